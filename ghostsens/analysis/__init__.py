@@ -1,0 +1,1 @@
+"""Samples to estimates with errors. Knows no file and no simulator."""

@@ -1,0 +1,141 @@
+"""What every estimator returns, and the checks that they share."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import listed
+from ..model.parameters import zero_rate
+from .jackknife import Noisy, Sums, Tally, ratio
+from .study import Study
+
+# A variance known no better than this rests on too few independent happenings for an error bar to hold.
+MOST_VARIANCE_ERROR = 0.2
+FEWEST_FIRINGS = 30
+FEWEST_SLOTS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Doubt:
+    """A reason not to trust some rows."""
+
+    rows: np.ndarray  # booleans that broadcast to [time, function, parameter]
+    reason: str
+    status: str = "unconverged"
+    withheld: bool = False  # there is not even a rough number
+    final: bool = False  # more work would not help
+
+
+@dataclass(eq=False)
+class Estimates:
+    """Arrays have the replicates of the jackknife on their first axis. Slopes are per `Parameter.scale`."""
+
+    times: np.ndarray
+    means: np.ndarray  # [replicate, time, function]
+    slopes: np.ndarray  # [replicate, time, function, multiplier]: the plain covariances
+    controlled: np.ndarray | None = None  # [replicate, time, function, parameter]
+    bias: np.ndarray = field(default_factory=lambda: np.zeros(1))  # that `controlled` may have
+    multiplier_means: np.ndarray | None = None  # like slopes
+    independent_samples: np.ndarray | None = None  # [function]
+    inflation: np.ndarray | float = 1.0  # of errors, for few or correlated slots; [function]
+    doubts: list[Doubt] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    weight_checks: dict[str, np.ndarray] = field(default_factory=dict)  # columns, one row per parameter
+    weights_agree: bool = True
+    information: np.ndarray | None = None  # [replicate, time, parameter, parameter]
+    curve: dict[str, np.ndarray] = field(default_factory=dict)
+    run: dict[str, Any] = field(default_factory=dict)
+
+
+def state_sums(
+    study: Study, states: np.ndarray, times: np.ndarray | float, propensities: np.ndarray, exposure: np.ndarray
+) -> tuple[Sums, np.ndarray]:
+    """Sums behind the checks, from states that stand for `exposure` of time each; and the scores' rates."""
+    scores = study.scores
+    rates = propensities[scores.channels] if scores.counted.all() else scores.rates(states, times)
+    general = np.flatnonzero(~scores.counted)
+    own = propensities[scores.channels[general]]
+    spread = np.divide(rates[general] ** 2, own, out=np.zeros_like(own), where=own > 0)
+    sums = {
+        "flux": propensities @ exposure,
+        "general_variance": (spread @ exposure) @ scores.mixing[general] ** 2,
+        "alarms": study.alarms(states, times).sum(axis=1),
+    }
+    return sums, rates
+
+
+def counted_firings(tally: Tally) -> np.ndarray:
+    """[replicate, channel]; estimated from the propensities where an export has no ghost."""
+    firings = tally["firings"]
+    return np.where(np.isnan(firings), tally["flux"], firings)
+
+
+def check_weights(study: Study, tally: Tally, estimates: Estimates, noise: tuple[float, float]) -> None:
+    """The two checks that come free: a weight has mean zero, and its variance grows at a known rate.
+
+    The tally has "drift" and "scatter", the sums of the increments and of their squares, [time, parameter].
+    `noise` is the range of the factor by which the route for the integral multiplies the variance.
+    """
+    scores, firings = study.scores, counted_firings(tally)
+    expected = tally["general_variance"] + firings[:, scores.channels] @ (scores.mixing**2 * scores.counted[:, None])
+    drift, scatter = Noisy.of(tally["drift"]), Noisy.of(tally["scatter"])
+    growth = Noisy.of(ratio(tally["scatter"][:, -1], expected))
+    fired = firings[0] @ study.uses
+    with np.errstate(all="ignore"):
+        rare = (fired < FEWEST_FIRINGS) | (scatter.stderr > MOST_VARIANCE_ERROR * scatter.value)
+        silent = scatter.value <= 0
+        biased = drift.differs_from_zero(1e-6, floor=1e-9 * np.sqrt(np.abs(scatter.value)))
+        outside = growth.value - np.clip(growth.value, 0.9 * noise[0], 1.1 * noise[1])
+        broken = (biased | Noisy(outside, growth.deviations).differs_from_zero(1e-6)) & ~(rare | silent)
+        estimates.weight_checks = {
+            "firings": fired,
+            "mean_z": drift.value[-1] / drift.stderr[-1],
+            "variance_ratio": growth.value,
+            "variance_ratio_stderr": growth.stderr,
+        }
+    estimates.weights_agree = not broken.any()
+    matter = study.weighted & (estimates.times > 0)[:, None, None]
+    estimates.doubts += [
+        Doubt(matter & silent[:, None], "the parameter's reactions never had a chance to fire", withheld=True),
+        Doubt(matter & ((rare | biased) & ~(silent | broken))[:, None], "the parameter's reactions fired too rarely"),
+        Doubt(matter & broken[:, None], "the weight fails its checks of mean and variance, so it may be biased"),
+    ]
+    alarms = tally.total("alarms") > 0
+    for (channel, p), raised in zip(study.waking, alarms, strict=False):
+        if raised:
+            rows = study.feeds[channel][:, None] & (np.arange(len(study.parameters)) == p)
+            reason = f"reweighting cannot see its effect, because {zero_rate(study.network.channels[channel].label)}"
+            estimates.doubts.append(Doubt(rows, reason, "unsupported", withheld=True, final=True))
+    if cut := [index for index, raised in zip(study.cuttable, alarms[len(study.waking) :], strict=True) if raised]:
+        estimates.notes.append(
+            f"The rate law of {listed(study.network.channels[i].label for i in cut)} turned negative and was cut off "
+            "at zero, as COPASI does. If it should run backwards there, mark the reaction reversible."
+        )
+
+
+def check_functions(study: Study, variance: np.ndarray, estimates: Estimates) -> None:
+    """`variance` is that of each function, [replicate, time, function]."""
+    spread = Noisy.of(variance)
+    varying = np.array([bool(study.network.positions_in(f) & study.influence.changing) for f in study.functions])
+    matter = varying & (estimates.times > 0)[:, None]
+    constant = matter & ~(spread.value > 0)
+    rare = matter & ~constant & ~(spread.stderr <= MOST_VARIANCE_ERROR * spread.value)
+    estimates.doubts += [
+        Doubt(constant[..., None] & study.weighted, "the observable had the same value in every sample", withheld=True),
+        Doubt(rare[..., None], "too few independent samples saw the observable change"),
+    ]
+    if len(variance) - 1 < FEWEST_SLOTS:
+        estimates.doubts.append(Doubt(np.array(True), "there are too few samples for an error bar"))
+
+
+def unseen_flux(tally: Tally) -> np.ndarray:
+    """For each channel, the firings that the sampled states do not account for.
+
+    A state that lives too briefly to be sampled can still carry much of the flux. A control variate
+    knows nothing of it, and would be wrong with a small error.
+    """
+    gap = Noisy.of(counted_firings(tally) - tally["flux"])
+    flux = tally.total("flux")
+    glimpsed = flux**2 <= FEWEST_FIRINGS * tally.total("flux_squared")
+    return np.abs(gap.value) * (glimpsed | gap.differs_from_zero(1e-2))

@@ -1,0 +1,226 @@
+"""A question about a network, in the form that estimators work on."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from .. import limits
+from ..errors import GhostsensError
+from ..model import weights as path
+from ..model.algebra import TIME, ZERO, Above, Both, Expr, Magnitude, constant_symbol, equal, number, substitute
+from ..model.influence import Influence
+from ..model.kinetics import sign
+from ..model.network import Network
+from ..model.observables import Observable, parse_observable
+from ..model.parameters import blind_spots, jumps_with, select_parameters
+
+
+@dataclass(frozen=True)
+class Question:
+    observe: Sequence[str] | None = None
+    parameters: Sequence[str] | None = None
+    plain: bool = False
+    distribution: str | None = None
+    gain: tuple[str, str] | None = None
+    hessian: bool = False
+    fisher: bool = False
+    reweight: Mapping[str, float] = field(default_factory=dict)
+    mean_field: bool = False
+
+    @property
+    def needs_exact_weights(self) -> bool:
+        """Noise in a weight averages out of a covariance, but not out of a square or an exponential."""
+        return self.hessian or self.fisher or bool(self.reweight)
+
+
+class Study:
+    """Estimators work on `functions` of the state; each observable is a statistic of a few of them.
+
+    The weights are one score for each parameter, then the second derivatives for `pairs` of parameters,
+    then the log-likelihood ratio for reweighting.
+    """
+
+    def __init__(
+        self, network: Network, question: Question, horizon: float = math.inf, support: Sequence[int] = ()
+    ) -> None:
+        """`horizon` is the last time of interest, infinite for the steady state. `support` lists the values
+        whose probabilities make up the distribution."""
+        self.question, self.horizon, self.support = question, horizon, tuple(support)
+        self._given = network
+        network, self.parameters = select_parameters(network, question.parameters)
+        self.network, self.influence = network, Influence(network, horizon)
+        self.observables = [parse_observable(text, network) for text in self._observed()]
+        self.distribution = parse_observable(question.distribution, network) if question.distribution else None
+        if self.distribution and self.distribution.statistic != "mean":
+            raise GhostsensError("--distribution takes an expression of the state, such as U-V, not a statistic.")
+
+        self.functions: list[Expr] = []
+        self.members = [self._functions_of(observable) for observable in self.observables]
+        self.pairs = list(combinations_with_replacement(range(len(self.parameters)), 2)) * question.hessian
+        self.explicit = self._explicit_derivatives() if question.hessian else {}
+        expression = self.distribution.arguments[0] if self.distribution else ZERO
+        self.bins = list(range(len(self.functions), len(self.functions) + len(self.support)))
+        self.functions += [equal(expression, number(value)) for value in self.support]
+        if math.isinf(horizon) and any(TIME in f.free_symbols for f in self.functions):
+            raise GhostsensError("An observable that depends on time has no steady state. Use `transient`.")
+        self.upstream = [self.influence.upstream(network.positions_in(f)) for f in self.functions]
+        self.values = network.compile(self.functions)
+        self._find_blind_rows()
+        self._build_weights()
+
+    def _observed(self) -> list[str]:
+        question, network = self.question, self.network
+        named = [*(question.observe or ()), *(question.gain or ()), *filter(None, [question.distribution])]
+        moving = {position for channel in network.channels for position, _ in channel.change}
+        moving |= self.influence.assigned
+        default = [name for i, name in enumerate(network.state) if i in moving and name in network.particles_per_unit]
+        if not (named or default):
+            raise GhostsensError("No species of the model can change. Check its boundary and constant marks.")
+        return list(dict.fromkeys(named or default))
+
+    def _function(self, expr: Expr) -> int:
+        if expr not in self.functions:
+            self.functions.append(expr)
+        return self.functions.index(expr)
+
+    def _functions_of(self, observable: Observable) -> tuple[int, ...]:
+        first, second = observable.arguments[0], observable.arguments[-1]
+        exprs = [first] if observable.statistic == "mean" else [first, second, first * second]
+        return tuple(map(self._function, exprs))
+
+    def _explicit_derivatives(self) -> dict[tuple[int, ...], int]:
+        """For Hessians: the functions that are derivatives of (function, parameter[, parameter])."""
+        found = {}
+        for index in {members[0] for members in self.members}:
+            for a, b in [(a, None) for a in range(len(self.parameters))] + list(self.pairs):
+                expr = self.functions[index]
+                for p in [self.parameters[i] for i in (a, b) if i is not None]:
+                    expr = p.derivative(expr) * number(p.scale)
+                if expr != ZERO:
+                    found[(index, a) if b is None else (index, a, b)] = self._function(expr)
+        return found
+
+    def _find_blind_rows(self) -> None:
+        """`blind` says why a (function, parameter) has no number."""
+        self.blind: dict[tuple[int, int], str] = {}
+        for p, parameter in enumerate(self.parameters):
+            spots = blind_spots(self.network, self.influence, parameter, math.isinf(self.horizon))
+            for f, upstream in enumerate(self.upstream):
+                if jumps_with(self.functions[f], parameter):
+                    self.blind[f, p] = "it moves a step in the observable"
+                elif hidden := sorted(upstream & spots.keys()):
+                    self.blind[f, p] = spots[hidden[0]]
+
+    def _build_weights(self) -> None:
+        network, live = self.network, self.influence.live_channels
+        scores = [
+            {} if all((f, p) in self.blind for f in range(len(self.functions))) else path.score(network, live, parameter)
+            for p, parameter in enumerate(self.parameters)
+        ]
+        others = [path.curvature(network, live, self.parameters[a], self.parameters[b]) for a, b in self.pairs]
+        if self.question.reweight:
+            others.append(path.log_ratio(network, live, self._reweighted_values()))
+        self.scores = path.Weights.of(network, scores)
+        self.weights = path.Weights.of(network, scores + others)
+
+        # feeds[channel, function]: whether the channel changes anything upstream of the function
+        self.feeds = np.array(
+            [[any(p in up for p, _ in c.change) for up in self.upstream] for c in network.channels], dtype=bool
+        )
+        slopes = {
+            (f, p): parameter.derivative(function) * number(parameter.scale)
+            for f, function in enumerate(self.functions)
+            for p, parameter in enumerate(self.parameters)
+            if parameter.stands_in(function)
+        }
+        self.slope_rows = np.array(list(slopes), dtype=int).reshape(-1, 2).T
+        self.slopes = network.compile(list(slopes.values()))
+        self.uses = np.zeros((len(network.channels), len(self.parameters)), dtype=bool)  # [channel, parameter]
+        np.logical_or.at(self.uses, self.scores.channels, self.scores.mixing != 0)
+        self.weighted = self.feeds.T.astype(float) @ self.uses > 0  # [function, parameter]
+        self.connected = self.weighted.copy()
+        self.connected[*self.slope_rows] = True
+
+        # Watched in the sampled states: a rate of zero with a derivative, and a law that is cut off.
+        laws = [channel.propensity for channel in network.channels]
+        self.waking = [(term.channel, p) for p, score in enumerate(scores) for term in score if term.jump != 1]
+        self.cuttable = [index for index, law in enumerate(laws) if sign(law, network.constants) != 1]
+        self.alarms = network.compile(
+            [Both(equal(laws[c], ZERO), Above(Magnitude(self.parameters[p].derivative(laws[c])), ZERO)) for c, p in self.waking]
+            + [Above(number(-1e-12), laws[index]) for index in self.cuttable]
+        )
+
+    def _reweighted_values(self) -> dict[Expr, float]:
+        network, moved = select_parameters(self.network, list(self.question.reweight))
+        values = {constant_symbol(p.name): self.question.reweight[p.label] for p in moved}
+        for parameter in moved:
+            spots = blind_spots(network, Influence(network, self.horizon), parameter, math.isinf(self.horizon))
+            reasons = [spots[position] for up in self.upstream for position in up & spots.keys()]
+            if parameter.name not in self.network.constants:
+                reasons.append("it is not among the parameters; name it with --parameter too")
+            if len(parameter.seeds) > 1:
+                reasons.append("an event sets a variable from it")
+            if any(parameter.stands_in(function) for function in self.functions):
+                reasons.append("it stands in an observable")
+            if reasons:
+                raise GhostsensError(
+                    f"Cannot reweight '{parameter.label}': {reasons[0]}. Run the model again with --set instead."
+                )
+        for channel in network.channels:
+            law = channel.propensity
+            if self.influence.at_rest(law) == ZERO and self.influence.at_rest(substitute(law, {s: number(v) for s, v in values.items()})) != ZERO:
+                raise GhostsensError(
+                    f"Cannot reweight to a value at which '{channel.label}' fires: it never does now. Use --set."
+                )
+        return values
+
+    def multipliers(self, weights: np.ndarray) -> np.ndarray:
+        """What to correlate with a function, along the last axis: the scores, then the terms of the
+        Hessian, then the likelihood ratio and its square."""
+        count = len(self.parameters)
+        parts = [weights[..., :count]]
+        if self.pairs:
+            a, b = np.array(self.pairs).T
+            parts.append(weights[..., a] * weights[..., b] + weights[..., count : count + len(a)])
+        if self.question.reweight:
+            parts.append(np.exp(np.minimum(weights[..., -1:], 100) * [1, 2]))
+        return np.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
+
+    def evaluate(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> np.ndarray:
+        """The functions, [function, row]."""
+        values = self.values(states, times)
+        for observable, members in zip(self.observables, self.members, strict=True):
+            if not np.isfinite(values[list(members)].sum()):
+                raise GhostsensError(
+                    f"The observable '{observable.label}' is not a number (NaN or infinite) in some states that the "
+                    "model reaches. Guard it, for instance with a small constant in a denominator."
+                )
+        return values
+
+    def with_support(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> "Study":
+        """The study with a bin for each value of the distribution's expression in or near these states."""
+        if self.distribution is None:
+            return self
+        values = self.network.compile(self.distribution.arguments)(states, times)[0]
+        label = self.distribution.label
+        if not np.isfinite(values).all() or np.abs(values - np.round(values)).max() > 1e-9:
+            raise GhostsensError(f"'{label}' is not always a whole number. Ask for the distribution of floor({label}).")
+        low, high = round(values.min()), round(values.max())
+        if high - low > limits.DISTRIBUTION_VALUES:
+            raise GhostsensError(
+                f"'{label}' takes more than {limits.DISTRIBUTION_VALUES:,} values. Bin it, as in floor(({label})/100)."
+            )
+        margin = (high - low) // 8
+        support = range(max(low - margin, 0) if low >= 0 else low - margin, high + margin + 1)
+        return Study(self._given, self.question, self.horizon, support)
+
+    @property
+    def groups(self) -> dict[frozenset[int], list[int]]:
+        """The functions, by the parts of the state that are upstream of them."""
+        groups: dict[frozenset[int], list[int]] = {}
+        for index, upstream in enumerate(self.upstream):
+            groups.setdefault(upstream, []).append(index)
+        return groups

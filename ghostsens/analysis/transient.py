@@ -1,0 +1,198 @@
+"""Time-dependent sensitivities from the covariance of a function with the weight, over many runs."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..model.validity import check_states
+from ..samples import Samples
+from .estimates import Estimates, check_functions, check_weights, state_sums, unseen_flux
+from .jackknife import Sums, Tally, ratio, student
+from .study import Study
+from .transient_controls import TransientControls
+
+_MOST_INTERVALS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class TransientPlan:
+    edges: np.ndarray  # from 0; integrals over time are taken interval by interval
+    outputs: np.ndarray  # indices of the edges that the user asked for
+    centre: np.ndarray  # [function, output]: sums are taken about these values
+    controls: TransientControls | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """Where in some samples the nodes of an integral over time are. Runs come in equal batches, which share
+    their nodes; arrays are [batch, node] or broadcast to it."""
+
+    output_rows: np.ndarray
+    rows: np.ndarray
+    intervals: np.ndarray  # [node]
+    fractions: np.ndarray  # how far through its interval a node is
+    widths: np.ndarray  # [node]
+
+
+def time_grid(times: np.ndarray, fastest_rate: float) -> np.ndarray:
+    """Edges that include the times, and close in on each of them and on 0, where fast modes matter."""
+    horizon = times[-1]
+    marks = np.union1d([0.0], times)
+    levels = max(1, _MOST_INTERVALS // (2 * len(marks)))
+    edges = [marks]
+    for low, high in pairwise(marks):
+        pieces = int(np.ceil(8 * (high - low) / horizon))
+        width = (high - low) / pieces
+        edges.append(low + width * np.arange(1, pieces))
+        if (range_ := 2 * width * fastest_rate) > 1:
+            count = min(levels, int(np.ceil(np.log2(range_))))
+            gaps = width * min(max(range_ ** (1 / count), 2), 8) ** -np.arange(1.0, count + 1) * 0.999
+            edges += [high - gaps, gaps if low == 0 else []]
+    return np.unique(np.concatenate(edges))
+
+
+def random_nodes(plan: TransientPlan, batches: int, random: np.random.Generator) -> tuple[np.ndarray, Quadrature]:
+    """Times to sample at, [batch, row]: the outputs, and one uniformly random time in each interval, which
+    makes the integral unbiased however coarse the intervals are."""
+    widths = np.diff(plan.edges)
+    intervals = np.arange(len(widths))
+    fractions = random.random((batches, len(widths)))
+    rows = intervals + np.searchsorted(plan.outputs, intervals, side="right")
+    output_rows = plan.outputs + np.arange(len(plan.outputs))
+    times = np.empty((batches, len(rows) + len(output_rows)))
+    times[:, rows], times[:, output_rows] = plan.edges[:-1] + fractions * widths, plan.edges[plan.outputs]
+    return times, Quadrature(output_rows, rows, intervals, fractions, widths)
+
+
+def trapezoid_nodes(plan: TransientPlan, coarse: bool) -> Quadrature:
+    """For samples taken at the edges themselves. The coarse rule leaves out every other edge."""
+    kept = np.arange(len(plan.edges))
+    if coarse:  # counted back from each output, since the integrand is steepest just before one
+        marks = np.union1d([0], plan.outputs)
+        kept = np.unique([0, *(k for a, b in pairwise(marks) for k in [b, *range(b, a + 1, -2)])])
+    low, high = kept[:-1], kept[1:]
+    half = (plan.edges[high] - plan.edges[low]) / 2
+    sides = np.repeat([0.0, 1.0], len(low))[None]
+    return Quadrature(plan.outputs, np.concatenate([low, high]), np.concatenate([low, high - 1]), sides, np.tile(half, 2))
+
+
+def transient_sums(study: Study, plan: TransientPlan, samples: Samples, nodes: Quadrature) -> Sums:
+    variables, runs, _ = samples.states.shape
+    count, batches = len(study.parameters), len(nodes.fractions)
+    at_outputs = samples.states[:, :, nodes.output_rows].transpose(0, 2, 1).reshape(variables, -1)
+    times = np.repeat(plan.edges[plan.outputs], runs)
+    values = study.evaluate(at_outputs, times).reshape(-1, len(plan.outputs), runs) - plan.centre[..., None]
+    values = values.transpose(1, 0, 2)  # [output, function, run]
+    multipliers = study.multipliers(samples.weights[:, nodes.output_rows]).transpose(1, 0, 2)
+    direct = np.zeros((*values.shape[:2], count))
+    direct[:, *study.slope_rows] = study.slopes(at_outputs, times).reshape(-1, len(values), runs).sum(axis=2).T
+
+    def by_node(array: np.ndarray) -> np.ndarray:
+        """[what, run, row] to [what, batch and node and run within the batch]."""
+        grouped = array[:, :, nodes.rows].reshape(len(array), batches, runs // batches, -1)
+        return grouped.transpose(0, 1, 3, 2).reshape(len(array), -1)
+
+    states, clocks = by_node(samples.states), by_node(samples.times[None])[0]
+    propensities = study.network.propensities(states, clocks)
+    check_states(study.network, states, propensities)
+    exposure = np.tile(np.repeat(nodes.widths, runs // batches), batches)
+    sums, rates = state_sums(study, states, clocks, propensities, exposure)
+    steps = np.diff(samples.weights[:, :, :count], axis=1, prepend=0)
+    if study.question.fisher:
+        sums["information"] = np.cumsum(steps.transpose(1, 2, 0) @ steps.transpose(1, 0, 2), axis=0)[nodes.output_rows]
+    sums |= {
+        "runs": np.array(runs),
+        "firings": samples.firings,
+        "flux_squared": propensities**2 @ exposure**2,
+        "first": values.sum(axis=2),
+        "second": (values**2).sum(axis=2),
+        "multipliers": multipliers.sum(axis=1),
+        "products": values @ multipliers,
+        "direct": direct,
+        "drift": multipliers[:, :, :count].sum(axis=1),
+        "scatter": np.cumsum(np.einsum("rkp,rkp->kp", steps, steps), axis=0)[nodes.output_rows],
+    }
+    if plan.controls:
+        phi = plan.controls.basis(at_outputs).reshape(-1, len(plan.outputs), runs).transpose(1, 0, 2)
+        misfit = values - plan.controls.ends.transpose(0, 2, 1) @ phi
+        weights = by_node(samples.weights[:, :, :count].transpose(2, 0, 1))
+        integral = _integral(study, plan, nodes, states, propensities, rates, weights)
+        sums |= {
+            "misfit": misfit.sum(axis=2),
+            "misfit_products": misfit @ multipliers[:, :, :count],
+            "integral": integral.T.reshape(direct.shape),
+        }
+    return sums
+
+
+def _integral(
+    study: Study,
+    plan: TransientPlan,
+    nodes: Quadrature,
+    states: np.ndarray,
+    propensities: np.ndarray,
+    rates: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """The integral over time of <sum of da/dk times the jump of u> + Cov(du/dt + A u, W), summed over runs."""
+    assert plan.controls is not None
+    basis, table = plan.controls.basis, plan.controls.table
+    pieces = table.shape[1] - 1
+    piece = np.minimum(nodes.fractions * pieces, pieces - 1).astype(int)
+    low, high = (table[nodes.intervals, piece + n].reshape(piece.size, len(basis), -1) for n in (0, 1))
+    widths, lengths = (np.tile(a, len(piece))[:, None, None] for a in (nodes.widths, np.diff(plan.edges)[nodes.intervals]))
+    level = widths * (low + (nodes.fractions * pieces - piece).reshape(-1, 1, 1) * (high - low))
+    slope = widths * (high - low) * pieces / lengths
+
+    def grouped(array: np.ndarray) -> np.ndarray:
+        return array.reshape(len(array), piece.size, -1).transpose(1, 0, 2)  # [node, what, run]
+
+    generated = np.zeros((len(basis), states.shape[1]))
+    pushed = np.zeros((len(rates), table.shape[-1]))
+    for channels, features, change in basis.jumps(states):
+        generated[features] += propensities[channels].sum(axis=0) * change
+        terms = np.flatnonzero((study.scores.channels[:, None] == channels).any(axis=1))
+        if len(terms):
+            sums = grouped(rates[terms]) @ grouped(change).transpose(0, 2, 1)
+            pushed[terms] = np.tensordot(sums, level[:, features], axes=([0, 2], [0, 1]))
+    # Centred within each batch, because another batch has other nodes.
+    centred = grouped(weights)
+    size = centred.shape[2]
+    centred = (centred - centred.mean(axis=2, keepdims=True)) * size / (size - 1)
+    result = study.scores.mixing.T @ pushed
+    for features, coefficients in [(generated, level), (basis(states), slope)]:
+        result += np.tensordot(centred @ grouped(features).transpose(0, 2, 1), coefficients, axes=([0, 2], [0, 1]))
+    return result
+
+
+def transient_estimates(study: Study, plan: TransientPlan, tally: Tally, noise: tuple[float, float]) -> Estimates:
+    runs, count = tally["runs"], len(study.parameters)
+    first, multipliers = ratio(tally["first"], runs), ratio(tally["multipliers"], runs)
+    direct = ratio(tally["direct"], runs)
+
+    def covariance(products: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        return ratio(products - sums[..., None] * multipliers[:, :, None, : products.shape[-1]], runs - 1)
+
+    slopes = covariance(tally["products"], tally["first"])
+    slopes[..., :count] += direct
+    estimates = Estimates(
+        times=plan.edges[plan.outputs],
+        means=first + plan.centre.T,
+        slopes=slopes,
+        multiplier_means=multipliers[:, :, None],
+        independent_samples=np.full(len(study.functions), runs[0]),
+        inflation=student(len(tally), 0.05) / 1.96,
+        information=ratio(tally["information"], runs) if "information" in tally else None,
+        run={"runs": int(runs[0])},
+    )
+    if plan.controls:
+        integral = ratio(tally["integral"], runs)
+        estimates.controlled = direct + integral + covariance(tally["misfit_products"], tally["misfit"])
+        unseen = np.sqrt(unseen_flux(tally) ** 2 @ plan.controls.jump_sizes**2) / runs[0]
+        estimates.bias = unseen.reshape(*first.shape[1:], 1)
+        if "coarse_integral" in tally:
+            estimates.bias = np.hypot(estimates.bias, 2 * (tally.total("coarse_integral") / runs[0] - integral[0]))
+    check_weights(study, tally, estimates, noise)
+    check_functions(study, ratio(tally["second"], runs) - first**2, estimates)
+    return estimates

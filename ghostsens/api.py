@@ -1,0 +1,284 @@
+"""The public functions that compute sensitivities."""
+
+import inspect
+import math
+import secrets
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import options
+from .analysis.estimates import Doubt, Estimates
+from .analysis.study import Question, Study
+from .engines.simulator import Overrun, Simulator
+from .errors import GhostsensError, suggest
+from .loading import load
+from .provenance import assemble, command
+from .result import Result
+from .sampling.budget import Budget
+from .sampling.scouting import out_of_work
+from .sampling.steady_run import SteadyOptions, SteadyRun
+from .sampling.transient_run import FEWEST_RUNS, TransientRun
+from .sampling.workers import Workers, one_thread
+
+Names = str | Sequence[str] | None
+
+
+def steady_state(
+    model: Any,
+    *,
+    observe: Names = None,
+    parameters: Names = None,
+    engine: str = "copasi",
+    precision: float | None = None,
+    max_seconds: float | None = None,
+    events: float | None = None,
+    runs: int | None = None,
+    plain: bool = False,
+    seed: int | None = None,
+    workers: int | None = None,
+    set: Mapping[str, float] | None = None,
+    system_size: float | None = None,
+    counts: bool = False,
+    laws: str | None = None,
+    distribution: str | None = None,
+    gain: Sequence[str] | None = None,
+    hessian: bool = False,
+    fisher: bool = False,
+    reweight: Mapping[str, float] | None = None,
+    mean_field: bool = False,
+    algorithm: str = "direct",
+    scheduler: Any = None,
+    progress: bool | None = None,
+    lag: float | None = None,
+    lag_steps: int | None = None,
+    burn_in: float | None = None,
+    method: str = "time-average",
+    preaverage: bool | None = None,
+) -> Result:
+    """How the steady-state means of observables depend on parameters.
+
+    Args:
+        model: Anything that `load` takes; `set`, `system_size`, `counts` and `laws` are passed to it.
+        observe: Formulas such as "R", "R^2", "U-V>5", "[R]" or "var(R)". Default: every species that can change.
+        parameters: Ids, "reaction.local" or reaction ids. Default: all that reach a propensity.
+        engine: "copasi", "native" or "fsp".
+        precision: Stop when each error of df/dln k is at most this share of the observable's largest
+            df/dln k. Default 0.05.
+        max_seconds: Stop by then with what there is. Default 60.
+        events, runs: A fixed amount of work instead. `runs` is for the ensemble method.
+        plain: Use the paper's estimators, with no variance reduction.
+        seed: With fixed work, the same seed gives the same result for any number of workers.
+        workers: Processes to use. Default: all cores.
+        distribution: A whole-number formula q; adds the table "distribution" with P(q) and dP(q)/dk.
+        gain: (response, signal); adds the table "gain" with dln response / dln signal.
+        hessian: Adds the table "hessian" of second derivatives.
+        fisher: Adds the tables "fisher" and "directions": the Fisher information of the path.
+        reweight: Nearby parameter values; adds the table "reweighted" with the means there.
+        mean_field: Adds columns with the deterministic mean, sensitivity and elasticity.
+        algorithm: COPASI's "direct" or "gibson-bruck".
+        scheduler: The address of a Dask scheduler, or a Dask client, to work on.
+        progress: Whether to show a progress bar. Default: in a terminal or a notebook.
+        lag, lag_steps: The lag of the correlation function, in time or in firings. Default: from the data.
+        burn_in: Time to discard before the pilot. Default: from the data.
+        method: "time-average" along long runs, or "ensemble" with one sample from each run.
+        preaverage: Replace waiting times by their means. Default: with the native engine, where valid.
+    """
+    settings = dict(locals())
+    if lag is not None and lag_steps is not None:
+        raise GhostsensError("--lag and --lag-steps exclude each other. Give one of them.")
+    steady = SteadyOptions(
+        options.positive("lag", lag),
+        options.whole("lag_steps", lag_steps, 1),
+        options.positive("burn_in", burn_in, or_zero=True),
+        options.choice("method", method, ("time-average", "ensemble")),
+        None if preaverage is None else options.flag("preaverage", preaverage),
+    )
+    return _compute(steady_state, settings, np.array([math.inf]), steady)
+
+
+def transient(
+    model: Any,
+    times: float | Iterable[float],
+    *,
+    observe: Names = None,
+    parameters: Names = None,
+    engine: str = "copasi",
+    precision: float | None = None,
+    max_seconds: float | None = None,
+    events: float | None = None,
+    runs: int | None = None,
+    plain: bool = False,
+    seed: int | None = None,
+    workers: int | None = None,
+    set: Mapping[str, float] | None = None,
+    system_size: float | None = None,
+    counts: bool = False,
+    laws: str | None = None,
+    distribution: str | None = None,
+    gain: Sequence[str] | None = None,
+    hessian: bool = False,
+    fisher: bool = False,
+    reweight: Mapping[str, float] | None = None,
+    mean_field: bool = False,
+    algorithm: str = "direct",
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> Result:
+    """How the means of observables at given times depend on parameters, over runs from the initial state.
+
+    The options are those of `steady_state`.
+    """
+    times = options.times(times)
+    return _compute(transient, dict(locals()), np.array(times), None)
+
+
+def make_question(settings: Mapping[str, Any]) -> Question:
+    gain, distribution = options.texts("gain", settings.get("gain")), settings.get("distribution")
+    if gain is not None and len(gain) != 2:
+        raise GhostsensError("--gain takes two observables: the response, then the signal.")
+    if distribution is not None and options.texts("distribution", distribution) != [distribution]:
+        raise GhostsensError("--distribution takes one formula, such as U-V.")
+    return Question(
+        observe=options.texts("observe", settings.get("observe")),
+        parameters=options.texts("parameter", settings.get("parameters")),
+        distribution=distribution,
+        gain=(gain[0], gain[1]) if gain else None,
+        reweight=options.values("reweight", settings.get("reweight")),
+        **{name: options.flag(name, settings.get(name, False)) for name in ("plain", "hessian", "fisher", "mean_field")},
+    )
+
+
+def make_simulator(study: Study, engine: str, algorithm: str) -> Simulator:
+    if engine == "native":
+        from .engines.native import native_simulator
+
+        return native_simulator(study.network, study.weights)
+    from .engines.copasi import CopasiSimulator
+
+    return CopasiSimulator(study.network, study.weights, algorithm)
+
+
+def _compute(function: Callable[..., Result], settings: dict[str, Any], times: np.ndarray, steady: SteadyOptions | None) -> Result:
+    started = time.time()
+    question = make_question(settings)
+    engine = options.choice("engine", settings["engine"], ("copasi", "native", "fsp"))
+    algorithm = options.choice("algorithm", settings["algorithm"], ("direct", "gibson-bruck"))
+    if algorithm != "direct" and engine != "copasi":
+        raise GhostsensError("--algorithm chooses among COPASI's methods. Leave it out with another engine.")
+    seed = options.whole("seed", settings["seed"], 0)
+    work: dict[str, Any] = {
+        "precision": options.positive("precision", settings["precision"]),
+        "max_seconds": options.positive("max_seconds", settings["max_seconds"]),
+        "events": options.whole("events", settings["events"], 1),
+        "runs": options.whole("runs", settings["runs"], FEWEST_RUNS),
+        "seed": secrets.randbelow(10**9) if seed is None else seed,
+    }
+    if work["events"] and work["runs"]:
+        raise GhostsensError("--events and --runs exclude each other. Give one of them.")
+    count = options.whole("workers", settings["workers"], 1)
+    reading = {name: settings.pop(name) for name in ("set", "system_size", "counts", "laws")}
+    model = load(settings.pop("model"), **reading)
+    study = Study(model._network, question, times[-1])
+
+    defaults = inspect.signature(function).parameters
+    given = settings | work | {"observe": question.observe, "parameters": question.parameters, "gain": question.gain}
+    given = {k: v for k, v in given.items() if k not in ("scheduler", "progress", "workers") and v != defaults[k].default}
+    run: dict[str, Any] = {"engine": engine, "command": command(["steady" if steady else "transient"], model, given)}
+    if engine == "fsp":
+        from .exact.solve import solve_exactly
+
+        study, estimates = solve_exactly(study, times, started + (work["max_seconds"] or math.inf))
+        return assemble(model, study, estimates, started, run | {"estimator": "exact"})
+
+    with closing(Workers(count, settings["scheduler"])) as workers, one_thread():
+        simulator = make_simulator(study, engine, algorithm)
+        if (work["events"] or 0) * simulator.event_cost > 2:
+            workers.warm_up(type(simulator).__module__, SteadyRun.__module__)
+        with closing(Budget(**work, workers=workers.count, progress=settings["progress"], started=started)) as budget:
+            job = SteadyRun(study, simulator, budget, workers, steady) if steady else TransientRun(study, simulator, budget, workers, times)
+            try:
+                job.execute()
+            except KeyboardInterrupt:
+                budget.stopped_by = "interrupt"
+            except Overrun:
+                budget.stopped_by = "time"
+            found = job.estimates()
+        if found is None and budget.stopped_by == "time":
+            raise out_of_work("the first estimate")
+        run |= {"seed": work["seed"], "events": int(budget.spent), "workers": workers.count, "stopped_by": budget.stopped_by}
+        if engine == "copasi":
+            run["algorithm"] = algorithm
+        if found is None:
+            study = Study(model._network, Question(question.observe, question.parameters, plain=True), times[-1])
+        return assemble(model, job.study if found else study, found or _nothing_yet(study, times), started, run, _remarks_on_stop(budget, engine))
+
+
+def _nothing_yet(study: Study, times: np.ndarray) -> Estimates:
+    means = np.full((3, len(times), len(study.functions)), np.nan)
+    doubt = Doubt(np.array(True), "the run was stopped before it had any estimate", withheld=True)
+    return Estimates(times, means, np.repeat(means[..., None], len(study.parameters), axis=-1), doubts=[doubt])
+
+
+def _remarks_on_stop(budget: Budget, engine: str) -> list[str]:
+    if budget.stopped_by == "interrupt":
+        return ["The run was interrupted; this is what there was so far."]
+    if budget.stopped_by != "time":
+        return []
+    goal = f"a precision of {budget.precision:g} was reached in every row" if budget.precision else "the work was done"
+    faster = ", or --engine native, which is many times faster" if engine == "copasi" else ""
+    return [f"The {budget.max_seconds:g} seconds ran out before {goal}. Try a larger --max-seconds{faster}."]
+
+
+def sweep(model: Any, vary: str, values: Iterable[float], *, times: float | Iterable[float] | None = None, **settings: Any) -> Result:
+    """One analysis for each of several values of a parameter, in one result.
+
+    Each table gains the columns `swept` (the name) and `swept_value`. With `times` the analysis is
+    `transient`, else `steady_state`; other options go to that, and any budget is for each value.
+    """
+    analysis = steady_state if times is None else transient
+    known = inspect.signature(analysis).parameters
+    for name in settings.keys() - known.keys():
+        raise GhostsensError(f"`{analysis.__name__}` has no option '{name}'. {suggest(name, known)}")
+    started, values = time.time(), options.numbers_in("values", values)
+    reading = {name: settings.pop(name) for name in ("set", "system_size", "counts", "laws") if name in settings}
+    base = load(model, **reading)
+    seed = options.whole("seed", settings.pop("seed", None), 0)
+    seed = secrets.randbelow(10**9) if seed is None else seed
+    settings |= {} if times is None else {"times": options.times(times)}
+    results = []
+    for value, own_seed in zip(values, np.random.SeedSequence(seed).generate_state(len(values)).tolist(), strict=True):
+        results.append(analysis(load(base, set={vary: value}), seed=own_seed, **settings))
+        if results[-1].run.get("stopped_by") == "interrupt":
+            break
+    points = list(zip(values, results, strict=False))
+
+    def joined(name: str | None) -> pd.DataFrame:
+        parts = [(value, r.table if name is None else r.tables.get(name)) for value, r in points]
+        table = pd.concat([t.assign(swept=vary, swept_value=v) for v, t in parts if t is not None], ignore_index=True)
+        return table[["swept", "swept_value", *table.columns[:-2]]]
+
+    everywhere = [note for note in results[0].notes if all(note in result.notes for result in results)]
+    notes = [
+        f"At {vary} = {value:g}: {note}"
+        for value, result in points
+        for note in result.notes
+        if note not in everywhere and not note.startswith(f"{vary} was set to")
+    ]
+    question = make_question(settings)
+    shown = {k: v for k, v in settings.items() if k not in ("scheduler", "progress", "workers") and v != known[k].default}
+    shown |= {"observe": question.observe, "parameters": question.parameters, "gain": question.gain, "seed": seed}
+    run = {key: results[0].run[key] for key in ("model", "versions", "engine", "estimator", "time_unit", "units")} | {
+        "model_checksum": base.checksum,
+        "seed": seed,
+        "lag": max((result.run["lag"] for result in results if result.run["lag"]), default=None),
+        "events": sum(result.run["events"] for result in results),
+        "command": command(["sweep"], base, {"vary": vary, "values": values, **shown}),
+        "seconds": round(time.time() - started, 3),
+    }
+    tables = {name: joined(name) for name in dict.fromkeys(name for result in results for name in result.tables)}
+    return Result(joined(None), tables, everywhere + notes, run, results[0]._inputs)

@@ -1,0 +1,1 @@
+"""Sources of Samples: COPASI, the native kernels and exported files."""

@@ -1,0 +1,1 @@
+"""Answers without sampling: finite state projection, moment equations and mean field."""

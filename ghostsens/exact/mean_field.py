@@ -1,0 +1,171 @@
+"""The deterministic rate equations: a forecast of how long a run is, and mean-field sensitivities."""
+
+import math
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from ..analysis.study import Study
+from ..model.algebra import ZERO, Larger
+from ..model.network import Network
+from ..model.timetable import Timetable, just_after
+
+_HUGE = 1e60
+
+
+class _Equations:
+    """The state, and after it the number of events so far."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self.timetable = network, Timetable(network)
+        self._rates = network.compile([Larger(channel.law, ZERO) for channel in network.channels])
+        self._steps = np.column_stack([network.stoichiometry, np.ones(len(network.channels))]).T
+        self._floor = np.where(np.arange(len(network.state)) < len(network.species), 0, -np.inf)
+
+    def rates(self, state: np.ndarray, clock: float) -> np.ndarray:
+        return np.nan_to_num(self._rates.at(np.maximum(state, self._floor), clock), posinf=_HUGE)
+
+    def drift(self, values: np.ndarray, clock: float) -> np.ndarray:
+        return self._steps @ self.rates(values[:-1], clock)
+
+    def jacobian(self, values: np.ndarray, clock: float) -> np.ndarray:
+        state = np.maximum(values[:-1], self._floor)
+        steps = 1e-7 * (np.abs(state) + 1e-3)
+        rates = np.nan_to_num(self._rates(np.column_stack([state[:, None] + np.diag(steps), state]), clock), posinf=_HUGE)
+        return np.column_stack([self._steps @ (rates[:, :-1] - rates[:, -1:]) / steps, np.zeros(len(values))])
+
+    def time_scale(self, state: np.ndarray, clock: float) -> float:
+        """The time in which the busiest species turns over."""
+        turnover = np.abs(self._steps[:-1]) @ self.rates(state, clock) / (np.abs(state) + 1)
+        return 1 / max(float(turnover.max(initial=0)), 1e-100)
+
+    def solve(self, stops: list[float], tolerance: float, most_steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and values [time, variable], at every step up to the last stop or as far as it gets."""
+        timetable = self.timetable
+        before = np.array([event.starts_true for event in self.network.events], dtype=float)
+        state = timetable.settle(self.network.declared_state, 0.0, before, whole=False)
+        times, path = [0.0], [np.append(state, 0.0)]
+        for stop in stops:
+            while times[-1] < stop:
+                if len(times) > most_steps or not np.abs(path[-1]).max() < _HUGE:
+                    return np.array(times), np.array(path)
+                time, clock = times[-1], just_after(times[-1])
+                state = timetable.settle(path[-1][:-1], clock, timetable.triggers.at(path[-1][:-1], time), whole=False)
+                end = min(stop, timetable.next_step(state, clock))
+                if not self._stretch(times, path, np.append(state, path[-1][-1]), end, tolerance, most_steps):
+                    return np.array(times), np.array(path)
+        return np.array(times), np.array(path)
+
+    def _stretch(
+        self, times: list[float], path: list[np.ndarray], first: np.ndarray, end: float, tolerance: float, most_steps: int
+    ) -> bool:
+        """Integrates to the end, or to where a trigger changes. False if the solver fails."""
+        low, high = just_after(times[-1]), end * (1 - 1e-9)
+        triggers = self.timetable.triggers
+        before = triggers.at(first[:-1], low)
+
+        def inside(time: float) -> float:
+            return max(low, min(time, high))
+
+        solver = LSODA(
+            lambda t, y: self.drift(y, inside(t)),
+            times[-1],
+            first,
+            end,
+            rtol=tolerance,
+            atol=tolerance * 1e-2,
+            jac=lambda t, y: self.jacobian(y, inside(t)),
+        )
+        while solver.status == "running" and len(times) <= most_steps and np.abs(solver.y).max() < _HUGE:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                solver.step()
+            if solver.status == "failed" or not np.isfinite(solver.y).all():
+                return False
+            time, values = solver.t, solver.y.copy()
+            changed = len(before) and (triggers.at(values[:-1], inside(time)) != before).any()
+            if changed:
+                between, early = solver.dense_output(), solver.t_old
+                for _ in range(50):
+                    middle = (early + time) / 2
+                    same = (triggers.at(between(middle)[:-1], inside(middle)) == before).all()
+                    early, time = (middle, time) if same else (early, middle)
+                values = between(time)
+            if len(before) and (changed or time == end):
+                values[:-1] = self.timetable.settle(values[:-1], max(time, low), before, whole=False)
+            times.append(time)
+            path.append(values)
+            if changed:
+                break
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    path: np.ndarray  # [step, variable]
+    events: float  # up to the horizon, or until the equations settle
+    duration: float  # the same, in time
+    rates: np.ndarray  # [channel], at the end
+    jacobian: np.ndarray
+    growing: frozenset[int]
+
+    def relaxation(self, positions: Collection[int]) -> float:
+        """The slowest decay among these parts of the state, at the end."""
+        rates = np.abs(np.linalg.eigvals(self.jacobian[np.ix_(sorted(positions), sorted(positions))]).real)
+        rates = rates[rates > 1e-6 * rates.max(initial=0)]
+        return float(1 / rates.min()) if len(rates) else 0.0
+
+
+def _long_time(equations: _Equations) -> float:
+    last = equations.timetable.last_step()
+    last = last if math.isfinite(last) else 0.0
+    states = [equations.network.declared_state, equations.network.declared_state + 1]
+    scale = min(equations.time_scale(state, just_after(last)) for state in states)
+    return 2 * last + 1e9 * (scale if scale < 1e99 else last or 1.0)
+
+
+def forecast(network: Network, horizon: float = math.inf) -> Forecast:
+    equations = _Equations(network)
+    end = horizon if math.isfinite(horizon) else _long_time(equations)
+    times, values = equations.solve([end], 1e-4, 3000)
+    path, clock = values[:, :-1], just_after(times[-1])
+    rates = equations.rates(path[-1], clock)
+    if math.isfinite(horizon):
+        duration, events = horizon, values[-1, -1] + rates.sum() * (horizon - times[-1])
+    else:
+        moving = (np.abs(path - path[-1]) > 0.05 * np.abs(path[-1]) + 0.5).any(axis=1)
+        last = min(int(np.flatnonzero(moving).max(initial=-1)) + 1, len(times) - 1)
+        duration, events = times[last], values[last, -1]
+    earlier = path[times <= times[-1] / 2].max(axis=0)
+    growing = (path[-1] > 1.3 * earlier) & (path[-1] > 1e3 * (1 + path[0]))
+    jacobian = equations.jacobian(values[-1], clock)[:-1, :-1]
+    return Forecast(path, float(events), float(duration), rates, jacobian, frozenset(np.flatnonzero(growing).tolist()))
+
+
+def _deterministic_values(study: Study, network: Network, times: np.ndarray) -> np.ndarray:
+    """[time, function]; NaN where the equations do not settle or cannot be solved."""
+    equations = _Equations(network)
+    steady = math.isinf(times[-1])
+    stops = [_long_time(equations) / 3, _long_time(equations)] if steady else list(times)
+    reached, values = equations.solve(stops, 1e-10, 20_000)
+    found = network.compile(study.functions)(values[:, :-1].T, reached).T
+    rows = np.searchsorted(reached, stops, side="right") - 1
+    found = np.where((reached[rows] == stops)[:, None], found[rows], np.nan)
+    return np.where(np.abs(found[1] - found[0]) <= 1e-7 * (1 + np.abs(found[1])), found[1:], np.nan) if steady else found
+
+
+def mean_field(study: Study, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The functions on the deterministic path, [time, function], and their derivatives by each parameter.
+
+    Central differences of a smooth solution: unlike sensitivity equations, they also hold across events.
+    """
+    centre = _deterministic_values(study, study.network, times)
+    slopes = np.full((*centre.shape, len(study.parameters)), np.nan)
+    for index, parameter in enumerate(study.parameters if np.isfinite(centre).any() else ()):
+        step = 1e-4 * abs(parameter.scale)
+        shifts = [parameter.value + step, parameter.value - step if parameter.value else 0.0]
+        up, down = (_deterministic_values(study, study.network.with_constants({parameter.name: v}), times) for v in shifts)
+        slopes[..., index] = (up - down) / (shifts[0] - shifts[1])
+    return centre, slopes

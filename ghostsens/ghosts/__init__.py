@@ -1,0 +1,1 @@
+"""Ghost models: writing them, and reading their layout back."""

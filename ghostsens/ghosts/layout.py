@@ -1,0 +1,100 @@
+"""What a ghost model says about itself, in an annotation that COPASI keeps."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+from xml.sax.saxutils import unescape
+
+import libsbml
+
+from ..errors import GhostsensError
+from ..model.reader import local_parameters
+
+FORMAT_VERSION = 1
+_NAMESPACE = "urn:ghostsens:layout"
+
+
+@dataclass(frozen=True)
+class Layout:
+    parameters: list[str]  # as the user named them
+    ghosts: dict[str, str]  # reaction: the species that counts its firings
+    shadows: dict[str, list[str]]  # reaction: the shadow's species and its reaction
+    shadow_rate: float  # a shadow's propensity over that of its reaction
+    clock: list[str]  # its species and its reaction, if there is one
+    backward_of: dict[str, str]  # reaction: the reversible one that it was split from
+    former_units: dict[str, float]  # species: particles per unit of substance in the user's file
+    notes: list[str]  # on how the user's file was read
+
+    @property
+    def added_species(self) -> list[str]:
+        return [*self.ghosts.values(), *(ids[0] for ids in self.shadows.values()), *self.clock[:1]]
+
+    @property
+    def added_reactions(self) -> list[str]:
+        return [*(ids[1] for ids in self.shadows.values()), *self.clock[1:]]
+
+    def annotate(self, model: Any) -> None:
+        # Escaped so far that no XML writer has anything to change, and no rewrapping of lines matters.
+        text = json.dumps(asdict(self), separators=(",", ":"))
+        for character in "<>& ":
+            text = text.replace(character, f"\\u{ord(character):04x}")
+        model.appendAnnotation(
+            f'<ghostsens:layout xmlns:ghostsens="{_NAMESPACE}" version="{FORMAT_VERSION}">{text}</ghostsens:layout>'
+        )
+
+
+def read_layout(model: Any) -> Layout | None:
+    annotation = model.getAnnotation()
+    nodes = [annotation.getChild(i) for i in range(annotation.getNumChildren())] if annotation else []
+    node = next((node for node in nodes if node.getURI() == _NAMESPACE), None)
+    if node is None:
+        return None
+    if node.getAttrValue("version") != str(FORMAT_VERSION):
+        raise GhostsensError(
+            f"This ghost model has format version '{node.getAttrValue('version')}', and this ghostsens reads "
+            f"version {FORMAT_VERSION}. Upgrade ghostsens."
+        )
+    text = "".join(node.getChild(i).getCharacters() for i in range(node.getNumChildren()))
+    try:
+        fields = json.loads("".join(unescape(text, {"&quot;": '"', "&apos;": "'"}).split()))
+        layout = Layout(
+            parameters=[str(name) for name in fields["parameters"]],
+            ghosts={name: str(ghost) for name, ghost in fields["ghosts"].items()},
+            shadows={name: [str(species), str(reaction)] for name, (species, reaction) in fields["shadows"].items()},
+            shadow_rate=float(fields["shadow_rate"]),
+            clock=[str(name) for name in fields["clock"]],
+            backward_of={name: str(other) for name, other in fields["backward_of"].items()},
+            former_units={name: float(size) for name, size in fields["former_units"].items()},
+            notes=[str(note) for note in fields["notes"]],
+        )
+        if not layout.shadow_rate > 0 or not all(size > 0 for size in layout.former_units.values()):
+            raise ValueError
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise _spoilt("its ghostsens annotation is damaged") from None
+    return layout
+
+
+def _spoilt(why: str) -> GhostsensError:
+    return GhostsensError(f"The ghost model cannot be used: {why}. Make it again from the original with `ghost`.")
+
+
+def strip_ghosts(model: Any, layout: Layout) -> None:
+    """Takes out all that was added, but for the backward halves of reversible reactions."""
+    halves = [*layout.backward_of, *layout.backward_of.values()]
+    for name in [*layout.ghosts, *layout.shadows, *layout.added_reactions, *halves]:
+        if model.getReaction(name) is None or not model.getReaction(name).isSetKineticLaw():
+            raise _spoilt(f"its reaction '{name}' is gone")
+    for copy, original in [*layout.backward_of.items(), *((ids[1], name) for name, ids in layout.shadows.items())]:
+        values = {p.getId(): p.getValue() for p in local_parameters(model.getReaction(original))}
+        for parameter in local_parameters(model.getReaction(copy)):
+            if values.get(parameter.getId(), parameter.getValue()) != parameter.getValue():
+                raise _spoilt(f"'{parameter.getId()}' has different values in '{original}' and in '{copy}'")
+    for name, ghost in layout.ghosts.items():
+        if model.getReaction(name).removeProduct(ghost) is None:
+            raise _spoilt(f"reaction '{name}' no longer makes its ghost")
+    for name in layout.added_reactions:
+        model.removeReaction(name)
+    for name in layout.added_species:
+        model.removeSpecies(name)
+    if model.removeTopLevelAnnotationElement("layout", _NAMESPACE) != libsbml.LIBSBML_OPERATION_SUCCESS:
+        raise _spoilt("its ghostsens annotation is damaged")

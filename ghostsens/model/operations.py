@@ -1,0 +1,44 @@
+"""What each operation of an expression computes, on numbers and on arrays."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+# Comparisons forgive rounding, so that 3 * 0.1 >= 0.3 holds alike in every engine.
+TOLERANCE = 1e-12
+
+
+def _factorial(a: float) -> float:
+    try:
+        return math.gamma(a + 1)
+    except OverflowError:
+        return math.inf
+    except ValueError:
+        return math.nan
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "multiply": np.multiply,
+    "divide": np.divide,
+    "power": np.power,
+    "above": lambda a, b: 1.0 * (a > b + TOLERANCE * abs(b)),
+    "atleast": lambda a, b: 1.0 * (a >= b - TOLERANCE * abs(b)),
+    "both": np.multiply,
+    "either": np.maximum,
+    "negation": lambda a: 1.0 - a,
+    "choose": lambda condition, a, b: np.where(condition, a, b),
+    "larger": np.maximum,
+    "magnitude": np.abs,
+    "floor": lambda a: np.floor(a + TOLERANCE * abs(a)),
+    "finite": lambda a: np.where(np.isnan(a), 0.0, a),
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "arctan": np.arctan,
+    "factorial": np.vectorize(_factorial, otypes=[float]),
+}

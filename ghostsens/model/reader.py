@@ -1,0 +1,391 @@
+"""An SBML document to a Network."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .. import limits
+from ..errors import GhostsensError, listed
+from . import kinetics, units
+from .algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    Above,
+    AtLeast,
+    Both,
+    Either,
+    Expr,
+    constant_symbol,
+    number,
+    state_symbol,
+    substitute,
+    truth,
+    value_of,
+    varies,
+)
+from .from_mathml import MathReader, in_order, names_in
+from .names import resolve
+from .network import Channel, Event, Network
+from .validity import refuse_unsupported, remarks_on_start
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The user's say in what a model means."""
+
+    set: Mapping[str, float] = field(default_factory=dict)
+    system_size: float | None = None
+    counts: bool = False
+    laws: str = "auto"  # "deterministic" always applies the n(n-1) rule, "stochastic" never
+    # From a ghost model's layout: reactions that are the backward half of another, and the particles
+    # per unit of substance that its species had before they became counts.
+    backward_of: Mapping[str, str] = field(default_factory=dict)
+    former_units: Mapping[str, float] = field(default_factory=dict)
+
+
+def read_network(model: Any, reading: Reading) -> tuple[Network, dict[str, Expr]]:
+    """The network, and the initial value of each id in its constants (of a species: its count)."""
+    refuse_unsupported(model)
+    return _Reader(model, reading).read()
+
+
+def local_parameters(reaction: Any) -> list[Any]:
+    law = reaction.getKineticLaw()
+    return list(law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters())
+
+
+class _Reader:
+    def __init__(self, model: Any, reading: Reading) -> None:
+        self.model, self.reading = model, reading
+        self.math = MathReader(model)
+        self.species = {s.getId(): s for s in model.getListOfSpecies()}
+        self.compartments = {c.getId(): c for c in model.getListOfCompartments()}
+        self.reactions = {r.getId(): r for r in model.getListOfReactions()}
+        self.parameters = {p.getId(): p for p in model.getListOfParameters()}
+        references = [
+            s for r in self.reactions.values() for s in [*r.getListOfReactants(), *r.getListOfProducts()]
+        ]
+        self.references = {s.getId(): s for s in references if s.isSetId() and model.getLevel() > 2}
+        for name, reaction in self.reactions.items():
+            self.parameters |= {f"{self._owner(name)}.{p.getId()}": p for p in local_parameters(reaction)}
+        self.rules = {r.getVariable(): r.getMath() for r in model.getListOfRules() if r.isSetMath()}
+        self.initial_assignments = {
+            a.getSymbol(): a.getMath() for a in model.getListOfInitialAssignments() if a.isSetMath()
+        }
+        self.elements = {**self.compartments, **self.species, **self.parameters}
+        self.display_names = {
+            name: element.getName()
+            for name, element in {**self.elements, **self.reactions}.items()
+            if element.isSetName()
+        }
+        self.per_unit = units.particles_per_unit(model, reading.system_size, reading.counts)
+
+        reacting = {reference.getSpecies() for reference in references}
+        self.counted = [
+            name
+            for name, s in self.species.items()
+            if name in reacting and not (s.getBoundaryCondition() or s.getConstant() or name in self.rules)
+        ]
+        targets = {a.getVariable() for e in model.getListOfEvents() for a in e.getListOfEventAssignments()}
+        self.variables = [n for n in self.elements if n in targets and n not in self.counted]
+        self.position = {name: index for index, name in enumerate(self.counted + self.variables)}
+
+        self.constants: dict[str, float] = {}
+        self.in_stoichiometry: set[str] = set()
+        self.notes: list[str] = []
+        self.overrides = self._overrides()
+        # What each id means in a formula: at time 0 in constants, and later in the state too.
+        self.initial: dict[str, Expr] = {}
+        self.current: dict[str, Expr] = {}
+
+    def _owner(self, reaction: str) -> str:
+        return self.reading.backward_of.get(reaction, reaction)
+
+    def _scoped(self, reaction: str, symbol: str) -> str:
+        local = f"{self._owner(reaction)}.{symbol}"
+        return local if local in self.parameters else symbol
+
+    def read(self) -> tuple[Network, dict[str, Expr]]:
+        self._resolve_ids()
+        channels = tuple(c for name in self.reactions for c in self._channels(name))
+        starts = {name: self._in_particles(name, self.initial) for name in self.elements}
+        quantities = {name: self._in_particles(name, self.current) for name in self.elements}
+        per_unit = {name: self.reading.former_units.get(name, size) for name, size in self.per_unit.items()}
+        for name, species in self.species.items():
+            quantities[f"[{name}]"] = quantities[name] / per_unit[name] / self.current[species.getCompartment()]
+        network = Network(
+            name=self.model.getName() or self.model.getId() or "model",
+            species=tuple(self.counted),
+            variables=tuple(self.variables),
+            start=tuple(starts[name] for name in self.position),
+            channels=channels,
+            events=tuple(
+                self._event(event, index)
+                for index, event in enumerate(self.model.getListOfEvents())
+                if event.getNumEventAssignments() and event.isSetTrigger() and event.getTrigger().isSetMath()
+            ),
+            constants=self.constants,
+            parameters=tuple(name for name in self.parameters if name in self.constants),
+            quantities=quantities,
+            display_names=self.display_names,
+            units={name: units.unit_text(self.model, p.getUnits()) for name, p in self.parameters.items()},
+            time_unit=units.time_unit(self.model),
+            particles_per_unit=per_unit,
+            in_stoichiometry=frozenset(self.in_stoichiometry),
+        )
+        return replace(network, notes=(*self._remarks(channels), *remarks_on_start(network))), starts
+
+    def _overrides(self) -> dict[str, tuple[float, bool]]:
+        """id: (value, whether it was given as a concentration)."""
+        overrides = {}
+        for typed, value in self.reading.set.items():
+            bracketed = typed.startswith("[") and typed.endswith("]")
+            known = self.species if bracketed else self.elements
+            name = resolve(typed[1:-1] if bracketed else typed, known, self.display_names, "value to set")
+            if name in self.rules:
+                raise GhostsensError(
+                    f"'{name}' cannot be set: an assignment rule works it out from "
+                    f"{listed(sorted(names_in(self.rules[name]))) or 'numbers'}. Set those instead."
+                )
+            former = self.reading.former_units.get(name, 1.0) if bracketed else 1.0
+            overrides[name] = (value * former, bracketed)
+            self.initial_assignments.pop(name, None)
+            self.notes.append(f"{typed} was set to {value:g}.")
+        return overrides
+
+    def _resolve_ids(self) -> None:
+        formulas = {**self.initial_assignments, **self.rules}
+        needs: dict[str, set[str]] = {name: set() for name in [*self.elements, *self.references]}
+        needs |= {name: names_in(formula) for name, formula in formulas.items()}
+        for name, species in self.species.items():
+            if name not in formulas:
+                needs[name].add(species.getCompartment())
+        for name, reaction in self.reactions.items():
+            needs[name] = {self._scoped(name, n) for n in names_in(reaction.getKineticLaw().getMath())}
+        for name in in_order(needs, "values of"):
+            self.initial[name] = substitute(self._initial_value(name), {TIME: ZERO})
+        needs = {n: needs[n] if n in self.rules or n in self.reactions else set() for n in needs}
+        for name, species in self.species.items():
+            if name not in self.rules and not species.getHasOnlySubstanceUnits():
+                needs[name].add(species.getCompartment())
+        for name in in_order(needs, "values of"):
+            self.current[name] = self._current_value(name)
+
+    def _formula(self, name: str, values: dict[str, Expr]) -> Expr:
+        if name in self.rules:
+            return self.math.read(self.rules[name], values.get, f"the rule for '{name}'")
+        return self.math.read(
+            self.reactions[name].getKineticLaw().getMath(),
+            lambda symbol: values.get(self._scoped(name, symbol)),
+            f"the rate law of reaction '{name}'",
+        )
+
+    def _initial_value(self, name: str) -> Expr:
+        if name in self.rules or name in self.reactions:
+            return self._formula(name, self.initial)
+        if name in self.initial_assignments:
+            where = f"the initial assignment to '{name}'"
+            return self.math.read(self.initial_assignments[name], self.initial.get, where)
+        if name in self.references:
+            return number(self.references[name].getStoichiometry())
+        if name in self.species:
+            return self._initial_species(name)
+        if name in self.overrides:
+            value = self.overrides[name][0]
+        elif name in self.compartments:
+            value = self.compartments[name].getSize() if self.compartments[name].isSetSize() else 1.0
+        else:
+            value = self.parameters[name].getValue() if self.parameters[name].isSetValue() else math.nan
+        self.constants[name] = value
+        return constant_symbol(name)
+
+    def _initial_species(self, name: str) -> Expr:
+        species = self.species[name]
+        if name in self.overrides:
+            value, concentration = self.overrides[name]
+            value = value if concentration else value / self.per_unit[name]
+        elif concentration := species.isSetInitialConcentration():
+            value = species.getInitialConcentration()
+        else:
+            value = species.getInitialAmount() if species.isSetInitialAmount() else math.nan
+        if name in self.position:
+            declared = number(value)
+        else:
+            self.constants[name], declared = value, constant_symbol(name)
+        size = self.initial[species.getCompartment()]
+        return declared * (size if concentration else ONE) / self._volume(name, self.initial)
+
+    def _current_value(self, name: str) -> Expr:
+        if name in self.rules or name in self.reactions:
+            return self._formula(name, self.current)
+        if name not in self.species:
+            return state_symbol(name) if name in self.position else self.initial[name]
+        count = state_symbol(name) if name in self.position else self._in_particles(name, self.initial)
+        return count / number(self.per_unit[name]) / self._volume(name, self.current)
+
+    def _volume(self, name: str, values: dict[str, Expr]) -> Expr:
+        """What the amount of a species is divided by where its id stands in a formula."""
+        species = self.species[name]
+        compartment = self.compartments[species.getCompartment()]
+        amount = species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0
+        return ONE if amount else values[compartment.getId()]
+
+    def _in_particles(self, name: str, values: dict[str, Expr]) -> Expr:
+        if name not in self.species:
+            return values[name]
+        if values is self.current and name in self.position:
+            return state_symbol(name)
+        return values[name] * self._volume(name, values) * number(self.per_unit[name])
+
+    def _side(self, references: Any, reaction: str) -> dict[str, float]:
+        side: dict[str, float] = {}
+        for reference in references:
+            if reference.isSetStoichiometryMath():
+                formula = reference.getStoichiometryMath().getMath()
+                expr = self.math.read(formula, self.current.get, f"a stoichiometry of reaction '{reaction}'")
+            elif reference.isSetId() and reference.getId() in self.references:
+                expr = self.current[reference.getId()]
+            else:
+                given = reference.getStoichiometry()
+                expr = ONE if math.isnan(given) else number(given / reference.getDenominator())
+            side[reference.getSpecies()] = side.get(reference.getSpecies(), 0) + self._fixed(expr, reaction)
+        return side
+
+    def _fixed(self, expr: Expr, reaction: str) -> float:
+        if varies(expr):
+            raise GhostsensError(
+                f"A stoichiometry of reaction '{reaction}' changes during the run. Use one reaction for each value."
+            )
+        self.in_stoichiometry |= {symbol.name for symbol in expr.free_symbols}
+        return value_of(expr, self.constants)
+
+    def _per_extent(self, name: str) -> Expr:
+        """Particles of a species for one unit of a rate law's extent."""
+        factor = self.species[name].getConversionFactor() or self.model.getConversionFactor()
+        if factor and factor not in self.current:
+            raise GhostsensError(f"The conversion factor '{factor}' is not defined. Define or remove it.")
+        return number(self.per_unit[name]) * (self.current[factor] if factor else ONE)
+
+    def _channels(self, name: str) -> list[Channel]:
+        reaction = self.reactions[name]
+        sides = [self._side(s, name) for s in (reaction.getListOfReactants(), reaction.getListOfProducts())]
+        involved = list(sides[0] | sides[1])
+        scales = {s: self._per_extent(s) for s in involved if s in self.counted}
+        if len(set(scales.values())) > 1:  # mixed units: one firing is one particle of the coarsest
+            sizes = {s: self._fixed(scale, name) for s, scale in scales.items()}
+            scale = number(min(sizes.values()))
+            for side in sides:
+                side |= {s: side[s] * sizes[s] / float(scale or 1) for s in side if s in sizes}
+        else:
+            scale = next(iter(scales.values()), number(self.per_unit[involved[0]]) if involved else ONE)
+        reactants, products = (self._whole(side, name) for side in sides)
+        laws = (self.current[name] * scale, ZERO)
+        if reaction.getReversible():
+            laws = kinetics.split_reversible(laws[0], [state_symbol(s) for s in products], self.constants)
+        channels = [self._channel(self._owner(name), reactants, products, laws[0], name != self._owner(name))]
+        if laws[1] != ZERO:
+            channels.append(self._channel(name, products, reactants, laws[1], backward=True))
+        return channels
+
+    def _whole(self, side: Mapping[str, float], reaction: str) -> dict[str, int]:
+        for name, amount in side.items():
+            if name in self.counted and not (0 <= amount < 2**53 and abs(amount - round(amount)) < 1e-9):
+                raise GhostsensError(
+                    f"Reaction '{reaction}' has the stoichiometry {amount:g} for '{name}', but particles come "
+                    "whole. Multiply its stoichiometries up to whole numbers and divide its rate to match."
+                )
+        return {name: round(amount) for name, amount in side.items() if 0.5 < amount < 2**53}
+
+    def _channel(
+        self, reaction: str, reactants: dict[str, int], products: dict[str, int], law: Expr, backward: bool
+    ) -> Channel:
+        propensity = law
+        for name, order in reactants.items():
+            if order < 2 or name not in self.counted or self.reading.laws == "stochastic":
+                continue
+            count = state_symbol(name)
+            needed = kinetics.can_be_positive(law, count, order - 1, self.constants)
+            if needed or self.reading.laws == "deterministic":
+                if not needed:
+                    self.notes.append(
+                        f"WARNING: the law of '{reaction}' already allows for there being too few '{name}', and "
+                        "is corrected again because the model is declared deterministic. --laws auto avoids that."
+                    )
+                if order > limits.REACTION_ORDER:
+                    raise GhostsensError(
+                        f"Reaction '{reaction}' is of order {order} in '{name}', past the limit of "
+                        f"{limits.REACTION_ORDER}. Give --laws stochastic to use its law as written."
+                    )
+                propensity = kinetics.with_falling_factorial(propensity, count, order)
+        steps = {s: products.get(s, 0) - reactants.get(s, 0) for s in reactants | products if s in self.counted}
+        change = tuple(sorted((self.position[s], step) for s, step in steps.items() if step))
+        return Channel(reaction, tuple(reactants.items()), tuple(products.items()), change, propensity, law, backward)
+
+    def _event(self, event: Any, index: int) -> Event:
+        name = event.getId() or f"event {index + 1}"
+
+        def read(element: Any, part: str) -> Expr:
+            return self.math.read(element.getMath(), self.current.get, f"the {part} of event '{name}'")
+
+        assignments = []
+        for assignment in filter(lambda a: a.isSetMath(), event.getListOfEventAssignments()):
+            target, value = assignment.getVariable(), read(assignment, "assignment")
+            if target not in self.position or target in self.rules:
+                raise GhostsensError(
+                    f"Event '{name}' sets '{target}', which is no free species, parameter or compartment. "
+                    "Remove that assignment."
+                )
+            if target in self.species:
+                value *= self._volume(target, self.current) * number(self.per_unit[target])
+            assignments.append((self.position[target], value))
+        trigger = event.getTrigger()
+        result = Event(
+            name,
+            truth(read(trigger, "trigger")),
+            tuple(assignments),
+            starts_true=trigger.getInitialValue(),
+            priority=_optional(event.getPriority(), lambda element: read(element, "priority")),
+            persistent=trigger.getPersistent(),
+            uses_trigger_values=event.getUseValuesFromTriggerTime(),
+        )
+        delay = _optional(event.getDelay(), lambda element: read(element, "delay"))
+        return result if delay == ZERO else _postponed(result, delay)
+
+    def _remarks(self, channels: tuple[Channel, ...]) -> list[str]:
+        notes = self.notes
+        if self.reading.counts:
+            notes.append("Amounts were read as particle counts, whatever their unit.")
+        elif self.reading.system_size is not None:
+            notes.append(f"One unit of substance was taken as {self.reading.system_size:g} particles.")
+        elif not all(units.substance_unit(self.model, species) for species in self.species.values()):
+            notes.append(
+                "The model declares no unit of substance, so amounts were read as particle counts. "
+                "If they are not, give --system-size."
+            )
+        if split := [channel.reaction for channel in channels if channel.backward]:
+            notes.append(f"Reversible reaction {listed(split)} was split into a forward and a backward channel.")
+        if corrected := [channel.label for channel in channels if channel.propensity != channel.law]:
+            notes.append(
+                f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and likewise "
+                "for higher orders. --laws stochastic keeps it as written."
+            )
+        return notes
+
+
+def _optional(element: Any, read: Callable[[Any], Expr]) -> Expr:
+    return read(element) if element is not None and element.isSetMath() else ZERO
+
+
+def _postponed(event: Event, delay: Expr) -> Event:
+    """A fixed delay after a fixed time is just a later time."""
+    remembers = event.uses_trigger_values and any(varies(value) for _, value in event.assignments)
+    if varies(delay) or varies(substitute(event.trigger, {TIME: ZERO})) or remembers or not event.persistent:
+        raise GhostsensError(
+            f"Event '{event.id}' has a delay that the simulation would have to remember. "
+            "Remove the delay, or model the wait with intermediate species."
+        )
+    later = substitute(event.trigger, {TIME: TIME - delay})
+    trigger = Either(Above(delay, TIME), later) if event.starts_true else Both(AtLeast(TIME, delay), later)
+    return replace(event, trigger=trigger)

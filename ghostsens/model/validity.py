@@ -1,0 +1,108 @@
+"""What cannot be simulated as a jump process, in the file and in the states that a run reaches."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ..errors import GhostsensError, listed
+from .algebra import ZERO, fold, number, substitute, varies
+from .network import Network
+
+
+def refuse_unsupported(model: Any) -> None:
+    for index, rule in enumerate(model.getListOfRules()):
+        if rule.isAlgebraic():
+            raise GhostsensError(
+                f"The algebraic rule '{rule.getMetaId() or index + 1}' ({rule.getFormula()} = 0) has no stochastic "
+                "meaning. Solve it for one variable and write that as an assignment rule."
+            )
+        if rule.isRate():
+            raise GhostsensError(
+                f"The rate rule for '{rule.getVariable()}' is a differential equation, which a stochastic simulation "
+                "cannot follow. Write it as reactions that make and remove particles, or as a function of time."
+            )
+    if not model.getNumReactions():
+        raise GhostsensError("The model has no reactions, so nothing in it is stochastic. Add reactions.")
+    lists = [model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters()]
+    ids = Counter(element.getId() for elements in [*lists, model.getListOfReactions()] for element in elements)
+    if repeated := [name for name, count in ids.items() if count > 1 or not name]:
+        raise GhostsensError(f"The id {listed(repeated)} is empty or used twice. Give everything its own id.")
+    for name in [r.getVariable() for r in model.getListOfRules()] + [
+        a.getSymbol() for a in model.getListOfInitialAssignments()
+    ]:
+        if model.getReaction(name) is not None or (name not in ids and model.getSpeciesReference(name) is None):
+            raise GhostsensError(f"A rule or initial assignment sets '{name}', which is not defined. Remove it.")
+    compartments = {compartment.getId() for compartment in model.getListOfCompartments()}
+    species = {s.getId(): s.getCompartment() for s in model.getListOfSpecies()}
+    for name, compartment in species.items():
+        if compartment not in compartments:
+            raise GhostsensError(f"The compartment '{compartment}' of species '{name}' is not defined. Define it.")
+    for reaction in model.getListOfReactions():
+        name = reaction.getId()
+        if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
+            raise GhostsensError(f"Reaction '{name}' has no rate law. Give it one, or remove it.")
+        if reaction.isSetFast() and reaction.getFast():
+            raise GhostsensError(f"Reaction '{name}' is marked fast. Give it finite rates and remove the mark.")
+        for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
+            if reference.getSpecies() not in species:
+                raise GhostsensError(
+                    f"The species '{reference.getSpecies()}' of reaction '{name}' is not defined. Define it."
+                )
+
+
+def remarks_on_start(network: Network) -> list[str]:
+    """Refuses values that are missing, and says where rounding the initial counts matters."""
+    used = [c.propensity for c in network.channels] + list(network.start)
+    used += [expr for e in network.events for expr in (e.trigger, *(value for _, value in e.assignments))]
+    names = sorted({symbol.name for expr in used for symbol in expr.free_symbols if not varies(symbol)})
+    missing = [name for name in names if math.isnan(network.constants[name])]
+    missing += [name for name, v in zip(network.state, network.declared_state, strict=True) if not math.isfinite(v)]
+    if missing:
+        raise GhostsensError(f"{listed(missing)} has no usable value. Give one in the file, or with --set.")
+    counts = dict(zip(network.species, network.declared_state, strict=False))
+    if negative := [name for name, count in counts.items() if count <= -0.5]:
+        raise GhostsensError(f"Species {listed(negative)} starts below zero. Correct it, or use --set.")
+    notes = []
+    if lost := [name for name, count in counts.items() if 1e-12 < count < 0.5]:
+        notes.append(
+            f"WARNING: {listed(lost)} is present in the model but rounds to no particles at all. "
+            "If the amounts are not particle counts, give --system-size."
+        )
+    if moved := [name for name, n in counts.items() if n >= 0.5 and abs(math.floor(n + 0.5) / n - 1) > 0.01]:
+        notes.append(f"The initial count of {listed(moved)} was rounded to whole particles, by more than 1%.")
+    return notes
+
+
+def drains(network: Network) -> dict[int, list[int]]:
+    """For each species that might be driven below zero, the channels that might do it."""
+    suspects: dict[int, list[int]] = {}
+    for index, channel in enumerate(network.channels):
+        for position, step in channel.change:
+            short = [{network.symbols[position]: number(n)} for n in range(min(-step, 10))]
+            if step < -10 or any(fold(substitute(channel.propensity, s), network.constants) != ZERO for s in short):
+                suspects.setdefault(position, []).append(index)
+    return suspects
+
+
+def check_states(network: Network, states: np.ndarray, propensities: np.ndarray) -> None:
+    """Refuses a negative count or a propensity that is no number. Arrays are [what, row]."""
+    counts = states[: len(network.species)]
+    if counts.size and counts.min() < 0:
+        position = int(np.argmin(counts.min(axis=1)))
+        culprits = drains(network).get(position) or np.flatnonzero(network.stoichiometry[:, position] < 0)
+        raise GhostsensError(
+            f"Reaction {listed(network.channels[i].label for i in culprits)} drove the count of "
+            f"'{network.species[position]}' below zero, because its rate does not vanish when there is none left. "
+            "Make the law depend on that species, or give a larger --system-size so that it does not run out."
+        )
+    if not np.isfinite(propensities.sum()):
+        index, row = np.argwhere(~np.isfinite(propensities))[0]
+        channel = network.channels[index]
+        there = [f"{network.state[i]} = {states[i, row]:g}" for i in sorted(network.positions_in(channel.propensity))]
+        raise GhostsensError(
+            f"The rate of reaction '{channel.label}' is not a number (NaN or infinite)"
+            f"{' at ' + ', '.join(there[:6]) if there else ''}. Guard the law against that, for instance with "
+            "piecewise or a small constant in the denominator."
+        )

@@ -1,0 +1,24 @@
+"""What engines produce and estimators consume."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Some runs, each seen at the same number of rows."""
+
+    times: np.ndarray  # [run, row]
+    states: np.ndarray  # [variable, run, row]
+    weights: np.ndarray  # [run, row, weight], summed from the start of the run
+    firings: np.ndarray  # [channel], over all runs; NaN where an export does not count them
+
+    @property
+    def events(self) -> float:
+        return float(np.nansum(self.firings))
+
+    @property
+    def ends(self) -> np.ndarray:
+        """[run, variable]"""
+        return self.states[:, :, -1].T

@@ -1,0 +1,89 @@
+"""Short runs without weights, from which a run is planned; and the refusal of work that cannot be done."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..engines.simulator import Allowance, Simulator
+from ..errors import GhostsensError
+from ..model.network import Network
+from ..model.validity import check_states
+from ..model.weights import Weights
+from ..samples import Samples
+from .budget import TASK_SECONDS, Budget
+from .workers import Workers
+
+MOST_EVENTS_IN_A_RUN = 1e11  # hours, even for the native engine
+COMFORTABLE_EVENTS = 1e5  # in one run: thousands of runs then take about a minute
+LARGEST_COUNT = 1e15  # doubles count exactly up to 9e15
+
+
+@dataclass(frozen=True)
+class _Job:
+    simulator: Simulator
+    start: float
+    times: np.ndarray
+
+    def __call__(self, allowance: Allowance, seed: int, starts: np.ndarray) -> Samples:
+        self.simulator.begin(seed, allowance)
+        samples = self.simulator.sample(starts, self.start, np.tile(self.times, (len(starts), 1)))
+        states, network = samples.states.reshape(starts.shape[1], -1), self.simulator.network
+        check_states(network, states, network.propensities(states, samples.times.ravel()))
+        return samples
+
+
+class Scout:
+    def __init__(self, simulator: Simulator, budget: Budget, workers: Workers) -> None:
+        self.simulator = simulator.with_weights(Weights.of(simulator.network, []))
+        self._budget, self._workers = budget, workers
+
+    def run(
+        self, starts: np.ndarray, start: float, times: np.ndarray, expected: float, most: float = math.inf
+    ) -> tuple[np.ndarray, float] | None:
+        """States [variable, run, time] and the events of a run, of which `expected` is a guess. None if
+        the time ran out or the runs took more than `most` events each."""
+        seconds = len(starts) * (expected * self.simulator.event_cost + 3e-7 * len(times))
+        pieces = np.array_split(starts, int(np.clip(4 * seconds / TASK_SECONDS, 1, max(1, len(starts) // self.simulator.lanes))))
+        tasks = [(self._budget.next_seed(), piece) for piece in pieces]
+        allowance = self._budget.allowance(most * len(pieces[0]))
+        parts = list(self._workers.map(_Job(self.simulator, start, times), tasks, allowance, seconds))
+        events = sum(part.events for part in parts)
+        self._budget.spend(events)
+        if len(parts) < len(tasks):
+            return None
+        return np.concatenate([part.states for part in parts], axis=1), events / len(starts)
+
+
+def scale_advice(network: Network, events: float, largest_count: float) -> str:
+    """The option, with a value, that would bring a run of so many events down to a comfortable size."""
+    per_unit = max(network.particles_per_unit.values(), default=1.0)
+    amounts = network.declared_state[: len(network.species)] / per_unit
+    whole = np.allclose(amounts, np.round(amounts), rtol=0, atol=1e-6) and amounts.max(initial=0) >= 1
+    size = per_unit * min(COMFORTABLE_EVENTS / max(events, 1), 1e9 / max(largest_count, 1))
+    # Not so small that a species which is there would all but vanish.
+    size = max(size, min(10 / amounts[amounts > 0].min(initial=np.inf), 30 * size))
+    advice = f"--system-size {10 ** round(math.log10(size)):g} keeps the deterministic limit with fewer particles"
+    if whole and per_unit > 1e6:
+        return f"If its amounts are really particle counts, give --counts. Otherwise {advice}."
+    return advice + "."
+
+
+def refuse_if_hopeless(network: Network, events: float, largest_count: float, capacity: float, what: str) -> None:
+    """`events` are those of `what`, and `capacity` is what the budget holds."""
+    if events > min(capacity, MOST_EVENTS_IN_A_RUN) or largest_count > LARGEST_COUNT:
+        state = network.declared_state
+        busiest = network.channels[int(np.argmax(np.nan_to_num(network.propensities.at(state))))].label
+        more = " Or allow more work, or try --engine native." if events < MOST_EVENTS_IN_A_RUN else ""
+        raise GhostsensError(
+            f"The model is too large to simulate particle by particle: {what} takes about {events:.1g} events, "
+            f"with up to {largest_count:.1g} particles of a species (the busiest reaction is '{busiest}'). "
+            f"{scale_advice(network, events, largest_count)}{more}"
+        )
+
+
+def out_of_work(what: str) -> GhostsensError:
+    return GhostsensError(
+        f"The budget ran out before {what}. Allow more with --max-seconds or --events, try --engine native, "
+        "or see what a run takes with `check`."
+    )
