@@ -10,7 +10,6 @@ if TYPE_CHECKING:
     from .api import steady_state, sweep, transient
     from .checking import check
     from .export_route import GhostModel, add_ghosts, analyze
-    from .theory import linear_theory
     from .loading import Model, load
     from .merging import merge
     from .result import Result, read_result
@@ -20,7 +19,6 @@ _HOMES = {
     "api": ("steady_state", "sweep", "transient"),
     "checking": ("check",),
     "export_route": ("GhostModel", "add_ghosts", "analyze"),
-    "theory": ("linear_theory",),
     "loading": ("Model", "load"),
     "merging": ("merge",),
     "result": ("Result", "read_result"),
@@ -35,7 +33,6 @@ __all__ = [
     "add_ghosts",
     "analyze",
     "check",
-    "linear_theory",
     "load",
     "merge",
     "read_result",

@@ -27,7 +27,7 @@ COLUMNS = (
     "elasticity_stderr",
     "status",
 )
-_TEXT_COLUMNS = {"observable", "parameter", "other_parameter", "response", "signal", "status", "swept"}
+_TEXT_COLUMNS = {"observable", "parameter", "other_parameter", "response", "signal", "status", "swept", "species", "other_species"}
 
 
 class Result:

@@ -9,7 +9,7 @@ import pandas as pd
 from .analysis.basis import usable_species
 from .analysis.estimates import Estimates
 from .analysis.jackknife import Noisy
-from .analysis.rows import distribution_rows, observable_rows, statistic
+from .analysis.rows import distribution_rows, observable_rows, statistic, worst_status
 from .analysis.study import Study
 from .errors import GhostsensError, listed
 
@@ -28,11 +28,6 @@ def _frame(axes: dict[str, Any], order: Sequence[str], **columns: Any) -> pd.Dat
     turn = [names.index(name) for name in order]
     cells = {name: labels[name] for name in order} | columns
     return pd.DataFrame({name: np.broadcast_to(values, shape).transpose(turn).ravel() for name, values in cells.items()})
-
-
-def _worst(*statuses: np.ndarray) -> np.ndarray:
-    stacked = np.array(np.broadcast_arrays(*statuses))
-    return np.select([(stacked == s).any(axis=0) for s in ("unsupported", "unconverged")], ["unsupported", "unconverged"], "ok")
 
 
 class Tables:
@@ -85,6 +80,13 @@ class Tables:
             tables["correlation"] = self._correlation()
         if estimates.weight_checks:
             tables["weights"] = pd.DataFrame({"parameter": self._parameters, **estimates.weight_checks})
+        if estimates.covariance is not None:
+            species = self._study.network.species
+            axes = {"time": estimates.times, "species": species, "other_species": species}
+            tables["covariance"] = _frame(axes, list(axes), covariance=estimates.covariance).dropna()
+        if estimates.weight_variance is not None:
+            axes = {"time": estimates.times, "parameter": self._parameters}
+            tables["weight_variance"] = _frame(axes, ["parameter", "time"], variance=estimates.weight_variance)
         if self._study.bins:
             tables["distribution"] = self._distribution()
         if question.gain:
@@ -170,7 +172,7 @@ class Tables:
         beyond_noise = np.maximum(error**2 - elasticity.stderr**2, 0)
         with np.errstate(all="ignore"):
             stderr = np.sqrt(gain.stderr**2 + (beyond_noise[:, i] + beyond_noise[:, j] * gain.value**2) / bottom.value**2)
-        status = _worst(rows.status[:, i], rows.status[:, j], np.where(np.isfinite(gain.value), "ok", "unconverged"))
+        status = worst_status(rows.status[:, i], rows.status[:, j], np.where(np.isfinite(gain.value), "ok", "unconverged"))
         status = np.where(rows.connected[j], status, "unsupported")  # the parameter does not move the signal
         axes = {"response": [response], "signal": [signal], "time": self._estimates.times, "parameter": self._parameters}
         return _frame(axes, ["response", "signal", "parameter", "time"], gain=gain.value, stderr=stderr, status=status)
@@ -190,7 +192,7 @@ class Tables:
         # Second derivatives are not carried through events, nor through a statistic such as var().
         possible = np.array([len(p.seeds) == 1 for p in study.parameters]) & [[o.statistic == "mean"] for o in study.observables]
         status = np.where(possible, status, "unsupported")
-        status = _worst(status[..., None], status[..., None, :])
+        status = worst_status(status[..., None], status[..., None, :])
         known = np.isfinite(self._rows.stderr) & possible
         factor = np.where(known[..., None] & known[..., None, :], 1 / np.outer(self._scales, self._scales), np.nan)
         return _frame(
@@ -249,5 +251,5 @@ class Tables:
             mean=noisy.value,
             stderr=noisy.stderr * self._inflation[own],
             effective_samples=effective,
-            status=_worst(status, np.where((self._rows.status == "unconverged").any(axis=2), "unconverged", "ok")),
+            status=worst_status(status, np.where((self._rows.status == "unconverged").any(axis=2), "unconverged", "ok")),
         )

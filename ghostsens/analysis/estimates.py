@@ -45,6 +45,8 @@ class Estimates:
     weights_agree: bool = True
     information: np.ndarray | None = None  # [replicate, time, parameter, parameter]
     curve: dict[str, np.ndarray] = field(default_factory=dict)
+    covariance: np.ndarray | None = None  # [time, species, species], where it is known exactly
+    weight_variance: np.ndarray | None = None  # [time, parameter], likewise
     run: dict[str, Any] = field(default_factory=dict)
 
 
@@ -101,7 +103,11 @@ def check_weights(study: Study, tally: Tally, estimates: Estimates, noise: tuple
         Doubt(matter & ((rare | biased) & ~(silent | broken))[:, None], "the parameter's reactions fired too rarely"),
         Doubt(matter & broken[:, None], "the weight fails its checks of mean and variance, so it may be biased"),
     ]
-    alarms = tally.total("alarms") > 0
+    heed_alarms(study, tally.total("alarms") > 0, estimates)
+
+
+def heed_alarms(study: Study, alarms: np.ndarray, estimates: Estimates) -> None:
+    """`alarms` says which of the study's were raised in any state."""
     for (channel, p), raised in zip(study.waking, alarms, strict=False):
         if raised:
             rows = study.feeds[channel][:, None] & (np.arange(len(study.parameters)) == p)

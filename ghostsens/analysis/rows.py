@@ -148,3 +148,8 @@ def shortfall(study: Study, estimates: Estimates, precision: float) -> float:
     if study.bins:
         found = max(found, distribution_rows(study, estimates).shortfall(precision, logarithmic, together=True))
     return found
+
+
+def worst_status(*statuses: np.ndarray) -> np.ndarray:
+    stacked = np.array(np.broadcast_arrays(*statuses))
+    return np.select([(stacked == s).any(axis=0) for s in ("unsupported", "unconverged")], ["unsupported", "unconverged"], "ok")

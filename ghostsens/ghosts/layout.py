@@ -19,6 +19,7 @@ class Layout:
     parameters: list[str]  # as the user named them
     ghosts: dict[str, str]  # reaction: the species that counts its firings
     shadows: dict[str, list[str]]  # reaction: the shadow's species and its reaction
+    compartment: str  # of all added species
     shadow_rate: float  # a shadow's propensity over that of its reaction
     clock: list[str]  # its species and its reaction, if there is one
     backward_of: dict[str, str]  # reaction: the reversible one that it was split from
@@ -61,6 +62,7 @@ def read_layout(model: Any) -> Layout | None:
             parameters=[str(name) for name in fields["parameters"]],
             ghosts={name: str(ghost) for name, ghost in fields["ghosts"].items()},
             shadows={name: [str(species), str(reaction)] for name, (species, reaction) in fields["shadows"].items()},
+            compartment=str(fields["compartment"]),
             shadow_rate=float(fields["shadow_rate"]),
             clock=[str(name) for name in fields["clock"]],
             backward_of={name: str(other) for name, other in fields["backward_of"].items()},
@@ -96,5 +98,6 @@ def strip_ghosts(model: Any, layout: Layout) -> None:
         model.removeReaction(name)
     for name in layout.added_species:
         model.removeSpecies(name)
+    model.removeCompartment(layout.compartment)
     if model.removeTopLevelAnnotationElement("layout", _NAMESPACE) != libsbml.LIBSBML_OPERATION_SUCCESS:
         raise _spoilt("its ghostsens annotation is damaged")

@@ -89,7 +89,7 @@ class MathWriter:
             return _apply(_LOGIC[expr.func], *map(self._condition, expr.args))
         a, b = expr.args
         strict = isinstance(expr, al.Above)
-        if not expr.free_symbols & self._counts and self._symbol(TIME) == TIME_MATHML:
+        if not al.varies(expr) or (TIME in expr.free_symbols and self._symbol(TIME) == TIME_MATHML):
             return _apply("gt" if strict else "geq", self._value(a), self._value(b))
         # COPASI misses a comparison whose two sides start equal, so they are kept from ever being equal.
         offset, rest = (a - b).as_coeff_Add()

@@ -56,6 +56,11 @@ def local_parameters(reaction: Any) -> list[Any]:
     return list(law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters())
 
 
+def active_events(model: Any) -> list[Any]:
+    events = model.getListOfEvents()
+    return [e for e in events if e.getNumEventAssignments() and e.isSetTrigger() and e.getTrigger().isSetMath()]
+
+
 class _Reader:
     def __init__(self, model: Any, reading: Reading) -> None:
         self.model, self.reading = model, reading
@@ -121,11 +126,7 @@ class _Reader:
             variables=tuple(self.variables),
             start=tuple(starts[name] for name in self.position),
             channels=channels,
-            events=tuple(
-                self._event(event, index)
-                for index, event in enumerate(self.model.getListOfEvents())
-                if event.getNumEventAssignments() and event.isSetTrigger() and event.getTrigger().isSetMath()
-            ),
+            events=tuple(self._event(event, index) for index, event in enumerate(active_events(self.model))),
             constants=self.constants,
             parameters=tuple(name for name in self.parameters if name in self.constants),
             quantities=quantities,

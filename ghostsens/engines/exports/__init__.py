@@ -1,0 +1,1 @@
+"""Samples from time series that another program has written."""

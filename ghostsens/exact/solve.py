@@ -1,0 +1,149 @@
+"""The exact engine: moment equations where they close, else a finite state projection that grows until its
+answer settles."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..analysis.estimates import Estimates, heed_alarms
+from ..analysis.steady import no_steady_state
+from ..analysis.study import Study
+from ..errors import GhostsensError, listed
+from ..model.timetable import Timetable, just_after
+from .linear import solve_linear
+from .master_equation import propagate, stationary
+from .mean_field import forecast
+from .state_space import MOST_STATES, Box, StateSpace, run_events, too_many_states
+
+_TOLERANCE = 1e-5  # on the change from one truncation to the next
+_CHEAP_STATES = 5_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Projection:
+    moments: list[tuple[np.ndarray, np.ndarray]]  # for each time: states, solution
+    leaks: np.ndarray  # [low or high, variable]
+    size: int
+    alarms: np.ndarray
+
+
+def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Study, Estimates]:
+    if study.question.needs_exact_weights:
+        raise GhostsensError("--hessian, --fisher and --reweight come from the weights of paths. Use --engine copasi or native.")
+    timetable = Timetable(study.network)
+    timetable.refuse_continuous_time("the fsp engine")
+    if estimates := solve_linear(study, times):
+        return study, estimates
+    steady = math.isinf(times[-1])
+    if steady and math.isinf(timetable.last_step()):
+        raise no_steady_state("its rates or events go on depending on time")
+    box, centre = _first_box(study, times[-1])
+    previous = None
+    for _ in range(60):
+        projection = _project(study, timetable, times, box, centre, deadline)
+        means, slopes = _expectations(study, times, projection)
+        leak = projection.leaks.sum()
+        if leak == 0 and steady:
+            previous = projection
+        if previous is not None and (steady or leak < _TOLERANCE):
+            earlier = _expectations(study, times, previous)
+            largest = np.maximum(np.abs(slopes).max(axis=(0, 2)), 1e-6 * np.abs(means).max(axis=0))
+            settled = (np.abs(slopes - earlier[1]).max(axis=(0, 2)) <= _TOLERANCE * largest).all()
+            # A second mode may lie beyond a valley of low probability; while it is cheap, look on.
+            if settled and np.allclose(means, earlier[0], _TOLERANCE, 1e-300) and (not steady or leak < 1e-40 or projection.size > _CHEAP_STATES):
+                break
+        previous, box = projection, _grown(box, projection.leaks) if leak else box
+    else:
+        raise too_many_states("the answer does not settle as the truncation grows")
+
+    assert previous is not None
+    likely = [(states[:, solution[:, 0] > 1e-10], t) for (states, solution), t in zip(projection.moments, times, strict=True)]
+    study = study.with_support(np.concatenate([s for s, _ in likely], axis=1), np.concatenate([np.full(s.shape[1], t) for s, t in likely]))
+    fine, coarse = _expectations(study, times, projection), _expectations(study, times, previous)
+    # As replicates, these make the error the change that the last growth of the truncation brought.
+    means, slopes = (np.stack([a, b, 2 * a - b]) for a, b in zip(fine, coarse, strict=True))
+    estimates = Estimates(times, means, slopes, run={"solver": "finite state projection", "states": projection.size, "leak": float(leak)})
+    estimates.notes.append(
+        f"Solved on {projection.size:,} states. The errors are those of the truncation: the change that its last growth made."
+    )
+    heed_alarms(study, projection.alarms, estimates)
+    return study, estimates
+
+
+def _first_box(study: Study, horizon: float) -> tuple[Box, np.ndarray]:
+    """Around the deterministic path and, for a steady state, other attractors far from it."""
+    network = study.network
+    kept = [i for i in sorted(frozenset[int]().union(*study.upstream)) if i < len(network.species)]
+    future = forecast(network, horizon)
+    if math.isinf(horizon) and (growing := sorted(future.growing.intersection(kept))):
+        raise no_steady_state(f"{listed(network.state[i] for i in growing)} grows without bound")
+    points = [future.path]
+    for position in kept if math.isinf(horizon) and len(kept) <= 4 else []:
+        if position not in study.influence.conserved:
+            far = future.path[-1].copy()
+            far[position] = 100 * (far[position] + 10)
+            if not (other := forecast(network.starting_from(far))).growing.intersection(kept):
+                points.append(other.path[-1:])
+    low, high = np.concatenate(points).min(axis=0), np.concatenate(points).max(axis=0)
+    margin = 5 * np.sqrt(np.abs(high)) + 5 * np.abs(network.stoichiometry).max(axis=0)
+    box = Box(np.full(len(low), -np.inf), np.full(len(low), np.inf))
+    box.low[kept], box.high[kept] = np.maximum(np.floor(low - margin), 0)[kept], np.ceil(high + margin)[kept]
+    if (high - low + np.sqrt(np.abs(high)))[kept].max(initial=0) > MOST_STATES / 10:
+        raise too_many_states(f"counts reach {high[kept].max():.1g}")
+    return box, future.path[-1]
+
+
+def _grown(box: Box, leaks: np.ndarray) -> Box:
+    """Wider on the faces that matter, and the more so the more they leak."""
+    width = np.where(np.isfinite(box.high), np.nan_to_num(box.high) - np.maximum(box.low, 0), 0)
+    growth = np.ceil((leaks > 1e-4 * leaks.max()) * (2 + width * np.where(leaks > 1e-8, 0.4, 0.15)))
+    return Box(np.where(np.isfinite(box.low), np.maximum(box.low - growth[0], 0), box.low), box.high + growth[1])
+
+
+def _project(study: Study, timetable: Timetable, times: np.ndarray, box: Box, centre: np.ndarray, deadline: float) -> _Projection:
+    """Stretch by stretch between the model's steps in time, each with the states that it can reach."""
+    network, steady = study.network, math.isinf(times[-1])
+    last_step = timetable.last_step() if steady else math.inf
+    states, solution = timetable.initial_state[:, None], np.eye(1, 1 + len(study.parameters))
+    moments = [(states, solution)] * int(times[0] == 0)
+    now, leaks, size, alarms = 0.0, np.zeros((2, len(states))), 0, np.zeros(len(study.alarms), dtype=bool)
+    while len(moments) < len(times):
+        clock = just_after(now)
+        seeds = run_events(timetable, states, timetable.triggers(states, now), clock)
+        space = StateSpace(study, timetable, seeds, clock, box, deadline)
+        inside, carried = space.places >= 0, solution
+        leaks += np.array([seeds < box.low[:, None], seeds > box.high[:, None]]) @ np.abs(carried[:, 0])
+        states, solution, size = space.states, np.zeros((len(space), carried.shape[1])), max(size, len(space))
+        np.add.at(solution, space.places[inside], carried[inside])
+        alarms |= study.alarms(states, clock).any(axis=1)
+        if not len(space):
+            return _Projection(moments + [(states, solution)] * (len(times) - len(moments)), leaks, size, alarms)
+        if clock > last_step:
+            solution = stationary(space, centre)
+            return _Projection([(states, solution)], leaks + space.leaks(solution[:, 0]), size, alarms)
+        settings = states[:, np.unique(states[len(network.species) :], axis=1, return_index=True)[1]] if network.variables else states[:, :1]
+        step = min(timetable.next_step(state, clock) for state in settings.T)
+        generator, slopes = space.generator(), space.generator_slopes()
+        while now < step and len(moments) < len(times):
+            stop = min(step, times[len(moments)])
+            if not steady:  # a steady state forgets how likely each seed was
+                solution, visits = propagate(generator, slopes, solution, stop - now, deadline)
+                leaks += space.leaks(visits)
+            now = stop
+            if now == step:
+                states = run_events(timetable, states, timetable.triggers(states, clock), now)
+            moments += [(states, solution)] * int(now == times[len(moments)])
+    return _Projection(moments, leaks, size, alarms)
+
+
+def _expectations(study: Study, times: np.ndarray, projection: _Projection) -> tuple[np.ndarray, np.ndarray]:
+    """Means [time, function] and slopes [time, function, parameter]."""
+    found = np.zeros((len(times), len(study.functions), 1 + len(study.parameters)))
+    size = 2_000_000 // len(study.functions)
+    for moment, (states, solution), time in zip(found, projection.moments, times, strict=True):
+        for low in range(0, len(solution), size):
+            part = slice(low, low + size)
+            moment += study.evaluate(states[:, part], time) @ solution[part]
+            moment[study.slope_rows[0], 1 + study.slope_rows[1]] += study.slopes(states[:, part], time) @ solution[part, 0]
+    return found[..., 0], found[..., 1:]

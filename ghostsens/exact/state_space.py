@@ -1,0 +1,123 @@
+"""The states that a network can reach inside a box, and the generator of its master equation on them."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..analysis.study import Study
+from ..errors import GhostsensError
+from ..model.timetable import Timetable
+from ..model.validity import check_states
+
+MOST_STATES = 3_000_000
+# A factorisation fills in with the square of the widest front of states, and takes time with its cube.
+WIDEST_FRONT = 12_000
+_DEEPEST = 300_000
+
+
+def too_many_states(why: str) -> GhostsensError:
+    return GhostsensError(
+        f"The states will not fit in a finite state projection: {why}. Observe fewer species, lower --system-size, "
+        "or sample with --engine copasi or native."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    low: np.ndarray
+    high: np.ndarray
+
+
+class StateSpace:
+    """Breadth first from some seeds, so that conservation laws cost nothing. Species that are not upstream
+    of an observable stay at their initial count."""
+
+    def __init__(self, study: Study, timetable: Timetable, seeds: np.ndarray, clock: float, box: Box, deadline: float) -> None:
+        """`seeds` is [variable, seed]; `places` then says where each is among `states`, or -1 if outside."""
+        network = study.network
+        self._study, self._timetable, self._clock, self._box = study, timetable, clock, box
+        self._channels = np.array([c for c in sorted(study.influence.live_channels) if study.feeds[c].any()], dtype=int)
+        self._steps = network.stoichiometry[self._channels] * np.isin(np.arange(len(network.state)), list(frozenset[int]().union(*study.upstream)))
+        self._index: dict[bytes, int] = {}
+        self.places, front = self._admit(seeds)
+        layers, edges, exits = [], [], []
+        while front.shape[1]:
+            first = len(self._index) - front.shape[1]
+            layers.append(front)
+            rates = network.propensities(front, clock)
+            check_states(network, front, rates)
+            channel, source = np.nonzero(rates[self._channels])
+            targets = self._after_events(front[:, source], front[:, source] + self._steps[channel].T)
+            check_states(network, targets, rates)
+            places, front = self._admit(targets)
+            edges.append(np.array([channel, first + source, places], dtype=np.int32))
+            exits.append(targets[:, places < 0])
+            if len(self._index) > MOST_STATES or len(layers) > _DEEPEST:
+                raise too_many_states(f"there are more than {len(self._index):,}")
+            if front.shape[1] > WIDEST_FRONT and len(layers) > 1:
+                raise too_many_states("too many species vary independently")
+            if time.time() > deadline:
+                raise too_many_states("the time ran out while listing them")
+        self.states = np.concatenate([seeds[:, :0], *layers], axis=1)
+        self._edges = np.concatenate([np.zeros((3, 0), np.int32), *edges], axis=1)
+        self._exits = np.concatenate([seeds[:, :0], *exits], axis=1)
+        self._rates = network.propensities(self.states, clock)
+        del self._index
+
+    def __len__(self) -> int:
+        return int(self.states.shape[1])
+
+    def _admit(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The place of each state, and those among them that are new."""
+        inside = ((states >= self._box.low[:, None]) & (states <= self._box.high[:, None])).all(axis=0)
+        rows = np.ascontiguousarray(states[:, inside].T) + 0.0
+        index, known = self._index, len(self._index)
+        found = np.array([index.setdefault(key, len(index)) for key in rows.view(f"V{8 * len(states)}").ravel().tolist()], dtype=np.int64)
+        places = np.full(states.shape[1], -1)
+        places[inside] = found
+        new = np.empty((len(index) - known, len(states)))
+        new[found[found >= known] - known] = rows[found >= known]
+        return places, new.T
+
+    def _after_events(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return run_events(self._timetable, targets, self._timetable.triggers(sources, self._clock), self._clock)
+
+    def _matrix(self, rates: np.ndarray) -> sparse.csc_array:
+        channel, source, target = self._edges
+        values, inside = rates[self._channels[channel], source], target >= 0
+        flows = sparse.coo_array((values[inside], (target[inside], source[inside])), shape=(len(self), len(self)))
+        return sparse.csc_array(flows - sparse.diags_array(np.bincount(source, values, len(self)).astype(float)))
+
+    def generator(self) -> sparse.csc_array:
+        """dp/dt = generator @ p. What leaves the box is lost."""
+        return self._matrix(self._rates)
+
+    def generator_slopes(self) -> list[sparse.csc_array]:
+        scores = self._study.scores
+        terms, slopes = scores.rates(self.states, self._clock), []
+        for mixing in scores.mixing.T:
+            rates = np.zeros_like(self._rates)
+            rates[scores.channels[mixing != 0]] = terms[mixing != 0] * mixing[mixing != 0, None]
+            slopes.append(self._matrix(rates))
+        return slopes
+
+    @property
+    def leaky(self) -> np.ndarray:
+        return self._edges[1, self._edges[2] < 0]
+
+    def leaks(self, probabilities: np.ndarray) -> np.ndarray:
+        """The flow out through each face of the box, [low or high, variable]."""
+        channel, source, _ = self._edges[:, self._edges[2] < 0]
+        flows = self._rates[self._channels[channel], source] * np.abs(probabilities[source])
+        return np.array([self._exits < self._box.low[:, None], self._exits > self._box.high[:, None]]) @ flows
+
+
+def run_events(timetable: Timetable, states: np.ndarray, before: np.ndarray, clock: float) -> np.ndarray:
+    """The states, [variable, state], after the events whose triggers were `before` and have turned true."""
+    if len(before):
+        states = states.copy()
+        for column in np.flatnonzero((timetable.triggers(states, clock) > before).any(axis=0)):
+            states[:, column] = timetable.settle(states[:, column], clock, before[:, column])
+    return states
