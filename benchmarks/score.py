@@ -32,7 +32,9 @@ def run_case(path, rows, **options):
         result = gs.steady_state(path, **options)
     else:
         result = gs.transient(path, rows.time.unique(), **options)
-    return result, result.table.merge(rows, on=["observable", "parameter", "time"], suffixes=("", "_expected"))
+    return result, result.table.merge(
+        rows, on=["observable", "parameter", "time"], suffixes=("", "_expected")
+    )
 
 
 def cases_in(folder):
@@ -51,9 +53,12 @@ def exact_cases(folder, options):
         off = (miss * table.value / largest).max()
         good = off <= 1e-4 if options["engine"] == "fsp" else z <= LIMIT
         kind = "steady" if np.isinf(rows.time).all() else "transient"
-        yield good, (
-            f"{path.stem} ({kind}): largest z {z:.1f}, off by {off:.1e}, error {error:.1%}, "
-            f"{(table.status == 'ok').sum()}/{len(table)} ok, {result.run['seconds']:.1f} s"
+        yield (
+            good,
+            (
+                f"{path.stem} ({kind}): largest z {z:.1f}, off by {off:.1e}, error {error:.1%}, "
+                f"{(table.status == 'ok').sum()}/{len(table)} ok, {result.run['seconds']:.1f} s"
+            ),
         )
     for path in sorted(folder.glob("refused/*.xml")) if options["engine"] == "copasi" else []:
         began = time.time()
@@ -61,7 +66,10 @@ def exact_cases(folder, options):
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         seconds = time.time() - began
         good = done.returncode == 2 and seconds < 10 and re.search(r"(eaction|rule).{0,8} '", done.stderr)
-        yield bool(good), f"refused/{path.stem}: exit {done.returncode} in {seconds:.1f} s: {done.stderr[:90].strip()}"
+        yield (
+            bool(good),
+            f"refused/{path.stem}: exit {done.returncode} in {seconds:.1f} s: {done.stderr[:90].strip()}",
+        )
 
 
 def references(folder, options):
@@ -75,9 +83,12 @@ def references(folder, options):
         row = table.iloc[0]
         miss = max(abs(row.sensitivity - row.sensitivity_expected) - 0.05 * abs(row.sensitivity_expected), 0)
         z = miss / np.hypot(row.stderr, row.stderr_expected)
-        yield np.isnan(row.sensitivity_expected) or z <= LIMIT, (
-            f"{name}: {row.sensitivity:.5g} +- {row.stderr:.2g} ({row.status}), "
-            f"reference {row.sensitivity_expected:.5g}, z {z:.1f}, {result.run['seconds']:.1f} s"
+        yield (
+            np.isnan(row.sensitivity_expected) or z <= LIMIT,
+            (
+                f"{name}: {row.sensitivity:.5g} +- {row.stderr:.2g} ({row.status}), "
+                f"reference {row.sensitivity_expected:.5g}, z {z:.1f}, {result.run['seconds']:.1f} s"
+            ),
         )
 
 
@@ -96,8 +107,17 @@ def test_suite(folder, options, runs=4000):
             # The suite's test of the variance assumes a normal law; the sample's own error does not.
             errors = [sd / np.sqrt(runs), np.maximum(variance.mean_stderr, sd**2 * np.sqrt(2 / runs))]
             gaps = [mean["mean"] - expected[f"{name}-mean"].to_numpy(), variance["mean"] - sd**2]
-            worst = np.maximum(worst, [np.max(np.abs(g.to_numpy()) / (np.asarray(e) + 1e-9)) for g, e in zip(gaps, errors, strict=True)])
-        yield max(worst) <= LIMIT, f"{path.stem}: largest z of a mean {worst[0]:.1f}, of a variance {worst[1]:.1f}"
+            worst = np.maximum(
+                worst,
+                [
+                    np.max(np.abs(g.to_numpy()) / (np.asarray(e) + 1e-9))
+                    for g, e in zip(gaps, errors, strict=True)
+                ],
+            )
+        yield (
+            max(worst) <= LIMIT,
+            f"{path.stem}: largest z of a mean {worst[0]:.1f}, of a variance {worst[1]:.1f}",
+        )
 
 
 def awkward(folder, options):
@@ -108,19 +128,27 @@ def awkward(folder, options):
             try:
                 result = gs.transient(folder / f"{row.id}.xml", row.time, **options, **reading)
             except gs.GhostsensError as error:
-                seconds, advice = time.time() - began, re.search(r"--counts|--system-size ([\d.e+]+\d|\d)", str(error))
+                seconds, advice = (
+                    time.time() - began,
+                    re.search(r"--counts|--system-size ([\d.e+]+\d|\d)", str(error)),
+                )
                 if advice and not reading and seconds < 10:
                     reading = {"system_size": float(advice[1])} if advice[1] else {"counts": True}
                     continue
                 yield seconds < 10, f"{row.id} {reading or ''}: refused in {seconds:.1f} s: {error}"
             else:
                 ok = (result.table.status == "ok").sum()
-                yield True, f"{row.id} {reading or ''}: ran, {ok}/{len(result.table)} rows ok, {result.run['runs']} runs"
+                yield (
+                    True,
+                    f"{row.id} {reading or ''}: ran, {ok}/{len(result.table)} rows ok, {result.run['runs']} runs",
+                )
             break
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--engine", default="copasi")
     parser.add_argument("--plain", action="store_true")

@@ -149,7 +149,10 @@ def make_question(settings: Mapping[str, Any]) -> Question:
         distribution=distribution,
         gain=(gain[0], gain[1]) if gain else None,
         reweight=options.values("reweight", settings.get("reweight")),
-        **{name: options.flag(name, settings.get(name, False)) for name in ("plain", "hessian", "fisher", "mean_field")},
+        **{
+            name: options.flag(name, settings.get(name, False))
+            for name in ("plain", "hessian", "fisher", "mean_field")
+        },
     )
 
 
@@ -163,7 +166,9 @@ def make_simulator(study: Study, engine: str, algorithm: str) -> Simulator:
     return CopasiSimulator(study.network, study.weights, algorithm)
 
 
-def _compute(function: Callable[..., Result], settings: dict[str, Any], times: np.ndarray, steady: SteadyOptions | None) -> Result:
+def _compute(
+    function: Callable[..., Result], settings: dict[str, Any], times: np.ndarray, steady: SteadyOptions | None
+) -> Result:
     started = time.time()
     question = make_question(settings)
     engine = options.choice("engine", settings["engine"], ("copasi", "native", "fsp"))
@@ -186,9 +191,20 @@ def _compute(function: Callable[..., Result], settings: dict[str, Any], times: n
     study = Study(model._network, question, times[-1])
 
     defaults = inspect.signature(function).parameters
-    given = settings | work | {"observe": question.observe, "parameters": question.parameters, "gain": question.gain}
-    given = {k: v for k, v in given.items() if k not in ("scheduler", "progress", "workers") and v != defaults[k].default}
-    run: dict[str, Any] = {"engine": engine, "command": command(["steady" if steady else "transient"], model, given)}
+    given = (
+        settings
+        | work
+        | {"observe": question.observe, "parameters": question.parameters, "gain": question.gain}
+    )
+    given = {
+        k: v
+        for k, v in given.items()
+        if k not in ("scheduler", "progress", "workers") and v != defaults[k].default
+    }
+    run: dict[str, Any] = {
+        "engine": engine,
+        "command": command(["steady" if steady else "transient"], model, given),
+    }
     if engine == "fsp":
         from .exact.solve import solve_exactly
 
@@ -199,8 +215,14 @@ def _compute(function: Callable[..., Result], settings: dict[str, Any], times: n
         simulator = make_simulator(study, engine, algorithm)
         if (work["events"] or 0) * simulator.event_cost > 2:
             workers.warm_up(type(simulator).__module__, SteadyRun.__module__)
-        with closing(Budget(**work, workers=workers.count, progress=settings["progress"], started=started)) as budget:
-            job = SteadyRun(study, simulator, budget, workers, steady) if steady else TransientRun(study, simulator, budget, workers, times)
+        with closing(
+            Budget(**work, workers=workers.count, progress=settings["progress"], started=started)
+        ) as budget:
+            job = (
+                SteadyRun(study, simulator, budget, workers, steady)
+                if steady
+                else TransientRun(study, simulator, budget, workers, times)
+            )
             try:
                 job.execute()
             except KeyboardInterrupt:
@@ -210,18 +232,34 @@ def _compute(function: Callable[..., Result], settings: dict[str, Any], times: n
             found = job.estimates()
         if found is None and budget.stopped_by == "time":
             raise out_of_work("the first estimate")
-        run |= {"seed": work["seed"], "events": int(budget.spent), "workers": workers.count, "stopped_by": budget.stopped_by}
+        run |= {
+            "seed": work["seed"],
+            "events": int(budget.spent),
+            "workers": workers.count,
+            "stopped_by": budget.stopped_by,
+        }
         if engine == "copasi":
             run["algorithm"] = algorithm
         if found is None:
-            study = Study(model._network, Question(question.observe, question.parameters, plain=True), times[-1])
-        return assemble(model, job.study if found else study, found or _nothing_yet(study, times), started, run, _remarks_on_stop(budget, engine))
+            study = Study(
+                model._network, Question(question.observe, question.parameters, plain=True), times[-1]
+            )
+        return assemble(
+            model,
+            job.study if found else study,
+            found or _nothing_yet(study, times),
+            started,
+            run,
+            _remarks_on_stop(budget, engine),
+        )
 
 
 def _nothing_yet(study: Study, times: np.ndarray) -> Estimates:
     means = np.full((3, len(times), len(study.functions)), np.nan)
     doubt = Doubt(np.array(True), "the run was stopped before it had any estimate", withheld=True)
-    return Estimates(times, means, np.repeat(means[..., None], len(study.parameters), axis=-1), doubts=[doubt])
+    return Estimates(
+        times, means, np.repeat(means[..., None], len(study.parameters), axis=-1), doubts=[doubt]
+    )
 
 
 def _remarks_on_stop(budget: Budget, engine: str) -> list[str]:
@@ -229,12 +267,23 @@ def _remarks_on_stop(budget: Budget, engine: str) -> list[str]:
         return ["The run was interrupted; this is what there was so far."]
     if budget.stopped_by != "time":
         return []
-    goal = f"a precision of {budget.precision:g} was reached in every row" if budget.precision else "the work was done"
+    goal = (
+        f"a precision of {budget.precision:g} was reached in every row"
+        if budget.precision
+        else "the work was done"
+    )
     faster = ", or --engine native, which is many times faster" if engine == "copasi" else ""
     return [f"The {budget.max_seconds:g} seconds ran out before {goal}. Try a larger --max-seconds{faster}."]
 
 
-def sweep(model: Any, vary: str, values: Iterable[float], *, times: float | Iterable[float] | None = None, **settings: Any) -> Result:
+def sweep(
+    model: Any,
+    vary: str,
+    values: Iterable[float],
+    *,
+    times: float | Iterable[float] | None = None,
+    **settings: Any,
+) -> Result:
     """One analysis for each of several values of a parameter, in one result.
 
     Each table gains the columns `swept` (the name) and `swept_value`. With `times` the analysis is
@@ -245,13 +294,17 @@ def sweep(model: Any, vary: str, values: Iterable[float], *, times: float | Iter
     for name in settings.keys() - known.keys():
         raise GhostsensError(f"`{analysis.__name__}` has no option '{name}'. {suggest(name, known)}")
     started, values = time.time(), options.numbers_in("values", values)
-    reading = {name: settings.pop(name) for name in ("set", "system_size", "counts", "laws") if name in settings}
+    reading = {
+        name: settings.pop(name) for name in ("set", "system_size", "counts", "laws") if name in settings
+    }
     base = load(model, **reading)
     seed = options.whole("seed", settings.pop("seed", None), 0)
     seed = secrets.randbelow(10**9) if seed is None else seed
     settings |= {} if times is None else {"times": options.times(times)}
     results = []
-    for value, own_seed in zip(values, np.random.SeedSequence(seed).generate_state(len(values)).tolist(), strict=True):
+    for value, own_seed in zip(
+        values, np.random.SeedSequence(seed).generate_state(len(values)).tolist(), strict=True
+    ):
         results.append(analysis(load(base, set={vary: value}), seed=own_seed, **settings))
         if results[-1].run.get("stopped_by") == "interrupt":
             break
@@ -259,7 +312,9 @@ def sweep(model: Any, vary: str, values: Iterable[float], *, times: float | Iter
 
     def joined(name: str | None) -> pd.DataFrame:
         parts = [(value, r.table if name is None else r.tables.get(name)) for value, r in points]
-        table = pd.concat([t.assign(swept=vary, swept_value=v) for v, t in parts if t is not None], ignore_index=True)
+        table = pd.concat(
+            [t.assign(swept=vary, swept_value=v) for v, t in parts if t is not None], ignore_index=True
+        )
         return table[["swept", "swept_value", *table.columns[:-2]]]
 
     everywhere = [note for note in results[0].notes if all(note in result.notes for result in results)]
@@ -270,9 +325,21 @@ def sweep(model: Any, vary: str, values: Iterable[float], *, times: float | Iter
         if note not in everywhere and not note.startswith(f"{vary} was set to")
     ]
     question = make_question(settings)
-    shown = {k: v for k, v in settings.items() if k not in ("scheduler", "progress", "workers") and v != known[k].default}
-    shown |= {"observe": question.observe, "parameters": question.parameters, "gain": question.gain, "seed": seed}
-    run = {key: results[0].run[key] for key in ("model", "versions", "engine", "estimator", "time_unit", "units")} | {
+    shown = {
+        k: v
+        for k, v in settings.items()
+        if k not in ("scheduler", "progress", "workers") and v != known[k].default
+    }
+    shown |= {
+        "observe": question.observe,
+        "parameters": question.parameters,
+        "gain": question.gain,
+        "seed": seed,
+    }
+    run = {
+        key: results[0].run[key]
+        for key in ("model", "versions", "engine", "estimator", "time_unit", "units", "reactions")
+    } | {
         "model_checksum": base.checksum,
         "seed": seed,
         "lag": max((result.run["lag"] for result in results if result.run["lag"]), default=None),
@@ -280,5 +347,7 @@ def sweep(model: Any, vary: str, values: Iterable[float], *, times: float | Iter
         "command": command(["sweep"], base, {"vary": vary, "values": values, **shown}),
         "seconds": round(time.time() - started, 3),
     }
-    tables = {name: joined(name) for name in dict.fromkeys(name for result in results for name in result.tables)}
+    tables = {
+        name: joined(name) for name in dict.fromkeys(name for result in results for name in result.tables)
+    }
     return Result(joined(None), tables, everywhere + notes, run, results[0]._inputs)

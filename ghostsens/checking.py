@@ -59,27 +59,46 @@ def check(
     refuse_if_hopeless(network, events, largest, math.inf, what or "a run")
     _try_briefly(simulator.with_weights(Weights.of(network, [])), duration)
 
-    lines = [f"{network.name}: {len(network.species)} species, {len(network.channels)} channels, {len(network.events)} events"]
+    lines = [
+        f"{network.name}: {len(network.species)} species, {len(network.channels)} channels, {len(network.events)} events"
+    ]
     for title, table in model_tables(model._network).items():
         more = f"\n... and {len(table) - _MOST_ROWS} more" * (len(table) > _MOST_ROWS)
-        lines += ["", title, table_text(table.loc[:, table.ne("").any()].head(_MOST_ROWS)) + more] if len(table) else []
+        lines += (
+            ["", title, table_text(table.loc[:, table.ne("").any()].head(_MOST_ROWS)) + more]
+            if len(table)
+            else []
+        )
     lines += ["", f"Observables: {listed((o.label for o in study.observables), _MOST_ROWS)}"]
     general = (study.scores.mixing[~study.scores.counted] != 0).any(axis=0)
-    for title, chosen in [("Rate constants", ~general), ("Other parameters, which need every firing", general)]:
+    for title, chosen in [
+        ("Rate constants", ~general),
+        ("Other parameters, which need every firing", general),
+    ]:
         if chosen.any():
-            lines.append(f"{title}: {listed((p.label for p, c in zip(study.parameters, chosen, strict=True) if c), _MOST_ROWS)}")
+            lines.append(
+                f"{title}: {listed((p.label for p, c in zip(study.parameters, chosen, strict=True) if c), _MOST_ROWS)}"
+            )
     reasons = {study.parameters[p].label: reason for (_, p), reason in study.blind.items()}
     lines += [f"Unsupported: '{label}', because {reason}." for label, reason in reasons.items()]
     lines += [f"Note: {note}" for note in network.notes]
     if suspects := [network.channels[c].label for channels in drains(network).values() for c in channels]:
-        lines.append(f"Note: the rate of {listed(suspects)} does not vanish when its reactant runs out; a run stops if that happens.")
+        lines.append(
+            f"Note: the rate of {listed(suspects)} does not vanish when its reactant runs out; a run stops if that happens."
+        )
     if future.growing:
         names = listed(network.state[i] for i in sorted(future.growing))
-        lines.append(f"{names} grows without bound in the rate equations: use `transient` for what depends on that.")
+        lines.append(
+            f"{names} grows without bound in the rate equations: use `transient` for what depends on that."
+        )
     if what:
-        lines.append(f"By the rate equations, {what} takes about {events:.1g} events ({events * simulator.event_cost:.1g} s on one core).")
+        lines.append(
+            f"By the rate equations, {what} takes about {events:.1g} events ({events * simulator.event_cost:.1g} s on one core)."
+        )
     if events > 30 * COMFORTABLE_EVENTS:
-        lines.append(f"That is slow for the hundreds of runs that are needed. {scale_advice(network, events, largest)}")
+        lines.append(
+            f"That is slow for the hundreds of runs that are needed. {scale_advice(network, events, largest)}"
+        )
     return "\n".join(lines)
 
 

@@ -47,14 +47,35 @@ def _all(*decorators: Decorator) -> Decorator:
 
 option = click.option
 _model = click.argument("model")
-_parameter = option("--parameter", "parameters", multiple=True, metavar="ID", help="A parameter, reaction.local or a reaction. Repeatable. Default: all.")
-_observe = option("--observe", multiple=True, metavar="EXPR", help="Such as R, R^2, U-V>5, [R] or var(R). Repeatable. Default: all species.")
+_parameter = option(
+    "--parameter",
+    "parameters",
+    multiple=True,
+    metavar="ID",
+    help="A parameter, reaction.local or a reaction. Repeatable. Default: all.",
+)
+_observe = option(
+    "--observe",
+    multiple=True,
+    metavar="EXPR",
+    help="Such as R, R^2, U-V>5, [R] or var(R). Repeatable. Default: all species.",
+)
 _engine = option("--engine", type=click.Choice(["copasi", "native", "fsp"]), help="Default: copasi.")
 _reading = _all(
-    option("--set", multiple=True, metavar="ID=VALUE", callback=_assignments, help="Change a parameter or an initial value. Repeatable."),
+    option(
+        "--set",
+        multiple=True,
+        metavar="ID=VALUE",
+        callback=_assignments,
+        help="Change a parameter or an initial value. Repeatable.",
+    ),
     option("--system-size", type=float, metavar="N", help="Particles per unit of substance."),
     option("--counts", is_flag=True, help="The amounts are particle counts, whatever their unit."),
-    option("--laws", type=click.Choice(["auto", "deterministic", "stochastic"]), help="Whether A*A means A*(A-1). Default: where the law needs it."),
+    option(
+        "--laws",
+        type=click.Choice(["auto", "deterministic", "stochastic"]),
+        help="Whether A*A means A*(A-1). Default: where the law needs it.",
+    ),
 )
 _question = _all(
     _observe,
@@ -67,12 +88,27 @@ _question = _all(
 _simulation = _all(
     option("--hessian", is_flag=True, help="Also the second derivatives."),
     option("--fisher", is_flag=True, help="Also the Fisher information of the path."),
-    option("--reweight", multiple=True, metavar="ID=VALUE", callback=_assignments, help="Also the means at a nearby value. Repeatable."),
+    option(
+        "--reweight",
+        multiple=True,
+        metavar="ID=VALUE",
+        callback=_assignments,
+        help="Also the means at a nearby value. Repeatable.",
+    ),
     _engine,
-    option("--algorithm", type=click.Choice(["direct", "gibson-bruck"]), help="COPASI's method. Default: direct."),
-    option("--precision", type=float, metavar="P", help="Stop at errors of P times the largest df/dln k. Default: 0.05."),
+    option(
+        "--algorithm", type=click.Choice(["direct", "gibson-bruck"]), help="COPASI's method. Default: direct."
+    ),
+    option(
+        "--precision",
+        type=float,
+        metavar="P",
+        help="Stop at errors of P times the largest df/dln k. Default: 0.05.",
+    ),
     option("--max-seconds", type=float, metavar="S", help="Stop by then with what there is. Default: 60."),
-    option("--events", metavar="N", callback=_one_number, help="A fixed number of events instead, such as 1e7."),
+    option(
+        "--events", metavar="N", callback=_one_number, help="A fixed number of events instead, such as 1e7."
+    ),
     option("--runs", metavar="N", callback=_one_number, help="A fixed number of runs instead."),
     option("--seed", type=int, metavar="N", help="With fixed work, it repeats a result."),
     option("--workers", type=int, metavar="N", help="Default: all cores."),
@@ -87,10 +123,19 @@ _steady = _all(
     _lag,
     option("--lag-steps", metavar="N", callback=_one_number, help="The lag in firings instead."),
     option("--method", type=click.Choice(["time-average", "ensemble"]), help="Default: time-average."),
-    option("--preaverage/--no-preaverage", default=None, help="Replace waiting times by their means. Default: with --engine native."),
+    option(
+        "--preaverage/--no-preaverage",
+        default=None,
+        help="Replace waiting times by their means. Default: with --engine native.",
+    ),
 )
 _output = _all(
-    option("--format", "form", type=click.Choice(["table", "csv", "json"]), help="Default: by the ending of --output, else table."),
+    option(
+        "--format",
+        "form",
+        type=click.Choice(["table", "csv", "json"]),
+        help="Default: by the ending of --output, else table.",
+    ),
     option("--table", metavar="NAME", help="Print a further table instead, such as correlation."),
     option("--output", metavar="FILE", help="Write there instead of to standard output."),
     option("--plot", metavar="FILE", help="Save a figure (.png, .pdf, .svg)."),
@@ -103,16 +148,29 @@ def _times(required: bool, text: str) -> Decorator:
 
 
 def _given(settings: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in settings.items() if v is not None and v != () and (v is not False or k == "preaverage")}
+    return {
+        k: v
+        for k, v in settings.items()
+        if v is not None and v != () and (v is not False or k == "preaverage")
+    }
 
 
 def _deliver(compute: Callable[..., Any], inputs: tuple[str, ...], settings: dict[str, Any]) -> None:
     """Refuses bad destinations before the work, not after it."""
-    form, name, output, plot, report = (settings.pop(key) for key in ("form", "table", "output", "plot", "report"))
+    form, name, output, plot, report = (
+        settings.pop(key) for key in ("form", "table", "output", "plot", "report")
+    )
     paths = [checked_output(path, inputs).resolve() for path in (output, plot, report) if path is not None]
     if len(set(paths)) < len(paths):
         raise GhostsensError("--output, --plot and --report name the same file. Give each its own.")
-    if plot is not None and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
+    if plot is not None and Path(plot).suffix.lower() not in (
+        ".png",
+        ".pdf",
+        ".svg",
+        ".jpg",
+        ".jpeg",
+        ".eps",
+    ):
         raise GhostsensError(f"Cannot tell a picture format from '{plot}'. End it in .png, .pdf or .svg.")
     form = form or {".csv": "csv", ".json": "json"}.get(Path(output or "").suffix.lower(), "table")
     result = compute(**_given(settings))
@@ -122,7 +180,9 @@ def _deliver(compute: Callable[..., Any], inputs: tuple[str, ...], settings: dic
 
     notes = list(result.notes)
     if name is not None and name not in result.tables:
-        notes.append(f"There is no table '{name}', so the main one is shown. There are: {listed(result.tables) or 'no others'}.")
+        notes.append(
+            f"There is no table '{name}', so the main one is shown. There are: {listed(result.tables) or 'no others'}."
+        )
     table = result.tables.get(name)
     if form == "table":
         text = (result_text(result) if table is None else table_text(readable(table, result.run))) + "\n"
@@ -180,7 +240,12 @@ def sweep(model: str, **settings: Any) -> None:
 @_model
 @option("--output", required=True, metavar="FILE", help="The ghost model: .xml, or .cps ready to run.")
 @_parameter
-@option("--duration", type=float, metavar="T", help="Set it up for transient results up to T. Default: steady state.")
+@option(
+    "--duration",
+    type=float,
+    metavar="T",
+    help="Set it up for transient results up to T. Default: steady state.",
+)
 @option("--intervals", type=int, metavar="N", help="Default: chosen from the model.")
 @_reading
 def ghost(model: str, output: str, **settings: Any) -> None:

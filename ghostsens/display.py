@@ -34,19 +34,26 @@ def with_error(value: float, error: float) -> str:
     decimals = 1 - math.floor(math.log10(float(f"{error:.2g}")))
     if -4 < size < 7:
         return " ± ".join(f"{round(x, decimals) + 0.0:.{max(decimals, 0)}f}" for x in (value, error))
-    return "({:.{d}f} ± {:.{d}f})e{}".format(value / 10.0**size, error / 10.0**size, size, d=max(decimals + size, 0))
+    return "({:.{d}f} ± {:.{d}f})e{}".format(
+        value / 10.0**size, error / 10.0**size, size, d=max(decimals + size, 0)
+    )
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
     """Observable by observable and time by time, the largest effects first."""
     effect = (table["sensitivity"] * table["value"]).abs().fillna(-1).to_numpy()
     keys = [-effect, table["time"].to_numpy(), pd.factorize(table["observable"])[0]]
-    return table.iloc[np.lexsort([*keys, *([table["swept_value"].to_numpy()] if "swept_value" in table else [])])]
+    return table.iloc[
+        np.lexsort([*keys, *([table["swept_value"].to_numpy()] if "swept_value" in table else [])])
+    ]
 
 
 def readable(table: pd.DataFrame, run: Mapping[str, object]) -> pd.DataFrame:
     """All cells as text."""
-    cells, errors = {}, {name: next((e for e in _ERROR_OF[name] if e in table), None) for name in _ERROR_OF if name in table}
+    cells, errors = (
+        {},
+        {name: next((e for e in _ERROR_OF[name] if e in table), None) for name in _ERROR_OF if name in table},
+    )
     units = run.get("units")
     for name in table.columns:
         if name in errors.values() or name == "swept" or (name == "time" and np.isinf(table[name]).all()):
@@ -57,9 +64,14 @@ def readable(table: pd.DataFrame, run: Mapping[str, object]) -> pd.DataFrame:
         else:
             texts = ["n/a" if pd.isna(x) else f"{x:.5g}" if isinstance(x, float) else str(x) for x in column]
         if name == "value" and isinstance(units, dict):
-            texts = [f"{text} {units.get(parameter, '')}".strip() for text, parameter in zip(texts, table["parameter"], strict=True)]
+            texts = [
+                f"{text} {units.get(parameter, '')}".strip()
+                for text, parameter in zip(texts, table["parameter"], strict=True)
+            ]
         title = table["swept"].iloc[0] + " =" if name == "swept_value" else name.replace("_", " ")
-        cells[f"{title} ({run['time_unit']})" if name in ("time", "lag") and run.get("time_unit") else title] = texts
+        cells[
+            f"{title} ({run['time_unit']})" if name in ("time", "lag") and run.get("time_unit") else title
+        ] = texts
     return pd.DataFrame(cells)
 
 
@@ -76,9 +88,14 @@ def headline(result: "Result") -> str:
 
 def table_text(table: pd.DataFrame) -> str:
     # Names come from a file, and must not steer the terminal.
-    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in [list(table.columns), *table.to_numpy().tolist()]]
+    rows = [
+        ["".join(c if c.isprintable() else " " for c in cell) for cell in row]
+        for row in [list(table.columns), *table.to_numpy().tolist()]
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows)
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    )
 
 
 def result_text(result: "Result") -> str:
@@ -90,7 +107,9 @@ def result_text(result: "Result") -> str:
 
 
 def table_html(table: pd.DataFrame, most: int | None = _ROWS_IN_A_NOTEBOOK) -> str:
-    shown = table.iloc[:most].to_html(index=False, border=0, escape=True, classes="tex2jax_ignore mathjax_ignore")
+    shown = table.iloc[:most].to_html(
+        index=False, border=0, escape=True, classes="tex2jax_ignore mathjax_ignore"
+    )
     return shown + (f"<p>... and {len(table) - most} more rows.</p>" if most and len(table) > most else "")
 
 
@@ -100,10 +119,16 @@ def notes_html(notes: Iterable[str]) -> str:
 
 
 def result_html(result: "Result") -> str:
-    parts = [f"<p><b>{escape(headline(result))}</b></p>", table_html(readable(ranked(result.table), result.run))]
+    parts = [
+        f"<p><b>{escape(headline(result))}</b></p>",
+        table_html(readable(ranked(result.table), result.run)),
+    ]
     for name in ASKED_FOR[:-1]:
         if name in result.tables:
-            parts += [f"<p><b>{name.capitalize()}</b></p>", table_html(readable(result.tables[name], result.run))]
+            parts += [
+                f"<p><b>{name.capitalize()}</b></p>",
+                table_html(readable(result.tables[name], result.run)),
+            ]
     return "".join(parts) + notes_html(result.notes)
 
 
@@ -115,15 +140,24 @@ def model_tables(network: Network) -> dict[str, pd.DataFrame]:
     names = network.display_names
     return {
         "Species": pd.DataFrame(
-            [(name, names.get(name, ""), f"{n:.15g}") for name, n in zip(network.species, counts, strict=False)],
+            [
+                (name, names.get(name, ""), f"{n:.15g}")
+                for name, n in zip(network.species, counts, strict=False)
+            ],
             columns=["id", "name", "initial count"],
         ),
         "Parameters": pd.DataFrame(
-            [(name, names.get(name, ""), f"{network.constants[name]:g}", network.units[name]) for name in network.parameters],
+            [
+                (name, names.get(name, ""), f"{network.constants[name]:g}", network.units[name])
+                for name in network.parameters
+            ],
             columns=["id", "name", "value", "unit"],
         ),
         "Reactions": pd.DataFrame(
-            [(c.label, f"{side(c.reactants)} -> {side(c.products)}".strip(), formula_text(c.propensity)) for c in network.channels],
+            [
+                (c.label, f"{side(c.reactants)} -> {side(c.products)}".strip(), formula_text(c.propensity))
+                for c in network.channels
+            ],
             columns=["id", "equation", f"propensity (particles per {network.time_unit or 'unit of time'})"],
         ),
     }
@@ -136,5 +170,7 @@ def formula_text(expr: object) -> str:
 
 
 def model_html(network: Network) -> str:
-    tables = [table_html(table.loc[:, table.ne("").any()]) for table in model_tables(network).values() if len(table)]
+    tables = [
+        table_html(table.loc[:, table.ne("").any()]) for table in model_tables(network).values() if len(table)
+    ]
     return f"<p><b>{escape(network.name)}</b></p>" + "".join(tables) + notes_html(network.notes)

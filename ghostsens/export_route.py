@@ -26,6 +26,7 @@ from .loading import Model, load
 from .model.algebra import value_of, varies
 from .model.documents import read_sbml
 from .model.timetable import Timetable
+from .model.weights import best_shadow_rate
 from .provenance import assemble, command
 from .result import Result
 from .sampling.scouting import refuse_if_hopeless
@@ -44,7 +45,9 @@ class GhostModel:
         notes: What was done to the model, and what an export cannot give.
     """
 
-    def __init__(self, sbml: str, duration: float, intervals: int, notes: list[str], steady: bool, source: Path | None) -> None:
+    def __init__(
+        self, sbml: str, duration: float, intervals: int, notes: list[str], steady: bool, source: Path | None
+    ) -> None:
         self.sbml, self.duration, self.intervals, self.notes = sbml, duration, intervals, notes
         self._steady, self._inputs = steady, [source] if source else []
 
@@ -53,14 +56,20 @@ class GhostModel:
         suffix = Path(path).suffix.lower()
         if suffix not in (".cps", ".xml", ".sbml"):
             raise GhostsensError(f"Cannot tell a format from the name '{path}'. End it in .xml or .cps.")
-        text = copasi_api.sbml_to_project(self.sbml, self.duration, self.intervals, _export_name(path)) if suffix == ".cps" else self.sbml
+        text = (
+            copasi_api.sbml_to_project(self.sbml, self.duration, self.intervals, _export_name(path))
+            if suffix == ".cps"
+            else self.sbml
+        )
         write_atomically(path, text, self._inputs)
 
     def _next_steps(self, path: FilePath) -> str:
         export = Path(path).with_name(_export_name(path))
         course = f"duration {self.duration:g}, {self.intervals} intervals"
         if Path(path).suffix.lower() == ".cps":
-            task = "Time Course" if self._steady else "Parameter Scan, which repeats the time course 1000 times"
+            task = (
+                "Time Course" if self._steady else "Parameter Scan, which repeats the time course 1000 times"
+            )
             run = f"Open {path} in COPASI and run the task {task} ({course}). Its report writes {export}."
         else:
             repeat = "" if self._steady else ", some hundreds of times"
@@ -68,7 +77,13 @@ class GhostModel:
                 f"Run {path} with an exact stochastic method ({course}{repeat}), and save time and the particle "
                 f"numbers of all species, with 12 or more digits, as {export}."
             )
-        words = ["ghostsens", "analyze", str(path), str(export), *([] if self._steady else ["--times", f"{self.duration:g}"])]
+        words = [
+            "ghostsens",
+            "analyze",
+            str(path),
+            str(export),
+            *([] if self._steady else ["--times", f"{self.duration:g}"]),
+        ]
         return f"Wrote {path}. Next:\n  1. {run}\n  2. {shlex.join(words)}"
 
 
@@ -104,21 +119,49 @@ def add_ghosts(
     timetable.refuse_continuous_time("COPASI")
     future = forecast(network, duration or math.inf)
     relaxation, rate = future.relaxation(range(len(network.species))), float(future.rates.sum())
-    steady = duration is None and not future.growing and rate * relaxation > 0.1 and math.isfinite(timetable.last_step())
+    steady = (
+        duration is None
+        and not future.growing
+        and rate * relaxation > 0.1
+        and math.isfinite(timetable.last_step())
+    )
     largest = float(future.path[0 if future.growing else slice(None)].max())
-    refuse_if_hopeless(network, rate * relaxation if steady else future.events * (not future.growing), largest, math.inf, "one run")
+    refuse_if_hopeless(
+        network,
+        rate * relaxation if steady else future.events * (not future.growing),
+        largest,
+        math.inf,
+        "one run",
+    )
     if steady:
-        duration = float(f"{2 * timetable.last_step() + min(max(_EVENTS_IN_AN_EXPORT / rate, 1000 * relaxation), 2e4 * relaxation):.1g}")
-        intervals = intervals or int(float(f"{np.clip(duration * rate / 50, 4 * duration / relaxation, _MOST_INTERVALS):.1g}"))
-    duration = duration or float(f"{min(future.duration, 1e4 / max(network.propensities.at(timetable.initial_state).sum(), 1e-300)) or 1:.1g}")
+        duration = float(
+            f"{2 * timetable.last_step() + min(max(_EVENTS_IN_AN_EXPORT / rate, 1000 * relaxation), 2e4 * relaxation):.1g}"
+        )
+        intervals = intervals or int(
+            float(f"{np.clip(duration * rate / 50, 4 * duration / relaxation, _MOST_INTERVALS):.1g}")
+        )
+    duration = duration or float(
+        f"{min(future.duration, 1e4 / max(network.propensities.at(timetable.initial_state).sum(), 1e-300)) or 1:.1g}"
+    )
 
     # Ghosts go on channels that are idle now, too: the user may yet change a value in COPASI.
-    channels = {i for i, c in enumerate(study.network.channels) if any(p.stands_in(c.propensity) for p in study.parameters)}
+    channels = {
+        i
+        for i, c in enumerate(study.network.channels)
+        if any(p.stands_in(c.propensity) for p in study.parameters)
+    }
     shadowed = sum(future.rates[i] for i in channels if varies(network.channels[i].propensity))
-    # Variance grows as 1 + 1/c and work as 1 + c times the shadowed share of events; this c minimises both together.
-    shadow_rate = float(np.clip(round(math.sqrt(rate / shadowed)), 1, 4)) if shadowed > 0 else 1.0
+    shadow_rate = best_shadow_rate(shadowed / rate if rate else 0)
     document = read_sbml(model._sbml)
-    write_ghosts(document, network, model._starts, [p.label for p in study.parameters], channels, shadow_rate, 10 / duration)
+    write_ghosts(
+        document,
+        network,
+        model._starts,
+        [p.label for p in study.parameters],
+        channels,
+        shadow_rate,
+        10 / duration,
+    )
     general = (study.scores.mixing[~study.scores.counted] != 0).any(axis=0)
     notes = model.notes
     if general.any():
@@ -126,7 +169,9 @@ def add_ghosts(
             f"{listed(p.label for p, g in zip(study.parameters, general, strict=True) if g)} is no plain factor of a "
             "rate, so it needs an export of every event (automatic step size), or `steady` or `transient`."
         )
-    return GhostModel(libsbml.writeSBMLToString(document), duration, intervals or 100, notes, steady, model._path)
+    return GhostModel(
+        libsbml.writeSBMLToString(document), duration, intervals or 100, notes, steady, model._path
+    )
 
 
 def analyze(
@@ -155,35 +200,66 @@ def analyze(
     model = load(settings.pop("ghost_model"))
     sources = list(exports) if isinstance(exports, list | tuple) else [exports]
     if model._layout is None:
-        raise GhostsensError("This model has no ghosts. Make a ghost model with `ghost`, run that, and analyze with that file.")
+        raise GhostsensError(
+            "This model has no ghosts. Make a ghost model with `ghost`, run that, and analyze with that file."
+        )
     if not sources:
         raise GhostsensError("There is no export to analyze. Give at least one file or DataFrame.")
     lag, burn_in = options.positive("lag", lag), options.positive("burn_in", burn_in, or_zero=True)
     moments = None if times is None else np.array(options.times(times))
     if moments is not None and (lag or burn_in is not None):
-        raise GhostsensError("--lag and --burn-in are for the steady state. Leave them out, or leave out --times.")
+        raise GhostsensError(
+            "--lag and --burn-in are for the steady state. Leave them out, or leave out --times."
+        )
     question = make_question(settings | {"parameters": parameters or model._layout.parameters})
     study = Study(model._network, question, math.inf if moments is None else moments[-1])
     with one_thread():
         found = Exports(sources, study.network, model._layout, study.weights, _places(model))
-        observed = {position for function in study.functions for position in study.network.positions_in(function)}
+        observed = {
+            position for function in study.functions for position in study.network.positions_in(function)
+        }
         if absent := sorted(observed & found.missing):
             raise missing_columns("every export", [study.network.state[i] for i in absent])
         noise = (1.0, 1.0 if found.every_firing else 1 + 1 / model._layout.shadow_rate)
         record = Record(_on_a_grid(found, moments), found.channels, not found.missing, noise)
-        study, estimates = recorded_steady(study, record, lag, burn_in) if moments is None else recorded_transient(study, record, moments)
+        study, estimates = (
+            recorded_steady(study, record, lag, burn_in)
+            if moments is None
+            else recorded_transient(study, record, moments)
+        )
     for index, reason in found.unavailable.items():
-        estimates.doubts.insert(0, Doubt(study.weighted & (np.arange(len(study.parameters)) == index), reason, "unsupported", True, True))
+        estimates.doubts.insert(
+            0,
+            Doubt(
+                study.weighted & (np.arange(len(study.parameters)) == index),
+                reason,
+                "unsupported",
+                True,
+                True,
+            ),
+        )
     if found.missing:
         names = listed(study.network.state[i] for i in sorted(found.missing))
-        estimates.notes.append(f"The export has no column for {names}, so no control variate was used. Export all species for smaller errors.")
+        estimates.notes.append(
+            f"The export has no column for {names}, so no control variate was used. Export all species for smaller errors."
+        )
         if moments is None:
             hidden = np.array([bool(found.missing & upstream) for upstream in study.upstream])
-            estimates.doubts.append(Doubt(hidden[:, None], f"without {names} there is no telling whether the lag is long enough"))
+            estimates.doubts.append(
+                Doubt(hidden[:, None], f"without {names} there is no telling whether the lag is long enough")
+            )
     files = [source for source in sources if isinstance(source, str | os.PathLike)]
     shown = {key: value for key, value in settings.items() if key != "exports"}
-    shown |= {"times": moments, "observe": question.observe, "parameters": options.texts("parameter", parameters), "gain": question.gain}
-    run = {"engine": "export", "command": command(["analyze", *(map(os.fspath, files) if files else ["EXPORT"])], model, shown)}
+    shown |= {
+        "times": moments,
+        "observe": question.observe,
+        "parameters": options.texts("parameter", parameters),
+        "gain": question.gain,
+    }
+    run = {
+        "engine": "export",
+        "command": command(["analyze", *(map(os.fspath, files) if files else ["EXPORT"])], model, shown),
+    }
     return assemble(model, study, estimates, started, run, inputs=files)
 
 
@@ -204,7 +280,9 @@ def _on_a_grid(exports: Exports, times: np.ndarray | None) -> list[Any]:
     if not exports.every_firing:
         return runs
     if times is not None:
-        grid = np.unique(np.concatenate([np.linspace(a, b, 33) for a, b in zip([0, *times], times, strict=False)]))
+        grid = np.unique(
+            np.concatenate([np.linspace(a, b, 33) for a, b in zip([0, *times], times, strict=False)])
+        )
         return [exports.hold(run, grid[grid <= run.times[-1] * (1 + 1e-9)]) for run in runs]
     spacing = 4 * sum(run.times[-1] - run.times[0] for run in runs) / sum(len(run.times) for run in runs)
     return [exports.hold(run, np.arange(run.times[0], run.times[-1], spacing)) for run in runs]

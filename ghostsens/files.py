@@ -36,7 +36,9 @@ def checked_input(path: FilePath, most_bytes: int, what: str) -> Path:
             size = os.fstat(stream.fileno()).st_size
     except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise GhostsensError(f"Cannot read the {what} '{str(path)[:200]}': {reason}. Check the path.") from None
+        raise GhostsensError(
+            f"Cannot read the {what} '{str(path)[:200]}': {reason}. Check the path."
+        ) from None
     if size > most_bytes:
         raise GhostsensError(
             f"The {what} '{path}' has {size / 1e6:,.0f} MB, past the limit of {most_bytes / 1e6:,.0f} MB. "

@@ -28,9 +28,16 @@ class Model:
         self._layout = layout = read_layout(document.getModel())
         if layout:
             if reading.system_size is not None:
-                raise GhostsensError("A ghost model is already in particles. Give --system-size with the original.")
+                raise GhostsensError(
+                    "A ghost model is already in particles. Give --system-size with the original."
+                )
             strip_ghosts(document.getModel(), layout)
-            reading = Reading(reading.set, laws="stochastic", backward_of=layout.backward_of, former_units=layout.former_units)
+            reading = Reading(
+                reading.set,
+                laws="stochastic",
+                backward_of=layout.backward_of,
+                former_units=layout.former_units,
+            )
         self._network, self._starts = read_network(document.getModel(), reading)
         if layout:
             own = [note for note in self._network.notes if "was split" not in note]
@@ -112,7 +119,13 @@ def load(
     if checked_xml(text)[0] == "COPASI":
         text, stochastic = copasi_api.project_to_sbml(checked_xml(text)[1])
         # basico calls every Level 3 import deterministic, which is no choice of the user's.
-        reading = Reading(laws="stochastic" if stochastic else "auto" if copasi_api.is_live_model(source) else "deterministic")
+        reading = Reading(
+            laws="stochastic"
+            if stochastic
+            else "auto"
+            if copasi_api.is_live_model(source)
+            else "deterministic"
+        )
     if "comp" in text[:5000]:  # flattened here, while the folder of its submodels is known
         text = libsbml.writeSBMLToString(read_sbml(text, path)) if ":submodel" in text else text
     return Model(text, replace(reading, **changes), path, label)
@@ -133,7 +146,9 @@ def _text_of(source: Any) -> tuple[str, Path | None, str]:
         return source.sbml, None, "MODEL"
     if isinstance(source, str) and source.lstrip("\ufeff \t\r\n").startswith("<"):
         if len(source) > limits.MODEL_BYTES:
-            raise GhostsensError(f"The model passes the limit of {limits.MODEL_BYTES / 1e6:.0f} MB. Split it.")
+            raise GhostsensError(
+                f"The model passes the limit of {limits.MODEL_BYTES / 1e6:.0f} MB. Split it."
+            )
         return source, None, "MODEL"
     if not isinstance(source, str | os.PathLike):
         raise GhostsensError(
@@ -144,7 +159,11 @@ def _text_of(source: Any) -> tuple[str, Path | None, str]:
         examples = _examples()
         source = examples.get(label.removesuffix(".xml"))
         if source is None:
-            nearby = [path.name for path in Path().iterdir() if path.suffix in (".xml", ".sbml", ".cps", ".omex")]
-            raise GhostsensError(f"There is no file or example '{label[:200]}'. {suggest(label[:200], [*examples, *nearby])}")
+            nearby = [
+                path.name for path in Path().iterdir() if path.suffix in (".xml", ".sbml", ".cps", ".omex")
+            ]
+            raise GhostsensError(
+                f"There is no file or example '{label[:200]}'. {suggest(label[:200], [*examples, *nearby])}"
+            )
     path = checked_input(source, limits.MODEL_BYTES, "model")
     return read_model_file(path), path.resolve(), label

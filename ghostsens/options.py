@@ -57,7 +57,9 @@ def texts(name: str, value: Any) -> list[str] | None:
 def values(name: str, value: Any) -> dict[str, float]:
     if value is None:
         return {}
-    if not isinstance(value, Mapping) or not all(isinstance(k, str) and _is_number(v) for k, v in value.items()):
+    if not isinstance(value, Mapping) or not all(
+        isinstance(k, str) and _is_number(v) for k, v in value.items()
+    ):
         raise _refuse(name, "ids with finite numbers, as in k=2.5 or {'k': 2.5}", value)
     return {key: float(number) for key, number in value.items()}
 

@@ -10,6 +10,7 @@ from typing import Any
 from ._version import __version__
 from .analysis.estimates import Estimates
 from .analysis.study import Study
+from .display import model_tables
 from .files import FilePath
 from .loading import Model
 from .result import Result
@@ -41,7 +42,9 @@ def command(words: Iterable[str], model: Model, settings: Mapping[str, Any]) -> 
         elif key == "gain":
             parts += [flag, *value]
         else:
-            parts += [word for item in (value if isinstance(value, list) else [value]) for word in (flag, str(item))]
+            parts += [
+                word for item in (value if isinstance(value, list) else [value]) for word in (flag, str(item))
+            ]
     return shlex.join(parts)
 
 
@@ -58,7 +61,9 @@ def assemble(
     main, others = tables.main(), tables.others()
     notes = [*model.notes, *tables.notes(), *notes]
     if study.question.mean_field and main["mean_field_mean"].isna().any():
-        notes.append("Mean-field values are missing for statistics, and where the rate equations do not settle.")
+        notes.append(
+            "Mean-field values are missing for statistics, and where the rate equations do not settle."
+        )
     network = study.network
     facts = {
         "model": model.name,
@@ -77,6 +82,7 @@ def assemble(
         **({"reweight": dict(study.question.reweight)} if study.question.reweight else {}),
         **estimates.run,
         **run,
+        "reactions": model_tables(model._network)["Reactions"].to_numpy().tolist(),
         "seconds": round(time.time() - started, 3),
     }
     return Result(main, others, notes, facts, [*filter(None, [model._path]), *inputs])

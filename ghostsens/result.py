@@ -27,7 +27,17 @@ COLUMNS = (
     "elasticity_stderr",
     "status",
 )
-_TEXT_COLUMNS = {"observable", "parameter", "other_parameter", "response", "signal", "status", "swept", "species", "other_species"}
+_TEXT_COLUMNS = {
+    "observable",
+    "parameter",
+    "other_parameter",
+    "response",
+    "signal",
+    "status",
+    "swept",
+    "species",
+    "other_species",
+}
 
 
 class Result:
@@ -56,7 +66,9 @@ class Result:
 
     def save(self, path: FilePath) -> None:
         """Writes the whole result as JSON, or the table alone if the name ends in .csv."""
-        write_atomically(path, as_csv(self.table) if str(path).lower().endswith(".csv") else as_json(self), self._inputs)
+        write_atomically(
+            path, as_csv(self.table) if str(path).lower().endswith(".csv") else as_json(self), self._inputs
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the picture that fits the result, and returns its axes."""
@@ -105,7 +117,9 @@ def as_json(result: Result) -> str:
     def rows(table: pd.DataFrame, indent: str) -> str:
         return "[\n" + ",\n".join(indent + json.dumps(_plain(row)) for row in table.to_dict("records")) + "]"
 
-    tables = ",\n".join(f"  {json.dumps(name)}: {rows(table, '   ')}" for name, table in result.tables.items())
+    tables = ",\n".join(
+        f"  {json.dumps(name)}: {rows(table, '   ')}" for name, table in result.tables.items()
+    )
     return (
         f'{{"format_version": {FORMAT_VERSION},\n "rows": {rows(result.table, "  ")},\n'
         f' "notes": {json.dumps(result.notes, indent=2)},\n "run": {json.dumps(_plain(result.run), indent=2)},\n'
@@ -138,7 +152,10 @@ def read_result(path: FilePath) -> Result:
         table = _table(content["rows"])
         table[list(COLUMNS)]
         tables = {name: _table(rows) for name, rows in content["tables"].items()}
-        run = {key: math.inf if value == "inf" and key != "model" else value for key, value in content["run"].items()}
+        run = {
+            key: math.inf if value == "inf" and key != "model" else value
+            for key, value in content["run"].items()
+        }
         return Result(table, tables, map(str, content["notes"]), run)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
         raise GhostsensError(

@@ -22,12 +22,16 @@ def _frame(axes: dict[str, Any], order: Sequence[str], **columns: Any) -> pd.Dat
     """A long table. The columns broadcast over `axes`, and rows are sorted by the axes in `order`."""
     shape, names = tuple(map(len, axes.values())), list(axes)
     labels = {
-        name: np.array(values, dtype=object if isinstance(values[0], str) else None).reshape([-1 if n == name else 1 for n in names])
+        name: np.array(values, dtype=object if isinstance(values[0], str) else None).reshape(
+            [-1 if n == name else 1 for n in names]
+        )
         for name, values in axes.items()
     }
     turn = [names.index(name) for name in order]
     cells = {name: labels[name] for name in order} | columns
-    return pd.DataFrame({name: np.broadcast_to(values, shape).transpose(turn).ravel() for name, values in cells.items()})
+    return pd.DataFrame(
+        {name: np.broadcast_to(values, shape).transpose(turn).ravel() for name, values in cells.items()}
+    )
 
 
 class Tables:
@@ -70,7 +74,11 @@ class Tables:
         values, slopes = values[:, own, None] * has_one, slopes[:, own] * has_one
         with np.errstate(all="ignore"):
             elasticity = np.where(values != 0, slopes * self._values / values, np.nan)
-        columns = {"mean_field_mean": values, "mean_field_sensitivity": slopes, "mean_field_elasticity": elasticity}
+        columns = {
+            "mean_field_mean": values,
+            "mean_field_sensitivity": slopes,
+            "mean_field_elasticity": elasticity,
+        }
         return _frame(self._axes, ["observable", "parameter", "time"], **columns)[list(columns)]
 
     def others(self) -> dict[str, pd.DataFrame]:
@@ -86,7 +94,9 @@ class Tables:
             tables["covariance"] = _frame(axes, list(axes), covariance=estimates.covariance).dropna()
         if estimates.weight_variance is not None:
             axes = {"time": estimates.times, "parameter": self._parameters}
-            tables["weight_variance"] = _frame(axes, ["parameter", "time"], variance=estimates.weight_variance)
+            tables["weight_variance"] = _frame(
+                axes, ["parameter", "time"], variance=estimates.weight_variance
+            )
         if self._study.bins:
             tables["distribution"] = self._distribution()
         if question.gain:
@@ -109,8 +119,12 @@ class Tables:
                 explained |= doubt.rows & (doubt.final or doubt.withheld)
         unconnected = ~rows.connected & (rows.status == "ok")
         if unconnected.any() and not study.question.plain:
-            notes.append("A sensitivity of exactly 0 means that no chain of reactions leads from the parameter to the observable.")
-        excluded = frozenset[int]().union(*study.upstream) & study.influence.assigned - set(usable_species(study))
+            notes.append(
+                "A sensitivity of exactly 0 means that no chain of reactions leads from the parameter to the observable."
+            )
+        excluded = frozenset[int]().union(*study.upstream) & study.influence.assigned - set(
+            usable_species(study)
+        )
         if self._estimates.weight_checks and not study.question.plain:
             if counts := [study.network.state[i] for i in sorted(excluded) if i < len(study.network.species)]:
                 notes.append(
@@ -118,7 +132,9 @@ class Tables:
                     "plain weights there. The result is unbiased, but needs more work."
                 )
             elif study.influence.events:
-                notes.append("Events set no count that matters, so the control variate holds across them as it is.")
+                notes.append(
+                    "Events set no count that matters, so the control variate holds across them as it is."
+                )
         return notes
 
     def _describe(self, mask: np.ndarray) -> str:
@@ -127,7 +143,9 @@ class Tables:
         if not parameters.all() or len(parameters) == 1:
             parts.append("by " + listed(np.array(self._parameters, dtype=object)[parameters]))
         if not mask.any(axis=(1, 2)).all():
-            parts.append("at time " + ", ".join(f"{t:g}" for t in self._estimates.times[mask.any(axis=(1, 2))][:6]))
+            parts.append(
+                "at time " + ", ".join(f"{t:g}" for t in self._estimates.times[mask.any(axis=(1, 2))][:6])
+            )
         return " ".join(parts) or ("all rows" if mask.all() else "some rows")
 
     def _correlation(self) -> pd.DataFrame:
@@ -141,8 +159,15 @@ class Tables:
         for k, (name, error) in enumerate([("correlation", "stderr"), ("controlled", "controlled_stderr")]):
             if k < curve["slopes"].shape[2]:
                 noisy = Noisy.of(curve["slopes"][:, :, k, functions])
-                columns |= {name: noisy.value * hidden, error: noisy.stderr * np.abs(hidden) * self._inflation[functions, None]}
-        axes = {"lag": curve["lags"], "observable": [self._labels[i] for i in shown], "parameter": self._parameters}
+                columns |= {
+                    name: noisy.value * hidden,
+                    error: noisy.stderr * np.abs(hidden) * self._inflation[functions, None],
+                }
+        axes = {
+            "lag": curve["lags"],
+            "observable": [self._labels[i] for i in shown],
+            "parameter": self._parameters,
+        }
         chosen = np.arange(len(curve["lags"]))[:, None] == curve["chosen"][functions]
         return _frame(axes, ["observable", "parameter", "lag"], **columns, chosen=chosen[..., None])
 
@@ -171,11 +196,22 @@ class Tables:
         gain = top / Noisy(np.where(clear, bottom.value, np.nan), bottom.deviations)
         beyond_noise = np.maximum(error**2 - elasticity.stderr**2, 0)
         with np.errstate(all="ignore"):
-            stderr = np.sqrt(gain.stderr**2 + (beyond_noise[:, i] + beyond_noise[:, j] * gain.value**2) / bottom.value**2)
-        status = worst_status(rows.status[:, i], rows.status[:, j], np.where(np.isfinite(gain.value), "ok", "unconverged"))
+            stderr = np.sqrt(
+                gain.stderr**2 + (beyond_noise[:, i] + beyond_noise[:, j] * gain.value**2) / bottom.value**2
+            )
+        status = worst_status(
+            rows.status[:, i], rows.status[:, j], np.where(np.isfinite(gain.value), "ok", "unconverged")
+        )
         status = np.where(rows.connected[j], status, "unsupported")  # the parameter does not move the signal
-        axes = {"response": [response], "signal": [signal], "time": self._estimates.times, "parameter": self._parameters}
-        return _frame(axes, ["response", "signal", "parameter", "time"], gain=gain.value, stderr=stderr, status=status)
+        axes = {
+            "response": [response],
+            "signal": [signal],
+            "time": self._estimates.times,
+            "parameter": self._parameters,
+        }
+        return _frame(
+            axes, ["response", "signal", "parameter", "time"], gain=gain.value, stderr=stderr, status=status
+        )
 
     def _hessian(self) -> pd.DataFrame:
         study, estimates, count = self._study, self._estimates, len(self._parameters)
@@ -185,16 +221,24 @@ class Tables:
             for i, f in enumerate(functions):
                 value = estimates.slopes[:, :, f, column].copy()
                 for one, other in [(a, b), (b, a)]:
-                    value += estimates.slopes[:, :, study.explicit[f, one], other] if (f, one) in study.explicit else 0
+                    value += (
+                        estimates.slopes[:, :, study.explicit[f, one], other]
+                        if (f, one) in study.explicit
+                        else 0
+                    )
                 value -= estimates.means[:, :, study.explicit[f, a, b]] if (f, a, b) in study.explicit else 0
                 second[:, :, i, a, b] = second[:, :, i, b, a] = value
         noisy, status = Noisy.of(second), self._rows.status
         # Second derivatives are not carried through events, nor through a statistic such as var().
-        possible = np.array([len(p.seeds) == 1 for p in study.parameters]) & [[o.statistic == "mean"] for o in study.observables]
+        possible = np.array([len(p.seeds) == 1 for p in study.parameters]) & [
+            [o.statistic == "mean"] for o in study.observables
+        ]
         status = np.where(possible, status, "unsupported")
         status = worst_status(status[..., None], status[..., None, :])
         known = np.isfinite(self._rows.stderr) & possible
-        factor = np.where(known[..., None] & known[..., None, :], 1 / np.outer(self._scales, self._scales), np.nan)
+        factor = np.where(
+            known[..., None] & known[..., None, :], 1 / np.outer(self._scales, self._scales), np.nan
+        )
         return _frame(
             self._axes | {"other_parameter": self._parameters},
             ["observable", "parameter", "other_parameter", "time"],
@@ -216,7 +260,11 @@ class Tables:
         vectors = np.linalg.eigh(inner[0])[1]
         vectors *= np.sign(np.take_along_axis(vectors, np.abs(vectors).argmax(axis=1)[:, None], axis=1))
         values = Noisy.of(np.einsum("tad,rtab,tbd->rtd", vectors, inner, vectors, optimize=True))
-        axes = {"time": times, "direction": np.arange(1, seen.sum() + 1), "parameter": np.array(self._parameters)[seen].tolist()}
+        axes = {
+            "time": times,
+            "direction": np.arange(1, seen.sum() + 1),
+            "parameter": np.array(self._parameters)[seen].tolist(),
+        }
         return table, _frame(
             axes,
             list(axes),
@@ -229,19 +277,28 @@ class Tables:
     def _reweighted(self) -> pd.DataFrame:
         study, estimates = self._study, self._estimates
         assert estimates.multiplier_means is not None and estimates.independent_samples is not None
-        ratio, square = (np.broadcast_to(estimates.multiplier_means[..., k], estimates.means.shape) for k in (-2, -1))
+        ratio, square = (
+            np.broadcast_to(estimates.multiplier_means[..., k], estimates.means.shape) for k in (-2, -1)
+        )
         own = [members[-1] for members in study.members]
         with np.errstate(all="ignore"):
             means = estimates.means + estimates.slopes[..., -2] / ratio
             share = np.nan_to_num(ratio[0] ** 2 / square[0])[:, own]
         effective = share * estimates.independent_samples[own]
         lost = Noisy.of(ratio[..., own] - 1).differs_from_zero(1e-5, floor=1e-9)
-        if (effective < _FEWEST_EFFECTIVE_SAMPLES).any() or (share < _SMALLEST_EFFECTIVE_SHARE).any() or lost.any():
+        if (
+            (effective < _FEWEST_EFFECTIVE_SAMPLES).any()
+            or (share < _SMALLEST_EFFECTIVE_SHARE).any()
+            or lost.any()
+        ):
             raise GhostsensError(
                 f"Reweighting that far collapses: the effective sample size falls to {effective.min():.0f} "
                 f"({share.min():.1%} of the samples). Choose a nearer value, or run the model again with --set."
             )
-        values = [statistic(o.statistic, [means[..., f] for f in m]) for o, m in zip(study.observables, study.members, strict=True)]
+        values = [
+            statistic(o.statistic, [means[..., f] for f in m])
+            for o, m in zip(study.observables, study.members, strict=True)
+        ]
         noisy = Noisy.of(np.stack(values, axis=-1))
         # The error itself needs the fourth moment of the ratio, which is about share^-6.
         status = np.where(effective * share**3 >= _FEWEST_EFFECTIVE_SAMPLES, "ok", "unconverged")
@@ -251,5 +308,7 @@ class Tables:
             mean=noisy.value,
             stderr=noisy.stderr * self._inflation[own],
             effective_samples=effective,
-            status=worst_status(status, np.where((self._rows.status == "unconverged").any(axis=2), "unconverged", "ok")),
+            status=worst_status(
+                status, np.where((self._rows.status == "unconverged").any(axis=2), "unconverged", "ok")
+            ),
         )

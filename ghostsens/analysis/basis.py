@@ -64,13 +64,17 @@ class _Bounded(_Family):
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         root = np.sqrt(np.maximum(states[min(self.positions)], 0))
-        return np.polynomial.chebyshev.chebvander(np.tanh((root - self.centre) / self.spread), self.size).T[1:]
+        return np.polynomial.chebyshev.chebvander(np.tanh((root - self.centre) / self.spread), self.size).T[
+            1:
+        ]
 
 
 class Basis:
     """Each feature is a product of atoms. `tiers` says from which richness of basis on a feature belongs."""
 
-    def __init__(self, stoichiometry: np.ndarray, families: list[_Family], features: dict[tuple[int, ...], int]) -> None:
+    def __init__(
+        self, stoichiometry: np.ndarray, families: list[_Family], features: dict[tuple[int, ...], int]
+    ) -> None:
         self._stoichiometry, self._features = stoichiometry, features
         self._all_families = families
         firsts = np.cumsum([0, *(family.size for family in families)])
@@ -79,9 +83,13 @@ class Basis:
         used = sorted({int(owner[atom]) for feature in features for atom in feature})
         self._families = [(slice(firsts[i], firsts[i + 1]), families[i]) for i in used]
         self.tiers = np.array(list(features.values()), dtype=int)
-        self.positions = [frozenset[int]().union(*(families[owner[a]].positions for a in f)) for f in features]
+        self.positions = [
+            frozenset[int]().union(*(families[owner[a]].positions for a in f)) for f in features
+        ]
         width = max(map(len, features), default=1)
-        self._atoms = np.array([f + (self._unit,) * (width - len(f)) for f in features], dtype=int).reshape(-1, width)
+        self._atoms = np.array([f + (self._unit,) * (width - len(f)) for f in features], dtype=int).reshape(
+            -1, width
+        )
         # Channels with the same step share the work.
         by_step: dict[tuple[float, ...], list[int]] = {}
         for channel, step in enumerate(stoichiometry):
@@ -91,7 +99,9 @@ class Basis:
             moved = frozenset(np.flatnonzero(stoichiometry[channels[0]]).tolist())
             rows = np.array([i for i, positions in enumerate(self.positions) if positions & moved], dtype=int)
             if len(rows):
-                self._jumps.append((channels, rows, [entry for entry in self._families if entry[1].positions & moved]))
+                self._jumps.append(
+                    (channels, rows, [entry for entry in self._families if entry[1].positions & moved])
+                )
 
     def __len__(self) -> int:
         return len(self._features)
@@ -101,7 +111,9 @@ class Basis:
         return Basis(self._stoichiometry, self._all_families, features)
 
     def within(self, upstream: frozenset[int], tier: int) -> np.ndarray:
-        return np.flatnonzero([p <= upstream and t <= tier for p, t in zip(self.positions, self.tiers, strict=True)])
+        return np.flatnonzero(
+            [p <= upstream and t <= tier for p, t in zip(self.positions, self.tiers, strict=True)]
+        )
 
     def _atom_values(self, states: np.ndarray) -> np.ndarray:
         atoms = np.empty((self._unit + 1, states.shape[1]))
@@ -150,7 +162,9 @@ def usable_species(study: Study) -> list[int]:
     """The counts that a control variate may depend on. One that events set would jump unaccounted for."""
     influence = study.influence
     wanted = frozenset[int]().union(*study.upstream) & influence.changing
-    return sorted(position for position in wanted - influence.assigned if position < len(study.network.species))
+    return sorted(
+        position for position in wanted - influence.assigned if position < len(study.network.species)
+    )
 
 
 def build_basis(study: Study, states: np.ndarray, richest: int = RICH) -> Basis:
@@ -201,7 +215,9 @@ def _independent(stoichiometry: np.ndarray, usable: list[int], states: np.ndarra
     """Species that no conservation law ties together, the scarcest first; at most one more than is of use."""
     free: list[int] = []
     for position in sorted(usable, key=lambda i: states[i].mean()):
-        if len(free) <= _MOST_SPECIES[MEDIUM] and np.linalg.matrix_rank(stoichiometry[:, [*free, position]]) > len(free):
+        if len(free) <= _MOST_SPECIES[MEDIUM] and np.linalg.matrix_rank(
+            stoichiometry[:, [*free, position]]
+        ) > len(free):
             free.append(position)
     return free
 
@@ -214,7 +230,11 @@ def _shapes(study: Study, usable: set[int], states: np.ndarray) -> Iterator[_Fam
     for expr in [*(channel.propensity for channel in network.channels), *observed]:
         shape = study.influence.at_rest(expr).as_coeff_Mul()[1]
         positions = network.positions_in(shape)
-        simple = shape.is_polynomial(*network.symbols) and positions and shape.as_poly(*shape.free_symbols).total_degree() <= 2
+        simple = (
+            shape.is_polynomial(*network.symbols)
+            and positions
+            and shape.as_poly(*shape.free_symbols).total_degree() <= 2
+        )
         if positions and positions <= usable and not simple and TIME not in shape.free_symbols:
             exprs[shape] = None
     for expr in list(exprs)[:24]:

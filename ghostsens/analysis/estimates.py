@@ -51,7 +51,11 @@ class Estimates:
 
 
 def state_sums(
-    study: Study, states: np.ndarray, times: np.ndarray | float, propensities: np.ndarray, exposure: np.ndarray
+    study: Study,
+    states: np.ndarray,
+    times: np.ndarray | float,
+    propensities: np.ndarray,
+    exposure: np.ndarray,
 ) -> tuple[Sums, np.ndarray]:
     """Sums behind the checks, from states that stand for `exposure` of time each; and the scores' rates."""
     scores = study.scores
@@ -80,7 +84,9 @@ def check_weights(study: Study, tally: Tally, estimates: Estimates, noise: tuple
     `noise` is the range of the factor by which the route for the integral multiplies the variance.
     """
     scores, firings = study.scores, counted_firings(tally)
-    expected = tally["general_variance"] + firings[:, scores.channels] @ (scores.mixing**2 * scores.counted[:, None])
+    expected = tally["general_variance"] + firings[:, scores.channels] @ (
+        scores.mixing**2 * scores.counted[:, None]
+    )
     drift, scatter = Noisy.of(tally["drift"]), Noisy.of(tally["scatter"])
     growth = Noisy.of(ratio(tally["scatter"][:, -1], expected))
     fired = firings[0] @ study.uses
@@ -99,9 +105,16 @@ def check_weights(study: Study, tally: Tally, estimates: Estimates, noise: tuple
     estimates.weights_agree = not broken.any()
     matter = study.weighted & (estimates.times > 0)[:, None, None]
     estimates.doubts += [
-        Doubt(matter & silent[:, None], "the parameter's reactions never had a chance to fire", withheld=True),
-        Doubt(matter & ((rare | biased) & ~(silent | broken))[:, None], "the parameter's reactions fired too rarely"),
-        Doubt(matter & broken[:, None], "the weight fails its checks of mean and variance, so it may be biased"),
+        Doubt(
+            matter & silent[:, None], "the parameter's reactions never had a chance to fire", withheld=True
+        ),
+        Doubt(
+            matter & ((rare | biased) & ~(silent | broken))[:, None],
+            "the parameter's reactions fired too rarely",
+        ),
+        Doubt(
+            matter & broken[:, None], "the weight fails its checks of mean and variance, so it may be biased"
+        ),
     ]
     heed_alarms(study, tally.total("alarms") > 0, estimates)
 
@@ -113,7 +126,9 @@ def heed_alarms(study: Study, alarms: np.ndarray, estimates: Estimates) -> None:
             rows = study.feeds[channel][:, None] & (np.arange(len(study.parameters)) == p)
             reason = f"reweighting cannot see its effect, because {zero_rate(study.network.channels[channel].label)}"
             estimates.doubts.append(Doubt(rows, reason, "unsupported", withheld=True, final=True))
-    if cut := [index for index, raised in zip(study.cuttable, alarms[len(study.waking) :], strict=True) if raised]:
+    if cut := [
+        index for index, raised in zip(study.cuttable, alarms[len(study.waking) :], strict=True) if raised
+    ]:
         estimates.notes.append(
             f"The rate law of {listed(study.network.channels[i].label for i in cut)} turned negative and was cut off "
             "at zero, as COPASI does. If it should run backwards there, mark the reaction reversible."
@@ -123,12 +138,18 @@ def heed_alarms(study: Study, alarms: np.ndarray, estimates: Estimates) -> None:
 def check_functions(study: Study, variance: np.ndarray, estimates: Estimates) -> None:
     """`variance` is that of each function, [replicate, time, function]."""
     spread = Noisy.of(variance)
-    varying = np.array([bool(study.network.positions_in(f) & study.influence.changing) for f in study.functions])
+    varying = np.array(
+        [bool(study.network.positions_in(f) & study.influence.changing) for f in study.functions]
+    )
     matter = varying & (estimates.times > 0)[:, None]
     constant = matter & ~(spread.value > 0)
     rare = matter & ~constant & ~(spread.stderr <= MOST_VARIANCE_ERROR * spread.value)
     estimates.doubts += [
-        Doubt(constant[..., None] & study.weighted, "the observable had the same value in every sample", withheld=True),
+        Doubt(
+            constant[..., None] & study.weighted,
+            "the observable had the same value in every sample",
+            withheld=True,
+        ),
         Doubt(rare[..., None], "too few independent samples saw the observable change"),
     ]
     if len(variance) - 1 < FEWEST_SLOTS:

@@ -34,7 +34,9 @@ class Tally:
 
     def __getitem__(self, key: str) -> np.ndarray:
         """The total, then the total without each slot, along a new first axis."""
-        result = np.stack([np.zeros_like(self._slots[0][key], dtype=float), *(slot[key] for slot in self._slots)])
+        result = np.stack(
+            [np.zeros_like(self._slots[0][key], dtype=float), *(slot[key] for slot in self._slots)]
+        )
         return np.subtract(result.sum(axis=0), result, out=result)
 
     def total(self, key: str) -> np.ndarray:
@@ -98,7 +100,11 @@ def blend(plain: Noisy, controlled: Noisy, bias: np.ndarray) -> tuple[Noisy, np.
     with np.errstate(all="ignore"):
         share = (lean.sum(axis=0) - lean + bias**2) / (size.sum(axis=0) - size + bias**2)
     share = np.clip(np.nan_to_num(share, nan=1.0), 0, 1)
-    mixed = controlled.value + spread * controlled.deviations + share * (plain.value - controlled.value + spread * gap)
+    mixed = (
+        controlled.value
+        + spread * controlled.deviations
+        + share * (plain.value - controlled.value + spread * gap)
+    )
     mixed = np.where(np.isfinite(mixed).all(axis=0), mixed, plain.value + spread * plain.deviations)
     value = mixed.mean(axis=0)
     return Noisy(value, (mixed - value) / spread), 1 - share.mean(axis=0)

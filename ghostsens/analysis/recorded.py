@@ -54,14 +54,20 @@ class Record:
         return firings
 
 
-def recorded_steady(study: Study, record: Record, lag: float | None, burn_in: float | None) -> tuple[Study, Estimates]:
+def recorded_steady(
+    study: Study, record: Record, lag: float | None, burn_in: float | None
+) -> tuple[Study, Estimates]:
     runs, network = record.runs, study.network
     last_step = Timetable(network).last_step()
     if math.isinf(last_step):
         raise no_steady_state("its rates or events go on depending on time")
     spacing = float(runs[0].times[-1] - runs[0].times[0]) / max(len(runs[0].times) - 1, 1)
     for run in runs:
-        if len(run.times) < 32 or not np.allclose(np.diff(run.times), spacing, rtol=1e-4, atol=0) or not spacing:
+        if (
+            len(run.times) < 32
+            or not np.allclose(np.diff(run.times), spacing, rtol=1e-4, atol=0)
+            or not spacing
+        ):
             raise GhostsensError(
                 f"A steady state needs long runs with one and the same interval between rows, which {run.source} "
                 "does not have. Export a longer run on an even grid, or give --times for a transient result."
@@ -73,26 +79,44 @@ def recorded_steady(study: Study, record: Record, lag: float | None, burn_in: fl
     study = study.with_support(late.reshape(len(late), -1))
     relaxation = _relaxation(study, late) * spacing
     if burn_in is None:
-        slowest = float(np.max(relaxation, where=np.isfinite(relaxation), initial=0)) if np.isfinite(relaxation).any() else math.inf
+        slowest = (
+            float(np.max(relaxation, where=np.isfinite(relaxation), initial=0))
+            if np.isfinite(relaxation).any()
+            else math.inf
+        )
         burn_in = last_step + min(_BURN_IN * slowest, shortest * spacing / 2)
     firsts = [int(np.searchsorted(run.times, max(burn_in, last_step))) for run in runs]
     room = min(len(run.times) - first for run, first in zip(runs, firsts, strict=True))
     rows = None if lag is None else max(1, round(lag / spacing))
     lags = lag_ladder(relaxation, spacing, rows, max(room // 3, 1), study.connected.size)
     if room < lags[-1] + 4:
-        raise GhostsensError("After the burn-in, a run is shorter than the lag. Export a longer run, or lower --lag or --burn-in.")
+        raise GhostsensError(
+            "After the burn-in, a run is shorter than the lag. Export a longer run, or lower --lag or --burn-in."
+        )
     plan = SteadyPlan(spacing, lags, relaxation, late[:, 0, -1], just_after(last_step), rows)
 
     usable = [range(first + lags[-1], len(run.times)) for run, first in zip(runs, firsts, strict=True)]
     total = sum(map(len, usable))
-    size = min(math.ceil(total / SLOTS), _CHUNK_CELLS // (len(network.state) + len(network.channels) + 2 * len(study.functions)))
-    pieces = [(run, part[low : low + size]) for run, part in zip(runs, usable, strict=True) for low in range(0, len(part), size)]
-    slots = [[pieces[i] for i in part] for part in np.array_split(np.arange(len(pieces)), min(SLOTS, len(pieces)))]
+    size = min(
+        math.ceil(total / SLOTS),
+        _CHUNK_CELLS // (len(network.state) + len(network.channels) + 2 * len(study.functions)),
+    )
+    pieces = [
+        (run, part[low : low + size])
+        for run, part in zip(runs, usable, strict=True)
+        for low in range(0, len(part), size)
+    ]
+    slots = [
+        [pieces[i] for i in part] for part in np.array_split(np.arange(len(pieces)), min(SLOTS, len(pieces)))
+    ]
     plans = [plan, plan]
     if record.complete and not study.question.plain and total >= 256:
         stride = 1 + total * len(network.state) // _MOST_TRACE_CELLS
         for k, half in enumerate([slots[len(slots) // 2 :], slots[: len(slots) // 2]]):
-            trace = np.concatenate([run.states[:, part.start : part.stop : stride] for slot in half for run, part in slot], axis=1)
+            trace = np.concatenate(
+                [run.states[:, part.start : part.stop : stride] for slot in half for run, part in slot],
+                axis=1,
+            )
             trace = trace[:, : trace.shape[1] // 8 * 8].reshape(len(trace), 8, -1)
             plans[k] = replace(plan, controls=fit_steady_controls(study, trace, spacing, plan.clock))
     tally = Tally()
@@ -101,14 +125,21 @@ def recorded_steady(study: Study, record: Record, lag: float | None, burn_in: fl
         for run, part in slot:
             rows_of = slice(part.start, part.stop)
             firings = record.firings(study, run.ghosts[:, part.stop - 1] - run.ghosts[:, part.start - 1])
-            samples = Samples(run.times[None, rows_of], run.states[:, None, rows_of], run.weights[None, rows_of], firings)
+            samples = Samples(
+                run.times[None, rows_of], run.states[:, None, rows_of], run.weights[None, rows_of], firings
+            )
             history = run.weights[None, part.start - lags[-1] : part.stop]
-            sums = add(sums, steady_sums(study, plans[index >= len(slots) // 2], samples, history, part.start))
+            sums = add(
+                sums, steady_sums(study, plans[index >= len(slots) // 2], samples, history, part.start)
+            )
         tally.add(sums)
     estimates = steady_estimates(study, plans[0] if plans[0].controls else plans[1], tally, record.noise)
     estimates.run |= {"burn_in": burn_in, "events": _events(record, tally), "runs": len(runs)}
     if record.complete:
-        changes = [sum(run.states[:, part.stop - 1] - run.states[:, part.start - 1] for run, part in slot) for slot in slots]
+        changes = [
+            sum(run.states[:, part.stop - 1] - run.states[:, part.start - 1] for run, part in slot)
+            for slot in slots
+        ]
         _refuse_other_rates(study, record, tally, np.array(changes), tally.total("flux"))
     return study, estimates
 
@@ -134,7 +165,9 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
     nearest = np.abs(grid[:, None] - times).argmin(axis=0)
     for time, row in zip(times, nearest, strict=True):
         if abs(grid[row] - time) > 1e-5 * time:
-            raise GhostsensError(f"There is no row at time {time:g} in {runs[0].source}; the nearest is {grid[row]:g}. Ask for that.")
+            raise GhostsensError(
+                f"There is no row at time {time:g} in {runs[0].source}; the nearest is {grid[row]:g}. Ask for that."
+            )
     marks = np.union1d([0], nearest)
     step = 1 + nearest[-1] // _MOST_EDGES
     rows = np.unique([0, *(r for a, b in zip(marks, marks[1:], strict=False) for r in range(b, a, -step))])
@@ -153,7 +186,11 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
         start = Timetable(study.network).initial_state[:, None, None]
         states = np.concatenate([np.repeat(start, len(runs), axis=1), states], axis=2)
         weights = np.concatenate([0 * weights[:, :1], weights], axis=1)
-        edges, outputs, ghosts = np.append(0, edges), outputs + 1, np.array([run.ghosts[:, rows[-1]] for run in runs])
+        edges, outputs, ghosts = (
+            np.append(0, edges),
+            outputs + 1,
+            np.array([run.ghosts[:, rows[-1]] for run in runs]),
+        )
     seen = states[:, :, outputs]
     study = study.with_support(seen.reshape(len(seen), -1), np.tile(times, len(runs)))
     plan = TransientPlan(edges, outputs, study.evaluate(seen[:, 0], times))
@@ -162,7 +199,11 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
     fine = record.complete and grid[0] == 0 and np.diff(np.union1d([0], outputs)).min() >= 4
     slots = np.array_split(np.arange(len(runs)), min(SLOTS, len(runs) // 4))
     halves = [np.concatenate(slots[1::2]), np.concatenate(slots[0::2])]
-    fits = [fit_transient_controls(study, Differences(study), edges, outputs, states[:, h]) for h in halves if fine and not study.question.plain]
+    fits = [
+        fit_transient_controls(study, Differences(study), edges, outputs, states[:, h])
+        for h in halves
+        if fine and not study.question.plain
+    ]
     plans = [replace(plan, controls=fit) for fit in fits] if fits and all(fits) else [plan, plan]
     tally = Tally()
     size = max(4, _CHUNK_CELLS // (len(edges) * (len(states) + len(study.network.channels) + 100)))
@@ -171,8 +212,13 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
         for part in np.array_split(slot, max(1, len(slot) // size)):
             firings = record.firings(study, ghosts[part].sum(axis=0))
             samples = Samples(np.tile(edges, (len(part), 1)), states[:, part], weights[part], firings)
-            found, coarse = (transient_sums(study, plans[index % 2], samples, trapezoid_nodes(plan, c)) for c in (False, True))
-            sums = add(sums, found | {f"coarse_{key}": coarse[key] for key in ("integral", "flux") if key in coarse})
+            found, coarse = (
+                transient_sums(study, plans[index % 2], samples, trapezoid_nodes(plan, c))
+                for c in (False, True)
+            )
+            sums = add(
+                sums, found | {f"coarse_{key}": coarse[key] for key in ("integral", "flux") if key in coarse}
+            )
         tally.add(sums)
     estimates = transient_estimates(study, plans[0], tally, record.noise)
     estimates.run["events"] = _events(record, tally)
@@ -192,7 +238,9 @@ def _events(record: Record, tally: Tally) -> int:
     return round(counted + record.complete * np.delete(tally.total("flux"), record.channels).sum())
 
 
-def _refuse_other_rates(study: Study, record: Record, tally: Tally, changes: np.ndarray, coarse_flux: np.ndarray) -> None:
+def _refuse_other_rates(
+    study: Study, record: Record, tally: Tally, changes: np.ndarray, coarse_flux: np.ndarray
+) -> None:
     """Ghosts and species must move as fast as our propensities say; `changes` is [slot, variable].
 
     A run with edited parameters keeps its ghosts and shadows in step, so the weights' own checks miss it.
@@ -200,13 +248,21 @@ def _refuse_other_rates(study: Study, record: Record, tally: Tally, changes: np.
     network, flux = study.network, tally["flux"]
     free = [i for i in range(len(network.species)) if i not in study.influence.assigned]
     total = changes.sum(axis=0)
-    moved = np.concatenate([tally["firings"][:, record.channels], np.vstack([total, total - changes])[:, free]], axis=1)
-    effects = np.column_stack([np.eye(len(network.channels))[:, record.channels], network.stoichiometry[:, free]])
+    moved = np.concatenate(
+        [tally["firings"][:, record.channels], np.vstack([total, total - changes])[:, free]], axis=1
+    )
+    effects = np.column_stack(
+        [np.eye(len(network.channels))[:, record.channels], network.stoichiometry[:, free]]
+    )
     allowance = (0.01 * flux[0] + 3 * np.abs(coarse_flux - flux[0])) @ np.abs(effects) + 10
     glimpsed = flux[0] ** 2 <= FEWEST_FIRINGS * tally.total("flux_squared")
-    wrong = Noisy.of(moved - flux @ effects).differs_from_zero(1e-6, allowance) & (glimpsed @ np.abs(effects) == 0)
+    wrong = Noisy.of(moved - flux @ effects).differs_from_zero(1e-6, allowance) & (
+        glimpsed @ np.abs(effects) == 0
+    )
     if wrong.any():
-        names = [f"reaction '{network.channels[c].label}'" for c in record.channels] + [f"'{network.species[i]}'" for i in free]
+        names = [f"reaction '{network.channels[c].label}'" for c in record.channels] + [
+            f"'{network.species[i]}'" for i in free
+        ]
         raise GhostsensError(
             f"In the export, {names[int(np.argmax(wrong))]} does not move at the rate that the ghost model gives it. It "
             "is an export of another model, of other parameter values, or of an inexact method. Analyze it with "

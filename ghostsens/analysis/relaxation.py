@@ -28,7 +28,10 @@ def slowest_time(trace: np.ndarray) -> float:
     stride = 1 + chains * rows // _MOST_ROWS
 
     def correlation(lag: int) -> float:
-        early, late = (white[:, :, part].reshape(len(white), -1) for part in (np.s_[: rows - lag : stride], np.s_[lag::stride]))
+        early, late = (
+            white[:, :, part].reshape(len(white), -1)
+            for part in (np.s_[: rows - lag : stride], np.s_[lag::stride])
+        )
         return float(np.linalg.norm(late @ early.T, 2) / early.shape[1])
 
     lags = np.unique(np.round(1.3 ** np.arange(math.log(max(rows / 3, 1.1), 1.3))).astype(int))

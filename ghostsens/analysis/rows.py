@@ -31,7 +31,10 @@ def statistic(name: str, means: Sequence[np.ndarray]) -> np.ndarray:
 def _gradient(name: str, means: list[np.ndarray]) -> list[np.ndarray]:
     """By complex steps, which lose no digits."""
     step = 1e-100
-    return [statistic(name, [m + 1j * step * (i == k) for i, m in enumerate(means)]).imag / step for k in range(len(means))]
+    return [
+        statistic(name, [m + 1j * step * (i == k) for i, m in enumerate(means)]).imag / step
+        for k in range(len(means))
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +76,17 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
     """`quantities` are (statistic, its functions)."""
     count, functions = len(study.parameters), len(study.functions)
     shape = (len(estimates.times), functions, count)
-    gradients = [_gradient(name, [estimates.means[:, :, f, None] for f in members]) for name, members in quantities]
+    gradients = [
+        _gradient(name, [estimates.means[:, :, f, None] for f in members]) for name, members in quantities
+    ]
 
     def chain(slopes: np.ndarray, magnitude: bool = False) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             parts = [
-                sum((np.abs(g[:1]) if magnitude else g) * slopes[:, :, f] for g, f in zip(gradient, members, strict=True))
+                sum(
+                    (np.abs(g[:1]) if magnitude else g) * slopes[:, :, f]
+                    for g, f in zip(gradient, members, strict=True)
+                )
                 for gradient, (_, members) in zip(gradients, quantities, strict=True)
             ]
         return np.stack(parts, axis=2)
@@ -87,8 +95,12 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
         rows = np.broadcast_to(rows, shape)
         return np.stack([rows[:, list(members)].any(axis=1) for _, members in quantities], axis=1)
 
-    inflation = np.broadcast_to(estimates.inflation, functions)[[members[-1] for _, members in quantities], None]
-    means = [statistic(name, [estimates.means[:, :, f, None] for f in members]) for name, members in quantities]
+    inflation = np.broadcast_to(estimates.inflation, functions)[
+        [members[-1] for _, members in quantities], None
+    ]
+    means = [
+        statistic(name, [estimates.means[:, :, f, None] for f in members]) for name, members in quantities
+    ]
     mean, slope = Noisy.of(np.stack(means, axis=2)), Noisy.of(chain(estimates.slopes[..., :count]))
     doubts = [*_blind(study), *estimates.doubts]
     doubts = [Doubt(spread(d.rows), d.reason, d.status, d.withheld, d.final) for d in doubts if d.rows.any()]
@@ -100,7 +112,9 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
         gap = Noisy(slope.value - controlled.value, slope.deviations - controlled.deviations)
         apart = gap.differs_from_zero(1e-6, floor=3 * bias + ERROR_FLOOR * _largest(slope.value, mean.value))
         fresh = ~np.any([np.zeros_like(apart), *(doubt.rows for doubt in doubts)], axis=0)
-        doubts.append(Doubt(apart & connected & fresh, "the plain estimator and the control variate disagree"))
+        doubts.append(
+            Doubt(apart & connected & fresh, "the plain estimator and the control variate disagree")
+        )
         slope, share = blend(slope, controlled, bias)
     if not study.question.plain:
         slope = Noisy(np.where(connected, slope.value, 0.0), np.where(connected, slope.deviations, 0.0))
@@ -109,9 +123,15 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
     withheld = np.any([np.zeros(slope.value.shape, bool), *(d.rows for d in doubts if d.withheld)], axis=0)
     stderr = np.hypot(slope.stderr, np.nan_to_num(share * bias * connected))
     undefined = ~np.isfinite(slope.value + stderr) & ~withheld
-    doubts.append(Doubt(undefined, "the samples do not define it (too few, or a mean or variance of zero)", withheld=True))
+    doubts.append(
+        Doubt(
+            undefined, "the samples do not define it (too few, or a mean or variance of zero)", withheld=True
+        )
+    )
     slope = Noisy(np.where(withheld | undefined, np.nan, slope.value), slope.deviations)
-    stderr = np.where(withheld | undefined, np.nan, np.maximum(stderr, ERROR_FLOOR * _largest(slope.value, mean.value)))
+    stderr = np.where(
+        withheld | undefined, np.nan, np.maximum(stderr, ERROR_FLOOR * _largest(slope.value, mean.value))
+    )
     status = np.full(stderr.shape, "ok", dtype=object)
     for name in ("unconverged", "unsupported"):
         for doubt in doubts:
@@ -135,7 +155,9 @@ def _blind(study: Study) -> list[Doubt]:
 
 
 def observable_rows(study: Study, estimates: Estimates) -> Rows:
-    return make_rows(study, estimates, [(o.statistic, m) for o, m in zip(study.observables, study.members, strict=True)])
+    return make_rows(
+        study, estimates, [(o.statistic, m) for o, m in zip(study.observables, study.members, strict=True)]
+    )
 
 
 def distribution_rows(study: Study, estimates: Estimates) -> Rows:
@@ -146,10 +168,16 @@ def shortfall(study: Study, estimates: Estimates, precision: float) -> float:
     logarithmic = np.array([parameter.value != 0 for parameter in study.parameters])
     found = observable_rows(study, estimates).shortfall(precision, logarithmic)
     if study.bins:
-        found = max(found, distribution_rows(study, estimates).shortfall(precision, logarithmic, together=True))
+        found = max(
+            found, distribution_rows(study, estimates).shortfall(precision, logarithmic, together=True)
+        )
     return found
 
 
 def worst_status(*statuses: np.ndarray) -> np.ndarray:
     stacked = np.array(np.broadcast_arrays(*statuses))
-    return np.select([(stacked == s).any(axis=0) for s in ("unsupported", "unconverged")], ["unsupported", "unconverged"], "ok")
+    return np.select(
+        [(stacked == s).any(axis=0) for s in ("unsupported", "unconverged")],
+        ["unsupported", "unconverged"],
+        "ok",
+    )

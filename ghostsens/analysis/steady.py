@@ -9,7 +9,15 @@ from ..errors import GhostsensError, listed
 from ..model.validity import check_states
 from ..samples import Samples
 from .basis import distinct_states
-from .estimates import Doubt, Estimates, check_functions, check_weights, counted_firings, state_sums, unseen_flux
+from .estimates import (
+    Doubt,
+    Estimates,
+    check_functions,
+    check_weights,
+    counted_firings,
+    state_sums,
+    unseen_flux,
+)
 from .jackknife import Noisy, Sums, Tally, ratio, student
 from .steady_controls import SteadyControls
 from .study import Study
@@ -34,10 +42,14 @@ class SteadyPlan:
     stuck: frozenset[int] = frozenset()  # parts of the state that can never change again
 
 
-def lag_ladder(relaxation: np.ndarray, spacing: float, lag: int | None, longest: int, cells: int) -> np.ndarray:
+def lag_ladder(
+    relaxation: np.ndarray, spacing: float, lag: int | None, longest: int, cells: int
+) -> np.ndarray:
     """Lags in rows, up to `longest`, that show the rise of C(lag) and enough of its plateau to test it."""
     known = relaxation[np.isfinite(relaxation) & (relaxation > 0)] / spacing
-    top = min(longest, LONGEST_LAG * known.max() if len(known) else math.inf if np.isinf(relaxation).any() else 4)
+    top = min(
+        longest, LONGEST_LAG * known.max() if len(known) else math.inf if np.isinf(relaxation).any() else 4
+    )
     top = max(min(2 * lag, max(longest, lag)) if lag else top, 1 if lag else min(4, longest), 1)
     bottom = max(1, min(known.min(initial=top) / 4, top / 32))
     count = min(2 + math.ceil(math.log(top / bottom, 1.25)), 32 if cells < 2000 else 10)
@@ -50,7 +62,9 @@ def no_steady_state(what: str) -> GhostsensError:
     )
 
 
-def steady_sums(study: Study, plan: SteadyPlan, samples: Samples, weights: np.ndarray, first_row: int) -> Sums:
+def steady_sums(
+    study: Study, plan: SteadyPlan, samples: Samples, weights: np.ndarray, first_row: int
+) -> Sums:
     """`weights` is that of the samples, preceded by as many rows as the longest lag. `first_row` counts
     the rows that these runs have given before."""
     _, runs, rows = samples.states.shape
@@ -81,7 +95,11 @@ def steady_sums(study: Study, plan: SteadyPlan, samples: Samples, weights: np.nd
         residuals[1] += coefficients.T @ generated
         direct[1] += (mixing.T @ pushed @ coefficients).T
     # Sampled by steps, a state counts for its mean waiting time, which itself depends on the parameters.
-    stretch = -(rates.T @ mixing) * (exposure / total)[:, None] if plan.stride else np.zeros((len(total), len(mixing.T)))
+    stretch = (
+        -(rates.T @ mixing) * (exposure / total)[:, None]
+        if plan.stride
+        else np.zeros((len(total), len(mixing.T)))
+    )
     if plan.preaveraged:
         sums["general_variance"] -= (total / exposure) @ stretch**2
 
@@ -91,22 +109,28 @@ def steady_sums(study: Study, plan: SteadyPlan, samples: Samples, weights: np.nd
         sums["information"] = (steps.T @ steps)[None]
     # The last line is 1, so that one product gives all sums for a lag.
     lines = np.concatenate([residuals.reshape(-1, len(total)), np.ones((1, len(total)))]) * dwell
-    return sums | _lagged_sums(study, plan, lines[:, places].reshape(-1, runs, rows), weights, first_row) | {
-        "time": np.array(exposure.sum()),
-        "rows": np.array([runs * rows, runs]),
-        "firings": samples.firings,
-        "flux_squared": (propensities * dwell) ** 2 @ visits,
-        "first": watched @ exposure,
-        "second": watched**2 @ exposure,
-        "residual": residuals @ exposure,
-        "direct": direct + residuals @ stretch,
-        "stretch": stretch.sum(axis=0),
-        "drift": steps.sum(axis=0)[None],
-        "scatter": np.einsum("ij,ij->j", steps, steps)[None],
-    }
+    return (
+        sums
+        | _lagged_sums(study, plan, lines[:, places].reshape(-1, runs, rows), weights, first_row)
+        | {
+            "time": np.array(exposure.sum()),
+            "rows": np.array([runs * rows, runs]),
+            "firings": samples.firings,
+            "flux_squared": (propensities * dwell) ** 2 @ visits,
+            "first": watched @ exposure,
+            "second": watched**2 @ exposure,
+            "residual": residuals @ exposure,
+            "direct": direct + residuals @ stretch,
+            "stretch": stretch.sum(axis=0),
+            "drift": steps.sum(axis=0)[None],
+            "scatter": np.einsum("ij,ij->j", steps, steps)[None],
+        }
+    )
 
 
-def _lagged_sums(study: Study, plan: SteadyPlan, lines: np.ndarray, weights: np.ndarray, first_row: int) -> Sums:
+def _lagged_sums(
+    study: Study, plan: SteadyPlan, lines: np.ndarray, weights: np.ndarray, first_row: int
+) -> Sums:
     rows = lines.shape[2]
     history = weights.shape[1] - rows
     by_run = np.ascontiguousarray(lines.transpose(1, 0, 2))
@@ -135,7 +159,9 @@ def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[
     products, totals = tally["products"], tally["totals"]  # [replicate, lag, line(, multiplier)]
     multiplier_means = ratio(products[:, :, -1], totals[:, :, -1])
     products[:, :, :-1] -= totals[:, :, :-1, None] * multiplier_means[:, :, None]
-    curves = ratio(products[:, :, :-1], totals[:, :, -1]).reshape(*totals.shape[:2], -1, functions, products.shape[-1])
+    curves = ratio(products[:, :, :-1], totals[:, :, -1]).reshape(
+        *totals.shape[:2], -1, functions, products.shape[-1]
+    )
     del products
     offsets = tally["direct"] - ratio(tally["residual"], time)[..., None] * tally["stretch"][:, None, None]
     curves[..., :count] += ratio(offsets, time)[:, None]  # [replicate, lag, estimator, function, multiplier]
@@ -165,7 +191,11 @@ def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[
         doubts=doubts + _unexplored(study, plan, tally),
         information=ratio(tally["information"], time) if "information" in tally else None,
         curve={"lags": plan.lags * spacing, "chosen": chosen, "slopes": curves[..., :count]},
-        run={"lag": float(plan.lags[chosen].max() * spacing), "simulated_time": float(time[0]), "spacing": float(spacing)},
+        run={
+            "lag": float(plan.lags[chosen].max() * spacing),
+            "simulated_time": float(time[0]),
+            "spacing": float(spacing),
+        },
     )
     estimates.curve["relaxation"] = relaxation
     estimates.run["relaxation_time"] = float(relaxation.max())
@@ -179,7 +209,9 @@ def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[
     return estimates
 
 
-def _slowest_seen(study: Study, plan: SteadyPlan, first: np.ndarray, variance: np.ndarray, time: float) -> np.ndarray:
+def _slowest_seen(
+    study: Study, plan: SteadyPlan, first: np.ndarray, variance: np.ndarray, time: float
+) -> np.ndarray:
     """The pilot's relaxation times, raised where the slots scatter more than those allow."""
     with np.errstate(all="ignore"):
         seen = np.nan_to_num(Noisy.of(first).stderr ** 2 * time / (2 * variance) * (variance > 0)) / 1.5
@@ -188,7 +220,9 @@ def _slowest_seen(study: Study, plan: SteadyPlan, first: np.ndarray, variance: n
     seen[study.bins] = 0
     relaxation = plan.relaxation.copy()
     for upstream, members in study.groups.items():
-        relaxation[members] = np.maximum(relaxation[members], seen[[*members, *(functions + i for i in upstream)]].max())
+        relaxation[members] = np.maximum(
+            relaxation[members], seen[[*members, *(functions + i for i in upstream)]].max()
+        )
     return relaxation
 
 
@@ -196,11 +230,18 @@ def needed_lag(relaxation: float, length: float) -> float:
     """Cutting the correlation off at a lag L biases an estimate by at most exp(-L / relaxation) times
     sqrt(length / L) of its error, whatever the control variate. This keeps that under a fifth, with
     some margin for the relaxation time being an estimate too."""
-    return 1.15 * relaxation * math.log(5 * math.sqrt(max(length / (5 * relaxation), 20))) if relaxation else 0.0
+    return (
+        1.15 * relaxation * math.log(5 * math.sqrt(max(length / (5 * relaxation), 20))) if relaxation else 0.0
+    )
 
 
 def _choose_lags(
-    study: Study, plan: SteadyPlan, curves: np.ndarray, spacing: float, relaxation: np.ndarray, length: np.ndarray
+    study: Study,
+    plan: SteadyPlan,
+    curves: np.ndarray,
+    spacing: float,
+    relaxation: np.ndarray,
+    length: np.ndarray,
 ) -> tuple[np.ndarray, list[Doubt]]:
     """For each function, the index of its lag."""
     lags = plan.lags * spacing
@@ -221,7 +262,9 @@ def _choose_lags(
             index = int(np.searchsorted(plan.lags, plan.lag))
             short[members] = lags[index] < 0.7 * needed or (index < usable and still_rising(index))
         else:
-            last = int(np.searchsorted(lags, lags[usable - 1] / 1.3, side="right")) - 1  # leaves room for a test
+            last = (
+                int(np.searchsorted(lags, lags[usable - 1] / 1.3, side="right")) - 1
+            )  # leaves room for a test
             index = min(int(np.searchsorted(lags, needed)), max(last, 0))
             while index < last and still_rising(index):
                 index += 1
@@ -249,4 +292,6 @@ def _unexplored(study: Study, plan: SteadyPlan, tally: Tally) -> list[Doubt]:
     positions -= {i for i in study.influence.assigned if not weight @ squares[:, i]}
     rows = np.array([bool(positions & upstream) for upstream in study.upstream])
     names = listed(network.state[i] for i in sorted(positions & frozenset[int]().union(*study.upstream)))
-    return [Doubt(rows[:, None], f"the reactions that change {names} fired too rarely to show a steady state")]
+    return [
+        Doubt(rows[:, None], f"the reactions that change {names} fired too rarely to show a steady state")
+    ]

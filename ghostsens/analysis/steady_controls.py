@@ -43,7 +43,9 @@ class _Moments:
         return -white @ (inverse_root @ (inverse_root.T @ right))
 
 
-def fit_steady_controls(study: Study, trace: np.ndarray, spacing: float, clock: float) -> SteadyControls | None:
+def fit_steady_controls(
+    study: Study, trace: np.ndarray, spacing: float, clock: float
+) -> SteadyControls | None:
     """`trace` is [variable, chain, row], with at least two chains; `spacing` is that of the samples to come.
 
     Each richness of basis is fitted on half of the chains and judged on the others.
@@ -57,7 +59,9 @@ def fit_steady_controls(study: Study, trace: np.ndarray, spacing: float, clock: 
         states, places = distinct_states(trace.reshape(len(trace), -1))
     places = places.reshape(trace.shape[1:])
     halves = [places[0::2], places[1::2]]
-    shares = np.array([np.bincount(part.ravel(), minlength=states.shape[1]) / part.size for part in [*halves, places]])
+    shares = np.array(
+        [np.bincount(part.ravel(), minlength=states.shape[1]) / part.size for part in [*halves, places]]
+    )
 
     propensities = study.network.propensities(states, clock)
     phi, values = basis(states), study.evaluate(states)
@@ -65,7 +69,9 @@ def fit_steady_controls(study: Study, trace: np.ndarray, spacing: float, clock: 
     energy = np.zeros((3, len(basis), len(basis)))
     for channels, rows, change in basis.jumps(states):
         for k, share in enumerate(shares):
-            energy[k][np.ix_(rows, rows)] += (change * (propensities[channels].sum(axis=0) * share / 2)) @ change.T
+            energy[k][np.ix_(rows, rows)] += (
+                change * (propensities[channels].sum(axis=0) * share / 2)
+            ) @ change.T
     moments = []
     for share, form in zip(shares, energy, strict=True):
         p, a = ((x - (x @ share)[:, None]) * share for x in (phi, generated))
@@ -81,7 +87,10 @@ def fit_steady_controls(study: Study, trace: np.ndarray, spacing: float, clock: 
             if not len(rows) or not plain.any():
                 continue
             left = sum(
-                _batch_variance(values[functions] + fitted.solve(rows, functions, spacing, ridge).T @ generated[rows], half)
+                _batch_variance(
+                    values[functions] + fitted.solve(rows, functions, spacing, ridge).T @ generated[rows],
+                    half,
+                )
                 for fitted, half in zip(moments, halves[::-1], strict=False)
             )
             # Far below the noise of the other terms nothing is gained, and a richer basis costs time.

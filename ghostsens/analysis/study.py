@@ -10,7 +10,18 @@ import numpy as np
 from .. import limits
 from ..errors import GhostsensError
 from ..model import weights as path
-from ..model.algebra import TIME, ZERO, Above, Both, Expr, Magnitude, constant_symbol, equal, number, substitute
+from ..model.algebra import (
+    TIME,
+    ZERO,
+    Above,
+    Both,
+    Expr,
+    Magnitude,
+    constant_symbol,
+    equal,
+    number,
+    substitute,
+)
 from ..model.influence import Influence
 from ..model.kinetics import sign
 from ..model.network import Network
@@ -53,9 +64,13 @@ class Study:
         network, self.parameters = select_parameters(network, question.parameters)
         self.network, self.influence = network, Influence(network, horizon)
         self.observables = [parse_observable(text, network) for text in self._observed()]
-        self.distribution = parse_observable(question.distribution, network) if question.distribution else None
+        self.distribution = (
+            parse_observable(question.distribution, network) if question.distribution else None
+        )
         if self.distribution and self.distribution.statistic != "mean":
-            raise GhostsensError("--distribution takes an expression of the state, such as U-V, not a statistic.")
+            raise GhostsensError(
+                "--distribution takes an expression of the state, such as U-V, not a statistic."
+            )
 
         self.functions: list[Expr] = []
         self.members = [self._functions_of(observable) for observable in self.observables]
@@ -76,7 +91,9 @@ class Study:
         named = [*(question.observe or ()), *(question.gain or ()), *filter(None, [question.distribution])]
         moving = {position for channel in network.channels for position, _ in channel.change}
         moving |= self.influence.assigned
-        default = [name for i, name in enumerate(network.state) if i in moving and name in network.particles_per_unit]
+        default = [
+            name for i, name in enumerate(network.state) if i in moving and name in network.particles_per_unit
+        ]
         if not (named or default):
             raise GhostsensError("No species of the model can change. Check its boundary and constant marks.")
         return list(dict.fromkeys(named or default))
@@ -117,10 +134,14 @@ class Study:
     def _build_weights(self) -> None:
         network, live = self.network, self.influence.live_channels
         scores = [
-            {} if all((f, p) in self.blind for f in range(len(self.functions))) else path.score(network, live, parameter)
+            {}
+            if all((f, p) in self.blind for f in range(len(self.functions)))
+            else path.score(network, live, parameter)
             for p, parameter in enumerate(self.parameters)
         ]
-        others = [path.curvature(network, live, self.parameters[a], self.parameters[b]) for a, b in self.pairs]
+        others = [
+            path.curvature(network, live, self.parameters[a], self.parameters[b]) for a, b in self.pairs
+        ]
         if self.question.reweight:
             others.append(path.log_ratio(network, live, self._reweighted_values()))
         self.scores = path.Weights.of(network, scores)
@@ -128,7 +149,8 @@ class Study:
 
         # feeds[channel, function]: whether the channel changes anything upstream of the function
         self.feeds = np.array(
-            [[any(p in up for p, _ in c.change) for up in self.upstream] for c in network.channels], dtype=bool
+            [[any(p in up for p, _ in c.change) for up in self.upstream] for c in network.channels],
+            dtype=bool,
         )
         slopes = {
             (f, p): parameter.derivative(function) * number(parameter.scale)
@@ -138,7 +160,9 @@ class Study:
         }
         self.slope_rows = np.array(list(slopes), dtype=int).reshape(-1, 2).T
         self.slopes = network.compile(list(slopes.values()))
-        self.uses = np.zeros((len(network.channels), len(self.parameters)), dtype=bool)  # [channel, parameter]
+        self.uses = np.zeros(
+            (len(network.channels), len(self.parameters)), dtype=bool
+        )  # [channel, parameter]
         np.logical_or.at(self.uses, self.scores.channels, self.scores.mixing != 0)
         self.weighted = self.feeds.T.astype(float) @ self.uses > 0  # [function, parameter]
         self.connected = self.weighted.copy()
@@ -146,10 +170,15 @@ class Study:
 
         # Watched in the sampled states: a rate of zero with a derivative, and a law that is cut off.
         laws = [channel.propensity for channel in network.channels]
-        self.waking = [(term.channel, p) for p, score in enumerate(scores) for term in score if term.jump != 1]
+        self.waking = [
+            (term.channel, p) for p, score in enumerate(scores) for term in score if term.jump != 1
+        ]
         self.cuttable = [index for index, law in enumerate(laws) if sign(law, network.constants) != 1]
         self.alarms = network.compile(
-            [Both(equal(laws[c], ZERO), Above(Magnitude(self.parameters[p].derivative(laws[c])), ZERO)) for c, p in self.waking]
+            [
+                Both(equal(laws[c], ZERO), Above(Magnitude(self.parameters[p].derivative(laws[c])), ZERO))
+                for c, p in self.waking
+            ]
             + [Above(number(-1e-12), laws[index]) for index in self.cuttable]
         )
 
@@ -157,7 +186,9 @@ class Study:
         network, moved = select_parameters(self.network, list(self.question.reweight))
         values = {constant_symbol(p.name): self.question.reweight[p.label] for p in moved}
         for parameter in moved:
-            spots = blind_spots(network, Influence(network, self.horizon), parameter, math.isinf(self.horizon))
+            spots = blind_spots(
+                network, Influence(network, self.horizon), parameter, math.isinf(self.horizon)
+            )
             reasons = [spots[position] for up in self.upstream for position in up & spots.keys()]
             if parameter.name not in self.network.constants:
                 reasons.append("it is not among the parameters; name it with --parameter too")
@@ -171,7 +202,10 @@ class Study:
                 )
         for channel in network.channels:
             law = channel.propensity
-            if self.influence.at_rest(law) == ZERO and self.influence.at_rest(substitute(law, {s: number(v) for s, v in values.items()})) != ZERO:
+            if (
+                self.influence.at_rest(law) == ZERO
+                and self.influence.at_rest(substitute(law, {s: number(v) for s, v in values.items()})) != ZERO
+            ):
                 raise GhostsensError(
                     f"Cannot reweight to a value at which '{channel.label}' fires: it never does now. Use --set."
                 )
@@ -207,7 +241,9 @@ class Study:
         values = self.network.compile(self.distribution.arguments)(states, times)[0]
         label = self.distribution.label
         if not np.isfinite(values).all() or np.abs(values - np.round(values)).max() > 1e-9:
-            raise GhostsensError(f"'{label}' is not always a whole number. Ask for the distribution of floor({label}).")
+            raise GhostsensError(
+                f"'{label}' is not always a whole number. Ask for the distribution of floor({label})."
+            )
         low, high = round(values.min()), round(values.max())
         if high - low > limits.DISTRIBUTION_VALUES:
             raise GhostsensError(

@@ -52,7 +52,9 @@ def time_grid(times: np.ndarray, fastest_rate: float) -> np.ndarray:
     return np.unique(np.concatenate(edges))
 
 
-def random_nodes(plan: TransientPlan, batches: int, random: np.random.Generator) -> tuple[np.ndarray, Quadrature]:
+def random_nodes(
+    plan: TransientPlan, batches: int, random: np.random.Generator
+) -> tuple[np.ndarray, Quadrature]:
     """Times to sample at, [batch, row]: the outputs, and one uniformly random time in each interval, which
     makes the integral unbiased however coarse the intervals are."""
     widths = np.diff(plan.edges)
@@ -74,7 +76,9 @@ def trapezoid_nodes(plan: TransientPlan, coarse: bool) -> Quadrature:
     low, high = kept[:-1], kept[1:]
     half = (plan.edges[high] - plan.edges[low]) / 2
     sides = np.repeat([0.0, 1.0], len(low))[None]
-    return Quadrature(plan.outputs, np.concatenate([low, high]), np.concatenate([low, high - 1]), sides, np.tile(half, 2))
+    return Quadrature(
+        plan.outputs, np.concatenate([low, high]), np.concatenate([low, high - 1]), sides, np.tile(half, 2)
+    )
 
 
 def transient_sums(study: Study, plan: TransientPlan, samples: Samples, nodes: Quadrature) -> Sums:
@@ -86,7 +90,9 @@ def transient_sums(study: Study, plan: TransientPlan, samples: Samples, nodes: Q
     values = values.transpose(1, 0, 2)  # [output, function, run]
     multipliers = study.multipliers(samples.weights[:, nodes.output_rows]).transpose(1, 0, 2)
     direct = np.zeros((*values.shape[:2], count))
-    direct[:, *study.slope_rows] = study.slopes(at_outputs, times).reshape(-1, len(values), runs).sum(axis=2).T
+    direct[:, *study.slope_rows] = (
+        study.slopes(at_outputs, times).reshape(-1, len(values), runs).sum(axis=2).T
+    )
 
     def by_node(array: np.ndarray) -> np.ndarray:
         """[what, run, row] to [what, batch and node and run within the batch]."""
@@ -100,7 +106,9 @@ def transient_sums(study: Study, plan: TransientPlan, samples: Samples, nodes: Q
     sums, rates = state_sums(study, states, clocks, propensities, exposure)
     steps = np.diff(samples.weights[:, :, :count], axis=1, prepend=0)
     if study.question.fisher:
-        sums["information"] = np.cumsum(steps.transpose(1, 2, 0) @ steps.transpose(1, 0, 2), axis=0)[nodes.output_rows]
+        sums["information"] = np.cumsum(steps.transpose(1, 2, 0) @ steps.transpose(1, 0, 2), axis=0)[
+            nodes.output_rows
+        ]
     sums |= {
         "runs": np.array(runs),
         "firings": samples.firings,
@@ -141,7 +149,9 @@ def _integral(
     pieces = table.shape[1] - 1
     piece = np.minimum(nodes.fractions * pieces, pieces - 1).astype(int)
     low, high = (table[nodes.intervals, piece + n].reshape(piece.size, len(basis), -1) for n in (0, 1))
-    widths, lengths = (np.tile(a, len(piece))[:, None, None] for a in (nodes.widths, np.diff(plan.edges)[nodes.intervals]))
+    widths, lengths = (
+        np.tile(a, len(piece))[:, None, None] for a in (nodes.widths, np.diff(plan.edges)[nodes.intervals])
+    )
     level = widths * (low + (nodes.fractions * pieces - piece).reshape(-1, 1, 1) * (high - low))
     slope = widths * (high - low) * pieces / lengths
 
@@ -162,11 +172,15 @@ def _integral(
     centred = (centred - centred.mean(axis=2, keepdims=True)) * size / (size - 1)
     result = study.scores.mixing.T @ pushed
     for features, coefficients in [(generated, level), (basis(states), slope)]:
-        result += np.tensordot(centred @ grouped(features).transpose(0, 2, 1), coefficients, axes=([0, 2], [0, 1]))
+        result += np.tensordot(
+            centred @ grouped(features).transpose(0, 2, 1), coefficients, axes=([0, 2], [0, 1])
+        )
     return result
 
 
-def transient_estimates(study: Study, plan: TransientPlan, tally: Tally, noise: tuple[float, float]) -> Estimates:
+def transient_estimates(
+    study: Study, plan: TransientPlan, tally: Tally, noise: tuple[float, float]
+) -> Estimates:
     runs, count = tally["runs"], len(study.parameters)
     first, multipliers = ratio(tally["first"], runs), ratio(tally["multipliers"], runs)
     direct = ratio(tally["direct"], runs)
@@ -192,7 +206,9 @@ def transient_estimates(study: Study, plan: TransientPlan, tally: Tally, noise: 
         unseen = np.sqrt(unseen_flux(tally) ** 2 @ plan.controls.jump_sizes**2) / runs[0]
         estimates.bias = unseen.reshape(*first.shape[1:], 1)
         if "coarse_integral" in tally:
-            estimates.bias = np.hypot(estimates.bias, 2 * (tally.total("coarse_integral") / runs[0] - integral[0]))
+            estimates.bias = np.hypot(
+                estimates.bias, 2 * (tally.total("coarse_integral") / runs[0] - integral[0])
+            )
     check_weights(study, tally, estimates, noise)
     check_functions(study, ratio(tally["second"], runs) - first**2, estimates)
     return estimates

@@ -31,7 +31,9 @@ class Differences:
         self._study, self.usable = study, usable_species(study)
         network, column = study.network, {position: i for i, position in enumerate(self.usable)}
         exprs = [*(Larger(channel.propensity, ZERO) for channel in network.channels), *study.functions]
-        links = [(i, p) for i, expr in enumerate(exprs) for p in sorted(network.positions_in(expr)) if p in column]
+        links = [
+            (i, p) for i, expr in enumerate(exprs) for p in sorted(network.positions_in(expr)) if p in column
+        ]
         self._rows, self._columns = [i for i, _ in links], [column[p] for _, p in links]
 
         def difference(expr: Expr, count: Expr) -> Expr:
@@ -91,13 +93,27 @@ def fit_transient_controls(
 
 class _Sample:
     def __init__(
-        self, study: Study, basis: Basis, differences: Differences, edges: np.ndarray, outputs: np.ndarray, states: np.ndarray
+        self,
+        study: Study,
+        basis: Basis,
+        differences: Differences,
+        edges: np.ndarray,
+        outputs: np.ndarray,
+        states: np.ndarray,
     ) -> None:
-        self._basis, self._differences, self._edges, self._outputs, self._states = basis, differences, edges, outputs, states
+        self._basis, self._differences, self._edges, self._outputs, self._states = (
+            basis,
+            differences,
+            edges,
+            outputs,
+            states,
+        )
         flat, times = states.reshape(len(states), -1), np.tile(edges, states.shape[1])
         # All [what, run, edge]
         self._phi = basis(flat).reshape(-1, *states.shape[1:])
-        self._generated = basis.generate(flat, study.network.propensities(flat, times)).reshape(self._phi.shape)
+        self._generated = basis.generate(flat, study.network.propensities(flat, times)).reshape(
+            self._phi.shape
+        )
         self._values = study.evaluate(flat, times).reshape(-1, *states.shape[1:])
         one_more = np.zeros((len(states), 2))
         one_more[:, 1] = 1
@@ -145,7 +161,9 @@ class _Sample:
             generators, ends = self.project(tier, fitted)
             table = self.backward(generators, ends, 1)
             phi, generated = self._phi[rows][:, held], self._generated[rows][:, held]
-            residual = self._values[:, held][:, :, outputs].transpose(1, 2, 0) - np.einsum("brt,tbf->rtf", phi[:, :, outputs], ends)
+            residual = self._values[:, held][:, :, outputs].transpose(1, 2, 0) - np.einsum(
+                "brt,tbf->rtf", phi[:, :, outputs], ends
+            )
             with np.errstate(all="ignore"):
                 for k, width in enumerate(np.diff(self._edges)):
                     for side in (0, 1):

@@ -38,7 +38,9 @@ def version() -> str:
 
 def _failure(doing: str) -> GhostsensError:
     lines = [line.strip() for line in COPASI.CCopasiMessage.getAllMessageText().splitlines()]
-    said = " ".join(line for line in lines if line and not line.startswith(">") and "No output file" not in line)
+    said = " ".join(
+        line for line in lines if line and not line.startswith(">") and "No output file" not in line
+    )
     return GhostsensError(f"COPASI could not {doing}: {said[-400:] or 'it gave no reason.'}")
 
 
@@ -96,7 +98,9 @@ class Stepper:
         def address(reference: Any) -> int:
             return int(container.getMathObject(reference).getValuePointer())
 
-        entities = {e.getSBMLId(): e for e in [*model.getMetabolites(), *model.getModelValues()]} | {"": model}
+        entities = {e.getSBMLId(): e for e in [*model.getMetabolites(), *model.getModelValues()]} | {
+            "": model
+        }
         places = {name: address(entity.getValueReference()) for name, entity in entities.items()}
         shifts = {address(e.getInitialValueReference()) - places[name] for name, e in entities.items()}
         if len(shifts) != 1:
@@ -109,7 +113,7 @@ class Stepper:
         self.clock = self.row.cast("d")[self.time_column :]
         self._initial_row = memoryview(cells.from_address(first + shifts.pop())).cast("B")
         # Called on the bare pointers: through the proxy objects each call takes ten times as long.
-        self.step: Callable[[float], int] = partial(COPASI.CTrajectoryMethod.step, solver.this)
+        self.step: Callable[[float], int] = partial(COPASI._COPASI.CTrajectoryMethod_step, solver.this)
         self._apply = partial(COPASI.CMathContainer.applyInitialValues, container.this)
         self._notify = partial(COPASI.CTrajectoryMethod.stateChange, solver.this, _state_changed())
 
@@ -146,16 +150,27 @@ def project_to_sbml(project: str) -> tuple[str, bool]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "in.cps").write_text(project, encoding="utf-8")
-        command = [sys.executable, "-P", "-c", "import sys; sys.path[:] = sys.argv[2:]; " + _CONVERT, name, *sys.path]
+        command = [
+            sys.executable,
+            "-P",
+            "-c",
+            "import sys; sys.path[:] = sys.argv[2:]; " + _CONVERT,
+            name,
+            *sys.path,
+        ]
         try:
             subprocess.run(command, capture_output=True, timeout=120, check=False)
         except subprocess.TimeoutExpired:
-            raise GhostsensError("COPASI took too long to open the file. Export it as SBML instead.") from None
+            raise GhostsensError(
+                "COPASI took too long to open the file. Export it as SBML instead."
+            ) from None
         for kind in ("stochastic", "deterministic"):
             if (folder / kind).exists():
                 return (folder / kind).read_text(encoding="utf-8"), kind == "stochastic"
         failed = folder / "failed"
-        reason = failed.read_text(encoding="utf-8") if failed.exists() else "COPASI crashed on opening the file."
+        reason = (
+            failed.read_text(encoding="utf-8") if failed.exists() else "COPASI crashed on opening the file."
+        )
     raise GhostsensError(f"{reason} Open it in a current COPASI, and save it again or export it as SBML.")
 
 
@@ -188,11 +203,18 @@ def sbml_to_project(sbml: str, duration: float, intervals: int, report_file: str
     try:
         model = data_model.getModel()
         task = _time_course(data_model, "direct")
-        settings = {"Duration": duration, "StepNumber": intervals, "AutomaticStepSize": False, "Use Values": False}
+        settings = {
+            "Duration": duration,
+            "StepNumber": intervals,
+            "AutomaticStepSize": False,
+            "Use Values": False,
+        }
         task.getProblem().setDuration(duration)
         task.getProblem().setStepNumber(intervals)
         basico.set_task_settings(task, {"scheduled": True, "problem": settings})
-        report = data_model.getReportDefinitions().createReportDefinition("ghostsens", "For ghostsens analyze")
+        report = data_model.getReportDefinitions().createReportDefinition(
+            "ghostsens", "For ghostsens analyze"
+        )
         report.setTaskType(COPASI.CTaskEnum.Task_timeCourse)
         report.setIsTable(True)
         report.setTitle(True)
@@ -215,5 +237,7 @@ def sbml_to_project(sbml: str, duration: float, intervals: int, report_file: str
 
 
 def _event_targets(model: Any) -> set[str]:
-    assignments = [event.getAssignment(i) for event in model.getEvents() for i in range(event.getNumAssignments())]
+    assignments = [
+        event.getAssignment(i) for event in model.getEvents() for i in range(event.getNumAssignments())
+    ]
     return {assignment.getTargetObject().getSBMLId() for assignment in assignments}

@@ -36,12 +36,18 @@ class Simulator(ABC):
     """Samples runs of a network with their weights. It can be pickled, and sets itself up on first use."""
 
     lanes = 1  # how many runs it likes to have at once
+    row_cost = 1e-7  # rough seconds for stopping at a row
     exact = True  # whether its weights are exact, not merely unbiased
     prefers_preaveraging = False
 
     def __init__(self, network: Network, weights: Weights) -> None:
         self.network, self.weights = network, weights
         self.timetable = Timetable(network)
+
+    @property
+    def route(self) -> str:
+        """How it gets the integral in a weight."""
+        return "exact"
 
     @property
     def noise(self) -> tuple[float, float]:
@@ -57,7 +63,15 @@ class Simulator(ABC):
     def with_weights(self, weights: Weights) -> "Simulator":
         """The same engine for other weights, which it computes exactly."""
 
-    def tuned(self, starts: np.ndarray, start: float, duration: float, events: float, rows: int, allowance: Allowance) -> "Simulator":
+    def tuned(
+        self,
+        starts: np.ndarray,
+        start: float,
+        duration: float,
+        events: float,
+        rows: int,
+        allowance: Allowance,
+    ) -> "Simulator":
         """The fastest variant for runs like these, perhaps at the price of some noise in the weights."""
         return self
 
@@ -70,7 +84,9 @@ class Simulator(ABC):
         """One run from each of `starts`, [run, variable], at time `start`, seen at `times`, [run, row]."""
 
     @abstractmethod
-    def sample_steps(self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool) -> Samples:
+    def sample_steps(
+        self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool
+    ) -> Samples:
         """The same, seen after each of `strides` further firings. Nothing may depend on time any more.
         With `preaverage`, each waiting time is replaced by its mean."""
 

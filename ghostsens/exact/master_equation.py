@@ -22,7 +22,9 @@ _GAMMA, _STAGES = 0.25, 5  # an L-stable rational approximation of exp, of order
 
 def _factorise(matrix: Any) -> Any:
     # The matrix is diagonally dominant, so it needs no pivoting and keeps the ordering that fills in least.
-    return splu(sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return splu(
+        sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
 
 
 def stationary(space: StateSpace, near: np.ndarray) -> np.ndarray:
@@ -30,11 +32,17 @@ def stationary(space: StateSpace, near: np.ndarray) -> np.ndarray:
     generator, slopes = space.generator(), space.generator_slopes()
     count, labels = connected_components(generator, connection="strong")
     target, source = generator.nonzero()
-    closed = np.setdiff1d(np.arange(count), [*labels[source[labels[source] != labels[target]]], *labels[space.leaky]])
+    closed = np.setdiff1d(
+        np.arange(count), [*labels[source[labels[source] != labels[target]]], *labels[space.leaky]]
+    )
     if len(closed) > 1 or (len(closed) == 1 and (labels == closed[0]).sum() == 1):
         raise no_steady_state("sooner or later it dies out, or comes to rest for good")
     members = np.flatnonzero(labels == closed[0]) if len(closed) else np.arange(len(space))
-    pin = members[np.argmin((((space.states[:, members] - near[:, None]) ** 2) / (1 + np.abs(near[:, None]))).sum(axis=0))]
+    pin = members[
+        np.argmin(
+            (((space.states[:, members] - near[:, None]) ** 2) / (1 + np.abs(near[:, None]))).sum(axis=0)
+        )
+    ]
     solution = np.zeros((len(space), 1 + len(slopes)))
     for _ in range(8):
         rest = members[members != pin]
@@ -53,7 +61,9 @@ def stationary(space: StateSpace, near: np.ndarray) -> np.ndarray:
     return solution
 
 
-def propagate(generator: Any, slopes: Sequence[Any], solution: np.ndarray, duration: float, deadline: float) -> tuple[np.ndarray, np.ndarray]:
+def propagate(
+    generator: Any, slopes: Sequence[Any], solution: np.ndarray, duration: float, deadline: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The solution after the duration, and the time spent in each state until then."""
     rate = 1.02 * float(np.abs(generator.diagonal()).max(initial=0)) + 1e-300
     pushes = sparse.vstack(slopes, format="csr")
@@ -68,7 +78,9 @@ def propagate(generator: Any, slopes: Sequence[Any], solution: np.ndarray, durat
     if rate * duration < 20_000:  # uniformisation: sums of positive terms, exact to rounding
         generator, result, visits = generator.tocsr() / rate, np.zeros_like(solution), np.zeros(len(solution))
         jumps = np.arange(int(rate * duration + 8 * math.sqrt(rate * duration) + 30))
-        for chance, later in zip(poisson.pmf(jumps, rate * duration), poisson.sf(jumps, rate * duration), strict=True):
+        for chance, later in zip(
+            poisson.pmf(jumps, rate * duration), poisson.sf(jumps, rate * duration), strict=True
+        ):
             result += chance * solution if chance > 1e-18 else 0
             visits += later / rate * solution[:, 0]
             change = generator @ solution
@@ -90,11 +102,16 @@ def propagate(generator: Any, slopes: Sequence[Any], solution: np.ndarray, durat
             stage, result = result, np.zeros_like(solution)
             for share in shares:
                 probabilities = solver.solve(stage[:, 0])
-                stage = np.column_stack([probabilities, solver.solve(stage[:, 1:] + length * pushed(probabilities))])
+                stage = np.column_stack(
+                    [probabilities, solver.solve(stage[:, 1:] + length * pushed(probabilities))]
+                )
                 result += share * stage
             visits += duration / steps * np.abs(result[:, 0])
             watch()
-        if previous is not None and np.abs(result - previous).sum(axis=0).max() <= 3e-6 * np.abs(result).sum(axis=0).max():
+        if (
+            previous is not None
+            and np.abs(result - previous).sum(axis=0).max() <= 3e-6 * np.abs(result).sum(axis=0).max()
+        ):
             return result, visits
         previous = result
     raise too_many_states("the time integration does not settle")

@@ -34,7 +34,9 @@ class _Equations:
     def jacobian(self, values: np.ndarray, clock: float) -> np.ndarray:
         state = np.maximum(values[:-1], self._floor)
         steps = 1e-7 * (np.abs(state) + 1e-3)
-        rates = np.nan_to_num(self._rates(np.column_stack([state[:, None] + np.diag(steps), state]), clock), posinf=_HUGE)
+        rates = np.nan_to_num(
+            self._rates(np.column_stack([state[:, None] + np.diag(steps), state]), clock), posinf=_HUGE
+        )
         return np.column_stack([self._steps @ (rates[:, :-1] - rates[:, -1:]) / steps, np.zeros(len(values))])
 
     def time_scale(self, state: np.ndarray, clock: float) -> float:
@@ -53,14 +55,22 @@ class _Equations:
                 if len(times) > most_steps or not np.abs(path[-1]).max() < _HUGE:
                     return np.array(times), np.array(path)
                 time, clock = times[-1], just_after(times[-1])
-                state = timetable.settle(path[-1][:-1], clock, timetable.triggers.at(path[-1][:-1], time), whole=False)
+                state = timetable.settle(
+                    path[-1][:-1], clock, timetable.triggers.at(path[-1][:-1], time), whole=False
+                )
                 end = min(stop, timetable.next_step(state, clock))
                 if not self._stretch(times, path, np.append(state, path[-1][-1]), end, tolerance, most_steps):
                     return np.array(times), np.array(path)
         return np.array(times), np.array(path)
 
     def _stretch(
-        self, times: list[float], path: list[np.ndarray], first: np.ndarray, end: float, tolerance: float, most_steps: int
+        self,
+        times: list[float],
+        path: list[np.ndarray],
+        first: np.ndarray,
+        end: float,
+        tolerance: float,
+        most_steps: int,
     ) -> bool:
         """Integrates to the end, or to where a trigger changes. False if the solver fails."""
         low, high = just_after(times[-1]), end * (1 - 1e-9)
@@ -141,7 +151,9 @@ def forecast(network: Network, horizon: float = math.inf) -> Forecast:
     earlier = path[times <= times[-1] / 2].max(axis=0)
     growing = (path[-1] > 1.3 * earlier) & (path[-1] > 1e3 * (1 + path[0]))
     jacobian = equations.jacobian(values[-1], clock)[:-1, :-1]
-    return Forecast(path, float(events), float(duration), rates, jacobian, frozenset(np.flatnonzero(growing).tolist()))
+    return Forecast(
+        path, float(events), float(duration), rates, jacobian, frozenset(np.flatnonzero(growing).tolist())
+    )
 
 
 def _deterministic_values(study: Study, network: Network, times: np.ndarray) -> np.ndarray:
@@ -153,7 +165,11 @@ def _deterministic_values(study: Study, network: Network, times: np.ndarray) -> 
     found = network.compile(study.functions)(values[:, :-1].T, reached).T
     rows = np.searchsorted(reached, stops, side="right") - 1
     found = np.where((reached[rows] == stops)[:, None], found[rows], np.nan)
-    return np.where(np.abs(found[1] - found[0]) <= 1e-7 * (1 + np.abs(found[1])), found[1:], np.nan) if steady else found
+    return (
+        np.where(np.abs(found[1] - found[0]) <= 1e-7 * (1 + np.abs(found[1])), found[1:], np.nan)
+        if steady
+        else found
+    )
 
 
 def mean_field(study: Study, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -166,6 +182,9 @@ def mean_field(study: Study, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     for index, parameter in enumerate(study.parameters if np.isfinite(centre).any() else ()):
         step = 1e-4 * abs(parameter.scale)
         shifts = [parameter.value + step, parameter.value - step if parameter.value else 0.0]
-        up, down = (_deterministic_values(study, study.network.with_constants({parameter.name: v}), times) for v in shifts)
+        up, down = (
+            _deterministic_values(study, study.network.with_constants({parameter.name: v}), times)
+            for v in shifts
+        )
         slopes[..., index] = (up - down) / (shifts[0] - shifts[1])
     return centre, slopes

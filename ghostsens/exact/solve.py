@@ -11,6 +11,7 @@ from ..analysis.steady import no_steady_state
 from ..analysis.study import Study
 from ..errors import GhostsensError, listed
 from ..model.timetable import Timetable, just_after
+from .attractors import attractors
 from .linear import solve_linear
 from .master_equation import propagate, stationary
 from .mean_field import forecast
@@ -30,7 +31,9 @@ class _Projection:
 
 def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Study, Estimates]:
     if study.question.needs_exact_weights:
-        raise GhostsensError("--hessian, --fisher and --reweight come from the weights of paths. Use --engine copasi or native.")
+        raise GhostsensError(
+            "--hessian, --fisher and --reweight come from the weights of paths. Use --engine copasi or native."
+        )
     timetable = Timetable(study.network)
     timetable.refuse_continuous_time("the fsp engine")
     if estimates := solve_linear(study, times):
@@ -51,19 +54,34 @@ def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Stu
             largest = np.maximum(np.abs(slopes).max(axis=(0, 2)), 1e-6 * np.abs(means).max(axis=0))
             settled = (np.abs(slopes - earlier[1]).max(axis=(0, 2)) <= _TOLERANCE * largest).all()
             # A second mode may lie beyond a valley of low probability; while it is cheap, look on.
-            if settled and np.allclose(means, earlier[0], _TOLERANCE, 1e-300) and (not steady or leak < 1e-40 or projection.size > _CHEAP_STATES):
+            if (
+                settled
+                and np.allclose(means, earlier[0], _TOLERANCE, 1e-300)
+                and (not steady or leak < 1e-40 or projection.size > _CHEAP_STATES)
+            ):
                 break
         previous, box = projection, _grown(box, projection.leaks) if leak else box
     else:
         raise too_many_states("the answer does not settle as the truncation grows")
 
     assert previous is not None
-    likely = [(states[:, solution[:, 0] > 1e-10], t) for (states, solution), t in zip(projection.moments, times, strict=True)]
-    study = study.with_support(np.concatenate([s for s, _ in likely], axis=1), np.concatenate([np.full(s.shape[1], t) for s, t in likely]))
+    likely = [
+        (states[:, solution[:, 0] > 1e-10], t)
+        for (states, solution), t in zip(projection.moments, times, strict=True)
+    ]
+    study = study.with_support(
+        np.concatenate([s for s, _ in likely], axis=1),
+        np.concatenate([np.full(s.shape[1], t) for s, t in likely]),
+    )
     fine, coarse = _expectations(study, times, projection), _expectations(study, times, previous)
     # As replicates, these make the error the change that the last growth of the truncation brought.
     means, slopes = (np.stack([a, b, 2 * a - b]) for a, b in zip(fine, coarse, strict=True))
-    estimates = Estimates(times, means, slopes, run={"solver": "finite state projection", "states": projection.size, "leak": float(leak)})
+    estimates = Estimates(
+        times,
+        means,
+        slopes,
+        run={"solver": "finite state projection", "states": projection.size, "leak": float(leak)},
+    )
     estimates.notes.append(
         f"Solved on {projection.size:,} states. The errors are those of the truncation: the change that its last growth made."
     )
@@ -79,12 +97,8 @@ def _first_box(study: Study, horizon: float) -> tuple[Box, np.ndarray]:
     if math.isinf(horizon) and (growing := sorted(future.growing.intersection(kept))):
         raise no_steady_state(f"{listed(network.state[i] for i in growing)} grows without bound")
     points = [future.path]
-    for position in kept if math.isinf(horizon) and len(kept) <= 4 else []:
-        if position not in study.influence.conserved:
-            far = future.path[-1].copy()
-            far[position] = 100 * (far[position] + 10)
-            if not (other := forecast(network.starting_from(far))).growing.intersection(kept):
-                points.append(other.path[-1:])
+    if math.isinf(horizon):
+        points.append(attractors(network, future.path[-1], just_after(Timetable(network).last_step())))
     low, high = np.concatenate(points).min(axis=0), np.concatenate(points).max(axis=0)
     margin = 5 * np.sqrt(np.abs(high)) + 5 * np.abs(network.stoichiometry).max(axis=0)
     box = Box(np.full(len(low), -np.inf), np.full(len(low), np.inf))
@@ -98,10 +112,14 @@ def _grown(box: Box, leaks: np.ndarray) -> Box:
     """Wider on the faces that matter, and the more so the more they leak."""
     width = np.where(np.isfinite(box.high), np.nan_to_num(box.high) - np.maximum(box.low, 0), 0)
     growth = np.ceil((leaks > 1e-4 * leaks.max()) * (2 + width * np.where(leaks > 1e-8, 0.4, 0.15)))
-    return Box(np.where(np.isfinite(box.low), np.maximum(box.low - growth[0], 0), box.low), box.high + growth[1])
+    return Box(
+        np.where(np.isfinite(box.low), np.maximum(box.low - growth[0], 0), box.low), box.high + growth[1]
+    )
 
 
-def _project(study: Study, timetable: Timetable, times: np.ndarray, box: Box, centre: np.ndarray, deadline: float) -> _Projection:
+def _project(
+    study: Study, timetable: Timetable, times: np.ndarray, box: Box, centre: np.ndarray, deadline: float
+) -> _Projection:
     """Stretch by stretch between the model's steps in time, each with the states that it can reach."""
     network, steady = study.network, math.isinf(times[-1])
     last_step = timetable.last_step() if steady else math.inf
@@ -118,11 +136,17 @@ def _project(study: Study, timetable: Timetable, times: np.ndarray, box: Box, ce
         np.add.at(solution, space.places[inside], carried[inside])
         alarms |= study.alarms(states, clock).any(axis=1)
         if not len(space):
-            return _Projection(moments + [(states, solution)] * (len(times) - len(moments)), leaks, size, alarms)
+            return _Projection(
+                moments + [(states, solution)] * (len(times) - len(moments)), leaks, size, alarms
+            )
         if clock > last_step:
             solution = stationary(space, centre)
             return _Projection([(states, solution)], leaks + space.leaks(solution[:, 0]), size, alarms)
-        settings = states[:, np.unique(states[len(network.species) :], axis=1, return_index=True)[1]] if network.variables else states[:, :1]
+        settings = (
+            states[:, np.unique(states[len(network.species) :], axis=1, return_index=True)[1]]
+            if network.variables
+            else states[:, :1]
+        )
         step = min(timetable.next_step(state, clock) for state in settings.T)
         generator, slopes = space.generator(), space.generator_slopes()
         while now < step and len(moments) < len(times):
@@ -145,5 +169,7 @@ def _expectations(study: Study, times: np.ndarray, projection: _Projection) -> t
         for low in range(0, len(solution), size):
             part = slice(low, low + size)
             moment += study.evaluate(states[:, part], time) @ solution[part]
-            moment[study.slope_rows[0], 1 + study.slope_rows[1]] += study.slopes(states[:, part], time) @ solution[part, 0]
+            moment[study.slope_rows[0], 1 + study.slope_rows[1]] += (
+                study.slopes(states[:, part], time) @ solution[part, 0]
+            )
     return found[..., 0], found[..., 1:]

@@ -34,12 +34,18 @@ class StateSpace:
     """Breadth first from some seeds, so that conservation laws cost nothing. Species that are not upstream
     of an observable stay at their initial count."""
 
-    def __init__(self, study: Study, timetable: Timetable, seeds: np.ndarray, clock: float, box: Box, deadline: float) -> None:
+    def __init__(
+        self, study: Study, timetable: Timetable, seeds: np.ndarray, clock: float, box: Box, deadline: float
+    ) -> None:
         """`seeds` is [variable, seed]; `places` then says where each is among `states`, or -1 if outside."""
         network = study.network
         self._study, self._timetable, self._clock, self._box = study, timetable, clock, box
-        self._channels = np.array([c for c in sorted(study.influence.live_channels) if study.feeds[c].any()], dtype=int)
-        self._steps = network.stoichiometry[self._channels] * np.isin(np.arange(len(network.state)), list(frozenset[int]().union(*study.upstream)))
+        self._channels = np.array(
+            [c for c in sorted(study.influence.live_channels) if study.feeds[c].any()], dtype=int
+        )
+        self._steps = network.stoichiometry[self._channels] * np.isin(
+            np.arange(len(network.state)), list(frozenset[int]().union(*study.upstream))
+        )
         self._index: dict[bytes, int] = {}
         self.places, front = self._admit(seeds)
         layers, edges, exits = [], [], []
@@ -74,7 +80,10 @@ class StateSpace:
         inside = ((states >= self._box.low[:, None]) & (states <= self._box.high[:, None])).all(axis=0)
         rows = np.ascontiguousarray(states[:, inside].T) + 0.0
         index, known = self._index, len(self._index)
-        found = np.array([index.setdefault(key, len(index)) for key in rows.view(f"V{8 * len(states)}").ravel().tolist()], dtype=np.int64)
+        found = np.array(
+            [index.setdefault(key, len(index)) for key in rows.view(f"V{8 * len(states)}").ravel().tolist()],
+            dtype=np.int64,
+        )
         places = np.full(states.shape[1], -1)
         places[inside] = found
         new = np.empty((len(index) - known, len(states)))
@@ -82,13 +91,19 @@ class StateSpace:
         return places, new.T
 
     def _after_events(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return run_events(self._timetable, targets, self._timetable.triggers(sources, self._clock), self._clock)
+        return run_events(
+            self._timetable, targets, self._timetable.triggers(sources, self._clock), self._clock
+        )
 
     def _matrix(self, rates: np.ndarray) -> sparse.csc_array:
         channel, source, target = self._edges
         values, inside = rates[self._channels[channel], source], target >= 0
-        flows = sparse.coo_array((values[inside], (target[inside], source[inside])), shape=(len(self), len(self)))
-        return sparse.csc_array(flows - sparse.diags_array(np.bincount(source, values, len(self)).astype(float)))
+        flows = sparse.coo_array(
+            (values[inside], (target[inside], source[inside])), shape=(len(self), len(self))
+        )
+        return sparse.csc_array(
+            flows - sparse.diags_array(np.bincount(source, values, len(self)).astype(float))
+        )
 
     def generator(self) -> sparse.csc_array:
         """dp/dt = generator @ p. What leaves the box is lost."""

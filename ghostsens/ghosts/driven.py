@@ -4,6 +4,8 @@ COPASI fires the reactions. Its events only watch: when one's trigger changes, t
 engine runs the model's events itself. Time in a law is the variable `clock`, which the engine moves.
 """
 
+from collections.abc import Mapping
+
 from ..model.algebra import TIME, ZERO, Above, Expr, constant_symbol, fold, number, state_symbol
 from ..model.network import Network
 from ..model.validity import drains
@@ -20,20 +22,38 @@ def ghost_id(channel: int) -> str:
     return f"q{channel}"
 
 
-def driven_model(network: Network, watch: bool) -> str:
-    """Each firing makes its channel's ghost, and adds the channel's number, from 1, to the ghost `code`."""
+def shadow_id(channel: int) -> str:
+    return f"g{channel}"
+
+
+def driven_model(network: Network, watch: bool, shadows: Mapping[int, float]) -> str:
+    """Each firing makes its channel's ghost, and adds the channel's number, from 1, to the ghost `code`.
+    `shadows` gives the channels that have a shadow, and its rate."""
     ids = {symbol: state_id(i) for i, symbol in enumerate(network.symbols)}
     ids |= {TIME: CLOCK, state_symbol(" code"): CODE, constant_symbol(" limit"): LIMIT}
     math = MathWriter(network, lambda symbol: f"<ci>{ids[symbol]}</ci>")
     moving = {position for channel in network.channels for position, _ in channel.change}
-    species = [*map(state_id, sorted(moving)), *map(ghost_id, range(len(network.channels))), CODE]
+    species = [
+        *map(state_id, sorted(moving)),
+        *map(ghost_id, range(len(network.channels))),
+        *map(shadow_id, shadows),
+        CODE,
+    ]
     values = [*(state_id(i) for i in range(len(network.state)) if i not in moving), CLOCK, LIMIT]
 
+    schemes = [
+        (
+            channel.propensity,
+            {state_id(p): step for p, step in channel.change} | {ghost_id(i): 1, CODE: i + 1},
+        )
+        for i, channel in enumerate(network.channels)
+    ]
+    schemes += [
+        (number(rate) * network.channels[i].propensity, {shadow_id(i): 1}) for i, rate in shadows.items()
+    ]
     reactions = []
-    for index, channel in enumerate(network.channels):
-        law = fold(channel.propensity, network.constants)
-        steps = {state_id(position): step for position, step in channel.change}
-        steps |= {ghost_id(index): 1, CODE: index + 1}
+    for index, (propensity, steps) in enumerate(schemes):
+        law = fold(propensity, network.constants)
         modifiers = sorted({state_id(p) for p in network.positions_in(law) & moving} - steps.keys())
         reactions.append(
             f'<reaction id="r{index}" reversible="false">'
@@ -47,7 +67,9 @@ def driven_model(network: Network, watch: bool) -> str:
     if watch:
         triggers = [Above(state_symbol(" code"), constant_symbol(" limit"))]
         triggers += [Above(number(-0.5), network.symbols[position]) for position in drains(network)]
-        triggers += [fold(e.trigger, network.constants) for e in network.events if network.positions_in(e.trigger)]
+        triggers += [
+            fold(e.trigger, network.constants) for e in network.events if network.positions_in(e.trigger)
+        ]
     # Never run, but as targets of an event the values become part of COPASI's state.
     targets = [f'<eventAssignment variable="{name}">{math.value(ZERO)}</eventAssignment>' for name in values]
     events = [
@@ -61,7 +83,9 @@ def driven_model(network: Network, watch: bool) -> str:
         '<listOfUnitDefinitions><unitDefinition id="substance"><listOfUnits><unit kind="item"/></listOfUnits>'
         '</unitDefinition></listOfUnitDefinitions><listOfCompartments><compartment id="box" size="1"/>'
         "</listOfCompartments>"
-        + _list("Species", [f'<species id="{name}" compartment="box" initialAmount="0"/>' for name in species])
+        + _list(
+            "Species", [f'<species id="{name}" compartment="box" initialAmount="0"/>' for name in species]
+        )
         + _list("Parameters", [f'<parameter id="{name}" value="1" constant="false"/>' for name in values])
         + _list("Reactions", reactions)
         + _list("Events", events)
@@ -74,4 +98,6 @@ def _list(kind: str, items: list[str]) -> str:
 
 
 def _references(side: str, steps: dict[str, int]) -> str:
-    return _list(side, [f'<speciesReference species="{name}" stoichiometry="{n}"/>' for name, n in steps.items()])
+    return _list(
+        side, [f'<speciesReference species="{name}" stoichiometry="{n}"/>' for name, n in steps.items()]
+    )

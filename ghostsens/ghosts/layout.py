@@ -61,7 +61,9 @@ def read_layout(model: Any) -> Layout | None:
         layout = Layout(
             parameters=[str(name) for name in fields["parameters"]],
             ghosts={name: str(ghost) for name, ghost in fields["ghosts"].items()},
-            shadows={name: [str(species), str(reaction)] for name, (species, reaction) in fields["shadows"].items()},
+            shadows={
+                name: [str(species), str(reaction)] for name, (species, reaction) in fields["shadows"].items()
+            },
             compartment=str(fields["compartment"]),
             shadow_rate=float(fields["shadow_rate"]),
             clock=[str(name) for name in fields["clock"]],
@@ -77,7 +79,9 @@ def read_layout(model: Any) -> Layout | None:
 
 
 def _spoilt(why: str) -> GhostsensError:
-    return GhostsensError(f"The ghost model cannot be used: {why}. Make it again from the original with `ghost`.")
+    return GhostsensError(
+        f"The ghost model cannot be used: {why}. Make it again from the original with `ghost`."
+    )
 
 
 def strip_ghosts(model: Any, layout: Layout) -> None:
@@ -86,7 +90,10 @@ def strip_ghosts(model: Any, layout: Layout) -> None:
     for name in [*layout.ghosts, *layout.shadows, *layout.added_reactions, *halves]:
         if model.getReaction(name) is None or not model.getReaction(name).isSetKineticLaw():
             raise _spoilt(f"its reaction '{name}' is gone")
-    for copy, original in [*layout.backward_of.items(), *((ids[1], name) for name, ids in layout.shadows.items())]:
+    for copy, original in [
+        *layout.backward_of.items(),
+        *((ids[1], name) for name, ids in layout.shadows.items()),
+    ]:
         values = {p.getId(): p.getValue() for p in local_parameters(model.getReaction(original))}
         for parameter in local_parameters(model.getReaction(copy)):
             if values.get(parameter.getId(), parameter.getValue()) != parameter.getValue():

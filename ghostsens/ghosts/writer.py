@@ -10,7 +10,18 @@ from typing import Any
 
 import libsbml
 
-from ..model.algebra import ONE, TIME, Expr, Floor, constant_symbol, number, state_symbol, substitute, value_of, varies
+from ..model.algebra import (
+    ONE,
+    TIME,
+    Expr,
+    Floor,
+    constant_symbol,
+    number,
+    state_symbol,
+    substitute,
+    value_of,
+    varies,
+)
 from ..model.network import Channel, Network
 from ..model.reader import active_events, local_parameters
 from .layout import Layout, read_layout, strip_ghosts
@@ -66,7 +77,9 @@ def write_ghosts(
 
 
 class _Writer:
-    def __init__(self, model: Any, network: Network, starts: Mapping[str, Expr], backward_of: Mapping[str, str]) -> None:
+    def __init__(
+        self, model: Any, network: Network, starts: Mapping[str, Expr], backward_of: Mapping[str, str]
+    ) -> None:
         self._model, self._network, self._starts = model, network, starts
         self.backward_of = dict(backward_of)
         elements = list(model.getListOfAllElements())
@@ -79,10 +92,16 @@ class _Writer:
             if name in network.constants
         }
         # After time 0, the id of a variable no longer means its initial value.
-        self._frozen = {constant_symbol(n): number(network.constants[n]) for n in network.variables if n in network.constants}
+        self._frozen = {
+            constant_symbol(n): number(network.constants[n])
+            for n in network.variables
+            if n in network.constants
+        }
 
     def _fresh(self, wanted: str) -> str:
-        name = next(n for n in (wanted + "_" * i for i in range(len(self._taken) + 1)) if n.lower() not in self._taken)
+        name = next(
+            n for n in (wanted + "_" * i for i in range(len(self._taken) + 1)) if n.lower() not in self._taken
+        )
         self._taken.add(name.lower())
         return name
 
@@ -114,7 +133,11 @@ class _Writer:
         """COPASI takes laws as they are only if a unit with the id `substance` is one item."""
         model = self._model
         if (former := model.getUnitDefinition("substance")) is not None:
-            users = [p for p in model.getListOfAllElements() if isinstance(p, libsbml.Parameter) and p.getUnits() == "substance"]
+            users = [
+                p
+                for p in model.getListOfAllElements()
+                if isinstance(p, libsbml.Parameter) and p.getUnits() == "substance"
+            ]
             if users:
                 former.setId(self._fresh("former_substance"))
                 for parameter in users:
@@ -201,14 +224,26 @@ class _Writer:
         law, propensity = reaction.getKineticLaw(), self._during(propensity)
         # A local parameter must not hide a global one that a rule has brought into the law.
         hidden = {_id_of(s) for s in propensity.free_symbols if "." not in s.name}
-        clashing = {s: number(self._network.constants[s.name]) for s in propensity.free_symbols if "." in s.name and _id_of(s) in hidden}
+        clashing = {
+            s: number(self._network.constants[s.name])
+            for s in propensity.free_symbols
+            if "." in s.name and _id_of(s) in hidden
+        }
         propensity = substitute(propensity, clashing)
         for name in hidden:
             law.removeLocalParameter(name) if law.getLevel() > 2 else law.removeParameter(name)
         self._set_math(law, propensity)
         law.unsetSubstanceUnits()
         present = {p.getId() for p in local_parameters(reaction)}
-        listed = {r.getSpecies() for side in (reaction.getListOfReactants(), reaction.getListOfProducts(), reaction.getListOfModifiers()) for r in side}
+        listed = {
+            r.getSpecies()
+            for side in (
+                reaction.getListOfReactants(),
+                reaction.getListOfProducts(),
+                reaction.getListOfModifiers(),
+            )
+            for r in side
+        }
         for symbol in sorted(propensity.free_symbols, key=str):
             name = _id_of(symbol)
             if "." in symbol.name and name not in present:

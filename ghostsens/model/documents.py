@@ -21,7 +21,8 @@ _DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
 _MOST_OPERANDS = 5_000  # libSBML nests a sum as deep as it is long
 # Faults of form that lose nothing of a model's meaning.
 _HARMLESS = re.compile(
-    r"annotation|notes|xhtml|metaid|sboterm|rdf|empty|is missing|must have the required|missing required", re.I
+    r"annotation|notes|xhtml|metaid|sboterm|rdf|empty|is missing|must have the required|missing required",
+    re.I,
 )
 _UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile, KeyError)
 
@@ -55,7 +56,9 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode(encoding)
     except LookupError:
-        raise GhostsensError(f"The model declares the unknown encoding '{encoding}'. Save it as UTF-8.") from None
+        raise GhostsensError(
+            f"The model declares the unknown encoding '{encoding}'. Save it as UTF-8."
+        ) from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise GhostsensError(f"Line {line} of the model is not {encoding} text. Save it as UTF-8.") from None
@@ -68,12 +71,20 @@ def _from_archive(archive: zipfile.ZipFile) -> str:
     models = [name for name, data in files.items() if re.search(rb"<(\w+:)?(sbml|COPASI)\b", data[:20000])]
     if "manifest.xml" in files:
         entries = ElementTree.fromstring(checked_xml(_decode(files["manifest.xml"]))[1])
-        masters = {str(PurePosixPath(e.get("location", ""))).lstrip("/") for e in entries if e.get("master") in ("true", "1")}
+        masters = {
+            str(PurePosixPath(e.get("location", ""))).lstrip("/")
+            for e in entries
+            if e.get("master") in ("true", "1")
+        }
         models = [name for name in models if name in masters] or models
     models = [name for name in models if not name.lower().endswith(".cps")] or models
     if len(models) > 1:  # the parts of a hierarchical model are named by its top
         parts = {part for name in models for part in re.findall(rb'source="([^"]+)"', files[name])}
-        models = [name for name in models if all(not part.endswith(PurePosixPath(name).name.encode()) for part in parts)]
+        models = [
+            name
+            for name in models
+            if all(not part.endswith(PurePosixPath(name).name.encode()) for part in parts)
+        ]
     if len(models) != 1:
         held = f"several models, {listed(models)}" if models else "no SBML or COPASI model"
         raise GhostsensError(f"The archive holds {held}. Unpack it and give the model's own file.")
@@ -111,7 +122,9 @@ def checked_xml(text: str) -> tuple[str, str]:
             refuse(f"ends a formula past the limit of {_MOST_OPERANDS:,} operands. Simplify it.")
 
     parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.EntityDeclHandler = lambda *_: refuse("declares an XML entity, which SBML does not use. Remove it.")
+    parser.EntityDeclHandler = lambda *_: refuse(
+        "declares an XML entity, which SBML does not use. Remove it."
+    )
     try:
         parser.Parse(text.encode(errors="replace"), True)
     except expat.ExpatError as error:
@@ -163,7 +176,9 @@ def _flatten(document: Any, location: Path | None) -> None:
     if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
         said = [document.getError(i).getMessage() for i in range(document.getNumErrors())]
         detail = " ".join(said[-1].split())[-300:] if said else ""
-        raise GhostsensError(f"The hierarchical model cannot be flattened. {detail} Correct it, or save it flat.")
+        raise GhostsensError(
+            f"The hierarchical model cannot be flattened. {detail} Correct it, or save it flat."
+        )
 
 
 def _count_instances(document: Any, model: Any, location: Path | None, count: list[int], depth: int) -> None:
@@ -185,5 +200,9 @@ def _definition(document: Any, name: str, location: Path | None) -> tuple[Any, A
         return document, plugin.getModelDefinition(name) if plugin else None, location
     source = (location.parent if location else Path()) / external.getSource().removeprefix("file:")
     other = _parse(_decode(checked_input(source, limits.MODEL_BYTES, "submodel").read_bytes()))
-    inner = other.getPlugin("comp").getModelDefinition(external.getModelRef()) if other.getPlugin("comp") else None
+    inner = (
+        other.getPlugin("comp").getModelDefinition(external.getModelRef())
+        if other.getPlugin("comp")
+        else None
+    )
     return other, inner or other.getModel(), source

@@ -204,7 +204,9 @@ class MathReader:
             names = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
             if len(names) != len(args):
                 raise _wrong_arguments(node, where)
-            result = self._convert(function.getBody(), dict(zip(names, args, strict=True)).get, where, depth + 1)
+            result = self._convert(
+                function.getBody(), dict(zip(names, args, strict=True)).get, where, depth + 1
+            )
         elif kind in _OPERATORS:
             try:
                 result = _OPERATORS[kind](*args)

@@ -65,7 +65,9 @@ class Influence:
     def at_rest(self, expr: Expr) -> Expr:
         """The expression with numbers for its constants and for the parts of the state that never change."""
         network = self._network
-        fixed = {network.symbols[i]: number(self._state[i]) for i in network.positions_in(expr) - self.changing}
+        fixed = {
+            network.symbols[i]: number(self._state[i]) for i in network.positions_in(expr) - self.changing
+        }
         return fold(substitute(expr, fixed), network.constants)
 
     def upstream(self, positions: Iterable[int]) -> frozenset[int]:

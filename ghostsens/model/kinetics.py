@@ -61,7 +61,9 @@ def _falls(factor: Expr, product: Expr, constants: Mapping[str, float]) -> int:
     return int(all(fold(substitute(product, {count: number(n)}), constants) == ZERO for n in below))
 
 
-def split_reversible(law: Expr, products: Collection[Expr], constants: Mapping[str, float]) -> tuple[Expr, Expr]:
+def split_reversible(
+    law: Expr, products: Collection[Expr], constants: Mapping[str, float]
+) -> tuple[Expr, Expr]:
     """Forward and backward rates whose difference is the law. `products` are the products' symbols."""
     forward, backward = _split(law, set(products), constants)
     # A part that can itself turn negative hands that over to the other direction: the net rate is kept.

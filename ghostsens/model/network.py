@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .algebra import TIME, ZERO, Expr, Larger, number, state_symbol, value_of
+from .algebra import TIME, ZERO, Expr, Larger, state_symbol, value_of
 from .program import Program, compile_program
 
 
@@ -107,6 +107,3 @@ class Network:
 
     def with_constants(self, values: Mapping[str, float]) -> "Network":
         return replace(self, constants={**self.constants, **values})
-
-    def starting_from(self, state: np.ndarray) -> "Network":
-        return replace(self, start=tuple(map(number, state)))

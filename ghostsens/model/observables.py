@@ -43,7 +43,9 @@ def parse_observable(text: str, network: Network) -> Observable:
     def placeholder(token: re.Match[str]) -> str:
         """Ids are swapped out before parsing, so that none is taken for a built-in such as Pi or Inf."""
         if token["concentration"]:
-            species = resolve(token["concentration"].strip(), network.particles_per_unit, network.display_names, "species")
+            species = resolve(
+                token["concentration"].strip(), network.particles_per_unit, network.display_names, "species"
+            )
             name = f"[{species}]"
         else:
             typed = token["quoted"] or token["name"]

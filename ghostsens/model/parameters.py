@@ -61,7 +61,9 @@ def default_parameters(network: Network) -> list[str]:
 def _sources(network: Network) -> dict[Expr, set[Expr]]:
     """For each variable, the symbols that its values are made from."""
     first = len(network.species)
-    sources = {network.symbols[i]: set(network.start[i].free_symbols) for i in range(first, len(network.state))}
+    sources = {
+        network.symbols[i]: set(network.start[i].free_symbols) for i in range(first, len(network.state))
+    }
     for event in network.events:
         for position, value in event.assignments:
             if position >= first:
@@ -85,13 +87,19 @@ def select_parameters(network: Network, typed: Sequence[str] | None) -> tuple[Ne
         name = resolve(label, ids, network.display_names, "parameter")
         if name in reactions_known:
             network = _with_factor(network, name)
-        elif name in network.species or (name not in network.constants and name in network.particles_per_unit):
+        elif name in network.species or (
+            name not in network.constants and name in network.particles_per_unit
+        ):
             raise GhostsensError(
                 f"'{label}' is a species, and reweighting cannot see the effect of an initial count. "
                 "Name a parameter, or compare runs with different --set values."
             )
         elif name not in network.constants:
-            expr = network.start[network.state.index(name)] if name in network.state else network.quantities[name]
+            expr = (
+                network.start[network.state.index(name)]
+                if name in network.state
+                else network.quantities[name]
+            )
             sources = listed(sorted(symbol.name.lstrip("#@") for symbol in expr.free_symbols))
             raise GhostsensError(
                 f"'{label}' is not independent: the model works it out from {sources or 'a formula'}. "
@@ -137,7 +145,9 @@ def _with_tangents(network: Network, name: str) -> tuple[Network, dict[Expr, Exp
         for event in network.events
     )
     start = network.start + tuple(derivative(network.start[position], seeds) for position in tangents)
-    return replace(network, variables=network.variables + tuple(tangents.values()), start=start, events=events), seeds
+    return replace(
+        network, variables=network.variables + tuple(tangents.values()), start=start, events=events
+    ), seeds
 
 
 def blind_spots(network: Network, influence: Influence, parameter: Parameter, steady: bool) -> dict[int, str]:
@@ -151,7 +161,9 @@ def blind_spots(network: Network, influence: Influence, parameter: Parameter, st
         for position, value in event.assignments:
             if timing:
                 blind[position] = f"it decides when event '{event.id}' happens"
-            elif parameter.stands_in(value) and (position < len(network.species) or jumps_with(value, parameter)):
+            elif parameter.stands_in(value) and (
+                position < len(network.species) or jumps_with(value, parameter)
+            ):
                 blind[position] = f"event '{event.id}' sets '{network.state[position]}' from it"
     for position in range(len(network.species), len(network.state)):
         if jumps_with(network.start[position], parameter):

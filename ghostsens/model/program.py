@@ -81,9 +81,7 @@ def _function(steps: tuple[Step, ...], outputs: tuple[int, ...]) -> Callable[...
     return namespace["run"]
 
 
-def compile_program(
-    exprs: Sequence[Expr], state: Sequence[Expr], constants: Mapping[str, float]
-) -> Program:
+def compile_program(exprs: Sequence[Expr], state: Sequence[Expr], constants: Mapping[str, float]) -> Program:
     """`state` lists the symbols of the state vector."""
     position = {symbol: index for index, symbol in enumerate(state)}
     steps: dict[Step, int] = {}

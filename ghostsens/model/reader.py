@@ -58,7 +58,9 @@ def local_parameters(reaction: Any) -> list[Any]:
 
 def active_events(model: Any) -> list[Any]:
     events = model.getListOfEvents()
-    return [e for e in events if e.getNumEventAssignments() and e.isSetTrigger() and e.getTrigger().isSetMath()]
+    return [
+        e for e in events if e.getNumEventAssignments() and e.isSetTrigger() and e.getTrigger().isSetMath()
+    ]
 
 
 class _Reader:
@@ -119,7 +121,9 @@ class _Reader:
         quantities = {name: self._in_particles(name, self.current) for name in self.elements}
         per_unit = {name: self.reading.former_units.get(name, size) for name, size in self.per_unit.items()}
         for name, species in self.species.items():
-            quantities[f"[{name}]"] = quantities[name] / per_unit[name] / self.current[species.getCompartment()]
+            quantities[f"[{name}]"] = (
+                quantities[name] / per_unit[name] / self.current[species.getCompartment()]
+            )
         network = Network(
             name=self.model.getName() or self.model.getId() or "model",
             species=tuple(self.counted),
@@ -128,7 +132,9 @@ class _Reader:
             channels=channels,
             events=tuple(self._event(event, index) for index, event in enumerate(active_events(self.model))),
             constants=self.constants,
-            parameters=tuple(name for name in self.parameters if name in self.constants),
+            parameters=tuple(
+                n for n, p in self.parameters.items() if n in self.constants and not _is_unit_factor(p)
+            ),
             quantities=quantities,
             display_names=self.display_names,
             units={name: units.unit_text(self.model, p.getUnits()) for name, p in self.parameters.items()},
@@ -320,9 +326,13 @@ class _Reader:
                         f"{limits.REACTION_ORDER}. Give --laws stochastic to use its law as written."
                     )
                 propensity = kinetics.with_falling_factorial(propensity, count, order)
-        steps = {s: products.get(s, 0) - reactants.get(s, 0) for s in reactants | products if s in self.counted}
+        steps = {
+            s: products.get(s, 0) - reactants.get(s, 0) for s in reactants | products if s in self.counted
+        }
         change = tuple(sorted((self.position[s], step) for s, step in steps.items() if step))
-        return Channel(reaction, tuple(reactants.items()), tuple(products.items()), change, propensity, law, backward)
+        return Channel(
+            reaction, tuple(reactants.items()), tuple(products.items()), change, propensity, law, backward
+        )
 
     def _event(self, event: Any, index: int) -> Event:
         name = event.getId() or f"event {index + 1}"
@@ -366,13 +376,20 @@ class _Reader:
                 "If they are not, give --system-size."
             )
         if split := [channel.reaction for channel in channels if channel.backward]:
-            notes.append(f"Reversible reaction {listed(split)} was split into a forward and a backward channel.")
+            notes.append(
+                f"Reversible reaction {listed(split)} was split into a forward and a backward channel."
+            )
         if corrected := [channel.label for channel in channels if channel.propensity != channel.law]:
             notes.append(
                 f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and likewise "
                 "for higher orders. --laws stochastic keeps it as written."
             )
         return notes
+
+
+def _is_unit_factor(parameter: Any) -> bool:
+    """COPASI's export adds Avogadro's number and its kin as parameters."""
+    return "copasi.org/constant" in parameter.getAnnotationString()
 
 
 def _optional(element: Any, read: Callable[[Any], Expr]) -> Expr:

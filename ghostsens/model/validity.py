@@ -26,25 +26,35 @@ def refuse_unsupported(model: Any) -> None:
     if not model.getNumReactions():
         raise GhostsensError("The model has no reactions, so nothing in it is stochastic. Add reactions.")
     lists = [model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters()]
-    ids = Counter(element.getId() for elements in [*lists, model.getListOfReactions()] for element in elements)
+    ids = Counter(
+        element.getId() for elements in [*lists, model.getListOfReactions()] for element in elements
+    )
     if repeated := [name for name, count in ids.items() if count > 1 or not name]:
         raise GhostsensError(f"The id {listed(repeated)} is empty or used twice. Give everything its own id.")
     for name in [r.getVariable() for r in model.getListOfRules()] + [
         a.getSymbol() for a in model.getListOfInitialAssignments()
     ]:
-        if model.getReaction(name) is not None or (name not in ids and model.getSpeciesReference(name) is None):
-            raise GhostsensError(f"A rule or initial assignment sets '{name}', which is not defined. Remove it.")
+        if model.getReaction(name) is not None or (
+            name not in ids and model.getSpeciesReference(name) is None
+        ):
+            raise GhostsensError(
+                f"A rule or initial assignment sets '{name}', which is not defined. Remove it."
+            )
     compartments = {compartment.getId() for compartment in model.getListOfCompartments()}
     species = {s.getId(): s.getCompartment() for s in model.getListOfSpecies()}
     for name, compartment in species.items():
         if compartment not in compartments:
-            raise GhostsensError(f"The compartment '{compartment}' of species '{name}' is not defined. Define it.")
+            raise GhostsensError(
+                f"The compartment '{compartment}' of species '{name}' is not defined. Define it."
+            )
     for reaction in model.getListOfReactions():
         name = reaction.getId()
         if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
             raise GhostsensError(f"Reaction '{name}' has no rate law. Give it one, or remove it.")
         if reaction.isSetFast() and reaction.getFast():
-            raise GhostsensError(f"Reaction '{name}' is marked fast. Give it finite rates and remove the mark.")
+            raise GhostsensError(
+                f"Reaction '{name}' is marked fast. Give it finite rates and remove the mark."
+            )
         for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
             if reference.getSpecies() not in species:
                 raise GhostsensError(
@@ -58,7 +68,9 @@ def remarks_on_start(network: Network) -> list[str]:
     used += [expr for e in network.events for expr in (e.trigger, *(value for _, value in e.assignments))]
     names = sorted({symbol.name for expr in used for symbol in expr.free_symbols if not varies(symbol)})
     missing = [name for name in names if math.isnan(network.constants[name])]
-    missing += [name for name, v in zip(network.state, network.declared_state, strict=True) if not math.isfinite(v)]
+    missing += [
+        name for name, v in zip(network.state, network.declared_state, strict=True) if not math.isfinite(v)
+    ]
     if missing:
         raise GhostsensError(f"{listed(missing)} has no usable value. Give one in the file, or with --set.")
     counts = dict(zip(network.species, network.declared_state, strict=False))
@@ -66,10 +78,16 @@ def remarks_on_start(network: Network) -> list[str]:
         raise GhostsensError(f"Species {listed(negative)} starts below zero. Correct it, or use --set.")
     notes = []
     if lost := [name for name, count in counts.items() if 1e-12 < count < 0.5]:
-        notes.append(
-            f"WARNING: {listed(lost)} is present in the model but rounds to no particles at all. "
-            "If the amounts are not particle counts, give --system-size."
+        size = max(10 * network.particles_per_unit[name] / counts[name] for name in lost)
+        cause = f"{listed(lost)} is present in the model but rounds to no particles at all"
+        cure = f"If the amounts are not particle counts, give --system-size {10 ** math.ceil(math.log10(size)):g} or more."
+        before, after = (
+            network.propensities.at(s).any()
+            for s in (network.declared_state, network.rounded(network.declared_state))
         )
+        if before and not (after or network.events or network.uses_time):
+            raise GhostsensError(f"{cause}, and then no reaction can ever fire. {cure}")
+        notes.append(f"WARNING: {cause}. {cure}")
     if moved := [name for name, n in counts.items() if n >= 0.5 and abs(math.floor(n + 0.5) / n - 1) > 0.01]:
         notes.append(f"The initial count of {listed(moved)} was rounded to whole particles, by more than 1%.")
     return notes
@@ -81,7 +99,9 @@ def drains(network: Network) -> dict[int, list[int]]:
     for index, channel in enumerate(network.channels):
         for position, step in channel.change:
             short = [{network.symbols[position]: number(n)} for n in range(min(-step, 10))]
-            if step < -10 or any(fold(substitute(channel.propensity, s), network.constants) != ZERO for s in short):
+            if step < -10 or any(
+                fold(substitute(channel.propensity, s), network.constants) != ZERO for s in short
+            ):
                 suspects.setdefault(position, []).append(index)
     return suspects
 
@@ -100,7 +120,10 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
     if not np.isfinite(propensities.sum()):
         index, row = np.argwhere(~np.isfinite(propensities))[0]
         channel = network.channels[index]
-        there = [f"{network.state[i]} = {states[i, row]:g}" for i in sorted(network.positions_in(channel.propensity))]
+        there = [
+            f"{network.state[i]} = {states[i, row]:g}"
+            for i in sorted(network.positions_in(channel.propensity))
+        ]
         raise GhostsensError(
             f"The rate of reaction '{channel.label}' is not a number (NaN or infinite)"
             f"{' at ' + ', '.join(there[:6]) if there else ''}. Guard the law against that, for instance with "

@@ -71,7 +71,11 @@ def _exponent(expr: Expr, parameter: Parameter, network: Network) -> float | Non
         return 0.0
     if not varies(expr):
         value = value_of(expr, network.constants)
-        return parameter.scale * value_of(parameter.derivative(expr), network.constants) / value if value else None
+        return (
+            parameter.scale * value_of(parameter.derivative(expr), network.constants) / value
+            if value
+            else None
+        )
     if expr.is_Pow and not (varies(expr.exp) or parameter.stands_in(expr.exp)):
         inner = _exponent(expr.base, parameter, network)
         return None if inner is None else inner * value_of(expr.exp, network.constants)
@@ -124,3 +128,11 @@ def log_ratio(network: Network, live: set[int], values: Mapping[Expr, float]) ->
             # The floor stands for a ratio of 0 and keeps sums of jumps finite.
             weight[Term(index, Larger(Log(other / a), number(-700)), other - Larger(a, ZERO))] = 1.0
     return weight
+
+
+def best_shadow_rate(share: float) -> float:
+    """The rate c of shadows, relative to reactions that make this share of all events.
+
+    The variance of a weight grows as 1 + 1/c and the work as 1 + c share; their product is least here.
+    """
+    return float(np.clip(round(share**-0.5), 1, 4)) if share > 0 else 1.0

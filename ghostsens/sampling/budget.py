@@ -64,7 +64,9 @@ class Budget:
 
     def spend(self, events: float) -> None:
         self.spent += events
-        self.show(max((time.time() - self.started) / self.max_seconds, self.spent / (self.events or math.inf)))
+        self.show(
+            max((time.time() - self.started) / self.max_seconds, self.spent / (self.events or math.inf))
+        )
 
     def show(self, done: float) -> None:
         self._bar.set_postfix_str(f"{self.spent:.2g} events", refresh=False)

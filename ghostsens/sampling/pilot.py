@@ -9,6 +9,7 @@ from ..analysis.relaxation import relaxation_times
 from ..analysis.steady import no_steady_state
 from ..analysis.study import Study
 from ..errors import listed
+from ..exact.attractors import attractors, distances
 from ..model.influence import Influence
 from ..model.timetable import just_after
 from .budget import Budget
@@ -18,6 +19,8 @@ CHAINS = 8
 _RELAXATIONS_IN_A_STAGE = 16
 _SHARE_OF_BUDGET = 0.4
 _EVENTS_BEFORE_FORECAST = 1e6
+_EXPLORATION = 2e5  # events
+_MOST_EVENTS = 1e10
 
 
 class Pilot:
@@ -39,6 +42,7 @@ class Pilot:
         self._last_step = last_step
         self._lost: dict[str, set[int]] = {}  # why some functions have no steady state
         self._growing: frozenset[int] | None = None
+        self._attractors = self.ends[:0]
         self._dead_ends: dict[bytes, set[int]] = {}
 
     def _total_rate(self, states: np.ndarray) -> np.ndarray:
@@ -59,10 +63,21 @@ class Pilot:
             self.ends, self.elapsed = outcome[0][:, :, -1].T, first
         self.look_for_dead_ends(self.ends)
         self.rate = self._total_rate(self.ends).mean()
-        duration, allowed = 200 / self.rate, _SHARE_OF_BUDGET * budget.affordable(simulator.event_cost)
-        seconds = _SHARE_OF_BUDGET * budget.seconds_left
-        reserve = budget.seconds_left - seconds if math.isfinite(seconds) else 0
+        self._attractors = attractors(self._study.network, self.ends[0], self.clock)
+        # However settled it looks, a short pilot can miss a mode that a moment more would have shown.
+        self.relax(200 / self.rate, least=min(_EXPLORATION, 0.05 * budget.affordable(simulator.event_cost)))
+        if not self.duration:
+            raise out_of_work("the burn-in")
+
+    def relax(self, duration: float, least: float = 0.0) -> None:
+        """Stages from this duration up, until one is many relaxation times long or the pilot has had its share."""
+        budget, cost = self._budget, self._scout.simulator.event_cost
+        most = budget.spent + min(
+            _SHARE_OF_BUDGET * budget.affordable(cost) if budget.events else math.inf, _MOST_EVENTS
+        )
+        reserve = (1 - _SHARE_OF_BUDGET) * budget.seconds_left if math.isfinite(budget.seconds_left) else 0
         while True:
+            began = budget.seconds_left
             if not self.stage(duration):
                 self._consult_forecast()
                 if budget.seconds_left <= reserve:
@@ -73,19 +88,32 @@ class Pilot:
                 self._consult_forecast()
             self._look_for_growth()
             slowest = self.relaxation.max()
-            if _RELAXATIONS_IN_A_STAGE * slowest <= duration and self.elapsed >= 1.4 * duration:
+            explored = budget.spent >= least and not self._unvisited()
+            if explored and _RELAXATIONS_IN_A_STAGE * slowest <= duration and self.elapsed >= 1.4 * duration:
                 return
-            duration = min(2 * duration, max(1.3 * _RELAXATIONS_IN_A_STAGE * slowest, duration))
+            duration = (
+                min(2 * duration, max(1.3 * _RELAXATIONS_IN_A_STAGE * slowest, duration))
+                if explored
+                else 2 * duration
+            )
             events = CHAINS * duration * max(self.rate, self._total_rate(self.ends).mean())
-            if budget.spent + events > allowed and (budget.events or events > budget.affordable(simulator.event_cost) / 2):
+            if budget.spent + events > most or budget.seconds_left - (began - budget.seconds_left) <= reserve:
                 break
-            if budget.seconds_left <= reserve or budget.spent > 1e10:
-                break
-        if not self.duration:
-            raise out_of_work("the burn-in")
         self._consult_forecast()
         self._look_for_growth()
         self.relaxation[self.relaxation * _RELAXATIONS_IN_A_STAGE / 2 > self.duration] = math.inf
+
+    def _unvisited(self) -> dict[int, np.ndarray]:
+        """For functions that would tell it from the others: a stable state that the last stage stayed away from."""
+        trace, found = self.trace.reshape(len(self.trace), -1), {}
+        for upstream, functions in self._study.groups.items() if len(self._attractors) > 1 else ():
+            seen = sorted(upstream)
+            points = self._attractors[:, seen]
+            for attractor, point in zip(self._attractors, points, strict=True):
+                gaps = distances(points.T, point)
+                if gaps.max() > 2 and distances(trace[seen], point).min() > gaps[gaps > 2].min() / 4:
+                    found |= dict.fromkeys(set(functions) - self.lost, attractor)
+        return found
 
     def stage(self, duration: float) -> bool:
         """False if the chains speed up so much that the stage would not end."""
@@ -116,10 +144,24 @@ class Pilot:
     @property
     def doubts(self) -> list[Doubt]:
         functions = np.arange(len(self.relaxation))
-        return [
-            Doubt(np.isin(functions, list(lost))[:, None], f"there is no steady state, since {why}. Use `transient`", withheld=True, final=True)
+        doubts = [
+            Doubt(
+                np.isin(functions, list(lost))[:, None],
+                f"there is no steady state, since {why}. Use `transient`",
+                withheld=True,
+                final=True,
+            )
             for why, lost in self._lost.items()
         ]
+        if unvisited := self._unvisited():
+            function, attractor = next(iter(unvisited.items()))
+            place = ", ".join(
+                f"{self._study.network.state[i]} = {attractor[i]:.0f}"
+                for i in sorted(self._study.upstream[function])[:4]
+            )
+            reason = f"the rate equations have another stable state, near {place}, and the pilot did not get there to weigh it"
+            doubts.append(Doubt(np.isin(functions, list(unvisited))[:, None], reason))
+        return doubts
 
     def _give_up_on(self, functions: set[int], why: str) -> None:
         if new := functions - self.lost:
@@ -137,17 +179,32 @@ class Pilot:
             largest = float(future.path[-1].max() if not future.growing else future.path[0].max())
             if not future.growing or largest > 1e-6 * LARGEST_COUNT:
                 relaxation = min(future.relaxation(upstream) for upstream in study.groups)
-                events = max(future.rates.sum() * relaxation, future.events * (largest > 1e9 or future.path[0].max() > 1e9))
-                capacity = self._budget.affordable(self._scout.simulator.event_cost) if not self._budget.fixed else math.inf
-                refuse_if_hopeless(study.network, events, max(largest, future.path[0].max()), capacity, "relaxing once")
+                events = max(
+                    future.rates.sum() * relaxation,
+                    future.events * (largest > 1e9 or future.path[0].max() > 1e9),
+                )
+                capacity = (
+                    self._budget.affordable(self._scout.simulator.event_cost)
+                    if not self._budget.fixed
+                    else math.inf
+                )
+                refuse_if_hopeless(
+                    study.network, events, max(largest, future.path[0].max()), capacity, "relaxing once"
+                )
             self._growing = future.growing
 
     def _look_for_growth(self) -> None:
         """Growth without bound in the rate equations, which the chains bear out."""
         study, rises = self._study, self.trace[:, :, -1] - self.trace[:, :, 0]
         growing = {i for i in self._growing or () if (rises[i] > 0).sum() >= CHAINS - 1}
-        affected = {f for f, upstream in enumerate(study.upstream) if upstream & growing and math.isinf(self.relaxation[f])}
-        self._give_up_on(affected, f"{listed(study.network.state[i] for i in sorted(growing))} grows without bound")
+        affected = {
+            f
+            for f, upstream in enumerate(study.upstream)
+            if upstream & growing and math.isinf(self.relaxation[f])
+        }
+        self._give_up_on(
+            affected, f"{listed(study.network.state[i] for i in sorted(growing))} grows without bound"
+        )
 
     def look_for_dead_ends(self, states: np.ndarray) -> None:
         """Extinction: from some state reached, an observable can never change again."""
@@ -165,4 +222,7 @@ class Pilot:
                 self.stuck |= stuck
                 own = [network.positions_in(function) for function in study.functions]
                 ended = {f for f, positions in enumerate(own) if positions & stuck and not positions & still}
-                self._give_up_on(ended, f"{listed(network.state[i] for i in sorted(stuck))} dies out or comes to rest for good")
+                self._give_up_on(
+                    ended,
+                    f"{listed(network.state[i] for i in sorted(stuck))} dies out or comes to rest for good",
+                )

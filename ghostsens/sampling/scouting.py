@@ -44,7 +44,9 @@ class Scout:
         """States [variable, run, time] and the events of a run, of which `expected` is a guess. None if
         the time ran out or the runs took more than `most` events each."""
         seconds = len(starts) * (expected * self.simulator.event_cost + 3e-7 * len(times))
-        pieces = np.array_split(starts, int(np.clip(4 * seconds / TASK_SECONDS, 1, max(1, len(starts) // self.simulator.lanes))))
+        pieces = np.array_split(
+            starts, int(np.clip(4 * seconds / TASK_SECONDS, 1, max(1, len(starts) // self.simulator.lanes)))
+        )
         tasks = [(self._budget.next_seed(), piece) for piece in pieces]
         allowance = self._budget.allowance(most * len(pieces[0]))
         parts = list(self._workers.map(_Job(self.simulator, start, times), tasks, allowance, seconds))
@@ -63,13 +65,17 @@ def scale_advice(network: Network, events: float, largest_count: float) -> str:
     size = per_unit * min(COMFORTABLE_EVENTS / max(events, 1), 1e9 / max(largest_count, 1))
     # Not so small that a species which is there would all but vanish.
     size = max(size, min(10 / amounts[amounts > 0].min(initial=np.inf), 30 * size))
-    advice = f"--system-size {10 ** round(math.log10(size)):g} keeps the deterministic limit with fewer particles"
+    advice = (
+        f"--system-size {10 ** round(math.log10(size)):g} keeps the deterministic limit with fewer particles"
+    )
     if whole and per_unit > 1e6:
         return f"If its amounts are really particle counts, give --counts. Otherwise {advice}."
     return advice + "."
 
 
-def refuse_if_hopeless(network: Network, events: float, largest_count: float, capacity: float, what: str) -> None:
+def refuse_if_hopeless(
+    network: Network, events: float, largest_count: float, capacity: float, what: str
+) -> None:
     """`events` are those of `what`, and `capacity` is what the budget holds."""
     if events > min(capacity, MOST_EVENTS_IN_A_RUN) or largest_count > LARGEST_COUNT:
         state = network.declared_state

@@ -9,7 +9,14 @@ import numpy as np
 from ..analysis.estimates import Estimates
 from ..analysis.jackknife import SLOTS, Sums, Tally, add
 from ..analysis.rows import shortfall
-from ..analysis.steady import FEWEST_RELAXATIONS, SHORT_LAG, SteadyPlan, lag_ladder, steady_estimates, steady_sums
+from ..analysis.steady import (
+    FEWEST_RELAXATIONS,
+    SHORT_LAG,
+    SteadyPlan,
+    lag_ladder,
+    steady_estimates,
+    steady_sums,
+)
 from ..analysis.steady_controls import fit_steady_controls
 from ..analysis.study import Study
 from ..engines.simulator import Allowance, Simulator
@@ -21,6 +28,7 @@ from .scouting import Scout, out_of_work
 from .workers import Workers
 
 _CHUNK_CELLS = 1_000_000
+_LEAST_SECONDS = 0.1  # of simulation: stopping sooner saves nothing that anyone would notice
 _ANALYSIS_SHARE = 0.35  # of the time for events: near the optimum whether rows or events limit precision
 
 
@@ -46,7 +54,9 @@ class _Job:
         row is a run of its own."""
         self.simulator.begin(seed, allowance)
         random, plan = np.random.default_rng([seed, 1]), self.plan
-        cells = len(self.study.network.state) + len(self.study.network.channels) + 2 * len(self.study.functions)
+        cells = (
+            len(self.study.network.state) + len(self.study.network.channels) + 2 * len(self.study.functions)
+        )
         chunk = max(1, min(65536, _CHUNK_CELLS // (cells + len(self.study.weights))) // len(starts))
         lead = int(plan.lags[-1])
         results: list[Sums] = []
@@ -84,8 +94,16 @@ class _Job:
 
 
 class SteadyRun:
-    def __init__(self, study: Study, simulator: Simulator, budget: Budget, workers: Workers, options: SteadyOptions) -> None:
-        self.study, self.simulator, self._budget, self._workers, self._options = study, simulator, budget, workers, options
+    def __init__(
+        self, study: Study, simulator: Simulator, budget: Budget, workers: Workers, options: SteadyOptions
+    ) -> None:
+        self.study, self.simulator, self._budget, self._workers, self._options = (
+            study,
+            simulator,
+            budget,
+            workers,
+            options,
+        )
         self._tally = Tally()
         self._estimates: Estimates | None = None
         self._ensemble = options.method == "ensemble"
@@ -96,9 +114,15 @@ class SteadyRun:
                 "or reweighting. Leave one of them out."
             )
         if budget.runs and not self._ensemble:
-            raise GhostsensError("--runs counts the runs of --method ensemble. For a time average give --events.")
+            raise GhostsensError(
+                "--runs counts the runs of --method ensemble. For a time average give --events."
+            )
         automatic = simulator.prefers_preaveraging and options.lag is None and not self._ensemble
-        self._preaverage = options.preaverage if options.preaverage is not None else automatic and not study.question.needs_exact_weights
+        self._preaverage = (
+            options.preaverage
+            if options.preaverage is not None
+            else automatic and not study.question.needs_exact_weights
+        )
         self._by_steps = by_steps or self._preaverage
         self._exact = self._by_steps or study.question.needs_exact_weights
 
@@ -109,7 +133,11 @@ class SteadyRun:
         if budget.events:
             self._lengthen_pilot(budget.events)
         self._make_plan()
-        wanted = math.inf if budget.precision is None else self._smallest_round
+        wanted = (
+            math.inf
+            if budget.precision is None
+            else max(self._smallest_round, _LEAST_SECONDS / self.simulator.event_cost)
+        )
         while self._round(wanted):
             if budget.precision is None and self._rounds > 1:
                 continue
@@ -133,10 +161,12 @@ class SteadyRun:
             self._estimates = steady_estimates(self.study, self._plan, self._tally, self.simulator.noise)
             self._estimates.doubts[:0] = self._pilot.doubts
             self._estimates.run |= {
-                "burn_in": self._pilot.elapsed if self._options.burn_in is None else self._options.burn_in,
+                "burn_in": float(self._pilot.elapsed)
+                if self._options.burn_in is None
+                else self._options.burn_in,
                 "method": self._options.method,
                 "preaveraged": self._preaverage,
-                "weights": "exact" if self.simulator.exact else "random times",
+                "weights": self.simulator.route,
             }
             if self._ensemble:
                 self._estimates.run["runs"] = int(self._tally.total("rows")[0])
@@ -145,21 +175,30 @@ class SteadyRun:
     @property
     def _slowest(self) -> float:
         """The longest relaxation time; at least that of a few events."""
-        relaxation = np.where(np.isinf(self._pilot.relaxation), self._pilot.duration / 2, self._pilot.relaxation)
+        relaxation = np.where(
+            np.isinf(self._pilot.relaxation), self._pilot.duration / 2, self._pilot.relaxation
+        )
         return max(float(relaxation.max()), 1 / self._pilot.rate)
 
     @property
     def _smallest_round(self) -> float:
         lead = self._plan.lags[-1] * self._plan.spacing
-        return self._pilot.rate * (8 * SLOTS * lead if self._ensemble else 1.4 * FEWEST_RELAXATIONS * self._slowest + CHAINS * lead)
+        return self._pilot.rate * (
+            8 * SLOTS * lead if self._ensemble else 1.4 * FEWEST_RELAXATIONS * self._slowest + CHAINS * lead
+        )
 
     def _lengthen_pilot(self, total_events: float) -> bool:
         """A longer job deserves a better fit, and a better look for slow modes."""
         pilot = self._pilot
-        enough = max(3000 * self._slowest * pilot.rate, 2e6) * (4 if self.study.bins or self.study.distribution else 1)
+        enough = max(3000 * self._slowest * pilot.rate, 2e6) * (
+            4 if self.study.bins or self.study.distribution else 1
+        )
         events = min(0.08 * total_events, enough, 0.2 * self._budget.affordable(self.simulator.event_cost))
         duration = events / (CHAINS * pilot.rate)
-        return duration > 2 * pilot.duration and np.isfinite(pilot.relaxation).all() and pilot.stage(duration)
+        if duration < 2 * pilot.duration or np.isinf(pilot.relaxation).any():
+            return False
+        pilot.relax(duration)
+        return True
 
     def _make_plan(self) -> None:
         pilot, options, budget = self._pilot, self._options, self._budget
@@ -169,9 +208,13 @@ class SteadyRun:
         simulator = self.simulator.with_weights(study.weights)
         if not self._exact:
             rows = max(8, round(min(40 * slowest * pilot.rate, 20_000) / 32))
-            simulator = simulator.tuned(pilot.ends, pilot.clock, 32 * rows / pilot.rate, 32 * rows, rows, budget.allowance())
+            simulator = simulator.tuned(
+                pilot.ends, pilot.clock, 32 * rows / pilot.rate, 32 * rows, rows, budget.allowance()
+            )
         cells = len(study.functions) * len(study.parameters)
-        row_cost = 1e-9 * (600 + 20 * len(study.network.channels) + 8 * cells + 30 * len(study.weights))
+        row_cost = simulator.row_cost + 1e-9 * (
+            500 + 20 * len(study.network.channels) + 8 * cells + 30 * len(study.weights)
+        )
         spacing = row_cost / (_ANALYSIS_SHARE * simulator.event_cost * pilot.rate)
         spacing = slowest / 3 if self._ensemble else float(np.clip(spacing, slowest / 256, slowest / 2))
         available = min(budget.affordable(simulator.event_cost), 1e15) / pilot.rate
@@ -186,7 +229,9 @@ class SteadyRun:
             spacing = stride / pilot.rate
             lag = lag and max(1, round(asked / spacing))
         relaxation = pilot.relaxation.copy()
-        longest = int(np.clip(available / (5 * SLOTS * spacing if self._ensemble else 6 * CHAINS * spacing), 2, 8192))
+        longest = int(
+            np.clip(available / (5 * SLOTS * spacing if self._ensemble else 6 * CHAINS * spacing), 2, 8192)
+        )
         self._plan = SteadyPlan(
             spacing=spacing,
             lags=lag_ladder(relaxation, spacing, lag, longest, cells),
@@ -223,11 +268,15 @@ class SteadyRun:
         if not (estimates.weights_agree or self._exact):
             self._exact = True
             return True
-        short = [doubt.rows[:, 0] for doubt in estimates.doubts if doubt.reason == SHORT_LAG and not doubt.final]
+        short = [
+            doubt.rows[:, 0] for doubt in estimates.doubts if doubt.reason == SHORT_LAG and not doubt.final
+        ]
         if not short or not short[0].any() or np.isinf(self._plan.relaxation).any() or self._budget.runs:
             return False
         seen = np.maximum(estimates.curve["relaxation"], self._plan.relaxation)
-        self._pilot.relaxation = np.where(short[0], np.maximum(seen, 2 * self._slowest), seen)
+        seen = np.where(short[0], np.maximum(seen, 2 * self._slowest), seen)
+        self._pilot.relax(max(self._pilot.duration, 16 * seen.max()))
+        self._pilot.relaxation = np.maximum(self._pilot.relaxation, seen)
         return True
 
     def _round(self, wanted: float) -> bool:
@@ -238,14 +287,22 @@ class SteadyRun:
         if budget.runs:
             done = self._tally.total("rows")[0] if len(self._tally) else 0
             left = min(left, (budget.runs - done) * (lead + 1) * events_per_row)
-        if budget.stopped_by == "time" or (self._rounds and left < max(0.02 * budget.spent, 2 * CHAINS * lead * events_per_row)):
+        if budget.stopped_by == "time" or (
+            self._rounds and left < max(0.02 * budget.spent, 2 * CHAINS * lead * events_per_row)
+        ):
             budget.stopped_by = "time" if left < 1e15 and not budget.fixed else budget.stopped_by
             return False
-        largest = max(SLOTS * TASK_SECONDS / cost, 4 * self._smallest_round) * (1 if budget.precision or self._rounds else 0.25)
+        largest = max(SLOTS * TASK_SECONDS / cost, 4 * self._smallest_round) * (
+            1 if budget.precision or self._rounds else 0.25
+        )
         events = min(wanted, left, math.inf if budget.runs else largest if left > 1.5 * largest else left)
         rows = max(events, 0) / events_per_row
         tasks = CHAINS
-        while tasks < SLOTS and events * cost / tasks > TASK_SECONDS and rows / (2 * tasks) > 8 * lead * simulator.lanes:
+        while (
+            tasks < SLOTS
+            and events * cost / tasks > TASK_SECONDS
+            and rows / (2 * tasks) > 8 * lead * simulator.lanes
+        ):
             tasks *= 2
         blocks = SLOTS // tasks
         if self._ensemble:
@@ -264,7 +321,9 @@ class SteadyRun:
         work = [(budget.next_seed(), part, blocks, rows_per_block) for part in starts]
         began, ends = time.time(), []
         allowance = budget.allowance(50 * max(events, 1e6) / tasks + 50 * lead * lanes * events_per_row)
-        for sums, last, spent in self._workers.map(_Job(self.study, plan, simulator), work, allowance, events * cost):
+        for sums, last, spent in self._workers.map(
+            _Job(self.study, plan, simulator), work, allowance, events * cost
+        ):
             for block in sums:
                 self._tally.add(block)
             ends.append(last)
@@ -273,7 +332,9 @@ class SteadyRun:
         self._rounds += 1
         if len(ends) < tasks:
             if budget.seconds_left > 0:
-                raise GhostsensError("The model speeds up without bound, so it has no steady state. Use `transient`.")
+                raise GhostsensError(
+                    "The model speeds up without bound, so it has no steady state. Use `transient`."
+                )
             budget.stopped_by = "time"
             return False
         budget.observe_speed(events * cost, time.time() - began)

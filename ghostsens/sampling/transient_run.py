@@ -40,7 +40,11 @@ class _Job:
         for left in blocks:
             sums: Sums = {}
             while left:
-                batches, size = (1, left) if left < 2 * _BATCH else (min(most, left // _BATCH - (left % _BATCH > 0)), _BATCH)
+                batches, size = (
+                    (1, left)
+                    if left < 2 * _BATCH
+                    else (min(most, left // _BATCH - (left % _BATCH > 0)), _BATCH)
+                )
                 times, nodes = random_nodes(plan, batches, random)
                 starts = np.tile(self.simulator.timetable.initial_state, (batches * size, 1))
                 samples = self.simulator.sample(starts, 0.0, np.repeat(times, size, axis=0))
@@ -51,8 +55,16 @@ class _Job:
 
 
 class TransientRun:
-    def __init__(self, study: Study, simulator: Simulator, budget: Budget, workers: Workers, times: np.ndarray) -> None:
-        self.study, self.simulator, self._budget, self._workers, self._times = study, simulator, budget, workers, times
+    def __init__(
+        self, study: Study, simulator: Simulator, budget: Budget, workers: Workers, times: np.ndarray
+    ) -> None:
+        self.study, self.simulator, self._budget, self._workers, self._times = (
+            study,
+            simulator,
+            budget,
+            workers,
+            times,
+        )
         self._tally = Tally()
         self._runs = self._pilot_runs = 0
         self._earlier: Estimates | None = None
@@ -82,10 +94,12 @@ class TransientRun:
         if len(self._tally) < 2:
             return self._earlier
         estimates = transient_estimates(self.study, self._plan, self._tally, self.simulator.noise)
-        estimates.run |= {"pilot_runs": self._pilot_runs, "weights": "exact" if self.simulator.exact else "random times"}
+        estimates.run |= {"pilot_runs": self._pilot_runs, "weights": self.simulator.route}
         return estimates
 
-    def _scout_runs(self, scout: Scout, runs: int, edges: np.ndarray, most: float = math.inf) -> np.ndarray | None:
+    def _scout_runs(
+        self, scout: Scout, runs: int, edges: np.ndarray, most: float = math.inf
+    ) -> np.ndarray | None:
         starts = np.tile(self.simulator.timetable.initial_state, (runs, 1))
         outcome = scout.run(starts, 0.0, edges, self._events_per_run, most)
         if outcome is None:
@@ -99,17 +113,28 @@ class TransientRun:
         network, state = self.study.network, self.simulator.timetable.initial_state
         scout.simulator.check(state, 0.0)
         self._events_per_run = float(network.propensities.at(state).sum() * edges[-1])
-        modest = self._events_per_run < _EVENTS_BEFORE_FORECAST and state.max(initial=0) < 1e-6 * LARGEST_COUNT
+        modest = (
+            self._events_per_run < _EVENTS_BEFORE_FORECAST and state.max(initial=0) < 1e-6 * LARGEST_COUNT
+        )
         states = self._scout_runs(scout, 1, edges, _EVENTS_BEFORE_FORECAST) if modest else None
         if states is None:
             from ..exact.mean_field import forecast
 
             future = forecast(network, edges[-1])
-            capacity = math.inf if self._budget.runs else self._budget.affordable(scout.simulator.event_cost) / FEWEST_RUNS
+            capacity = (
+                math.inf
+                if self._budget.runs
+                else self._budget.affordable(scout.simulator.event_cost) / FEWEST_RUNS
+            )
             refuse_if_hopeless(network, future.events, float(future.path.max()), capacity, "one run")
             self._events_per_run = future.events
-            states = self._scout_runs(scout, 1, edges, min(1e3 * max(future.events, 1e6), MOST_EVENTS_IN_A_RUN))
-        if states is not None and (runs := int(min(32, 3e4 / self._events_per_run, self._planned_runs() / 30))) > 1:
+            states = self._scout_runs(
+                scout, 1, edges, min(1e3 * max(future.events, 1e6), MOST_EVENTS_IN_A_RUN)
+            )
+        if (
+            states is not None
+            and (runs := int(min(32, 3e4 / self._events_per_run, self._planned_runs() / 30))) > 1
+        ):
             states = self._scout_runs(scout, runs, edges, 1e3 * _EVENTS_BEFORE_FORECAST)
         if states is None:
             raise out_of_work("one run was complete")
@@ -128,7 +153,9 @@ class TransientRun:
         controls = None
         if not study.question.plain or study.distribution:
             drift = Differences(study)(states, edges)[0]
-            edges = time_grid(self._times, 0.0 if study.question.plain else float(np.abs(drift).sum(axis=1).max(initial=0)))
+            edges = time_grid(
+                self._times, 0.0 if study.question.plain else float(np.abs(drift).sum(axis=1).max(initial=0))
+            )
             runs = int(np.clip(self._planned_runs() / 12, 2, min(2000, 4e6 // (len(edges) * len(states)))))
             pilot = self._scout_runs(scout, runs, edges)
             if pilot is None:
@@ -136,7 +163,9 @@ class TransientRun:
             states = pilot
         outputs = np.searchsorted(edges, self._times)
         seen = states[:, :, outputs]
-        self.study = study = study.with_support(seen.reshape(len(seen), -1), np.tile(self._times, seen.shape[1]))
+        self.study = study = study.with_support(
+            seen.reshape(len(seen), -1), np.tile(self._times, seen.shape[1])
+        )
         if not study.question.plain and len(edges) > 1:
             controls = fit_transient_controls(study, Differences(study), edges, outputs, states)
         self._plan = TransientPlan(edges, outputs, study.evaluate(seen[:, 0], self._times), controls)
@@ -144,7 +173,9 @@ class TransientRun:
         if not study.question.needs_exact_weights:
             try:
                 start = self.simulator.timetable.initial_state[None]
-                self.simulator = self.simulator.tuned(start, 0.0, edges[-1], self._events_per_run, len(edges), budget.allowance())
+                self.simulator = self.simulator.tuned(
+                    start, 0.0, edges[-1], self._events_per_run, len(edges), budget.allowance()
+                )
             except Overrun:
                 raise out_of_work(f"{FEWEST_RUNS} runs were complete") from None
 
@@ -152,22 +183,28 @@ class TransientRun:
         """Does about this many runs. False when the budget has no more."""
         budget, plan = self._budget, self._plan
         features = len(plan.controls.basis) if plan.controls else 0
-        per_node = 2e-7 + 8e-7 / self.simulator.lanes + 1e-8 * (len(self.study.network.channels) + 2 * features)
+        per_node = 2e-7 + self.simulator.row_cost + 1e-8 * (len(self.study.network.channels) + 2 * features)
         cost = self._events_per_run * self.simulator.event_cost + len(plan.edges) * per_node
         left = budget.affordable(cost / self._events_per_run) / self._events_per_run
         left = min(left, budget.runs - self._runs) if budget.runs else left
-        if budget.stopped_by == "time" or (self._runs and left < (1 if budget.runs else max(4, 0.01 * self._runs))):
+        if budget.stopped_by == "time" or (
+            self._runs and left < (1 if budget.runs else max(4, 0.01 * self._runs))
+        ):
             budget.stopped_by = "time" if not budget.fixed else budget.stopped_by
             return False
         largest = max(SLOTS * TASK_SECONDS / cost, 4 * SLOTS) * (0.25 if first else 1)
         largest = max(largest, 4 * SLOTS)
-        runs = max(int(min(wanted, largest if left > 1.5 * largest else left)), 4 if self._runs else FEWEST_RUNS)
+        runs = max(
+            int(min(wanted, largest if left > 1.5 * largest else left)), 4 if self._runs else FEWEST_RUNS
+        )
         count = min(SLOTS, runs // 4)
         blocks = runs // count + (np.arange(count) < runs % count)
         parts = np.array_split(blocks, int(np.clip(runs * cost / TASK_SECONDS * 2, min(count, 4), count)))
         tasks = [(budget.next_seed(), part.tolist()) for part in parts]
         began, done = time.time(), 0
-        for sums in self._workers.map(_Job(self.study, plan, self.simulator), tasks, budget.allowance(), runs * cost):
+        for sums in self._workers.map(
+            _Job(self.study, plan, self.simulator), tasks, budget.allowance(), runs * cost
+        ):
             for block in sums:
                 self._tally.add(block)
                 done += int(block["runs"])

@@ -69,7 +69,9 @@ def _prepare(parent: int) -> None:
             time.sleep(1)
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole process group, and is the parent's
+    signal.signal(
+        signal.SIGINT, signal.SIG_IGN
+    )  # Ctrl-C reaches the whole process group, and is the parent's
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
@@ -91,7 +93,9 @@ class _Pool:
         if cls.executor is None or cls.size != size:
             cls.stop()
             threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-            cls.executor = ProcessPoolExecutor(size, timeout=_IDLE_SECONDS, initializer=_prepare, initargs=(os.getpid(),), env=threads)
+            cls.executor = ProcessPoolExecutor(
+                size, timeout=_IDLE_SECONDS, initializer=_prepare, initargs=(os.getpid(),), env=threads
+            )
             cls.size = size
         return cls.executor
 
@@ -113,16 +117,22 @@ class Workers:
     def _connect(self, scheduler: Any) -> Any:
         if not isinstance(scheduler, str):
             if not hasattr(scheduler, "nthreads"):
-                raise GhostsensError("scheduler must be the address of a Dask scheduler, or a dask.distributed.Client.")
+                raise GhostsensError(
+                    "scheduler must be the address of a Dask scheduler, or a dask.distributed.Client."
+                )
             return scheduler
         try:
             from distributed import Client
         except ImportError:
-            raise GhostsensError('--scheduler needs Dask. Install the extra: pip install "ghostsens[cluster]".') from None
+            raise GhostsensError(
+                '--scheduler needs Dask. Install the extra: pip install "ghostsens[cluster]".'
+            ) from None
         try:
             return self._cleanup.enter_context(Client(scheduler, timeout=10, set_as_default=False))
         except (OSError, ValueError) as error:
-            raise GhostsensError(f"Cannot reach a Dask scheduler at '{scheduler}': {error}. Check the address.") from None
+            raise GhostsensError(
+                f"Cannot reach a Dask scheduler at '{scheduler}': {error}. Check the address."
+            ) from None
 
     def close(self) -> None:
         self._cleanup.close()
@@ -133,7 +143,9 @@ class Workers:
             for _ in range(self.count):
                 _Pool.start(self.count).submit(_warm, modules)
 
-    def map(self, job: Job, tasks: Sequence[Sequence[Any]], allowance: Allowance, seconds: float) -> Iterator[Any]:
+    def map(
+        self, job: Job, tasks: Sequence[Sequence[Any]], allowance: Allowance, seconds: float
+    ) -> Iterator[Any]:
         """The results in order, up to the first task that overruns its allowance. Taking later ones would
         favour short trajectories. `seconds` is a guess at the work."""
         running = _Pool.executor is not None and _Pool.size == self.count
@@ -158,7 +170,9 @@ class Workers:
             for _ in range(3):
                 futures = []
                 try:
-                    futures = [_Pool.start(self.count).submit(_work, key, packed, allowance, t) for t in tasks[done:]]
+                    futures = [
+                        _Pool.start(self.count).submit(_work, key, packed, allowance, t) for t in tasks[done:]
+                    ]
                     while futures:
                         yield futures.pop(0).result()
                         done += 1
@@ -171,7 +185,9 @@ class Workers:
                 finally:
                     for future in futures:
                         future.cancel()
-        raise GhostsensError("A worker process died three times, perhaps for lack of memory. Try --workers 1.")
+        raise GhostsensError(
+            "A worker process died three times, perhaps for lack of memory. Try --workers 1."
+        )
 
     def _on_cluster(self, job: Job, tasks: Sequence[Sequence[Any]], allowance: Allowance) -> Iterator[Any]:
         from distributed import KilledWorker
@@ -181,7 +197,9 @@ class Workers:
         # Made by a task, not scattered, so that the scheduler can make it again if its worker dies.
         packed = client.submit(bytes, pickle.dumps(job), pure=False)
         left = replace(allowance, deadline=allowance.deadline - time.time())
-        futures = [client.submit(_work_remotely, key, packed, _Opaque(left, task), pure=False) for task in tasks]
+        futures = [
+            client.submit(_work_remotely, key, packed, _Opaque(left, task), pure=False) for task in tasks
+        ]
         try:
             for future in futures:
                 yield self._await(future, allowance)

@@ -32,7 +32,11 @@ class Quantity:
 
 def is_header(cells: Sequence[str]) -> bool:
     named = [cell for cell in cells if cell]
-    return len(named) > 1 and time_column(cells) is not None and not any(re.search(r"[\t;|]", cell) for cell in named)
+    return (
+        len(named) > 1
+        and time_column(cells) is not None
+        and not any(re.search(r"[\t;|]", cell) for cell in named)
+    )
 
 
 def time_column(cells: Sequence[str]) -> int | None:
@@ -44,7 +48,9 @@ def _key(text: str) -> str:
     return " ".join(text.replace('"', "").replace("\\", "").split())
 
 
-def _match(columns: Sequence[str], quantities: Mapping[str, Quantity], by_id: bool) -> dict[str, tuple[int, str]]:
+def _match(
+    columns: Sequence[str], quantities: Mapping[str, Quantity], by_id: bool
+) -> dict[str, tuple[int, str]]:
     """id: (column, what the form of its title says that it holds)."""
     by_name: dict[str, list[str]] = {}
     for name, quantity in quantities.items():
@@ -59,7 +65,12 @@ def _match(columns: Sequence[str], quantities: Mapping[str, Quantity], by_id: bo
     found: dict[str, tuple[int, str]] = {}
     for index, column in enumerate(columns):
         forms = [(_key(m[1]), kind) for form, kind in _FORMS if (m := form.fullmatch(column.strip()))]
-        hits = [(table[key], kind) for table, case in [(exact, str), (folded, str.lower)] for title, kind in forms if (key := case(title)) in table]
+        hits = [
+            (table[key], kind)
+            for table, case in [(exact, str), (folded, str.lower)]
+            for title, kind in forms
+            if (key := case(title)) in table
+        ]
         if index == time_column(columns) or not hits:
             continue
         names, kind = hits[0]
@@ -84,13 +95,18 @@ def _readings(table: Table, quantities: Mapping[str, Quantity]) -> Iterator[dict
             errors.append(error)
             continue
         for bare in ("count", "concentration"):
-            factors = {n: quantities[n].volume if "concentration" == (bare if k == "either" else k) else 1.0 for n, (_, k) in found.items()}
+            factors = {
+                n: quantities[n].volume if (bare if k == "either" else k) == "concentration" else 1.0
+                for n, (_, k) in found.items()
+            }
             yield {name: (found[name][0], factor) for name, factor in factors.items() if np.isfinite(factor)}
     if len(errors) == 2:
         raise errors[0]
 
 
-def _objections(table: Table, reading: Mapping[str, tuple[int, float]], quantities: Mapping[str, Quantity]) -> list[str]:
+def _objections(
+    table: Table, reading: Mapping[str, tuple[int, float]], quantities: Mapping[str, Quantity]
+) -> list[str]:
     """What speaks against a reading, the gravest first."""
     fractions, starts, strides = [], [], []
     time = table.values[time_column(table.columns)]
@@ -100,7 +116,11 @@ def _objections(table: Table, reading: Mapping[str, tuple[int, float]], quantiti
             continue
         counts = table.values[column] * factor
         whole = np.round(counts)
-        if len(off := np.flatnonzero(~(np.abs(counts - whole) <= 1e-6 + 1e-5 * np.abs(counts)) | (np.abs(whole) > 2**53))):
+        if len(
+            off := np.flatnonzero(
+                ~(np.abs(counts - whole) <= 1e-6 + 1e-5 * np.abs(counts)) | (np.abs(whole) > 2**53)
+            )
+        ):
             fractions.append(
                 f"'{name}' is {counts[off[0]]:.6g} particles at time {time[off[0]]:g}, which is no whole number. "
                 "This looks like a deterministic run (or numbers with thousands separators). "
@@ -114,20 +134,32 @@ def _objections(table: Table, reading: Mapping[str, tuple[int, float]], quantiti
             )
         steps = np.diff(whole[:10_000]).astype(np.int64)
         if factor != 1 or quantity.volume != 1:
-            strides += [name] if np.count_nonzero(steps) > 20 and np.gcd.reduce(steps) != quantity.step else []
-    return fractions + starts + [f"'{name}' does not move in steps of its reactions. Export particle numbers" for name in strides]
+            strides += (
+                [name] if np.count_nonzero(steps) > 20 and np.gcd.reduce(steps) != quantity.step else []
+            )
+    return (
+        fractions
+        + starts
+        + [f"'{name}' does not move in steps of its reactions. Export particle numbers" for name in strides]
+    )
 
 
 def read_counts(table: Table, quantities: Mapping[str, Quantity]) -> dict[str, np.ndarray]:
     """The columns that belong to the model, by id, as particle counts."""
     readings = list(_readings(table, quantities))
-    readings = [r for i, r in enumerate(readings) if r not in readings[:i] and len(r) == max(map(len, readings))]
+    readings = [
+        r for i, r in enumerate(readings) if r not in readings[:i] and len(r) == max(map(len, readings))
+    ]
     objections = [_objections(table, reading, quantities) for reading in readings]
     fitting = [reading for reading, against in zip(readings, objections, strict=True) if not against]
     if not fitting:
         raise GhostsensError(f"In {table.name}, {min(objections, key=len)[0]}.")
     columns = [{name: table.values[column] * factor for name, (column, factor) in r.items()} for r in fitting]
-    if any(not np.array_equal(other.get(name, ()), values) for other in columns[1:] for name, values in columns[0].items()):
+    if any(
+        not np.array_equal(other.get(name, ()), values)
+        for other in columns[1:]
+        for name, values in columns[0].items()
+    ):
         raise GhostsensError(
             f"It is unclear whether {table.name} holds counts or concentrations, or has ids or names as titles. "
             "Export particle numbers, with titles such as X.ParticleNumber."

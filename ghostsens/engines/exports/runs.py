@@ -38,7 +38,14 @@ class Exports:
     """Attributes: `runs`; `missing`, the parts of the state that some export lacks; `every_firing`, whether
     all are event by event; `channels`, those with a ghost; `unavailable`, why a weight cannot be had."""
 
-    def __init__(self, sources: Sequence[Any], network: Network, layout: Layout, weights: Weights, places: Mapping[str, tuple[str, float]]) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Any],
+        network: Network,
+        layout: Layout,
+        weights: Weights,
+        places: Mapping[str, tuple[str, float]],
+    ) -> None:
         """`places` gives the display name and the size of the compartment of each species."""
         self._network, self._layout, self._weights = network, layout, weights
         self._timetable = Timetable(network)
@@ -53,10 +60,16 @@ class Exports:
             needed = [layout.ghosts[self._reactions[c]] for c in sorted(wanted)]
             if absent := [ghost for ghost in needed if ghost not in columns]:
                 raise missing_columns(name, absent)
-        self.channels = [c for c, r in self._reactions.items() if all(layout.ghosts[r] in t[2] for t in tables)]
+        self.channels = [
+            c for c, r in self._reactions.items() if all(layout.ghosts[r] in t[2] for t in tables)
+        ]
         self.missing = {i for i, name in enumerate(network.state) for table in tables if name not in table[2]}
         self.missing -= self._reconstructed() | self._constant()
-        pieces = [(name, times[part], {k: v[part] for k, v in columns.items()}) for name, times, columns in tables for part in _split_runs(times)]
+        pieces = [
+            (name, times[part], {k: v[part] for k, v in columns.items()})
+            for name, times, columns in tables
+            for part in _split_runs(times)
+        ]
         self.every_firing = not self.missing and all(self._has_every_firing(*piece) for piece in pieces)
         self._find_unavailable()
         self.runs = [self._run(*piece) for piece in pieces]
@@ -70,17 +83,35 @@ class Exports:
         for i, name in enumerate(network.state):
             step = (int(steps[i]) or 1) if i < len(network.species) else 0
             shown = network.display_names.get(name, name)
-            quantities[name] = Quantity(shown, *places.get(name, ("", 1.0)), step, self._timetable.initial_state[i])
+            quantities[name] = Quantity(
+                shown, *places.get(name, ("", 1.0)), step, self._timetable.initial_state[i]
+            )
         return quantities
 
-    def _columns(self, table: Table, quantities: Mapping[str, Quantity]) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
-        table = Table(table.name if table.name == "the DataFrame" else f"'{table.name}'", table.columns, table.values, table.ends_abruptly)
+    def _columns(
+        self, table: Table, quantities: Mapping[str, Quantity]
+    ) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
+        table = Table(
+            table.name if table.name == "the DataFrame" else f"'{table.name}'",
+            table.columns,
+            table.values,
+            table.ends_abruptly,
+        )
         times = table.values[time_column(table.columns)].copy()
         if len(times) < 2 or not np.isfinite(times).all() or times.min() < 0:
-            raise GhostsensError(f"The Time column of {table.name} needs at least two rows, all numbers from 0 up. Export the whole time course.")
+            raise GhostsensError(
+                f"The Time column of {table.name} needs at least two rows, all numbers from 0 up. Export the whole time course."
+            )
         last = table.values[-1]
-        if table.ends_abruptly and len(last) > 3 and abs(last[-1]) <= abs(last[-2]) / 3 and np.abs(np.diff(last[-1000:-1])).max() < abs(last[-1] - last[-2]):
-            raise GhostsensError(f"The last line of {table.name} is cut off. Export it again, or delete that line.")
+        if (
+            table.ends_abruptly
+            and len(last) > 3
+            and abs(last[-1]) <= abs(last[-2]) / 3
+            and np.abs(np.diff(last[-1000:-1])).max() < abs(last[-1] - last[-2])
+        ):
+            raise GhostsensError(
+                f"The last line of {table.name} is cut off. Export it again, or delete that line."
+            )
         return table.name, times, read_counts(table, quantities)
 
     def _constant(self) -> set[int]:
@@ -91,8 +122,14 @@ class Exports:
     def _reconstructed(self) -> set[int]:
         """Variables need no column where the events that set them follow the clock alone."""
         network = self._network
-        exprs = [e for event in network.events for e in (event.trigger, *(v for p, v in event.assignments if p >= len(network.species)))]
-        by_clock = all(position >= len(network.species) for expr in exprs for position in network.positions_in(expr))
+        exprs = [
+            e
+            for event in network.events
+            for e in (event.trigger, *(v for p, v in event.assignments if p >= len(network.species)))
+        ]
+        by_clock = all(
+            position >= len(network.species) for expr in exprs for position in network.positions_in(expr)
+        )
         return set(range(len(network.species), len(network.state))) if by_clock else set()
 
     def _states(self, times: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -113,7 +150,9 @@ class Exports:
         steps = np.diff(times)
         if len(steps) > 1 and np.ptp(steps) <= 2e-5 * times[-1]:
             return False
-        ghosts = np.diff([columns[name] for name in self._layout.added_species if name in columns]).sum(axis=0)
+        ghosts = np.diff([columns[name] for name in self._layout.added_species if name in columns]).sum(
+            axis=0
+        )
         counts = np.abs(np.diff([columns.get(name, times * 0) for name in self._network.species])).sum(axis=0)
         largest = np.abs(self._network.stoichiometry).sum(axis=1).max()
         moved = (ghosts > 0) | (counts > 0)
@@ -153,7 +192,9 @@ class Exports:
                     f"In {source}, the ghost '{name}' falls at time {times[fall[0] + 1]:g}, which a ghost never does. "
                     "A line is cut off or out of order, or this is no export of the ghost model. Export it again."
                 )
-        ghosts = np.array([columns[layout.ghosts[self._reactions[c]]] for c in self.channels]).reshape(-1, len(times))
+        ghosts = np.array([columns[layout.ghosts[self._reactions[c]]] for c in self.channels]).reshape(
+            -1, len(times)
+        )
         states = self._states(times, columns)
         self._check_balance(source, states, ghosts)
         if self.every_firing:
@@ -163,12 +204,20 @@ class Exports:
         for term in np.flatnonzero(self._mixing.any(axis=1)):
             channel = int(self._weights.channels[term])
             propensity = network.channels[channel].propensity
-            shadow = layout.shadows.get(self._reactions[channel], [f"a shadow of {network.channels[channel].label}"])[0]
+            shadow = layout.shadows.get(
+                self._reactions[channel], [f"a shadow of {network.channels[channel].label}"]
+            )[0]
             if varies(propensity) and shadow not in columns:
                 raise missing_columns(source, [shadow])
-            integral = columns[shadow] / layout.shadow_rate if varies(propensity) else max(value_of(propensity, network.constants), 0) * times
+            integral = (
+                columns[shadow] / layout.shadow_rate
+                if varies(propensity)
+                else max(value_of(propensity, network.constants), 0) * times
+            )
             for column in np.flatnonzero(self._mixing[term]):
-                weights[:, column] += self._mixing[term, column] * (ghosts[self.channels.index(channel)] - integral)
+                weights[:, column] += self._mixing[term, column] * (
+                    ghosts[self.channels.index(channel)] - integral
+                )
         return Run(source, times, states, ghosts, weights)
 
     def _exact_weights(self, times: np.ndarray, states: np.ndarray, ghosts: np.ndarray) -> np.ndarray:
@@ -178,7 +227,9 @@ class Exports:
             part = slice(low, low + _CHUNK_ROWS + 1)
             fired = (np.array(self.channels) + 1) @ np.diff(ghosts[:, part]).astype(np.int64) - 1
             clocks = times[part][:-1] * (1 + 1e-9)
-            steps = term_increments(self._weights, states[:, part][:, :-1], clocks, np.diff(times[part]), fired)
+            steps = term_increments(
+                self._weights, states[:, part][:, :-1], clocks, np.diff(times[part]), fired
+            )
             weights[part][1:] = weights[low] + np.cumsum(steps.T @ self._mixing, axis=0)
         return weights
 
@@ -194,7 +245,11 @@ class Exports:
         others = np.delete(network.stoichiometry, self.channels, axis=0).any(axis=0)
         assigned = {position for event in network.events for position, _ in event.assignments}
         for i, name in enumerate(network.species):
-            if not others[i] and i not in self.missing | assigned and np.ptp(states[i] - network.stoichiometry[self.channels, i] @ ghosts):
+            if (
+                not others[i]
+                and i not in self.missing | assigned
+                and np.ptp(states[i] - network.stoichiometry[self.channels, i] @ ghosts)
+            ):
                 raise GhostsensError(
                     f"In {source}, the changes of '{name}' do not add up to the firings that the ghosts count. "
                     "It is an export of another model, or its last line is cut off. Export this ghost model again."

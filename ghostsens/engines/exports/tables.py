@@ -51,7 +51,9 @@ def read_table(source: Any, is_header: IsHeader) -> Table:
         try:
             head[: head.rfind(b"\n") + 1].decode(encoding := "utf-8")
         except UnicodeError:
-            encoding = "cp1252"  # only names can differ between code pages, and a wrong one matches no species
+            encoding = (
+                "cp1252"  # only names can differ between code pages, and a wrong one matches no species
+            )
     with open(path, encoding=encoding, errors="replace") as text:
         return _from_text(path.name, text, is_header)
 
@@ -62,7 +64,9 @@ def _from_frame(frame: pd.DataFrame, is_header: IsHeader) -> Table:
     columns = [str(name) for name in frame.columns]
     if not is_header(columns):
         raise GhostsensError("The DataFrame has no column or index named Time. Give the whole time course.")
-    values = np.array([pd.to_numeric(frame.iloc[:, i], errors="coerce") for i in range(len(columns))], dtype=float)
+    values = np.array(
+        [pd.to_numeric(frame.iloc[:, i], errors="coerce") for i in range(len(columns))], dtype=float
+    )
     return Table("the DataFrame", columns, values[:, ~np.isnan(values).all(axis=0)])
 
 
@@ -79,21 +83,43 @@ def _sheet_as_text(path: Path, is_header: IsHeader) -> str:
             found = []
             for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
                 sheet.reset_dimensions()
-                rows = (["" if cell is None else str(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
+                rows = (
+                    ["" if cell is None else str(cell) for cell in row]
+                    for row in sheet.iter_rows(values_only=True)
+                )
                 first = list(islice(rows, _LINES_BEFORE_HEADER))
                 if any(is_header([_COMMENT.sub("", cell) for cell in row]) for row in first):
                     found.append("".join("\t".join(row) + "\n" for row in chain(first, rows)))
-    except (OSError, ValueError, KeyError, TypeError, SyntaxError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile):
-        raise GhostsensError(f"'{path.name}' is no readable .xlsx workbook. Save the table as text.") from None
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        SyntaxError,
+        EOFError,
+        RuntimeError,
+        zlib.error,
+        zipfile.BadZipFile,
+    ):
+        raise GhostsensError(
+            f"'{path.name}' is no readable .xlsx workbook. Save the table as text."
+        ) from None
     if len(found) > 1:
-        raise GhostsensError(f"'{path.name}' has time series on several sheets. Save each as a file of its own.")
+        raise GhostsensError(
+            f"'{path.name}' has time series on several sheets. Save each as a file of its own."
+        )
     return found[0] if found else ""
 
 
 def _split(line: str, separator: str) -> list[str]:
     line = line.strip("\r\n").replace("\0", "\ufffd")
     try:
-        cells = next(csv.reader([line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True), [])
+        cells = next(
+            csv.reader(
+                [line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True
+            ),
+            [],
+        )
     except csv.Error:
         return []
     return [cell.strip() for cell in cells]
@@ -103,7 +129,10 @@ def _from_text(name: str, text: io.TextIOBase, is_header: IsHeader) -> Table:
     for number in range(1, _LINES_BEFORE_HEADER):
         line = text.readline(_CHUNK_CHARACTERS).lstrip("\ufeff")
         bare = line if line.lstrip().startswith('"') else _COMMENT.sub("", line)
-        options = [(separator, [_COMMENT.sub("", cell) for cell in _split(bare, separator)]) for separator in "\t;,| "]
+        options = [
+            (separator, [_COMMENT.sub("", cell) for cell in _split(bare, separator)])
+            for separator in "\t;,| "
+        ]
         options = [option for option in options if is_header(option[1])]
         if options:
             separator, columns = options[0]
@@ -119,7 +148,13 @@ class _Body:
     """The lines after the header, in chunks: whole where they are all numbers, else one by one."""
 
     def __init__(self, name: str, columns: list[str], separator: str, is_header: IsHeader, line: int) -> None:
-        self._name, self._columns, self._separator, self._is_header, self._line = name, columns, separator, is_header, line
+        self._name, self._columns, self._separator, self._is_header, self._line = (
+            name,
+            columns,
+            separator,
+            is_header,
+            line,
+        )
         self._marks: set[str] = set()
         self._text_columns: set[int] | None = None
 
@@ -140,14 +175,26 @@ class _Body:
         if '"' not in chunk and "\0" not in chunk and len(self._marks | marks) < 2:
             separator, count = r"\s+" if self._separator == " " else self._separator, len(self._columns)
             with suppress(ValueError):
-                frame = pd.read_csv(io.StringIO(chunk), sep=separator, header=None, dtype=float, decimal=min(marks, default="."))
+                frame = pd.read_csv(
+                    io.StringIO(chunk),
+                    sep=separator,
+                    header=None,
+                    dtype=float,
+                    decimal=min(marks, default="."),
+                )
                 values = frame.to_numpy().T
                 values = values[:, ~np.isnan(values).all(axis=0)]
-                if len(values) >= count and np.isfinite(values[:count]).all() and np.isnan(values[count:]).all():
+                if (
+                    len(values) >= count
+                    and np.isfinite(values[:count]).all()
+                    and np.isnan(values[count:]).all()
+                ):
                     self._marks |= marks
                     return values[:count]
         rows = [self._row(line, self._line + i) for i, line in enumerate(chunk.split("\n"), start=1)]
-        return np.array([row for row in rows if row is not None], dtype=float).reshape(-1, len(self._columns)).T
+        return (
+            np.array([row for row in rows if row is not None], dtype=float).reshape(-1, len(self._columns)).T
+        )
 
     def _row(self, line: str, number: int) -> list[float] | None:
         if _BLANK.match(line.replace("\x1a", "")):
@@ -156,7 +203,9 @@ class _Body:
         where = f"Line {number} of '{self._name}'"
         if self._is_header(cells):
             if [cell.lower() for cell in cells[:count]] != [column.lower() for column in self._columns]:
-                raise GhostsensError(f"{where} starts a table with other columns. Put that into a file of its own.")
+                raise GhostsensError(
+                    f"{where} starts a table with other columns. Put that into a file of its own."
+                )
             return None
         if _COMMENT.match(line) or (cells and all(cell.lower() in ("", "nan", "-nan") for cell in cells)):
             return None

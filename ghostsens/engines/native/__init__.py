@@ -1,0 +1,26 @@
+"""The native engine: the network compiled to machine code, with exact weights."""
+
+from importlib.util import find_spec
+
+from ...errors import GhostsensError
+from ...model.network import Network
+from ...model.weights import Weights
+from ..simulator import Simulator
+
+# Side by side, every lane works out every propensity at every step; past this a dependency graph wins.
+MOST_CHANNELS_IN_LANES = 64
+
+
+def native_simulator(network: Network, weights: Weights) -> Simulator:
+    if not all(map(find_spec, ("numba", "llvmlite", "platformdirs"))):
+        raise GhostsensError(
+            '--engine native needs numba. Install the extra: pip install "ghostsens[native]", or in a checkout '
+            'pip install ".[native]".'
+        )
+    if network.events or network.uses_time or len(network.channels) > MOST_CHANNELS_IN_LANES:
+        from .graph import GraphSimulator
+
+        return GraphSimulator(network, weights)
+    from .lanes import LaneSimulator
+
+    return LaneSimulator(network, weights)
