@@ -156,13 +156,23 @@ def check_functions(study: Study, variance: np.ndarray, estimates: Estimates) ->
         estimates.doubts.append(Doubt(np.array(True), "there are too few samples for an error bar"))
 
 
-def unseen_flux(tally: Tally) -> np.ndarray:
-    """For each channel, the firings that the sampled states do not account for.
+def unseen_bias(study: Study, tally: Tally, jumps: np.ndarray) -> np.ndarray:
+    """What a control variate may be off by, [target, parameter], summed over the whole tally.
 
-    A state that lives too briefly to be sampled can still carry much of the flux. A control variate
-    knows nothing of it, and would be wrong with a small error.
+    A state that lives too briefly to be sampled can still carry much of the flux. The control variate sees
+    nothing of it, and would be wrong with a small error. The ghosts do count those firings, and `jumps`,
+    [channel, sample, target], says how much each changes the control variate in a sample of states.
     """
     gap = Noisy.of(counted_firings(tally) - tally["flux"])
-    flux = tally.total("flux")
-    glimpsed = flux**2 <= FEWEST_FIRINGS * tally.total("flux_squared")
-    return np.abs(gap.value) * (glimpsed | gap.differs_from_zero(1e-2))
+    glimpsed = tally.total("flux") ** 2 <= FEWEST_FIRINGS * tally.total("flux_squared")
+    unseen = np.flatnonzero(glimpsed | gap.differs_from_zero(1e-2))
+    effects = gap.value[unseen, None, None] * jumps[unseen]
+    # Missing from the residual as a whole, and from the direct term of each parameter.
+    exponents = np.zeros(study.uses.shape)
+    scores = study.scores
+    np.add.at(exponents, scores.channels, np.where(scores.counted[:, None], scores.mixing, scores.mixing != 0))
+    own = np.zeros((jumps.shape[2], len(study.parameters)))
+    for index in np.flatnonzero(exponents[unseen].any(axis=0)):
+        used = np.flatnonzero(exponents[unseen, index])
+        own[:, index] = np.mean(np.tensordot(exponents[unseen[used], index], effects[used], 1) ** 2, axis=0)
+    return np.sqrt(np.mean(effects.sum(axis=0) ** 2, axis=0)[:, None] + own)

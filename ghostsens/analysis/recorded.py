@@ -6,6 +6,7 @@ A control variate is fitted on one half of the data and used on the other, each 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -170,7 +171,7 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
             )
     marks = np.union1d([0], nearest)
     step = 1 + nearest[-1] // _MOST_EDGES
-    rows = np.unique([0, *(r for a, b in zip(marks, marks[1:], strict=False) for r in range(b, a, -step))])
+    rows = np.unique([0, *(r for a, b in pairwise(marks) for r in range(b, a, -step))])
     for number, run in enumerate(runs, start=1):
         if len(run.times) <= rows[-1] or not np.allclose(run.times[rows], grid[rows], rtol=2e-5, atol=0):
             raise GhostsensError(

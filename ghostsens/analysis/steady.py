@@ -16,7 +16,7 @@ from .estimates import (
     check_weights,
     counted_firings,
     state_sums,
-    unseen_flux,
+    unseen_bias,
 )
 from .jackknife import Noisy, Sums, Tally, ratio, student
 from .steady_controls import SteadyControls
@@ -203,7 +203,7 @@ def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[
         estimates.run["lag_steps"] = int(plan.lags[chosen].max() * plan.stride)
     if plan.controls:
         estimates.controlled = picked[:, 1, ..., :count]
-        estimates.bias = np.sqrt(unseen_flux(tally) ** 2 @ plan.controls.jump_sizes**2)[:, None] / time[0]
+        estimates.bias = unseen_bias(study, tally, plan.controls.jumps) / time[0]
     check_weights(study, tally, estimates, noise)
     check_functions(study, variance[:, None, :functions], estimates)
     return estimates

@@ -9,13 +9,14 @@ from .study import Study
 
 _MOST_CELLS = 3_000_000
 _RIDGE = 1e-6
+_JUMP_SAMPLES = 32
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyControls:
     basis: Basis
     coefficients: np.ndarray  # [feature, function]
-    jump_sizes: np.ndarray  # [channel, function]: by how much a firing typically changes g
+    jumps: np.ndarray  # [channel, sample, function]: the change of g by a firing, in some states
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +103,11 @@ def fit_steady_controls(
     if not used.any():
         return None
     basis, coefficients = basis.keep(used), coefficients[used]
-    sizes = np.zeros((len(propensities), len(study.functions)))
-    for channels, rows, change in basis.jumps(states[:, places.ravel()[:: 1 + places.size // 500]]):
-        sizes[channels] = np.sqrt(np.mean((coefficients[rows].T @ change) ** 2, axis=1))
-    return SteadyControls(basis, coefficients, sizes)
+    some = np.resize(places.ravel()[:: 1 + places.size // _JUMP_SAMPLES], _JUMP_SAMPLES)
+    jumps = np.zeros((len(propensities), _JUMP_SAMPLES, len(study.functions)))
+    for channels, rows, change in basis.jumps(states[:, some]):
+        jumps[channels] = change.T @ coefficients[rows]
+    return SteadyControls(basis, coefficients, jumps)
 
 
 def _batch_variance(values: np.ndarray, places: np.ndarray) -> np.ndarray:

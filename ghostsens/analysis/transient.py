@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.validity import check_states
 from ..samples import Samples
-from .estimates import Estimates, check_functions, check_weights, state_sums, unseen_flux
+from .estimates import Estimates, check_functions, check_weights, state_sums, unseen_bias
 from .jackknife import Sums, Tally, ratio, student
 from .study import Study
 from .transient_controls import TransientControls
@@ -59,7 +59,8 @@ def random_nodes(
     makes the integral unbiased however coarse the intervals are."""
     widths = np.diff(plan.edges)
     intervals = np.arange(len(widths))
-    fractions = random.random((batches, len(widths)))
+    strata = random.permuted(np.tile(np.arange(batches)[:, None], len(widths)), axis=0)
+    fractions = (strata + random.random(strata.shape)) / batches
     rows = intervals + np.searchsorted(plan.outputs, intervals, side="right")
     output_rows = plan.outputs + np.arange(len(plan.outputs))
     times = np.empty((batches, len(rows) + len(output_rows)))
@@ -203,8 +204,7 @@ def transient_estimates(
     if plan.controls:
         integral = ratio(tally["integral"], runs)
         estimates.controlled = direct + integral + covariance(tally["misfit_products"], tally["misfit"])
-        unseen = np.sqrt(unseen_flux(tally) ** 2 @ plan.controls.jump_sizes**2) / runs[0]
-        estimates.bias = unseen.reshape(*first.shape[1:], 1)
+        estimates.bias = unseen_bias(study, tally, plan.controls.jumps).reshape(direct.shape[1:]) / runs[0]
         if "coarse_integral" in tally:
             estimates.bias = np.hypot(
                 estimates.bias, 2 * (tally.total("coarse_integral") / runs[0] - integral[0])

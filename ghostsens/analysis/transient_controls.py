@@ -21,7 +21,7 @@ class TransientControls:
     basis: Basis
     table: np.ndarray  # [interval, point, feature, target]
     ends: np.ndarray  # [output, feature, function]: u at the output time
-    jump_sizes: np.ndarray  # [channel, target]: by how much a firing typically changes u
+    jumps: np.ndarray  # [channel, sample, target]: the change of u by a firing, in some states
 
 
 class Differences:
@@ -69,10 +69,7 @@ def fit_transient_controls(
     if not tiers:
         return None
     basis = basis.keep(basis.tiers <= tiers[-1])
-    if len(tiers) > 1:
-        states = states[:, : _MOST_CELLS // 3 // (len(basis) * len(edges))]
-    else:
-        states = states[:, :256]
+    states = states[:, : _MOST_CELLS // 3 // (len(basis) * len(edges)) if len(tiers) > 1 else 256]
     sample = _Sample(study, basis, differences, edges, outputs, states)
     everything = slice(None)
     scores = [sample.judge(tier) + 0.3 * i for i, tier in enumerate(tiers)] if len(tiers) > 1 else [0.0]
@@ -83,12 +80,13 @@ def fit_transient_controls(
     table = sample.backward(generators, ends, pieces)
     if not np.isfinite(table).all():
         return None
-    sizes = np.zeros((len(study.network.channels), targets))
-    few = states[:, :16, 1:]
-    for channels, rows, change in basis.jumps(few.reshape(len(few), -1)):
-        jumps = change.reshape(len(rows), *few.shape[1:]).T @ table[:, -1][:, rows]  # [interval, run, target]
-        sizes[channels] = np.sqrt(np.diff(edges) / edges[-1] @ np.mean(jumps**2, axis=1))
-    return TransientControls(basis, table, ends, sizes)
+    # One state from each interval, weighted so that a mean square over them is one over time.
+    intervals = np.arange(len(table))
+    shares = np.sqrt(np.diff(edges) * len(table) / edges[-1])[:, None]
+    jumps = np.zeros((len(study.network.channels), len(table), targets), dtype=np.float32)
+    for channels, rows, change in basis.jumps(states[:, intervals % states.shape[1], intervals + 1]):
+        jumps[channels] = np.clip(shares * np.einsum("bk,kbt->kt", change, table[:, :, rows].mean(axis=1)), -1e30, 1e30)
+    return TransientControls(basis, table, ends, jumps)
 
 
 class _Sample:

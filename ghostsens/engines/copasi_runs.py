@@ -106,8 +106,10 @@ class Run:
             row[self.stepper.columns[driven.LIMIT]] = row[self.code_column] + self._code_between_checks
         clock = max(clock, now)
         if self.network.events:
-            row[self.state_columns] = state = self.timetable.settle(state, clock, self.triggers)
-            self.triggers = self.timetable.triggers.at(state, clock)
+            before, self.triggers = self.triggers, self.timetable.triggers.at(state, clock)
+            if (self.triggers > before).any():
+                row[self.state_columns] = state = self.timetable.settle(state, clock, before)
+                self.triggers = self.timetable.triggers.at(state, clock)
         if self.network.uses_time and look_ahead:
             self.next_step = self.timetable.next_step(state, clock)
             self.allowance.check(self.events)

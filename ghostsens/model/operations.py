@@ -42,3 +42,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "arctan": np.arctan,
     "factorial": np.vectorize(_factorial, otypes=[float]),
 }
+
+# The same on single numbers, where numpy's truth values would take ten times as long.
+_NO, _YES = np.float64(0), np.float64(1)
+SCALAR_OPERATIONS = OPERATIONS | {
+    "above": lambda a, b: _YES if a > b + TOLERANCE * abs(b) else _NO,
+    "atleast": lambda a, b: _YES if a >= b - TOLERANCE * abs(b) else _NO,
+    "both": lambda a, b: a * b,
+    "choose": lambda condition, a, b: a if condition else b,
+    "larger": lambda a, b: a if a > b or a != a else b,
+}

@@ -6,13 +6,13 @@ the values of constants are data, so that a new parameter value needs no new com
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
 
 from .algebra import ONE, TIME, Expr, value_of, varies
-from .operations import OPERATIONS
+from .operations import OPERATIONS, SCALAR_OPERATIONS
 
 Step = tuple[str, tuple[int, ...]]
 _INFIX = {"add": "+", "multiply": "*", "divide": "/"}
@@ -25,23 +25,24 @@ class Program:
     outputs: tuple[int, ...]
     constants: np.ndarray
 
-    def __post_init__(self) -> None:
-        # A dict of its own keeps the generated function out of pickles.
-        object.__setattr__(self, "_compiled", _Unpickled())
-
     def __len__(self) -> int:
         return len(self.outputs)
 
-    def _run(self, states: Any, time: Any) -> tuple[Any, ...]:
-        compiled = self.__dict__["_compiled"]
-        if not compiled:
-            compiled["run"] = _function(self.steps, self.outputs)
-        return compiled["run"](states, time, self.constants)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self.steps, self.outputs, self.constants)  # without the generated functions
+
+    @cached_property
+    def _on_numbers(self) -> Callable[..., tuple[Any, ...]]:
+        return _function(self.steps, self.outputs, scalar=True)
+
+    @cached_property
+    def _on_arrays(self) -> Callable[..., tuple[Any, ...]]:
+        return _function(self.steps, self.outputs, scalar=False)
 
     def at(self, state: np.ndarray, time: float = 0.0) -> np.ndarray:
         """The outputs in one state."""
         with np.errstate(all="ignore"):
-            return np.array(self._run(state, np.float64(time)), dtype=float)
+            return np.array(self._on_numbers(state, np.float64(time), self.constants), dtype=float)
 
     def __call__(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> np.ndarray:
         """The outputs, [output, row], for states given as [variable, row]."""
@@ -52,18 +53,13 @@ class Program:
         with np.errstate(all="ignore"):
             for start in range(0, rows, size):
                 part = slice(start, start + size)
-                for index, values in enumerate(self._run(states[:, part], times[part])):
+                for index, values in enumerate(self._on_arrays(states[:, part], times[part], self.constants)):
                     result[index, part] = values
         return result
 
 
-class _Unpickled(dict[str, Any]):
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Unpickled, ()
-
-
 @lru_cache(maxsize=256)
-def _function(steps: tuple[Step, ...], outputs: tuple[int, ...]) -> Callable[..., tuple[Any, ...]]:
+def _function(steps: tuple[Step, ...], outputs: tuple[int, ...], scalar: bool) -> Callable[..., tuple[Any, ...]]:
     lines = ["def run(state, time, constant):"]
     for index, (operation, args) in enumerate(steps):
         if operation in ("state", "constant"):
@@ -76,7 +72,7 @@ def _function(steps: tuple[Step, ...], outputs: tuple[int, ...]) -> Callable[...
             source = f"{operation}({', '.join(f'v{arg:d}' for arg in args)})"
         lines.append(f" v{index} = {source}")
     lines.append(f" return ({''.join(f'v{output:d}, ' for output in outputs)})")
-    namespace: dict[str, Any] = dict(OPERATIONS)
+    namespace: dict[str, Any] = dict(SCALAR_OPERATIONS if scalar else OPERATIONS)
     exec("\n".join(lines), namespace)
     return namespace["run"]
 

@@ -389,7 +389,7 @@ class _Reader:
 
 def _is_unit_factor(parameter: Any) -> bool:
     """COPASI's export adds Avogadro's number and its kin as parameters."""
-    return "copasi.org/constant" in parameter.getAnnotationString()
+    return parameter.getId() == "quantity_to_number_factor" or "copasi.org/constant" in parameter.getAnnotationString()
 
 
 def _optional(element: Any, read: Callable[[Any], Expr]) -> Expr:

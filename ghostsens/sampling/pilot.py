@@ -118,7 +118,9 @@ class Pilot:
     def stage(self, duration: float) -> bool:
         """False if the chains speed up so much that the stage would not end."""
         expected = self.rate * duration
-        rows = int(np.clip(expected / 24, 128, max(128, min(16384, 2_000_000 // self.ends.size))))
+        slowest = self.relaxation.max()
+        wanted = max(expected / 24, min(6 * duration / slowest, expected) if slowest else 0)
+        rows = int(np.clip(wanted, 128, max(128, min(16384, 2_000_000 // self.ends.size))))
         times = self.clock + duration * np.arange(1, rows + 1) / rows
         outcome = self._scout.run(self.ends, self.clock, times, expected, 20 * expected + 1e5)
         if outcome is None:

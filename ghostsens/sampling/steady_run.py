@@ -28,7 +28,7 @@ from .scouting import Scout, out_of_work
 from .workers import Workers
 
 _CHUNK_CELLS = 1_000_000
-_LEAST_SECONDS = 0.1  # of simulation: stopping sooner saves nothing that anyone would notice
+_LEAST_SECONDS = 0.02  # of simulation: stopping sooner saves nothing that anyone would notice
 _ANALYSIS_SHARE = 0.35  # of the time for events: near the optimum whether rows or events limit precision
 
 

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from .scouting import LARGEST_COUNT, MOST_EVENTS_IN_A_RUN, Scout, out_of_work, r
 from .workers import Workers
 
 FEWEST_RUNS = 8
-_BATCH = 64  # runs that share their random times
+_BATCH = (8, 64)  # runs that share their random times: few, unless each set of times costs much
 _CHUNK_CELLS = 2_000_000
 _EVENTS_BEFORE_FORECAST = 3e6
 
@@ -35,23 +36,27 @@ class _Job:
         random, study, plan = np.random.default_rng([seed, 1]), self.study, self.plan
         features, targets = plan.controls.table.shape[2:] if plan.controls else (0, 0)
         per_run = len(study.network.state) + len(study.network.channels) + len(study.weights) + 2 * features
-        most = max(1, _CHUNK_CELLS // (len(plan.edges) * (_BATCH * per_run + features * targets)))
+        batch = int(np.clip(features * targets // 100, *_BATCH))
+        most = max(1, _CHUNK_CELLS // (len(plan.edges) * (batch * per_run + features * targets)))
         results = []
-        for left in blocks:
+        for runs in blocks:
             sums: Sums = {}
-            while left:
-                batches, size = (
-                    (1, left)
-                    if left < 2 * _BATCH
-                    else (min(most, left // _BATCH - (left % _BATCH > 0)), _BATCH)
-                )
+            for batches, size in _batches(runs, batch, most):
                 times, nodes = random_nodes(plan, batches, random)
                 starts = np.tile(self.simulator.timetable.initial_state, (batches * size, 1))
                 samples = self.simulator.sample(starts, 0.0, np.repeat(times, size, axis=0))
                 sums = add(sums, transient_sums(study, plan, samples, nodes))
-                left -= batches * size
             results.append(sums)
         return results
+
+
+def _batches(runs: int, size: int, most: int) -> Iterator[tuple[int, int]]:
+    """(how many, of what size), with at most `most` batches at once."""
+    count = max(1, runs // size)
+    size, larger = divmod(runs, count)
+    for number, each in [(larger, size + 1), (count - larger, size)]:
+        for done in range(0, number, most):
+            yield min(most, number - done), each
 
 
 class TransientRun:

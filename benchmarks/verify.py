@@ -1,0 +1,173 @@
+"""How often the 95% interval of an `ok` row covers the exact value, with automatic lag and stopping.
+
+    python benchmarks/verify.py [--engine native] [--seeds 200] [--only TEXT]
+
+Exact values come from the fsp engine. Rows that an estimator gets exactly, to rounding, are not counted.
+The exit status is 1 if a coverage is outside 92 to 98%, if a run that is too short gives wrong rows as ok,
+or if the control, whose weight is 3% too large, goes unnoticed.
+"""
+
+import argparse
+import sys
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import ghostsens as gs
+from ghostsens.model import weights
+
+TESTS = Path(__file__).parents[1] / "tests"
+sys.path.insert(0, str(TESTS))
+import sbml_builder as built  # noqa: E402
+from exporting import roadrunner_runs  # noqa: E402
+
+MODELS = {
+    "saturation": TESTS / "models/nanomolar.xml",
+    "dimer": TESTS / "models/dimer_combinatorial.xml",
+    "binding": TESTS / "models/reversible_binding.xml",
+    "trigger": TESTS / "models/trigger_at_zero.xml",
+    "birth and death": built.birth_death(),
+    "bistable": built.SWITCH,
+    "leak": built.LEAK,
+    "slow driver": built.SLOW_DRIVER,
+    "focusing": "stochastic_focusing",
+    "toggle switch": "toggle_switch",
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    estimator: str
+    model: str
+    options: dict = field(default_factory=dict)
+    table: str = "main"
+    expect: str = "coverage"  # or "doubt", or "failure"
+    engines: tuple = ("copasi", "native")
+
+
+RARE = {"observe": "X>=17", "precision": 0.2}
+SLOW = {"observe": "X", "precision": 0.2}
+CASES = [
+    Case("steady", "saturation"),
+    Case("steady", "focusing", {"observe": "R"}),
+    Case("steady", "bistable", {"precision": 0.1}),
+    Case("steady", "toggle switch", {"precision": 0.1}, engines=("native",)),
+    Case("steady, rare event", "birth and death", RARE),
+    Case("steady, reaction that hardly fires", "leak"),
+    Case("steady", "slow driver", SLOW),
+    Case("steady, plain", "binding", {"plain": True, "precision": 0.1}),
+    Case("steady, plain", "bistable", {"plain": True, "precision": 0.2}),
+    Case("steady, ensemble", "binding", {"method": "ensemble"}),
+    Case("steady, pre-averaged", "saturation", {"preaverage": True}, engines=("copasi",)),
+    Case("steady, exact times", "saturation", {"preaverage": False}, engines=("native",)),
+    Case("steady, variance and Fano factor", "dimer", {"observe": ["var(P2)", "fano(P2)"], "precision": 0.1}),
+    Case("steady, distribution", "binding", {"distribution": "C"}, "distribution"),
+    Case("steady, Hessian", "binding", {"observe": "C", "hessian": True}, "hessian"),
+    Case("transient", "dimer", {"times": [10, 50], "observe": "P2"}),
+    Case("transient", "bistable", {"times": [2, 10], "precision": 0.1}),
+    Case("transient, with an event", "trigger", {"times": 6, "parameters": ["k", "g", "h"]}),
+    Case("transient, rare event", "birth and death", RARE | {"times": 3}),
+    Case("transient, reaction that hardly fires", "leak", {"times": 4}),
+    Case("transient, plain", "saturation", {"times": [0.3, 1], "plain": True, "precision": 0.1}),
+    Case("transient, Hessian", "saturation", {"times": 1, "hessian": True, "precision": 0.02}, "hessian"),
+    Case("transient, reweighted", "binding", {"times": [0.3, 1], "reweight": {"kon": 0.11}}, "reweighted"),
+    Case("export, steady", "binding", {"observe": "C"}, "export", engines=("copasi",)),
+    Case("export, transient", "dimer", {"times": 50, "observe": "P2"}, "export", engines=("copasi",)),
+    Case("too short", "slow driver", {"observe": "X", "events": 20_000}, expect="doubt"),
+    Case("too short", "toggle switch", {"events": 100_000}, expect="doubt"),
+    Case("too short, rare event", "birth and death", {"observe": "X>=17", "times": 3, "runs": 2000}, expect="doubt"),
+    Case("control: a biased weight", "dimer", {"times": 50, "observe": "P2"}, expect="failure"),
+]
+QUESTION = ("observe", "parameters", "distribution", "times")
+
+
+@cache
+def model_of(name):
+    return gs.load(MODELS[name])
+
+
+def analyse(model, **options):
+    return (gs.transient if "times" in options else gs.steady_state)(model, **options)
+
+
+def exact_values(case):
+    """A table like the one that is scored, with the column `exact`."""
+    model, question = model_of(case.model), {k: v for k, v in case.options.items() if k in QUESTION}
+    if case.table == "reweighted":
+        table = analyse(model, engine="fsp", set=case.options["reweight"], **question).table
+        return table.drop_duplicates(["observable", "time"])[["observable", "time"]].assign(exact=table["mean"])
+    result = analyse(model, engine="fsp", **question)
+    table = result.tables.get(case.table, result.table)
+    keys = [key for key in ("observable", "parameter", "time", "q") if key in table]
+    if case.table != "hessian":
+        return table[keys].assign(exact=table.sensitivity)
+    parts = []
+    for name, value in model.parameters.items():
+        up, down = (analyse(model, engine="fsp", set={name: value * f}, **question).table for f in (1.001, 0.999))
+        parts.append(table[keys].assign(other_parameter=name, exact=(up.sensitivity - down.sensitivity) / (0.002 * value)))
+    return pd.concat(parts)
+
+
+def one_seed(case, engine, seed):
+    model, score = model_of(case.model), weights.score
+
+    def biased(*args):
+        return {term: 1.03 * factor for term, factor in score(*args).items()}
+
+    if case.table == "export":
+        ghost = gs.add_ghosts(model)
+        course = (50, 25, 200) if "times" in case.options else (3000, 15_000, 1)
+        result = gs.analyze(ghost, roadrunner_runs(ghost.sbml, *course, seed=seed), **case.options)
+    else:
+        with patch.object(weights, "score", biased) if case.expect == "failure" else nullcontext():
+            result = analyse(model, engine=engine, seed=seed, workers=1, **case.options)
+    column = {"hessian": "hessian", "reweighted": "mean"}.get(case.table, "sensitivity")
+    return result.tables.get(case.table, result.table).rename(columns={column: "estimate"}).assign(seed=seed)
+
+
+def verdict(case, rows):
+    scale = rows.get("value", 1)
+    largest = (rows.exact * scale).abs().groupby([rows.observable, rows.time]).transform("max")
+    rows = rows[~((rows.stderr * scale <= 2e-6 * largest) & (rows.status == "ok") & ((rows.estimate - rows.exact).abs() < 3 * rows.stderr))]
+    ok = rows[rows.status == "ok"]
+    z = (ok.estimate - ok.exact).abs() / ok.stderr
+    coverage, wild = (z <= 1.96).mean(), (z > 4.5).sum()
+    good = {
+        "coverage": 0.92 <= coverage <= 0.98,
+        "doubt": len(ok) <= 0.05 * len(rows) and wild == 0,
+        "failure": coverage < 0.92,
+    }[case.expect]
+    shown = f"{coverage:.1%}" if len(ok) else "-"
+    outcome = "FAIL" if not good else "caught" if case.expect == "failure" else "pass"
+    return good, f"| {case.estimator} | {case.model} | {len(ok)} of {len(rows)} | {shown} | {wild} | {outcome} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--engine", default="copasi")
+    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--only", default="", help="Only the cases with this text in their estimator or model.")
+    args = parser.parse_args()
+    print("| estimator | model | rows ok | covered | beyond 4.5 errors | |\n| --- | --- | --- | --- | --- | --- |")
+    outcomes = []
+    with Parallel(n_jobs=-1) as parallel:
+        for case in CASES:
+            if args.engine in case.engines and args.only in f"{case.estimator} {case.model}":
+                tables = parallel(delayed(one_seed)(case, args.engine, seed) for seed in range(args.seeds))
+                good, line = verdict(case, pd.concat(tables).merge(exact_values(case)))
+                outcomes.append(good)
+                print(line, flush=True)
+    return 0 if outcomes and all(outcomes) else 1
+
+
+if __name__ == "__main__":
+    sys.path.insert(0, str(Path(__file__).parent))
+    from verify import main as importable_main  # so that workers can find its functions
+
+    sys.exit(importable_main())
