@@ -81,7 +81,12 @@ CASES = [
     Case("export, transient", "dimer", {"times": 50, "observe": "P2"}, "export", engines=("copasi",)),
     Case("too short", "slow driver", {"observe": "X", "events": 20_000}, expect="doubt"),
     Case("too short", "toggle switch", {"events": 100_000}, expect="doubt"),
-    Case("too short, rare event", "birth and death", {"observe": "X>=17", "times": 3, "runs": 2000}, expect="doubt"),
+    Case(
+        "too short, rare event",
+        "birth and death",
+        {"observe": "X>=17", "times": 3, "runs": 2000},
+        expect="doubt",
+    ),
     Case("control: a biased weight", "dimer", {"times": 50, "observe": "P2"}, expect="failure"),
 ]
 QUESTION = ("observe", "parameters", "distribution", "times")
@@ -101,7 +106,9 @@ def exact_values(case):
     model, question = model_of(case.model), {k: v for k, v in case.options.items() if k in QUESTION}
     if case.table == "reweighted":
         table = analyse(model, engine="fsp", set=case.options["reweight"], **question).table
-        return table.drop_duplicates(["observable", "time"])[["observable", "time"]].assign(exact=table["mean"])
+        return table.drop_duplicates(["observable", "time"])[["observable", "time"]].assign(
+            exact=table["mean"]
+        )
     result = analyse(model, engine="fsp", **question)
     table = result.tables.get(case.table, result.table)
     keys = [key for key in ("observable", "parameter", "time", "q") if key in table]
@@ -109,8 +116,14 @@ def exact_values(case):
         return table[keys].assign(exact=table.sensitivity)
     parts = []
     for name, value in model.parameters.items():
-        up, down = (analyse(model, engine="fsp", set={name: value * f}, **question).table for f in (1.001, 0.999))
-        parts.append(table[keys].assign(other_parameter=name, exact=(up.sensitivity - down.sensitivity) / (0.002 * value)))
+        up, down = (
+            analyse(model, engine="fsp", set={name: value * f}, **question).table for f in (1.001, 0.999)
+        )
+        parts.append(
+            table[keys].assign(
+                other_parameter=name, exact=(up.sensitivity - down.sensitivity) / (0.002 * value)
+            )
+        )
     return pd.concat(parts)
 
 
@@ -134,7 +147,13 @@ def one_seed(case, engine, seed):
 def verdict(case, rows):
     scale = rows.get("value", 1)
     largest = (rows.exact * scale).abs().groupby([rows.observable, rows.time]).transform("max")
-    rows = rows[~((rows.stderr * scale <= 2e-6 * largest) & (rows.status == "ok") & ((rows.estimate - rows.exact).abs() < 3 * rows.stderr))]
+    rows = rows[
+        ~(
+            (rows.stderr * scale <= 2e-6 * largest)
+            & (rows.status == "ok")
+            & ((rows.estimate - rows.exact).abs() < 3 * rows.stderr)
+        )
+    ]
     ok = rows[rows.status == "ok"]
     z = (ok.estimate - ok.exact).abs() / ok.stderr
     coverage, wild = (z <= 1.96).mean(), (z > 4.5).sum()
@@ -145,16 +164,25 @@ def verdict(case, rows):
     }[case.expect]
     shown = f"{coverage:.1%}" if len(ok) else "-"
     outcome = "FAIL" if not good else "caught" if case.expect == "failure" else "pass"
-    return good, f"| {case.estimator} | {case.model} | {len(ok)} of {len(rows)} | {shown} | {wild} | {outcome} |"
+    return (
+        good,
+        f"| {case.estimator} | {case.model} | {len(ok)} of {len(rows)} | {shown} | {wild} | {outcome} |",
+    )
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--engine", default="copasi")
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--only", default="", help="Only the cases with this text in their estimator or model.")
+    parser.add_argument(
+        "--only", default="", help="Only the cases with this text in their estimator or model."
+    )
     args = parser.parse_args()
-    print("| estimator | model | rows ok | covered | beyond 4.5 errors | |\n| --- | --- | --- | --- | --- | --- |")
+    print(
+        "| estimator | model | rows ok | covered | beyond 4.5 errors | |\n| --- | --- | --- | --- | --- | --- |"
+    )
     outcomes = []
     with Parallel(n_jobs=-1) as parallel:
         for case in CASES:

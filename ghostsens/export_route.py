@@ -19,13 +19,15 @@ from .api import Names, make_question
 from .engines import copasi_api
 from .engines.exports.runs import Exports, missing_columns
 from .errors import GhostsensError, listed
-from .exact.mean_field import forecast
+from .exact.attractors import attractors
+from .exact.mean_field import Forecast, forecast
 from .files import FilePath, write_atomically
 from .ghosts.writer import write_ghosts
 from .loading import Model, load
 from .model.algebra import value_of, varies
 from .model.documents import read_sbml
-from .model.timetable import Timetable
+from .model.network import Network
+from .model.timetable import Timetable, just_after
 from .model.weights import best_shadow_rate
 from .provenance import assemble, command
 from .result import Result
@@ -68,7 +70,9 @@ class GhostModel:
         course = f"duration {self.duration:g}, {self.intervals} intervals"
         if Path(path).suffix.lower() == ".cps":
             task = (
-                "Time Course" if self._steady else "Parameter Scan, which repeats the time course 1000 times"
+                "Time Course"
+                if self._steady
+                else f"Parameter Scan, which repeats the time course {copasi_api.REPEATS} times"
             )
             run = f"Open {path} in COPASI and run the task {task} ({course}). Its report writes {export}."
         else:
@@ -118,31 +122,14 @@ def add_ghosts(
     timetable = Timetable(network)
     timetable.refuse_continuous_time("COPASI")
     future = forecast(network, duration or math.inf)
-    relaxation, rate = future.relaxation(range(len(network.species))), float(future.rates.sum())
-    steady = (
-        duration is None
-        and not future.growing
-        and rate * relaxation > 0.1
-        and math.isfinite(timetable.last_step())
-    )
-    largest = float(future.path[0 if future.growing else slice(None)].max())
-    refuse_if_hopeless(
-        network,
-        rate * relaxation if steady else future.events * (not future.growing),
-        largest,
-        math.inf,
-        "one run",
-    )
-    if steady:
-        duration = float(
-            f"{2 * timetable.last_step() + min(max(_EVENTS_IN_AN_EXPORT / rate, 1000 * relaxation), 2e4 * relaxation):.1g}"
-        )
-        intervals = intervals or int(
-            float(f"{np.clip(duration * rate / 50, 4 * duration / relaxation, _MOST_INTERVALS):.1g}")
-        )
-    duration = duration or float(
-        f"{min(future.duration, 1e4 / max(network.propensities.at(timetable.initial_state).sum(), 1e-300)) or 1:.1g}"
-    )
+    steady_course = None if duration else _steady_course(network, future)
+    if steady_course:
+        duration, intervals = steady_course[0], intervals or steady_course[1]
+    else:
+        largest = float(future.path[0].max() if future.growing else future.path.max())
+        refuse_if_hopeless(network, 0 if future.growing else future.events, largest, math.inf, "one run")
+        first_rate = max(network.propensities.at(timetable.initial_state).sum(), 1e-300)
+        duration = duration or _round(min(future.duration, 1e4 / first_rate)) or 1.0
 
     # Ghosts go on channels that are idle now, too: the user may yet change a value in COPASI.
     channels = {
@@ -151,7 +138,7 @@ def add_ghosts(
         if any(p.stands_in(c.propensity) for p in study.parameters)
     }
     shadowed = sum(future.rates[i] for i in channels if varies(network.channels[i].propensity))
-    shadow_rate = best_shadow_rate(shadowed / rate if rate else 0)
+    shadow_rate = best_shadow_rate(shadowed / future.rates.sum() if shadowed else 0)
     document = read_sbml(model._sbml)
     write_ghosts(
         document,
@@ -170,8 +157,32 @@ def add_ghosts(
             "rate, so it needs an export of every event (automatic step size), or `steady` or `transient`."
         )
     return GhostModel(
-        libsbml.writeSBMLToString(document), duration, intervals or 100, notes, steady, model._path
+        libsbml.writeSBMLToString(document),
+        duration,
+        intervals or 100,
+        notes,
+        bool(steady_course),
+        model._path,
     )
+
+
+def _round(value: float) -> float:
+    return float(f"{value:.1g}")
+
+
+def _steady_course(network: Network, future: Forecast) -> tuple[float, int] | None:
+    """A duration and a number of intervals that suit a steady state, if the rate equations have one."""
+    relaxation, rate = future.relaxation(range(len(network.species))), float(future.rates.sum())
+    last_step = Timetable(network).last_step()
+    if future.growing or rate * relaxation < 0.1 or math.isinf(last_step):
+        return None
+    refuse_if_hopeless(network, rate * relaxation, float(future.path.max()), math.inf, "relaxing once")
+    duration = max(_EVENTS_IN_AN_EXPORT / rate, 1000 * relaxation)
+    # Between several stable states, the model moves far more slowly than the equations can tell.
+    if len(attractors(network, future.path[-1], just_after(last_step))) < 2:
+        duration = min(duration, 2e4 * relaxation)
+    intervals = min(max(duration * rate / 50, 4 * duration / relaxation), _MOST_INTERVALS)
+    return _round(2 * last_step + duration), int(_round(intervals))
 
 
 def analyze(

@@ -117,6 +117,13 @@ class Tables:
             if (mask := doubt.rows & ~explained).any():
                 notes.append(f"{doubt.status.capitalize()}, {self._describe(mask)}: {doubt.reason}.")
                 explained |= doubt.rows & (doubt.final or doubt.withheld)
+        laws = [channel.propensity for channel in study.network.channels]
+        if idle := [
+            p.label for p in study.parameters if not any(map(p.stands_in, [*laws, *study.functions]))
+        ]:
+            notes.append(
+                f"{listed(idle)} stands in no rate law. A reaction's own parameter is written reaction.name."
+            )
         unconnected = ~rows.connected & (rows.status == "ok")
         if unconnected.any() and not study.question.plain:
             notes.append(

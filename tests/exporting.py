@@ -19,7 +19,11 @@ def roadrunner_runs(sbml, duration, intervals, runs=1, seed=1, selections=None):
     tables = []
     for _ in range(runs):
         simulator.reset()
-        table = simulator.simulate(0, duration) if intervals is None else simulator.simulate(0, duration, intervals + 1)
+        table = (
+            simulator.simulate(0, duration)
+            if intervals is None
+            else simulator.simulate(0, duration, intervals + 1)
+        )
         tables.append(np.array(table))
     return pd.DataFrame(np.concatenate(tables), columns=table.colnames)
 
@@ -37,14 +41,19 @@ def run_project(path, task="Time-Course", seed=1, series=None, repeats=None, **p
             getattr(course.getProblem(), f"set{name}")(value)
         course.getProblem().setTimeSeriesRequested(series is not None)
         # A fixed seed would make every repeat of a scan the same, so one seeded run sets the generator going.
-        for name, setter, value in [("Use Random Seed", "setBoolValue", True), ("Random Seed", "setUIntValue", seed)]:
+        for name, setter, value in [
+            ("Use Random Seed", "setBoolValue", True),
+            ("Random Seed", "setUIntValue", seed),
+        ]:
             getattr(course.getMethod().getParameter(name), setter)(value)
         if task == "Scan":
             assert course.initializeRaw(COPASI.CCopasiTask.NO_OUTPUT)
             course.processStart(True)
             course.getMethod().getParameter("Use Random Seed").setBoolValue(False)
             if repeats:
-                model.getTask("Scan").getProblem().getScanItem(0).getParameter("Number of steps").setUIntValue(repeats)
+                model.getTask("Scan").getProblem().getScanItem(0).getParameter(
+                    "Number of steps"
+                ).setUIntValue(repeats)
         chosen = model.getTask(task)
         assert chosen.initializeRaw(COPASI.CCopasiTask.OUTPUT_UI)
         assert chosen.processRaw(True)

@@ -5,7 +5,9 @@ import re
 import libsbml
 
 
-def document(reactions, species, parameters=None, *, rules=None, initial=None, events=(), level=(3, 1), size=1.0):
+def document(
+    reactions, species, parameters=None, *, rules=None, initial=None, events=(), level=(3, 1), size=1.0
+):
     """Reactions are "id: A + 2 B -> C; law", or with <-> if reversible. Species are counts; a name that
     starts with $ is a boundary species. Events are (trigger, {target: formula}) with any options after."""
     doc = libsbml.SBMLDocument(*level)
@@ -89,7 +91,12 @@ def sbml(*args, **options):
 
 
 def birth_death(make="k", start=0, extra=None, **options):
-    return sbml([f"make: -> X; {make}", "decay: X -> ; g*X"], {"X": start}, {"k": 8, "g": 1, **(extra or {})}, **options)
+    return sbml(
+        [f"make: -> X; {make}", "decay: X -> ; g*X"],
+        {"X": start},
+        {"k": 8, "g": 1, **(extra or {})},
+        **options,
+    )
 
 
 # Models on which an error bar is easily too small.
@@ -110,7 +117,12 @@ SLOW_DRIVER = sbml(
 )
 # Schlögl's network: a second mode near 560 lies beyond a valley at 250.
 SCHLOEGL = sbml(
-    ["up: 2 X -> 3 X; a*X*(X - 1)", "down: 3 X -> 2 X; b*X*(X - 1)*(X - 2)", "make: -> X; k", "decay: X -> ; g*X"],
+    [
+        "up: 2 X -> 3 X; a*X*(X - 1)",
+        "down: 3 X -> 2 X; b*X*(X - 1)*(X - 2)",
+        "make: -> X; k",
+        "decay: X -> ; g*X",
+    ],
     {"X": 80},
     {"a": 0.015, "b": 1e-4 / 6, "k": 200, "g": 3.5},
 )

@@ -24,7 +24,9 @@ def expected(name, steady):
     return EXPECTED[(EXPECTED.file == f"{name}.xml") & (np.isinf(EXPECTED.time) == steady)]
 
 
-CASES = list(dict.fromkeys((row.file.removesuffix(".xml"), bool(np.isinf(row.time))) for row in EXPECTED.itertuples()))
+CASES = list(
+    dict.fromkeys((row.file.removesuffix(".xml"), bool(np.isinf(row.time))) for row in EXPECTED.itertuples())
+)
 
 
 def question(rows):
@@ -38,7 +40,9 @@ def analyse(model, **options):
 
 def assert_near(estimate, stderr, exact, within):
     """Within 4.5 errors of the exact values, with errors under `within` times the largest of those."""
-    estimate, stderr, exact = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in (estimate, stderr, exact)))
+    estimate, stderr, exact = np.broadcast_arrays(
+        *(np.asarray(x, dtype=float) for x in (estimate, stderr, exact))
+    )
     assert estimate.size
     assert (np.abs(estimate - exact) <= 4.5 * stderr + 1e-6 * np.abs(exact)).all(), (estimate, stderr, exact)
     assert (stderr <= within * np.abs(exact).max()).all(), (stderr, exact)
@@ -50,12 +54,19 @@ def assert_agrees(table, exact, within):
     assert len(both) == len(exact)
     assert (both.status == "ok").all(), both
     for _, rows in both.groupby("observable"):
-        assert_near(rows.sensitivity * rows.value, rows.stderr * rows.value, rows.sensitivity_exact * rows.value, within)
+        assert_near(
+            rows.sensitivity * rows.value,
+            rows.stderr * rows.value,
+            rows.sensitivity_exact * rows.value,
+            within,
+        )
         assert_near(rows["mean"], rows.mean_stderr, rows.mean_exact, within)
 
 
 def assert_matches_fsp(model, within, **options):
-    exact = analyse(model, engine="fsp", **{k: v for k, v in options.items() if k in ("observe", "parameters", "times")})
+    exact = analyse(
+        model, engine="fsp", **{k: v for k, v in options.items() if k in ("observe", "parameters", "times")}
+    )
     result = analyse(model, **options)
     assert_agrees(result.table, exact.table, within)
     return result
@@ -72,4 +83,6 @@ def said(result, text):
 
 def cli(*words, cwd=None):
     command = [sys.executable, "-m", "ghostsens", *map(str, words)]
-    return subprocess.run(command, capture_output=True, text=True, encoding="utf-8", cwd=cwd, check=False, timeout=120)
+    return subprocess.run(
+        command, capture_output=True, text=True, encoding="utf-8", cwd=cwd, check=False, timeout=120
+    )

@@ -20,7 +20,9 @@ def test_sampling_reaches_the_exact_values(name, steady, engine):
 @pytest.mark.parametrize(("name", "steady"), CASES)
 def test_the_exact_engine_matches(name, steady):
     rows = expected(name, steady)
-    both = analyse(path_of(name), engine="fsp", **question(rows)).table.merge(rows, on=["observable", "parameter", "time"])
+    both = analyse(path_of(name), engine="fsp", **question(rows)).table.merge(
+        rows, on=["observable", "parameter", "time"]
+    )
     assert len(both) == len(rows)
     for _, part in both.groupby("observable"):
         exact = part.sensitivity_y * part.value_y
@@ -33,13 +35,17 @@ def test_the_exact_engine_matches(name, steady):
 def test_the_plain_estimators_reach_them_too(name, steady, engine):
     rows = expected(name, steady)
     work = {"events": 1.2e6} if steady else {"runs": 8000}
-    assert_agrees(analyse(path_of(name), engine=engine, plain=True, **question(rows), **work).table, rows, 0.1)
+    assert_agrees(
+        analyse(path_of(name), engine=engine, plain=True, **question(rows), **work).table, rows, 0.1
+    )
 
 
 @pytest.mark.parametrize(("name", "steady"), [("nanomolar", True), ("dimer_combinatorial", False)])
 def test_gibson_bruck(name, steady):
     rows = expected(name, steady)
-    assert_agrees(analyse(path_of(name), algorithm="gibson-bruck", events=2e5, **question(rows)).table, rows, 0.04)
+    assert_agrees(
+        analyse(path_of(name), algorithm="gibson-bruck", events=2e5, **question(rows)).table, rows, 0.04
+    )
 
 
 def test_gibson_bruck_refuses_events():
@@ -75,7 +81,10 @@ def test_refusals_name_the_cause(name, named, call):
 
 @pytest.mark.parametrize(
     ("name", "options", "least"),
-    [("stochastic_focusing", {"events": 2e6, "observe": "R"}, 200), ("dimer_combinatorial", {"times": 50, "runs": 4000}, 50)],
+    [
+        ("stochastic_focusing", {"events": 2e6, "observe": "R"}, 200),
+        ("dimer_combinatorial", {"times": 50, "runs": 4000}, 50),
+    ],
 )
 def test_the_control_variate_is_the_default_and_cuts_the_variance(name, options, least):
     plain, default = (analyse(path_of(name), plain=plain, **options).table for plain in (True, False))

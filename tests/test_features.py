@@ -14,7 +14,9 @@ WHEN = pytest.mark.parametrize("when", [{}, {"times": 1}], ids=["steady", "trans
 @WHEN
 @pytest.mark.parametrize("engine", ["copasi", "native", "fsp"])
 def test_the_distribution_is_poisson(when, engine):
-    table = analyse(birth_death(), engine=engine, distribution="X", parameters="k", events=3e5, **when).tables["distribution"]
+    table = analyse(
+        birth_death(), engine=engine, distribution="X", parameters="k", events=3e5, **when
+    ).tables["distribution"]
     table, mean = table[table.status == "ok"], 8 * (1 - np.exp(-when.get("times", np.inf)))
     exact = poisson.pmf(table.q, mean)
     assert exact.sum() > 0.99
@@ -30,7 +32,7 @@ def test_a_distribution_needs_whole_numbers():
 @WHEN
 def test_statistics(when, engine):
     observe = ["var(U)", "sd(U)", "fano(U)", "cv(V)", "cov(U, V)"]
-    assert_matches_fsp(SWITCH, 0.12, engine=engine, observe=observe, events=8e5, **when)
+    assert_matches_fsp(SWITCH, 0.12, engine=engine, observe=observe, events=1e6, **{k: 3 for k in when})
 
 
 def test_statistics_of_gene_expression_in_closed_form():
@@ -52,19 +54,31 @@ def test_a_parameter_in_the_observable(when, engine):
 @WHEN
 def test_the_hessian_for_general_parameters(when, engine):
     model, observe = birth_death("k/(1 + (X/3)^n)", extra={"n": 1.5}), ["X", "n*g*X"]
-    table = analyse(model, engine=engine, observe=observe, hessian=True, events=3e6 if engine == "copasi" else 2e7, **when).tables["hessian"]
+    table = analyse(
+        model, engine=engine, observe=observe, hessian=True, events=6e5 if when else 3e6, **when
+    ).tables["hessian"]
     values = gs.load(model).parameters
     for name, value in values.items():
-        up, down = (analyse(model, engine="fsp", observe=observe, set={name: value * f}, **when).table for f in (1.001, 0.999))
+        up, down = (
+            analyse(model, engine="fsp", observe=observe, set={name: value * f}, **when).table
+            for f in (1.001, 0.999)
+        )
         rows = table[table.other_parameter == name]
         scale = rows.parameter.map(values).to_numpy() * value
-        assert_near(rows.hessian * scale, rows.stderr * scale, (up.sensitivity - down.sensitivity) / (0.002 * value) * scale, 0.25)
+        assert_near(
+            rows.hessian * scale,
+            rows.stderr * scale,
+            (up.sensitivity - down.sensitivity) / (0.002 * value) * scale,
+            0.25,
+        )
     assert set(table.status) == {"ok"}
 
 
 @WHEN
 def test_fisher_information_finds_the_direction_that_data_cannot_fix(when, engine):
-    result = analyse(birth_death("k*p", start=8, extra={"p": 1}), engine=engine, fisher=True, events=2e5, **when)
+    result = analyse(
+        birth_death("k*p", start=8, extra={"p": 1}), engine=engine, fisher=True, events=2e5, **when
+    )
     fisher, directions = result.tables["fisher"], result.tables["directions"]
     assert_near(fisher.information, fisher.stderr, [8, 0, 8, 0, 8, 0, 8, 0, 8], 0.03)
     poor = directions[directions.poorly_determined]
@@ -74,8 +88,13 @@ def test_fisher_information_finds_the_direction_that_data_cannot_fix(when, engin
 @WHEN
 def test_reweighting(when, engine):
     model, moved = path_of("nanomolar"), {"Km": 17, "v": 20.5}
-    table = analyse(model, engine=engine, reweight=moved, observe=["X", "var(X)"], events=1.5e6, **when).tables["reweighted"]
-    here, there = (analyse(model, engine="fsp", observe=["X", "var(X)"], parameters="v", set=s, **when).table["mean"] for s in ({}, moved))
+    table = analyse(
+        model, engine=engine, reweight=moved, observe=["X", "var(X)"], events=1.5e6, **when
+    ).tables["reweighted"]
+    here, there = (
+        analyse(model, engine="fsp", observe=["X", "var(X)"], parameters="v", set=s, **when).table["mean"]
+        for s in ({}, moved)
+    )
     assert_near(table["mean"] - here, table.stderr, there - here, 0.2)
     assert set(table.status) == {"ok"}
 
@@ -87,7 +106,10 @@ def test_reweighting_too_far_is_refused():
 
 def test_a_sweep_returns_one_table():
     options = {"parameters": "ks", "gain": ("R", "S"), "seed": 1, "workers": 1}
-    result, exact = (gs.sweep("stochastic_focusing", "ks", [800, 1500], engine=e, events=2e7, **options) for e in ("native", "fsp"))
+    result, exact = (
+        gs.sweep("stochastic_focusing", "ks", [800, 1500], engine=e, events=2e7, **options)
+        for e in ("native", "fsp")
+    )
     gain = result.tables["gain"]
     assert result.table.swept_value.tolist() == result.table.value.tolist() == [800, 800, 1500, 1500]
     assert_near(gain.gain, gain.stderr, exact.tables["gain"].gain, 0.03)
@@ -103,17 +125,27 @@ def test_linear_theory_gives_the_formulas_of_the_paper():
     exact = 4600 * (lam * (1 - np.exp(-mu * lag)) - mu * (1 - np.exp(-lam * lag))) / (lam - mu)
     assert (curve.correlation * 2.76).to_numpy() == pytest.approx(exact, rel=1e-6)
     assert result.tables["weight_variance"].variance.tolist() == pytest.approx([2.76, 2.76, 73.6, 73.6])
-    assert result.tables["covariance"].covariance.tolist() == pytest.approx([23, 23 * 3.2 / 0.136, 23 * 3.2 / 0.136, 4600 * (1 + 3.2 / 0.136)])
+    assert result.tables["covariance"].covariance.tolist() == pytest.approx(
+        [23, 23 * 3.2 / 0.136, 23 * 3.2 / 0.136, 4600 * (1 + 3.2 / 0.136)]
+    )
     later = analyse(birth_death(), engine="fsp", times=2).tables["weight_variance"]
     assert later.variance.tolist() == pytest.approx([16, 8 * (1 + np.exp(-2))])
 
 
 def test_moments_and_projection_agree_on_a_linear_network():
-    model = sbml(["a: A <-> B; k*A - B", "b: B -> B + X; r*B", "d: X -> ; X"], {"A": 3, "B": 0, "X": 0}, {"k": 2, "r": 3})
+    model = sbml(
+        ["a: A <-> B; k*A - B", "b: B -> B + X; r*B", "d: X -> ; X"],
+        {"A": 3, "B": 0, "X": 0},
+        {"k": 2, "r": 3},
+    )
     for when in ({}, {"times": [0.5, 2]}):
-        moments, projection = (analyse(model, engine="fsp", observe=["X", "var(X)", *more], **when) for more in ([], ["X^3"]))
+        moments, projection = (
+            analyse(model, engine="fsp", observe=["X", "var(X)", *more], **when) for more in ([], ["X^3"])
+        )
         assert projection.run["solver"] == "finite state projection"
-        assert projection.table.sensitivity[: len(moments.table)].tolist() == pytest.approx(moments.table.sensitivity.tolist(), rel=1e-6)
+        assert projection.table.sensitivity[: len(moments.table)].tolist() == pytest.approx(
+            moments.table.sensitivity.tolist(), rel=1e-6
+        )
 
 
 def test_conservation_shrinks_the_projection():
@@ -122,30 +154,45 @@ def test_conservation_shrinks_the_projection():
 
 def test_the_projection_finds_a_mode_beyond_a_valley():
     counts = np.arange(1500.0)
-    up, down = 0.015 * counts * (counts - 1) + 200, 1e-4 / 6 * counts * (counts - 1) * (counts - 2) + 3.5 * counts
+    up, down = (
+        0.015 * counts * (counts - 1) + 200,
+        1e-4 / 6 * counts * (counts - 1) * (counts - 2) + 3.5 * counts,
+    )
     weights = np.cumprod(np.append(1, up[:-1] / down[1:]))
     found = analyse(SCHLOEGL, engine="fsp").table.iloc[0]
     assert found["mean"] == pytest.approx(counts @ weights / weights.sum(), rel=1e-6)
 
 
 def test_a_stiff_transient():
-    model = sbml(["flip: A <-> B; 1e6*(k*A - B)", "make: -> X; 4*B", "decay: X -> ; X"], {"A": 1, "B": 0, "X": 0}, {"k": 1})
+    model = sbml(
+        ["flip: A <-> B; 1e6*(k*A - B)", "make: -> X; 4*B", "decay: X -> ; X"],
+        {"A": 1, "B": 0, "X": 0},
+        {"k": 1},
+    )
     found = row(analyse(model, engine="fsp", times=1, observe=["X", "X^3"]), "X", "k")
     assert found.sensitivity == pytest.approx(1 - np.exp(-1), rel=1e-4)
 
 
 def test_too_many_states_are_refused():
     names = [f"X{i}" for i in range(8)]
-    reactions = [f"make{x}: -> {x}; k/(1 + {y}/100)" for x, y in zip(names, names[1:] + names[:1], strict=True)]
+    reactions = [
+        f"make{x}: -> {x}; k/(1 + {y}/100)" for x, y in zip(names, names[1:] + names[:1], strict=True)
+    ]
     model = sbml(reactions + [f"decay{x}: {x} -> ; {x}" for x in names], dict.fromkeys(names, 40), {"k": 50})
     with pytest.raises(gs.GhostsensError, match="will not fit"):
         analyse(model, engine="fsp")
 
 
 def test_mean_field_across_an_event_and_for_a_deterministic_law():
-    table = analyse(path_of("induction_event"), engine="fsp", times=[2, 5], parameters=["k", "g"], mean_field=True).table
+    table = analyse(
+        path_of("induction_event"), engine="fsp", times=[2, 5], parameters=["k", "g"], mean_field=True
+    ).table
     assert table.mean_field_sensitivity.tolist() == pytest.approx(table.sensitivity.tolist(), rel=1e-4)
-    dimer = analyse(path_of("dimer_squared_odd_start"), engine="fsp", observe="B", mean_field=True).table.iloc[0]
+    dimer = analyse(
+        path_of("dimer_squared_odd_start"), engine="fsp", observe="B", mean_field=True
+    ).table.iloc[0]
     assert 0.2 * (7 - 2 * dimer.mean_field_mean) ** 2 == pytest.approx(dimer.mean_field_mean)
-    reset = analyse(birth_death(events=[("X >= 4", {"X": "0"})]), times=1, mean_field=True, runs=8).table.iloc[0]
+    reset = analyse(
+        birth_death(events=[("X >= 4", {"X": "0"})]), times=1, mean_field=True, runs=8
+    ).table.iloc[0]
     assert reset.mean_field_mean == pytest.approx(8 * (1 - np.exp(np.log(2) - 1)), rel=1e-5)

@@ -11,13 +11,17 @@ import ghostsens as gs
 
 def rates(model, **counts):
     network = gs.load(model)._network
-    state = np.array([counts.get(name, v) for name, v in zip(network.state, network.declared_state, strict=True)], float)
+    state = np.array(
+        [counts.get(name, v) for name, v in zip(network.state, network.declared_state, strict=True)], float
+    )
     return dict(zip((c.label for c in network.channels), network.propensities.at(state), strict=True))
 
 
 def test_ids_that_mean_something_elsewhere_are_ordinary():
     values = {"lambda": 2, "gamma": 3, "E": 5, "Pi": 1, "inf": 1}
-    model = sbml(["in: -> I; lambda*E*Pi*inf", "S: I -> N; gamma*I", "def: N -> ; N"], {"I": 0, "N": 0}, values)
+    model = sbml(
+        ["in: -> I; lambda*E*Pi*inf", "S: I -> N; gamma*I", "def: N -> ; N"], {"I": 0, "N": 0}, values
+    )
     result = analyse(model, engine="fsp", observe=["I", "N*Pi + inf"])
     assert row(result, "I", "gamma").sensitivity == pytest.approx(-10 / 9)
     assert row(result, "N*Pi + inf", "Pi").sensitivity == pytest.approx(20)
@@ -45,11 +49,16 @@ def test_reversible_laws_are_split(law, forward, backward):
 def test_a_split_keeps_the_net_rate_and_never_goes_negative():
     random = np.random.default_rng(1)
     for _ in range(25):
-        terms = [f"{random.choice(['+', '-'])} {random.integers(1, 5)}*{random.choice(['A', 'B', 'A*B', '(4 - B)', 'A/(1 + B)'])}" for _ in range(3)]
+        terms = [
+            f"{random.choice(['+', '-'])} {random.integers(1, 5)}*{random.choice(['A', 'B', 'A*B', '(4 - B)', 'A/(1 + B)'])}"
+            for _ in range(3)
+        ]
         law, (a, b) = f"(3 - A)*({' '.join(terms)})", random.integers(0, 7, 2)
         split = rates(sbml([f"r: A <-> B; {law}"], {"A": 1, "B": 1}), A=a, B=b)
         net = gs.load(sbml([f"r: A -> B; 1000 + {law}"], {"A": 1, "B": 1}))
-        assert split["r"] - split.get("r (backward)", 0) == pytest.approx(rates(net, A=a, B=b)["r"] - 1000, abs=1e-9)
+        assert split["r"] - split.get("r (backward)", 0) == pytest.approx(
+            rates(net, A=a, B=b)["r"] - 1000, abs=1e-9
+        )
 
 
 @pytest.mark.parametrize(
@@ -93,7 +102,15 @@ def test_conversion_factors_and_mixed_units():
 
 def test_a_system_size_keeps_the_deterministic_limit():
     for size in (1e14, 1e16):
-        table = analyse(path_of("nanomolar"), system_size=size, times=1, observe="[X]", parameters="v", mean_field=True, runs=8).table
+        table = analyse(
+            path_of("nanomolar"),
+            system_size=size,
+            times=1,
+            observe="[X]",
+            parameters="v",
+            mean_field=True,
+            runs=8,
+        ).table
         assert table.mean_field_mean[0] == pytest.approx(9.5464, rel=2e-2)
         assert gs.load(path_of("nanomolar"), system_size=size).species["X"] == round(8.302695 * 2e-15 * size)
 
@@ -140,8 +157,11 @@ def test_names_and_mistakes():
         analyse(path_of("derived_parameters"), parameters="halflive")
     with pytest.raises(gs.GhostsensError, match="works it out from 'halflife'"):
         analyse(path_of("derived_parameters"), parameters="g")
+    doc = libsbml.readSBMLFromFile(str(path_of("local_parameters")))
+    doc.getModel().removeParameter("k")
     with pytest.raises(gs.GhostsensError, match=r"may mean 'make\.k' and 'decay\.k'"):
-        analyse(path_of("local_parameters"), parameters="k")
+        analyse(doc, parameters="k")
+    assert said(analyse(path_of("local_parameters"), parameters="k", engine="fsp"), "stands in no rate law")
 
 
 def test_rounding_is_reported_and_refused_where_it_stops_everything():
@@ -162,7 +182,11 @@ def test_a_negative_law_is_cut_off_and_reported(engine):
     [
         (birth_death(extra={"n": 3}, initial={"X": "n*k"}), "k", "initial count"),
         (birth_death(extra={"p": 1}, events=[("time > p", {"X": "0"})]), "p", "decides when"),
-        (birth_death(extra={"p": 1}, events=[("time > 1", {"X": "0"}, {"delay": "p/2"})]), "p", "decides when"),
+        (
+            birth_death(extra={"p": 1}, events=[("time > 1", {"X": "0"}, {"delay": "p/2"})]),
+            "p",
+            "decides when",
+        ),
         (birth_death(events=[("time > 1", {"X": "k"})]), "k", "sets 'X' from it"),
         (birth_death("piecewise(k, time < p, 0)", extra={"p": 1}), "p", "moves a step"),
         (birth_death("piecewise(k, X < p, 0)", extra={"p": 3.5}), "p", "moves a step"),

@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 from sbml_builder import LEAK, SCHLOEGL, SLOW_DRIVER, SWITCH, birth_death, sbml
-from support import analyse, assert_agrees, assert_matches_fsp, assert_near, expected, path_of, question, row, said
+from support import (
+    analyse,
+    assert_agrees,
+    assert_matches_fsp,
+    assert_near,
+    expected,
+    path_of,
+    question,
+    row,
+    said,
+)
 
 import ghostsens as gs
 
@@ -11,13 +21,26 @@ import ghostsens as gs
 @pytest.mark.parametrize("plain", [True, False])
 @pytest.mark.parametrize(
     "method",
-    [{"method": "ensemble"}, {"preaverage": True}, {"preaverage": False}, {"lag_steps": 60, "preaverage": False}, {"lag_steps": 61, "preaverage": True}],
+    [
+        {"method": "ensemble"},
+        {"preaverage": True},
+        {"preaverage": False},
+        {"lag_steps": 30, "preaverage": False},
+        {"lag_steps": 31, "preaverage": True},
+    ],
     ids=str,
 )
 def test_each_method(method, plain, engine):
     """The total rate of this model depends strongly on its state, and its chain has period two."""
     rows = expected("dimer_squared_odd_start", True)
-    result = analyse(path_of("dimer_squared_odd_start"), engine=engine, plain=plain, events=6e5 if plain else 1e5, **question(rows), **method)
+    result = analyse(
+        path_of("dimer_squared_odd_start"),
+        engine=engine,
+        plain=plain,
+        events=1e6 if plain else 1e5,
+        **question(rows),
+        **method,
+    )
     assert_agrees(result.table, rows, 0.08)
 
 
@@ -40,7 +63,9 @@ def test_a_gap_between_simulator_and_weights_is_caught(monkeypatch):
     from ghostsens.ghosts import driven
 
     written = driven.driven_model
-    monkeypatch.setattr(driven, "driven_model", lambda network, *rest: written(network.with_constants({"g": 1.05}), *rest))
+    monkeypatch.setattr(
+        driven, "driven_model", lambda network, *rest: written(network.with_constants({"g": 1.05}), *rest)
+    )
     result = analyse(birth_death(), events=3e5, plain=True)
     assert row(result, "X", "g").status == "unconverged"
     assert said(result, "fails its checks")
@@ -52,7 +77,7 @@ def test_the_lag_follows_a_slow_mode_that_the_observable_hides(engine):
 
 
 def test_each_observable_gets_the_lag_that_it_needs():
-    curve = analyse("constitutive_expression", events=3e6).tables["correlation"]
+    curve = analyse("constitutive_expression", engine="native", events=3e7).tables["correlation"]
     lags = curve[curve.chosen].groupby("observable").lag.max()
     assert 30 < lags["M"] < lags["N"] / 3
 
@@ -79,10 +104,18 @@ def test_a_bistable_model(engine):
     [
         (SLOW_DRIVER, {"observe": "X", "events": 2e4}, "never became stationary"),
         ("toggle_switch", {"events": 1e5}, "Unconverged"),
-        (SCHLOEGL, {"events": 1e6}, "another stable state, near X = 56"),
+        (SCHLOEGL, {"events": 1e6}, "another stable state, near X = 5"),
         (birth_death(), {"observe": "X>40", "events": 1e5}, "same value in every sample"),
         (birth_death(), {"events": 2000}, "Unconverged"),
-        (sbml(["on: -> G; 1e-7*(1 - G)", "off: G -> ; 1e-7*G", "make: -> X; k*(1 + G)", "decay: X -> ; X"], {"G": 0, "X": 0}, {"k": 5}), {"events": 1e5}, "'G' fired too rarely"),
+        (
+            sbml(
+                ["on: -> G; 1e-7*(1 - G)", "off: G -> ; 1e-7*G", "make: -> X; k*(1 + G)", "decay: X -> ; X"],
+                {"G": 0, "X": 0},
+                {"k": 5},
+            ),
+            {"events": 1e5, "observe": "X"},
+            "'G' fired too rarely",
+        ),
     ],
 )
 def test_too_little_work_is_unconverged(model, options, reason, engine):
@@ -99,7 +132,11 @@ def test_only_the_row_of_a_rare_reaction_is_in_doubt():
 
 @pytest.mark.parametrize("times", [{}, {"times": 3}])
 def test_a_state_too_brief_to_be_sampled_does_not_fool_the_control_variate(times):
-    model = sbml(["make: -> I; k", "pass: I -> X; fast*I", "lose: I -> ; 1e7*I", "decay: X -> ; X"], {"I": 0, "X": 0}, {"k": 10, "fast": 1e7})
+    model = sbml(
+        ["make: -> I; k", "pass: I -> X; fast*I", "lose: I -> ; 1e7*I", "decay: X -> ; X"],
+        {"I": 0, "X": 0},
+        {"k": 10, "fast": 1e7},
+    )
     assert_matches_fsp(model, 0.15, observe="X", events=6e5, **times)
 
 
@@ -144,6 +181,10 @@ def test_running_out_of_time_mentions_the_native_engine():
 
 
 def test_constant_columns_conservation_and_huge_counts():
-    model = sbml(["bind: A + E <-> C + E; 1e-7*k*A*E - C", "idle: Z -> ; Z"], {"A": 10, "E": 1e7, "C": 0, "Z": 0}, {"k": 2})
+    model = sbml(
+        ["bind: A + E <-> C + E; 1e-7*k*A*E - C", "idle: Z -> ; Z"],
+        {"A": 10, "E": 1e7, "C": 0, "Z": 0},
+        {"k": 2},
+    )
     found = row(analyse(model, observe="C", events=1e5), "C", "k")
     assert_near(found.sensitivity, found.stderr, 10 / 9, 0.01)

@@ -170,7 +170,9 @@ def unseen_bias(study: Study, tally: Tally, jumps: np.ndarray) -> np.ndarray:
     # Missing from the residual as a whole, and from the direct term of each parameter.
     exponents = np.zeros(study.uses.shape)
     scores = study.scores
-    np.add.at(exponents, scores.channels, np.where(scores.counted[:, None], scores.mixing, scores.mixing != 0))
+    np.add.at(
+        exponents, scores.channels, np.where(scores.counted[:, None], scores.mixing, scores.mixing != 0)
+    )
     own = np.zeros((jumps.shape[2], len(study.parameters)))
     for index in np.flatnonzero(exponents[unseen].any(axis=0)):
         used = np.flatnonzero(exponents[unseen, index])

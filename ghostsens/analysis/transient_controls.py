@@ -85,7 +85,9 @@ def fit_transient_controls(
     shares = np.sqrt(np.diff(edges) * len(table) / edges[-1])[:, None]
     jumps = np.zeros((len(study.network.channels), len(table), targets), dtype=np.float32)
     for channels, rows, change in basis.jumps(states[:, intervals % states.shape[1], intervals + 1]):
-        jumps[channels] = np.clip(shares * np.einsum("bk,kbt->kt", change, table[:, :, rows].mean(axis=1)), -1e30, 1e30)
+        jumps[channels] = np.clip(
+            shares * np.einsum("bk,kbt->kt", change, table[:, :, rows].mean(axis=1)), -1e30, 1e30
+        )
     return TransientControls(basis, table, ends, jumps)
 
 

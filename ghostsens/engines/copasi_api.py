@@ -1,8 +1,8 @@
-"""The only module that touches COPASI and basico.
+"""The only module that touches COPASI, which comes with copasi-basico.
 
-Time courses are stepped through COPASI's own bindings, the layer under basico: `run_time_course` rebuilds
-the method for every run and reads its table cell by cell, which costs far more than the simulation.
-Models made here are never basico's current model.
+It calls the bindings that basico itself wraps. basico's `run_time_course` sets the method up again for every
+run and reads its table cell by cell, which costs far more than the simulation; and its other functions
+can replace the user's current model.
 """
 
 import ctypes
@@ -20,6 +20,7 @@ from ..errors import GhostsensError
 
 METHODS = {"direct": COPASI.CTaskEnum.Method_directMethod, "gibson-bruck": COPASI.CTaskEnum.Method_stochastic}
 LARGEST_SEED = 2**31 - 1  # and 0 is not repeatable
+REPEATS = 1000  # of the time course, in the scan of a project that we write
 _MOST_STEPS = 2**31 - 1
 _STOCHASTIC = 1  # the model type under which COPASI takes laws as written
 
@@ -87,7 +88,7 @@ class Stepper:
     """
 
     def __init__(self, sbml: str, method: str) -> None:
-        self._data_model = _import(sbml)
+        self._data_model, self._keeps_a_queue = _import(sbml), method != "direct"
         model = self._data_model.getModel()
         self._task = _time_course(self._data_model, method)
         self._task.getProblem().setTimeSeriesRequested(False)
@@ -123,10 +124,14 @@ class Stepper:
         self._task.getMethod().getParameter("Use Random Seed").setBoolValue(True)
         self._task.getMethod().getParameter("Random Seed").setUIntValue(seed)
         self._task.processStart(True)
+        self._task.getMethod().getParameter("Use Random Seed").setBoolValue(False)
 
     def restart(self, row: bytes) -> None:
         """Goes on from another state, without the cost of setting up the method again."""
         self._initial_row[:] = row
+        if self._keeps_a_queue:  # Gibson-Bruck's firing times stay as they are unless it starts anew
+            self._task.processStart(True)
+            return
         self._apply()
         self.row[:] = row
         self._notify()
@@ -197,47 +202,34 @@ def _convert(name: str) -> None:
 
 def sbml_to_project(sbml: str, duration: float, intervals: int, report_file: str) -> str:
     """A .cps text that is ready to run, and to write all counts with full precision."""
-    import basico
-
     data_model = _import(sbml)
     try:
         model = data_model.getModel()
         task = _time_course(data_model, "direct")
-        settings = {
-            "Duration": duration,
-            "StepNumber": intervals,
-            "AutomaticStepSize": False,
-            "Use Values": False,
-        }
         task.getProblem().setDuration(duration)
         task.getProblem().setStepNumber(intervals)
-        basico.set_task_settings(task, {"scheduled": True, "problem": settings})
-        report = data_model.getReportDefinitions().createReportDefinition(
+        task.setScheduled(True)
+        references = [entity.getValueReference() for entity in [model, *model.getMetabolites()]]
+        for event in model.getEvents():
+            references += [event.getAssignment(i).getTargetObject() for i in range(event.getNumAssignments())]
+        names = [reference.getCN().getString() for reference in references]
+        table = [name for name in dict.fromkeys(names) if not name.endswith("=Concentration")]
+        report = data_model.getReportDefinitionList().createReportDefinition(
             "ghostsens", "For ghostsens analyze"
         )
         report.setTaskType(COPASI.CTaskEnum.Task_timeCourse)
         report.setIsTable(True)
-        report.setTitle(True)
         report.setPrecision(17)
-        report.setSeparator("\t")
-        changing = [v for v in model.getModelValues() if v.getSBMLId() in _event_targets(model)]
-        changing += [v for v in model.getCompartments() if v.getSBMLId() in _event_targets(model)]
-        for entity in [model, *model.getMetabolites(), *changing]:
-            report.addTableElement(entity.getValueReference())
-        for user in (task, data_model.getTask("Scan")):
+        for name in table:
+            report.addTableItem(name)
+        scan = data_model.getTask("Scan")
+        for user in (task, scan):
             user.getReport().setReportDefinition(report)
             user.getReport().setTarget(report_file)
             user.getReport().setAppend(False)
-        data_model.getTask("Scan").getProblem().setSubtask(COPASI.CTaskEnum.Task_timeCourse)
-        basico.set_scan_items([{"type": "repeat", "num_steps": 1000}], model=data_model)
-        data_model.getTask("Scan").getProblem().setOutputInSubtask(True)
+        scan.getProblem().setSubtask(COPASI.CTaskEnum.Task_timeCourse)
+        scan.getProblem().setOutputInSubtask(True)
+        scan.getProblem().addScanItem(COPASI.CScanProblem.SCAN_REPEAT, REPEATS)
         return str(data_model.saveModelToString())
     finally:
         COPASI.CRootContainer.removeDatamodel(data_model)
-
-
-def _event_targets(model: Any) -> set[str]:
-    assignments = [
-        event.getAssignment(i) for event in model.getEvents() for i in range(event.getNumAssignments())
-    ]
-    return {assignment.getTargetObject().getSBMLId() for assignment in assignments}

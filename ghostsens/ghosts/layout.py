@@ -8,7 +8,7 @@ from xml.sax.saxutils import unescape
 import libsbml
 
 from ..errors import GhostsensError
-from ..model.reader import local_parameters
+from ..model.from_mathml import names_in
 
 FORMAT_VERSION = 1
 _NAMESPACE = "urn:ghostsens:layout"
@@ -23,6 +23,7 @@ class Layout:
     shadow_rate: float  # a shadow's propensity over that of its reaction
     clock: list[str]  # its species and its reaction, if there is one
     backward_of: dict[str, str]  # reaction: the reversible one that it was split from
+    promoted: dict[str, str]  # reaction.local: the global parameter that the laws use in its place
     former_units: dict[str, float]  # species: particles per unit of substance in the user's file
     notes: list[str]  # on how the user's file was read
 
@@ -68,6 +69,7 @@ def read_layout(model: Any) -> Layout | None:
             shadow_rate=float(fields["shadow_rate"]),
             clock=[str(name) for name in fields["clock"]],
             backward_of={name: str(other) for name, other in fields["backward_of"].items()},
+            promoted={name: str(twin) for name, twin in fields["promoted"].items()},
             former_units={name: float(size) for name, size in fields["former_units"].items()},
             notes=[str(note) for note in fields["notes"]],
         )
@@ -90,14 +92,8 @@ def strip_ghosts(model: Any, layout: Layout) -> None:
     for name in [*layout.ghosts, *layout.shadows, *layout.added_reactions, *halves]:
         if model.getReaction(name) is None or not model.getReaction(name).isSetKineticLaw():
             raise _spoilt(f"its reaction '{name}' is gone")
-    for copy, original in [
-        *layout.backward_of.items(),
-        *((ids[1], name) for name, ids in layout.shadows.items()),
-    ]:
-        values = {p.getId(): p.getValue() for p in local_parameters(model.getReaction(original))}
-        for parameter in local_parameters(model.getReaction(copy)):
-            if values.get(parameter.getId(), parameter.getValue()) != parameter.getValue():
-                raise _spoilt(f"'{parameter.getId()}' has different values in '{original}' and in '{copy}'")
+    for local, twin in layout.promoted.items():
+        _demote(model, layout, local, twin)
     for name, ghost in layout.ghosts.items():
         if model.getReaction(name).removeProduct(ghost) is None:
             raise _spoilt(f"reaction '{name}' no longer makes its ghost")
@@ -108,3 +104,22 @@ def strip_ghosts(model: Any, layout: Layout) -> None:
     model.removeCompartment(layout.compartment)
     if model.removeTopLevelAnnotationElement("layout", _NAMESPACE) != libsbml.LIBSBML_OPERATION_SUCCESS:
         raise _spoilt("its ghostsens annotation is damaged")
+
+
+def _demote(model: Any, layout: Layout, local: str, twin: str) -> None:
+    """Makes a promoted parameter local again, with the value that the simulation used."""
+    owner, _, name = local.partition(".")
+    if model.getParameter(twin) is None or model.getReaction(owner) is None:
+        raise _spoilt(f"its parameter '{twin}' is gone")
+    halves = [owner, *(half for half, whole in layout.backward_of.items() if whole == owner)]
+    laws = [model.getReaction(half).getKineticLaw() for half in halves]
+    if any(law is None or name in names_in(law.getMath()) for law in laws):
+        return  # the name means a global value in this law too, so the twin stays as it is
+    for law in laws:
+        law.renameSIdRefs(twin, name)
+    parameter = (
+        laws[0].getParameter(name)
+        or (laws[0].createLocalParameter if model.getLevel() > 2 else laws[0].createParameter)()
+    )
+    parameter.setId(name)
+    parameter.setValue(model.removeParameter(twin).getValue())

@@ -23,7 +23,7 @@ from ..model.algebra import (
     varies,
 )
 from ..model.network import Channel, Network
-from ..model.reader import active_events, local_parameters
+from ..model.reader import active_events
 from .layout import Layout, read_layout, strip_ghosts
 from .to_mathml import TIME_MATHML, MathWriter
 
@@ -69,6 +69,7 @@ def write_ghosts(
         shadow_rate=shadow_rate,
         clock=clock,
         backward_of=writer.backward_of,
+        promoted=writer.promoted,
         former_units=dict(network.particles_per_unit),
         notes=list(network.notes),
     )
@@ -82,6 +83,7 @@ class _Writer:
     ) -> None:
         self._model, self._network, self._starts = model, network, starts
         self.backward_of = dict(backward_of)
+        self.promoted: dict[str, str] = {}
         elements = list(model.getListOfAllElements())
         self._taken = {text.lower() for e in [model, *elements] for text in (e.getId(), e.getName())}
         self._math = MathWriter(network, lambda s: TIME_MATHML if s == TIME else f"<ci>{_id_of(s)}</ci>")
@@ -164,10 +166,8 @@ class _Writer:
         value = value_of(start, network.constants)
         reaction, dot, local = name.partition(".")
         if dot:
-            halves = [reaction, *(half for half, whole in self.backward_of.items() if whole == reaction)]
-            for parameter in [p for half in halves for p in local_parameters(model.getReaction(half))]:
-                if parameter.getId() == local:
-                    parameter.setValue(value)
+            if (parameter := model.getReaction(reaction).getKineticLaw().getParameter(local)) is not None:
+                parameter.setValue(value)
             return
         start = substitute(start, {constant_symbol(name): number(network.constants.get(name, 0))})
         if (species := model.getSpecies(name)) is not None:
@@ -222,36 +222,31 @@ class _Writer:
 
     def set_law(self, reaction: Any, propensity: Expr) -> None:
         law, propensity = reaction.getKineticLaw(), self._during(propensity)
-        # A local parameter must not hide a global one that a rule has brought into the law.
-        hidden = {_id_of(s) for s in propensity.free_symbols if "." not in s.name}
-        clashing = {
-            s: number(self._network.constants[s.name])
-            for s in propensity.free_symbols
-            if "." in s.name and _id_of(s) in hidden
+        local = {
+            symbol: self._promoted(symbol.name)
+            for symbol in sorted(propensity.free_symbols, key=str)
+            if "." in symbol.name
         }
-        propensity = substitute(propensity, clashing)
-        for name in hidden:
-            law.removeLocalParameter(name) if law.getLevel() > 2 else law.removeParameter(name)
+        propensity = substitute(propensity, local)
         self._set_math(law, propensity)
         law.unsetSubstanceUnits()
-        present = {p.getId() for p in local_parameters(reaction)}
-        listed = {
-            r.getSpecies()
-            for side in (
-                reaction.getListOfReactants(),
-                reaction.getListOfProducts(),
-                reaction.getListOfModifiers(),
-            )
-            for r in side
-        }
-        for symbol in sorted(propensity.free_symbols, key=str):
-            name = _id_of(symbol)
-            if "." in symbol.name and name not in present:
-                parameter = law.createLocalParameter() if law.getLevel() > 2 else law.createParameter()
-                parameter.setId(name)
-                parameter.setValue(self._network.constants[symbol.name])
-            elif "." not in symbol.name and self._model.getSpecies(name) is not None and name not in listed:
+        sides = reaction.getListOfReactants(), reaction.getListOfProducts(), reaction.getListOfModifiers()
+        mentioned = {reference.getSpecies() for side in sides for reference in side}
+        for name in sorted(map(_id_of, propensity.free_symbols)):
+            # A local parameter must not hide a global one that a rule has brought into the law.
+            law.removeLocalParameter(name) if law.getLevel() > 2 else law.removeParameter(name)
+            if self._model.getSpecies(name) is not None and name not in mentioned:
                 reaction.createModifier().setSpecies(name)
+
+    def _promoted(self, local: str) -> Expr:
+        """A global twin of a local parameter: a shadow has to share it, and COPASI may rename a local one."""
+        if local not in self.promoted:
+            parameter = self._model.createParameter()
+            parameter.setId(self._fresh(local.replace(".", "_")))
+            parameter.setValue(self._network.constants[local])
+            parameter.setConstant(True)
+            self.promoted[local] = parameter.getId()
+        return constant_symbol(self.promoted[local])
 
     def rewrite_events(self) -> None:
         for element, event in zip(active_events(self._model), self._network.events, strict=True):
@@ -292,7 +287,7 @@ class _Writer:
 
 
 def _id_of(symbol: Expr) -> str:
-    return str(symbol.name.lstrip("#").rpartition(".")[2])
+    return str(symbol.name.lstrip("#"))
 
 
 def _whole(count: Expr) -> Expr:

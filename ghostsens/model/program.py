@@ -59,7 +59,9 @@ class Program:
 
 
 @lru_cache(maxsize=256)
-def _function(steps: tuple[Step, ...], outputs: tuple[int, ...], scalar: bool) -> Callable[..., tuple[Any, ...]]:
+def _function(
+    steps: tuple[Step, ...], outputs: tuple[int, ...], scalar: bool
+) -> Callable[..., tuple[Any, ...]]:
     lines = ["def run(state, time, constant):"]
     for index, (operation, args) in enumerate(steps):
         if operation in ("state", "constant"):

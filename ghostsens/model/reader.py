@@ -51,7 +51,7 @@ def read_network(model: Any, reading: Reading) -> tuple[Network, dict[str, Expr]
     return _Reader(model, reading).read()
 
 
-def local_parameters(reaction: Any) -> list[Any]:
+def _local_parameters(reaction: Any) -> list[Any]:
     law = reaction.getKineticLaw()
     return list(law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters())
 
@@ -76,7 +76,7 @@ class _Reader:
         ]
         self.references = {s.getId(): s for s in references if s.isSetId() and model.getLevel() > 2}
         for name, reaction in self.reactions.items():
-            self.parameters |= {f"{self._owner(name)}.{p.getId()}": p for p in local_parameters(reaction)}
+            self.parameters |= {f"{name}.{p.getId()}": p for p in _local_parameters(reaction)}
         self.rules = {r.getVariable(): r.getMath() for r in model.getListOfRules() if r.isSetMath()}
         self.initial_assignments = {
             a.getSymbol(): a.getMath() for a in model.getListOfInitialAssignments() if a.isSetMath()
@@ -389,7 +389,10 @@ class _Reader:
 
 def _is_unit_factor(parameter: Any) -> bool:
     """COPASI's export adds Avogadro's number and its kin as parameters."""
-    return parameter.getId() == "quantity_to_number_factor" or "copasi.org/constant" in parameter.getAnnotationString()
+    return (
+        parameter.getId() == "quantity_to_number_factor"
+        or "copasi.org/constant" in parameter.getAnnotationString()
+    )
 
 
 def _optional(element: Any, read: Callable[[Any], Expr]) -> Expr:

@@ -65,7 +65,8 @@ class Pilot:
         self.rate = self._total_rate(self.ends).mean()
         self._attractors = attractors(self._study.network, self.ends[0], self.clock)
         # However settled it looks, a short pilot can miss a mode that a moment more would have shown.
-        self.relax(200 / self.rate, least=min(_EXPLORATION, 0.05 * budget.affordable(simulator.event_cost)))
+        affordable = budget.affordable(simulator.event_cost)
+        self.relax(np.clip(affordable / 200, 10, 200) / self.rate, min(_EXPLORATION, 0.05 * affordable))
         if not self.duration:
             raise out_of_work("the burn-in")
 
@@ -84,7 +85,7 @@ class Pilot:
                     break
                 duration /= 4
                 continue
-            if budget.spent > _EVENTS_BEFORE_FORECAST and np.isinf(self.relaxation).any():
+            if budget.spent > _EVENTS_BEFORE_FORECAST and self._unsettled.any():
                 self._consult_forecast()
             self._look_for_growth()
             slowest = self.relaxation.max()
@@ -101,7 +102,11 @@ class Pilot:
                 break
         self._consult_forecast()
         self._look_for_growth()
-        self.relaxation[self.relaxation * _RELAXATIONS_IN_A_STAGE / 2 > self.duration] = math.inf
+        self.relaxation[self._unsettled] = math.inf
+
+    @property
+    def _unsettled(self) -> np.ndarray:
+        return self.relaxation * _RELAXATIONS_IN_A_STAGE / 2 > self.duration
 
     def _unvisited(self) -> dict[int, np.ndarray]:
         """For functions that would tell it from the others: a stable state that the last stage stayed away from."""
@@ -200,9 +205,7 @@ class Pilot:
         study, rises = self._study, self.trace[:, :, -1] - self.trace[:, :, 0]
         growing = {i for i in self._growing or () if (rises[i] > 0).sum() >= CHAINS - 1}
         affected = {
-            f
-            for f, upstream in enumerate(study.upstream)
-            if upstream & growing and math.isinf(self.relaxation[f])
+            f for f, upstream in enumerate(study.upstream) if upstream & growing and self._unsettled[f]
         }
         self._give_up_on(
             affected, f"{listed(study.network.state[i] for i in sorted(growing))} grows without bound"

@@ -134,9 +134,7 @@ class SteadyRun:
             self._lengthen_pilot(budget.events)
         self._make_plan()
         wanted = (
-            math.inf
-            if budget.precision is None
-            else max(self._smallest_round, _LEAST_SECONDS / self.simulator.event_cost)
+            math.inf if budget.precision is None else max(self._smallest_round, _LEAST_SECONDS / self._cost)
         )
         while self._round(wanted):
             if budget.precision is None and self._rounds > 1:
@@ -245,6 +243,9 @@ class SteadyRun:
             stuck=pilot.stuck,
         )
         self.simulator, self._tally, self._produced, self._rounds = simulator, Tally(), 0.0, 0
+        self._cost = simulator.event_cost + row_cost / (
+            pilot.rate * spacing
+        )  # of an event with its share of a row
         self._fit()
         self._ends = np.empty((0, len(pilot.trace)))
 
@@ -263,7 +264,7 @@ class SteadyRun:
 
     def _plan_is_stale(self, estimates: Estimates) -> bool:
         """Whether to start the sums again, with exact weights or with longer lags."""
-        if self._budget.affordable(self.simulator.event_cost) < 3 * self._produced:
+        if self._budget.affordable(self._cost) < 3 * self._produced:
             return False
         if not (estimates.weights_agree or self._exact):
             self._exact = True
@@ -282,7 +283,7 @@ class SteadyRun:
     def _round(self, wanted: float) -> bool:
         """Does about this many events. False when the budget has no more."""
         budget, plan, simulator = self._budget, self._plan, self.simulator
-        cost, events_per_row, lead = simulator.event_cost, self._pilot.rate * plan.spacing, int(plan.lags[-1])
+        cost, events_per_row, lead = self._cost, self._pilot.rate * plan.spacing, int(plan.lags[-1])
         left = budget.affordable(cost)
         if budget.runs:
             done = self._tally.total("rows")[0] if len(self._tally) else 0

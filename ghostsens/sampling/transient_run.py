@@ -148,7 +148,7 @@ class TransientRun:
     def _planned_runs(self) -> float:
         if self._budget.fixed:
             return self._budget.runs or (self._budget.events or 0) / self._events_per_run
-        return min(20_000, 3 / (self._events_per_run * self.simulator.event_cost))
+        return min(6_000, 3 / (self._events_per_run * self.simulator.event_cost))
 
     def _make_plan(self) -> None:
         study, budget = self.study, self._budget

@@ -1,13 +1,13 @@
 """Which column of a table is which part of a ghost model, and whether it holds counts."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...errors import GhostsensError, listed
-from .tables import Table
+from .tables import IsHeader, Table
 
 _TIME = re.compile(r"(model )?time(\s*[(\[].*[)\]])?", re.I)
 _FORMS = [
@@ -30,13 +30,24 @@ class Quantity:
     start: float = 0.0
 
 
-def is_header(cells: Sequence[str]) -> bool:
-    named = [cell for cell in cells if cell]
-    return (
-        len(named) > 1
-        and time_column(cells) is not None
-        and not any(re.search(r"[\t;|]", cell) for cell in named)
-    )
+def header_test(quantities: Mapping[str, Quantity], ghosts: Collection[str]) -> IsHeader:
+    """Tells a line of column titles from one that merely mentions time, such as "Time course of X"."""
+    known = {
+        _key(text).lower() for name, quantity in quantities.items() for text in (name, quantity.display_name)
+    }
+    lowered = {ghost.lower() for ghost in ghosts}
+
+    def is_header(cells: Sequence[str]) -> bool:
+        if time_column(cells) is None or any(re.search(r"[\t;|]", cell) for cell in cells):
+            return False
+        titles = {title.lower().partition("{")[0] for cell in cells for title, _ in _forms(cell)}
+        return bool(titles & lowered) or len(titles & known) >= max(1, min(2, sum(map(bool, cells)) - 1))
+
+    return is_header
+
+
+def _forms(column: str) -> list[tuple[str, str]]:
+    return [(_key(match[1]), kind) for form, kind in _FORMS if (match := form.fullmatch(column.strip()))]
 
 
 def time_column(cells: Sequence[str]) -> int | None:
@@ -64,7 +75,7 @@ def _match(
         folded[title.lower()] = list(dict.fromkeys(folded.get(title.lower(), []) + names))
     found: dict[str, tuple[int, str]] = {}
     for index, column in enumerate(columns):
-        forms = [(_key(m[1]), kind) for form, kind in _FORMS if (m := form.fullmatch(column.strip()))]
+        forms = _forms(column)
         hits = [
             (table[key], kind)
             for table, case in [(exact, str), (folded, str.lower)]
@@ -118,7 +129,7 @@ def _objections(
         whole = np.round(counts)
         if len(
             off := np.flatnonzero(
-                ~(np.abs(counts - whole) <= 1e-6 + 1e-5 * np.abs(counts)) | (np.abs(whole) > 2**53)
+                ~(np.abs(counts - whole) <= 1e-5 * np.abs(counts)) | (np.abs(whole) > 2**53)
             )
         ):
             fractions.append(
@@ -154,21 +165,21 @@ def read_counts(table: Table, quantities: Mapping[str, Quantity]) -> dict[str, n
     fitting = [reading for reading, against in zip(readings, objections, strict=True) if not against]
     if not fitting:
         raise GhostsensError(f"In {table.name}, {min(objections, key=len)[0]}.")
-    columns = [{name: table.values[column] * factor for name, (column, factor) in r.items()} for r in fitting]
-    if any(
-        not np.array_equal(other.get(name, ()), values)
-        for other in columns[1:]
-        for name, values in columns[0].items()
+    if (
+        len({tuple((name, column) for name, (column, _) in sorted(reading.items())) for reading in fitting})
+        > 1
     ):
         raise GhostsensError(
-            f"It is unclear whether {table.name} holds counts or concentrations, or has ids or names as titles. "
-            "Export particle numbers, with titles such as X.ParticleNumber."
+            f"It is unclear whether the titles of {table.name} are ids or display names. Export with SBML ids as titles."
         )
-    for name, (column, factor) in fitting[0].items():
+    # Of two readings in whole numbers, the larger is a multiple of the other only because it is wrong.
+    reading = min(fitting, key=lambda reading: sum(factor for _, factor in reading.values()))
+    counts = {name: table.values[column] * factor for name, (column, factor) in reading.items()}
+    for name, (column, factor) in reading.items():
         if quantities[name].step:
             _refuse_rounding(table, name, table.values[column], factor)
-            columns[0][name] = np.round(columns[0][name])
-    return columns[0]
+            counts[name] = np.round(counts[name])
+    return counts
 
 
 def has_six_digits(values: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from ...model.network import Network
 from ...model.timetable import Timetable, just_after
 from ...model.weights import Weights
 from ..ledger import term_increments
-from .columns import Quantity, has_six_digits, is_header, read_counts, time_column
+from .columns import Quantity, has_six_digits, header_test, read_counts, time_column
 from .tables import Table, read_table
 
 _CHUNK_ROWS = 50_000
@@ -53,6 +53,7 @@ class Exports:
         reactions = [backward[c.reaction] if c.backward else c.reaction for c in network.channels]
         self._reactions = {index: name for index, name in enumerate(reactions) if name in layout.ghosts}
         quantities = self._quantities(places)
+        is_header = header_test(quantities, layout.added_species)
         tables = [self._columns(read_table(source, is_header), quantities) for source in sources]
 
         wanted = {int(c) for c in weights.channels} & self._reactions.keys()

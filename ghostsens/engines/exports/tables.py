@@ -63,7 +63,9 @@ def _from_frame(frame: pd.DataFrame, is_header: IsHeader) -> Table:
         frame = frame.reset_index(allow_duplicates=True)  # basico keeps the time in the index
     columns = [str(name) for name in frame.columns]
     if not is_header(columns):
-        raise GhostsensError("The DataFrame has no column or index named Time. Give the whole time course.")
+        raise GhostsensError(
+            "The DataFrame does not have Time and the species of this ghost model. Give the whole time course of that model."
+        )
     values = np.array(
         [pd.to_numeric(frame.iloc[:, i], errors="coerce") for i in range(len(columns))], dtype=float
     )
@@ -140,7 +142,7 @@ def _from_text(name: str, text: io.TextIOBase, is_header: IsHeader) -> Table:
                 columns.pop()
             return _Body(name, columns, separator, is_header, number).read(text)
     raise GhostsensError(
-        f"'{name}' has no header line that names Time and the species. Save the time course with column titles."
+        f"'{name}' has no header line that names Time and the species of this ghost model. Run that model, and save its time course with column titles."
     )
 
 
