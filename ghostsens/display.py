@@ -28,8 +28,8 @@ def with_error(value: float, error: float) -> str:
     """The value to two digits of its error."""
     if not math.isfinite(value):
         return "n/a"
-    if value == 0 or not error > 0 or math.isinf(error):
-        return f"{value:.6g}" if not error > 1e-3 else f"{value:.6g} ± {error:.2g}"
+    if value == 0 or not 1e-8 * abs(value) < error < math.inf:
+        return f"{value:.8g}"
     size = math.floor(math.log10(max(abs(value), error)))
     decimals = 1 - math.floor(math.log10(float(f"{error:.2g}")))
     if -4 < size < 7:
@@ -80,7 +80,7 @@ def headline(result: "Result") -> str:
     kind = "steady state" if np.isinf(result.table["time"]).all() else "transient"
     facts = [f"engine {run.get('engine')}"]
     facts += [f"{run['events']:.2g} events"] if run.get("events") else []
-    facts += [f"{run['runs']:,} runs"] if run.get("runs") else []
+    facts += [f"{run['runs']:,} runs"] if run.get("runs", 0) > 1 else []
     facts += [f"lag {run['lag']:.3g} {run.get('time_unit', '')}".strip()] if run.get("lag") else []
     facts += [f"seed {run['seed']}"] if run.get("seed") is not None else []
     return f"{run.get('model')}, {kind} ({', '.join(facts)})"

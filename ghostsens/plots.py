@@ -109,6 +109,12 @@ def _strongest(table: pd.DataFrame, column: str, effect: pd.Series, most: int) -
     )
 
 
+def _series(table: pd.DataFrame, effect: pd.Series, most: int) -> list[str]:
+    """The strongest parameters in the model's order, so that each keeps its style from picture to picture."""
+    strongest = _strongest(table, "parameter", effect, most)
+    return [name for name in table["parameter"].unique() if name in strongest]
+
+
 def _title(ax: Axes, text: str, shown: int = 0, total: int = 0) -> None:
     ax.set_title(
         text + (f" (the {shown} largest of {total})" if shown < total else ""), loc="left", fontsize="medium"
@@ -230,7 +236,7 @@ def ranked(
 def _curves(
     result: Result, table: pd.DataFrame, ax: Axes, x: str, value: pd.Series, error: pd.Series, most: int
 ) -> list[str]:
-    names = _strongest(table, "parameter", value, most)
+    names = _series(table, value, most)
     for style, name in enumerate(names):
         rows = table[table["parameter"] == name].sort_values(x).index
         _band(ax, style, table[x][rows], value[rows], error[rows], table["status"][rows] == "ok")
@@ -318,7 +324,7 @@ def correlation(
     )
     scale = table["parameter"].map(final["value"].where(final["value"] != 0, 1))
     ax, top = _axes(ax), table["lag"].max()
-    names = _strongest(table, "parameter", table["parameter"].map(final["sensitivity"]) * scale, most)
+    names = _series(table, table["parameter"].map(final["sensitivity"]) * scale, most)
     for style, name in enumerate(names):
         rows = table["parameter"] == name
         _band(
@@ -364,7 +370,7 @@ def distribution(
     top.errorbar(
         first["q"], first["probability"], _Z * first["probability_stderr"], fmt="none", color="0.2", lw=0.7
     )
-    names = _strongest(table, "parameter", table["sensitivity"] * scale, most)
+    names = _series(table, table["sensitivity"] * scale, most)
     for style, name in enumerate(names):
         rows = table["parameter"] == name
         ok, slope = table["status"][rows] == "ok", (table["sensitivity"] * scale)[rows]

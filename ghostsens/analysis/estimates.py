@@ -35,6 +35,7 @@ class Estimates:
     means: np.ndarray  # [replicate, time, function]
     slopes: np.ndarray  # [replicate, time, function, multiplier]: the plain covariances
     controlled: np.ndarray | None = None  # [replicate, time, function, parameter]
+    controlled_means: np.ndarray | None = None  # like means, where the control variate gives better ones
     bias: np.ndarray = field(default_factory=lambda: np.zeros(1))  # that `controlled` may have
     multiplier_means: np.ndarray | None = None  # like slopes
     independent_samples: np.ndarray | None = None  # [function]

@@ -56,7 +56,8 @@ class Rows:
         divisor = Noisy(np.where(clear, self.mean.value, np.nan), self.mean.deviations)
         elasticity = self.slope / divisor
         beyond_noise = np.maximum(self.stderr**2 - self.slope.stderr**2, 0)
-        return elasticity, np.sqrt(elasticity.stderr**2 + beyond_noise / divisor.value**2)
+        stderr = np.sqrt(elasticity.stderr**2 + beyond_noise / divisor.value**2)
+        return elasticity, np.maximum(stderr, ERROR_FLOOR * np.abs(elasticity.value))
 
     def shortfall(self, precision: float, logarithmic: np.ndarray, together: bool = False) -> float:
         """By what factor the errors are above the precision; infinite while more work could clear a doubt.
@@ -76,19 +77,18 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
     """`quantities` are (statistic, its functions)."""
     count, functions = len(study.parameters), len(study.functions)
     shape = (len(estimates.times), functions, count)
-    gradients = [
-        _gradient(name, [estimates.means[:, :, f, None] for f in members]) for name, members in quantities
-    ]
 
-    def chain(slopes: np.ndarray, magnitude: bool = False) -> np.ndarray:
-        with np.errstate(invalid="ignore"):
-            parts = [
-                sum(
-                    (np.abs(g[:1]) if magnitude else g) * slopes[:, :, f]
-                    for g, f in zip(gradient, members, strict=True)
+    def chain(slopes: np.ndarray, means: np.ndarray, magnitude: bool = False) -> np.ndarray:
+        parts = []
+        for name, members in quantities:
+            gradient = _gradient(name, [means[:, :, f, None] for f in members])
+            with np.errstate(invalid="ignore"):
+                parts.append(
+                    sum(
+                        (np.abs(g) if magnitude else g) * slopes[:, :, f]
+                        for g, f in zip(gradient, members, strict=True)
+                    )
                 )
-                for gradient, (_, members) in zip(gradients, quantities, strict=True)
-            ]
         return np.stack(parts, axis=2)
 
     def spread(rows: np.ndarray) -> np.ndarray:
@@ -101,14 +101,19 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
     means = [
         statistic(name, [estimates.means[:, :, f, None] for f in members]) for name, members in quantities
     ]
-    mean, slope = Noisy.of(np.stack(means, axis=2)), Noisy.of(chain(estimates.slopes[..., :count]))
+    mean, slope = (
+        Noisy.of(np.stack(means, axis=2)),
+        Noisy.of(chain(estimates.slopes[..., :count], estimates.means)),
+    )
     doubts = [*_blind(study), *estimates.doubts]
     doubts = [Doubt(spread(d.rows), d.reason, d.status, d.withheld, d.final) for d in doubts if d.rows.any()]
     connected = spread(study.connected)[0]
     share, bias = np.zeros((2, *slope.value.shape))
     if estimates.controlled is not None:
-        controlled = Noisy.of(chain(estimates.controlled))
-        bias = chain(np.broadcast_to(estimates.bias, (1, *shape)), magnitude=True)[0]
+        # The slope of a variance is a small difference of large terms, and needs means as good as the slopes.
+        best_means = estimates.means if estimates.controlled_means is None else estimates.controlled_means
+        controlled = Noisy.of(chain(estimates.controlled, best_means))
+        bias = chain(np.broadcast_to(estimates.bias, (1, *shape)), best_means[:1], magnitude=True)[0]
         gap = Noisy(slope.value - controlled.value, slope.deviations - controlled.deviations)
         apart = gap.differs_from_zero(1e-6, floor=3 * bias + ERROR_FLOOR * _largest(slope.value, mean.value))
         fresh = ~np.any([np.zeros_like(apart), *(doubt.rows for doubt in doubts)], axis=0)

@@ -203,6 +203,9 @@ def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[
         estimates.run["lag_steps"] = int(plan.lags[chosen].max() * plan.stride)
     if plan.controls:
         estimates.controlled = picked[:, 1, ..., :count]
+        estimates.controlled_means = (means - first[:, :functions] + ratio(tally["residual"], time)[:, 1])[
+            :, None
+        ]
         estimates.bias = unseen_bias(study, tally, plan.controls.jumps) / time[0]
     check_weights(study, tally, estimates, noise)
     check_functions(study, variance[:, None, :functions], estimates)
