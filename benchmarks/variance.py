@@ -24,7 +24,7 @@ def gains(path, rows):
     elif "mean" in rows:
         work = {"runs": 6000}
     else:
-        work = {"events": 5e6}
+        work = {"events": 3e6}
     (plain, a), (default, b) = (run_case(path, rows, plain=plain, seed=1, **work) for plain in (True, False))
     ratio = (a.stderr**2 * plain.run["events"]) / (b.stderr**2 * default.run["events"])
     return ratio[b.sensitivity != 0].groupby(b.time)

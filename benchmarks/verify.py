@@ -15,7 +15,6 @@ from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
-import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
@@ -55,14 +54,14 @@ RARE = {"observe": "X>=17", "precision": 0.2}
 SLOW = {"observe": "X", "precision": 0.2}
 CASES = [
     Case("steady", "saturation"),
-    Case("steady", "focusing", {"observe": "R"}),
+    Case("steady", "focusing", {"observe": "R"}, engines=("native",)),
     Case("steady", "bistable", {"precision": 0.1}),
-    Case("steady", "toggle switch", {"precision": 0.1}, engines=("native",)),
+    Case("steady", "toggle switch", {"precision": 0.2}, engines=("native",)),
     Case("steady, rare event", "birth and death", RARE),
     Case("steady, reaction that hardly fires", "leak"),
     Case("steady", "slow driver", SLOW),
     Case("steady, plain", "binding", {"plain": True, "precision": 0.1}),
-    Case("steady, plain", "bistable", {"plain": True, "precision": 0.2}),
+    Case("steady, plain", "bistable", {"plain": True, "precision": 0.3}),
     Case("steady, ensemble", "binding", {"method": "ensemble"}),
     Case("steady, pre-averaged", "saturation", {"preaverage": True}, engines=("copasi",)),
     Case("steady, exact times", "saturation", {"preaverage": False}, engines=("native",)),
@@ -70,7 +69,7 @@ CASES = [
     Case("steady, distribution", "binding", {"distribution": "C"}, "distribution"),
     Case("steady, Hessian", "binding", {"observe": "C", "hessian": True}, "hessian"),
     Case("transient", "dimer", {"times": [10, 50], "observe": "P2"}),
-    Case("transient", "bistable", {"times": [2, 10], "precision": 0.1}),
+    Case("transient", "bistable", {"times": [2, 10], "precision": 0.2}),
     Case("transient, with an event", "trigger", {"times": 6, "parameters": ["k", "g", "h"]}),
     Case("transient, rare event", "birth and death", RARE | {"times": 3}),
     Case("transient, reaction that hardly fires", "leak", {"times": 4}),

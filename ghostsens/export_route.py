@@ -259,7 +259,7 @@ def analyze(
             estimates.doubts.append(
                 Doubt(hidden[:, None], f"without {names} there is no telling whether the lag is long enough")
             )
-    files = [source for source in sources if isinstance(source, str | os.PathLike)]
+    files = [os.fspath(source) for source in sources if isinstance(source, str | os.PathLike)]
     shown = {key: value for key, value in settings.items() if key != "exports"}
     shown |= {
         "times": moments,
@@ -269,7 +269,7 @@ def analyze(
     }
     run = {
         "engine": "export",
-        "command": command(["analyze", *(map(os.fspath, files) if files else ["EXPORT"])], model, shown),
+        "command": command(["analyze", *(files or ["EXPORT"])], model, shown),
     }
     return assemble(model, study, estimates, started, run, inputs=files)
 

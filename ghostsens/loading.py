@@ -73,7 +73,8 @@ class Model:
 
     def _reread(self, **changes: Any) -> "Model":
         given = self._given
-        reading = replace(given, **changes | {"set": {**given.set, **changes.get("set", {})}})
+        changes["set"] = {**given.set, **changes["set"]}
+        reading = replace(given, **changes)
         return self if reading == given else Model(self._sbml, reading, self._path, self._label)
 
     def __repr__(self) -> str:

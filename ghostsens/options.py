@@ -13,7 +13,8 @@ def _refuse(name: str, wanted: str, value: Any) -> GhostsensError:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e308
+    real: Any = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return bool(real and abs(value) < 1e308)
 
 
 def positive(name: str, value: Any, or_zero: bool = False) -> float | None:
@@ -65,7 +66,7 @@ def values(name: str, value: Any) -> dict[str, float]:
 
 
 def numbers_in(name: str, value: Any) -> list[float]:
-    items = list(value) if isinstance(value, Iterable) and getattr(value, "ndim", 1) else [value]
+    items = list(value) if isinstance(value, Iterable) and getattr(value, "ndim", None) != 0 else [value]
     if not items or not all(map(_is_number, items)):
         raise _refuse(name, "one or more finite numbers", value)
     return [float(item) for item in items]

@@ -43,7 +43,7 @@ class Tables:
         self._values = np.array([parameter.value for parameter in study.parameters])
         self._scales = np.array([parameter.scale for parameter in study.parameters])
         self._axes = {"time": estimates.times, "observable": self._labels, "parameter": self._parameters}
-        self._inflation = np.broadcast_to(estimates.inflation, len(study.functions))
+        self._inflation = np.broadcast_to(estimates.inflation, estimates.means.shape[1:])
 
     def main(self) -> pd.DataFrame:
         rows = self._rows
@@ -147,7 +147,7 @@ class Tables:
     def _describe(self, mask: np.ndarray) -> str:
         observables, parameters = mask.any(axis=(0, 2)), mask.any(axis=(0, 1))
         parts = [] if observables.all() else [listed(np.array(self._labels, dtype=object)[observables])]
-        if not parameters.all() or len(parameters) == 1:
+        if not parameters.all() or parameters.size == 1:
             parts.append("by " + listed(np.array(self._parameters, dtype=object)[parameters]))
         if not mask.any(axis=(1, 2)).all():
             parts.append(
@@ -162,13 +162,13 @@ class Tables:
             return pd.DataFrame()
         functions = [study.members[i][0] for i in shown]
         hidden = np.where(self._rows.status[0, shown] == "unsupported", np.nan, 1 / self._scales)
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for k, (name, error) in enumerate([("correlation", "stderr"), ("controlled", "controlled_stderr")]):
             if k < curve["slopes"].shape[2]:
                 noisy = Noisy.of(curve["slopes"][:, :, k, functions])
                 columns |= {
                     name: noisy.value * hidden,
-                    error: noisy.stderr * np.abs(hidden) * self._inflation[functions, None],
+                    error: noisy.stderr * np.abs(hidden) * self._inflation[:, functions, None],
                 }
         axes = {
             "lag": curve["lags"],
@@ -250,7 +250,7 @@ class Tables:
             self._axes | {"other_parameter": self._parameters},
             ["observable", "parameter", "other_parameter", "time"],
             hessian=noisy.value * factor,
-            stderr=noisy.stderr * np.abs(factor) * self._inflation[functions, None, None],
+            stderr=noisy.stderr * np.abs(factor) * self._inflation[:, functions, None, None],
             status=status,
         )
 
@@ -313,7 +313,7 @@ class Tables:
             {"time": estimates.times, "observable": self._labels},
             ["observable", "time"],
             mean=noisy.value,
-            stderr=noisy.stderr * self._inflation[own],
+            stderr=noisy.stderr * self._inflation[:, own],
             effective_samples=effective,
             status=worst_status(
                 status, np.where((self._rows.status == "unconverged").any(axis=2), "unconverged", "ok")

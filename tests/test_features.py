@@ -32,7 +32,7 @@ def test_a_distribution_needs_whole_numbers():
 @WHEN
 def test_statistics(when, engine):
     observe = ["var(U)", "sd(U)", "fano(U)", "cv(V)", "cov(U, V)"]
-    assert_matches_fsp(SWITCH, 0.12, engine=engine, observe=observe, events=1e6, **{k: 3 for k in when})
+    assert_matches_fsp(SWITCH, 0.12, engine=engine, observe=observe, events=1e6, **dict.fromkeys(when, 3))
 
 
 def test_statistics_of_gene_expression_in_closed_form():

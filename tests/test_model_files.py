@@ -119,7 +119,7 @@ def test_a_project_keeps_its_model_type_and_writes_no_report(stochastic, at_seve
 def test_a_project_that_copasi_cannot_open(tmp_path):
     text = project("nanomolar", tmp_path / "a.cps", True).read_text(encoding="utf-8")
     assert gs.load(text).species == {"X": 10}
-    with pytest.raises(gs.GhostsensError, match="COPASI (crashed|could not)"):
+    with pytest.raises(gs.GhostsensError, match=r"COPASI (crashed|could not)"):
         gs.load(re.sub(r'compartment="[^"]+"', 'compartment="gone"', text))
 
 

@@ -16,7 +16,19 @@ from support import MODELS, ROOT, analyse, assert_agrees, cli, expected, path_of
 
 import ghostsens as gs
 
-COLUMNS = "observable parameter time value mean mean_stderr sensitivity stderr elasticity elasticity_stderr status".split()
+COLUMNS = [
+    "observable",
+    "parameter",
+    "time",
+    "value",
+    "mean",
+    "mean_stderr",
+    "sensitivity",
+    "stderr",
+    "elasticity",
+    "elasticity_stderr",
+    "status",
+]
 HOSTILE = "=<script>$\\nope{$&"
 
 

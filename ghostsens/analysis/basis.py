@@ -179,7 +179,7 @@ def build_basis(study: Study, states: np.ndarray, richest: int = RICH) -> Basis:
 
     usable = usable_species(study)
     count = {i: atoms(_Count(frozenset([i]), 1, states[i].mean(), 1 + states[i].std()))[0] for i in usable}
-    features = {(atom,): LINEAR for atom in count.values()}
+    features: dict[tuple[int, ...], int] = {(atom,): LINEAR for atom in count.values()}
     free = _independent(network.stoichiometry[sorted(study.influence.live_channels)], usable, states)
 
     def offer(tier: int, *factors: int) -> None:

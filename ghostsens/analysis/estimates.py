@@ -39,7 +39,7 @@ class Estimates:
     bias: np.ndarray = field(default_factory=lambda: np.zeros(1))  # that `controlled` may have
     multiplier_means: np.ndarray | None = None  # like slopes
     independent_samples: np.ndarray | None = None  # [function]
-    inflation: np.ndarray | float = 1.0  # of errors, for few or correlated slots; [function]
+    inflation: np.ndarray | float = 1.0  # of errors, for few, correlated or skewed samples; [time, function]
     doubts: list[Doubt] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     weight_checks: dict[str, np.ndarray] = field(default_factory=dict)  # columns, one row per parameter
@@ -153,6 +153,10 @@ def check_functions(study: Study, variance: np.ndarray, estimates: Estimates) ->
         ),
         Doubt(rare[..., None], "too few independent samples saw the observable change"),
     ]
+    # What is rare is skewed: a run that saw it less often than usual also has too small an error.
+    with np.errstate(all="ignore"):
+        uncertainty = np.minimum(np.nan_to_num(spread.stderr / spread.value), MOST_VARIANCE_ERROR)
+    estimates.inflation = estimates.inflation * (1 + 4 * uncertainty**2)
     if len(variance) - 1 < FEWEST_SLOTS:
         estimates.doubts.append(Doubt(np.array(True), "there are too few samples for an error bar"))
 

@@ -95,9 +95,7 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
         rows = np.broadcast_to(rows, shape)
         return np.stack([rows[:, list(members)].any(axis=1) for _, members in quantities], axis=1)
 
-    inflation = np.broadcast_to(estimates.inflation, functions)[
-        [members[-1] for _, members in quantities], None
-    ]
+    inflation = np.broadcast_to(estimates.inflation, shape[:2])[:, [m[-1] for _, m in quantities], None]
     means = [
         statistic(name, [estimates.means[:, :, f, None] for f in members]) for name, members in quantities
     ]

@@ -1,6 +1,7 @@
 """Fits g so that f + A g, which has the mean of f, hardly fluctuates: the Poisson equation on a basis."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class _Moments:
     a_f: np.ndarray
     energy: np.ndarray  # half the rate of squared jumps of the features: the Dirichlet form
 
-    def solve(self, rows: np.ndarray, functions: list[int], spacing: float, ridge: float) -> np.ndarray:
+    def solve(self, rows: np.ndarray, functions: np.ndarray, spacing: float, ridge: float) -> np.ndarray:
         """Minimises the variance that a time average of r = f + A g has when sampled at this spacing.
 
         Its fast part is spacing * Var(r). Its slow part is the size of Cov(phi, r) in the inverse Dirichlet
@@ -80,14 +81,15 @@ def fit_steady_controls(
         moments.append(_Moments(p @ generated.T, p @ f.T, a @ generated.T, a @ f.T, form))
 
     coefficients = np.zeros((len(basis), len(study.functions)))
-    for upstream, functions in study.groups.items():
-        plain = sum(_batch_variance(values[functions], half) for half in halves)
+    for upstream, members in study.groups.items():
+        functions = np.array(members)
+        plain = np.sum([_batch_variance(values[functions], half) for half in halves], axis=0)
         best = 0.0
         for tier in np.unique(basis.tiers):
             rows, ridge = basis.within(upstream, tier), _RIDGE * (tier > LINEAR)
             if not len(rows) or not plain.any():
                 continue
-            left = sum(
+            left: Any = sum(
                 _batch_variance(
                     values[functions] + fitted.solve(rows, functions, spacing, ridge).T @ generated[rows],
                     half,
@@ -95,11 +97,11 @@ def fit_steady_controls(
                 for fitted, half in zip(moments, halves[::-1], strict=False)
             )
             # Far below the noise of the other terms nothing is gained, and a richer basis costs time.
-            score = np.mean(np.log(1e-5 + left[plain > 0] / plain[plain > 0]))
+            score = float(np.mean(np.log(1e-5 + left[plain > 0] / plain[plain > 0])))
             if score < best - 0.2:
                 best = score
                 coefficients[np.ix_(rows, functions)] = moments[2].solve(rows, functions, spacing, ridge)
-    used = coefficients.any(axis=1)
+    used = np.count_nonzero(coefficients, axis=1) > 0
     if not used.any():
         return None
     basis, coefficients = basis.keep(used), coefficients[used]

@@ -110,7 +110,7 @@ class Study:
 
     def _explicit_derivatives(self) -> dict[tuple[int, ...], int]:
         """For Hessians: the functions that are derivatives of (function, parameter[, parameter])."""
-        found = {}
+        found: dict[tuple[int, ...], int] = {}
         for index in {members[0] for members in self.members}:
             for a, b in [(a, None) for a in range(len(self.parameters))] + list(self.pairs):
                 expr = self.functions[index]

@@ -48,7 +48,7 @@ def time_grid(times: np.ndarray, fastest_rate: float) -> np.ndarray:
         if (range_ := 2 * width * fastest_rate) > 1:
             count = min(levels, int(np.ceil(np.log2(range_))))
             gaps = width * min(max(range_ ** (1 / count), 2), 8) ** -np.arange(1.0, count + 1) * 0.999
-            edges += [high - gaps, gaps if low == 0 else []]
+            edges += [high - gaps, gaps if low == 0 else gaps[:0]]
     return np.unique(np.concatenate(edges))
 
 

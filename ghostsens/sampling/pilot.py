@@ -110,7 +110,7 @@ class Pilot:
 
     def _unvisited(self) -> dict[int, np.ndarray]:
         """For functions that would tell it from the others: a stable state that the last stage stayed away from."""
-        trace, found = self.trace.reshape(len(self.trace), -1), {}
+        trace, found = self.trace.reshape(len(self.trace), -1), dict[int, np.ndarray]()
         for upstream, functions in self._study.groups.items() if len(self._attractors) > 1 else ():
             seen = sorted(upstream)
             points = self._attractors[:, seen]

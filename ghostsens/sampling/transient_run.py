@@ -72,6 +72,7 @@ class TransientRun:
         )
         self._tally = Tally()
         self._runs = self._pilot_runs = 0
+        self._events_per_run = 1.0
         self._earlier: Estimates | None = None
 
     def execute(self) -> None:

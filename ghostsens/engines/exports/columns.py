@@ -76,12 +76,8 @@ def _match(
     found: dict[str, tuple[int, str]] = {}
     for index, column in enumerate(columns):
         forms = _forms(column)
-        hits = [
-            (table[key], kind)
-            for table, case in [(exact, str), (folded, str.lower)]
-            for title, kind in forms
-            if (key := case(title)) in table
-        ]
+        hits = [(exact[title], kind) for title, kind in forms if title in exact]
+        hits += [(folded[title.lower()], kind) for title, kind in forms if title.lower() in folded]
         if index == time_column(columns) or not hits:
             continue
         names, kind = hits[0]

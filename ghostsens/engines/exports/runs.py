@@ -243,7 +243,7 @@ class Exports:
     def _check_balance(self, source: str, states: np.ndarray, ghosts: np.ndarray) -> None:
         """Where all reactions of a species have ghosts, those account for its every change."""
         network = self._network
-        others = np.delete(network.stoichiometry, self.channels, axis=0).any(axis=0)
+        others = np.abs(np.delete(network.stoichiometry, self.channels, axis=0)).sum(axis=0)
         assigned = {position for event in network.events for position, _ in event.assignments}
         for i, name in enumerate(network.species):
             if (
@@ -285,7 +285,7 @@ def _refuse_repeats(runs: Sequence[Run]) -> None:
             digest, changes, first = hashlib.sha256(), 0, index
         head = np.concatenate([run.states[:, :200], run.ghosts[:, :200]])
         digest.update(head.tobytes())
-        changes += np.count_nonzero(np.diff(head))
+        changes += int(np.count_nonzero(np.diff(head)))
         if changes >= 60:
             if (earlier := seen.setdefault(digest.digest(), first)) != first:
                 raise GhostsensError(

@@ -47,7 +47,7 @@ def _starts(lists: Sequence[Sequence[Any]]) -> np.ndarray:
 
 
 def _flat(lists: Iterable[Iterable[Any]], kind: type, width: int = 0) -> np.ndarray:
-    array = np.array([item for items in lists for item in items], dtype=kind)
+    array: np.ndarray = np.array([item for items in lists for item in items], dtype=kind)
     return array.reshape(-1, width) if width else array
 
 
@@ -167,7 +167,10 @@ class GraphSimulator(NativeSimulator):
         slots, channels = len(tables.formula), len(network.channels)
         work = kernel.Work(
             np.ones(len(network.state) + 1),
-            *np.zeros((4, slots)),
+            np.zeros(slots),
+            np.zeros(slots),
+            np.zeros(slots),
+            np.zeros(slots),
             np.zeros(channels),
             np.zeros((channels >> kernel.SHIFT) + 1),
             np.zeros(len(network.events)),
