@@ -140,7 +140,8 @@ def awkward(folder, options):
                 ok = (result.table.status == "ok").sum()
                 yield (
                     True,
-                    f"{row.id} {reading or ''}: ran, {ok}/{len(result.table)} rows ok, {result.run['runs']} runs",
+                    f"{row.id} {reading or ''}: ran, {ok}/{len(result.table)} rows ok, "
+                    f"{result.run['runs']} runs",
                 )
             break
 

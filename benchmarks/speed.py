@@ -33,7 +33,7 @@ def rate(call, model, warm, work, unit="events", workers=1, **options):
 
 
 def fresh(code, **environment):
-    """The seconds that `code` takes in a new process, its peak memory in MB (on Linux), and what it prints."""
+    """For `code` in a new process: its seconds, its peak memory in MB (on Linux), and what it prints."""
     lines = ["import time, ghostsens as gs, ghostsens.api", "began = time.time()", code]
     lines.append(
         "print(time.time() - began, [l for l in open('/proc/self/status') if 'VmHWM' in l][0].split()[1])"
@@ -81,10 +81,8 @@ def copasi(folder):
         )
     scaling("copasi", 8e7)
     command = [Path(sys.executable).with_name("ghostsens"), "--help"]
-    report(
-        "ghostsens --help",
-        f"{np.median([timed(lambda: subprocess.run(command, capture_output=True, check=True))[1] for _ in range(5)]):.2f} s",
-    )
+    seconds = [timed(lambda: subprocess.run(command, capture_output=True, check=True))[1] for _ in range(5)]
+    report("ghostsens --help", f"{np.median(seconds):.2f} s")
 
 
 def native(folder):

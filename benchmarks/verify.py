@@ -180,7 +180,8 @@ def main():
     )
     args = parser.parse_args()
     print(
-        "| estimator | model | rows ok | covered | beyond 4.5 errors | |\n| --- | --- | --- | --- | --- | --- |"
+        "| estimator | model | rows ok | covered | beyond 4.5 errors | |\n| --- | --- | --- | --- | "
+        "--- | --- |"
     )
     outcomes = []
     with Parallel(n_jobs=-1) as parallel:

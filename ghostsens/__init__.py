@@ -7,16 +7,18 @@ from ._version import __version__
 from .errors import GhostsensError
 
 if TYPE_CHECKING:
-    from .api import steady_state, sweep, transient
+    from .api import steady_state, transient
     from .checking import check
     from .export_route import GhostModel, add_ghosts, analyze
     from .loading import Model, load
     from .merging import merge
     from .result import Result, read_result
+    from .sweeping import sweep
 
 # Imported on first use, so that `ghostsens --help` and worker processes start quickly.
 _HOMES = {
-    "api": ("steady_state", "sweep", "transient"),
+    "api": ("steady_state", "transient"),
+    "sweeping": ("sweep",),
     "checking": ("check",),
     "export_route": ("GhostModel", "add_ghosts", "analyze"),
     "loading": ("Model", "load"),

@@ -9,18 +9,16 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from . import options
 from .analysis.estimates import Doubt, Estimates
 from .analysis.study import Question, Study
 from .engines.simulator import Overrun, Simulator
-from .errors import GhostsensError, suggest
+from .errors import GhostsensError
 from .loading import load
 from .provenance import assemble, command
 from .result import Result
 from .sampling.budget import Budget
-from .sampling.scouting import out_of_work
 from .sampling.steady_run import SteadyOptions, SteadyRun
 from .sampling.transient_run import FEWEST_RUNS, TransientRun
 from .sampling.workers import Workers, one_thread
@@ -64,7 +62,7 @@ def steady_state(
 
     Args:
         model: Anything that `load` takes; `set`, `system_size`, `counts` and `laws` are passed to it.
-        observe: Formulas such as "R", "R^2", "U-V>5", "[R]" or "var(R)". Default: every species that can change.
+        observe: Formulas such as "R", "R^2", "U-V>5", "[R]" or "var(R)". Default: all species that change.
         parameters: Ids, "reaction.local" or reaction ids. Default: all that reach a propensity.
         engine: "copasi", "native" or "fsp".
         precision: Stop when each error of df/dln k is at most this share of the observable's largest
@@ -156,6 +154,19 @@ def make_question(settings: Mapping[str, Any]) -> Question:
     )
 
 
+def changed_options(function: Callable[..., Result], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that bear on the result and differ from their defaults, as a command would give them."""
+    question, defaults = make_question(settings), inspect.signature(function).parameters
+    given = {
+        **settings,
+        "observe": question.observe,
+        "parameters": question.parameters,
+        "gain": question.gain,
+    }
+    elsewhere = ("scheduler", "progress", "workers")
+    return {k: v for k, v in given.items() if k not in elsewhere and v != defaults[k].default}
+
+
 def make_simulator(study: Study, engine: str, algorithm: str) -> Simulator:
     if engine == "native":
         from .engines.native import native_simulator
@@ -190,17 +201,7 @@ def _compute(
     model = load(settings.pop("model"), **reading)
     study = Study(model._network, question, times[-1])
 
-    defaults = inspect.signature(function).parameters
-    given = (
-        settings
-        | work
-        | {"observe": question.observe, "parameters": question.parameters, "gain": question.gain}
-    )
-    given = {
-        k: v
-        for k, v in given.items()
-        if k not in ("scheduler", "progress", "workers") and v != defaults[k].default
-    }
+    given = changed_options(function, settings | work)
     run: dict[str, Any] = {
         "engine": engine,
         "command": command(["steady" if steady else "transient"], model, given),
@@ -230,8 +231,6 @@ def _compute(
             except Overrun:
                 budget.stopped_by = "time"
             found = job.estimates()
-        if found is None and budget.stopped_by == "time":
-            raise out_of_work("the first estimate")
         run |= {
             "seed": work["seed"],
             "events": int(budget.spent),
@@ -274,80 +273,3 @@ def _remarks_on_stop(budget: Budget, engine: str) -> list[str]:
     )
     faster = ", or --engine native, which is many times faster" if engine == "copasi" else ""
     return [f"The {budget.max_seconds:g} seconds ran out before {goal}. Try a larger --max-seconds{faster}."]
-
-
-def sweep(
-    model: Any,
-    vary: str,
-    values: Iterable[float],
-    *,
-    times: float | Iterable[float] | None = None,
-    **settings: Any,
-) -> Result:
-    """One analysis for each of several values of a parameter, in one result.
-
-    Each table gains the columns `swept` (the name) and `swept_value`. With `times` the analysis is
-    `transient`, else `steady_state`; other options go to that, and any budget is for each value.
-    """
-    analysis = steady_state if times is None else transient
-    known = inspect.signature(analysis).parameters
-    for name in settings.keys() - known.keys():
-        raise GhostsensError(f"`{analysis.__name__}` has no option '{name}'. {suggest(name, known)}")
-    started, values = time.time(), options.numbers_in("values", values)
-    reading = {
-        name: settings.pop(name) for name in ("set", "system_size", "counts", "laws") if name in settings
-    }
-    base = load(model, **reading)
-    seed = options.whole("seed", settings.pop("seed", None), 0)
-    seed = secrets.randbelow(10**9) if seed is None else seed
-    settings |= {} if times is None else {"times": options.times(times)}
-    results = []
-    for value, own_seed in zip(
-        values, np.random.SeedSequence(seed).generate_state(len(values)).tolist(), strict=True
-    ):
-        results.append(analysis(load(base, set={vary: value}), seed=own_seed, **settings))
-        if results[-1].run.get("stopped_by") == "interrupt":
-            break
-    points = list(zip(values, results, strict=False))
-
-    def joined(name: str | None) -> pd.DataFrame:
-        parts = [(value, r.table if name is None else r.tables.get(name)) for value, r in points]
-        table = pd.concat(
-            [t.assign(swept=vary, swept_value=v) for v, t in parts if t is not None], ignore_index=True
-        )
-        return table[["swept", "swept_value", *table.columns[:-2]]]
-
-    everywhere = [note for note in results[0].notes if all(note in result.notes for result in results)]
-    notes = [
-        f"At {vary} = {value:g}: {note}"
-        for value, result in points
-        for note in result.notes
-        if note not in everywhere and not note.startswith(f"{vary} was set to")
-    ]
-    question = make_question(settings)
-    shown = {
-        k: v
-        for k, v in settings.items()
-        if k not in ("scheduler", "progress", "workers") and v != known[k].default
-    }
-    shown |= {
-        "observe": question.observe,
-        "parameters": question.parameters,
-        "gain": question.gain,
-        "seed": seed,
-    }
-    run = {
-        key: results[0].run[key]
-        for key in ("model", "versions", "engine", "estimator", "time_unit", "units", "reactions")
-    } | {
-        "model_checksum": base.checksum,
-        "seed": seed,
-        "lag": max((result.run["lag"] for result in results if result.run["lag"]), default=None),
-        "events": sum(result.run["events"] for result in results),
-        "command": command(["sweep"], base, {"vary": vary, "values": values, **shown}),
-        "seconds": round(time.time() - started, 3),
-    }
-    tables = {
-        name: joined(name) for name in dict.fromkeys(name for result in results for name in result.tables)
-    }
-    return Result(joined(None), tables, everywhere + notes, run, results[0]._inputs)

@@ -60,7 +60,8 @@ def check(
     _try_briefly(simulator.with_weights(Weights.of(network, [])), duration)
 
     lines = [
-        f"{network.name}: {len(network.species)} species, {len(network.channels)} channels, {len(network.events)} events"
+        f"{network.name}: {len(network.species)} species, {len(network.channels)} channels, "
+        f"{len(network.events)} events"
     ]
     for title, table in model_tables(model._network).items():
         more = f"\n... and {len(table) - _MOST_ROWS} more" * (len(table) > _MOST_ROWS)
@@ -77,14 +78,16 @@ def check(
     ]:
         if chosen.any():
             lines.append(
-                f"{title}: {listed((p.label for p, c in zip(study.parameters, chosen, strict=True) if c), _MOST_ROWS)}"
+                f"{title}: "
+                f"{listed((p.label for p, c in zip(study.parameters, chosen, strict=True) if c), _MOST_ROWS)}"
             )
     reasons = {study.parameters[p].label: reason for (_, p), reason in study.blind.items()}
     lines += [f"Unsupported: '{label}', because {reason}." for label, reason in reasons.items()]
     lines += [f"Note: {note}" for note in network.notes]
     if suspects := [network.channels[c].label for channels in drains(network).values() for c in channels]:
         lines.append(
-            f"Note: the rate of {listed(suspects)} does not vanish when its reactant runs out; a run stops if that happens."
+            f"Note: the rate of {listed(suspects)} does not vanish when its reactant runs out; a run stops "
+            "if that happens."
         )
     if future.growing:
         names = listed(network.state[i] for i in sorted(future.growing))
@@ -93,7 +96,8 @@ def check(
         )
     if what:
         lines.append(
-            f"By the rate equations, {what} takes about {events:.1g} events ({events * simulator.event_cost:.1g} s on one core)."
+            f"By the rate equations, {what} takes about {events:.1g} events "
+            f"({events * simulator.event_cost:.1g} s on one core)."
         )
     if events > 30 * COMFORTABLE_EVENTS:
         lines.append(

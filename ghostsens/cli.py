@@ -181,7 +181,8 @@ def _deliver(compute: Callable[..., Any], inputs: tuple[str, ...], settings: dic
     notes = list(result.notes)
     if name is not None and name not in result.tables:
         notes.append(
-            f"There is no table '{name}', so the main one is shown. There are: {listed(result.tables) or 'no others'}."
+            f"There is no table '{name}', so the main one is shown. There are: "
+            f"{listed(result.tables) or 'no others'}."
         )
     table = result.tables.get(name)
     if form == "table":
@@ -195,9 +196,9 @@ def _deliver(compute: Callable[..., Any], inputs: tuple[str, ...], settings: dic
     for note in notes:
         click.echo(f"Note: {note}", err=True)
     if plot is not None:
-        from .plots import _picture
+        from .plots.style import picture
 
-        write_atomically(plot, _picture(result.plot, Path(plot).suffix.lower()[1:]), result._inputs)
+        write_atomically(plot, picture(result.plot, Path(plot).suffix.lower()[1:]), result._inputs)
     if report is not None:
         result.report(report)
 

@@ -31,11 +31,13 @@ from .model.timetable import Timetable, just_after
 from .model.weights import best_shadow_rate
 from .provenance import assemble, command
 from .result import Result
+from .samples import Course
 from .sampling.scouting import refuse_if_hopeless
 from .sampling.workers import one_thread
 
 _EVENTS_IN_AN_EXPORT = 1e7  # a few seconds in COPASI
 _MOST_INTERVALS = 200_000
+_CLOCK_TICKS = 200  # in a run; some simulators see a timed event only at the next firing
 
 
 class GhostModel:
@@ -78,8 +80,8 @@ class GhostModel:
         else:
             repeat = "" if self._steady else ", some hundreds of times"
             run = (
-                f"Run {path} with an exact stochastic method ({course}{repeat}), and save time and the particle "
-                f"numbers of all species, with 12 or more digits, as {export}."
+                f"Run {path} with an exact stochastic method ({course}{repeat}), and save time and the "
+                f"particle numbers of all species, with 12 or more digits, as {export}."
             )
         words = [
             "ghostsens",
@@ -106,7 +108,7 @@ def add_ghosts(
     counts: bool = False,
     laws: str | None = None,
 ) -> GhostModel:
-    """The model with ghosts and shadows for some parameters, to run in COPASI's window or any exact simulator.
+    """The model with ghosts and shadows for some parameters, to run in COPASI or any exact simulator.
 
     Args:
         model: Anything that `load` takes; `set`, `system_size`, `counts` and `laws` are passed to it.
@@ -147,13 +149,14 @@ def add_ghosts(
         [p.label for p in study.parameters],
         channels,
         shadow_rate,
-        10 / duration,
+        _CLOCK_TICKS / duration,
     )
     general = (study.scores.mixing[~study.scores.counted] != 0).any(axis=0)
     notes = model.notes
     if general.any():
         notes.append(
-            f"{listed(p.label for p, g in zip(study.parameters, general, strict=True) if g)} is no plain factor of a "
+            f"{listed(p.label for p, g in zip(study.parameters, general, strict=True) if g)} is no plain "
+            "factor of a "
             "rate, so it needs an export of every event (automatic step size), or `steady` or `transient`."
         )
     return GhostModel(
@@ -252,7 +255,8 @@ def analyze(
     if found.missing:
         names = listed(study.network.state[i] for i in sorted(found.missing))
         estimates.notes.append(
-            f"The export has no column for {names}, so no control variate was used. Export all species for smaller errors."
+            f"The export has no column for {names}, so no control variate was used. Export all species for "
+            "smaller errors."
         )
         if moments is None:
             hidden = np.array([bool(found.missing & upstream) for upstream in study.upstream])
@@ -286,7 +290,7 @@ def _places(model: Model) -> dict[str, tuple[str, float]]:
     return places
 
 
-def _on_a_grid(exports: Exports, times: np.ndarray | None) -> list[Any]:
+def _on_a_grid(exports: Exports, times: np.ndarray | None) -> list[Course]:
     runs = exports.runs
     if not exports.every_firing:
         return runs

@@ -153,7 +153,8 @@ def _text_of(source: Any) -> tuple[str, Path | None, str]:
         return source, None, "MODEL"
     if not isinstance(source, str | os.PathLike):
         raise GhostsensError(
-            f"Cannot load a model from a {type(source).__name__}. Give a path, SBML text, a libsbml document or a basico model."
+            f"Cannot load a model from a {type(source).__name__}. Give a path, SBML text, a libsbml document "
+            "or a basico model."
         )
     label = os.fspath(source)
     if not os.path.exists(os.path.expanduser(label)) and os.path.basename(label) == label:

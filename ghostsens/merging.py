@@ -47,7 +47,8 @@ def merge(results: Iterable[Any]) -> Result:
     seeds = [seed for part in parts for seed in part.run.get("seeds") or [part.run.get("seed")]]
     if None in seeds:
         raise GhostsensError(
-            "Only results of `steady`, `transient` or `sweep` by simulation can be merged. Give `analyze` all exports at once."
+            "Only results of `steady`, `transient` or `sweep` by simulation can be merged. Give `analyze` "
+            "all exports at once."
         )
     if repeated := [seed for seed in seeds if seeds.count(seed) > 1]:
         raise GhostsensError(
@@ -127,7 +128,8 @@ def _merged(tables: list[pd.DataFrame], work: np.ndarray) -> pd.DataFrame:
             index = index.intersection(table.index, sort=False)
         elif set(table.index) != set(index):
             raise GhostsensError(
-                "The results have different observables, parameters or times. Merge only runs that differ in their seed."
+                "The results have different observables, parameters or times. Merge only runs that differ in "
+                "their seed."
             )
     indexed, shares = [table.loc[index] for table in indexed], work / work.sum()
     merged = indexed[0].copy()

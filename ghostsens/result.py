@@ -72,9 +72,9 @@ class Result:
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the picture that fits the result, and returns its axes."""
-        from .plots import _fitting
+        from .plots.pictures import fitting
 
-        return _fitting(self, ax)
+        return fitting(self, ax)
 
     def report(self, path: FilePath) -> None:
         """Writes one self-contained HTML page with results, plots and diagnostics."""
@@ -122,7 +122,8 @@ def as_json(result: Result) -> str:
     )
     return (
         f'{{"format_version": {FORMAT_VERSION},\n "rows": {rows(result.table, "  ")},\n'
-        f' "notes": {json.dumps(result.notes, indent=2)},\n "run": {json.dumps(_plain(result.run), indent=2)},\n'
+        f' "notes": {json.dumps(result.notes, indent=2)},\n "run": '
+        f"{json.dumps(_plain(result.run), indent=2)},\n"
         f' "tables": {{\n{tables}}}}}\n'
     )
 

@@ -22,3 +22,14 @@ class Samples:
     def ends(self) -> np.ndarray:
         """[run, variable]"""
         return self.states[:, :, -1].T
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """One run of an export."""
+
+    source: str  # for messages
+    times: np.ndarray  # [row]
+    states: np.ndarray  # [variable, row]; the initial value where a column is missing
+    ghosts: np.ndarray  # [channel with a ghost, row]
+    weights: np.ndarray  # [row, weight]

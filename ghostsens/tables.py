@@ -124,10 +124,13 @@ class Tables:
             notes.append(
                 f"{listed(idle)} stands in no rate law. A reaction's own parameter is written reaction.name."
             )
+        if study.question.gain and not rows.connected[self._labels.index(study.question.gain[1])].all():
+            notes.append("The gain is unsupported for a parameter that does not move the signal.")
         unconnected = ~rows.connected & (rows.status == "ok")
         if unconnected.any() and not study.question.plain:
             notes.append(
-                "A sensitivity of exactly 0 means that no chain of reactions leads from the parameter to the observable."
+                "A sensitivity of exactly 0 means that no chain of reactions leads from the parameter to the "
+                "observable."
             )
         excluded = frozenset[int]().union(*study.upstream) & study.influence.assigned - set(
             usable_species(study)
@@ -135,10 +138,10 @@ class Tables:
         if self._estimates.weight_checks and not study.question.plain:
             if counts := [study.network.state[i] for i in sorted(excluded) if i < len(study.network.species)]:
                 notes.append(
-                    f"Events set {listed(counts)}, so the control variate leaves that out and falls back on the "
-                    "plain weights there. The result is unbiased, but needs more work."
+                    f"Events set {listed(counts)}, so the control variate leaves that out and falls back on "
+                    "the plain weights there. The result is unbiased, but needs more work."
                 )
-            elif study.influence.events:
+            elif study.influence.events and self._estimates.controlled is not None:
                 notes.append(
                     "Events set no count that matters, so the control variate holds across them as it is."
                 )
@@ -300,7 +303,8 @@ class Tables:
         ):
             raise GhostsensError(
                 f"Reweighting that far collapses: the effective sample size falls to {effective.min():.0f} "
-                f"({share.min():.1%} of the samples). Choose a nearer value, or run the model again with --set."
+                f"({share.min():.1%} of the samples). Choose a nearer value, or run the model again "
+                "with --set."
             )
         values = [
             statistic(o.statistic, [means[..., f] for f in m])

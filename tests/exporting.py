@@ -4,21 +4,20 @@ import numpy as np
 import pandas as pd
 
 
-def roadrunner_runs(sbml, duration, intervals, runs=1, seed=1, selections=None):
+def roadrunner_runs(sbml, duration, intervals, runs=1, seed=1, reset="resetAll"):
     """One table with all runs. Without intervals it has every firing."""
     import roadrunner
 
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     simulator = roadrunner.RoadRunner(sbml)
     simulator.setIntegrator("gillespie")
     simulator.integrator.seed = seed + 1
     simulator.integrator.variable_step_size = intervals is None
     if intervals is None:
         simulator.integrator.max_output_rows = 10**7
-    if selections:
-        simulator.timeCourseSelections = selections
     tables = []
     for _ in range(runs):
-        simulator.reset()
+        getattr(simulator, reset)()
         table = (
             simulator.simulate(0, duration)
             if intervals is None

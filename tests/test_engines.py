@@ -206,7 +206,10 @@ def test_every_operation_is_the_same_in_every_engine():
 
 def test_kernels_are_cached_by_structure_and_survive_damage(tmp_path):
     def run(value):
-        code = f"import ghostsens as gs; print(gs.transient('toggle_switch', 1, engine='native', runs=64, seed=1, workers=1, set={{'beta': {value}}}).table['mean'][0])"
+        code = (
+            "import ghostsens as gs; print(gs.transient('toggle_switch', 1, engine='native', runs=64, "
+            f"seed=1, workers=1, set={{'beta': {value}}}).table['mean'][0])"
+        )
         return subprocess.Popen(
             [sys.executable, "-c", code],
             env=os.environ | {"GHOSTSENS_CACHE": str(tmp_path)},

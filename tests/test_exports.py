@@ -123,6 +123,7 @@ VARIANTS = {
     "UTF-16": lambda f: saved(f).encode("utf-16"),
     "UTF-16 unmarked": lambda f: saved(f).encode("utf-16-le"),
     "Windows": lambda f: ("Süß, 1. Lauf\n" + saved(f)).replace("\n", "\r\n").encode("cp1252"),
+    "a line of units": lambda f: saved(f).replace("\n", "\ns\tn\tn\tn\tn\n", 1),
     "a title": lambda f: "Time course of my model\n\n" + saved(f),
     "comments": lambda f: "# made today\n# " + saved(f) + "# the end\n",
     "empty rows": lambda f: saved(f, sep=";").replace("\n5.0;", "\n\n;;;;\n5.0;") + "\n\n",
@@ -169,6 +170,7 @@ SPOILT = {
     "more values than": lambda g, f: saved(f, sep=";", decimal=",").replace(";", ","),
     "both commas and points": lambda g, f: saved(f).replace("\n5.0\t", "\n5,0\t"),
     "'oops' under 'time'": lambda g, f: saved(f).replace("\n5.0\t", "\noops\t"),
+    "Line 2 .* '#N/A' under 'time'": lambda g, f: saved(f).replace("\n0.0\t", "\n#N/A\t"),
     "no header": lambda g, f: saved(f, header=False),
     "at least two rows": lambda g, f: saved(f[:0]),
 }
@@ -212,6 +214,19 @@ def test_a_grid_too_coarse_for_the_control_variate_does_not_bias_it():
     ghost = gs.add_ghosts(birth_death(), set={"k": 160, "g": 20})
     table = gs.analyze(ghost, roadrunner_runs(ghost.sbml, 2, 8, 3000), times=2).table
     assert_near(table.sensitivity * table.value, table.stderr * table.value, [8, -8], 0.25)
+
+
+def test_a_parameter_that_an_event_set_and_nobody_reset_is_caught():
+    ghost = gs.add_ghosts(path_of("induction_event"), duration=5)
+    with pytest.raises(gs.GhostsensError, match="not reset between runs"):
+        gs.analyze(ghost, roadrunner_runs(ghost.sbml, 5, 50, 200, reset="reset"), times=5)
+
+
+def test_growth_is_no_steady_state():
+    ghost = gs.add_ghosts(sbml(["make: -> X; k"], {"X": 0}, {"k": 5}))
+    result = gs.analyze(ghost, roadrunner_runs(ghost.sbml, 1000, 2000))
+    assert result.table.status.tolist() == ["unconverged"]
+    assert said(result, "`transient`")
 
 
 def test_a_parameter_without_a_ghost_is_unsupported():

@@ -50,7 +50,8 @@ def test_a_split_keeps_the_net_rate_and_never_goes_negative():
     random = np.random.default_rng(1)
     for _ in range(25):
         terms = [
-            f"{random.choice(['+', '-'])} {random.integers(1, 5)}*{random.choice(['A', 'B', 'A*B', '(4 - B)', 'A/(1 + B)'])}"
+            f"{random.choice(['+', '-'])} "
+            f"{random.integers(1, 5)}*{random.choice(['A', 'B', 'A*B', '(4 - B)', 'A/(1 + B)'])}"
             for _ in range(3)
         ]
         law, (a, b) = f"(3 - A)*({' '.join(terms)})", random.integers(0, 7, 2)

@@ -44,7 +44,10 @@ def test_the_same_model_however_it_was_saved(content, tmp_path):
 
 
 def test_archives(tmp_path):
-    manifest = '<omexManifest><content location="./m/b.xml" master="true"/><content location="a.xml"/></omexManifest>'
+    manifest = (
+        '<omexManifest><content location="./m/b.xml" master="true"/><content '
+        'location="a.xml"/></omexManifest>'
+    )
     two = {"a.xml": birth_death(start=1), "m/b.xml": birth_death(start=2)}
     assert gs.load(archive(tmp_path / "a.omex", two | {"manifest.xml": manifest})).species == {"X": 2}
     with pytest.raises(gs.GhostsensError, match="several models"):
@@ -58,8 +61,10 @@ def hierarchy(definitions, submodels):
         f'<comp:submodel comp:id="{name}" comp:modelRef="{of}"/>' for name, of in submodels.items()
     )
     return (
-        '<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1" comp:required="true" '
-        'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1"><model id="top" substanceUnits="item">'
+        '<sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1" '
+        'comp:required="true" '
+        'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1"><model id="top" '
+        'substanceUnits="item">'
         f"<comp:listOfSubmodels>{parts}</comp:listOfSubmodels></model>{definitions}</sbml>"
     )
 
@@ -171,7 +176,9 @@ def nested(depth):
         lambda: TEXT.replace("<ci> k </ci>", "<apply><plus/>" + "<ci>k</ci>" * 50_000 + "</apply>"),
         lambda: sbml(["r: 100000 A -> ; A"], {"A": 1}),
         lambda: hierarchy(
-            '<comp:listOfModelDefinitions><comp:modelDefinition id="a"><comp:listOfSubmodels><comp:submodel comp:id="s" comp:modelRef="a"/></comp:listOfSubmodels></comp:modelDefinition></comp:listOfModelDefinitions>',
+            '<comp:listOfModelDefinitions><comp:modelDefinition id="a"><comp:listOfSubmodels><comp:submodel '
+            'comp:id="s" '
+            'comp:modelRef="a"/></comp:listOfSubmodels></comp:modelDefinition></comp:listOfModelDefinitions>',
             {"a": "a"},
         ),
     ],

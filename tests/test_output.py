@@ -280,7 +280,10 @@ def test_a_bad_call_exits_with_2_and_one_message(words):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, ghostsens.cli; print({'numpy', 'sympy', 'pandas', 'libsbml', 'COPASI'} & sys.modules.keys())"
+    code = (
+        "import sys, ghostsens.cli; print({'numpy', 'sympy', 'pandas', 'libsbml', 'COPASI'} & "
+        "sys.modules.keys())"
+    )
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
         == "set()\n"

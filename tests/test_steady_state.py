@@ -188,3 +188,10 @@ def test_constant_columns_conservation_and_huge_counts():
     )
     found = row(analyse(model, observe="C", events=1e5), "C", "k")
     assert_near(found.sensitivity, found.stderr, 10 / 9, 0.01)
+
+
+def test_no_time_at_all_still_gives_a_table():
+    result = analyse("toggle_switch", max_seconds=1e-3)
+    assert set(result.table.status) == {"unconverged"}
+    assert result.table.sensitivity.isna().all()
+    assert said(result, "seconds ran out")

@@ -39,6 +39,7 @@ class Estimates:
     bias: np.ndarray = field(default_factory=lambda: np.zeros(1))  # that `controlled` may have
     multiplier_means: np.ndarray | None = None  # like slopes
     independent_samples: np.ndarray | None = None  # [function]
+    relaxation: np.ndarray | float = 0.0  # [function], in a steady state
     inflation: np.ndarray | float = 1.0  # of errors, for few, correlated or skewed samples; [time, function]
     doubts: list[Doubt] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -125,13 +126,17 @@ def heed_alarms(study: Study, alarms: np.ndarray, estimates: Estimates) -> None:
     for (channel, p), raised in zip(study.waking, alarms, strict=False):
         if raised:
             rows = study.feeds[channel][:, None] & (np.arange(len(study.parameters)) == p)
-            reason = f"reweighting cannot see its effect, because {zero_rate(study.network.channels[channel].label)}"
+            reason = (
+                "reweighting cannot see its effect, because "
+                f"{zero_rate(study.network.channels[channel].label)}"
+            )
             estimates.doubts.append(Doubt(rows, reason, "unsupported", withheld=True, final=True))
     if cut := [
         index for index, raised in zip(study.cuttable, alarms[len(study.waking) :], strict=True) if raised
     ]:
         estimates.notes.append(
-            f"The rate law of {listed(study.network.channels[i].label for i in cut)} turned negative and was cut off "
+            f"The rate law of {listed(study.network.channels[i].label for i in cut)} turned negative and was "
+            "cut off "
             "at zero, as COPASI does. If it should run backwards there, mark the reaction reversible."
         )
 

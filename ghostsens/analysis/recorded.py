@@ -7,13 +7,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Protocol
 
 import numpy as np
 
 from ..errors import GhostsensError
 from ..model.timetable import Timetable, just_after
-from ..samples import Samples
+from ..samples import Course, Samples
 from .estimates import FEWEST_FIRINGS, Estimates
 from .jackknife import SLOTS, Noisy, Sums, Tally, add
 from .relaxation import relaxation_times
@@ -29,22 +28,9 @@ _MOST_EDGES = 200
 _BURN_IN = 12  # relaxation times
 
 
-class Run(Protocol):
-    @property
-    def source(self) -> str: ...
-    @property
-    def times(self) -> np.ndarray: ...
-    @property
-    def states(self) -> np.ndarray: ...
-    @property
-    def ghosts(self) -> np.ndarray: ...
-    @property
-    def weights(self) -> np.ndarray: ...
-
-
 @dataclass(frozen=True, eq=False)
 class Record:
-    runs: Sequence[Run]
+    runs: Sequence[Course]
     channels: list[int]  # those that the ghosts count
     complete: bool  # whether the states hold every species
     noise: tuple[float, float]
@@ -70,7 +56,8 @@ def recorded_steady(
             or not spacing
         ):
             raise GhostsensError(
-                f"A steady state needs long runs with one and the same interval between rows, which {run.source} "
+                "A steady state needs long runs with one and the same interval between rows, which "
+                f"{run.source} "
                 "does not have. Export a longer run on an even grid, or give --times for a transient result."
             )
         if record.complete and not network.propensities.at(run.states[:, -1], just_after(last_step)).any():
@@ -79,6 +66,7 @@ def recorded_steady(
     late = np.stack([run.states[:, -(shortest // 2) :] for run in runs[:256]], axis=1)
     study = study.with_support(late.reshape(len(late), -1))
     relaxation = _relaxation(study, late) * spacing
+    relaxation[relaxation > late.shape[2] * spacing / 8] = math.inf  # as a drift would look
     if burn_in is None:
         slowest = (
             float(np.max(relaxation, where=np.isfinite(relaxation), initial=0))
@@ -92,7 +80,8 @@ def recorded_steady(
     lags = lag_ladder(relaxation, spacing, rows, max(room // 3, 1), study.connected.size)
     if room < lags[-1] + 4:
         raise GhostsensError(
-            "After the burn-in, a run is shorter than the lag. Export a longer run, or lower --lag or --burn-in."
+            "After the burn-in, a run is shorter than the lag. Export a longer run, or lower --lag or "
+            "--burn-in."
         )
     plan = SteadyPlan(spacing, lags, relaxation, late[:, 0, -1], just_after(last_step), rows)
 
@@ -141,7 +130,7 @@ def recorded_steady(
             sum(run.states[:, part.stop - 1] - run.states[:, part.start - 1] for run, part in slot)
             for slot in slots
         ]
-        _refuse_other_rates(study, record, tally, np.array(changes), tally.total("flux"))
+        _refuse_other_rates(study, record, tally, np.array(changes), 0.0)
     return study, estimates
 
 
@@ -160,14 +149,15 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
     runs, grid = record.runs, record.runs[0].times
     if len(runs) < 8:
         raise GhostsensError(
-            f"A transient result needs many runs, and there are only {len(runs)}. Repeat the time course some "
-            "hundreds of times, for instance with a Repeat item in COPASI's parameter scan."
+            f"A transient result needs many runs, and there are only {len(runs)}. Repeat the time course "
+            "some hundreds of times, for instance with a Repeat item in COPASI's parameter scan."
         )
     nearest = np.abs(grid[:, None] - times).argmin(axis=0)
     for time, row in zip(times, nearest, strict=True):
         if abs(grid[row] - time) > 1e-5 * time:
             raise GhostsensError(
-                f"There is no row at time {time:g} in {runs[0].source}; the nearest is {grid[row]:g}. Ask for that."
+                f"There is no row at time {time:g} in {runs[0].source}; the nearest is {grid[row]:g}. Ask "
+                "for that."
             )
     marks = np.union1d([0], nearest)
     step = 1 + nearest[-1] // _MOST_EDGES
@@ -175,8 +165,8 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
     for number, run in enumerate(runs, start=1):
         if len(run.times) <= rows[-1] or not np.allclose(run.times[rows], grid[rows], rtol=2e-5, atol=0):
             raise GhostsensError(
-                f"Run {number}, in {run.source}, is cut off before time {times[-1]:g} or has other times than the "
-                "first. Export complete runs with the same settings."
+                f"Run {number}, in {run.source}, is cut off before time {times[-1]:g} or has other times "
+                "than the first. Export complete runs with the same settings."
             )
     edges, outputs = grid[rows].copy(), np.searchsorted(rows, nearest)
     edges[outputs] = times
@@ -225,11 +215,18 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
     estimates.run["events"] = _events(record, tally)
     if record.complete and not (fine or study.question.plain):
         estimates.notes.append(
-            "The plain estimator was used: a control variate needs rows from time 0, and four or more intervals before each time."
+            "The plain estimator was used: a control variate needs rows from time 0, and four or more "
+            "intervals before each time."
         )
-    if fine and not (study.network.events or study.network.uses_time):
+    if fine:
         changes = np.array([(states[:, slot, -1] - states[:, slot, 0]).sum(axis=1) for slot in slots])
-        _refuse_other_rates(study, record, tally, changes, tally.total("coarse_flux"))
+        doubt = 3 * np.abs(tally.total("coarse_flux") - tally.total("flux"))
+        if study.network.events or study.network.uses_time:  # a step may be anywhere in its interval
+            rates = np.array(
+                [study.network.propensities(states[:, :, k], t).sum(axis=1) for k, t in enumerate(edges)]
+            )
+            doubt += np.diff(edges) / 2 @ np.abs(np.diff(rates, axis=0))
+        _refuse_other_rates(study, record, tally, changes, doubt)
     return study, estimates
 
 
@@ -240,9 +237,10 @@ def _events(record: Record, tally: Tally) -> int:
 
 
 def _refuse_other_rates(
-    study: Study, record: Record, tally: Tally, changes: np.ndarray, coarse_flux: np.ndarray
+    study: Study, record: Record, tally: Tally, changes: np.ndarray, doubt: np.ndarray | float
 ) -> None:
     """Ghosts and species must move as fast as our propensities say; `changes` is [slot, variable].
+    `doubt` is the error of the grid in the integral of each propensity.
 
     A run with edited parameters keeps its ghosts and shadows in step, so the weights' own checks miss it.
     """
@@ -255,7 +253,7 @@ def _refuse_other_rates(
     effects = np.column_stack(
         [np.eye(len(network.channels))[:, record.channels], network.stoichiometry[:, free]]
     )
-    allowance = (0.01 * flux[0] + 3 * np.abs(coarse_flux - flux[0])) @ np.abs(effects) + 10
+    allowance = (0.01 * flux[0] + doubt) @ np.abs(effects) + 10
     glimpsed = flux[0] ** 2 <= FEWEST_FIRINGS * tally.total("flux_squared")
     wrong = Noisy.of(moved - flux @ effects).differs_from_zero(1e-6, allowance) & (
         glimpsed @ np.abs(effects) == 0
@@ -265,7 +263,8 @@ def _refuse_other_rates(
             f"'{network.species[i]}'" for i in free
         ]
         raise GhostsensError(
-            f"In the export, {names[int(np.argmax(wrong))]} does not move at the rate that the ghost model gives it. It "
-            "is an export of another model, of other parameter values, or of an inexact method. Analyze it with "
-            "the very file that was run."
+            f"In the export, {names[int(np.argmax(wrong))]} does not move at the rate that the ghost model "
+            "gives it. It is an export of another model, of other parameter values or of an inexact method, "
+            "or values that events set were not reset between runs. Analyze it with the very file that was "
+            "run; if a pulse may fall between two rows, export on a finer grid."
         )

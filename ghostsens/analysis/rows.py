@@ -39,7 +39,7 @@ def _gradient(name: str, means: list[np.ndarray]) -> list[np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Arrays are [time, quantity, parameter], with one parameter for a mean. Slopes are per `Parameter.scale`."""
+    """Arrays are [time, quantity, parameter], with one parameter for a mean."""
 
     mean: Noisy
     slope: Noisy
@@ -47,7 +47,6 @@ class Rows:
     status: np.ndarray
     doubts: list[Doubt]
     connected: np.ndarray  # [quantity, parameter]
-    controlled_share: np.ndarray
 
     @property
     def elasticity(self) -> tuple[Noisy, np.ndarray]:
@@ -139,7 +138,7 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
     for name in ("unconverged", "unsupported"):
         for doubt in doubts:
             status[doubt.rows & (doubt.status == name)] = name
-    return Rows(mean, slope, stderr, status, [d for d in doubts if d.rows.any()], connected, share)
+    return Rows(mean, slope, stderr, status, [d for d in doubts if d.rows.any()], connected)
 
 
 def _largest(slopes: np.ndarray, means: np.ndarray) -> np.ndarray:

@@ -187,6 +187,7 @@ def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[
         slopes=picked[:, 0],
         multiplier_means=multiplier_means[:, None, chosen],
         independent_samples=independent,
+        relaxation=relaxation,
         inflation=student(len(tally), 0.05) / 1.96 / np.sqrt(1 - overlap),
         doubts=doubts + _unexplored(study, plan, tally),
         information=ratio(tally["information"], time) if "information" in tally else None,
@@ -195,10 +196,9 @@ def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[
             "lag": float(plan.lags[chosen].max() * spacing),
             "simulated_time": float(time[0]),
             "spacing": float(spacing),
+            "relaxation_time": float(relaxation.max()),
         },
     )
-    estimates.curve["relaxation"] = relaxation
-    estimates.run["relaxation_time"] = float(relaxation.max())
     if plan.stride:
         estimates.run["lag_steps"] = int(plan.lags[chosen].max() * plan.stride)
     if plan.controls:

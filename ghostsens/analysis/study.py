@@ -198,7 +198,8 @@ class Study:
                 reasons.append("it stands in an observable")
             if reasons:
                 raise GhostsensError(
-                    f"Cannot reweight '{parameter.label}': {reasons[0]}. Run the model again with --set instead."
+                    f"Cannot reweight '{parameter.label}': {reasons[0]}. Run the model again with --set "
+                    "instead."
                 )
         for channel in network.channels:
             law = channel.propensity
@@ -207,7 +208,8 @@ class Study:
                 and self.influence.at_rest(substitute(law, {s: number(v) for s, v in values.items()})) != ZERO
             ):
                 raise GhostsensError(
-                    f"Cannot reweight to a value at which '{channel.label}' fires: it never does now. Use --set."
+                    f"Cannot reweight to a value at which '{channel.label}' fires: it never does now. "
+                    "Use --set."
                 )
         return values
 
@@ -229,8 +231,8 @@ class Study:
         for observable, members in zip(self.observables, self.members, strict=True):
             if not np.isfinite(values[list(members)].sum()):
                 raise GhostsensError(
-                    f"The observable '{observable.label}' is not a number (NaN or infinite) in some states that the "
-                    "model reaches. Guard it, for instance with a small constant in a denominator."
+                    f"The observable '{observable.label}' is not a number (NaN or infinite) in some states "
+                    "that the model reaches. Guard it, for instance with a small constant in a denominator."
                 )
         return values
 
@@ -247,7 +249,8 @@ class Study:
         low, high = round(values.min()), round(values.max())
         if high - low > limits.DISTRIBUTION_VALUES:
             raise GhostsensError(
-                f"'{label}' takes more than {limits.DISTRIBUTION_VALUES:,} values. Bin it, as in floor(({label})/100)."
+                f"'{label}' takes more than {limits.DISTRIBUTION_VALUES:,} values. Bin it, as in "
+                f"floor(({label})/100)."
             )
         margin = (high - low) // 8
         support = range(max(low - margin, 0) if low >= 0 else low - margin, high + margin + 1)

@@ -144,7 +144,7 @@ def _integral(
     rates: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """The integral over time of <sum of da/dk times the jump of u> + Cov(du/dt + A u, W), summed over runs."""
+    """The time integral of <sum of da/dk times the jump of u> + Cov(du/dt + A u, W), summed over runs."""
     assert plan.controls is not None
     basis, table = plan.controls.basis, plan.controls.table
     pieces = table.shape[1] - 1

@@ -8,7 +8,8 @@ from ..model.algebra import ZERO, Expr, Larger, substitute
 from .basis import LINEAR, Basis, build_basis, usable_species, whitener
 from .study import Study
 
-_MOST_CELLS = 10_000_000
+_MOST_CELLS = 10_000_000  # of the table, and of the states in a fit
+_COMFORTABLE_CELLS = 2_000_000
 _MOST_FITTED_STATES = 2000  # at each time
 _PIECES = 6
 
@@ -43,7 +44,7 @@ class Differences:
         self._shape = len(exprs), len(self.usable)
 
     def __call__(self, states: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For states [variable, run, time]: arrays [time, species, by species] and [time, function, by species]."""
+        """From [variable, run, time] to [time, species, by species] and [time, function, by species]."""
         states = states[:, : max(32, 200_000 // (len(self._rows) * len(times) + 1))]
         values = self._program(states.reshape(len(states), -1), np.tile(times, states.shape[1]))
         slopes = np.zeros((len(times), *self._shape))
@@ -75,7 +76,7 @@ def fit_transient_controls(
     scores = [sample.judge(tier) + 0.3 * i for i, tier in enumerate(tiers)] if len(tiers) > 1 else [0.0]
     tier = tiers[int(np.argmin(scores))]
     basis = basis.keep(basis.tiers <= tier)
-    pieces = int(np.clip(_MOST_CELLS // (len(edges) * len(basis) * targets) - 1, 1, _PIECES))
+    pieces = int(np.clip(_COMFORTABLE_CELLS // (len(edges) * len(basis) * targets) - 1, 1, _PIECES))
     generators, ends = sample.project(tier, everything)
     table = sample.backward(generators, ends, pieces)
     if not np.isfinite(table).all():
@@ -120,7 +121,7 @@ class _Sample:
         self._per_particle = np.diff(basis(one_more))[basis.tiers == LINEAR, 0]
 
     def project(self, tier: int, runs: slice) -> tuple[np.ndarray, np.ndarray]:
-        """K with A phi = K phi + constant on each interval, and the functions in terms of phi at each output."""
+        """K with A phi = K phi + constant on each interval, and the functions in terms of phi."""
         drift, slopes = self._differences(self._states[:, runs], self._edges)
         scale, rows = self._per_particle, self._basis.tiers <= tier
         linear = np.flatnonzero(self._basis.tiers[rows] == LINEAR)

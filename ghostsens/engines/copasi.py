@@ -52,7 +52,8 @@ class CopasiSimulator(Simulator):
             network.events or any(law.atoms(Condition, Choose, Floor) for law in laws)
         ):
             raise GhostsensError(
-                "COPASI's Gibson-Bruck method takes neither events nor piecewise laws. Use --algorithm direct."
+                "COPASI's Gibson-Bruck method takes neither events nor piecewise laws. Use "
+                "--algorithm direct."
             )
         self.method = method
         self.sbml = driven.driven_model(network, method == "direct", {})

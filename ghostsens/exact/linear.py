@@ -168,7 +168,7 @@ def solve_linear(study: Study, times: np.ndarray) -> Estimates | None:
     )
     estimates.notes.append("The network is linear, so its moment equations gave the exact answer.")
 
-    # The variance of a rate constant's weight is the expected number of firings; in the steady state, per time.
+    # The variance of a rate constant's weight is the expected firings; in the steady state, per time.
     firings = np.full((len(times), len(study.network.channels)), np.nan)
     firings[:, moments.channels] = np.array(exposures) @ moments.rates.T
     terms = (

@@ -32,7 +32,8 @@ class _Projection:
 def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Study, Estimates]:
     if study.question.needs_exact_weights:
         raise GhostsensError(
-            "--hessian, --fisher and --reweight come from the weights of paths. Use --engine copasi or native."
+            "--hessian, --fisher and --reweight come from the weights of paths. Use --engine copasi "
+            "or native."
         )
     timetable = Timetable(study.network)
     timetable.refuse_continuous_time("the fsp engine")
@@ -83,7 +84,8 @@ def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Stu
         run={"solver": "finite state projection", "states": projection.size, "leak": float(leak)},
     )
     estimates.notes.append(
-        f"Solved on {projection.size:,} states. The errors are those of the truncation: the change that its last growth made."
+        f"Solved on {projection.size:,} states. The errors are those of the truncation: the change that its "
+        "last growth made."
     )
     heed_alarms(study, projection.alarms, estimates)
     return study, estimates

@@ -19,8 +19,8 @@ _DEEPEST = 300_000
 
 def too_many_states(why: str) -> GhostsensError:
     return GhostsensError(
-        f"The states will not fit in a finite state projection: {why}. Observe fewer species, lower --system-size, "
-        "or sample with --engine copasi or native."
+        f"The states will not fit in a finite state projection: {why}. Observe fewer species, lower "
+        "--system-size, or sample with --engine copasi or native."
     )
 
 

@@ -41,7 +41,8 @@ class Layout:
         for character in "<>& ":
             text = text.replace(character, f"\\u{ord(character):04x}")
         model.appendAnnotation(
-            f'<ghostsens:layout xmlns:ghostsens="{_NAMESPACE}" version="{FORMAT_VERSION}">{text}</ghostsens:layout>'
+            f'<ghostsens:layout xmlns:ghostsens="{_NAMESPACE}" '
+            f'version="{FORMAT_VERSION}">{text}</ghostsens:layout>'
         )
 
 

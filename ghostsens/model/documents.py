@@ -187,8 +187,8 @@ def _count_instances(document: Any, model: Any, location: Path | None, count: li
         count[0] += 1
         if count[0] > limits.SUBMODEL_INSTANCES or depth > 50:
             raise GhostsensError(
-                f"The submodels hold themselves, or pass the limit of {limits.SUBMODEL_INSTANCES:,} instances "
-                "or 50 levels. Simplify the hierarchy."
+                f"The submodels hold themselves, or pass the limit of {limits.SUBMODEL_INSTANCES:,} "
+                "instances or 50 levels. Simplify the hierarchy."
             )
         _count_instances(*_definition(document, submodel.getModelRef(), location), count, depth + 1)
 

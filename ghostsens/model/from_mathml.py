@@ -219,7 +219,8 @@ class MathReader:
             )
         else:
             raise GhostsensError(
-                f"The function '{node.getName()}' in {where} is not supported. Write it out in plain arithmetic."
+                f"The function '{node.getName()}' in {where} is not supported. Write it out in plain "
+                "arithmetic."
             )
         nodes, nesting = self._extent(result)
         if nodes > limits.EXPRESSION_NODES or nesting > limits.EXPRESSION_DEPTH:

@@ -104,7 +104,7 @@ def _times(shared: Expr, part: Expr) -> Expr:
 
 
 def _split_term(term: Expr, products: set[Expr], constants: Mapping[str, float]) -> tuple[Expr, Expr]:
-    """A term goes whole to one side: the (total - C) in kf (total - C) - kb C is an amount, not a net rate."""
+    """A term goes whole to one side: in kf (total - C) - kb C, the bracket is an amount, not a rate."""
     if not term.is_Mul:
         return _split(term, products, constants)
     negative = np.prod([sign(factor, constants) or 1 for factor in term.args]) < 0

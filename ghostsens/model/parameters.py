@@ -77,8 +77,8 @@ def select_parameters(network: Network, typed: Sequence[str] | None) -> tuple[Ne
     if not labels:
         reactions = listed((channel.reaction for channel in network.channels), 3)
         raise GhostsensError(
-            f"There is no parameter to study. Name one with --parameter; a reaction's id, such as {reactions}, "
-            "stands for a factor on its rate."
+            "There is no parameter to study. Name one with --parameter; a reaction's id, such as "
+            f"{reactions}, stands for a factor on its rate."
         )
     reactions_known = {channel.reaction for channel in network.channels}
     ids = [*(name for name in network.quantities if not name.startswith("[")), *sorted(reactions_known)]

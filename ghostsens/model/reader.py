@@ -263,7 +263,8 @@ class _Reader:
     def _fixed(self, expr: Expr, reaction: str) -> float:
         if varies(expr):
             raise GhostsensError(
-                f"A stoichiometry of reaction '{reaction}' changes during the run. Use one reaction for each value."
+                f"A stoichiometry of reaction '{reaction}' changes during the run. Use one reaction for "
+                "each value."
             )
         self.in_stoichiometry |= {symbol.name for symbol in expr.free_symbols}
         return value_of(expr, self.constants)
@@ -300,7 +301,8 @@ class _Reader:
         for name, amount in side.items():
             if name in self.counted and not (0 <= amount < 2**53 and abs(amount - round(amount)) < 1e-9):
                 raise GhostsensError(
-                    f"Reaction '{reaction}' has the stoichiometry {amount:g} for '{name}', but particles come "
+                    f"Reaction '{reaction}' has the stoichiometry {amount:g} for '{name}', but "
+                    "particles come "
                     "whole. Multiply its stoichiometries up to whole numbers and divide its rate to match."
                 )
         return {name: round(amount) for name, amount in side.items() if 0.5 < amount < 2**53}
@@ -317,8 +319,9 @@ class _Reader:
             if needed or self.reading.laws == "deterministic":
                 if not needed:
                     self.notes.append(
-                        f"WARNING: the law of '{reaction}' already allows for there being too few '{name}', and "
-                        "is corrected again because the model is declared deterministic. --laws auto avoids that."
+                        f"WARNING: the law of '{reaction}' already allows for there being too few '{name}', "
+                        "and is corrected again because the model is declared deterministic. --laws auto "
+                        "avoids that."
                     )
                 if order > limits.REACTION_ORDER:
                     raise GhostsensError(
@@ -381,8 +384,8 @@ class _Reader:
             )
         if corrected := [channel.label for channel in channels if channel.propensity != channel.law]:
             notes.append(
-                f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and likewise "
-                "for higher orders. --laws stochastic keeps it as written."
+                f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
+                "likewise for higher orders. --laws stochastic keeps it as written."
             )
         return notes
 

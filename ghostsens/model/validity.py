@@ -15,13 +15,14 @@ def refuse_unsupported(model: Any) -> None:
     for index, rule in enumerate(model.getListOfRules()):
         if rule.isAlgebraic():
             raise GhostsensError(
-                f"The algebraic rule '{rule.getMetaId() or index + 1}' ({rule.getFormula()} = 0) has no stochastic "
-                "meaning. Solve it for one variable and write that as an assignment rule."
+                f"The algebraic rule '{rule.getMetaId() or index + 1}' ({rule.getFormula()} = 0) has no "
+                "stochastic meaning. Solve it for one variable and write that as an assignment rule."
             )
         if rule.isRate():
             raise GhostsensError(
-                f"The rate rule for '{rule.getVariable()}' is a differential equation, which a stochastic simulation "
-                "cannot follow. Write it as reactions that make and remove particles, or as a function of time."
+                f"The rate rule for '{rule.getVariable()}' is a differential equation, which a stochastic "
+                "simulation cannot follow. Write it as reactions that make and remove particles, or as a "
+                "function of time."
             )
     if not model.getNumReactions():
         raise GhostsensError("The model has no reactions, so nothing in it is stochastic. Add reactions.")
@@ -80,7 +81,10 @@ def remarks_on_start(network: Network) -> list[str]:
     if lost := [name for name, count in counts.items() if 1e-12 < count < 0.5]:
         size = max(10 * network.particles_per_unit[name] / counts[name] for name in lost)
         cause = f"{listed(lost)} is present in the model but rounds to no particles at all"
-        cure = f"If the amounts are not particle counts, give --system-size {10 ** math.ceil(math.log10(size)):g} or more."
+        cure = (
+            "If the amounts are not particle counts, give --system-size "
+            f"{10 ** math.ceil(math.log10(size)):g} or more."
+        )
         before, after = (
             network.propensities.at(s).any()
             for s in (network.declared_state, network.rounded(network.declared_state))
@@ -114,7 +118,8 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
         culprits = drains(network).get(position) or np.flatnonzero(network.stoichiometry[:, position] < 0)
         raise GhostsensError(
             f"Reaction {listed(network.channels[i].label for i in culprits)} drove the count of "
-            f"'{network.species[position]}' below zero, because its rate does not vanish when there is none left. "
+            f"'{network.species[position]}' below zero, because its rate does not vanish when there is "
+            "none left. "
             "Make the law depend on that species, or give a larger --system-size so that it does not run out."
         )
     if not np.isfinite(propensities.sum()):
@@ -125,7 +130,7 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
             for i in sorted(network.positions_in(channel.propensity))
         ]
         raise GhostsensError(
-            f"The rate of reaction '{channel.label}' is not a number (NaN or infinite)"
-            f"{' at ' + ', '.join(there[:6]) if there else ''}. Guard the law against that, for instance with "
-            "piecewise or a small constant in the denominator."
+            f"The rate of reaction '{channel.label}' is not a number (NaN or "
+            f"infinite){' at ' + ', '.join(there[:6]) if there else ''}. Guard the law against that, for "
+            "instance with piecewise or a small constant in the denominator."
         )

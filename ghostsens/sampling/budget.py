@@ -58,6 +58,11 @@ class Budget:
         in_time = max(self.seconds_left, 0) * self.workers / (event_cost * self._slowness)
         return min(in_time, math.inf if self.events is None else self.events - self.spent)
 
+    def capacity(self, event_cost: float) -> float:
+        """The events that the whole budget could hold at best. Less than the default time is no reason
+        to call a model too large."""
+        return self.events or max(self.max_seconds, DEFAULT_SECONDS) * self.workers / event_cost
+
     def observe_speed(self, predicted: float, seconds: float) -> None:
         if seconds > 0.5:
             self._slowness = seconds * self.workers / predicted

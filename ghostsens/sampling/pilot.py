@@ -59,7 +59,7 @@ class Pilot:
                 self._consult_forecast()
             outcome = self._scout.run(self.ends, 0.0, np.array([first]), self.rate * first, most)
             if outcome is None:
-                raise out_of_work("the end of the burn-in and of the model's timed events")
+                raise out_of_work(budget, "the end of the burn-in and of the model's timed events")
             self.ends, self.elapsed = outcome[0][:, :, -1].T, first
         self.look_for_dead_ends(self.ends)
         self.rate = self._total_rate(self.ends).mean()
@@ -68,10 +68,10 @@ class Pilot:
         affordable = budget.affordable(simulator.event_cost)
         self.relax(np.clip(affordable / 200, 10, 200) / self.rate, min(_EXPLORATION, 0.05 * affordable))
         if not self.duration:
-            raise out_of_work("the burn-in")
+            raise out_of_work(budget, "the burn-in")
 
     def relax(self, duration: float, least: float = 0.0) -> None:
-        """Stages from this duration up, until one is many relaxation times long or the pilot has had its share."""
+        """Stages from this duration up, until one is many relaxation times long or the budget says no."""
         budget, cost = self._budget, self._scout.simulator.event_cost
         most = budget.spent + min(
             _SHARE_OF_BUDGET * budget.affordable(cost) if budget.events else math.inf, _MOST_EVENTS
@@ -109,7 +109,7 @@ class Pilot:
         return self.relaxation * _RELAXATIONS_IN_A_STAGE / 2 > self.duration
 
     def _unvisited(self) -> dict[int, np.ndarray]:
-        """For functions that would tell it from the others: a stable state that the last stage stayed away from."""
+        """A stable state that the last stage stayed away from, for each function that it matters to."""
         trace, found = self.trace.reshape(len(self.trace), -1), dict[int, np.ndarray]()
         for upstream, functions in self._study.groups.items() if len(self._attractors) > 1 else ():
             seen = sorted(upstream)
@@ -166,7 +166,10 @@ class Pilot:
                 f"{self._study.network.state[i]} = {attractor[i]:.0f}"
                 for i in sorted(self._study.upstream[function])[:4]
             )
-            reason = f"the rate equations have another stable state, near {place}, and the pilot did not get there to weigh it"
+            reason = (
+                f"the rate equations have another stable state, near {place}, and the pilot did not get "
+                "there to weigh it"
+            )
             doubts.append(Doubt(np.isin(functions, list(unvisited))[:, None], reason))
         return doubts
 
@@ -190,11 +193,7 @@ class Pilot:
                     future.rates.sum() * relaxation,
                     future.events * (largest > 1e9 or future.path[0].max() > 1e9),
                 )
-                capacity = (
-                    self._budget.affordable(self._scout.simulator.event_cost)
-                    if not self._budget.fixed
-                    else math.inf
-                )
+                capacity = max(self._budget.capacity(self._scout.simulator.event_cost), 1e7)
                 refuse_if_hopeless(
                     study.network, events, max(largest, future.path[0].max()), capacity, "relaxing once"
                 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engines.simulator import Allowance, Simulator
+from ..engines.simulator import Allowance, Overrun, Simulator
 from ..errors import GhostsensError
 from ..model.network import Network
 from ..model.validity import check_states
@@ -82,13 +82,16 @@ def refuse_if_hopeless(
         busiest = network.channels[int(np.argmax(np.nan_to_num(network.propensities.at(state))))].label
         more = " Or allow more work, or try --engine native." if events < MOST_EVENTS_IN_A_RUN else ""
         raise GhostsensError(
-            f"The model is too large to simulate particle by particle: {what} takes about {events:.1g} events, "
-            f"with up to {largest_count:.1g} particles of a species (the busiest reaction is '{busiest}'). "
-            f"{scale_advice(network, events, largest_count)}{more}"
+            f"The model is too large to simulate particle by particle: {what} takes about {events:.1g} "
+            f"events, with up to {largest_count:.1g} particles of a species (the busiest reaction is "
+            f"'{busiest}'). {scale_advice(network, events, largest_count)}{more}"
         )
 
 
-def out_of_work(what: str) -> GhostsensError:
+def out_of_work(budget: Budget, what: str) -> Exception:
+    """When time is up, a run ends with what it has. Too few events are a mistake in the call."""
+    if budget.seconds_left <= 0:
+        return Overrun()
     return GhostsensError(
         f"The budget ran out before {what}. Allow more with --max-seconds or --events, try --engine native, "
         "or see what a run takes with `check`."

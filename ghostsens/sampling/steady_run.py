@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..analysis.estimates import Estimates
-from ..analysis.jackknife import SLOTS, Sums, Tally, add
+from ..analysis.jackknife import SLOTS, Tally
 from ..analysis.rows import shortfall
 from ..analysis.steady import (
     FEWEST_RELAXATIONS,
@@ -15,19 +15,17 @@ from ..analysis.steady import (
     SteadyPlan,
     lag_ladder,
     steady_estimates,
-    steady_sums,
 )
 from ..analysis.steady_controls import fit_steady_controls
 from ..analysis.study import Study
-from ..engines.simulator import Allowance, Simulator
+from ..engines.simulator import Simulator
 from ..errors import GhostsensError
-from ..samples import Samples
 from .budget import TASK_SECONDS, Budget
 from .pilot import CHAINS, Pilot
-from .scouting import Scout, out_of_work
+from .scouting import Scout
+from .steady_tasks import SteadyJob, divide
 from .workers import Workers
 
-_CHUNK_CELLS = 1_000_000
 _LEAST_SECONDS = 0.02  # of simulation: stopping sooner saves nothing that anyone would notice
 _ANALYSIS_SHARE = 0.35  # of the time for events: near the optimum whether rows or events limit precision
 
@@ -41,77 +39,20 @@ class SteadyOptions:
     preaverage: bool | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class _Job:
-    study: Study
-    plan: SteadyPlan
-    simulator: Simulator
-
-    def __call__(
-        self, allowance: Allowance, seed: int, starts: np.ndarray, blocks: int, rows: int
-    ) -> tuple[list[Sums], np.ndarray, float]:
-        """Sums for each block of `rows` rows, the last states, and the events. For the ensemble method each
-        row is a run of its own."""
-        self.simulator.begin(seed, allowance)
-        random, plan = np.random.default_rng([seed, 1]), self.plan
-        cells = (
-            len(self.study.network.state) + len(self.study.network.channels) + 2 * len(self.study.functions)
-        )
-        chunk = max(1, min(65536, _CHUNK_CELLS // (cells + len(self.study.weights))) // len(starts))
-        lead = int(plan.lags[-1])
-        results: list[Sums] = []
-        events, history = 0.0, np.zeros((len(starts), 0, len(self.study.weights)))
-
-        def advance(count: int) -> tuple[Samples, np.ndarray]:
-            nonlocal starts, events, history
-            samples = self._sample(starts, count, random)
-            starts, events = samples.ends, events + samples.events
-            weights = np.concatenate([history, samples.weights], axis=1)
-            history = weights[:, -lead:] - weights[:, -1:]
-            return samples, weights
-
-        for block in range(blocks):
-            sums: Sums = {}
-            size = 1 if plan.ensemble else chunk
-            for done in range(0, rows, size):
-                if plan.ensemble or not (block or done):
-                    for led in range(0, lead, chunk):
-                        advance(min(chunk, lead - led))
-                first_row = 0 if plan.ensemble else block * rows + done
-                sums = add(sums, steady_sums(self.study, plan, *advance(min(size, rows - done)), first_row))
-            results.append(sums)
-        return results, starts, events
-
-    def _sample(self, starts: np.ndarray, rows: int, random: np.random.Generator) -> Samples:
-        plan = self.plan
-        if plan.stride is None:
-            times = plan.clock + plan.spacing * np.arange(1, rows + 1)
-            return self.simulator.sample(starts, plan.clock, np.broadcast_to(times, (len(starts), rows)))
-        # A fixed stride would see only one phase of a periodic chain, such as the even counts.
-        jitter = min(plan.stride - 1, max(1, plan.stride // 8))
-        strides = plan.stride + random.integers(-jitter, jitter + 1, rows)
-        return self.simulator.sample_steps(starts, plan.clock, strides, plan.preaveraged)
-
-
 class SteadyRun:
     def __init__(
         self, study: Study, simulator: Simulator, budget: Budget, workers: Workers, options: SteadyOptions
     ) -> None:
-        self.study, self.simulator, self._budget, self._workers, self._options = (
-            study,
-            simulator,
-            budget,
-            workers,
-            options,
-        )
+        self.study, self.simulator = study, simulator
+        self._budget, self._workers, self._options = budget, workers, options
         self._tally = Tally()
         self._estimates: Estimates | None = None
         self._ensemble = options.method == "ensemble"
         by_steps = options.lag_steps is not None or bool(options.preaverage)
         if by_steps and (self._ensemble or study.question.needs_exact_weights):
             raise GhostsensError(
-                "--lag-steps and --preaverage belong to the time-average method, without Hessian, Fisher information "
-                "or reweighting. Leave one of them out."
+                "--lag-steps and --preaverage belong to the time-average method, without Hessian, Fisher "
+                "information or reweighting. Leave one of them out."
             )
         if budget.runs and not self._ensemble:
             raise GhostsensError(
@@ -151,8 +92,6 @@ class SteadyRun:
                 wanted = self._produced * budget.growth(missing)
                 if self._lengthen_pilot(self._produced + wanted):
                     self._update_plan()
-        if self.estimates() is None:
-            raise out_of_work("the first estimate")
 
     def estimates(self) -> Estimates | None:
         if len(self._tally) > 1:
@@ -188,9 +127,7 @@ class SteadyRun:
     def _lengthen_pilot(self, total_events: float) -> bool:
         """A longer job deserves a better fit, and a better look for slow modes."""
         pilot = self._pilot
-        enough = max(3000 * self._slowest * pilot.rate, 2e6) * (
-            4 if self.study.bins or self.study.distribution else 1
-        )
+        enough = max(3000 * self._slowest * pilot.rate, 2e6) * (4 if self.study.distribution else 1)
         events = min(0.08 * total_events, enough, 0.2 * self._budget.affordable(self.simulator.event_cost))
         duration = events / (CHAINS * pilot.rate)
         if duration < 2 * pilot.duration or np.isinf(pilot.relaxation).any():
@@ -243,9 +180,8 @@ class SteadyRun:
             stuck=pilot.stuck,
         )
         self.simulator, self._tally, self._produced, self._rounds = simulator, Tally(), 0.0, 0
-        self._cost = simulator.event_cost + row_cost / (
-            pilot.rate * spacing
-        )  # of an event with its share of a row
+        # Of an event, with its share of a row.
+        self._cost = simulator.event_cost + row_cost / (pilot.rate * spacing)
         self._fit()
         self._ends = np.empty((0, len(pilot.trace)))
 
@@ -274,7 +210,7 @@ class SteadyRun:
         ]
         if not short or not short[0].any() or np.isinf(self._plan.relaxation).any() or self._budget.runs:
             return False
-        seen = np.maximum(estimates.curve["relaxation"], self._plan.relaxation)
+        seen = np.maximum(estimates.relaxation, self._plan.relaxation)
         seen = np.where(short[0], np.maximum(seen, 2 * self._slowest), seen)
         self._pilot.relax(max(self._pilot.duration, 16 * seen.max()))
         self._pilot.relaxation = np.maximum(self._pilot.relaxation, seen)
@@ -298,32 +234,17 @@ class SteadyRun:
         )
         events = min(wanted, left, math.inf if budget.runs else largest if left > 1.5 * largest else left)
         rows = max(events, 0) / events_per_row
-        tasks = CHAINS
-        while (
-            tasks < SLOTS
-            and events * cost / tasks > TASK_SECONDS
-            and rows / (2 * tasks) > 8 * lead * simulator.lanes
-        ):
-            tasks *= 2
-        blocks = SLOTS // tasks
-        if self._ensemble:
-            per_block = max(1, math.ceil(rows / (lead + 1) / SLOTS - 1e-9))
-            repeats = math.ceil(per_block / 256)
-            lanes, rows_per_block = math.ceil(per_block / repeats), repeats
-        else:
-            lanes = int(np.clip(rows / (tasks * 6 * lead), 1, simulator.lanes))
-            lanes -= lanes % 8 * (lanes > 8)
-            rows_per_block = max(1, round((rows / (tasks * lanes) - lead) / blocks))
+        tasks, lanes, rows_per_block = divide(rows, events * cost, plan, simulator.lanes)
 
         # Chains go on from where they were; new ones branch off the pilot's trace.
         trace = self._pilot.trace.reshape(len(self._pilot.trace), -1)
         fresh = trace[:, np.linspace(trace.shape[1] - 1, 0, tasks * lanes, endpoint=False).astype(int)].T
         starts = np.concatenate([self._ends, fresh])[: tasks * lanes].reshape(tasks, lanes, -1)
-        work = [(budget.next_seed(), part, blocks, rows_per_block) for part in starts]
+        work = [(budget.next_seed(), part, SLOTS // tasks, rows_per_block) for part in starts]
         began, ends = time.time(), []
         allowance = budget.allowance(50 * max(events, 1e6) / tasks + 50 * lead * lanes * events_per_row)
         for sums, last, spent in self._workers.map(
-            _Job(self.study, plan, simulator), work, allowance, events * cost
+            SteadyJob(self.study, plan, simulator), work, allowance, events * cost
         ):
             for block in sums:
                 self._tally.add(block)

@@ -13,7 +13,7 @@ from ..analysis.rows import shortfall
 from ..analysis.study import Study
 from ..analysis.transient import TransientPlan, random_nodes, time_grid, transient_estimates, transient_sums
 from ..analysis.transient_controls import Differences, fit_transient_controls
-from ..engines.simulator import Allowance, Overrun, Simulator
+from ..engines.simulator import Allowance, Simulator
 from .budget import TASK_SECONDS, Budget
 from .scouting import LARGEST_COUNT, MOST_EVENTS_IN_A_RUN, Scout, out_of_work, refuse_if_hopeless
 from .workers import Workers
@@ -93,8 +93,6 @@ class TransientRun:
                     budget.stopped_by = "precision"
                     return
                 wanted = self._runs * budget.growth(missing)
-        if self.estimates() is None:
-            raise out_of_work(f"{FEWEST_RUNS} runs were complete")
 
     def estimates(self) -> Estimates | None:
         if len(self._tally) < 2:
@@ -127,11 +125,7 @@ class TransientRun:
             from ..exact.mean_field import forecast
 
             future = forecast(network, edges[-1])
-            capacity = (
-                math.inf
-                if self._budget.runs
-                else self._budget.affordable(scout.simulator.event_cost) / FEWEST_RUNS
-            )
+            capacity = self._budget.capacity(scout.simulator.event_cost) / FEWEST_RUNS
             refuse_if_hopeless(network, future.events, float(future.path.max()), capacity, "one run")
             self._events_per_run = future.events
             states = self._scout_runs(
@@ -143,7 +137,7 @@ class TransientRun:
         ):
             states = self._scout_runs(scout, runs, edges, 1e3 * _EVENTS_BEFORE_FORECAST)
         if states is None:
-            raise out_of_work("one run was complete")
+            raise out_of_work(self._budget, "one run was complete")
         return states
 
     def _planned_runs(self) -> float:
@@ -165,7 +159,7 @@ class TransientRun:
             runs = int(np.clip(self._planned_runs() / 12, 2, min(2000, 4e6 // (len(edges) * len(states)))))
             pilot = self._scout_runs(scout, runs, edges)
             if pilot is None:
-                raise out_of_work(f"{FEWEST_RUNS} runs were complete")
+                raise out_of_work(self._budget, f"{FEWEST_RUNS} runs were complete")
             states = pilot
         outputs = np.searchsorted(edges, self._times)
         seen = states[:, :, outputs]
@@ -177,13 +171,10 @@ class TransientRun:
         self._plan = TransientPlan(edges, outputs, study.evaluate(seen[:, 0], self._times), controls)
         self.simulator = self.simulator.with_weights(study.weights)
         if not study.question.needs_exact_weights:
-            try:
-                start = self.simulator.timetable.initial_state[None]
-                self.simulator = self.simulator.tuned(
-                    start, 0.0, edges[-1], self._events_per_run, len(edges), budget.allowance()
-                )
-            except Overrun:
-                raise out_of_work(f"{FEWEST_RUNS} runs were complete") from None
+            start, events = self.simulator.timetable.initial_state[None], self._events_per_run
+            self.simulator = self.simulator.tuned(
+                start, 0.0, edges[-1], events, len(edges), budget.allowance()
+            )
 
     def _round(self, wanted: float, first: bool) -> bool:
         """Does about this many runs. False when the budget has no more."""

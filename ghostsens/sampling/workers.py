@@ -24,6 +24,7 @@ from ..errors import GhostsensError
 Job = Callable[..., Any]  # called with an allowance, then a task's arguments
 _WORTH_SENDING = 0.05  # seconds of work, once the processes are up
 _WORTH_STARTING = 1.0
+_SECONDS_TO_START = 3.0
 _IDLE_SECONDS = 300
 
 
@@ -150,6 +151,7 @@ class Workers:
         favour short trajectories. `seconds` is a guess at the work."""
         running = _Pool.executor is not None and _Pool.size == self.count
         worth_it = seconds > _WORTH_SENDING if running else seconds + self._seconds_here > _WORTH_STARTING
+        worth_it &= running or allowance.deadline - time.time() > _SECONDS_TO_START
         if self._client is not None:
             results = self._on_cluster(job, tasks, allowance)
         elif self.count > 1 and len(tasks) > 1 and worth_it:
@@ -205,7 +207,8 @@ class Workers:
                 yield self._await(future, allowance)
         except (KilledWorker, OSError, ImportError) as error:
             raise GhostsensError(
-                f"The cluster could not do the work: {error}. Check that its workers are up and have this ghostsens."
+                f"The cluster could not do the work: {error}. Check that its workers are up and have this "
+                "ghostsens."
             ) from None
         finally:
             client.cancel(futures)

@@ -83,7 +83,8 @@ def _match(
         names, kind = hits[0]
         if len(names) > 1 or (names[0] in found and found[names[0]][1] == kind):
             raise GhostsensError(
-                f"The column '{column}' may be {listed(names) if len(names) > 1 else 'a repeat of an earlier one'}. "
+                f"The column '{column}' may be "
+                f"{listed(names) if len(names) > 1 else 'a repeat of an earlier one'}. "
                 "Export with SBML ids as titles (use_sbml_id=True in basico), each once."
             )
         if names[0] not in found or kind == "count":
@@ -98,6 +99,9 @@ def _readings(table: Table, quantities: Mapping[str, Quantity]) -> Iterator[dict
     for by_id in (True, False):
         try:
             found = _match(table.columns, quantities, by_id)
+            found = {
+                name: place for name, place in found.items() if not np.isnan(table.values[place[0]]).all()
+            }
         except GhostsensError as error:
             errors.append(error)
             continue
@@ -129,15 +133,16 @@ def _objections(
             )
         ):
             fractions.append(
-                f"'{name}' is {counts[off[0]]:.6g} particles at time {time[off[0]]:g}, which is no whole number. "
-                "This looks like a deterministic run (or numbers with thousands separators). "
-                "Run the ghost model with an exact stochastic method, such as the direct method"
+                f"'{name}' is {counts[off[0]]:.6g} particles at time {time[off[0]]:g}, which is no whole "
+                "number. This looks like a deterministic run (or numbers with thousands separators). Run "
+                "the ghost model with an exact stochastic method, such as the direct method"
             )
             continue
         if len(off := np.flatnonzero((time == 0) & ~np.isclose(whole, quantity.start, rtol=1e-5, atol=0))):
             starts.append(
-                f"'{name}' starts at {whole[off[0]]:g}, but at {quantity.start:g} in the ghost model. It is an export "
-                "of another model, or the model was not reset between runs. Run this ghost model from its initial state"
+                f"'{name}' starts at {whole[off[0]]:g}, but at {quantity.start:g} in the ghost model. It is "
+                "an export of another model, or the model was not reset between runs. Run this ghost model "
+                "from its initial state"
             )
         steps = np.diff(whole[:10_000]).astype(np.int64)
         if factor != 1 or quantity.volume != 1:
@@ -166,7 +171,8 @@ def read_counts(table: Table, quantities: Mapping[str, Quantity]) -> dict[str, n
         > 1
     ):
         raise GhostsensError(
-            f"It is unclear whether the titles of {table.name} are ids or display names. Export with SBML ids as titles."
+            f"It is unclear whether the titles of {table.name} are ids or display names. Export with SBML "
+            "ids as titles."
         )
     # Of two readings in whole numbers, the larger is a multiple of the other only because it is wrong.
     reading = min(fitting, key=lambda reading: sum(factor for _, factor in reading.values()))
@@ -189,6 +195,7 @@ def _refuse_rounding(table: Table, name: str, values: np.ndarray, factor: float)
     coarse = np.unique(values[np.abs(values * factor) >= (1e6 if factor == 1 else 1e5)][:100_000])
     if len(coarse) > 3 and has_six_digits(coarse):
         raise GhostsensError(
-            f"In {table.name}, the counts of '{name}' are rounded to 6 digits, which ruins the weights. Write the "
-            "time course with a report of precision 12 or more, such as the one in the .cps that `ghost` makes."
+            f"In {table.name}, the counts of '{name}' are rounded to 6 digits, which ruins the weights. "
+            "Write the time course with a report of precision 12 or more, such as the one in the .cps that "
+            "`ghost` makes."
         )

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -14,24 +13,12 @@ from ...model.algebra import value_of, varies
 from ...model.network import Network
 from ...model.timetable import Timetable, just_after
 from ...model.weights import Weights
+from ...samples import Course
 from ..ledger import term_increments
 from .columns import Quantity, has_six_digits, header_test, read_counts, time_column
 from .tables import Table, read_table
 
 _CHUNK_ROWS = 50_000
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    source: str
-    times: np.ndarray  # [row]
-    states: np.ndarray  # [variable, row]; the initial value where a column is missing
-    ghosts: np.ndarray  # [ghosted channel, row]
-    weights: np.ndarray  # [row, weight]
-
-    def at(self, rows: np.ndarray, times: np.ndarray, weights: np.ndarray | None = None) -> "Run":
-        chosen = self.weights[rows] if weights is None else weights
-        return Run(self.source, times, self.states[:, rows], self.ghosts[:, rows], chosen)
 
 
 class Exports:
@@ -101,7 +88,8 @@ class Exports:
         times = table.values[time_column(table.columns)].copy()
         if len(times) < 2 or not np.isfinite(times).all() or times.min() < 0:
             raise GhostsensError(
-                f"The Time column of {table.name} needs at least two rows, all numbers from 0 up. Export the whole time course."
+                f"The Time column of {table.name} needs at least two rows, all numbers from 0 up. Export the "
+                "whole time course."
             )
         last = table.values[-1]
         if (
@@ -176,7 +164,8 @@ class Exports:
                 reason = f"reaction '{label}' has no ghost. Make the ghost model again with this parameter"
             elif not (weights.counted[term] or self.every_firing):
                 reason = (
-                    f"it is not a plain factor of the rate of '{label}', so a table on a time grid cannot give its weight. "
+                    f"it is not a plain factor of the rate of '{label}', so a table on a time grid cannot "
+                    "give its weight. "
                     "Export every event (automatic step size, all species), or use `steady` or `transient`"
                 )
             else:
@@ -185,13 +174,14 @@ class Exports:
         self._mixing = weights.mixing.copy()
         self._mixing[:, list(self.unavailable)] = 0
 
-    def _run(self, source: str, times: np.ndarray, columns: Mapping[str, np.ndarray]) -> Run:
+    def _run(self, source: str, times: np.ndarray, columns: Mapping[str, np.ndarray]) -> Course:
         network, layout = self._network, self._layout
         for name in layout.added_species:
             if name in columns and len(fall := np.flatnonzero(np.diff(columns[name]) < 0)):
                 raise GhostsensError(
-                    f"In {source}, the ghost '{name}' falls at time {times[fall[0] + 1]:g}, which a ghost never does. "
-                    "A line is cut off or out of order, or this is no export of the ghost model. Export it again."
+                    f"In {source}, the ghost '{name}' falls at time {times[fall[0] + 1]:g}, which a ghost "
+                    "never does. A line is cut off or out of order, or this is no export of the ghost "
+                    "model. Export it again."
                 )
         ghosts = np.array([columns[layout.ghosts[self._reactions[c]]] for c in self.channels]).reshape(
             -1, len(times)
@@ -199,7 +189,7 @@ class Exports:
         states = self._states(times, columns)
         self._check_balance(source, states, ghosts)
         if self.every_firing:
-            return Run(source, times, states, ghosts, self._exact_weights(times, states, ghosts))
+            return Course(source, times, states, ghosts, self._exact_weights(times, states, ghosts))
         times = _regular(times)
         weights = np.zeros((len(times), self._mixing.shape[1]))
         for term in np.flatnonzero(self._mixing.any(axis=1)):
@@ -219,7 +209,7 @@ class Exports:
                 weights[:, column] += self._mixing[term, column] * (
                     ghosts[self.channels.index(channel)] - integral
                 )
-        return Run(source, times, states, ghosts, weights)
+        return Course(source, times, states, ghosts, weights)
 
     def _exact_weights(self, times: np.ndarray, states: np.ndarray, ghosts: np.ndarray) -> np.ndarray:
         self._timetable.refuse_continuous_time("an export")
@@ -234,11 +224,12 @@ class Exports:
             weights[part][1:] = weights[low] + np.cumsum(steps.T @ self._mixing, axis=0)
         return weights
 
-    def hold(self, run: Run, times: np.ndarray) -> Run:
+    def hold(self, run: Course, times: np.ndarray) -> Course:
         """A record of every firing, seen at other times."""
         rows = np.maximum(np.searchsorted(run.times, times, side="right") - 1, 0)
         rates = self._weights.rates(run.states[:, rows], times).T @ self._mixing
-        return run.at(rows, times, run.weights[rows] - rates * (times - run.times[rows])[:, None])
+        weights = run.weights[rows] - rates * (times - run.times[rows])[:, None]
+        return Course(run.source, times, run.states[:, rows], run.ghosts[:, rows], weights)
 
     def _check_balance(self, source: str, states: np.ndarray, ghosts: np.ndarray) -> None:
         """Where all reactions of a species have ghosts, those account for its every change."""
@@ -252,8 +243,9 @@ class Exports:
                 and np.ptp(states[i] - network.stoichiometry[self.channels, i] @ ghosts)
             ):
                 raise GhostsensError(
-                    f"In {source}, the changes of '{name}' do not add up to the firings that the ghosts count. "
-                    "It is an export of another model, or its last line is cut off. Export this ghost model again."
+                    f"In {source}, the changes of '{name}' do not add up to the firings that the ghosts "
+                    "count. It is an export of another model, or its last line is cut off. Export this "
+                    "ghost model again."
                 )
 
 
@@ -276,7 +268,7 @@ def _regular(times: np.ndarray) -> np.ndarray:
     return grid if (np.abs(grid - times) <= 1e-5 * grid).all() else times
 
 
-def _refuse_repeats(runs: Sequence[Run]) -> None:
+def _refuse_repeats(runs: Sequence[Course]) -> None:
     """Short runs can agree by chance, so they count as repeats only if a whole series of them does."""
     seen: dict[bytes, int] = {}
     digest, changes, first = hashlib.sha256(), 0, 0
@@ -289,7 +281,8 @@ def _refuse_repeats(runs: Sequence[Run]) -> None:
         if changes >= 60:
             if (earlier := seen.setdefault(digest.digest(), first)) != first:
                 raise GhostsensError(
-                    f"The same run is given twice, in {runs[earlier].source} and in {run.source}, which would make "
+                    f"The same run is given twice, in {runs[earlier].source} and in {run.source}, which "
+                    "would make "
                     "the error bars too small. Give each file once, and switch off the fixed random seed."
                 )
             digest, changes, first = hashlib.sha256(), 0, index + 1

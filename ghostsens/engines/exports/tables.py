@@ -22,7 +22,9 @@ from ...files import checked_input, marked_encoding
 IsHeader = Callable[[Sequence[str]], bool]
 _LINES_BEFORE_HEADER = 200
 _CHUNK_CHARACTERS = 4_000_000
-_COMMENT = re.compile(r"""^[\s"']*(#|%|//)+\s*""")
+_COMMENT = re.compile(
+    r"""^[\s"']*(#|%|//|```\w*)+(?!N/A|[A-Z/0]+[!?])\s*"""
+)  # but not a spreadsheet's #DIV/0!
 _BLANK = re.compile(r"""^[\s,;|"']*$""")
 
 
@@ -64,7 +66,8 @@ def _from_frame(frame: pd.DataFrame, is_header: IsHeader) -> Table:
     columns = [str(name) for name in frame.columns]
     if not is_header(columns):
         raise GhostsensError(
-            "The DataFrame does not have Time and the species of this ghost model. Give the whole time course of that model."
+            "The DataFrame does not have Time and the species of this ghost model. Give the whole time "
+            "course of that model."
         )
     values = np.array(
         [pd.to_numeric(frame.iloc[:, i], errors="coerce") for i in range(len(columns))], dtype=float
@@ -79,7 +82,8 @@ def _sheet_as_text(path: Path, is_header: IsHeader) -> str:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > limits.SPREADSHEET_BYTES:
                 raise GhostsensError(
-                    f"'{path.name}' expands past the limit of {limits.SPREADSHEET_BYTES / 1e6:.0f} MB. Save it as text."
+                    f"'{path.name}' expands past the limit of {limits.SPREADSHEET_BYTES / 1e6:.0f} MB. Save "
+                    "it as text."
                 )
         with open(path, "rb") as stream:
             found = []
@@ -142,7 +146,8 @@ def _from_text(name: str, text: io.TextIOBase, is_header: IsHeader) -> Table:
                 columns.pop()
             return _Body(name, columns, separator, is_header, number).read(text)
     raise GhostsensError(
-        f"'{name}' has no header line that names Time and the species of this ghost model. Run that model, and save its time course with column titles."
+        f"'{name}' has no header line that names Time and the species of this ghost model. Run that model, "
+        "and save its time course with column titles."
     )
 
 
@@ -158,7 +163,7 @@ class _Body:
             line,
         )
         self._marks: set[str] = set()
-        self._text_columns: set[int] | None = None
+        self._text_columns: dict[int, GhostsensError] | None = None  # and what to say if a number follows
 
     def read(self, text: io.TextIOBase) -> Table:
         parts, chunk = [np.empty((len(self._columns), 0))], "\n"
@@ -191,7 +196,7 @@ class _Body:
                     and np.isfinite(values[:count]).all()
                     and np.isnan(values[count:]).all()
                 ):
-                    self._marks |= marks
+                    self._marks, self._text_columns = self._marks | marks, self._text_columns or {}
                     return values[:count]
         rows = [self._row(line, self._line + i) for i, line in enumerate(chunk.split("\n"), start=1)]
         return (
@@ -211,23 +216,32 @@ class _Body:
             return None
         if _COMMENT.match(line) or (cells and all(cell.lower() in ("", "nan", "-nan") for cell in cells)):
             return None
-        if len(cells) < count or not (cells[count - 1] or count - 1 in (self._text_columns or {count - 1})):
+        filled = self._text_columns is None or count - 1 in self._text_columns
+        if len(cells) < count or not (filled or cells[count - 1]):
             raise GhostsensError(
-                f"{where} is cut off: it has fewer than the {count} values of the header. If the run was stopped "
-                "or the copy is incomplete, export it again, or delete that line."
+                f"{where} is cut off: it has fewer than the {count} values of the header. If the run was "
+                "stopped or the copy is incomplete, export it again, or delete that line."
             )
         if any(cells[count:]):
             raise GhostsensError(
-                f"{where} has more values than the header has names. If commas both separate the values and mark "
-                "decimals, save the file with tabs or semicolons."
+                f"{where} has more values than the header has names. If commas both separate the values and "
+                "mark decimals, save the file with tabs or semicolons."
             )
         values = [self._number(cell, where) for cell in cells[:count]]
-        if self._text_columns is None:
-            self._text_columns = {i for i, value in enumerate(values) if np.isnan(value)}
-        for index in {i for i, value in enumerate(values) if not np.isfinite(value)} - self._text_columns:
-            raise GhostsensError(
-                f"{where} has '{cells[index][:40]}' under '{self._columns[index]}', which is not a number. Correct or export it again."
+        faults = {
+            i: GhostsensError(
+                f"{where} has '{cells[i][:40]}' under '{self._columns[i]}', which is not a number. "
+                "Correct it, or export it again."
             )
+            for i, value in enumerate(values)
+            if not np.isfinite(value)
+        }
+        if self._text_columns is None:
+            if len(faults) == count:  # a line of units under the titles
+                return None
+            self._text_columns = faults
+        for index in faults.keys() ^ self._text_columns.keys():
+            raise faults.get(index) or self._text_columns[index]
         return values
 
     def _number(self, cell: str, where: str) -> float:
@@ -238,7 +252,7 @@ class _Body:
         self._marks |= {mark for mark in ",." if mark in cell}
         if len(self._marks) > 1:
             raise GhostsensError(
-                f"{where} has '{cell}', but the file uses both commas and points in numbers, so it is unclear "
-                "which marks decimals. Save it without thousands separators."
+                f"{where} has '{cell}', but the file uses both commas and points in numbers, so it is "
+                "unclear which marks decimals. Save it without thousands separators."
             )
         return value

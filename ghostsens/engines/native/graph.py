@@ -200,7 +200,8 @@ class GraphSimulator(NativeSimulator):
             self.check(work.state[:-1], max(work.moment[kernel.CLOCK], work.moment[kernel.NOW]))
             names = listed(network.channels[c].label for c in self.timetable.continuous)
             raise GhostsensError(
-                f"The rate of {names} is not a number soon after time {work.moment[kernel.NOW]:g}. Guard the law against that."
+                f"The rate of {names} is not a number soon after time {work.moment[kernel.NOW]:g}. Guard the "
+                "law against that."
             )
         if status != kernel.FINISHED:
             raise (bad_assignment if status == kernel.BAD_ASSIGNMENT else endless_events)(

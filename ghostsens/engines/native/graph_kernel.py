@@ -1,8 +1,8 @@
 """The direct method for one trajectory of any network, driven by tables, so that it is compiled only once.
 
 A firing updates only the rates that depend on it, and brings only their integrals up to date. Channels
-are chosen by the sums of groups, then within one. Mass-action rates are computed here; other formulas come from the
-model's own compiled function, `evaluate(formula, state, time, constants)`.
+are chosen by the sums of groups, then within one. Mass-action rates are computed here; other formulas come
+from the model's own compiled function, `evaluate(formula, state, time, constants)`.
 
 A slot is a rate with its integral: the propensities first, then the rates of the other terms.
 """
@@ -336,7 +336,7 @@ def simulate(
     terms: Any,
 ) -> int:
     """Fills `states`, [run, row, variable], and `terms`, [run, row, slot]: jumps less integrals. Rows are at
-    `times` or, if there are any, after `strides`. Returns PAUSED after about `fuel` firings, to be called again."""
+    `times` or, if there are any, after `strides`. Returns PAUSED after about `fuel` firings."""
     progress = w.progress
     while progress[RUN] < len(starts):
         run = progress[RUN]

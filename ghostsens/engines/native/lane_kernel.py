@@ -108,7 +108,8 @@ class _Kernel(Emitter):
             self.do(f"store {kind} {self.load(array, index, kind)}, ptr {name}")
         self.do("br label %row\nrow:")
         self.do(
-            f"br i1 {self.value(f'icmp slt i64 {self._control(ROW)}, {self._control(ROWS)}')}, label %begin, label %leave\nbegin:"
+            f"br i1 {self.value(f'icmp slt i64 {self._control(ROW)}, {self._control(ROWS)}')}, label %begin, "
+            "label %leave\nbegin:"
         )
         stop = self.load("%stops", self._control(ROW), "i64" if self._by_steps else self.real)
         self.do("br label %guard\nguard:")

@@ -27,6 +27,8 @@ def _kernel(structure: Structure, width: int, by_steps: bool, preaverage: bool) 
 
 
 class LaneSimulator(NativeSimulator):
+    _tables: np.ndarray | None = None
+
     @property
     def lanes(self) -> int:  # type: ignore[override]
         """Enough independent vectors to hide the latency of a step, while they still fit the registers."""
@@ -75,7 +77,7 @@ class LaneSimulator(NativeSimulator):
         largest = max((work[count].max() for _, count in structure.tables), default=0)
         if largest >= _LONGEST_TABLE / 2:
             return replace(structure, tables=()), np.zeros((0, 0))
-        tables = self.__dict__.get("_tables")
+        tables = self._tables
         if tables is None or tables.shape[1] <= largest:
             counts = np.broadcast_to(
                 np.arange(max(256, 2 * largest), dtype=float),

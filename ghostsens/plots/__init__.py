@@ -1,0 +1,9 @@
+"""Pictures of a result. Each function draws on the axes that it is given, or on new ones, and returns them.
+
+Series differ in marker and line as well as in colour, so they survive printing in grey. An estimate that
+is not `ok` is hollow or hatched, and one that is missing is marked, never drawn as zero.
+"""
+
+from .pictures import correlation, distribution, heat_map, over_time, ranked, sweep, weights
+
+__all__ = ["correlation", "distribution", "heat_map", "over_time", "ranked", "sweep", "weights"]
