@@ -46,6 +46,10 @@ def test_statistics_of_gene_expression_in_closed_form():
     assert row(result, "cov(M,N)", "k")["mean"] == pytest.approx(23 * 3.2 / 0.136)
 
 
+def test_the_fano_factor_of_a_large_count_has_a_useful_error():
+    assert_matches_fsp("constitutive_expression", 0.2, engine="native", observe="fano(N)", events=2e7)
+
+
 @WHEN
 def test_a_parameter_in_the_observable(when, engine):
     assert_matches_fsp(birth_death(), 0.05, engine=engine, observe=["g*X", "X^2/k"], events=2e5, **when)

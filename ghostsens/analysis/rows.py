@@ -107,10 +107,13 @@ def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str
     connected = spread(study.connected)[0]
     share, bias = np.zeros((2, *slope.value.shape))
     if estimates.controlled is not None:
-        # The slope of a variance is a small difference of large terms, and needs means as good as the slopes.
-        best_means = estimates.means if estimates.controlled_means is None else estimates.controlled_means
-        controlled = Noisy.of(chain(estimates.controlled, best_means))
-        bias = chain(np.broadcast_to(estimates.bias, (1, *shape)), best_means[:1], magnitude=True)[0]
+        controlled = Noisy.of(chain(estimates.controlled, estimates.means))
+        bias = chain(np.broadcast_to(estimates.bias, (1, *shape)), estimates.means[:1], magnitude=True)[0]
+        if estimates.controlled_means is not None and any(name != "mean" for name, _ in quantities):
+            # The slope of a variance is a small difference of large terms. The sample's own means cancel
+            # their noise about twice over, and the controlled means not at all, so a mixture is best.
+            other = Noisy.of(chain(estimates.controlled, estimates.controlled_means))
+            controlled = blend(controlled, other, np.zeros_like(bias))[0]
         gap = Noisy(slope.value - controlled.value, slope.deviations - controlled.deviations)
         apart = gap.differs_from_zero(1e-6, floor=3 * bias + ERROR_FLOOR * _largest(slope.value, mean.value))
         fresh = ~np.any([np.zeros_like(apart), *(doubt.rows for doubt in doubts)], axis=0)
