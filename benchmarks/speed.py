@@ -34,10 +34,13 @@ def rate(call, model, warm, work, unit="events", workers=1, **options):
 
 def fresh(code, **environment):
     """For `code` in a new process: its seconds, its peak memory in MB (on Linux), and what it prints."""
-    lines = ["import time, ghostsens as gs, ghostsens.api", "began = time.time()", code]
-    lines.append(
-        "print(time.time() - began, [l for l in open('/proc/self/status') if 'VmHWM' in l][0].split()[1])"
-    )
+    lines = [
+        "import time, ghostsens as gs, ghostsens.api",
+        "peak = lambda pid: int(open(f'/proc/{pid}/status').read().split('VmHWM:')[1].split()[0]) / 1e3",
+        "began = time.time()",
+        code,
+        "print(time.time() - began, peak('self'))",
+    ]
     done = subprocess.run(
         [sys.executable, "-c", "\n".join(lines)],
         capture_output=True,
@@ -46,19 +49,27 @@ def fresh(code, **environment):
         env=os.environ | environment,
     )
     *said, last = done.stdout.splitlines()
-    seconds, kilobytes = map(float, last.split())
-    return seconds, kilobytes / 1e3, " ".join(said)
+    seconds, megabytes = map(float, last.split())
+    return seconds, megabytes, " ".join(said)
 
 
 def scaling(engine, events):
     one, two = (
-        rate(gs.steady_state, "constitutive_expression", events / 4, events, engine=engine, workers=n)
+        rate(gs.steady_state, "constitutive_expression", events / 8, events, engine=engine, workers=n)
         for n in (1, 2)
     )
-    report("two workers over one", f"{two / one:.2f}")
-    call = "gs.steady_state('constitutive_expression', engine={!r}, events={}, workers=1)"
-    small, large = (fresh(call.format(engine, n))[1] for n in (events / 10, events))
-    report(f"peak memory at {events / 10:.0e} and {events:.0e} events", f"{small:.0f} and {large:.0f} MB")
+    report(f"two workers over one, at {events:.0e} events", f"{two / one:.2f}")
+
+
+def memory(engine, events):
+    for work in (events / 10, events):
+        _, parent, worker = fresh(
+            "from ghostsens.sampling import workers\n"
+            "workers._WORTH_STARTING = 0\n"
+            f"gs.steady_state('constitutive_expression', engine={engine!r}, events={work}, workers=2)\n"
+            "print(max(map(peak, workers._Pool.executor._processes)))"
+        )
+        report(f"peak memory at {work:.0e} events: worker, parent", f"{float(worker):.0f}, {parent:.0f} MB")
 
 
 def copasi(folder):
@@ -80,6 +91,7 @@ def copasi(folder):
             f"{ours * peers.copasi_seconds(path, time, loops):.1f} ({ours:,.0f})",
         )
     scaling("copasi", 8e7)
+    memory("copasi", 8e7)
     command = [Path(sys.executable).with_name("ghostsens"), "--help"]
     seconds = [timed(lambda: subprocess.run(command, capture_output=True, check=True))[1] for _ in range(5)]
     report("ghostsens --help", f"{np.median(seconds):.2f} s")
@@ -101,6 +113,13 @@ def native(folder):
             f"{name}: pre-averaged and exact times, over {best} ({others[best]:.1e})",
             " and ".join(f"{r / others[best]:.1f} ({r:.1e})" for r in ours),
         )
+    large_networks(folder)
+    scaling("native", 1e10)
+    memory("native", 3e9)
+    compiling(folder)
+
+
+def large_networks(folder):
     expected = pd.read_csv(folder / "expected.csv")
     for row in expected[expected.reactions >= 100].itertuples():
         model, duration = gs.load(folder / row.file), row.time
@@ -115,12 +134,22 @@ def native(folder):
             peers.copasi_seconds(folder / row.file, duration)
             - peers.copasi_seconds(folder / row.file, duration * 1e-9)
         )
-        ours = rate(gs.transient, model, 1e6, 4e7, times=duration, observe=row.observable, engine="native")
+        ours = rate(
+            gs.transient,
+            model,
+            int(16 * events),
+            5e7,
+            times=duration,
+            observe=row.observable,
+            engine="native",
+        )
         report(
             f"{row.file[:-4]}, {row.reactions} reactions, all parameters: over bare COPASI",
             f"{ours / bare:.1f} ({ours:.1e})",
         )
-    scaling("native", 4e9)
+
+
+def compiling(folder):
     for model in ("toggle_switch", str(folder / "BIOMD0000000293.xml")):
         with tempfile.TemporaryDirectory() as cache:
             call = f"gs.transient({model!r}, 1e-3, engine='native', runs=64, plain=True, workers=1)"
@@ -142,12 +171,12 @@ def sizes():
         ghost.save(f"{folder}/ghost.xml")
         for rows in (10**6, 10**7):
             np.savetxt(f"{folder}/export.txt", frame[:rows], "%.12g", "\t", header="\t".join(frame.columns))
-            seconds, memory, _ = fresh(f"gs.analyze('{folder}/ghost.xml', '{folder}/export.txt')")
-            report(f"analyze, an export of {rows:.0e} rows", f"{seconds:.1f} s, {memory:.0f} MB")
+            seconds, peak, _ = fresh(f"gs.analyze('{folder}/ghost.xml', '{folder}/export.txt')")
+            report(f"analyze, an export of {rows:.0e} rows", f"{seconds:.1f} s, {peak:.0f} MB")
     reactions = ["mx: -> 10 X; a/(1 + Y/c)", "dx: X -> ; g*X", "my: -> 10 Y; b/(1 + X/c)", "dy: Y -> ; h*Y"]
     model = sbml(reactions, {"X": 300, "Y": 300}, {"a": 40, "b": 40, "c": 1000, "g": 1, "h": 1})
-    seconds, memory, said = fresh(f"print(gs.steady_state({model!r}, engine='fsp').run['states'])")
-    report(f"fsp, {int(said):,} states of two species, five parameters", f"{seconds:.0f} s, {memory:.0f} MB")
+    seconds, peak, said = fresh(f"print(gs.steady_state({model!r}, engine='fsp').run['states'])")
+    report(f"fsp, {int(said):,} states of two species, five parameters", f"{seconds:.0f} s, {peak:.0f} MB")
 
 
 if __name__ == "__main__":

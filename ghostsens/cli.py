@@ -283,12 +283,12 @@ def check(model: str, **settings: Any) -> None:
     click.echo(gs.check(model, **_given(settings)))
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show must not cost the result
             stream.reconfigure(errors="replace")
     try:
-        commands.main(prog_name="ghostsens")
+        commands.main(words, prog_name="ghostsens")
     except GhostsensError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2)

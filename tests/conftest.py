@@ -1,4 +1,9 @@
+import os
+
 import pytest
+
+# The tests already run on all cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,13 +1,17 @@
 """The models with exact answers, and the comparison that every statistical test makes."""
 
+import io
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import ghostsens as gs
+from ghostsens.cli import main
 
 ROOT = Path(__file__).parents[1]
 MODELS = ROOT / "tests/models"
@@ -81,8 +85,14 @@ def said(result, text):
     return any(text in note for note in result.notes)
 
 
-def cli(*words, cwd=None):
+def cli(*words, cwd="."):
+    """The command line in this process, which saves seconds of imports for each call."""
+    out, err, words = io.StringIO(), io.StringIO(), list(map(str, words))
+    with chdir(cwd), redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as ended:
+        main(words)
+    return subprocess.CompletedProcess(words, ended.value.code, out.getvalue(), err.getvalue())
+
+
+def cli_process(*words):
     command = [sys.executable, "-m", "ghostsens", *map(str, words)]
-    return subprocess.run(
-        command, capture_output=True, text=True, encoding="utf-8", cwd=cwd, check=False, timeout=120
-    )
+    return subprocess.run(command, capture_output=True, text=True, encoding="utf-8", check=False, timeout=120)

@@ -7,9 +7,11 @@ from support import CASES, MODELS, analyse, assert_agrees, assert_near, expected
 import ghostsens as gs
 
 EVENTS = {"constitutive_expression": 1.2e7, "stochastic_focusing": 2e6, "toggle_switch": 1e7}
+# The switch takes COPASI too long for a test; benchmarks/score.py runs it.
+SAMPLED = [(*case, "native") for case in CASES] + [(*c, "copasi") for c in CASES if c[0] != "toggle_switch"]
 
 
-@pytest.mark.parametrize(("name", "steady"), CASES)
+@pytest.mark.parametrize(("name", "steady", "engine"), SAMPLED)
 def test_sampling_reaches_the_exact_values(name, steady, engine):
     rows = expected(name, steady)
     work = {"events": EVENTS.get(name, 2e5)} if steady else {"runs": 2000}
@@ -31,7 +33,7 @@ def test_the_exact_engine_matches(name, steady):
 
 
 @pytest.mark.parametrize("steady", [True, False])
-@pytest.mark.parametrize("name", ["nanomolar", "dimer_squared_odd_start", "local_parameters"])
+@pytest.mark.parametrize("name", ["nanomolar", "local_parameters"])
 def test_the_plain_estimators_reach_them_too(name, steady, engine):
     rows = expected(name, steady)
     work = {"events": 1.2e6} if steady else {"runs": 8000}

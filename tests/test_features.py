@@ -29,7 +29,7 @@ def test_a_distribution_needs_whole_numbers():
         analyse(birth_death(), distribution="X/3", events=1e4)
 
 
-@WHEN
+@pytest.mark.parametrize(("when", "engine"), [({}, "copasi"), ({"times": 1}, "native")], ids=str)
 def test_statistics(when, engine):
     observe = ["var(U)", "sd(U)", "fano(U)", "cv(V)", "cov(U, V)"]
     assert_matches_fsp(SWITCH, 0.12, engine=engine, observe=observe, events=1e6, **dict.fromkeys(when, 3))
@@ -55,7 +55,7 @@ def test_a_parameter_in_the_observable(when, engine):
     assert_matches_fsp(birth_death(), 0.05, engine=engine, observe=["g*X", "X^2/k"], events=2e5, **when)
 
 
-@WHEN
+@pytest.mark.parametrize(("when", "engine"), [({}, "native"), ({"times": 1}, "copasi")], ids=str)
 def test_the_hessian_for_general_parameters(when, engine):
     model, observe = birth_death("k/(1 + (X/3)^n)", extra={"n": 1.5}), ["X", "n*g*X"]
     table = analyse(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sbml_builder import birth_death
-from support import MODELS, ROOT, analyse, assert_agrees, cli, expected, path_of
+from support import MODELS, ROOT, analyse, assert_agrees, cli, cli_process, expected, path_of
 
 import ghostsens as gs
 
@@ -178,7 +178,7 @@ def test_bad_options_are_named(options):
 
 
 def test_results_go_to_standard_output_and_notes_to_standard_error():
-    done = cli(
+    done = cli_process(
         "transient",
         path_of("reversible_binding"),
         "--times",
@@ -277,6 +277,11 @@ def test_sweep_merge_and_check_on_the_command_line(tmp_path):
 def test_a_bad_call_exits_with_2_and_one_message(words):
     done = cli(*words)
     assert (done.returncode, done.stdout, done.stderr.count("Error")) == (2, "", 1)
+
+
+def test_a_refusal_shows_no_traceback():
+    done = cli_process("steady", MODELS / "refused/drains_below_zero.xml")
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
 
 
 def test_help_loads_nothing_heavy():

@@ -190,6 +190,11 @@ def test_constant_columns_conservation_and_huge_counts():
     assert_near(found.sensitivity, found.stderr, 10 / 9, 0.01)
 
 
+def test_too_few_events_are_not_blamed_on_the_model():
+    with pytest.raises(gs.GhostsensError, match="--events is too small"):
+        analyse(birth_death(), times=1e6, events=1e5)
+
+
 def test_no_time_at_all_still_gives_a_table():
     result = analyse("toggle_switch", max_seconds=1e-3)
     assert set(result.table.status) == {"unconverged"}

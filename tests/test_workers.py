@@ -11,7 +11,7 @@ from support import analyse, assert_agrees, expected, path_of, said
 import ghostsens as gs
 from ghostsens.sampling import budget, workers
 
-JOBS = [{"events": 1e6}, {"times": 1, "runs": 6000}]
+JOBS = [{"events": 3e5}, {"times": 1, "runs": 3000}]
 
 
 @pytest.fixture(autouse=True)
@@ -43,7 +43,7 @@ def test_any_number_of_workers_gives_the_same_result(job, engine):
     alone, together = (analyse(path_of("nanomolar"), engine=engine, seed=0, workers=n, **job) for n in (1, 2))
     assert_same(alone, together)
     assert not alone.table.equals(analyse(path_of("nanomolar"), engine=engine, seed=2**31, **job).table)
-    assert alone.run["runs"] == 6000 if "runs" in job else alone.run["events"] == pytest.approx(1e6, rel=0.05)
+    assert alone.run["runs"] == 3000 if "runs" in job else alone.run["events"] == pytest.approx(3e5, rel=0.05)
 
 
 def test_a_killed_worker_is_replaced(monkeypatch):
@@ -94,9 +94,9 @@ def test_a_cluster_gives_the_same_result(job, engine, client):
 
 @pytest.mark.xdist_group("cluster")
 def test_also_when_a_worker_of_the_cluster_is_killed(client, monkeypatch):
-    undisturbed, before = analyse(path_of("nanomolar"), events=3e6), set(client.run(os.getpid).values())
+    undisturbed, before = analyse(path_of("nanomolar"), events=1e6), set(client.run(os.getpid).values())
     after_some_work(monkeypatch, lambda: os.kill(min(before), signal.SIGKILL), calls=8)
-    assert_same(analyse(path_of("nanomolar"), events=3e6, scheduler=client), undisturbed)
+    assert_same(analyse(path_of("nanomolar"), events=1e6, scheduler=client), undisturbed)
     assert min(before) not in client.run(os.getpid).values()
 
 

@@ -194,9 +194,8 @@ class Pilot:
                     future.events * (largest > 1e9 or future.path[0].max() > 1e9),
                 )
                 capacity = max(self._budget.capacity(self._scout.simulator.event_cost), 1e7)
-                refuse_if_hopeless(
-                    study.network, events, max(largest, future.path[0].max()), capacity, "relaxing once"
-                )
+                largest, fixed = max(largest, future.path[0].max()), bool(self._budget.events)
+                refuse_if_hopeless(study.network, events, largest, capacity, "relaxing once", fixed)
             self._growing = future.growing
 
     def _look_for_growth(self) -> None:

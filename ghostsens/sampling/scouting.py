@@ -74,13 +74,18 @@ def scale_advice(network: Network, events: float, largest_count: float) -> str:
 
 
 def refuse_if_hopeless(
-    network: Network, events: float, largest_count: float, capacity: float, what: str
+    network: Network, events: float, largest_count: float, capacity: float, what: str, fixed: bool = False
 ) -> None:
-    """`events` are those of `what`, and `capacity` is what the budget holds."""
+    """`events` are those of `what`, and `capacity` is what the budget holds: by --events, if `fixed`."""
+    if fixed and capacity < events < 1e3 * COMFORTABLE_EVENTS and largest_count <= LARGEST_COUNT:
+        raise GhostsensError(
+            f"--events is too small: {what} takes about {events:.1g} events, and an estimate needs many "
+            "times that. Give more, or leave it out."
+        )
     if events > min(capacity, MOST_EVENTS_IN_A_RUN) or largest_count > LARGEST_COUNT:
         state = network.declared_state
         busiest = network.channels[int(np.argmax(np.nan_to_num(network.propensities.at(state))))].label
-        more = " Or allow more work, or try --engine native." if events < MOST_EVENTS_IN_A_RUN else ""
+        more = " Or allow more work; --engine native is fastest." if events < MOST_EVENTS_IN_A_RUN else ""
         raise GhostsensError(
             f"The model is too large to simulate particle by particle: {what} takes about {events:.1g} "
             f"events, with up to {largest_count:.1g} particles of a species (the busiest reaction is "

@@ -126,7 +126,8 @@ class TransientRun:
 
             future = forecast(network, edges[-1])
             capacity = self._budget.capacity(scout.simulator.event_cost) / FEWEST_RUNS
-            refuse_if_hopeless(network, future.events, float(future.path.max()), capacity, "one run")
+            largest, fixed = float(future.path.max()), bool(self._budget.events)
+            refuse_if_hopeless(network, future.events, largest, capacity, "one run", fixed)
             self._events_per_run = future.events
             states = self._scout_runs(
                 scout, 1, edges, min(1e3 * max(future.events, 1e6), MOST_EVENTS_IN_A_RUN)
