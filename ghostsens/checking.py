@@ -71,16 +71,13 @@ def check(
             else []
         )
     lines += ["", f"Observables: {listed((o.label for o in study.observables), _MOST_ROWS)}"]
-    general = (study.scores.mixing[~study.scores.counted] != 0).any(axis=0)
+    labels, general = np.array([p.label for p in study.parameters], dtype=object), study.scores.general
     for title, chosen in [
         ("Rate constants", ~general),
         ("Other parameters, which need every firing", general),
     ]:
         if chosen.any():
-            lines.append(
-                f"{title}: "
-                f"{listed((p.label for p, c in zip(study.parameters, chosen, strict=True) if c), _MOST_ROWS)}"
-            )
+            lines.append(f"{title}: {listed(labels[chosen], _MOST_ROWS)}")
     reasons = {study.parameters[p].label: reason for (_, p), reason in study.blind.items()}
     lines += [f"Unsupported: '{label}', because {reason}." for label, reason in reasons.items()]
     lines += [f"Note: {note}" for note in network.notes]

@@ -151,13 +151,11 @@ def add_ghosts(
         shadow_rate,
         _CLOCK_TICKS / duration,
     )
-    general = (study.scores.mixing[~study.scores.counted] != 0).any(axis=0)
     notes = model.notes
-    if general.any():
+    if general := [p.label for p, g in zip(study.parameters, study.scores.general, strict=True) if g]:
         notes.append(
-            f"{listed(p.label for p, g in zip(study.parameters, general, strict=True) if g)} is no plain "
-            "factor of a "
-            "rate, so it needs an export of every event (automatic step size), or `steady` or `transient`."
+            f"{listed(general)} is no plain factor of a rate, so it needs an export of every event "
+            "(automatic step size), or `steady` or `transient`."
         )
     return GhostModel(
         libsbml.writeSBMLToString(document),

@@ -120,15 +120,10 @@ def load(
     if checked_xml(text)[0] == "COPASI":
         text, stochastic = copasi_api.project_to_sbml(checked_xml(text)[1])
         # basico calls every Level 3 import deterministic, which is no choice of the user's.
-        reading = Reading(
-            laws="stochastic"
-            if stochastic
-            else "auto"
-            if copasi_api.is_live_model(source)
-            else "deterministic"
-        )
-    if "comp" in text[:5000]:  # flattened here, while the folder of its submodels is known
-        text = libsbml.writeSBMLToString(read_sbml(text, path)) if ":submodel" in text else text
+        if stochastic or not copasi_api.is_live_model(source):
+            reading = Reading(laws="stochastic" if stochastic else "deterministic")
+    if ":submodel" in text:  # flattened here, while the folder of its submodels is known
+        text = libsbml.writeSBMLToString(read_sbml(text, path))
     return Model(text, replace(reading, **changes), path, label)
 
 

@@ -71,9 +71,8 @@ def _results(result: Result) -> Iterator[str]:
     yield _table(readable(ranked(table), result.run))
     yield (
         '<p class="aside">Each number is followed by one standard error. The sensitivity is d mean / d '
-        "parameter. "
-        "The elasticity is dln mean / dln parameter: the change of the mean in percent for a change "
-        "of 1%.</p>"
+        "parameter. The elasticity is dln mean / dln parameter: the change of the mean in percent for a "
+        "change of 1%.</p>"
     )
     for name in result.tables:
         if name not in ("correlation", "weights"):
@@ -143,6 +142,6 @@ def report_html(result: Result) -> str:
         f"<title>{title}: sensitivities</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
         f'<p class="aside">{escape(headline(result))}</p>{body}'
         '<p class="aside">Made by ghostsens. Method: P. B. Warren and R. J. Allen, Steady-state parameter '
-        "sensitivity in "
-        "stochastic modeling via trajectory reweighting (2012), arXiv:1202.4704.</p></body></html>\n"
+        "sensitivity in stochastic modeling via trajectory reweighting (2012), arXiv:1202.4704.</p>"
+        "</body></html>\n"
     )

@@ -136,8 +136,7 @@ def heed_alarms(study: Study, alarms: np.ndarray, estimates: Estimates) -> None:
     ]:
         estimates.notes.append(
             f"The rate law of {listed(study.network.channels[i].label for i in cut)} turned negative and was "
-            "cut off "
-            "at zero, as COPASI does. If it should run backwards there, mark the reaction reversible."
+            "cut off at zero, as COPASI does. If it should run backwards there, mark the reaction reversible."
         )
 
 

@@ -57,8 +57,8 @@ def recorded_steady(
         ):
             raise GhostsensError(
                 "A steady state needs long runs with one and the same interval between rows, which "
-                f"{run.source} "
-                "does not have. Export a longer run on an even grid, or give --times for a transient result."
+                f"{run.source} does not have. Export a longer run on an even grid, or give --times for a "
+                "transient result."
             )
         if record.complete and not network.propensities.at(run.states[:, -1], just_after(last_step)).any():
             raise no_steady_state(f"in {run.source} it dies out, or comes to rest")

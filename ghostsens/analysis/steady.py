@@ -265,9 +265,8 @@ def _choose_lags(
             index = int(np.searchsorted(plan.lags, plan.lag))
             short[members] = lags[index] < 0.7 * needed or (index < usable and still_rising(index))
         else:
-            last = (
-                int(np.searchsorted(lags, lags[usable - 1] / 1.3, side="right")) - 1
-            )  # leaves room for a test
+            # The longest lag that leaves room for a test.
+            last = int(np.searchsorted(lags, lags[usable - 1] / 1.3, side="right")) - 1
             index = min(int(np.searchsorted(lags, needed)), max(last, 0))
             while index < last and still_rising(index):
                 index += 1

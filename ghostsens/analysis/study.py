@@ -160,9 +160,7 @@ class Study:
         }
         self.slope_rows = np.array(list(slopes), dtype=int).reshape(-1, 2).T
         self.slopes = network.compile(list(slopes.values()))
-        self.uses = np.zeros(
-            (len(network.channels), len(self.parameters)), dtype=bool
-        )  # [channel, parameter]
+        self.uses = np.zeros((len(network.channels), len(self.parameters)), dtype=bool)
         np.logical_or.at(self.uses, self.scores.channels, self.scores.mixing != 0)
         self.weighted = self.feeds.T.astype(float) @ self.uses > 0  # [function, parameter]
         self.connected = self.weighted.copy()

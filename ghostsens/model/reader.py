@@ -301,9 +301,9 @@ class _Reader:
         for name, amount in side.items():
             if name in self.counted and not (0 <= amount < 2**53 and abs(amount - round(amount)) < 1e-9):
                 raise GhostsensError(
-                    f"Reaction '{reaction}' has the stoichiometry {amount:g} for '{name}', but "
-                    "particles come "
-                    "whole. Multiply its stoichiometries up to whole numbers and divide its rate to match."
+                    f"Reaction '{reaction}' has the stoichiometry {amount:g} for '{name}', but particles "
+                    "come whole. Multiply its stoichiometries up to whole numbers and divide its rate to "
+                    "match."
                 )
         return {name: round(amount) for name, amount in side.items() if 0.5 < amount < 2**53}
 

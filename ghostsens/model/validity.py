@@ -119,8 +119,8 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
         raise GhostsensError(
             f"Reaction {listed(network.channels[i].label for i in culprits)} drove the count of "
             f"'{network.species[position]}' below zero, because its rate does not vanish when there is "
-            "none left. "
-            "Make the law depend on that species, or give a larger --system-size so that it does not run out."
+            "none left. Make the law depend on that species, or give a larger --system-size so that it does "
+            "not run out."
         )
     if not np.isfinite(propensities.sum()):
         index, row = np.argwhere(~np.isfinite(propensities))[0]

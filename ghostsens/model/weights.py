@@ -49,6 +49,11 @@ class Weights:
         return np.array([term == count_term(self.network, term.channel) for term in self.terms], dtype=bool)
 
     @cached_property
+    def general(self) -> np.ndarray:
+        """Which weights have a term that is not counted, and so need every firing."""
+        return np.asarray((self.mixing[~self.counted] != 0).any(axis=0))
+
+    @cached_property
     def rates(self) -> Program:
         return self.network.compile([term.rate for term in self.terms])
 

@@ -63,13 +63,8 @@ class TransientRun:
     def __init__(
         self, study: Study, simulator: Simulator, budget: Budget, workers: Workers, times: np.ndarray
     ) -> None:
-        self.study, self.simulator, self._budget, self._workers, self._times = (
-            study,
-            simulator,
-            budget,
-            workers,
-            times,
-        )
+        self.study, self.simulator = study, simulator
+        self._budget, self._workers, self._times = budget, workers, times
         self._tally = Tally()
         self._runs = self._pilot_runs = 0
         self._events_per_run = 1.0
@@ -190,8 +185,7 @@ class TransientRun:
         ):
             budget.stopped_by = "time" if not budget.fixed else budget.stopped_by
             return False
-        largest = max(SLOTS * TASK_SECONDS / cost, 4 * SLOTS) * (0.25 if first else 1)
-        largest = max(largest, 4 * SLOTS)
+        largest = max(SLOTS * TASK_SECONDS / cost * (0.25 if first else 1), 4 * SLOTS)
         runs = max(
             int(min(wanted, largest if left > 1.5 * largest else left)), 4 if self._runs else FEWEST_RUNS
         )

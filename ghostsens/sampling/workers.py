@@ -70,9 +70,8 @@ def _prepare(parent: int) -> None:
             time.sleep(1)
         os._exit(1)
 
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # Ctrl-C reaches the whole process group, and is the parent's
+    # Ctrl-C reaches the whole process group, and is the parent's.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 

@@ -165,8 +165,8 @@ class Exports:
             elif not (weights.counted[term] or self.every_firing):
                 reason = (
                     f"it is not a plain factor of the rate of '{label}', so a table on a time grid cannot "
-                    "give its weight. "
-                    "Export every event (automatic step size, all species), or use `steady` or `transient`"
+                    "give its weight. Export every event (automatic step size, all species), or use `steady` "
+                    "or `transient`"
                 )
             else:
                 continue
@@ -282,7 +282,7 @@ def _refuse_repeats(runs: Sequence[Course]) -> None:
             if (earlier := seen.setdefault(digest.digest(), first)) != first:
                 raise GhostsensError(
                     f"The same run is given twice, in {runs[earlier].source} and in {run.source}, which "
-                    "would make "
-                    "the error bars too small. Give each file once, and switch off the fixed random seed."
+                    "would make the error bars too small. Give each file once, and switch off the fixed "
+                    "random seed."
                 )
             digest, changes, first = hashlib.sha256(), 0, index + 1

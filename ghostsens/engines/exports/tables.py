@@ -22,9 +22,8 @@ from ...files import checked_input, marked_encoding
 IsHeader = Callable[[Sequence[str]], bool]
 _LINES_BEFORE_HEADER = 200
 _CHUNK_CHARACTERS = 4_000_000
-_COMMENT = re.compile(
-    r"""^[\s"']*(#|%|//|```\w*)+(?!N/A|[A-Z/0]+[!?])\s*"""
-)  # but not a spreadsheet's #DIV/0!
+# A comment mark, but not a spreadsheet's #DIV/0!
+_COMMENT = re.compile(r"""^[\s"']*(#|%|//|```\w*)+(?!N/A|[A-Z/0]+[!?])\s*""")
 _BLANK = re.compile(r"""^[\s,;|"']*$""")
 
 

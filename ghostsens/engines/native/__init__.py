@@ -15,8 +15,7 @@ def native_simulator(network: Network, weights: Weights) -> Simulator:
     if not all(map(find_spec, ("numba", "llvmlite", "platformdirs"))):
         raise GhostsensError(
             '--engine native needs numba. Install the extra: pip install "ghostsens[native]", or in a '
-            "checkout "
-            'pip install ".[native]".'
+            'checkout pip install ".[native]".'
         )
     if network.events or network.uses_time or len(network.channels) > MOST_CHANNELS_IN_LANES:
         from .graph import GraphSimulator
