@@ -84,7 +84,7 @@ def test_refusals_name_the_cause(name, named, call):
 @pytest.mark.parametrize(
     ("name", "options", "least"),
     [
-        ("stochastic_focusing", {"events": 2e6, "observe": "R"}, 200),
+        ("stochastic_focusing", {"events": 2e6, "observe": "R", "engine": "native"}, 200),
         ("dimer_combinatorial", {"times": 50, "runs": 4000}, 50),
     ],
 )

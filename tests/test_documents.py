@@ -31,7 +31,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     for line in re.findall(r"^\$ ghostsens (.*)", "".join(blocks(page, "console")), re.M):
         if line.startswith("analyze"):
             run_project(tmp_path / "ghost.cps")
-        done = cli(*shlex.split(line))
+        unseeded = line.startswith(("steady", "transient")) and "--seed" not in line
+        done = cli(*shlex.split(line), *["--seed", "1"] * unseeded)
         assert done.returncode == 0, done.stderr
         assert "unconverged" not in done.stdout
     for code in blocks(page, "python"):

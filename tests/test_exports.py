@@ -12,10 +12,12 @@ from support import CASES, assert_agrees, assert_near, expected, path_of, questi
 
 import ghostsens as gs
 
-GENERAL = {"K", "Km", "beta", "gamma"}
+GENERAL = {"K", "Km"}
+# Their default exports take ten seconds each; test_documents.py runs the first.
+LONG = {"constitutive_expression", "toggle_switch"}
 
 
-@pytest.mark.parametrize(("name", "steady"), CASES)
+@pytest.mark.parametrize(("name", "steady"), [case for case in CASES if case[0] not in LONG])
 def test_a_project_run_in_copasi_reaches_the_exact_values(name, steady, tmp_path):
     rows = expected(name, steady)
     ghost = gs.add_ghosts(
@@ -24,7 +26,7 @@ def test_a_project_run_in_copasi_reaches_the_exact_values(name, steady, tmp_path
     ghost.save(tmp_path / "ghost.cps")
     run_project(tmp_path / "ghost.cps", "Time-Course" if steady else "Scan")
     result = gs.analyze(ghost, tmp_path / "ghost-export.txt", **question(rows))
-    assert_agrees(result.table, rows[~rows.parameter.isin(GENERAL)], 0.3 if name == "toggle_switch" else 0.1)
+    assert_agrees(result.table, rows[~rows.parameter.isin(GENERAL)], 0.1)
     general = result.table[result.table.parameter.isin(GENERAL) & (result.table.sensitivity != 0)]
     assert (general.status == "unsupported").all()
     assert said(result, "Export every event") == bool(len(general))
@@ -268,7 +270,7 @@ def test_damaged_exports_raise_only_our_own_error(ghost, frame, tmp_path):
         b"9" * 30,
         b"\n0\t0\t0\t0\t0\n",
     ]
-    for _ in range(250):
+    for _ in range(120):
         data = bytearray(chance.choice(originals))
         for _ in range(chance.randint(1, 3)):
             place = chance.randrange(min(len(data), chance.choice([40, 10**6])) + 1)

@@ -89,7 +89,7 @@ def test_fisher_information_finds_the_direction_that_data_cannot_fix(when, engin
     assert np.abs(poor.component).tolist() == pytest.approx([0.5**0.5, 0, 0.5**0.5], abs=1e-6)
 
 
-@WHEN
+@pytest.mark.parametrize(("when", "engine"), [({}, "copasi"), ({"times": 1}, "native")], ids=str)
 def test_reweighting(when, engine):
     model, moved = path_of("nanomolar"), {"Km": 17, "v": 20.5}
     table = analyse(

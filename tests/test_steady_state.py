@@ -18,7 +18,7 @@ from support import (
 import ghostsens as gs
 
 
-@pytest.mark.parametrize("plain", [True, False])
+@pytest.mark.parametrize(("engine", "plain"), [("copasi", False), ("native", False), ("native", True)])
 @pytest.mark.parametrize(
     "method",
     [
