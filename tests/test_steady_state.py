@@ -16,6 +16,7 @@ from support import (
 )
 
 import ghostsens as gs
+from ghostsens.exact.attractors import arrivals
 
 
 @pytest.mark.parametrize(("engine", "plain"), [("copasi", False), ("native", False), ("native", True)])
@@ -123,6 +124,18 @@ def test_too_little_work_is_unconverged(model, options, reason, engine):
     assert set(result.table.status) == {"unconverged"}
     assert said(result, reason)
     assert not (result.table.sensitivity == 0).any()
+
+
+def test_one_glimpse_of_a_second_mode_is_not_enough():
+    """With this seed, one chain of the pilot flips just before its end."""
+    result = analyse("toggle_switch", engine="native", events=1e5, seed=56)
+    assert set(result.table.status) == {"unconverged"}
+
+
+def test_arrivals_count_crossings_and_not_lingering():
+    chains = np.array([[[0, 0, 100, 90, 30, 100, 0, 100], [100, 100, 100, 30, 30, 100, 0, 0]]], dtype=float)
+    assert arrivals(chains, np.array([[0.0], [100.0], [400.0]])).tolist() == [2, 2, 0]
+    assert np.isinf(arrivals(chains, np.array([[100.0], [101.0]]))).all()
 
 
 def test_only_the_row_of_a_rare_reaction_is_in_doubt():

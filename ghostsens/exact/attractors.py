@@ -39,6 +39,22 @@ def distances(states: np.ndarray, point: np.ndarray) -> np.ndarray:
     return 2 * np.linalg.norm(np.sqrt(np.abs(states)) - np.sqrt(np.abs(point))[:, None], axis=0)
 
 
+def arrivals(trace: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How often chains, [variable, chain, row], came to each of some stable states from another one.
+    Infinite for a point that noise does not tell apart from any of the others."""
+    gaps = np.array([distances(points.T, point) for point in points])
+    apart = gaps > 2
+    radii = np.where(apart, gaps, np.inf).min(axis=1) / 4
+    flat = trace.reshape(len(trace), -1)
+    near = np.array([distances(flat, point) <= r for point, r in zip(points, radii, strict=True)])
+    near = near.reshape(len(points), *trace.shape[1:])
+    counts = np.full(len(points), np.inf)
+    for i in np.flatnonzero(apart.any(axis=1)):
+        sides = near[i].astype(int) - near[apart[i]].any(axis=0)
+        counts[i] = sum((np.diff(chain[chain != 0]) > 0).sum() for chain in sides)
+    return counts
+
+
 def _relax(
     network: Network, states: np.ndarray, factors: np.ndarray, clock: float, iterations: int
 ) -> tuple[np.ndarray, ...]:

@@ -9,7 +9,7 @@ from ..analysis.relaxation import relaxation_times
 from ..analysis.steady import no_steady_state
 from ..analysis.study import Study
 from ..errors import listed
-from ..exact.attractors import attractors, distances
+from ..exact.attractors import arrivals, attractors, distances
 from ..model.influence import Influence
 from ..model.timetable import just_after
 from .budget import Budget
@@ -17,6 +17,7 @@ from .scouting import LARGEST_COUNT, Scout, out_of_work, refuse_if_hopeless
 
 CHAINS = 8
 _RELAXATIONS_IN_A_STAGE = 16
+_FEWEST_ARRIVALS = 8
 _SHARE_OF_BUDGET = 0.4
 _EVENTS_BEFORE_FORECAST = 1e6
 _EXPLORATION = 2e5  # events
@@ -109,15 +110,14 @@ class Pilot:
         return self.relaxation * _RELAXATIONS_IN_A_STAGE / 2 > self.duration
 
     def _unvisited(self) -> dict[int, np.ndarray]:
-        """A stable state that the last stage stayed away from, for each function that it matters to."""
-        trace, found = self.trace.reshape(len(self.trace), -1), dict[int, np.ndarray]()
+        """A stable state that the last stage came to too rarely, for each function that it matters to.
+        One visit shows that the state is there, but neither its weight nor how long it lasts."""
+        found = dict[int, np.ndarray]()
         for upstream, functions in self._study.groups.items() if len(self._attractors) > 1 else ():
-            seen = sorted(upstream)
-            points = self._attractors[:, seen]
-            for attractor, point in zip(self._attractors, points, strict=True):
-                gaps = distances(points.T, point)
-                if gaps.max() > 2 and distances(trace[seen], point).min() > gaps[gaps > 2].min() / 4:
-                    found |= dict.fromkeys(set(functions) - self.lost, attractor)
+            trace, points = self.trace[sorted(upstream)], self._attractors[:, sorted(upstream)]
+            if (rare := arrivals(trace, points) < _FEWEST_ARRIVALS).any():
+                farthest = np.argmax(distances(points[rare].T, trace.mean(axis=(1, 2))))
+                found |= dict.fromkeys(set(functions) - self.lost, self._attractors[rare][farthest])
         return found
 
     def stage(self, duration: float) -> bool:
@@ -168,7 +168,7 @@ class Pilot:
             )
             reason = (
                 f"the rate equations have another stable state, near {place}, and the pilot did not get "
-                "there to weigh it"
+                "there often enough to weigh it"
             )
             doubts.append(Doubt(np.isin(functions, list(unvisited))[:, None], reason))
         return doubts
