@@ -33,6 +33,10 @@ CASES = list(
 )
 
 
+def slow_if(condition, *values):
+    return pytest.param(*values, marks=[pytest.mark.slow] * condition)
+
+
 def question(rows):
     times = {} if np.isinf(rows.time).all() else {"times": list(rows.time.unique())}
     return {"observe": list(rows.observable.unique()), "parameters": list(rows.parameter.unique()), **times}

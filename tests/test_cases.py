@@ -2,13 +2,24 @@
 
 import numpy as np
 import pytest
-from support import CASES, MODELS, analyse, assert_agrees, assert_near, expected, path_of, question, row
+from support import (
+    CASES,
+    MODELS,
+    analyse,
+    assert_agrees,
+    assert_near,
+    expected,
+    path_of,
+    question,
+    row,
+    slow_if,
+)
 
 import ghostsens as gs
 
 EVENTS = {"constitutive_expression": 1.2e7, "stochastic_focusing": 2e6, "toggle_switch": 1e7}
-# The switch takes COPASI too long for a test; benchmarks/score.py runs it.
-SAMPLED = [(*case, "native") for case in CASES] + [(*c, "copasi") for c in CASES if c[0] != "toggle_switch"]
+SAMPLED = [slow_if(name == "toggle_switch", name, steady, "copasi") for name, steady in CASES]
+SAMPLED += [slow_if(name not in EVENTS, name, steady, "native") for name, steady in CASES]
 
 
 @pytest.mark.parametrize(("name", "steady", "engine"), SAMPLED)

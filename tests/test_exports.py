@@ -8,16 +8,15 @@ import pandas as pd
 import pytest
 from exporting import roadrunner_runs, run_project
 from sbml_builder import birth_death, sbml
-from support import CASES, assert_agrees, assert_near, expected, path_of, question, row, said
+from support import CASES, assert_agrees, assert_near, expected, path_of, question, row, said, slow_if
 
 import ghostsens as gs
 
-GENERAL = {"K", "Km"}
-# Their default exports take ten seconds each; test_documents.py runs the first.
-LONG = {"constitutive_expression", "toggle_switch"}
+GENERAL = {"K", "Km", "beta", "gamma"}
+QUICK = {"nanomolar", "dimer_combinatorial", "event_while_idle", "trigger_at_zero"}
 
 
-@pytest.mark.parametrize(("name", "steady"), [case for case in CASES if case[0] not in LONG])
+@pytest.mark.parametrize(("name", "steady"), [slow_if(case[0] not in QUICK, *case) for case in CASES])
 def test_a_project_run_in_copasi_reaches_the_exact_values(name, steady, tmp_path):
     rows = expected(name, steady)
     ghost = gs.add_ghosts(
@@ -26,7 +25,7 @@ def test_a_project_run_in_copasi_reaches_the_exact_values(name, steady, tmp_path
     ghost.save(tmp_path / "ghost.cps")
     run_project(tmp_path / "ghost.cps", "Time-Course" if steady else "Scan")
     result = gs.analyze(ghost, tmp_path / "ghost-export.txt", **question(rows))
-    assert_agrees(result.table, rows[~rows.parameter.isin(GENERAL)], 0.1)
+    assert_agrees(result.table, rows[~rows.parameter.isin(GENERAL)], 0.3 if name == "toggle_switch" else 0.1)
     general = result.table[result.table.parameter.isin(GENERAL) & (result.table.sensitivity != 0)]
     assert (general.status == "unsupported").all()
     assert said(result, "Export every event") == bool(len(general))

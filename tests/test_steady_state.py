@@ -13,13 +13,17 @@ from support import (
     question,
     row,
     said,
+    slow_if,
 )
 
 import ghostsens as gs
 from ghostsens.exact.attractors import arrivals
 
 
-@pytest.mark.parametrize(("engine", "plain"), [("copasi", False), ("native", False), ("native", True)])
+@pytest.mark.parametrize(
+    ("engine", "plain"),
+    [("copasi", False), slow_if(True, "copasi", True), ("native", False), ("native", True)],
+)
 @pytest.mark.parametrize(
     "method",
     [
