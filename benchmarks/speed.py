@@ -173,10 +173,19 @@ def sizes():
             np.savetxt(f"{folder}/export.txt", frame[:rows], "%.12g", "\t", header="\t".join(frame.columns))
             seconds, peak, _ = fresh(f"gs.analyze('{folder}/ghost.xml', '{folder}/export.txt')")
             report(f"analyze, an export of {rows:.0e} rows", f"{seconds:.1f} s, {peak:.0f} MB")
-    reactions = ["mx: -> 10 X; a/(1 + Y/c)", "dx: X -> ; g*X", "my: -> 10 Y; b/(1 + X/c)", "dy: Y -> ; h*Y"]
-    model = sbml(reactions, {"X": 300, "Y": 300}, {"a": 40, "b": 40, "c": 1000, "g": 1, "h": 1})
-    seconds, peak, said = fresh(f"print(gs.steady_state({model!r}, engine='fsp').run['states'])")
-    report(f"fsp, {int(said):,} states of two species, five parameters", f"{seconds:.0f} s, {peak:.0f} MB")
+    for burst, k in [(1, 400), (10, 30)]:
+        reactions = [
+            f"mx: -> {burst} X; a/(1 + Y/c)",
+            f"my: -> {burst} Y; b/(1 + X/c)",
+            "dx: X -> ; g*X",
+            "dy: Y -> ; h*Y",
+        ]
+        model = sbml(reactions, {"X": 0, "Y": 0}, {"a": k, "b": k, "c": 1000, "g": 1, "h": 1})
+        seconds, peak, said = fresh(f"print(gs.steady_state({model!r}, engine='fsp').run['states'])")
+        report(
+            f"fsp, {int(said):,} states of two species made {burst} at a time, five parameters",
+            f"{seconds:.0f} s, {peak:.0f} MB",
+        )
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from scipy.stats import poisson
 from support import analyse, assert_matches_fsp, assert_near, path_of, row
 
 import ghostsens as gs
+from ghostsens.exact import linear_systems
 
 WHEN = pytest.mark.parametrize("when", [{}, {"times": 1}], ids=["steady", "transient"])
 
@@ -175,6 +176,36 @@ def test_a_stiff_transient():
     )
     found = row(analyse(model, engine="fsp", times=1, observe=["X", "X^3"]), "X", "k")
     assert found.sensitivity == pytest.approx(1 - np.exp(-1), rel=1e-4)
+
+
+def test_bursts_are_solved_by_iteration():
+    """Two independent species, so the third moments of their sum follow from their cumulants."""
+    model = sbml(
+        ["mx: -> 10 X; a", "dx: X -> ; X", "my: -> 10 Y; 2", "dy: Y -> ; Y"], {"X": 0, "Y": 0}, {"a": 3}
+    )
+    first, second, third = 10, 55, 385  # per unit of the rates: the sums of 1, n and n^2 up to 10
+    found = analyse(model, engine="fsp", observe="(X + Y)^3", parameters="a").table.iloc[0]
+    assert found["mean"] == pytest.approx(5 * third + 3 * 25 * first * second + 125 * first**3, rel=1e-6)
+    assert found.sensitivity == pytest.approx(third + 30 * first * second + 75 * first**3, rel=1e-6)
+
+
+def test_an_iterated_rare_event_has_an_error_that_covers_it():
+    names = ["X", "Y", "Z"]
+    reactions = [f"make{x}: -> {x}; k" for x in names] + [f"decay{x}: {x} -> ; {x}" for x in names]
+    observe = [f"X + Y + Z >= {n}" for n in (40, 110)]
+    table = analyse(sbml(reactions, dict.fromkeys(names, 10), {"k": 10}), engine="fsp", observe=observe).table
+    exact = 3 * poisson.pmf([39, 109], 30)
+    assert_near(table.sensitivity, table.stderr, exact, 1e-5)
+    assert (np.abs(table.sensitivity - exact) <= table.stderr).all()
+
+
+@pytest.mark.parametrize("depth", [6, 60])
+def test_iteration_is_not_fooled_by_a_switch_that_hardly_flips(depth, monkeypatch):
+    model = gs.load(SWITCH, set={"a": depth, "b": depth + 0.5})
+    exact = analyse(model, engine="fsp", observe="U").table
+    monkeypatch.setattr(linear_systems, "_width", lambda matrix: 2000)
+    found = analyse(model, engine="fsp", observe="U").table
+    assert found.sensitivity.tolist() == pytest.approx(exact.sensitivity.tolist(), rel=1e-5)
 
 
 def test_too_many_states_are_refused():

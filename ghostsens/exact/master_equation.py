@@ -4,31 +4,24 @@ A solution is an array [state, 1 + parameter]: the probabilities, then their der
 """
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
-from scipy.sparse.linalg import splu
 from scipy.stats import poisson
 
 from ..analysis.steady import no_steady_state
-from .state_space import StateSpace, too_many_states
+from .linear_systems import Solver, factorise
+from .state_space import StateSpace, heed_deadline, too_many_states
 
 _GAMMA, _STAGES = 0.25, 5  # an L-stable rational approximation of exp, of order 4, with one pole
 
 
-def _factorise(matrix: Any) -> Any:
-    # The matrix is diagonally dominant, so it needs no pivoting and keeps the ordering that fills in least.
-    return splu(
-        sparse.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
-
-
-def stationary(space: StateSpace, near: np.ndarray) -> np.ndarray:
-    """What leaves the box comes back at one likely state, sought from `near`."""
+def stationary(space: StateSpace, near: np.ndarray, deadline: float) -> tuple[np.ndarray, float]:
+    """The solution and its solver's slack. What leaves the box comes back at one likely state, sought from
+    `near`."""
     generator, slopes = space.generator(), space.generator_slopes()
     count, labels = connected_components(generator, connection="strong")
     target, source = generator.nonzero()
@@ -46,7 +39,7 @@ def stationary(space: StateSpace, near: np.ndarray) -> np.ndarray:
     solution = np.zeros((len(space), 1 + len(slopes)))
     for _ in range(8):
         rest = members[members != pin]
-        solver = _factorise(-generator[rest][:, rest])
+        solver = Solver(-generator[rest][:, rest], deadline)
         solution[:, 0] = np.arange(len(space)) == pin
         solution[rest, 0] = solver.solve(generator[:, [pin]].toarray()[rest, 0])
         best = int(np.argmax(np.abs(np.nan_to_num(solution[:, 0]))))
@@ -56,9 +49,10 @@ def stationary(space: StateSpace, near: np.ndarray) -> np.ndarray:
     if len(breadth_first_order(generator, pin, return_predecessors=False)) < 0.8 * len(members):
         raise no_steady_state("where it ends up depends on chance")
     solution /= solution[:, 0].sum()
-    solution[rest, 1:] = solver.solve(np.column_stack([(slope @ solution[:, 0])[rest] for slope in slopes]))
+    for column, slope in enumerate(slopes, 1):
+        solution[rest, column] = solver.solve((slope @ solution[:, 0])[rest])
     solution[:, 1:] -= solution[:, :1] * solution[:, 1:].sum(axis=0)
-    return solution
+    return solution, solver.slack
 
 
 def propagate(
@@ -71,10 +65,6 @@ def propagate(
     def pushed(probabilities: np.ndarray) -> np.ndarray:
         return (pushes @ probabilities).reshape(len(slopes), -1).T
 
-    def watch() -> None:
-        if time.time() > deadline:
-            raise too_many_states("the time ran out while solving")
-
     if rate * duration < 20_000:  # uniformisation: sums of positive terms, exact to rounding
         generator, result, visits = generator.tocsr() / rate, np.zeros_like(solution), np.zeros(len(solution))
         jumps = np.arange(int(rate * duration + 8 * math.sqrt(rate * duration) + 30))
@@ -86,7 +76,7 @@ def propagate(
             change = generator @ solution
             change[:, 1:] += pushed(solution[:, 0]) / rate
             solution = solution + change
-            watch()
+            heed_deadline(deadline, "solving")
         return result, visits
 
     # Stiff: implicit steps, halved until the answer stays.
@@ -96,7 +86,7 @@ def propagate(
     previous = None
     for steps in 16 * 2 ** np.arange(12):
         length = _GAMMA * duration / steps
-        solver = _factorise(sparse.eye_array(len(solution)) - length * generator)
+        solver = factorise(sparse.eye_array(len(solution)) - length * generator)
         result, visits = solution, np.zeros(len(solution))
         for _ in range(steps):
             stage, result = result, np.zeros_like(solution)
@@ -107,7 +97,7 @@ def propagate(
                 )
                 result += share * stage
             visits += duration / steps * np.abs(result[:, 0])
-            watch()
+            heed_deadline(deadline, "solving")
         if (
             previous is not None
             and np.abs(result - previous).sum(axis=0).max() <= 3e-6 * np.abs(result).sum(axis=0).max()

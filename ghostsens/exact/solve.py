@@ -27,6 +27,7 @@ class _Projection:
     leaks: np.ndarray  # [low or high, variable]
     size: int
     alarms: np.ndarray
+    slack: float = 0.0  # see Solver
 
 
 def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Study, Estimates]:
@@ -52,12 +53,14 @@ def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Stu
             previous = projection
         if previous is not None and (steady or leak < _TOLERANCE):
             earlier = _expectations(study, times, previous)
+            noise = _solver_errors(study, times, projection, projection.slack + previous.slack)
             largest = np.maximum(np.abs(slopes).max(axis=(0, 2)), 1e-6 * np.abs(means).max(axis=0))
-            settled = (np.abs(slopes - earlier[1]).max(axis=(0, 2)) <= _TOLERANCE * largest).all()
+            change = np.abs(slopes - earlier[1]) - noise[1]
+            settled = (change.max(axis=(0, 2)) <= _TOLERANCE * largest).all()
             # A second mode may lie beyond a valley of low probability; while it is cheap, look on.
             if (
                 settled
-                and np.allclose(means, earlier[0], _TOLERANCE, 1e-300)
+                and np.allclose(means, earlier[0], _TOLERANCE, noise[0] + 1e-300)
                 and (not steady or leak < 1e-40 or projection.size > _CHEAP_STATES)
             ):
                 break
@@ -75,8 +78,10 @@ def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Stu
         np.concatenate([np.full(s.shape[1], t) for s, t in likely]),
     )
     fine, coarse = _expectations(study, times, projection), _expectations(study, times, previous)
-    # As replicates, these make the error the change that the last growth of the truncation brought.
-    means, slopes = (np.stack([a, b, 2 * a - b]) for a, b in zip(fine, coarse, strict=True))
+    noise = _solver_errors(study, times, projection, projection.slack)
+    # As replicates, these make the error the change that the last growth brought, and the solver's own.
+    errors = [b - a + np.copysign(n, b - a) for a, b, n in zip(fine, coarse, noise, strict=True)]
+    means, slopes = (np.stack([a, a + error, a - error]) for a, error in zip(fine, errors, strict=True))
     estimates = Estimates(
         times,
         means,
@@ -142,8 +147,8 @@ def _project(
                 moments + [(states, solution)] * (len(times) - len(moments)), leaks, size, alarms
             )
         if clock > last_step:
-            solution = stationary(space, centre)
-            return _Projection([(states, solution)], leaks + space.leaks(solution[:, 0]), size, alarms)
+            solution, slack = stationary(space, centre, deadline)
+            return _Projection([(states, solution)], leaks + space.leaks(solution[:, 0]), size, alarms, slack)
         settings = (
             states[:, np.unique(states[len(network.species) :], axis=1, return_index=True)[1]]
             if network.variables
@@ -175,3 +180,17 @@ def _expectations(study: Study, times: np.ndarray, projection: _Projection) -> t
                 study.slopes(states[:, part], time) @ solution[part, 0]
             )
     return found[..., 0], found[..., 1:]
+
+
+def _solver_errors(
+    study: Study, times: np.ndarray, projection: _Projection, slack: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the slack of an iterated steady state can do to its expectations. It matters for rare events."""
+    states, solution = projection.moments[-1]
+    largest, size = np.zeros(len(study.functions)), 2_000_000 // len(study.functions)
+    for low in range(0, len(solution) if slack else 0, size):
+        largest = np.maximum(
+            largest, np.abs(study.evaluate(states[:, low : low + size], times[-1])).max(axis=1)
+        )
+    errors = slack * np.outer(largest, np.abs(solution).sum(axis=0))[None]
+    return errors[..., 0], errors[..., 1:]

@@ -12,8 +12,7 @@ from ..model.timetable import Timetable
 from ..model.validity import check_states
 
 MOST_STATES = 3_000_000
-# A factorisation fills in with the square of the widest front of states, and takes time with its cube.
-WIDEST_FRONT = 12_000
+_WIDEST_FRONT = 40_000  # of states as they are listed: an early sign that there will be too many
 _DEEPEST = 300_000
 
 
@@ -22,6 +21,11 @@ def too_many_states(why: str) -> GhostsensError:
         f"The states will not fit in a finite state projection: {why}. Observe fewer species, lower "
         "--system-size, or sample with --engine copasi or native."
     )
+
+
+def heed_deadline(deadline: float, doing: str) -> None:
+    if time.time() > deadline:
+        raise too_many_states(f"the time ran out while {doing}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +66,9 @@ class StateSpace:
             exits.append(targets[:, places < 0])
             if len(self._index) > MOST_STATES or len(layers) > _DEEPEST:
                 raise too_many_states(f"there are more than {len(self._index):,}")
-            if front.shape[1] > WIDEST_FRONT and len(layers) > 1:
+            if front.shape[1] > _WIDEST_FRONT and len(layers) > 1:
                 raise too_many_states("too many species vary independently")
-            if time.time() > deadline:
-                raise too_many_states("the time ran out while listing them")
+            heed_deadline(deadline, "listing them")
         self.states = np.concatenate([seeds[:, :0], *layers], axis=1)
         self._edges = np.concatenate([np.zeros((3, 0), np.int32), *edges], axis=1)
         self._exits = np.concatenate([seeds[:, :0], *exits], axis=1)
