@@ -173,7 +173,7 @@ def sizes():
             np.savetxt(f"{folder}/export.txt", frame[:rows], "%.12g", "\t", header="\t".join(frame.columns))
             seconds, peak, _ = fresh(f"gs.analyze('{folder}/ghost.xml', '{folder}/export.txt')")
             report(f"analyze, an export of {rows:.0e} rows", f"{seconds:.1f} s, {peak:.0f} MB")
-    for burst, k in [(1, 400), (10, 30)]:
+    for burst, k in [(1, 500), (10, 40)]:
         reactions = [
             f"mx: -> {burst} X; a/(1 + Y/c)",
             f"my: -> {burst} Y; b/(1 + X/c)",
