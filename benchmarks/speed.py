@@ -114,7 +114,7 @@ def native(folder):
             " and ".join(f"{r / others[best]:.1f} ({r:.1e})" for r in ours),
         )
     large_networks(folder)
-    scaling("native", 1e10)
+    scaling("native", 3e9)
     memory("native", 3e9)
     compiling(folder)
 
