@@ -3,8 +3,8 @@
     python benchmarks/variance.py FOLDER [--seeds N] [--only TEXT ...]
 
 FOLDER has an expected.csv, as for score.py. The pilot that fits the control variate counts as its work.
-Rows that are exactly zero by the structure of the network are left out. With one seed, a ratio is uncertain by
-25% or more.
+Rows that are exactly zero by the structure of the network are left out. With one seed, a ratio is
+uncertain by 25% or more.
 """
 
 import argparse
