@@ -29,8 +29,8 @@ def _lu(matrix: Any, ordering: str, **settings: int) -> Any:
     )
 
 
-def factorise(matrix: Any) -> Any:
-    if _width(matrix) > _GREATEST_WIDTH:
+def factorise(matrix: Any, width: int | None = None) -> Any:
+    if (_width(matrix) if width is None else width) > _GREATEST_WIDTH:
         raise too_many_states("the model has very slow and fast modes, and its species vary too widely")
     return _lu(matrix, "MMD_AT_PLUS_A")
 
@@ -45,9 +45,9 @@ class Solver:
     def __init__(self, matrix: Any, deadline: float) -> None:
         self._matrix, self._deadline = sparse.csr_array(matrix), deadline
         self._factors, self.slack = None, 0.0
-        width = _width(matrix)
+        self._width = width = _width(matrix)
         if width <= _CHEAP_WIDTH or (width <= _GREATEST_WIDTH and width**2 < 8 * matrix.shape[0]):
-            self._factors = factorise(matrix)
+            self._factors = factorise(matrix, width)
             return
         self._halves = [
             _lu(half(matrix), "NATURAL", relax=1, panel_size=1) for half in (sparse.tril, sparse.triu)
@@ -66,7 +66,7 @@ class Solver:
             if slack <= _TOLERANCE:
                 self.slack = max(self.slack, slack)
                 return solution
-        self._factors = self._factors or factorise(self._matrix)
+        self._factors = self._factors or factorise(self._matrix, self._width)
         return self._factors.solve(sources)
 
     def _iterate(self, sources: np.ndarray, transpose: str, tolerance: float) -> np.ndarray:

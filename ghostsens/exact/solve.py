@@ -168,13 +168,17 @@ def _project(
     return _Projection(moments, leaks, size, alarms)
 
 
+def _chunks(study: Study, count: int) -> list[slice]:
+    """Of `count` states, few enough at a time that the values of all functions fit in memory."""
+    size = 2_000_000 // len(study.functions)
+    return [slice(low, low + size) for low in range(0, count, size)]
+
+
 def _expectations(study: Study, times: np.ndarray, projection: _Projection) -> tuple[np.ndarray, np.ndarray]:
     """Means [time, function] and slopes [time, function, parameter]."""
     found = np.zeros((len(times), len(study.functions), 1 + len(study.parameters)))
-    size = 2_000_000 // len(study.functions)
     for moment, (states, solution), time in zip(found, projection.moments, times, strict=True):
-        for low in range(0, len(solution), size):
-            part = slice(low, low + size)
+        for part in _chunks(study, len(solution)):
             moment += study.evaluate(states[:, part], time) @ solution[part]
             moment[study.slope_rows[0], 1 + study.slope_rows[1]] += (
                 study.slopes(states[:, part], time) @ solution[part, 0]
@@ -187,10 +191,9 @@ def _solver_errors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the slack of an iterated steady state can do to its expectations. It matters for rare events."""
     states, solution = projection.moments[-1]
-    largest, size = np.zeros(len(study.functions)), 2_000_000 // len(study.functions)
-    for low in range(0, len(solution) if slack else 0, size):
-        largest = np.maximum(
-            largest, np.abs(study.evaluate(states[:, low : low + size], times[-1])).max(axis=1)
-        )
+    largest = np.zeros(len(study.functions))
+    if slack:
+        for part in _chunks(study, len(solution)):
+            largest = np.maximum(largest, np.abs(study.evaluate(states[:, part], times[-1])).max(axis=1))
     errors = slack * np.outer(largest, np.abs(solution).sum(axis=0))[None]
     return errors[..., 0], errors[..., 1:]
