@@ -15,13 +15,15 @@ from .analysis.estimates import Doubt, Estimates
 from .analysis.study import Question, Study
 from .engines.simulator import Overrun, Simulator
 from .errors import GhostsensError
-from .loading import load
+from .loading import READING_OPTIONS, load
 from .provenance import assemble, command
 from .result import Result
 from .sampling.budget import Budget
+from .sampling.cluster import ClusterLost
 from .sampling.steady_run import SteadyOptions, SteadyRun
+from .sampling.tasks import one_thread
 from .sampling.transient_run import FEWEST_RUNS, TransientRun
-from .sampling.workers import Workers, one_thread
+from .sampling.workers import Workers
 
 Names = str | Sequence[str] | None
 
@@ -43,6 +45,8 @@ def steady_state(
     system_size: float | None = None,
     counts: bool = False,
     laws: str | None = None,
+    one_way: Names = None,
+    two_way: Names = None,
     distribution: str | None = None,
     gain: Sequence[str] | None = None,
     hessian: bool = False,
@@ -61,7 +65,8 @@ def steady_state(
     """How the steady-state means of observables depend on parameters.
 
     Args:
-        model: Anything that `load` takes; `set`, `system_size`, `counts` and `laws` are passed to it.
+        model: Anything that `load` takes; `set`, `system_size`, `counts`, `laws`, `one_way` and `two_way`
+            are passed to it.
         observe: Formulas such as "R", "R^2", "U-V>5", "[R]" or "var(R)". Default: all species that change.
         parameters: Ids, "reaction.local" or reaction ids. Default: all that reach a propensity.
         engine: "copasi", "native" or "fsp".
@@ -117,6 +122,8 @@ def transient(
     system_size: float | None = None,
     counts: bool = False,
     laws: str | None = None,
+    one_way: Names = None,
+    two_way: Names = None,
     distribution: str | None = None,
     gain: Sequence[str] | None = None,
     hessian: bool = False,
@@ -197,7 +204,7 @@ def _compute(
     if work["events"] and work["runs"]:
         raise GhostsensError("--events and --runs exclude each other. Give one of them.")
     count = options.whole("workers", settings["workers"], 1)
-    reading = {name: settings.pop(name) for name in ("set", "system_size", "counts", "laws")}
+    reading = {name: settings.pop(name) for name in READING_OPTIONS}
     model = load(settings.pop("model"), **reading)
     study = Study(model._network, question, times[-1])
 
@@ -228,6 +235,8 @@ def _compute(
                 job.execute()
             except KeyboardInterrupt:
                 budget.stopped_by = "interrupt"
+            except ClusterLost:
+                budget.stopped_by = "lost cluster"
             except Overrun:
                 budget.stopped_by = "time"
             found = job.estimates()
@@ -264,6 +273,8 @@ def _nothing_yet(study: Study, times: np.ndarray) -> Estimates:
 def _remarks_on_stop(budget: Budget, engine: str) -> list[str]:
     if budget.stopped_by == "interrupt":
         return ["The run was interrupted; this is what there was so far."]
+    if budget.stopped_by == "lost cluster":
+        return ["The Dask scheduler or all its workers were lost; this is what there was so far."]
     if budget.stopped_by != "time":
         return []
     goal = (

@@ -32,12 +32,16 @@ def check(
     system_size: float | None = None,
     counts: bool = False,
     laws: str | None = None,
+    one_way: Names = None,
+    two_way: Names = None,
 ) -> str:
     """A text that says how the model is read, what would be computed, and how many events a run needs.
 
     Raises what an analysis would raise if the model cannot be run. Options are as in `transient`.
     """
-    model = load(model, set=set, system_size=system_size, counts=counts, laws=laws)
+    model = load(
+        model, set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
+    )
     horizon = math.inf if times is None else options.times(times)[-1]
     study = Study(model._network, make_question({"observe": observe, "parameters": parameters}), horizon)
     network = study.network

@@ -76,6 +76,10 @@ _reading = _all(
         type=click.Choice(["auto", "deterministic", "stochastic"]),
         help="Whether A*A means A*(A-1). Default: where the law needs it.",
     ),
+    option("--one-way", multiple=True, metavar="REACTION", help="Cut its law off at zero. Repeatable."),
+    option(
+        "--two-way", multiple=True, metavar="REACTION", help="Its negative terms run backward. Repeatable."
+    ),
 )
 _question = _all(
     _observe,

@@ -56,7 +56,11 @@ def readable(table: pd.DataFrame, run: Mapping[str, object]) -> pd.DataFrame:
     )
     units = run.get("units")
     for name in table.columns:
-        if name in errors.values() or name == "swept" or (name == "time" and np.isinf(table[name]).all()):
+        if (
+            name in errors.values()
+            or name in ("swept", "allowance")
+            or (name == "time" and np.isinf(table[name]).all())
+        ):
             continue
         column = table[name]
         if errors.get(name):

@@ -33,7 +33,7 @@ from .provenance import assemble, command
 from .result import Result
 from .samples import Course
 from .sampling.scouting import refuse_if_hopeless
-from .sampling.workers import one_thread
+from .sampling.tasks import one_thread
 
 _EVENTS_IN_AN_EXPORT = 1e7  # a few seconds in COPASI
 _MOST_INTERVALS = 200_000
@@ -107,17 +107,22 @@ def add_ghosts(
     system_size: float | None = None,
     counts: bool = False,
     laws: str | None = None,
+    one_way: Names = None,
+    two_way: Names = None,
 ) -> GhostModel:
     """The model with ghosts and shadows for some parameters, to run in COPASI or any exact simulator.
 
     Args:
-        model: Anything that `load` takes; `set`, `system_size`, `counts` and `laws` are passed to it.
+        model: Anything that `load` takes; `set`, `system_size`, `counts`, `laws`, `one_way` and `two_way`
+            are passed to it.
         parameters: Default: all that reach a propensity, or those of a model that already has ghosts.
         duration: Sets the file up for transient results up to this time. Default: for the steady state.
         intervals: The number of rows after the first. Default: chosen from the model.
     """
     duration, intervals = options.positive("duration", duration), options.whole("intervals", intervals, 1)
-    model = load(model, set=set, system_size=system_size, counts=counts, laws=laws)
+    model = load(
+        model, set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
+    )
     names = options.texts("parameter", parameters) or (model._layout.parameters if model._layout else None)
     study = Study(model._network, Question(parameters=names))
     network = model._network
@@ -142,7 +147,7 @@ def add_ghosts(
     shadowed = sum(future.rates[i] for i in channels if varies(network.channels[i].propensity))
     shadow_rate = best_shadow_rate(shadowed / future.rates.sum() if shadowed else 0)
     document = read_sbml(model._sbml)
-    write_ghosts(
+    layout = write_ghosts(
         document,
         network,
         model._starts,
@@ -151,7 +156,7 @@ def add_ghosts(
         shadow_rate,
         _CLOCK_TICKS / duration,
     )
-    notes = model.notes
+    notes = list(layout.notes)
     if general := [p.label for p, g in zip(study.parameters, study.scores.general, strict=True) if g]:
         notes.append(
             f"{listed(general)} is no plain factor of a rate, so it needs an export of every event "

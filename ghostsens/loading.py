@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,8 +15,11 @@ from .engines import copasi_api
 from .errors import GhostsensError, suggest
 from .files import checked_input
 from .ghosts.layout import read_layout, strip_ghosts
+from .model.clocks import shift_time, write_out_clocks
 from .model.documents import checked_xml, read_model_file, read_sbml
 from .model.reader import Reading, read_network
+
+READING_OPTIONS = ("set", "system_size", "counts", "laws", "one_way", "two_way")
 
 
 class Model:
@@ -33,15 +36,17 @@ class Model:
                 )
             strip_ghosts(document.getModel(), layout)
             reading = Reading(
-                reading.set,
+                set=reading.set,
                 laws="stochastic",
+                one_way=reading.one_way,
+                two_way=reading.two_way,
                 backward_of=layout.backward_of,
                 former_units=layout.former_units,
             )
         self._network, self._starts = read_network(document.getModel(), reading)
         if layout:
-            own = [note for note in self._network.notes if "was split" not in note]
-            self._network = replace(self._network, notes=tuple(dict.fromkeys([*layout.notes, *own])))
+            notes = dict.fromkeys([*layout.notes, *self._network.notes])
+            self._network = replace(self._network, notes=tuple(notes))
 
     @property
     def name(self) -> str:
@@ -67,8 +72,9 @@ class Model:
     def checksum(self) -> str:
         """Of what is simulated: the same for two files that differ only in form."""
         network = self._network
+        # Saved results merge by this, so what goes in must stay as it is for a model that has not changed.
         content = [network.state, network.start, sorted(network.constants.items()), network.events]
-        content += [(channel.change, channel.propensity) for channel in network.channels]
+        content += [(c.change, c.propensity) for c in network.channels if not c.standby]
         return hashlib.sha256(repr(content).encode()).hexdigest()
 
     def _reread(self, **changes: Any) -> "Model":
@@ -93,6 +99,8 @@ def load(
     system_size: float | None = None,
     counts: bool = False,
     laws: str | None = None,
+    one_way: str | Sequence[str] | None = None,
+    two_way: str | Sequence[str] | None = None,
 ) -> Model:
     """Reads a model.
 
@@ -105,6 +113,8 @@ def load(
         counts: The amounts are particle counts, whatever the unit says.
         laws: "deterministic" turns A*A into A*(A-1) in every reaction of higher order, "stochastic" in none,
             and "auto" where the law needs it. The default is "auto", or the model type of a .cps file.
+        one_way: Reactions whose law is cut off at zero where it is negative.
+        two_way: Reactions whose negative terms are a backward reaction of their own.
     """
     changes: dict[str, Any] = {"set": options.values("set", set)}
     if system_size is not None and counts:
@@ -113,18 +123,41 @@ def load(
         changes |= {"system_size": options.positive("system_size", system_size), "counts": counts}
     if laws is not None:
         changes["laws"] = options.choice("laws", laws, ("auto", "deterministic", "stochastic"))
+    for name, reactions in [("one_way", one_way), ("two_way", two_way)]:
+        if reactions is not None:
+            changes[name] = tuple(options.texts(name, reactions) or ())
     if isinstance(source, Model):
         return source._reread(**changes)
-    text, path, label = _text_of(source)
-    reading = Reading()
+    path, label = _place_of(source)
+    text, notes = read_model_file(path) if path else (_text_of(source), [])
+    reading = Reading(notes=tuple(notes))
     if checked_xml(text)[0] == "COPASI":
-        text, stochastic = copasi_api.project_to_sbml(checked_xml(text)[1])
-        # basico calls every Level 3 import deterministic, which is no choice of the user's.
-        if stochastic or not copasi_api.is_live_model(source):
-            reading = Reading(laws="stochastic" if stochastic else "deterministic")
+        text, reading = _from_project(checked_xml(text)[1], reading, copasi_api.is_live_model(source))
     if ":submodel" in text:  # flattened here, while the folder of its submodels is known
         text = libsbml.writeSBMLToString(read_sbml(text, path))
+    if "rateRule" in text:
+        text, notes = write_out_clocks(text)
+        reading = replace(reading, notes=(*reading.notes, *notes))
     return Model(text, replace(reading, **changes), path, label)
+
+
+def _from_project(text: str, reading: Reading, live: bool) -> tuple[str, Reading]:
+    """The SBML of a COPASI project, and how that is to be read."""
+    project = copasi_api.project_to_sbml(text)
+    sbml, notes = project.sbml, list(reading.notes)
+    if project.start_time != 0:
+        sbml = shift_time(sbml, project.start_time)
+        notes.append(
+            f"The model starts at time {project.start_time:g}. Times are counted from there, so time 1 here "
+            f"is time {project.start_time + 1:g} in COPASI."
+        )
+    if 'addNoise="true"' in text:
+        notes.append(
+            "The added noise of COPASI's SDE method was left out; all noise is that of the reactions."
+        )
+    # basico calls every Level 3 import deterministic, which is no choice of the user's.
+    laws = "stochastic" if project.stochastic else "auto" if live else "deterministic"
+    return sbml, replace(reading, laws=laws, notes=tuple(notes))
 
 
 def _examples() -> dict[str, Path]:
@@ -132,25 +165,31 @@ def _examples() -> dict[str, Path]:
     return {path.stem: path for folder in (here.parent, here) for path in folder.glob("sbml_examples/*.xml")}
 
 
-def _text_of(source: Any) -> tuple[str, Path | None, str]:
-    """The XML, the file that it came from, and how to name it in a command."""
+def _text_of(source: Any) -> str:
+    """The XML of a model that is no file."""
     if copasi_api.is_live_model(source):
-        return copasi_api.live_model_text(source), None, "MODEL"
+        return copasi_api.live_model_text(source)
     if isinstance(source, libsbml.SBMLDocument):
-        return libsbml.writeSBMLToString(source), None, "MODEL"
+        return str(libsbml.writeSBMLToString(source))
     if isinstance(getattr(source, "sbml", None), str):  # a ghost model
-        return source.sbml, None, "MODEL"
-    if isinstance(source, str) and source.lstrip("\ufeff \t\r\n").startswith("<"):
+        return str(source.sbml)
+    if isinstance(source, str):
         if len(source) > limits.MODEL_BYTES:
             raise GhostsensError(
                 f"The model passes the limit of {limits.MODEL_BYTES / 1e6:.0f} MB. Split it."
             )
-        return source, None, "MODEL"
-    if not isinstance(source, str | os.PathLike):
-        raise GhostsensError(
-            f"Cannot load a model from a {type(source).__name__}. Give a path, SBML text, a libsbml document "
-            "or a basico model."
-        )
+        return source
+    raise GhostsensError(
+        f"Cannot load a model from a {type(source).__name__}. Give a path, SBML text, a libsbml document "
+        "or a basico model."
+    )
+
+
+def _place_of(source: Any) -> tuple[Path | None, str]:
+    """The file that a model is in, if it is in one, and how to name it in a command."""
+    is_xml = isinstance(source, str) and source.lstrip("\ufeff \t\r\n").startswith("<")
+    if is_xml or not isinstance(source, str | os.PathLike):
+        return None, "MODEL"
     label = os.fspath(source)
     if not os.path.exists(os.path.expanduser(label)) and os.path.basename(label) == label:
         examples = _examples()
@@ -162,5 +201,4 @@ def _text_of(source: Any) -> tuple[str, Path | None, str]:
             raise GhostsensError(
                 f"There is no file or example '{label[:200]}'. {suggest(label[:200], [*examples, *nearby])}"
             )
-    path = checked_input(source, limits.MODEL_BYTES, "model")
-    return read_model_file(path), path.resolve(), label
+    return checked_input(source, limits.MODEL_BYTES, "model").resolve(), label

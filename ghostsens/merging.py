@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .analysis.rows import worst_status
+from .analysis.jackknife import SLOTS, student
+from .analysis.rows import ERROR_FLOOR, worst_status
 from .analysis.steady import needed_lag
-from .errors import GhostsensError
+from .errors import GhostsensError, listed
 from .result import Result, read_result
 
 _KEYS = (
@@ -25,6 +26,9 @@ _KEYS = (
     "value",
 )
 _MERGEABLE = ("distribution", "gain", "hessian", "fisher", "reweighted")
+# Each kind of error, and the column with the part of it that is the same in every run.
+_ALLOWANCES = {"stderr": "allowance", "elasticity_stderr": "elasticity_allowance"}
+_FALSE_ALARMS = 1e-7  # the chance that noise alone makes parts disagree
 _MUST_AGREE = {
     "model_checksum": "models",
     "reweight": "values to reweight to",
@@ -63,12 +67,15 @@ def merge(results: Iterable[Any]) -> Result:
         key for key in ("runs", "simulated_time", "events") if all(key in part.run for part in parts)
     )
     work = np.array([part.run[measure] for part in parts], dtype=float)
-    table = _merged([part.table for part in parts], work)
+    table = _merged([_with_allowances(part) for part in parts], work)
     tables = {
         n: _merged([part.tables[n] for part in parts], work)
         for n in _MERGEABLE
         if all(n in part.tables for part in parts)
     }
+    keys = [key for key in _KEYS if key in table and key != "value"]
+    tables["allowance"] = table[[*keys, *_ALLOWANCES.values()]].set_axis([*keys, *_ALLOWANCES], axis=1)
+    table = table.drop(columns=list(_ALLOWANCES.values()))
 
     run = {
         key: value
@@ -88,6 +95,17 @@ def merge(results: Iterable[Any]) -> Result:
     notes = [note for part in parts for note in part.notes] + [
         f"Merged from {len(seeds)} runs; the command is that of the first."
     ]
+    if not all("allowance" in part.tables for part in parts):
+        notes.append(
+            "A part was saved by an earlier ghostsens, which did not record how much of an error is an "
+            "allowance for bias. Beyond the error floor, its errors were merged as noise."
+        )
+    if (apart := _disagreement([part.table for part in parts], table)).any():
+        table.loc[apart, "status"] = "unconverged"
+        notes.append(
+            f"Unconverged, {listed(table['observable'][apart])}: the parts disagree by more than their "
+            "errors allow. Run those from an earlier ghostsens again, or make the parts longer."
+        )
     if "relaxation_time" in run:
         run |= {
             "lag": min(part.run["lag"] for part in parts),
@@ -117,7 +135,37 @@ def _opened(path: Any) -> Result:
     return result
 
 
+def _with_allowances(result: Result) -> pd.DataFrame:
+    """The main table, with the part of each error that is no noise."""
+    table = result.table
+    if "allowance" in result.tables:
+        return table.merge(result.tables["allowance"].rename(columns=_ALLOWANCES), how="left")
+    # Of a result that was saved without, we know the floor.
+    groups = [table[key] for key in ("swept_value", "observable", "time") if key in table]
+    scale = table["value"].abs().replace(0, 1)
+    floor = ERROR_FLOOR * (table["sensitivity"] * scale).abs().groupby(groups).transform("max")
+    return table.assign(
+        allowance=np.minimum(floor / scale, table["stderr"]),
+        elasticity_allowance=np.minimum(floor / table["mean"].abs(), table["elasticity_stderr"]),
+    )
+
+
+def _disagreement(parts: list[pd.DataFrame], merged: pd.DataFrame) -> pd.Series:
+    """The ok rows of each observable of which some part is too far from the merged value."""
+    keys = [key for key in _KEYS if key in merged]
+    limit = student(SLOTS, _FALSE_ALARMS / (len(parts) * len(merged)))
+    ok = merged["status"] == "ok"
+    apart = pd.Series(False, index=merged.index)
+    for part in parts:
+        own = merged[keys].merge(part, how="left")
+        error = np.hypot(own["stderr"], merged["stderr"])
+        apart |= ok & ((own["sensitivity"] - merged["sensitivity"]).abs() > limit * error)
+    return ok & merged["observable"].isin(merged["observable"][apart])
+
+
 def _merged(tables: list[pd.DataFrame], work: np.ndarray) -> pd.DataFrame:
+    if any("allowance" in table for table in tables):
+        tables = [table if "allowance" in table else table.assign(allowance=0.0) for table in tables]
     keys = [key for key in _KEYS if key in tables[0]]
     if any(list(table.columns) != list(tables[0].columns) for table in tables):
         raise GhostsensError("The results have different columns. Merge only runs that differ in their seed.")
@@ -138,7 +186,11 @@ def _merged(tables: list[pd.DataFrame], work: np.ndarray) -> pd.DataFrame:
         if name == "status":
             merged[name] = worst_status(*stacked)
         elif name.endswith("stderr"):
-            merged[name] = np.sqrt(shares**2 @ stacked**2)
+            # Noise averages out over the parts, but an allowance for bias is the same in each.
+            column = _ALLOWANCES.get(name)
+            allowances = np.array([table.get(column, 0 * table[name]) for table in indexed])
+            noise = np.maximum(stacked**2 - allowances**2, 0)
+            merged[name] = np.sqrt(shares**2 @ noise + (shares @ allowances) ** 2)
         else:
             merged[name] = stacked.sum(axis=0) if name == "effective_samples" else shares @ stacked
     return merged.reset_index()[tables[0].columns]

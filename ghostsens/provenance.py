@@ -25,6 +25,7 @@ def command(words: Iterable[str], model: Model, settings: Mapping[str, Any]) -> 
     settings = {"set": reading.set, "system_size": reading.system_size, "counts": reading.counts, **settings}
     if reading.laws != "auto":
         settings["laws"] = reading.laws
+    settings |= {"one_way": list(reading.one_way), "two_way": list(reading.two_way)}
     name, *files = words
     parts = ["ghostsens", name, model._label, *files]
     for key, value in settings.items():

@@ -75,7 +75,7 @@ def _results(result: Result) -> Iterator[str]:
         "change of 1%.</p>"
     )
     for name in result.tables:
-        if name not in ("correlation", "weights"):
+        if name not in ("correlation", "weights", "allowance"):
             yield _folded(result, name)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from . import options
 from .api import changed_options, steady_state, transient
 from .errors import GhostsensError, suggest
-from .loading import load
+from .loading import READING_OPTIONS, load
 from .provenance import command
 from .result import Result
 
@@ -35,9 +35,7 @@ def sweep(
     for name in settings.keys() - known.keys():
         raise GhostsensError(f"`{analysis.__name__}` has no option '{name}'. {suggest(name, known)}")
     started, values = time.time(), options.numbers_in("values", values)
-    reading = {
-        name: settings.pop(name) for name in ("set", "system_size", "counts", "laws") if name in settings
-    }
+    reading = {name: settings.pop(name) for name in READING_OPTIONS if name in settings}
     base = load(model, **reading)
     seed = options.whole("seed", settings.pop("seed", None), 0)
     seed = secrets.randbelow(10**9) if seed is None else seed
@@ -47,7 +45,7 @@ def sweep(
         values, np.random.SeedSequence(seed).generate_state(len(values)).tolist(), strict=True
     ):
         results.append(analysis(load(base, set={vary: value}), seed=own_seed, **settings))
-        if results[-1].run.get("stopped_by") == "interrupt":
+        if results[-1].run.get("stopped_by") in ("interrupt", "lost cluster"):
             break
     points = list(zip(values, results, strict=False))
 

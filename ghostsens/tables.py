@@ -12,6 +12,7 @@ from .analysis.jackknife import Noisy
 from .analysis.rows import distribution_rows, observable_rows, statistic, worst_status
 from .analysis.study import Study
 from .errors import GhostsensError, listed
+from .model.parameters import select_parameters
 
 _FEWEST_EFFECTIVE_SAMPLES = 50
 _SMALLEST_EFFECTIVE_SHARE = 0.02
@@ -64,6 +65,18 @@ class Tables:
             table = table.join(self._mean_field())
         return table
 
+    def _allowance(self) -> pd.DataFrame:
+        """The part of each error that is no noise, which `merge` must not average out."""
+        rows = self._rows
+        with np.errstate(all="ignore"):
+            relative = rows.allowance / np.abs(rows.mean.value)
+        return _frame(
+            self._axes,
+            ["observable", "parameter", "time"],
+            stderr=rows.allowance / np.abs(self._scales),
+            elasticity_stderr=relative * self._values / self._scales,
+        )
+
     def _mean_field(self) -> pd.DataFrame:
         from .exact.mean_field import mean_field
 
@@ -83,7 +96,7 @@ class Tables:
 
     def others(self) -> dict[str, pd.DataFrame]:
         question, estimates = self._study.question, self._estimates
-        tables = {}
+        tables = {"allowance": self._allowance()} if estimates.weight_checks else {}
         if estimates.curve:
             tables["correlation"] = self._correlation()
         if estimates.weight_checks:
@@ -132,9 +145,7 @@ class Tables:
                 "A sensitivity of exactly 0 means that no chain of reactions leads from the parameter to the "
                 "observable."
             )
-        excluded = frozenset[int]().union(*study.upstream) & study.influence.assigned - set(
-            usable_species(study)
-        )
+        excluded = study.relevant & study.influence.assigned - set(usable_species(study))
         if self._estimates.weight_checks and not study.question.plain:
             if counts := [study.network.state[i] for i in sorted(excluded) if i < len(study.network.species)]:
                 notes.append(
@@ -192,6 +203,7 @@ class Tables:
             sensitivity=rows.slope.value / self._scales,
             stderr=rows.stderr / np.abs(self._scales),
             status=rows.status,
+            allowance=rows.allowance / np.abs(self._scales),
         )
         table.insert(0, "observable", study.question.distribution)
         # A value that no sample had is left out: its probability is small, not known to be zero.
@@ -206,8 +218,8 @@ class Tables:
         gain = top / Noisy(np.where(clear, bottom.value, np.nan), bottom.deviations)
         beyond_noise = np.maximum(error**2 - elasticity.stderr**2, 0)
         with np.errstate(all="ignore"):
-            stderr = np.sqrt(
-                gain.stderr**2 + (beyond_noise[:, i] + beyond_noise[:, j] * gain.value**2) / bottom.value**2
+            allowance = np.sqrt(beyond_noise[:, i] + beyond_noise[:, j] * gain.value**2) / np.abs(
+                bottom.value
             )
         status = worst_status(
             rows.status[:, i], rows.status[:, j], np.where(np.isfinite(gain.value), "ok", "unconverged")
@@ -220,7 +232,12 @@ class Tables:
             "parameter": self._parameters,
         }
         return _frame(
-            axes, ["response", "signal", "parameter", "time"], gain=gain.value, stderr=stderr, status=status
+            axes,
+            ["response", "signal", "parameter", "time"],
+            gain=gain.value,
+            stderr=np.hypot(gain.stderr, allowance),
+            status=status,
+            allowance=allowance,
         )
 
     def _hessian(self) -> pd.DataFrame:
@@ -284,9 +301,23 @@ class Tables:
             poorly_determined=(values.value < _POORLY_DETERMINED * values.value[:, -1:])[..., None],
         )
 
+    def _refuse_unsupported_reweighting(self) -> None:
+        study = self._study
+        moved = {
+            parameter.name for parameter in select_parameters(study.network, list(study.question.reweight))[1]
+        }
+        for doubt in self._rows.doubts:
+            for index, parameter in enumerate(study.parameters):
+                if doubt.rows[..., index].any() and doubt.status == "unsupported" and parameter.name in moved:
+                    raise GhostsensError(
+                        f"Cannot reweight '{parameter.label}': {doubt.reason}. Run the model again with "
+                        "--set instead."
+                    )
+
     def _reweighted(self) -> pd.DataFrame:
         study, estimates = self._study, self._estimates
         assert estimates.multiplier_means is not None and estimates.independent_samples is not None
+        self._refuse_unsupported_reweighting()
         ratio, square = (
             np.broadcast_to(estimates.multiplier_means[..., k], estimates.means.shape) for k in (-2, -1)
         )

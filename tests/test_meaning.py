@@ -55,8 +55,8 @@ def test_a_split_keeps_the_net_rate_and_never_goes_negative():
             for _ in range(3)
         ]
         law, (a, b) = f"(3 - A)*({' '.join(terms)})", random.integers(0, 7, 2)
-        split = rates(sbml([f"r: A <-> B; {law}"], {"A": 1, "B": 1}), A=a, B=b)
-        net = gs.load(sbml([f"r: A -> B; 1000 + {law}"], {"A": 1, "B": 1}))
+        split = rates(sbml([f"r: A <-> B; {law}"], {"A": int(a), "B": int(b)}))
+        net = gs.load(sbml([f"r: A -> B; 1000 + {law}"], {"A": 1, "B": 1}), laws="stochastic")
         assert split["r"] - split.get("r (backward)", 0) == pytest.approx(
             rates(net, A=a, B=b)["r"] - 1000, abs=1e-9
         )
@@ -95,7 +95,8 @@ def test_units_volumes_and_concentrations():
 def test_conversion_factors_and_mixed_units():
     doc = document(["r: A -> B; k*A"], {"A": 3, "B": 0}, {"k": 2, "f": 5})
     doc.getModel().setConversionFactor("f")
-    assert rates(doc) == {"r": 30}
+    assert gs.load(doc)._network.channels[0].change == ((0, -5), (1, 5))
+    assert rates(gs.load(doc, set={"f": 2.5})) == {"r": 15}
     doc.getModel().unsetConversionFactor()
     doc.getModel().getSpecies("B").setConversionFactor("f")
     assert gs.load(doc)._network.channels[0].change == ((0, -1), (1, 5))
@@ -169,13 +170,6 @@ def test_rounding_is_reported_and_refused_where_it_stops_everything():
     assert "WARNING" in gs.load(birth_death(start=0.3)).notes[0]
     with pytest.raises(gs.GhostsensError, match=r"rounds to no particles.*--system-size 1e\+07"):
         gs.load(sbml(["catch: S -> I; b*S*I"], {"S": 1, "I": 1.3e-6}, {"b": 1}))
-
-
-def test_a_negative_law_is_cut_off_and_reported(engine):
-    result = analyse(birth_death("k - 1.5*X"), engine=engine, parameters="k", events=2e5)
-    exact = analyse(birth_death("max(k - 1.5*X, 0)", level=(3, 2)), engine="fsp", parameters="k")
-    assert said(result, "cut off")
-    assert_near(result.table.sensitivity, result.table.stderr, exact.table.sensitivity, 0.02)
 
 
 @pytest.mark.parametrize(

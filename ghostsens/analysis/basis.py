@@ -7,7 +7,7 @@ from math import comb
 
 import numpy as np
 
-from ..model.algebra import TIME, Expr
+from ..model.algebra import TIME, Expr, polynomial_degree
 from ..model.program import Program
 from .study import Study
 
@@ -161,7 +161,7 @@ class Basis:
 def usable_species(study: Study) -> list[int]:
     """The counts that a control variate may depend on. One that events set would jump unaccounted for."""
     influence = study.influence
-    wanted = frozenset[int]().union(*study.upstream) & influence.changing
+    wanted = study.relevant & influence.changing
     return sorted(
         position for position in wanted - influence.assigned if position < len(study.network.species)
     )
@@ -230,11 +230,7 @@ def _shapes(study: Study, usable: set[int], states: np.ndarray) -> Iterator[_Fam
     for expr in [*(channel.propensity for channel in network.channels), *observed]:
         shape = study.influence.at_rest(expr).as_coeff_Mul()[1]
         positions = network.positions_in(shape)
-        simple = (
-            shape.is_polynomial(*network.symbols)
-            and positions
-            and shape.as_poly(*shape.free_symbols).total_degree() <= 2
-        )
+        simple = polynomial_degree(shape) <= 2
         if positions and positions <= usable and not simple and TIME not in shape.free_symbols:
             exprs[shape] = None
     for expr in list(exprs)[:24]:

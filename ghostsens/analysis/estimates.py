@@ -1,18 +1,22 @@
 """What every estimator returns, and the checks that they share."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from ..errors import listed
+from ..errors import GhostsensError, listed
 from ..model.parameters import zero_rate
+from .alarms import Trouble
 from .jackknife import Noisy, Sums, Tally, ratio
+from .rare_events import CountEvents
 from .study import Study
+from .unseen import FEWEST_FIRINGS, Visits, counted_firings
 
 # A variance known no better than this rests on too few independent happenings for an error bar to hold.
 MOST_VARIANCE_ERROR = 0.2
-FEWEST_FIRINGS = 30
 FEWEST_SLOTS = 16
 
 
@@ -36,7 +40,15 @@ class Estimates:
     slopes: np.ndarray  # [replicate, time, function, multiplier]: the plain covariances
     controlled: np.ndarray | None = None  # [replicate, time, function, parameter]
     controlled_means: np.ndarray | None = None  # like means, where the control variate gives better ones
-    bias: np.ndarray = field(default_factory=lambda: np.zeros(1))  # that `controlled` may have
+    mean_gap: np.ndarray | None = None  # like means: the controlled less the plain ones, which should be 0
+    mean_gap_bias: np.ndarray | float = 0.0  # [time, function]
+    # What `controlled` and `slopes` may be off by beyond their noise, [time, function, parameter].
+    bias: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    plain_bias: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    visits: Visits | None = None  # to rare states, which the control variate's residual may hide in
+    rare_path_weight: np.ndarray | float = 0.0  # [time, function, parameter]
+    missed_covariance: np.ndarray | float = 0.0  # likewise; in standard errors of the mean
+    central: bool = False  # the product behind a statistic is that of the deviations from the means
     multiplier_means: np.ndarray | None = None  # like slopes
     independent_samples: np.ndarray | None = None  # [function]
     relaxation: np.ndarray | float = 0.0  # [function], in a steady state
@@ -50,6 +62,11 @@ class Estimates:
     covariance: np.ndarray | None = None  # [time, species, species], where it is known exactly
     weight_variance: np.ndarray | None = None  # [time, parameter], likewise
     run: dict[str, Any] = field(default_factory=dict)
+
+
+@lru_cache(maxsize=2)
+def count_events(study: Study) -> CountEvents:
+    return CountEvents(study)
 
 
 def state_sums(
@@ -69,14 +86,11 @@ def state_sums(
         "flux": propensities @ exposure,
         "general_variance": (spread @ exposure) @ scores.mixing[general] ** 2,
         "alarms": study.alarms(states, times).sum(axis=1),
+        "event_firings": count_events(study).expected_firings(
+            states, np.broadcast_to(times, len(exposure)), propensities, exposure
+        ),
     }
     return sums, rates
-
-
-def counted_firings(tally: Tally) -> np.ndarray:
-    """[replicate, channel]; estimated from the propensities where an export has no ghost."""
-    firings = tally["firings"]
-    return np.where(np.isnan(firings), tally["flux"], firings)
 
 
 def check_weights(study: Study, tally: Tally, estimates: Estimates, noise: tuple[float, float]) -> None:
@@ -121,32 +135,38 @@ def check_weights(study: Study, tally: Tally, estimates: Estimates, noise: tuple
     heed_alarms(study, tally.total("alarms") > 0, estimates)
 
 
-def heed_alarms(study: Study, alarms: np.ndarray, estimates: Estimates) -> None:
-    """`alarms` says which of the study's were raised in any state."""
-    for (channel, p), raised in zip(study.waking, alarms, strict=False):
-        if raised:
-            rows = study.feeds[channel][:, None] & (np.arange(len(study.parameters)) == p)
+def heed_alarms(study: Study, raised: np.ndarray, estimates: Estimates) -> None:
+    """`raised` says which of the study's alarms were raised in any state."""
+    cut = []
+    for alarm in compress(study.watched, raised):
+        label = study.network.channels[alarm.channel].label
+        downstream = study.feeds[alarm.channel]
+        if alarm.trouble is Trouble.CUT_OFF:
+            cut.append(study.network.channels[alarm.channel].reaction)
+        elif alarm.trouble is Trouble.NEW_FIRINGS and downstream.any():
+            raise GhostsensError(
+                f"Cannot reweight to these values: there '{label}' fires in states where it never does now, "
+                "so no path at hand shows its effect. Run the model again with --set instead."
+            )
+        elif alarm.parameter is not None:
+            rows = downstream[:, None] & (np.arange(len(study.parameters)) == alarm.parameter)
             reason = (
-                "reweighting cannot see its effect, because "
-                f"{zero_rate(study.network.channels[channel].label)}"
+                f"reweighting cannot see its effect, because {zero_rate(label)}"
+                if alarm.trouble is Trouble.ZERO_RATE
+                else f"it is the exponent of a negative number in the rate of '{label}'"
             )
             estimates.doubts.append(Doubt(rows, reason, "unsupported", withheld=True, final=True))
-    if cut := [
-        index for index, raised in zip(study.cuttable, alarms[len(study.waking) :], strict=True) if raised
-    ]:
+    if cut:
         estimates.notes.append(
-            f"The rate law of {listed(study.network.channels[i].label for i in cut)} turned negative and was "
-            "cut off at zero, as COPASI does. If it should run backwards there, mark the reaction reversible."
+            f"WARNING: the rate law of {listed(cut)} turned negative and was cut off at zero, so the "
+            f"deterministic limit is not that of the law as written. --two-way {cut[0]} lets it run backward."
         )
 
 
 def check_functions(study: Study, variance: np.ndarray, estimates: Estimates) -> None:
     """`variance` is that of each function, [replicate, time, function]."""
     spread = Noisy.of(variance)
-    varying = np.array(
-        [bool(study.network.positions_in(f) & study.influence.changing) for f in study.functions]
-    )
-    matter = varying & (estimates.times > 0)[:, None]
+    matter = study.varying & (estimates.times > 0)[:, None]
     constant = matter & ~(spread.value > 0)
     rare = matter & ~constant & ~(spread.stderr <= MOST_VARIANCE_ERROR * spread.value)
     estimates.doubts += [
@@ -165,25 +185,7 @@ def check_functions(study: Study, variance: np.ndarray, estimates: Estimates) ->
         estimates.doubts.append(Doubt(np.array(True), "there are too few samples for an error bar"))
 
 
-def unseen_bias(study: Study, tally: Tally, jumps: np.ndarray) -> np.ndarray:
-    """What a control variate may be off by, [target, parameter], summed over the whole tally.
-
-    A state that lives too briefly to be sampled can still carry much of the flux. The control variate sees
-    nothing of it, and would be wrong with a small error. The ghosts do count those firings, and `jumps`,
-    [channel, sample, target], says how much each changes the control variate in a sample of states.
-    """
-    gap = Noisy.of(counted_firings(tally) - tally["flux"])
-    glimpsed = tally.total("flux") ** 2 <= FEWEST_FIRINGS * tally.total("flux_squared")
-    unseen = np.flatnonzero(glimpsed | gap.differs_from_zero(1e-2))
-    effects = gap.value[unseen, None, None] * jumps[unseen]
-    # Missing from the residual as a whole, and from the direct term of each parameter.
-    exponents = np.zeros(study.uses.shape)
-    scores = study.scores
-    np.add.at(
-        exponents, scores.channels, np.where(scores.counted[:, None], scores.mixing, scores.mixing != 0)
-    )
-    own = np.zeros((jumps.shape[2], len(study.parameters)))
-    for index in np.flatnonzero(exponents[unseen].any(axis=0)):
-        used = np.flatnonzero(exponents[unseen, index])
-        own[:, index] = np.mean(np.tensordot(exponents[unseen[used], index], effects[used], 1) ** 2, axis=0)
-    return np.sqrt(np.mean(effects.sum(axis=0) ** 2, axis=0)[:, None] + own)
+def check_events(study: Study, tally: Tally, within_reach: np.ndarray | bool, estimates: Estimates) -> None:
+    """`within_reach` says which of the events that wait for a count could have fired."""
+    functions, reason = count_events(study).too_rare(tally.total("event_firings"), within_reach)
+    estimates.doubts.append(Doubt(functions[:, None] & (estimates.times > 0)[:, None, None], reason))

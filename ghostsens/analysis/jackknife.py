@@ -87,24 +87,28 @@ def student(slots: int, chance: float) -> float:
     return float(-stdtrit(max(slots - 1, 1), chance / 2))
 
 
-def blend(plain: Noisy, controlled: Noisy, bias: np.ndarray) -> tuple[Noisy, np.ndarray]:
-    """The mixture of two estimates of one thing that has the least error, and the share of `controlled`.
+def blend(
+    first: Noisy, second: Noisy, first_bias: np.ndarray | float = 0.0, second_bias: np.ndarray | float = 0.0
+) -> tuple[Noisy, np.ndarray]:
+    """The mixture of two estimates of one thing that has the least error, and the share of `second`.
 
     Each slot is mixed in the proportion that the other slots favour, so that choosing biases nothing.
-    `bias` is what `controlled` may be off by beyond its noise.
+    The biases are what each may be off by beyond its noise. Where `second` is no number, it is left out.
     """
-    slots = len(plain.deviations)
+    slots = len(first.deviations)
     spread = np.sqrt(slots * (slots - 1.0))
-    gap = plain.deviations - controlled.deviations
-    lean, size = -controlled.deviations * gap, gap**2
     with np.errstate(all="ignore"):
-        share = (lean.sum(axis=0) - lean + bias**2) / (size.sum(axis=0) - size + bias**2)
-    share = np.clip(np.nan_to_num(share, nan=1.0), 0, 1)
-    mixed = (
-        controlled.value
-        + spread * controlled.deviations
-        + share * (plain.value - controlled.value + spread * gap)
-    )
-    mixed = np.where(np.isfinite(mixed).all(axis=0), mixed, plain.value + spread * plain.deviations)
+        gap = first.deviations - second.deviations
+        lean = first.deviations * gap
+        size = gap**2
+        shares = (lean.sum(axis=0) - lean + np.square(first_bias)) / (
+            size.sum(axis=0) - size + np.square(first_bias) + np.square(second_bias)
+        )
+        usable = np.isfinite(second.value + second.stderr + second_bias)
+        shares = np.where(usable, np.clip(np.nan_to_num(shares), 0, 1), 0.0)
+        # What each slot would estimate by itself.
+        by_first = first.value + spread * first.deviations
+        by_second = np.where(usable, second.value + spread * second.deviations, 0.0)
+        mixed = (1 - shares) * by_first + shares * by_second
     value = mixed.mean(axis=0)
-    return Noisy(value, (mixed - value) / spread), 1 - share.mean(axis=0)
+    return Noisy(value, (mixed - value) / spread), shares.mean(axis=0)

@@ -13,14 +13,14 @@ import numpy as np
 from ..errors import GhostsensError
 from ..model.timetable import Timetable, just_after
 from ..samples import Course, Samples
-from .estimates import FEWEST_FIRINGS, Estimates
+from .estimates import Estimates
+from .fate import left_to_chance
 from .jackknife import SLOTS, Noisy, Sums, Tally, add
 from .relaxation import relaxation_times
 from .steady import SteadyPlan, lag_ladder, no_steady_state, steady_estimates, steady_sums
-from .steady_controls import fit_steady_controls
 from .study import Study
 from .transient import TransientPlan, transient_estimates, transient_sums, trapezoid_nodes
-from .transient_controls import Differences, fit_transient_controls
+from .unseen import FEWEST_FIRINGS
 
 _CHUNK_CELLS = 1_000_000
 _MOST_TRACE_CELLS = 1_000_000
@@ -100,7 +100,7 @@ def recorded_steady(
         [pieces[i] for i in part] for part in np.array_split(np.arange(len(pieces)), min(SLOTS, len(pieces)))
     ]
     plans = [plan, plan]
-    if record.complete and not study.question.plain and total >= 256:
+    if record.complete and total >= 256:
         stride = 1 + total * len(network.state) // _MOST_TRACE_CELLS
         for k, half in enumerate([slots[len(slots) // 2 :], slots[: len(slots) // 2]]):
             trace = np.concatenate(
@@ -108,7 +108,7 @@ def recorded_steady(
                 axis=1,
             )
             trace = trace[:, : trace.shape[1] // 8 * 8].reshape(len(trace), 8, -1)
-            plans[k] = replace(plan, controls=fit_steady_controls(study, trace, spacing, plan.clock))
+            plans[k] = plan.fitted(study, trace, not study.question.plain)
     tally = Tally()
     for index, slot in enumerate(slots):
         sums: Sums = {}
@@ -123,7 +123,9 @@ def recorded_steady(
                 sums, steady_sums(study, plans[index >= len(slots) // 2], samples, history, part.start)
             )
         tally.add(sums)
-    estimates = steady_estimates(study, plans[0] if plans[0].controls else plans[1], tally, record.noise)
+    stretches = [(half.controls, total / 2) for half in plans]
+    plan = plans[0] if plans[0].controls else plans[1]
+    estimates = steady_estimates(study, plan, tally, record.noise, stretches)
     estimates.run |= {"burn_in": burn_in, "events": _events(record, tally), "runs": len(runs)}
     if record.complete:
         changes = [
@@ -131,6 +133,9 @@ def recorded_steady(
             for slot in slots
         ]
         _refuse_other_rates(study, record, tally, np.array(changes), 0.0)
+        estimates.doubts[:0] = left_to_chance(
+            study, Timetable(network).initial_state, plan.centre, plan.clock
+        )
     return study, estimates
 
 
@@ -190,12 +195,9 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
     fine = record.complete and grid[0] == 0 and np.diff(np.union1d([0], outputs)).min() >= 4
     slots = np.array_split(np.arange(len(runs)), min(SLOTS, len(runs) // 4))
     halves = [np.concatenate(slots[1::2]), np.concatenate(slots[0::2])]
-    fits = [
-        fit_transient_controls(study, Differences(study), edges, outputs, states[:, h])
-        for h in halves
-        if fine and not study.question.plain
-    ]
-    plans = [replace(plan, controls=fit) for fit in fits] if fits and all(fits) else [plan, plan]
+    plans = [plan.fitted(study, states[:, half], fine and not study.question.plain) for half in halves]
+    if not all(half.controls for half in plans):
+        plans = [replace(half, controls=None) for half in plans]
     tally = Tally()
     size = max(4, _CHUNK_CELLS // (len(edges) * (len(states) + len(study.network.channels) + 100)))
     for index, slot in enumerate(slots):
@@ -208,10 +210,12 @@ def recorded_transient(study: Study, record: Record, times: np.ndarray) -> tuple
                 for c in (False, True)
             )
             sums = add(
-                sums, found | {f"coarse_{key}": coarse[key] for key in ("integral", "flux") if key in coarse}
+                sums,
+                found
+                | {f"coarse_{key}": coarse[key] for key in ("integral", "mean_gap", "flux") if key in coarse},
             )
         tally.add(sums)
-    estimates = transient_estimates(study, plans[0], tally, record.noise)
+    estimates = transient_estimates(study, plans, tally, record.noise)
     estimates.run["events"] = _events(record, tally)
     if record.complete and not (fine or study.question.plain):
         estimates.notes.append(

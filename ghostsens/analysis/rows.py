@@ -1,38 +1,50 @@
 """From estimates for functions to the rows that users see: statistics, the choice of estimator, status."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .estimates import Doubt, Estimates
 from .jackknife import Noisy, blend
 from .study import Study
+from .unseen import missed_effect
 
 # No error is given as less than this share of the observable's largest sensitivity: rounding sets in.
 ERROR_FLOOR = 1e-6
 
-# Each takes the means of x, y and x y; "mean" takes only that of x.
-_STATISTICS: dict[str, Callable[..., np.ndarray]] = {
-    "mean": lambda x: x,
-    "var": lambda x, y, xy: xy - x * y,
-    "cov": lambda x, y, xy: xy - x * y,
-    "sd": lambda x, y, xy: np.sqrt(xy - x * y),
-    "fano": lambda x, y, xy: (xy - x * y) / x,
-    "cv": lambda x, y, xy: np.sqrt(xy - x * y) / x,
+_ROUNDING = 1e-12  # what is left of a zero after sums over many samples, as a share of the mean
+# With this many times the plain error, a control variate has nothing to add.
+_USELESS_CONTROL = 10.0
+_FALSE_ALARMS = 1e-6  # the chance that noise alone fails a cross-check
+
+Quantity = tuple[str, Sequence[int]]  # a statistic, and the functions that it is made from
+
+# Each takes the mean of x and the covariance of x and y.
+_STATISTICS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "var": lambda x, covariance: covariance,
+    "cov": lambda x, covariance: covariance,
+    "sd": lambda x, covariance: np.sqrt(covariance),
+    "fano": lambda x, covariance: covariance / x,
+    "cv": lambda x, covariance: np.sqrt(covariance) / x,
 }
 
 
-def statistic(name: str, means: Sequence[np.ndarray]) -> np.ndarray:
+def statistic(name: str, means: Sequence[np.ndarray], central: bool = False) -> np.ndarray:
+    """From the means of x, y and their product, or for "mean" from that of x. If `central`, the product is
+    that of the deviations from the means."""
+    if name == "mean":
+        return means[0]
+    x, y, product = means
     with np.errstate(all="ignore"):
-        return _STATISTICS[name](*means)
+        return _STATISTICS[name](x, product if central else product - x * y)
 
 
-def _gradient(name: str, means: list[np.ndarray]) -> list[np.ndarray]:
+def _gradient(name: str, means: list[np.ndarray], central: bool) -> list[np.ndarray]:
     """By complex steps, which lose no digits."""
     step = 1e-100
     return [
-        statistic(name, [m + 1j * step * (i == k) for i, m in enumerate(means)]).imag / step
+        statistic(name, [m + 1j * step * (i == k) for i, m in enumerate(means)], central).imag / step
         for k in range(len(means))
     ]
 
@@ -49,13 +61,17 @@ class Rows:
     connected: np.ndarray  # [quantity, parameter]
 
     @property
+    def allowance(self) -> np.ndarray:
+        """The part of `stderr` that is no noise, so that further runs of this kind do not average it out."""
+        return np.sqrt(np.maximum(self.stderr**2 - self.slope.stderr**2, 0))
+
+    @property
     def elasticity(self) -> tuple[Noisy, np.ndarray]:
         """With its error. NaN where the mean is too near zero to divide by."""
         clear = np.abs(self.mean.value) > 3 * self.mean.stderr
         divisor = Noisy(np.where(clear, self.mean.value, np.nan), self.mean.deviations)
         elasticity = self.slope / divisor
-        beyond_noise = np.maximum(self.stderr**2 - self.slope.stderr**2, 0)
-        stderr = np.sqrt(elasticity.stderr**2 + beyond_noise / divisor.value**2)
+        stderr = np.hypot(elasticity.stderr, self.allowance / divisor.value)
         return elasticity, np.maximum(stderr, ERROR_FLOOR * np.abs(elasticity.value))
 
     def shortfall(self, precision: float, logarithmic: np.ndarray, together: bool = False) -> float:
@@ -72,81 +88,144 @@ class Rows:
         return float(np.max(worst / np.maximum(precision * largest, 1e-300)))
 
 
-def make_rows(study: Study, estimates: Estimates, quantities: Sequence[tuple[str, Sequence[int]]]) -> Rows:
-    """`quantities` are (statistic, its functions)."""
-    count, functions = len(study.parameters), len(study.functions)
-    shape = (len(estimates.times), functions, count)
+class _Quantities:
+    """Carries what is known of functions over to statistics of them, by the chain rule."""
 
-    def chain(slopes: np.ndarray, means: np.ndarray, magnitude: bool = False) -> np.ndarray:
-        parts = []
-        for name, members in quantities:
-            gradient = _gradient(name, [means[:, :, f, None] for f in members])
-            with np.errstate(invalid="ignore"):
-                parts.append(
-                    sum(
-                        (np.abs(g) if magnitude else g) * slopes[:, :, f]
-                        for g, f in zip(gradient, members, strict=True)
-                    )
-                )
+    def __init__(self, quantities: Sequence[Quantity], estimates: Estimates, parameters: int) -> None:
+        self.all, self._central = quantities, estimates.central
+        self._shape = (*estimates.means.shape[1:], parameters)
+
+    def values(self, means: np.ndarray) -> np.ndarray:
+        """From [replicate, time, function] to [replicate, time, quantity, 1]."""
+        parts = [
+            statistic(name, [means[:, :, f, None] for f in members], self._central)
+            for name, members in self.all
+        ]
         return np.stack(parts, axis=2)
 
-    def spread(rows: np.ndarray) -> np.ndarray:
-        rows = np.broadcast_to(rows, shape)
-        return np.stack([rows[:, list(members)].any(axis=1) for _, members in quantities], axis=1)
+    def changes(self, changes: np.ndarray, means: np.ndarray, worst_case: bool = False) -> np.ndarray:
+        """From [replicate, time, function, parameter] to the same for quantities. In the `worst_case`,
+        the changes of a quantity's functions do not cancel."""
+        parts = []
+        for name, members in self.all:
+            gradient = _gradient(name, [means[:, :, f, None] for f in members], self._central)
+            with np.errstate(all="ignore"):
+                terms = [slope * changes[:, :, f] for slope, f in zip(gradient, members, strict=True)]
+                parts.append(np.sum(np.abs(terms) if worst_case else terms, axis=0))
+        return np.stack(parts, axis=2)
 
-    inflation = np.broadcast_to(estimates.inflation, shape[:2])[:, [m[-1] for _, m in quantities], None]
-    means = [
-        statistic(name, [estimates.means[:, :, f, None] for f in members]) for name, members in quantities
-    ]
-    mean, slope = (
-        Noisy.of(np.stack(means, axis=2)),
-        Noisy.of(chain(estimates.slopes[..., :count], estimates.means)),
-    )
+    def bias(self, bias: np.ndarray, means: np.ndarray) -> np.ndarray:
+        return self.changes(np.broadcast_to(bias, (1, *self._shape)), means[:1], worst_case=True)[0]
+
+    def largest(self, values: np.ndarray | float) -> np.ndarray:
+        """From [time, function, parameter] to the largest value among each quantity's functions."""
+        values = np.broadcast_to(values, self._shape)
+        return np.stack([values[:, list(members)].max(axis=1) for _, members in self.all], axis=1)
+
+
+def make_rows(study: Study, estimates: Estimates, wanted: Sequence[Quantity]) -> Rows:
+    count = len(study.parameters)
+    quantities = _Quantities(wanted, estimates, count)
+    mean = Noisy.of(quantities.values(estimates.means))
+    slope = Noisy.of(quantities.changes(estimates.slopes[..., :count], estimates.means))
     doubts = [*_blind(study), *estimates.doubts]
-    doubts = [Doubt(spread(d.rows), d.reason, d.status, d.withheld, d.final) for d in doubts if d.rows.any()]
-    connected = spread(study.connected)[0]
-    share, bias = np.zeros((2, *slope.value.shape))
+    doubts = [replace(doubt, rows=quantities.largest(doubt.rows)) for doubt in doubts if doubt.rows.any()]
+    connected = quantities.largest(study.connected)[0]
+
+    allowance = np.hypot(
+        quantities.bias(estimates.plain_bias, estimates.means),
+        mean.stderr * quantities.largest(estimates.missed_covariance),
+    )
     if estimates.controlled is not None:
-        controlled = Noisy.of(chain(estimates.controlled, estimates.means))
-        bias = chain(np.broadcast_to(estimates.bias, (1, *shape)), estimates.means[:1], magnitude=True)[0]
-        if estimates.controlled_means is not None and any(name != "mean" for name, _ in quantities):
-            # The slope of a variance is a small difference of large terms. The sample's own means cancel
-            # their noise about twice over, and the controlled means not at all, so a mixture is best.
-            other = Noisy.of(chain(estimates.controlled, estimates.controlled_means))
-            controlled = blend(controlled, other, np.zeros_like(bias))[0]
-        gap = Noisy(slope.value - controlled.value, slope.deviations - controlled.deviations)
-        apart = gap.differs_from_zero(1e-6, floor=3 * bias + ERROR_FLOOR * _largest(slope.value, mean.value))
-        fresh = ~np.any([np.zeros_like(apart), *(doubt.rows for doubt in doubts)], axis=0)
-        doubts.append(
-            Doubt(apart & connected & fresh, "the plain estimator and the control variate disagree")
-        )
-        slope, share = blend(slope, controlled, bias)
+        trusted = connected & ~_any_of(doubts, slope.value.shape)
+        slope, allowance, failed = _with_control(estimates, quantities, mean, slope, allowance, trusted)
+        doubts.append(_failed_control(study, wanted, failed, connected))
     if not study.question.plain:
         slope = Noisy(np.where(connected, slope.value, 0.0), np.where(connected, slope.deviations, 0.0))
+    inflation = np.broadcast_to(estimates.inflation, estimates.means.shape[1:])
+    inflation = inflation[:, [members[-1] for _, members in wanted], None]
     mean, slope = (Noisy(x.value, x.deviations * inflation) for x in (mean, slope))
 
-    withheld = np.any([np.zeros(slope.value.shape, bool), *(d.rows for d in doubts if d.withheld)], axis=0)
-    stderr = np.hypot(slope.stderr, np.nan_to_num(share * bias * connected))
-    undefined = ~np.isfinite(slope.value + stderr) & ~withheld
-    doubts.append(
-        Doubt(
-            undefined, "the samples do not define it (too few, or a mean or variance of zero)", withheld=True
-        )
-    )
-    slope = Noisy(np.where(withheld | undefined, np.nan, slope.value), slope.deviations)
-    stderr = np.where(
-        withheld | undefined, np.nan, np.maximum(stderr, ERROR_FLOOR * _largest(slope.value, mean.value))
-    )
+    allowance = np.nan_to_num(allowance * connected)
+    withheld = _any_of([doubt for doubt in doubts if doubt.withheld], slope.value.shape)
+    undefined = ~np.isfinite(slope.value + slope.stderr) & ~withheld
+    reason = "the samples do not define it (too few, or a mean or variance of zero)"
+    doubts.append(Doubt(undefined, reason, withheld=True))
+    # A row in doubt that comes out as zero has seen nothing of its parameter, and has no rough number.
+    nothing = np.abs(slope.value) <= _ROUNDING * np.abs(mean.value)
+    withheld |= undefined | (nothing & connected & _any_of(doubts, nothing.shape))
+    missing = np.where(withheld, np.nan, 1.0)
+    slope = Noisy(slope.value * missing, slope.deviations)
+    floor = _floor(slope.value, mean.value)
+    stderr = np.hypot(slope.stderr, np.maximum(allowance, floor)) * missing
+
     status = np.full(stderr.shape, "ok", dtype=object)
     for name in ("unconverged", "unsupported"):
-        for doubt in doubts:
-            status[doubt.rows & (doubt.status == name)] = name
+        status[_any_of([doubt for doubt in doubts if doubt.status == name], status.shape)] = name
     return Rows(mean, slope, stderr, status, [d for d in doubts if d.rows.any()], connected)
 
 
-def _largest(slopes: np.ndarray, means: np.ndarray) -> np.ndarray:
+def _any_of(doubts: Sequence[Doubt], shape: tuple[int, ...]) -> np.ndarray:
+    return np.any([np.zeros(shape, dtype=bool), *(doubt.rows for doubt in doubts)], axis=0)
+
+
+def _with_control(
+    estimates: Estimates,
+    quantities: _Quantities,
+    mean: Noisy,
+    plain: Noisy,
+    plain_bias: np.ndarray,
+    trusted: np.ndarray,
+) -> tuple[Noisy, np.ndarray, np.ndarray]:
+    """The best mixture of the plain and the controlled slopes, its allowance for bias, and the rows among
+    the `trusted` ones in which the control variate fails a cross-check."""
+    assert estimates.controlled is not None and estimates.mean_gap is not None
+    means = estimates.means
+    controlled = Noisy.of(quantities.changes(estimates.controlled, means))
+    if estimates.controlled_means is not None and any(name != "mean" for name, _ in quantities.all):
+        # The slope of a variance is a small difference of large terms. The sample's own means cancel
+        # their noise about twice over, and the controlled means not at all, so a mixture is best.
+        other = Noisy.of(quantities.changes(estimates.controlled, estimates.controlled_means))
+        controlled = blend(controlled, other)[0]
+
+    bias = quantities.bias(estimates.bias, means)
+    hidden = np.zeros(mean.value.shape)
+    if (visits := estimates.visits) is not None:
+        hidden = missed_effect(visits.rates, quantities.changes(visits.effects[..., None], means[:1]))
+        bias = np.hypot(bias, hidden * quantities.largest(estimates.rare_path_weight))
+
+    # The tails of a diverging control variate are too heavy for even a small share of it to be safe.
+    with np.errstate(over="ignore"):
+        useful = controlled.stderr < _USELESS_CONTROL * np.hypot(plain.stderr, plain_bias)
+    slope, share = blend(plain, controlled, plain_bias, np.where(useful, bias, np.inf))
+    allowance = np.hypot((1 - share) * plain_bias, np.where(useful, share * bias, 0.0))
+
+    rounding = _floor(plain.value, mean.value)
+    gap = Noisy(plain.value - controlled.value, plain.deviations - controlled.deviations)
+    slopes_differ = gap.differs_from_zero(_FALSE_ALARMS, floor=3 * (bias + plain_bias) + rounding)
+    mean_gap = Noisy.of(quantities.changes(estimates.mean_gap[..., None], means[:1]))
+    mean_bias = hidden + np.max(bias, axis=2, keepdims=True)
+    mean_bias += quantities.bias(np.asarray(estimates.mean_gap_bias)[..., None], means)[..., :1]
+    means_differ = mean_gap.differs_from_zero(_FALSE_ALARMS, floor=3 * mean_bias + rounding)
+    return slope, allowance, (slopes_differ | means_differ) & trusted & useful
+
+
+def _failed_control(study: Study, wanted: Sequence[Quantity], failed: np.ndarray, rows: np.ndarray) -> Doubt:
+    """A control variate that is wrong in one row is suspect in all that are built on the same species."""
+    upstream = [frozenset[int]().union(*(study.upstream[f] for f in members)) for _, members in wanted]
+    suspects = frozenset[int]().union(*(upstream[q] for q in np.flatnonzero(failed.any(axis=(0, 2)))))
+    sharing = np.array([bool(suspects & own) for own in upstream])
+    return Doubt(
+        np.broadcast_to(sharing[:, None] & rows, failed.shape),
+        "the plain estimator and the control variate disagree",
+    )
+
+
+def _floor(slopes: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """The least error of each quantity's slopes."""
     largest = np.max(np.abs(slopes), axis=2, keepdims=True, where=np.isfinite(slopes), initial=0)
-    return np.where(largest > 0, largest, np.abs(np.nan_to_num(means)))
+    size = np.abs(np.nan_to_num(means))
+    return ERROR_FLOOR * np.where(largest > _ROUNDING * size, largest, size)
 
 
 def _blind(study: Study) -> list[Doubt]:

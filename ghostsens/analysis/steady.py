@@ -1,7 +1,8 @@
 """Steady-state sensitivities from the correlation of a function with the weight gained over a lag."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,15 +13,26 @@ from .basis import distinct_states
 from .estimates import (
     Doubt,
     Estimates,
+    check_events,
     check_functions,
     check_weights,
-    counted_firings,
+    count_events,
     state_sums,
-    unseen_bias,
 )
 from .jackknife import Noisy, Sums, Tally, ratio, student
-from .steady_controls import SteadyControls
+from .occupancy import Occupancy
+from .outskirts import explore_steady_state
+from .steady_controls import SteadyControls, fit_steady_controls
 from .study import Study
+from .unseen import (
+    Visits,
+    counted_firings,
+    effect_of_firings,
+    missed_covariance,
+    overdue_firings,
+    rare_path_weight,
+    unsampled_flux_bias,
+)
 
 LONGEST_LAG = 16  # in relaxation times
 FEWEST_RELAXATIONS = 400
@@ -40,6 +52,26 @@ class SteadyPlan:
     ensemble: bool = False  # each run gives one sample
     controls: SteadyControls | None = None
     stuck: frozenset[int] = frozenset()  # parts of the state that can never change again
+    events_in_reach: np.ndarray | bool = True  # of those that wait for a count
+
+    def fitted(self, study: Study, trace: np.ndarray, with_controls: bool) -> "SteadyPlan":
+        """The plan with what a sample of states, [variable, chain, row], says about the rare ones, and
+        with a control variate if one helps."""
+        events = count_events(study)
+        if not (with_controls or events.events):
+            return self
+        clocks = np.array([self.clock])
+        sample = Occupancy.of_chains(trace)
+        outskirts = explore_steady_state(study, sample, trace[0].size, self.clock)
+        spacing = self.lags[-1] * self.spacing if self.ensemble else self.spacing
+        controls = (
+            fit_steady_controls(study, trace, outskirts, spacing, self.clock) if with_controls else None
+        )
+        return replace(
+            self,
+            controls=controls or self.controls,
+            events_in_reach=events.within_reach(sample, outskirts, clocks),
+        )
 
 
 def lag_ladder(
@@ -149,7 +181,14 @@ def _lagged_sums(
     return {"products": np.array(products), "totals": np.array(totals)}
 
 
-def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[float, float]) -> Estimates:
+def steady_estimates(
+    study: Study,
+    plan: SteadyPlan,
+    tally: Tally,
+    noise: tuple[float, float],
+    stretches: Sequence[tuple[SteadyControls | None, float]],
+) -> Estimates:
+    """`stretches` lists each control variate that went into the tally, with its number of rows."""
     functions, count = len(study.functions), len(study.parameters)
     time = tally["time"]
     first = ratio(tally["first"], time)
@@ -201,13 +240,22 @@ def steady_estimates(study: Study, plan: SteadyPlan, tally: Tally, noise: tuple[
     )
     if plan.stride:
         estimates.run["lag_steps"] = int(plan.lags[chosen].max() * plan.stride)
+    weight_variance = tally.total("scatter")[0] / rows * plan.lags[chosen, None]
     if plan.controls:
         estimates.controlled = picked[:, 1, ..., :count]
-        estimates.controlled_means = (means - first[:, :functions] + ratio(tally["residual"], time)[:, 1])[
-            :, None
-        ]
-        estimates.bias = unseen_bias(study, tally, plan.controls.jumps) / time[0]
+        estimates.mean_gap = (ratio(tally["residual"], time)[:, 1] - first[:, :functions])[:, None]
+        estimates.controlled_means = estimates.means + estimates.mean_gap
+        estimates.rare_path_weight = rare_path_weight(study, tally, weight_variance)
+        estimates.visits = Visits.during([(used.visits, work) for used, work in stretches if used], rows)
+        overdue = effect_of_firings(overdue_firings(tally, estimates.visits), plan.controls.jumps)
+        estimates.plain_bias = overdue[:, None] * estimates.rare_path_weight / time[0]
+        estimates.bias = (
+            unsampled_flux_bias(study, tally, plan.controls.jumps, estimates.rare_path_weight) / time[0]
+        )
+    check_events(study, tally, plan.events_in_reach, estimates)
     check_weights(study, tally, estimates, noise)
+    spread, seen = Noisy.of(variance[:, None, :functions]), estimates.weight_checks["variance_ratio"]
+    estimates.missed_covariance = missed_covariance(tally, spread, weight_variance, seen, independent)
     check_functions(study, variance[:, None, :functions], estimates)
     return estimates
 
@@ -293,7 +341,7 @@ def _unexplored(study: Study, plan: SteadyPlan, tally: Tally) -> list[Doubt]:
     positions = {i for i in study.influence.changing - plan.stuck if unexplored[i] and squares[:, i].any()}
     positions -= {i for i in study.influence.assigned if not weight @ squares[:, i]}
     rows = np.array([bool(positions & upstream) for upstream in study.upstream])
-    names = listed(network.state[i] for i in sorted(positions & frozenset[int]().union(*study.upstream)))
+    names = listed(network.state[i] for i in sorted(positions & study.relevant))
     return [
         Doubt(rows[:, None], f"the reactions that change {names} fired too rarely to show a steady state")
     ]

@@ -1,16 +1,24 @@
 """Fits g so that f + A g, which has the mean of f, hardly fluctuates: the Poisson equation on a basis."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .basis import LINEAR, Basis, build_basis, distinct_states, whitener
+from .occupancy import Occupancy
 from .study import Study
+from .unseen import Visits, missed_effect
 
 _MOST_CELLS = 3_000_000
+_MOST_OUTSKIRTS = 3000
+_MOST_OUTSKIRT_CELLS = 300_000  # they travel to the workers with every round
 _RIDGE = 1e-6
 _JUMP_SAMPLES = 32
+_BATCHES = 8  # in a chain; a batch is then a few relaxation times long
+_RUN_OVER_PILOT = 10  # about how much longer the run will be
+# Far below the noise of the other terms nothing is gained, and a richer basis costs time.
+_NEGLIGIBLE_VARIANCE = 1e-5
+_WORTHWHILE_GAIN = 0.2  # in the log of the variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +26,7 @@ class SteadyControls:
     basis: Basis
     coefficients: np.ndarray  # [feature, function]
     jumps: np.ndarray  # [channel, sample, function]: the change of g by a firing, in some states
+    visits: Visits  # the unit of work is a row
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +54,98 @@ class _Moments:
         return -white @ (inverse_root @ (inverse_root.T @ right))
 
 
+class _Pilot:
+    """The basis on the states of a pilot, and on their outskirts."""
+
+    def __init__(
+        self,
+        study: Study,
+        basis: Basis,
+        trace: np.ndarray,
+        outskirts: Occupancy,
+        spacing: float,
+        clock: float,
+    ) -> None:
+        self._basis, self.spacing = basis, spacing
+        width = len(basis) + len(study.functions)
+        self.states, places = distinct_states(trace.reshape(len(trace), -1))
+        if (thinning := 1 + self.states.shape[1] * width // _MOST_CELLS) > 1:
+            trace = trace[:, :, ::thinning]
+            self.states, places = distinct_states(trace.reshape(len(trace), -1))
+        self.places = places.reshape(trace.shape[1:])  # [chain, row]: which of the states a row has
+        self._propensities = study.network.propensities(self.states, clock)
+        self._phi = basis(self.states)
+        self._values = study.evaluate(self.states)
+        self._generated = basis.generate(self.states, self._propensities)
+        self._shares = self._shares_in(self.places)
+
+        rare = outskirts.thinned_evenly(min(_MOST_OUTSKIRTS, _MOST_OUTSKIRT_CELLS // len(study.functions)))
+        rare_propensities = np.nan_to_num(study.network.propensities(rare.states, clock), posinf=0)
+        self._rare_values = np.nan_to_num(study.values(rare.states), posinf=0, neginf=0)
+        self._rare_generated = basis.generate(rare.states, rare_propensities)
+        self._rows_in_a_visit = np.maximum(rare.lifetimes / spacing, 1)
+        self._visit_rates = rare.probabilities / self._rows_in_a_visit
+        self._rare_flux = rare_propensities @ rare.probabilities * spacing
+        self._rare_weights = rare.fitting_weights(self.places.size)
+
+    def _shares_in(self, places: np.ndarray) -> np.ndarray:
+        return np.bincount(places.ravel(), minlength=self.states.shape[1]) / places.size
+
+    def moments(self, parts: list[np.ndarray]) -> list[_Moments]:
+        """For each of some parts of `places`."""
+        shares = [self._shares_in(part) for part in parts]
+        energies = np.zeros((len(parts), len(self._basis), len(self._basis)))
+        for channels, rows, change in self._basis.jumps(self.states):
+            rate = self._propensities[channels].sum(axis=0)
+            for energy, share in zip(energies, shares, strict=True):
+                energy[np.ix_(rows, rows)] += (change * (rate * share / 2)) @ change.T
+        return [self._moments(share, energy) for share, energy in zip(shares, energies, strict=True)]
+
+    def _moments(self, share: np.ndarray, energy: np.ndarray) -> _Moments:
+        phi = self._phi - (self._phi @ share)[:, None]
+        mean_generated = (self._generated @ share)[:, None]
+        mean_values = (self._values @ share)[:, None]
+        generated = self._generated - mean_generated
+        values = self._values - mean_values
+        # The outskirts count too, or the fit would be free to push its misfit out there.
+        rare_generated = self._rare_generated - mean_generated
+        rare_weighted = rare_generated * self._rare_weights
+        return _Moments(
+            phi_a=(phi * share) @ generated.T,
+            phi_f=(phi * share) @ values.T,
+            a_a=(generated * share) @ generated.T + rare_weighted @ rare_generated.T,
+            a_f=(generated * share) @ values.T + rare_weighted @ (self._rare_values - mean_values).T,
+            energy=energy,
+        )
+
+    def _residuals(
+        self, functions: np.ndarray, rows: np.ndarray, coefficients: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """r = f + A g in the pilot's states, [function, state], and the effect of a visit to each of the
+        outskirts, [state, function]."""
+        sampled = self._values[functions] + coefficients.T @ self._generated[rows]
+        rare = self._rare_values[functions] + coefficients.T @ self._rare_generated[rows]
+        return sampled, ((rare - (sampled @ self._shares)[:, None]) * self._rows_in_a_visit).T
+
+    def variance(
+        self, functions: np.ndarray, rows: np.ndarray, coefficients: np.ndarray, places: np.ndarray
+    ) -> np.ndarray:
+        """Of the mean residual in a batch of these chains, with what the outskirts would add to a run."""
+        residuals, effects = self._residuals(functions, rows, coefficients)
+        length = max(places.shape[1] // _BATCHES, 1)
+        batches = places[:, : places.shape[1] // length * length].reshape(-1, length)
+        seen = np.var([residuals[:, batch].mean(axis=1) for batch in batches], axis=0)
+        run = _RUN_OVER_PILOT * self.places.size
+        return seen + missed_effect(self._visit_rates * run, effects) ** 2 / (run * length)
+
+    def visits(self, coefficients: np.ndarray) -> Visits:
+        features, functions = map(np.arange, coefficients.shape)
+        effects = self._residuals(functions, features, coefficients)[1]
+        return Visits(rates=self._visit_rates, effects=effects[:, None], flux=self._rare_flux)
+
+
 def fit_steady_controls(
-    study: Study, trace: np.ndarray, spacing: float, clock: float
+    study: Study, trace: np.ndarray, outskirts: Occupancy, spacing: float, clock: float
 ) -> SteadyControls | None:
     """`trace` is [variable, chain, row], with at least two chains; `spacing` is that of the samples to come.
 
@@ -55,65 +154,37 @@ def fit_steady_controls(
     basis = build_basis(study, trace.reshape(len(trace), -1))
     if not len(basis):
         return None
-    states, places = distinct_states(trace.reshape(len(trace), -1))
-    if (thinning := 1 + states.shape[1] * (len(basis) + len(study.functions)) // _MOST_CELLS) > 1:
-        trace = trace[:, :, ::thinning]
-        states, places = distinct_states(trace.reshape(len(trace), -1))
-    places = places.reshape(trace.shape[1:])
-    halves = [places[0::2], places[1::2]]
-    shares = np.array(
-        [np.bincount(part.ravel(), minlength=states.shape[1]) / part.size for part in [*halves, places]]
-    )
-
-    propensities = study.network.propensities(states, clock)
-    phi, values = basis(states), study.evaluate(states)
-    generated = basis.generate(states, propensities)
-    energy = np.zeros((3, len(basis), len(basis)))
-    for channels, rows, change in basis.jumps(states):
-        for k, share in enumerate(shares):
-            energy[k][np.ix_(rows, rows)] += (
-                change * (propensities[channels].sum(axis=0) * share / 2)
-            ) @ change.T
-    moments = []
-    for share, form in zip(shares, energy, strict=True):
-        p, a = ((x - (x @ share)[:, None]) * share for x in (phi, generated))
-        f = values - (values @ share)[:, None]
-        moments.append(_Moments(p @ generated.T, p @ f.T, a @ generated.T, a @ f.T, form))
+    pilot = _Pilot(study, basis, trace, outskirts, spacing, clock)
+    even, odd = pilot.places[0::2], pilot.places[1::2]
+    of_even, of_odd, of_all = pilot.moments([even, odd, pilot.places])
 
     coefficients = np.zeros((len(basis), len(study.functions)))
     for upstream, members in study.groups.items():
         functions = np.array(members)
-        plain = np.sum([_batch_variance(values[functions], half) for half in halves], axis=0)
+        nothing = np.zeros((0, len(functions)))
+        plain = sum(pilot.variance(functions, functions[:0], nothing, half) for half in (even, odd))
+        varying = np.asarray(plain) > 0
         best = 0.0
         for tier in np.unique(basis.tiers):
             rows, ridge = basis.within(upstream, tier), _RIDGE * (tier > LINEAR)
-            if not len(rows) or not plain.any():
+            if not len(rows) or not varying.any():
                 continue
-            left: Any = sum(
-                _batch_variance(
-                    values[functions] + fitted.solve(rows, functions, spacing, ridge).T @ generated[rows],
-                    half,
-                )
-                for fitted, half in zip(moments, halves[::-1], strict=False)
+            left = sum(
+                pilot.variance(functions, rows, fitted.solve(rows, functions, spacing, ridge), held_out)
+                for fitted, held_out in [(of_even, odd), (of_odd, even)]
             )
-            # Far below the noise of the other terms nothing is gained, and a richer basis costs time.
-            score = float(np.mean(np.log(1e-5 + left[plain > 0] / plain[plain > 0])))
-            if score < best - 0.2:
+            share_left = np.divide(left, plain, where=varying, out=np.ones(len(functions)))[varying]
+            score = float(np.mean(np.log(_NEGLIGIBLE_VARIANCE + share_left)))
+            if score < best - _WORTHWHILE_GAIN:
                 best = score
-                coefficients[np.ix_(rows, functions)] = moments[2].solve(rows, functions, spacing, ridge)
+                coefficients[np.ix_(rows, functions)] = of_all.solve(rows, functions, spacing, ridge)
     used = np.count_nonzero(coefficients, axis=1) > 0
     if not used.any():
         return None
+    visits = pilot.visits(coefficients)
     basis, coefficients = basis.keep(used), coefficients[used]
-    some = np.resize(places.ravel()[:: 1 + places.size // _JUMP_SAMPLES], _JUMP_SAMPLES)
-    jumps = np.zeros((len(propensities), _JUMP_SAMPLES, len(study.functions)))
-    for channels, rows, change in basis.jumps(states[:, some]):
+    some = np.resize(pilot.places.ravel()[:: 1 + pilot.places.size // _JUMP_SAMPLES], _JUMP_SAMPLES)
+    jumps = np.zeros((len(study.network.channels), _JUMP_SAMPLES, len(study.functions)))
+    for channels, rows, change in basis.jumps(pilot.states[:, some]):
         jumps[channels] = change.T @ coefficients[rows]
-    return SteadyControls(basis, coefficients, jumps)
-
-
-def _batch_variance(values: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The variance of averages over an eighth of a chain, for each row of `values`."""
-    length = max(places.shape[1] // 8, 1)
-    batches = places[:, : places.shape[1] // length * length].reshape(-1, length)
-    return np.var([values[:, batch].mean(axis=1) for batch in batches], axis=0)
+    return SteadyControls(basis, coefficients, jumps, visits)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -10,23 +11,12 @@ import numpy as np
 from .. import limits
 from ..errors import GhostsensError
 from ..model import weights as path
-from ..model.algebra import (
-    TIME,
-    ZERO,
-    Above,
-    Both,
-    Expr,
-    Magnitude,
-    constant_symbol,
-    equal,
-    number,
-    substitute,
-)
+from ..model.algebra import TIME, ZERO, Expr, constant_symbol, equal, number, substitute
 from ..model.influence import Influence
-from ..model.kinetics import sign
 from ..model.network import Network
 from ..model.observables import Observable, parse_observable
 from ..model.parameters import blind_spots, jumps_with, select_parameters
+from .alarms import alarms_for
 
 
 @dataclass(frozen=True)
@@ -73,6 +63,7 @@ class Study:
             )
 
         self.functions: list[Expr] = []
+        self.products: dict[int, tuple[int, int]] = {}  # the function x y behind a statistic: x and y
         self.members = [self._functions_of(observable) for observable in self.observables]
         self.pairs = list(combinations_with_replacement(range(len(self.parameters)), 2)) * question.hessian
         self.explicit = self._explicit_derivatives() if question.hessian else {}
@@ -82,6 +73,10 @@ class Study:
         if math.isinf(horizon) and any(TIME in f.free_symbols for f in self.functions):
             raise GhostsensError("An observable that depends on time has no steady state. Use `transient`.")
         self.upstream = [self.influence.upstream(network.positions_in(f)) for f in self.functions]
+        self.relevant = frozenset[int]().union(*self.upstream)
+        self.varying = np.array(
+            [bool(network.positions_in(f) & self.influence.changing) for f in self.functions]
+        )
         self.values = network.compile(self.functions)
         self._find_blind_rows()
         self._build_weights()
@@ -99,14 +94,22 @@ class Study:
         return list(dict.fromkeys(named or default))
 
     def _function(self, expr: Expr) -> int:
-        if expr not in self.functions:
-            self.functions.append(expr)
-        return self.functions.index(expr)
+        for index, function in enumerate(self.functions):
+            if function == expr and index not in self.products:
+                return index
+        self.functions.append(expr)
+        return len(self.functions) - 1
 
     def _functions_of(self, observable: Observable) -> tuple[int, ...]:
         first, second = observable.arguments[0], observable.arguments[-1]
-        exprs = [first] if observable.statistic == "mean" else [first, second, first * second]
-        return tuple(map(self._function, exprs))
+        factors = self._function(first), self._function(second)
+        if observable.statistic == "mean":
+            return factors[:1]
+        # A product is no observable's mean, so that exact solvers can take it about the means instead.
+        if factors not in self.products.values():
+            self.products[len(self.functions)] = factors
+            self.functions.append(first * second)
+        return (*factors, next(index for index, pair in self.products.items() if pair == factors))
 
     def _explicit_derivatives(self) -> dict[tuple[int, ...], int]:
         """For Hessians: the functions that are derivatives of (function, parameter[, parameter])."""
@@ -142,8 +145,9 @@ class Study:
         others = [
             path.curvature(network, live, self.parameters[a], self.parameters[b]) for a, b in self.pairs
         ]
-        if self.question.reweight:
-            others.append(path.log_ratio(network, live, self._reweighted_values()))
+        moved = self._reweighted_values() if self.question.reweight else {}
+        if moved:
+            others.append(path.log_ratio(network, live, moved))
         self.scores = path.Weights.of(network, scores)
         self.weights = path.Weights.of(network, scores + others)
 
@@ -166,19 +170,8 @@ class Study:
         self.connected = self.weighted.copy()
         self.connected[*self.slope_rows] = True
 
-        # Watched in the sampled states: a rate of zero with a derivative, and a law that is cut off.
-        laws = [channel.propensity for channel in network.channels]
-        self.waking = [
-            (term.channel, p) for p, score in enumerate(scores) for term in score if term.jump != 1
-        ]
-        self.cuttable = [index for index, law in enumerate(laws) if sign(law, network.constants) != 1]
-        self.alarms = network.compile(
-            [
-                Both(equal(laws[c], ZERO), Above(Magnitude(self.parameters[p].derivative(laws[c])), ZERO))
-                for c, p in self.waking
-            ]
-            + [Above(number(-1e-12), laws[index]) for index in self.cuttable]
-        )
+        self.watched = alarms_for(network, self.parameters, scores, moved)
+        self.alarms = network.compile([alarm.condition for alarm in self.watched])
 
     def _reweighted_values(self) -> dict[Expr, float]:
         network, moved = select_parameters(self.network, list(self.question.reweight))
@@ -190,6 +183,8 @@ class Study:
             reasons = [spots[position] for up in self.upstream for position in up & spots.keys()]
             if parameter.name not in self.network.constants:
                 reasons.append("it is not among the parameters; name it with --parameter too")
+            if parameter.name in network.in_stoichiometry:
+                reasons.append("it sets a stoichiometry")
             if len(parameter.seeds) > 1:
                 reasons.append("an event sets a variable from it")
             if any(parameter.stands_in(function) for function in self.functions):
@@ -253,6 +248,14 @@ class Study:
         margin = (high - low) // 8
         support = range(max(low - margin, 0) if low >= 0 else low - margin, high + margin + 1)
         return Study(self._given, self.question, self.horizon, support)
+
+    @cached_property
+    def relevant_steps(self) -> np.ndarray:
+        """[channel, variable]: what the channels that can fire do to all that is upstream of a function."""
+        steps = np.zeros_like(self.network.stoichiometry)
+        cells = np.ix_(sorted(self.influence.live_channels), sorted(self.relevant))
+        steps[cells] = self.network.stoichiometry[cells]
+        return steps
 
     @property
     def groups(self) -> dict[frozenset[int], list[int]]:

@@ -1,17 +1,40 @@
 """Time-dependent sensitivities from the covariance of a function with the weight, over many runs."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from ..errors import listed
 from ..model.validity import check_states
 from ..samples import Samples
-from .estimates import Estimates, check_functions, check_weights, state_sums, unseen_bias
-from .jackknife import Sums, Tally, ratio, student
+from .estimates import (
+    Doubt,
+    Estimates,
+    check_events,
+    check_functions,
+    check_weights,
+    count_events,
+    state_sums,
+)
+from .jackknife import Noisy, Sums, Tally, ratio, student
+from .occupancy import Occupancy
+from .outskirts import explore
 from .study import Study
-from .transient_controls import TransientControls
+from .transient_controls import TransientControls, fit_transient_controls
+from .unseen import (
+    Visits,
+    counted_firings,
+    effect_of_firings,
+    missed_covariance,
+    overdue_firings,
+    rare_path_weight,
+    unsampled_flux_bias,
+)
 
+# A firing that one run in a hundred would have had is worth waiting for.
+_OVERDUE_FIRINGS = 0.01
 _MOST_INTERVALS = 64
 
 
@@ -21,6 +44,23 @@ class TransientPlan:
     outputs: np.ndarray  # indices of the edges that the user asked for
     centre: np.ndarray  # [function, output]: sums are taken about these values
     controls: TransientControls | None = None
+    events_in_reach: np.ndarray | bool = True  # of those that wait for a count
+
+    def fitted(self, study: Study, states: np.ndarray, with_controls: bool) -> "TransientPlan":
+        """The plan with what some runs, [variable, run, edge], say about the rare states, and with a
+        control variate if one helps."""
+        events = count_events(study)
+        if not (with_controls or events.events):
+            return self
+        sample = Occupancy.of_runs(states)
+        outskirts = explore(study, sample, clocks=self.edges, ages=self.edges)
+        controls = (
+            fit_transient_controls(study, self.edges, self.outputs, states, outskirts)
+            if with_controls
+            else None
+        )
+        reach = events.within_reach(sample, outskirts, self.edges)
+        return replace(self, controls=controls, events_in_reach=reach)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,18 +164,21 @@ def transient_sums(study: Study, plan: TransientPlan, samples: Samples, nodes: Q
     }
     if plan.controls:
         phi = plan.controls.basis(at_outputs).reshape(-1, len(plan.outputs), runs).transpose(1, 0, 2)
-        misfit = values - plan.controls.ends.transpose(0, 2, 1) @ phi
+        u = plan.controls.ends.transpose(0, 2, 1) @ phi
+        misfit = values - u
         weights = by_node(samples.weights[:, :, :count].transpose(2, 0, 1))
-        integral = _integral(study, plan, nodes, states, propensities, rates, weights)
+        integral, residual = _integrals(study, plan, nodes, states, propensities, rates, weights)
         sums |= {
             "misfit": misfit.sum(axis=2),
             "misfit_products": misfit @ multipliers[:, :, :count],
             "integral": integral.T.reshape(direct.shape),
+            # By Dynkin's formula, u(T) is on average u(0) and the integral of the residual.
+            "mean_gap": (runs * plan.controls.start + residual).reshape(u.shape[:2]) - u.sum(axis=2),
         }
     return sums
 
 
-def _integral(
+def _integrals(
     study: Study,
     plan: TransientPlan,
     nodes: Quadrature,
@@ -143,8 +186,9 @@ def _integral(
     propensities: np.ndarray,
     rates: np.ndarray,
     weights: np.ndarray,
-) -> np.ndarray:
-    """The time integral of <sum of da/dk times the jump of u> + Cov(du/dt + A u, W), summed over runs."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """With the residual r = du/dt + A u, the time integrals of <sum of da/dk times the jump of u> +
+    Cov(r, W), [parameter, target], and of r itself, [target]; both summed over runs."""
     assert plan.controls is not None
     basis, table = plan.controls.basis, plan.controls.table
     pieces = table.shape[1] - 1
@@ -172,16 +216,20 @@ def _integral(
     size = centred.shape[2]
     centred = (centred - centred.mean(axis=2, keepdims=True)) * size / (size - 1)
     result = study.scores.mixing.T @ pushed
+    residual = np.zeros(table.shape[-1])
     for features, coefficients in [(generated, level), (basis(states), slope)]:
+        residual += np.tensordot(grouped(features).sum(axis=2), coefficients)
         result += np.tensordot(
             centred @ grouped(features).transpose(0, 2, 1), coefficients, axes=([0, 2], [0, 1])
         )
-    return result
+    return result, residual
 
 
 def transient_estimates(
-    study: Study, plan: TransientPlan, tally: Tally, noise: tuple[float, float]
+    study: Study, plans: Sequence[TransientPlan], tally: Tally, noise: tuple[float, float]
 ) -> Estimates:
+    """`plans` differ only in their fits, and had equal shares of the runs."""
+    plan = plans[0]
     runs, count = tally["runs"], len(study.parameters)
     first, multipliers = ratio(tally["first"], runs), ratio(tally["multipliers"], runs)
     direct = ratio(tally["direct"], runs)
@@ -204,11 +252,53 @@ def transient_estimates(
     if plan.controls:
         integral = ratio(tally["integral"], runs)
         estimates.controlled = direct + integral + covariance(tally["misfit_products"], tally["misfit"])
-        estimates.bias = unseen_bias(study, tally, plan.controls.jumps).reshape(direct.shape[1:]) / runs[0]
+        estimates.mean_gap = ratio(tally["mean_gap"], runs)
+        _allow_for_the_unseen(study, [p.controls for p in plans if p.controls], tally, estimates)
         if "coarse_integral" in tally:
-            estimates.bias = np.hypot(
-                estimates.bias, 2 * (tally.total("coarse_integral") / runs[0] - integral[0])
-            )
+            coarse = tally.total("coarse_integral") / runs[0]
+            estimates.bias = np.hypot(estimates.bias, 2 * (coarse - integral[0]))
+            coarse_gap = tally.total("coarse_mean_gap") / runs[0]
+            estimates.mean_gap_bias = 2 * np.abs(coarse_gap - estimates.mean_gap[0])
+    estimates.doubts += _never_started(study, plan, tally)
+    check_events(study, tally, plan.events_in_reach, estimates)
     check_weights(study, tally, estimates, noise)
-    check_functions(study, ratio(tally["second"], runs) - first**2, estimates)
+    variance = ratio(tally["second"], runs) - first**2
+    weight_variance = tally.total("scatter")[:, None] / runs[0]
+    spread, seen = Noisy.of(variance), estimates.weight_checks["variance_ratio"]
+    estimates.missed_covariance = missed_covariance(tally, spread, weight_variance, seen, runs[:1])
+    check_functions(study, variance, estimates)
     return estimates
+
+
+def _allow_for_the_unseen(
+    study: Study, fits: Sequence[TransientControls], tally: Tally, estimates: Estimates
+) -> None:
+    runs = float(tally.total("runs"))
+    targets = (len(estimates.times), len(study.functions))
+    jumps = fits[0].jumps
+    estimates.visits = Visits.during([(fit.visits, runs / len(fits)) for fit in fits], runs)
+    weights = rare_path_weight(study, tally, tally.total("scatter") / runs)  # [time, parameter]
+    estimates.rare_path_weight = weights[:, None]
+    by_target = np.repeat(weights, len(study.functions), axis=0)
+    estimates.bias = unsampled_flux_bias(study, tally, jumps, by_target).reshape(*targets, -1) / runs
+    overdue = effect_of_firings(overdue_firings(tally, estimates.visits), jumps)
+    estimates.plain_bias = overdue.reshape(*targets, 1) * estimates.rare_path_weight / runs
+
+
+def _never_started(study: Study, plan: TransientPlan, tally: Tally) -> list[Doubt]:
+    """A species that no run ever changed, although it might have, can do anything to what follows it.
+    Where the control variate has an estimate of that, it is allowed for instead."""
+    network = study.network
+    changes = network.stoichiometry != 0  # [channel, variable]
+    unchanged = counted_firings(tally)[0] @ changes == 0
+    overdue = overdue_firings(tally, None) > _OVERDUE_FIRINGS
+    targets = (len(plan.outputs), len(study.functions))
+    rows = np.zeros(targets, dtype=bool)
+    names = []
+    for channel, position in np.argwhere(changes & unchanged & overdue[:, None]):
+        downstream = np.array([position in upstream for upstream in study.upstream])
+        estimated = plan.controls.jumps[channel].any(axis=0).reshape(targets) if plan.controls else False
+        unbounded = downstream & (plan.edges[plan.outputs] > 0)[:, None] & np.logical_not(estimated)
+        rows |= unbounded
+        names += [network.state[position]] if unbounded.any() else []
+    return [Doubt(rows[..., None], f"the reactions that change {listed(names)} can fire, but did in no run")]

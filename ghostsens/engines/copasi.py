@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import GhostsensError
 from ..ghosts import driven
 from ..model.algebra import ZERO, Choose, Condition, Floor, fold
+from ..model.event_runner import at_random
 from ..model.network import Network
 from ..model.validity import check_states
 from ..model.weights import Term, Weights, best_shadow_rate
@@ -143,8 +144,9 @@ class CopasiSimulator(Simulator):
     def begin(self, seed: int, allowance: Allowance) -> None:
         stepper = _stepper(self.sbml, self.method)
         stepper.begin(1 + seed % LARGEST_SEED, self.every_firing)
-        self._run = (RecordedRun if self.every_firing else Run)(self, stepper, allowance, self.refresh_always)
         self._random = np.random.default_rng(seed)
+        kind = RecordedRun if self.every_firing else Run
+        self._run = kind(self, stepper, allowance, self.refresh_always, at_random(self._random))
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
         assert self._run is not None

@@ -6,13 +6,15 @@ can replace the user's current model.
 """
 
 import ctypes
+import json
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from xml.sax.saxutils import quoteattr
 
 import COPASI
 
@@ -149,9 +151,15 @@ def live_model_text(data_model: Any) -> str:
     return str(data_model.saveModelToString())
 
 
-def project_to_sbml(project: str) -> tuple[str, bool]:
-    """The SBML of a .cps text, and whether its laws are stochastic. Some files kill COPASI's loader, so
-    it runs in a process of its own; no task of the file is ever run."""
+class Project(NamedTuple):
+    sbml: str
+    stochastic: bool  # the type of its laws
+    start_time: float
+
+
+def project_to_sbml(project: str) -> Project:
+    """The model in a .cps text. Some files kill COPASI's loader, so it runs in a process of its own; no
+    task of the file is ever run."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "in.cps").write_text(project, encoding="utf-8")
@@ -169,9 +177,8 @@ def project_to_sbml(project: str) -> tuple[str, bool]:
             raise GhostsensError(
                 "COPASI took too long to open the file. Export it as SBML instead."
             ) from None
-        for kind in ("stochastic", "deterministic"):
-            if (folder / kind).exists():
-                return (folder / kind).read_text(encoding="utf-8"), kind == "stochastic"
+        if (folder / "converted").exists():
+            return Project(*json.loads((folder / "converted").read_text(encoding="utf-8")))
         failed = folder / "failed"
         reason = (
             failed.read_text(encoding="utf-8") if failed.exists() else "COPASI crashed on opening the file."
@@ -192,11 +199,10 @@ def _convert(name: str) -> None:
         sbml = ""
     if not sbml:
         outcome, text = "failed", str(_failure("read the file"))
-    elif data_model.getModel().getInitialTime() != 0 and "symbols/time" in sbml:
-        outcome, text = "failed", "The model depends on time and does not start at time 0, as it must."
     else:
-        outcome = "stochastic" if data_model.getModel().getModelType() == _STOCHASTIC else "deterministic"
-        text = sbml
+        model = data_model.getModel()
+        outcome = "converted"
+        text = json.dumps(Project(sbml, model.getModelType() == _STOCHASTIC, model.getInitialTime()))
     (folder / outcome).write_text(text, encoding="utf-8")
 
 
@@ -230,6 +236,22 @@ def sbml_to_project(sbml: str, duration: float, intervals: int, report_file: str
         scan.getProblem().setSubtask(COPASI.CTaskEnum.Task_timeCourse)
         scan.getProblem().setOutputInSubtask(True)
         scan.getProblem().addScanItem(COPASI.CScanProblem.SCAN_REPEAT, REPEATS)
-        return str(data_model.saveModelToString())
+        return _with_ids(str(data_model.saveModelToString()), model)
     finally:
         COPASI.CRootContainer.removeDatamodel(data_model)
+
+
+def _with_ids(project: str, model: Any) -> str:
+    """COPASI names things by their display names, and saves their SBML ids only for a model from a file."""
+    parts = [model.getCompartments(), model.getMetabolites(), model.getModelValues()]
+    parts += [model.getReactions(), model.getEvents()]
+    maps = [
+        f"    <SBMLMap SBMLid={quoteattr(entity.getSBMLId())} COPASIkey={quoteattr(entity.getKey())}/>\n"
+        for entities in parts
+        for entity in entities
+        if entity.getSBMLId()
+    ]
+    reference = f'  <SBMLReference file="model.xml">\n{"".join(maps)}  </SBMLReference>\n'
+    place = project.rfind("  <ListOfUnitDefinitions>")
+    place = project.rfind("</COPASI>") if place < 0 else place
+    return project if "<SBMLReference" in project else project[:place] + reference + project[place:]

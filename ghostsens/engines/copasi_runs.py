@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..ghosts import driven
+from ..model.event_runner import Chance
 from ..model.timetable import just_after
 from ..samples import Samples
 from .copasi_api import Stepper
@@ -21,8 +22,14 @@ class Run:
     """Takes COPASI from one time to the next, and runs the model's events on the way."""
 
     def __init__(
-        self, simulator: Simulator, stepper: Stepper, allowance: Allowance, refresh_always: bool
+        self,
+        simulator: Simulator,
+        stepper: Stepper,
+        allowance: Allowance,
+        refresh_always: bool,
+        chance: Chance,
     ) -> None:
+        self.chance = chance
         self.simulator, self.stepper, self.allowance = simulator, stepper, allowance
         self.refresh_always = refresh_always
         self.network, self.timetable = simulator.network, simulator.timetable
@@ -108,7 +115,9 @@ class Run:
         if self.network.events:
             before, self.triggers = self.triggers, self.timetable.triggers.at(state, clock)
             if (self.triggers > before).any():
-                row[self.state_columns] = state = self.timetable.settle(state, clock, before)
+                row[self.state_columns] = state = self.timetable.events.settle(
+                    state, clock, before, self.chance
+                )
                 self.triggers = self.timetable.triggers.at(state, clock)
         if self.network.uses_time and look_ahead:
             self.next_step = self.timetable.next_step(state, clock)

@@ -10,11 +10,11 @@ from ..analysis.estimates import Estimates
 from ..analysis.steady import no_steady_state
 from ..analysis.study import Study
 from ..model.algebra import Expr, number
-from ..model.kinetics import sign
 from ..model.timetable import Timetable
 from ..model.validity import drains
 
 _MOST_SPECIES_FOR_COVARIANCES = 30
+_ROUNDING = 1e-14
 
 
 def _polynomial(study: Study, expr: Expr, degree: int) -> dict[tuple[int, ...], float] | None:
@@ -44,12 +44,15 @@ class _NotLinear(Exception):
 
 
 class _Moments:
-    """v = (1, y, S) with dv/dt = G v, where the counts are x0 + B y and S is the covariance of y."""
+    """v = (1, y, S) with dv/dt = G v, where the counts are x0 + B y and S is the covariance of y.
+
+    x0 holds only what is conserved, so that a large initial count leaves no rounding behind once it decays.
+    """
 
     def __init__(self, study: Study) -> None:
         network = study.network
-        self.study, self.start = study, Timetable(network).initial_state
-        self.kept = sorted(frozenset[int]().union(*study.upstream))
+        self.study = study
+        self.kept = sorted(study.relevant)
         self.channels = [c for c in sorted(study.influence.live_channels) if study.feeds[c].any()]
         laws = [network.channels[c].propensity for c in self.channels]
         if (
@@ -57,13 +60,17 @@ class _Moments:
             or study.bins
             or study.distribution
             or drains(network)
-            or any(sign(a, network.constants) != 1 for a in laws)
+            or any(network.channels[c].signed for c in self.channels)
         ):
             raise _NotLinear
         steps = np.zeros((len(self.channels), len(network.state)))
         steps[:, self.kept] = network.stoichiometry[np.ix_(self.channels, self.kept)]
         self.directions = orth(steps.T) if steps.any() else np.zeros((len(network.state), 0))
         self.steps, self.size = steps @ self.directions, self.directions.shape[1]
+        start = Timetable(network).initial_state
+        self.first_y = self.directions.T @ start
+        self.origin = start - self.directions @ self.first_y
+        self.origin[np.abs(self.origin) < _ROUNDING * np.abs(self.directions) @ np.abs(self.first_y)] = 0
         self.second = self.size <= _MOST_SPECIES_FOR_COVARIANCES
         self.rates = self._affine(laws)
         self.rate_slopes = [
@@ -77,7 +84,7 @@ class _Moments:
 
     def _forms(self, exprs: list[Expr], degree: int = 2) -> np.ndarray:
         """Each expression as a quadratic form in (1, y)."""
-        lift = np.block([[1, np.zeros(self.size)], [self.start[:, None], self.directions]])
+        lift = np.block([[1, np.zeros(self.size)], [self.origin[:, None], self.directions]])
         forms = np.zeros((len(exprs), self.size + 1, self.size + 1))
         for form, expr in zip(forms, exprs, strict=True):
             if (terms := _polynomial(self.study, expr, degree if self.second else 1)) is None:
@@ -101,18 +108,42 @@ class _Moments:
             matrix[n + 1 :, n + 1 :] = np.kron(drift[:, 1:], np.eye(n)) + np.kron(np.eye(n), drift[:, 1:])
         return matrix
 
-    def expect(self, forms: np.ndarray, v: np.ndarray, change: np.ndarray | None = None) -> np.ndarray:
-        """The means of the forms or, given a change of v, their change."""
+    def means(self, v: np.ndarray) -> np.ndarray:
+        """Of the functions. The product behind a statistic is that of the deviations from the means."""
+        mean = v[: self.size + 1]
+        return self._expect(self.functions, np.outer(mean, mean), v)
+
+    def slopes(self, v: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """[function, parameter], given the change of v by each parameter."""
+        mean = v[: self.size + 1]
+        slopes = []
+        for change, own_slopes in zip(changes, self.function_slopes, strict=True):
+            shift = np.outer(mean, change[: self.size + 1])
+            through_the_state = self._expect(self.functions, shift + shift.T, change)
+            slopes.append(through_the_state + self._expect(own_slopes, np.outer(mean, mean), v))
+        return np.array(slopes).T
+
+    def _expect(self, forms: np.ndarray, squared_mean: np.ndarray, v: np.ndarray) -> np.ndarray:
         n = self.size
-        mean, moved = v[: n + 1], v if change is None else change
-        products = (
-            np.outer(mean, mean)
-            if change is None
-            else np.outer(mean, change[: n + 1]) + np.outer(change[: n + 1], mean)
-        )
+        # A variance is never worked out as a difference of two squares, which at 1e7 particles is all noise.
+        found = np.tensordot(forms, squared_mean)
+        found[list(self.study.products)] = 0
         if self.second:
-            products[1:, 1:] += moved[n + 1 :].reshape(n, n)
-        return np.tensordot(forms, products)
+            found += np.tensordot(forms[:, 1:, 1:], v[n + 1 :].reshape(n, n))
+        return found
+
+
+def _propagate(
+    generator: np.ndarray, pushes: list[np.ndarray], first: np.ndarray, time: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """v at a time, and its change by each parameter."""
+    # Counted in ones, a supply of 1e7 particles would set the exponential's step, and cost it its digits.
+    scale = np.ones(len(first))
+    scale[0] = max(1.0, time * np.abs(generator[:, 0]).max())
+    generator = generator * time / scale
+    start = first * scale
+    changes = [expm_frechet(generator, push * time / scale)[1] @ start / scale for push in pushes]
+    return expm(generator) @ start / scale, np.array(changes)
 
 
 def solve_linear(study: Study, times: np.ndarray) -> Estimates | None:
@@ -126,7 +157,8 @@ def solve_linear(study: Study, times: np.ndarray) -> Estimates | None:
         moments.generator(moments.rates),
         [moments.generator(slope) for slope in moments.rate_slopes],
     )
-    first = np.eye(len(generator))[0]
+    first = np.zeros(len(generator))
+    first[: n + 1] = np.append(1, moments.first_y)
     steady = math.isinf(times[-1])
     if steady:
         rates = -np.linalg.eigvals(generator[1 : n + 1, 1 : n + 1]).real
@@ -141,30 +173,15 @@ def solve_linear(study: Study, times: np.ndarray) -> Estimates | None:
         ).T
         solutions, exposures = [(v, changes)], [v[: n + 1]]
     else:
-        solutions = [
-            (
-                expm(generator * t) @ first,
-                np.array([expm_frechet(generator * t, push * t)[1] @ first for push in pushes]),
-            )
-            for t in times
-        ]
+        solutions = [_propagate(generator, pushes, first, t) for t in times]
         # The corner of this exponential is the integral of the means over time.
         wide = np.block([[generator[: n + 1, : n + 1], first[: n + 1, None]], [np.zeros(n + 2)]])
         exposures = [expm(wide * t)[:-1, -1] for t in times]
 
-    def slopes_of(v: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        pairs = zip(changes, moments.function_slopes, strict=True)
-        return np.array(
-            [
-                moments.expect(moments.functions, v, change) + moments.expect(forms, v)
-                for change, forms in pairs
-            ]
-        ).T
-
-    means = np.array([moments.expect(moments.functions, v) for v, _ in solutions])
-    slopes = np.array([slopes_of(*solution) for solution in solutions])
+    means = np.array([moments.means(v) for v, _ in solutions])
+    slopes = np.array([moments.slopes(*solution) for solution in solutions])
     estimates = Estimates(
-        times, np.stack([means] * 3), np.stack([slopes] * 3), run={"solver": "moment equations"}
+        times, np.stack([means] * 3), np.stack([slopes] * 3), central=True, run={"solver": "moment equations"}
     )
     estimates.notes.append("The network is linear, so its moment equations gave the exact answer.")
 
@@ -185,7 +202,7 @@ def solve_linear(study: Study, times: np.ndarray) -> Estimates | None:
         estimates.covariance = np.array([known @ v[n + 1 :].reshape(n, n) @ known.T for v, _ in solutions])
     if steady:
         lags = np.geomspace(0.02 / rates.max(), 16 / rates.min(), 60 if len(generator) < 200 else 10)
-        curve = np.array([slopes_of(v, changes - changes @ expm(generator * lag).T) for lag in lags])
+        curve = np.array([moments.slopes(v, changes - changes @ expm(generator * lag).T) for lag in lags])
         estimates.curve = {
             "lags": lags,
             "chosen": np.full(len(means.T), -1),

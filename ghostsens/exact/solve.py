@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis.estimates import Estimates, heed_alarms
+from ..analysis.estimates import Doubt, Estimates, heed_alarms
 from ..analysis.steady import no_steady_state
 from ..analysis.study import Study
 from ..errors import GhostsensError, listed
@@ -18,6 +18,10 @@ from .mean_field import forecast
 from .state_space import MOST_STATES, Box, StateSpace, run_events, too_many_states
 
 _TOLERANCE = 1e-5  # on the change from one truncation to the next
+_MOST_GROWTHS = 60
+_SMALL_LEAK = 1e-8  # beside the answer; a box that leaks less is nearly large enough
+_NEGLIGIBLE_LEAK = 1e-40
+_MOST_STATES_IN_A_SEARCH = 100_000  # for an event that lies outside the box
 _CHEAP_STATES = 5_000
 
 
@@ -45,26 +49,17 @@ def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Stu
         raise no_steady_state("its rates or events go on depending on time")
     box, centre = _first_box(study, times[-1])
     previous = None
-    for _ in range(60):
+    for _ in range(_MOST_GROWTHS):
         projection = _project(study, timetable, times, box, centre, deadline)
-        means, slopes = _expectations(study, times, projection)
         leak = projection.leaks.sum()
         if leak == 0 and steady:
             previous = projection
-        if previous is not None and (steady or leak < _TOLERANCE):
-            earlier = _expectations(study, times, previous)
-            noise = _solver_errors(study, times, projection, projection.slack + previous.slack)
-            largest = np.maximum(np.abs(slopes).max(axis=(0, 2)), 1e-6 * np.abs(means).max(axis=0))
-            change = np.abs(slopes - earlier[1]) - noise[1]
-            settled = (change.max(axis=(0, 2)) <= _TOLERANCE * largest).all()
-            # A second mode may lie beyond a valley of low probability; while it is cheap, look on.
-            if (
-                settled
-                and np.allclose(means, earlier[0], _TOLERANCE, noise[0] + 1e-300)
-                and (not steady or leak < 1e-40 or projection.size > _CHEAP_STATES)
-            ):
-                break
-        previous, box = projection, _grown(box, projection.leaks) if leak else box
+        if previous is not None and _has_settled(study, times, projection, previous):
+            break
+        previous = projection
+        if leak:
+            smallest_mean = np.abs(_expectations(study, times, projection)[0][-1]).min()
+            box = _grown(box, projection.leaks, _SMALL_LEAK * min(smallest_mean, 1))
     else:
         raise too_many_states("the answer does not settle as the truncation grows")
 
@@ -78,7 +73,9 @@ def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Stu
         np.concatenate([np.full(s.shape[1], t) for s, t in likely]),
     )
     fine, coarse = _expectations(study, times, projection), _expectations(study, times, previous)
-    noise = _solver_errors(study, times, projection, projection.slack)
+    lost = _lost_to_the_leak(times, projection, fine[0])
+    of_means, of_slopes = _solver_errors(study, times, projection, projection.slack)
+    noise = of_means + lost, of_slopes + lost[..., None]
     # As replicates, these make the error the change that the last growth brought, and the solver's own.
     errors = [b - a + np.copysign(n, b - a) for a, b, n in zip(fine, coarse, noise, strict=True)]
     means, slopes = (np.stack([a, a + error, a - error]) for a, error in zip(fine, errors, strict=True))
@@ -86,20 +83,72 @@ def solve_exactly(study: Study, times: np.ndarray, deadline: float) -> tuple[Stu
         times,
         means,
         slopes,
+        central=True,
         run={"solver": "finite state projection", "states": projection.size, "leak": float(leak)},
     )
     estimates.notes.append(
-        f"Solved on {projection.size:,} states. The errors are those of the truncation: the change that its "
-        "last growth made."
+        f"Solved on {projection.size:,} states. The errors are those of the truncation, from the change that "
+        "its last growth made and from what still leaks, and of the solver."
     )
+    reason = (
+        "the observable has one value in all the states that were solved for, and the rest has a chance of "
+        f"about {leak:.0e} or less"
+    )
+    unseen = _unseen_functions(study, times, projection)
+    estimates.doubts.append(Doubt(unseen[..., None] & study.weighted, reason, withheld=True, final=True))
     heed_alarms(study, projection.alarms, estimates)
     return study, estimates
+
+
+def _has_settled(study: Study, times: np.ndarray, projection: _Projection, previous: _Projection) -> bool:
+    leak, steady = projection.leaks.sum(), math.isinf(times[-1])
+    if not steady and leak >= _TOLERANCE:
+        return False
+    means, slopes = _expectations(study, times, projection)
+    earlier_means, earlier_slopes = _expectations(study, times, previous)
+    noise = _solver_errors(study, times, projection, projection.slack + previous.slack)
+    largest = np.maximum(np.abs(slopes).max(axis=(0, 2)), 1e-6 * np.abs(means).max(axis=0))
+    change = (np.abs(slopes - earlier_slopes) - noise[1]).max(axis=(0, 2))
+    if (change > _TOLERANCE * largest).any():
+        return False
+    if not np.allclose(means, earlier_means, _TOLERANCE, noise[0] + 1e-300):
+        return False
+
+    # That two boxes agree does not show that nothing lies beyond both. While it is cheap, look on.
+    if leak < _NEGLIGIBLE_LEAK or projection.size > _MOST_STATES_IN_A_SEARCH:
+        return True
+    if _unseen_functions(study, times, projection).any():
+        return False
+    if steady:  # a second mode may lie beyond a valley of low probability
+        return projection.size > _CHEAP_STATES
+    return bool((_lost_to_the_leak(times, projection, means).max(axis=0) <= _TOLERANCE * largest).all())
+
+
+def _lost_to_the_leak(times: np.ndarray, projection: _Projection, means: np.ndarray) -> np.ndarray:
+    """[time, function]. Over time, what has left the box counts as 0; in a steady state it comes back."""
+    return np.abs(means) * projection.leaks.sum() * np.isfinite(times)[:, None]
+
+
+def _unseen_functions(study: Study, times: np.ndarray, projection: _Projection) -> np.ndarray:
+    """[time, function]: those that can change, but have one value all over a box that leaks.
+
+    The chance of a rare event can be 0 in two boxes running, and far above rounding in the next.
+    """
+    unseen = np.zeros((len(times), len(study.functions)), dtype=bool)
+    if not projection.leaks.any():
+        return unseen
+    for row, (states, solution), time in zip(unseen, projection.moments, times, strict=True):
+        row[:] = study.varying & (time > 0)
+        for part in _chunks(study, len(solution)):
+            row &= (study.evaluate(states[:, part], time) == study.evaluate(states[:, :1], time)).all(axis=1)
+    unseen[:, study.bins] = False  # values of a distribution that have no probability are left out
+    return unseen
 
 
 def _first_box(study: Study, horizon: float) -> tuple[Box, np.ndarray]:
     """Around the deterministic path and, for a steady state, other attractors far from it."""
     network = study.network
-    kept = [i for i in sorted(frozenset[int]().union(*study.upstream)) if i < len(network.species)]
+    kept = [i for i in sorted(study.relevant) if i < len(network.species)]
     future = forecast(network, horizon)
     if math.isinf(horizon) and (growing := sorted(future.growing.intersection(kept))):
         raise no_steady_state(f"{listed(network.state[i] for i in growing)} grows without bound")
@@ -115,10 +164,10 @@ def _first_box(study: Study, horizon: float) -> tuple[Box, np.ndarray]:
     return box, future.path[-1]
 
 
-def _grown(box: Box, leaks: np.ndarray) -> Box:
+def _grown(box: Box, leaks: np.ndarray, small_leak: float) -> Box:
     """Wider on the faces that matter, and the more so the more they leak."""
     width = np.where(np.isfinite(box.high), np.nan_to_num(box.high) - np.maximum(box.low, 0), 0)
-    growth = np.ceil((leaks > 1e-4 * leaks.max()) * (2 + width * np.where(leaks > 1e-8, 0.4, 0.15)))
+    growth = np.ceil((leaks > 1e-4 * leaks.max()) * (2 + width * np.where(leaks > small_leak, 0.4, 0.15)))
     return Box(
         np.where(np.isfinite(box.low), np.maximum(box.low - growth[0], 0), box.low), box.high + growth[1]
     )
@@ -130,14 +179,15 @@ def _project(
     """Stretch by stretch between the model's steps in time, each with the states that it can reach."""
     network, steady = study.network, math.isinf(times[-1])
     last_step = timetable.last_step() if steady else math.inf
-    states, solution = timetable.initial_state[:, None], np.eye(1, 1 + len(study.parameters))
+    starts, chances = map(np.array, zip(*timetable.possible_starts(), strict=True))
+    states, solution = starts.T, chances[:, None] * np.eye(1, 1 + len(study.parameters))
     moments = [(states, solution)] * int(times[0] == 0)
     now, leaks, size, alarms = 0.0, np.zeros((2, len(states))), 0, np.zeros(len(study.alarms), dtype=bool)
     while len(moments) < len(times):
         clock = just_after(now)
-        seeds = run_events(timetable, states, timetable.triggers(states, now), clock)
+        seeds, carried = _across_events(timetable, states, solution, now, clock)
         space = StateSpace(study, timetable, seeds, clock, box, deadline)
-        inside, carried = space.places >= 0, solution
+        inside = space.places >= 0
         leaks += np.array([seeds < box.low[:, None], seeds > box.high[:, None]]) @ np.abs(carried[:, 0])
         states, solution, size = space.states, np.zeros((len(space), carried.shape[1])), max(size, len(space))
         np.add.at(solution, space.places[inside], carried[inside])
@@ -163,9 +213,17 @@ def _project(
                 leaks += space.leaks(visits)
             now = stop
             if now == step:
-                states = run_events(timetable, states, timetable.triggers(states, clock), now)
+                states, solution = _across_events(timetable, states, solution, clock, now)
             moments += [(states, solution)] * int(now == times[len(moments)])
     return _Projection(moments, leaks, size, alarms)
+
+
+def _across_events(
+    timetable: Timetable, states: np.ndarray, solution: np.ndarray, earlier: float, clock: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states and the solution after the events that have come due between two times."""
+    outcomes, origins, chances = run_events(timetable, states, timetable.triggers(states, earlier), clock)
+    return outcomes, solution[origins] * chances[:, None]
 
 
 def _chunks(study: Study, count: int) -> list[slice]:
@@ -175,14 +233,24 @@ def _chunks(study: Study, count: int) -> list[slice]:
 
 
 def _expectations(study: Study, times: np.ndarray, projection: _Projection) -> tuple[np.ndarray, np.ndarray]:
-    """Means [time, function] and slopes [time, function, parameter]."""
+    """Means [time, function] and slopes [time, function, parameter]. The product behind a statistic is
+    that of the deviations from the means."""
     found = np.zeros((len(times), len(study.functions), 1 + len(study.parameters)))
     for moment, (states, solution), time in zip(found, projection.moments, times, strict=True):
-        for part in _chunks(study, len(solution)):
-            moment += study.evaluate(states[:, part], time) @ solution[part]
-            moment[study.slope_rows[0], 1 + study.slope_rows[1]] += (
-                study.slopes(states[:, part], time) @ solution[part, 0]
-            )
+        parts = _chunks(study, len(solution))
+        means = np.zeros(len(study.functions))
+        for part in parts if study.products else []:
+            means += study.evaluate(states[:, part], time) @ solution[part, 0] / solution[:, 0].sum()
+        direct = np.zeros_like(moment[:, 1:])
+        for part in parts:
+            values = study.evaluate(states[:, part], time)
+            for product, (x, y) in study.products.items():
+                values[product] = (values[x] - means[x]) * (values[y] - means[y])
+            moment += values @ solution[part]
+            direct[*study.slope_rows] += study.slopes(states[:, part], time) @ solution[part, 0]
+        for product, (x, y) in study.products.items():
+            direct[product] -= means[x] * direct[y] + means[y] * direct[x]
+        moment[:, 1:] += direct
     return found[..., 0], found[..., 1:]
 
 

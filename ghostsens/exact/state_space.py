@@ -43,23 +43,27 @@ class StateSpace:
     ) -> None:
         """`seeds` is [variable, seed]; `places` then says where each is among `states`, or -1 if outside."""
         network = study.network
-        self._study, self._timetable, self._clock, self._box = study, timetable, clock, box
+        self._study, self._clock, self._box = study, clock, box
         self._channels = np.array(
             [c for c in sorted(study.influence.live_channels) if study.feeds[c].any()], dtype=int
         )
         self._steps = network.stoichiometry[self._channels] * np.isin(
-            np.arange(len(network.state)), list(frozenset[int]().union(*study.upstream))
+            np.arange(len(network.state)), list(study.relevant)
         )
         self._index: dict[bytes, int] = {}
         self.places, front = self._admit(seeds)
-        layers, edges, exits = [], [], []
+        layers, edges, exits, chances = [], [], [], []
         while front.shape[1]:
             first = len(self._index) - front.shape[1]
             layers.append(front)
             rates = network.propensities(front, clock)
             check_states(network, front, rates)
             channel, source = np.nonzero(rates[self._channels])
-            targets = self._after_events(front[:, source], front[:, source] + self._steps[channel].T)
+            before = timetable.triggers(front[:, source], clock)
+            fired = front[:, source] + self._steps[channel].T
+            targets, origins, branch_chances = run_events(timetable, fired, before, clock)
+            channel, source = channel[origins], source[origins]
+            chances.append(branch_chances)
             check_states(network, targets, rates)
             places, front = self._admit(targets)
             edges.append(np.array([channel, first + source, places], dtype=np.int32))
@@ -71,6 +75,7 @@ class StateSpace:
             heed_deadline(deadline, "listing them")
         self.states = np.concatenate([seeds[:, :0], *layers], axis=1)
         self._edges = np.concatenate([np.zeros((3, 0), np.int32), *edges], axis=1)
+        self._chances = np.concatenate([np.zeros(0), *chances])  # of an edge, once its channel fires
         self._exits = np.concatenate([seeds[:, :0], *exits], axis=1)
         self._rates = network.propensities(self.states, clock)
         del self._index
@@ -93,14 +98,9 @@ class StateSpace:
         new[found[found >= known] - known] = rows[found >= known]
         return places, new.T
 
-    def _after_events(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return run_events(
-            self._timetable, targets, self._timetable.triggers(sources, self._clock), self._clock
-        )
-
     def _matrix(self, rates: np.ndarray) -> sparse.csc_array:
         channel, source, target = self._edges
-        values, inside = rates[self._channels[channel], source], target >= 0
+        values, inside = rates[self._channels[channel], source] * self._chances, target >= 0
         flows = sparse.coo_array(
             (values[inside], (target[inside], source[inside])), shape=(len(self), len(self))
         )
@@ -127,15 +127,30 @@ class StateSpace:
 
     def leaks(self, probabilities: np.ndarray) -> np.ndarray:
         """The flow out through each face of the box, [low or high, variable]."""
-        channel, source, _ = self._edges[:, self._edges[2] < 0]
-        flows = self._rates[self._channels[channel], source] * np.abs(probabilities[source])
+        leaving = self._edges[2] < 0
+        channel, source, _ = self._edges[:, leaving]
+        rates = self._rates[self._channels[channel], source] * self._chances[leaving]
+        flows = rates * np.abs(probabilities[source])
         return np.array([self._exits < self._box.low[:, None], self._exits > self._box.high[:, None]]) @ flows
 
 
-def run_events(timetable: Timetable, states: np.ndarray, before: np.ndarray, clock: float) -> np.ndarray:
-    """The states, [variable, state], after the events whose triggers were `before` and have turned true."""
-    if len(before):
-        states = states.copy()
-        for column in np.flatnonzero((timetable.triggers(states, clock) > before).any(axis=0)):
-            states[:, column] = timetable.settle(states[:, column], clock, before[:, column])
-    return states
+def run_events(
+    timetable: Timetable, states: np.ndarray, before: np.ndarray, clock: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What becomes of states, [variable, state], by the events whose triggers were `before` and have turned
+    true. Returns the outcomes, the state that each comes from, and its probability from there."""
+    due = (timetable.triggers(states, clock) > before).any(axis=0)
+    origins, chances = np.arange(states.shape[1]), np.ones(states.shape[1])
+    if not due.any():
+        return states, origins, chances
+    changed = [
+        (outcome, origin, chance)
+        for origin in np.flatnonzero(due)
+        for outcome, chance in timetable.events.outcomes(states[:, origin], clock, before[:, origin])
+    ]
+    outcomes, their_origins, their_chances = map(np.array, zip(*changed, strict=True))
+    return (
+        np.hstack([states[:, ~due], outcomes.T]),
+        np.append(origins[~due], their_origins),
+        np.append(chances[~due], their_chances),
+    )

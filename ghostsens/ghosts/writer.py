@@ -10,11 +10,14 @@ from typing import Any
 
 import libsbml
 
+from ..errors import listed
 from ..model.algebra import (
     ONE,
     TIME,
+    ZERO,
     Expr,
     Floor,
+    Larger,
     constant_symbol,
     number,
     state_symbol,
@@ -22,8 +25,9 @@ from ..model.algebra import (
     value_of,
     varies,
 )
-from ..model.network import Channel, Network
+from ..model.network import Channel, Event, Network
 from ..model.reader import active_events
+from ..model.validity import remarks_on_events, rounding_events
 from .layout import Layout, read_layout, strip_ghosts
 from .to_mathml import TIME_MATHML, MathWriter
 
@@ -49,7 +53,7 @@ def write_ghosts(
     compartment = writer.add_compartment()
     ghosts, shadows = {}, {}
     for index in sorted(channels):
-        reaction, propensity = reactions[index], network.channels[index].propensity
+        reaction, propensity = reactions[index], _never_negative(network.channels[index])
         ghosts[reaction.getId()] = writer.add_product(reaction, f"Q_{reaction.getId()}", compartment)
         if varies(propensity):  # else its integral is just a t
             shadow = writer.add_reaction(f"shadow_{reaction.getId()}")
@@ -71,7 +75,10 @@ def write_ghosts(
         backward_of=writer.backward_of,
         promoted=writer.promoted,
         former_units=dict(network.particles_per_unit),
-        notes=list(network.notes),
+        notes=[
+            *(note for note in network.notes if note not in remarks_on_events(network)),
+            *_inexact_events(network),
+        ],
     )
     layout.annotate(model)
     return layout
@@ -210,7 +217,7 @@ class _Writer:
                     references.remove(index)
             for species, amount in missing.items():
                 self._set_reference(create(), species, amount)
-        self.set_law(reaction, channel.propensity)
+        self.set_law(reaction, _never_negative(channel))
         return reaction
 
     @staticmethod
@@ -252,6 +259,8 @@ class _Writer:
         for element, event in zip(active_events(self._model), self._network.events, strict=True):
             self._set_math(element.getTrigger(), self._during(event.trigger), condition=True)
             element.unsetDelay()  # it is part of the trigger now
+            if event.volumes and not _remembers(event):  # so that the volume is that at the execution
+                element.setUseValuesFromTriggerTime(False)
             if element.isSetPriority():
                 self._set_math(element.getPriority(), self._during(event.priority))
             for position, value in event.assignments:
@@ -286,8 +295,38 @@ class _Writer:
         return str(species.getId())
 
 
+def _never_negative(channel: Channel) -> Expr:
+    """COPASI cuts a negative propensity off by itself, but not every simulator does. A law that is cut off
+    by request stays as it is, so that the analysis can tell whether that ever happened."""
+    needs_it = channel.signed and not channel.cut
+    return Larger(channel.propensity, ZERO) if needs_it else channel.propensity
+
+
 def _id_of(symbol: Expr) -> str:
     return str(symbol.name.lstrip("#"))
+
+
+def _remembers(event: Event) -> bool:
+    """Whether its values, apart from their volumes, may change between its triggering and its execution."""
+    values = [value / volume for (_, value), volume in zip(event.assignments, event.volumes, strict=True)]
+    return event.uses_trigger_values and any(map(varies, values))
+
+
+def _inexact_events(network: Network) -> list[str]:
+    """Notes on what plain SBML in particles cannot say."""
+    notes = []
+    if names := [event.id for event in rounding_events(network)]:
+        notes.append(
+            f"WARNING: in the ghost model, event {listed(names)} rounds a count to the nearest whole number, "
+            "and a half upward, which can shift the mean. `steady` and `transient` keep the mean."
+        )
+    if names := [event.id for event in network.events if event.volumes and _remembers(event)]:
+        notes.append(
+            f"WARNING: in the ghost model, event {listed(names)} takes the volume from the moment of its "
+            "triggering. If another event changes that volume at the same moment, use `steady` or "
+            "`transient`."
+        )
+    return notes
 
 
 def _whole(count: Expr) -> Expr:

@@ -6,7 +6,7 @@ avoided: they rewrite themselves on construction, which is slow and can change a
 
 import math
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,9 +29,17 @@ def state_symbol(name: str) -> Expr:
     return sp.Symbol("#" + name)
 
 
+@lru_cache(maxsize=100_000)  # sympy finds the symbols of an expression anew each time
+def states_in(expr: Expr) -> frozenset[Expr]:
+    """The symbols in an expression that are states or time."""
+    if expr.is_Symbol:
+        return frozenset([expr] if expr.name[0] in "#@" else [])
+    return frozenset[Expr]().union(*map(states_in, expr.args))
+
+
 def varies(expr: Expr) -> bool:
     """Whether the expression holds a state or time."""
-    return any(symbol.name[0] in "#@" for symbol in expr.free_symbols)
+    return bool(states_in(expr))
 
 
 def number(value: float) -> Expr:
@@ -182,6 +190,20 @@ def value_of(expr: Expr, constants: Mapping[str, float]) -> float:
     if expr.is_Add or expr.is_Mul:
         return reduce(lambda a, b: a + b if expr.is_Add else a * b, values)
     return compute(_operation_of(expr), *values)
+
+
+def polynomial_degree(expr: Expr) -> float:
+    """In the states and time, as written: nothing is multiplied out. Infinite if it is no polynomial."""
+    if not varies(expr):
+        return 0
+    if expr.is_Symbol:
+        return 1
+    if expr.is_Add or expr.is_Mul:
+        degrees = [polynomial_degree(arg) for arg in expr.args]
+        return max(degrees) if expr.is_Add else sum(degrees)
+    if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
+        return polynomial_degree(expr.base) * int(expr.exp)
+    return math.inf
 
 
 def rebuild(expr: Expr, change: Callable[[Expr], Expr | None]) -> Expr:

@@ -6,16 +6,16 @@ import re
 import tempfile
 import zipfile
 import zlib
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 from xml.parsers import expat
 
 import libsbml
 
 from .. import limits
-from ..errors import GhostsensError, listed
+from ..errors import GhostsensError
 from ..files import checked_input, marked_encoding
+from . import archives
 
 _DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
 _MOST_OPERANDS = 5_000  # libSBML nests a sum as deep as it is long
@@ -24,11 +24,17 @@ _HARMLESS = re.compile(
     r"annotation|notes|xhtml|metaid|sboterm|rdf|empty|is missing|must have the required|missing required",
     re.I,
 )
+# Faults in a model's drawing. libSBML files some of them under the core, and only their text tells.
+_DRAWING = re.compile(r"[Pp]ackage '?(layout|render)")
+_PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
+# A draw of the distrib package is refused where it is used.
+_KNOWN_PACKAGES = {"comp", "distrib", "layout", "render"}
+_MOST_MEMBERS = 10_000
 _UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile, KeyError)
 
 
-def read_model_file(path: Path) -> str:
-    """The XML of the model in a plain or gzipped file, or in a COMBINE archive."""
+def read_model_file(path: Path) -> tuple[str, list[str]]:
+    """The XML of the model in a plain or gzipped file, or in a COMBINE archive; and notes on the choice."""
     data = path.read_bytes()
     try:
         if data.startswith(b"\x1f\x8b"):
@@ -38,7 +44,7 @@ def read_model_file(path: Path) -> str:
             return _from_archive(zipfile.ZipFile(io.BytesIO(data)))
     except _UNPACKING_ERRORS as error:
         raise GhostsensError(f"Cannot unpack '{path}': {error}. Download or pack it again.") from None
-    return _decode(data)
+    return _decode(data), []
 
 
 def _refuse_expansion(size: int) -> None:
@@ -64,36 +70,28 @@ def _decode(data: bytes) -> str:
         raise GhostsensError(f"Line {line} of the model is not {encoding} text. Save it as UTF-8.") from None
 
 
-def _from_archive(archive: zipfile.ZipFile) -> str:
-    members = [m for m in archive.infolist() if m.filename.lower().endswith((".xml", ".sbml", ".cps"))]
-    _refuse_expansion(sum(member.file_size for member in members))
-    files = {str(PurePosixPath(member.filename)): archive.read(member) for member in members}
-    models = [name for name, data in files.items() if re.search(rb"<(\w+:)?(sbml|COPASI)\b", data[:20000])]
-    if "manifest.xml" in files:
-        entries = ElementTree.fromstring(checked_xml(_decode(files["manifest.xml"]))[1])
-        masters = {
-            str(PurePosixPath(e.get("location", ""))).lstrip("/")
-            for e in entries
-            if e.get("master") in ("true", "1")
-        }
-        models = [name for name in models if name in masters] or models
-    models = [name for name in models if not name.lower().endswith(".cps")] or models
-    if len(models) > 1:  # the parts of a hierarchical model are named by its top
-        parts = {part for name in models for part in re.findall(rb'source="([^"]+)"', files[name])}
-        models = [
-            name
-            for name in models
-            if all(not part.endswith(PurePosixPath(name).name.encode()) for part in parts)
-        ]
-    if len(models) != 1:
-        held = f"several models, {listed(models)}" if models else "no SBML or COPASI model"
-        raise GhostsensError(f"The archive holds {held}. Unpack it and give the model's own file.")
-    text = _decode(files[models[0]])
+def _from_archive(archive: zipfile.ZipFile) -> tuple[str, list[str]]:
+    def head(member: zipfile.ZipInfo) -> bytes:
+        with archive.open(member) as stream:
+            return stream.read(archives.HEAD_BYTES)
+
+    members = {archives.member_name(m.filename): m for m in archive.infolist()[:_MOST_MEMBERS]}
+    members = {
+        name: member
+        for name, member in members.items()
+        if name.lower().endswith((".xml", ".sbml", ".cps"))
+        or archives.root_element(head(member)) in archives.ROOTS
+    }
+    _refuse_expansion(sum(member.file_size for member in members.values()))
+    files = {name: archive.read(member) for name, member in members.items()}
+    manifest = checked_xml(_decode(files["manifest.xml"]))[1] if "manifest.xml" in files else None
+    name, notes = archives.choose_model(files, manifest)
+    text = _decode(files[name])
     if "externalModelDefinition" not in text:
-        return text
+        return text, notes
     with tempfile.TemporaryDirectory() as folder:
-        unpacked = {str(PurePosixPath(m.filename)): Path(archive.extract(m, folder)) for m in members}
-        return libsbml.writeSBMLToString(read_sbml(text, unpacked[models[0]]))
+        unpacked = {name: Path(archive.extract(member, folder)) for name, member in members.items()}
+        return libsbml.writeSBMLToString(read_sbml(text, unpacked[name])), notes
 
 
 def checked_xml(text: str) -> tuple[str, str]:
@@ -135,16 +133,39 @@ def checked_xml(text: str) -> tuple[str, str]:
     return roots[0], text
 
 
+def _refuse_required_packages(text: str) -> None:
+    """A package that is marked required changes what the model means."""
+    start = re.search(r"<(\w+:)?sbml\s[^>]*>", text)
+    attributes = dict(re.findall(r"""([\w:.-]+)\s*=\s*["']([^"']*)["']""", start[0])) if start else {}
+    for name, value in attributes.items():
+        prefix, _, local = name.partition(":")
+        if local != "required" or value not in ("true", "1"):
+            continue
+        found = _PACKAGE.search(attributes.get(f"xmlns:{prefix}", ""))
+        if (package := found[1] if found else prefix) not in _KNOWN_PACKAGES:
+            raise GhostsensError(
+                f"The model requires the SBML package '{package}', which changes its meaning and which "
+                "ghostsens does not read. Export it as core SBML; if it does not use the package, remove "
+                f"{name} from its first element."
+            )
+    if "drawFromDistribution" in text:
+        raise GhostsensError(
+            "The model has a random draw (drawFromDistribution), which ghostsens cannot simulate. Write a "
+            "fixed value in its place."
+        )
+
+
 def _parse(text: str) -> Any:
     root, text = checked_xml(text)
     if root != "sbml":
         raise GhostsensError(f"The file holds <{root}>, not a model. Give an SBML, .cps or .omex file.")
+    _refuse_required_packages(text)
     document = libsbml.readSBMLFromString(text)
     for index in range(document.getNumErrors()):
         error = document.getError(index)
         detail = error.getMessage().strip().splitlines()[-1].strip() if error.getMessage().strip() else ""
         harmless = _HARMLESS.search(f"{error.getShortMessage()} {detail}") and "must be" not in detail
-        ignorable = harmless or error.getPackage() in ("layout", "render")
+        ignorable = harmless or error.getPackage() in ("layout", "render") or _DRAWING.search(detail)
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not ignorable:
             raise GhostsensError(
                 f"Line {error.getLine()} of the model is not valid SBML: {error.getShortMessage()}. "

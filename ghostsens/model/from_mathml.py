@@ -130,6 +130,9 @@ _BY_NAME: dict[str, Callable[..., Expr]] = {
     "NAME_TIME": lambda: TIME,
 }
 _OPERATORS = {getattr(libsbml, "AST_" + name): function for name, function in _BY_NAME.items()}
+_DRAWS = {getattr(libsbml, name) for name in dir(libsbml) if name.startswith("AST_DISTRIB_FUNCTION_")}
+# The names that COPASI gives its random functions. Other tools may drop the annotation that goes with them.
+_COPASI_DRAWS = {"RUNIFORM", "RNORMAL", "RGAMMA", "RPOISSON"}
 
 
 def _children(node: Any) -> list[Any]:
@@ -201,6 +204,7 @@ class MathReader:
         args = [self._convert(child, lookup, where, depth + 1) for child in _operands(node)]
         if kind == libsbml.AST_FUNCTION and node.getName() in self._functions:
             function = self._functions[node.getName()]
+            _refuse_stand_in(function, where)
             names = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
             if len(names) != len(args):
                 raise _wrong_arguments(node, where)
@@ -217,6 +221,8 @@ class MathReader:
                 f"There is a delay() in {where}, and the simulation has no memory. "
                 "Replace the delay with a chain of intermediate species."
             )
+        elif kind in _DRAWS:
+            raise _random_draw(node.getName(), where)
         else:
             raise GhostsensError(
                 f"The function '{node.getName()}' in {where} is not supported. Write it out in plain "
@@ -247,6 +253,25 @@ def _operands(node: Any) -> list[Any]:
         else:
             flat.append(part)
     return flat
+
+
+def _refuse_stand_in(function: Any, where: str) -> None:
+    """Some definitions only stand in for what plain SBML cannot say, and an annotation has their meaning."""
+    name, annotation = function.getId(), function.getAnnotationString()
+    if "sbml.org/annotations/distribution" in annotation or name in _COPASI_DRAWS:
+        raise _random_draw(name, where)
+    if "sbml.org/annotations/symbols" in annotation and "Derivative" in annotation:
+        raise GhostsensError(
+            f"'{name}' in {where} is a rate of change (rateOf, or COPASI's Rate), which a count that jumps "
+            "does not have. Write the rate laws that you mean in its place."
+        )
+
+
+def _random_draw(name: str, where: str) -> GhostsensError:
+    return GhostsensError(
+        f"'{name}' in {where} is a random draw, which ghostsens cannot simulate. Its mean would give the "
+        "wrong noise; if that is acceptable, write the mean in its place."
+    )
 
 
 def _wrong_arguments(node: Any, where: str) -> GhostsensError:

@@ -14,10 +14,19 @@ from .timetable import Timetable, just_after, steps_in
 class Influence:
     """The dependencies between parts of the state, up to a time horizon."""
 
-    def __init__(self, network: Network, horizon: float = math.inf, state: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        network: Network,
+        horizon: float = math.inf,
+        state: np.ndarray | None = None,
+        timed_events: bool = True,
+    ) -> None:
+        """From the initial state on, or from `state`. Without `timed_events`, those count as past."""
         self._network = network
         self._state = Timetable(network).initial_state if state is None else state
         self.events = [event for event in network.events if self._can_fire(event, horizon)]
+        if not timed_events:
+            self.events = [event for event in self.events if network.positions_in(event.trigger)]
         self._parents: list[set[int]] = [set() for _ in network.state]
         for channel in network.channels:
             for position, _ in channel.change:

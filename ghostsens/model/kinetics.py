@@ -1,6 +1,6 @@
-"""From a rate law to propensities: splitting reversible laws, and the n(n-1) rule."""
+"""The algebra of rate laws: their forward and backward terms, and the n(n-1) rule."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -19,33 +19,36 @@ from .algebra import (
     as_float,
     fold,
     number,
+    state_symbol,
     substitute,
     value_of,
     varies,
 )
+from .network import Channel
 from .program import compile_program
 
 
-def sign(expr: Expr, constants: Mapping[str, float]) -> int:
-    """1 if never negative, -1 if never positive, 0 if it may be either. States are not negative."""
+def written_sign(expr: Expr, constants: Mapping[str, float]) -> int:
+    """The sign that a part of a law is written with: 1, -1, or 0 for a difference. It sorts terms into
+    forward and backward ones, and proves nothing."""
     if not varies(expr):
         if expr.is_Mul:  # factor by factor, so that -kb is negative even where kb is 0
-            return int(np.prod([sign(arg, constants) for arg in expr.args]))
+            return int(np.prod([written_sign(arg, constants) for arg in expr.args]))
         return -1 if value_of(expr, constants) < 0 else 1
     if expr.is_Symbol or isinstance(expr, Condition | Exp | Magnitude | Factorial):
         return 1
     if expr.is_Mul:
-        signs = [sign(arg, constants) or _falls(arg, expr, constants) for arg in expr.args]
+        signs = [written_sign(arg, constants) or _falls(arg, expr, constants) for arg in expr.args]
         return int(np.prod(signs))
     if expr.is_Pow:
-        base = sign(expr.base, constants)
+        base = written_sign(expr.base, constants)
         # A denominator keeps its sign, or the law would pass through infinity.
         return (base or (1 if expr.exp < 0 else 0)) if expr.exp.is_Integer and expr.exp % 2 else 1
-    if isinstance(expr, Larger) and 1 in [sign(arg, constants) for arg in expr.args]:
+    if isinstance(expr, Larger) and 1 in [written_sign(arg, constants) for arg in expr.args]:
         return 1
     if expr.is_Add or isinstance(expr, Choose):
         args = expr.args[1:] if isinstance(expr, Choose) else expr.args
-        found = {sign(arg, constants) for arg in args if arg != ZERO}
+        found = {written_sign(arg, constants) for arg in args if arg != ZERO}
         return found.pop() if len(found) == 1 else 0
     return 0
 
@@ -61,41 +64,56 @@ def _falls(factor: Expr, product: Expr, constants: Mapping[str, float]) -> int:
     return int(all(fold(substitute(product, {count: number(n)}), constants) == ZERO for n in below))
 
 
-def split_reversible(
-    law: Expr, products: Collection[Expr], constants: Mapping[str, float]
-) -> tuple[Expr, Expr]:
-    """Forward and backward rates whose difference is the law. `products` are the products' symbols."""
-    forward, backward = _split(law, set(products), constants)
-    # A part that can itself turn negative hands that over to the other direction: the net rate is kept.
-    sure = [sign(part, constants) == 1 for part in (forward, backward)]
-    kept = [part if ok else Larger(part, ZERO) for part, ok in zip((forward, backward), sure, strict=True)]
-    lent = [ZERO if ok else Larger(-part, ZERO) for part, ok in zip((forward, backward), sure, strict=True)]
-    return kept[0] + lent[1], kept[1] + lent[0]
+def split_terms(reaction: Channel, constants: Mapping[str, float]) -> tuple[Expr, Expr]:
+    """The forward and the backward terms of a reaction's law. Their difference is the law."""
+    products = {state_symbol(name) for name, _ in reaction.products}
+    return _split(reaction.law, products, constants)
 
 
 def _split(law: Expr, products: set[Expr], constants: Mapping[str, float]) -> tuple[Expr, Expr]:
     if law.is_Add:
-        parts = [_split_term(term, products, constants) for term in law.args]
+        parts = [_split_term(term, products, constants) for term in _with_amounts(law.args, constants)]
         return sp.Add(*(p[0] for p in parts)), sp.Add(*(p[1] for p in parts))
     if isinstance(law, Choose):
         first, second = (_split(arg, products, constants) for arg in law.args[1:])
         return Choose(law.args[0], first[0], second[0]), Choose(law.args[0], first[1], second[1])
-    factors = sp.Mul.make_args(law)
+    factors = [part for factor in sp.Mul.make_args(law) for part in _first_power(factor, constants)]
     mixed = [
         factor
         for factor in factors
         if (factor.is_Add or isinstance(factor, Choose))
-        and not sign(factor, constants)
+        and not written_sign(factor, constants)
         and not _falls(factor, law, constants)
     ]
     if not mixed:
-        return (ZERO, -law) if sign(law, constants) < 0 else (law, ZERO)
+        return (ZERO, -law) if written_sign(law, constants) < 0 else (law, ZERO)
     difference = max(mixed, key=lambda factor: len(factor.free_symbols & products))
     shared = sp.Mul(*(factor for factor in factors if factor is not difference))
     forward, backward = _split(difference, products, constants)
-    if sign(shared, constants) < 0:
+    if written_sign(shared, constants) < 0:
         return _times(-shared, backward), _times(-shared, forward)
     return _times(shared, forward), _times(shared, backward)
+
+
+def _first_power(factor: Expr, constants: Mapping[str, float]) -> list[Expr]:
+    """(A - B)^n is a difference like any other where n is 1. The rest keeps n in the law."""
+    is_first = factor.is_Pow and not varies(factor.exp) and value_of(factor.exp, constants) == 1
+    if is_first and factor.base.is_Add and not written_sign(factor.base, constants):
+        return [factor.base, sp.Pow(factor.base, factor.exp - 1)]
+    return [factor]
+
+
+def _with_amounts(terms: Sequence[Expr], constants: Mapping[str, float]) -> list[Expr]:
+    """The terms of a sum, with kf*total - kf*C - kb*C brought back to kf*(total - C) - kb*C."""
+    for constant in [term for term in terms if not varies(term) and written_sign(term, constants) > 0]:
+        for rate in sorted(constant.free_symbols, key=str):
+            own = [term for term in terms if rate in sp.Mul.make_args(term)]
+            rest = [term for term in terms if term not in own]
+            used = [term for term in own if term is not constant]
+            is_amount = constant in own and used and all(written_sign(term, constants) < 0 for term in used)
+            if is_amount and any(written_sign(term, constants) < 0 for term in rest):
+                return [rate * sp.Add(*(term / rate for term in own)), *rest]
+    return list(terms)
 
 
 def _times(shared: Expr, part: Expr) -> Expr:
@@ -107,7 +125,7 @@ def _split_term(term: Expr, products: set[Expr], constants: Mapping[str, float])
     """A term goes whole to one side: in kf (total - C) - kb C, the bracket is an amount, not a rate."""
     if not term.is_Mul:
         return _split(term, products, constants)
-    negative = np.prod([sign(factor, constants) or 1 for factor in term.args]) < 0
+    negative = np.prod([written_sign(factor, constants) or 1 for factor in term.args]) < 0
     return (ZERO, -term) if negative else (term, ZERO)
 
 

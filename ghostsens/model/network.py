@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .algebra import TIME, ZERO, Expr, Larger, state_symbol, value_of
+from .algebra import TIME, ZERO, Expr, Larger, state_symbol, states_in, value_of
 from .program import Program, compile_program
 
 
@@ -21,6 +21,9 @@ class Channel:
     propensity: Expr  # particles per time; engines cut it off at zero
     law: Expr  # the same before the n(n-1) rule: the deterministic rate
     backward: bool = False
+    signed: bool = True  # the formula of the propensity is not proved to be 0 or more in all states
+    cut: bool = False  # it may be negative where a run can get, and no other channel makes up for that
+    standby: bool = False  # it only fires where the forward channel's law, as written, is negative
 
     @property
     def label(self) -> str:
@@ -36,6 +39,11 @@ class Event:
     priority: Expr = ZERO
     persistent: bool = True
     uses_trigger_values: bool = True
+    # The fields below stay out of the repr, which is part of a model's checksum.
+    ranked: bool = field(default=False, repr=False)  # it has a priority of its own
+    # If another event can change one, the volume that is a factor of each new value. A concentration is
+    # made into a count with the volume at the event's execution, not that at its triggering.
+    volumes: tuple[Expr, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +103,7 @@ class Network:
 
     def positions_in(self, expr: Expr) -> set[int]:
         """The parts of the state that an expression holds."""
-        return {self._positions[symbol] for symbol in expr.free_symbols if symbol in self._positions}
+        return {self._positions[symbol] for symbol in states_in(expr) if symbol in self._positions}
 
     @cached_property
     def _positions(self) -> dict[Expr, int]:

@@ -141,6 +141,8 @@ def _with_tangents(network: Network, name: str) -> tuple[Network, dict[Expr, Exp
             event,
             assignments=event.assignments
             + tuple((place[p], derivative(value, seeds)) for p, value in event.assignments if p in place),
+            volumes=event.volumes
+            + tuple(v for (p, _), v in zip(event.assignments, event.volumes, strict=False) if p in place),
         )
         for event in network.events
     )
@@ -162,7 +164,9 @@ def blind_spots(network: Network, influence: Influence, parameter: Parameter, st
             if timing:
                 blind[position] = f"it decides when event '{event.id}' happens"
             elif parameter.stands_in(value) and (
-                position < len(network.species) or jumps_with(value, parameter)
+                position < len(network.species)
+                or jumps_with(value, parameter)
+                or any(map(parameter.stands_in, event.volumes))
             ):
                 blind[position] = f"event '{event.id}' sets '{network.state[position]}' from it"
     for position in range(len(network.species), len(network.state)):

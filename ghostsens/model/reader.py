@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .. import limits
+import libsbml
+
 from ..errors import GhostsensError, listed
-from . import kinetics, units
+from . import units
 from .algebra import (
     ONE,
     TIME,
@@ -25,10 +26,14 @@ from .algebra import (
     value_of,
     varies,
 )
+from .channels import LawRules, make_channels
 from .from_mathml import MathReader, in_order, names_in
 from .names import resolve
 from .network import Channel, Event, Network
-from .validity import refuse_unsupported, remarks_on_start
+from .validity import refuse_unsupported, remarks_on_events, remarks_on_start
+
+# Where no unit says what an extent is, a larger conversion factor is taken for a change of units.
+_LARGEST_UNDECLARED_JUMP = 10_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,9 @@ class Reading:
     system_size: float | None = None
     counts: bool = False
     laws: str = "auto"  # "deterministic" always applies the n(n-1) rule, "stochastic" never
+    one_way: tuple[str, ...] = ()  # reactions whose law is cut off at zero
+    two_way: tuple[str, ...] = ()  # reactions whose negative terms are a backward channel
+    notes: tuple[str, ...] = ()  # on how the document was got from the user's file
     # From a ghost model's layout: reactions that are the backward half of another, and the particles
     # per unit of substance that its species had before they became counts.
     backward_of: Mapping[str, str] = field(default_factory=dict)
@@ -101,7 +109,8 @@ class _Reader:
 
         self.constants: dict[str, float] = {}
         self.in_stoichiometry: set[str] = set()
-        self.notes: list[str] = []
+        self.jumping: set[str] = set()  # species whose conversion factor scales their steps
+        self.notes = list(reading.notes)
         self.overrides = self._overrides()
         # What each id means in a formula: at time 0 in constants, and later in the state too.
         self.initial: dict[str, Expr] = {}
@@ -116,7 +125,7 @@ class _Reader:
 
     def read(self) -> tuple[Network, dict[str, Expr]]:
         self._resolve_ids()
-        channels = tuple(c for name in self.reactions for c in self._channels(name))
+        reactions = tuple(map(self._as_written, self.reactions))
         starts = {name: self._in_particles(name, self.initial) for name in self.elements}
         quantities = {name: self._in_particles(name, self.current) for name in self.elements}
         per_unit = {name: self.reading.former_units.get(name, size) for name, size in self.per_unit.items()}
@@ -129,7 +138,7 @@ class _Reader:
             species=tuple(self.counted),
             variables=tuple(self.variables),
             start=tuple(starts[name] for name in self.position),
-            channels=channels,
+            channels=reactions,
             events=tuple(self._event(event, index) for index, event in enumerate(active_events(self.model))),
             constants=self.constants,
             parameters=tuple(
@@ -142,7 +151,23 @@ class _Reader:
             particles_per_unit=per_unit,
             in_stoichiometry=frozenset(self.in_stoichiometry),
         )
-        return replace(network, notes=(*self._remarks(channels), *remarks_on_start(network))), starts
+        channels, on_laws = make_channels(network, self._law_rules())
+        network = replace(network, channels=channels)
+        notes = [*self._remarks(), *on_laws, *remarks_on_start(network), *remarks_on_events(network)]
+        return replace(network, notes=tuple(notes)), starts
+
+    def _law_rules(self) -> LawRules:
+        reading = self.reading
+        one_way, two_way = (
+            {resolve(typed, self.reactions, self.display_names, "reaction") for typed in names}
+            for names in (reading.one_way, reading.two_way)
+        )
+        if both := sorted(one_way & two_way):
+            raise GhostsensError(
+                f"{listed(both)} is given to both --one-way and --two-way. Keep one of them."
+            )
+        marked = {name for name, reaction in self.reactions.items() if reaction.getReversible()}
+        return LawRules(reading.laws, marked, one_way, two_way, reading.backward_of)
 
     def _overrides(self) -> dict[str, tuple[float, bool]]:
         """id: (value, whether it was given as a concentration)."""
@@ -269,18 +294,36 @@ class _Reader:
         self.in_stoichiometry |= {symbol.name for symbol in expr.free_symbols}
         return value_of(expr, self.constants)
 
-    def _per_extent(self, name: str) -> Expr:
-        """Particles of a species for one unit of a rate law's extent."""
+    def _conversion_factor(self, name: str) -> Expr:
         factor = self.species[name].getConversionFactor() or self.model.getConversionFactor()
         if factor and factor not in self.current:
             raise GhostsensError(f"The conversion factor '{factor}' is not defined. Define or remove it.")
-        return number(self.per_unit[name]) * (self.current[factor] if factor else ONE)
+        return self.current[factor] if factor else ONE
 
-    def _channels(self, name: str) -> list[Channel]:
+    def _is_jump(self, name: str, factor: Expr) -> bool:
+        """Whether a conversion factor says how many particles one firing makes. That takes a whole number,
+        and an extent that counts firings."""
+        size = math.nan if varies(factor) else value_of(factor, self.constants)
+        if not (size > 1 and size.is_integer() and units.in_items(self.model, self.species[name])):
+            return False
+        return units.extent_in_items(self.model) and (
+            self.model.isSetExtentUnits() or size <= _LARGEST_UNDECLARED_JUMP
+        )
+
+    def _as_written(self, name: str) -> Channel:
+        """The reaction as one channel in particles, whose law may have either sign."""
         reaction = self.reactions[name]
         sides = [self._side(s, name) for s in (reaction.getListOfReactants(), reaction.getListOfProducts())]
         involved = list(sides[0] | sides[1])
-        scales = {s: self._per_extent(s) for s in involved if s in self.counted}
+        scales = {}  # particles of a species for one unit of the law's extent
+        for species in [s for s in involved if s in self.counted]:
+            factor = self._conversion_factor(species)
+            if self._is_jump(species, factor):
+                jump, factor = self._fixed(factor, name), ONE
+                self.jumping.add(species)
+                for side in [side for side in sides if species in side]:
+                    side[species] *= jump
+            scales[species] = number(self.per_unit[species]) * factor
         if len(set(scales.values())) > 1:  # mixed units: one firing is one particle of the coarsest
             sizes = {s: self._fixed(scale, name) for s, scale in scales.items()}
             scale = number(min(sizes.values()))
@@ -289,13 +332,16 @@ class _Reader:
         else:
             scale = next(iter(scales.values()), number(self.per_unit[involved[0]]) if involved else ONE)
         reactants, products = (self._whole(side, name) for side in sides)
-        laws = (self.current[name] * scale, ZERO)
-        if reaction.getReversible():
-            laws = kinetics.split_reversible(laws[0], [state_symbol(s) for s in products], self.constants)
-        channels = [self._channel(self._owner(name), reactants, products, laws[0], name != self._owner(name))]
-        if laws[1] != ZERO:
-            channels.append(self._channel(name, products, reactants, laws[1], backward=True))
-        return channels
+        steps = {s: products.get(s, 0) - reactants.get(s, 0) for s in scales}
+        law = self.current[name] * scale
+        return Channel(
+            reaction=name,
+            reactants=tuple(reactants.items()),
+            products=tuple(products.items()),
+            change=tuple(sorted((self.position[s], step) for s, step in steps.items() if step)),
+            propensity=law,
+            law=law,
+        )
 
     def _whole(self, side: Mapping[str, float], reaction: str) -> dict[str, int]:
         for name, amount in side.items():
@@ -307,43 +353,13 @@ class _Reader:
                 )
         return {name: round(amount) for name, amount in side.items() if 0.5 < amount < 2**53}
 
-    def _channel(
-        self, reaction: str, reactants: dict[str, int], products: dict[str, int], law: Expr, backward: bool
-    ) -> Channel:
-        propensity = law
-        for name, order in reactants.items():
-            if order < 2 or name not in self.counted or self.reading.laws == "stochastic":
-                continue
-            count = state_symbol(name)
-            needed = kinetics.can_be_positive(law, count, order - 1, self.constants)
-            if needed or self.reading.laws == "deterministic":
-                if not needed:
-                    self.notes.append(
-                        f"WARNING: the law of '{reaction}' already allows for there being too few '{name}', "
-                        "and is corrected again because the model is declared deterministic. --laws auto "
-                        "avoids that."
-                    )
-                if order > limits.REACTION_ORDER:
-                    raise GhostsensError(
-                        f"Reaction '{reaction}' is of order {order} in '{name}', past the limit of "
-                        f"{limits.REACTION_ORDER}. Give --laws stochastic to use its law as written."
-                    )
-                propensity = kinetics.with_falling_factorial(propensity, count, order)
-        steps = {
-            s: products.get(s, 0) - reactants.get(s, 0) for s in reactants | products if s in self.counted
-        }
-        change = tuple(sorted((self.position[s], step) for s, step in steps.items() if step))
-        return Channel(
-            reaction, tuple(reactants.items()), tuple(products.items()), change, propensity, law, backward
-        )
-
     def _event(self, event: Any, index: int) -> Event:
         name = event.getId() or f"event {index + 1}"
 
         def read(element: Any, part: str) -> Expr:
             return self.math.read(element.getMath(), self.current.get, f"the {part} of event '{name}'")
 
-        assignments = []
+        assignments, volumes = [], []
         for assignment in filter(lambda a: a.isSetMath(), event.getListOfEventAssignments()):
             target, value = assignment.getVariable(), read(assignment, "assignment")
             if target not in self.position or target in self.rules:
@@ -351,9 +367,17 @@ class _Reader:
                     f"Event '{name}' sets '{target}', which is no free species, parameter or compartment. "
                     "Remove that assignment."
                 )
+            volumes.append(self._volume(target, self.current) if target in self.species else ONE)
             if target in self.species:
-                value *= self._volume(target, self.current) * number(self.per_unit[target])
+                value *= volumes[-1] * number(self.per_unit[target])
             assignments.append((self.position[target], value))
+        resized = any(map(varies, volumes)) and any(
+            state_symbol(assignment.getVariable()) in volume.free_symbols
+            for i, other in enumerate(active_events(self.model))
+            if i != index
+            for assignment in other.getListOfEventAssignments()
+            for volume in volumes
+        )
         trigger = event.getTrigger()
         result = Event(
             name,
@@ -363,11 +387,13 @@ class _Reader:
             priority=_optional(event.getPriority(), lambda element: read(element, "priority")),
             persistent=trigger.getPersistent(),
             uses_trigger_values=event.getUseValuesFromTriggerTime(),
+            ranked=event.isSetPriority() and event.getPriority().isSetMath(),
+            volumes=tuple(volumes) if resized else (),
         )
         delay = _optional(event.getDelay(), lambda element: read(element, "delay"))
         return result if delay == ZERO else _postponed(result, delay)
 
-    def _remarks(self, channels: tuple[Channel, ...]) -> list[str]:
+    def _remarks(self) -> list[str]:
         notes = self.notes
         if self.reading.counts:
             notes.append("Amounts were read as particle counts, whatever their unit.")
@@ -378,14 +404,17 @@ class _Reader:
                 "The model declares no unit of substance, so amounts were read as particle counts. "
                 "If they are not, give --system-size."
             )
-        if split := [channel.reaction for channel in channels if channel.backward]:
+        if self.jumping:
             notes.append(
-                f"Reversible reaction {listed(split)} was split into a forward and a backward channel."
+                f"The conversion factor of {listed(sorted(self.jumping))} is a whole number, so it was read "
+                "as the particles that one firing makes or removes, and the rates stay as they are."
             )
-        if corrected := [channel.label for channel in channels if channel.propensity != channel.law]:
+        constraints = [c.getMath() for c in self.model.getListOfConstraints() if c.isSetMath()]
+        if constraints:
+            formulas = listed(libsbml.formulaToL3String(constraint)[:80] for constraint in constraints)
             notes.append(
-                f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
-                "likewise for higher orders. --laws stochastic keeps it as written."
+                f"The constraint {formulas} is not enforced: runs that break it go on, and count like any "
+                "other. Observe its formula to see how often it holds."
             )
         return notes
 

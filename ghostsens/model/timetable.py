@@ -1,7 +1,9 @@
-"""Time in a model: when its steps come, and what its events do."""
+"""Time in a model: when its steps come, and the state that it starts in."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
@@ -23,11 +25,12 @@ from .algebra import (
     power,
     rebuild,
     substitute,
+    value_of,
     varies,
 )
-from .network import Network
+from .event_runner import EventRunner, at_random, likeliest
+from .network import Event, Network
 
-MOST_EVENTS_AT_ONCE = 1000
 # A step in time has happened once the clock is this much, relatively, past it.
 JUST_AFTER = 1e-9
 
@@ -89,12 +92,47 @@ def steps_in(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
     return candidates, stepwise
 
 
+def contested_events(network: Network) -> frozenset[int]:
+    """The events that may be due together with another of the same priority, where their order can matter.
+    SBML leaves that order to chance."""
+    watched = set[int]().union(*(network.positions_in(e.trigger + e.priority) for e in network.events))
+
+    def sets(event: Event) -> set[int]:
+        return {position for position, _ in event.assignments}
+
+    def reads(event: Event) -> set[int]:
+        exprs = [event.trigger, event.priority, *(value for _, value in event.assignments)]
+        return set[int]().union(*map(network.positions_in, exprs))
+
+    def fixed_times(event: Event) -> np.ndarray | None:
+        candidates = steps_in(event.trigger, network)[0]
+        if network.positions_in(event.trigger) or any(map(varies, candidates)):
+            return None
+        times = np.array([value_of(time, network.constants) for time in candidates])
+        at_start = value_of(substitute(event.trigger, {TIME: ZERO}), network.constants)
+        return np.append(times, [0.0] * (at_start > event.starts_true))
+
+    def may_tie(a: Event, b: Event) -> bool:
+        gap = a.priority - b.priority
+        if not varies(gap) and value_of(gap, network.constants) != 0:
+            return False
+        ours, theirs = fixed_times(a), fixed_times(b)
+        return ours is None or theirs is None or bool(np.isclose(ours[:, None], theirs, JUST_AFTER, 0).any())
+
+    def interfere(a: Event, b: Event) -> bool:
+        both_watched = sets(a) & watched and sets(b) & watched
+        return bool(sets(a) & (sets(b) | reads(b)) or sets(b) & reads(a) or both_watched)
+
+    ranked = [(index, event) for index, event in enumerate(network.events) if event.ranked]
+    pairs = [(i, j) for (i, a), (j, b) in combinations(ranked, 2) if interfere(a, b) and may_tie(a, b)]
+    return frozenset(index for pair in pairs for index in pair)
+
+
 class Timetable:
-    """Runs a network's events, and says when the next step in time comes."""
+    """Says when the next step in time comes, and holds the runner of the network's events."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._events = network.events
         self.step_times: list[Expr] = []
         self.continuous: list[int] = []  # channels that vary continuously with time
         for index, channel in enumerate(network.channels):
@@ -111,9 +149,9 @@ class Timetable:
                 )
         self.step_times = list(dict.fromkeys(self.step_times))
         self._step_times = network.compile(self.step_times)
-        self.triggers = network.compile([event.trigger for event in network.events])
-        self._priorities = network.compile([event.priority for event in network.events])
-        self._values = [network.compile([value for _, value in e.assignments]) for e in network.events]
+        self.contested = contested_events(network)
+        self.events = EventRunner(network, self.contested)
+        self.triggers = self.events.triggers
 
     def refuse_continuous_time(self, engine: str) -> None:
         if self.continuous:
@@ -124,10 +162,36 @@ class Timetable:
             )
 
     @cached_property
+    def _before_start(self) -> tuple[np.ndarray, float, np.ndarray]:
+        """The state, the time and the triggers with which the events at time 0 begin."""
+        network = self._network
+        triggers = np.array([event.starts_true for event in network.events], dtype=float)
+        return network.rounded(network.declared_state), 0.0, triggers
+
+    @cached_property
     def initial_state(self) -> np.ndarray:
-        """The state at time 0, rounded, once any events at that time have run."""
-        before = np.array([event.starts_true for event in self._events], dtype=float)
-        return self.settle(self._network.rounded(self._network.declared_state), 0.0, before)
+        """The state at time 0, rounded, once any events at that time have run in their likeliest way."""
+        return self.events.settle(*self._before_start, likeliest)
+
+    @cached_property
+    def _starts_by_chance(self) -> bool:
+        asked: list[Sequence[float]] = []
+
+        def noted(chances: Sequence[float]) -> int:
+            asked.append(chances)
+            return 0
+
+        self.events.settle(*self._before_start, noted)
+        return bool(asked)
+
+    def draw_starts(self, runs: int, random: np.random.Generator) -> np.ndarray:
+        """[run, variable]"""
+        if not self._starts_by_chance:
+            return np.tile(self.initial_state, (runs, 1))
+        return np.array([self.events.settle(*self._before_start, at_random(random)) for _ in range(runs)])
+
+    def possible_starts(self) -> list[tuple[np.ndarray, float]]:
+        return self.events.outcomes(*self._before_start)
 
     def next_step(self, state: np.ndarray, clock: float) -> float:
         times = self._step_times.at(state, clock)
@@ -139,36 +203,3 @@ class Timetable:
             return math.inf
         times = self._step_times.at(self.initial_state)
         return float(times[np.isfinite(times)].max(initial=0.0))
-
-    def settle(self, state: np.ndarray, clock: float, before: np.ndarray, whole: bool = True) -> np.ndarray:
-        """The state after all events whose trigger has turned true, and those that they set off."""
-        pending: list[tuple[int, np.ndarray]] = []
-        for _ in range(MOST_EVENTS_AT_ONCE):
-            now = self.triggers.at(state, clock)
-            pending = [entry for entry in pending if now[entry[0]] or self._events[entry[0]].persistent]
-            pending += [(int(i), self._values[i].at(state, clock)) for i in np.flatnonzero(now > before)]
-            if not pending:
-                return state
-            before = now
-            priorities = self._priorities.at(state, clock)
-            index, values = pending.pop(int(np.argmax([priorities[entry[0]] for entry in pending])))
-            event = self._events[index]
-            if not event.uses_trigger_values:
-                values = self._values[index].at(state, clock)
-            state = state.copy()
-            state[[position for position, _ in event.assignments]] = values
-            if whole:
-                state = self._network.rounded(state)
-                if not np.isfinite(state).all() or (state[: len(self._network.species)] < 0).any():
-                    raise bad_assignment(event.id)
-        raise endless_events(event.id)
-
-
-def bad_assignment(event: str) -> GhostsensError:
-    return GhostsensError(
-        f"Event '{event}' sets a count below zero, or a value that is not a number. Correct its assignments."
-    )
-
-
-def endless_events(event: str) -> GhostsensError:
-    return GhostsensError(f"Event '{event}' keeps setting off events without time passing. Break the circle.")

@@ -34,6 +34,15 @@ def substance_unit(model: Any, species: Any = None) -> str:
     return own or (model.getSubstanceUnits() if model.getLevel() > 2 else "substance")
 
 
+def in_items(model: Any, species: Any) -> bool:
+    """Whether the unit of a species is one particle, or is not declared."""
+    return _particles(model, substance_unit(model, species)) == 1
+
+
+def extent_in_items(model: Any) -> bool:
+    return _particles(model, model.getExtentUnits()) == 1
+
+
 def particles_per_unit(model: Any, system_size: float | None, counts: bool) -> dict[str, float]:
     """For each species. A system size stands for the model's unit; other units keep their ratio to it."""
     units = {s.getId(): substance_unit(model, s) for s in model.getListOfSpecies()}

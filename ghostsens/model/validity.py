@@ -1,14 +1,17 @@
 """What cannot be simulated as a jump process, in the file and in the states that a run reaches."""
 
 import math
+import re
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from ..errors import GhostsensError, listed
-from .algebra import ZERO, fold, number, substitute, varies
-from .network import Network
+from .algebra import ZERO, Choose, Condition, Expr, Floor, Larger, fold, number, substitute, varies
+from .network import Event, Network
+
+_BIOSCRAPE_DELAY = re.compile(r"<DelayType>\s*type=(?!none\b)\w", re.I)
 
 
 def refuse_unsupported(model: Any) -> None:
@@ -39,7 +42,8 @@ def refuse_unsupported(model: Any) -> None:
             name not in ids and model.getSpeciesReference(name) is None
         ):
             raise GhostsensError(
-                f"A rule or initial assignment sets '{name}', which is not defined. Remove it."
+                f"A rule or initial assignment sets '{name}', which is not declared. Declare it as a "
+                "parameter."
             )
     compartments = {compartment.getId() for compartment in model.getListOfCompartments()}
     species = {s.getId(): s.getCompartment() for s in model.getListOfSpecies()}
@@ -52,6 +56,11 @@ def refuse_unsupported(model: Any) -> None:
         name = reaction.getId()
         if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
             raise GhostsensError(f"Reaction '{name}' has no rate law. Give it one, or remove it.")
+        if _BIOSCRAPE_DELAY.search(reaction.getAnnotationString()):
+            raise GhostsensError(
+                f"Reaction '{name}' has a bioscrape delay in its annotation, and the simulation has no "
+                "memory. Replace the delay with a chain of intermediate species."
+            )
         if reaction.isSetFast() and reaction.getFast():
             raise GhostsensError(
                 f"Reaction '{name}' is marked fast. Give it finite rates and remove the mark."
@@ -97,6 +106,37 @@ def remarks_on_start(network: Network) -> list[str]:
     return notes
 
 
+def rounding_events(network: Network) -> list[Event]:
+    """The events that may set a count to a fraction."""
+    counts = set(network.symbols[: len(network.species)])
+
+    def is_whole(expr: Expr) -> bool:
+        if expr.is_Number:
+            return abs(math.remainder(float(expr), 1)) < 1e-9 if expr.is_finite else True
+        if expr.is_Add or expr.is_Mul or isinstance(expr, Choose | Larger):
+            return all(map(is_whole, expr.args))
+        return expr in counts or isinstance(expr, Floor | Condition)
+
+    return [
+        event
+        for event in network.events
+        if not all(
+            is_whole(fold(value, network.constants))
+            for position, value in event.assignments
+            if position < len(network.species)
+        )
+    ]
+
+
+def remarks_on_events(network: Network) -> list[str]:
+    names = [event.id for event in rounding_events(network)]
+    note = (
+        f"Event {listed(names)} can set a count to a fraction. That is rounded up or down at random, so "
+        "that the mean is kept."
+    )
+    return [note] if names else []
+
+
 def drains(network: Network) -> dict[int, list[int]]:
     """For each species that might be driven below zero, the channels that might do it."""
     suspects: dict[int, list[int]] = {}
@@ -116,11 +156,13 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
     if counts.size and counts.min() < 0:
         position = int(np.argmin(counts.min(axis=1)))
         culprits = drains(network).get(position) or np.flatnonzero(network.stoichiometry[:, position] < 0)
+        turned = [network.channels[i].reaction for i in culprits if network.channels[i].backward]
+        cut_off = f" --one-way {turned[0]} keeps that reaction from running backward." if turned else ""
         raise GhostsensError(
             f"Reaction {listed(network.channels[i].label for i in culprits)} drove the count of "
             f"'{network.species[position]}' below zero, because its rate does not vanish when there is "
             "none left. Make the law depend on that species, or give a larger --system-size so that it does "
-            "not run out."
+            f"not run out.{cut_off}"
         )
     if not np.isfinite(propensities.sum()):
         index, row = np.argwhere(~np.isfinite(propensities))[0]

@@ -1,10 +1,12 @@
 """Burn-in: a few chains run for ever longer stages, until a stage shows how fast they relax."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from ..analysis.estimates import Doubt
+from ..analysis.fate import left_to_chance
 from ..analysis.relaxation import relaxation_times
 from ..analysis.steady import no_steady_state
 from ..analysis.study import Study
@@ -160,6 +162,7 @@ class Pilot:
             )
             for why, lost in self._lost.items()
         ]
+        doubts += self._left_to_chance
         if unvisited := self._unvisited():
             function, attractor = next(iter(unvisited.items()))
             place = ", ".join(
@@ -172,6 +175,11 @@ class Pilot:
             )
             doubts.append(Doubt(np.isin(functions, list(unvisited))[:, None], reason))
         return doubts
+
+    @cached_property
+    def _left_to_chance(self) -> list[Doubt]:
+        start = self._scout.simulator.timetable.initial_state
+        return left_to_chance(self._study, start, self.ends[0], self.clock)
 
     def _give_up_on(self, functions: set[int], why: str) -> None:
         if new := functions - self.lost:

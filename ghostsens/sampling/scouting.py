@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engines.simulator import Allowance, Overrun, Simulator
-from ..errors import GhostsensError
+from ..errors import GhostsensError, listed
 from ..model.network import Network
 from ..model.validity import check_states
 from ..model.weights import Weights
@@ -16,6 +16,7 @@ from .workers import Workers
 
 MOST_EVENTS_IN_A_RUN = 1e11  # hours, even for the native engine
 COMFORTABLE_EVENTS = 1e5  # in one run: thousands of runs then take about a minute
+_WORTH_KEEPING_ALL = 1000  # times the work, for a system size at which no species rounds to nothing
 LARGEST_COUNT = 1e15  # doubles count exactly up to 9e15
 
 
@@ -58,19 +59,42 @@ class Scout:
 
 
 def scale_advice(network: Network, events: float, largest_count: float) -> str:
-    """The option, with a value, that would bring a run of so many events down to a comfortable size."""
+    """The options, with values, that would bring a run of so many events down to a comfortable size."""
     per_unit = max(network.particles_per_unit.values(), default=1.0)
     amounts = network.declared_state[: len(network.species)] / per_unit
-    whole = np.allclose(amounts, np.round(amounts), rtol=0, atol=1e-6) and amounts.max(initial=0) >= 1
     size = per_unit * min(COMFORTABLE_EVENTS / max(events, 1), 1e9 / max(largest_count, 1))
+    scarcest = amounts[amounts > 0].min(initial=np.inf)
     # Not so small that a species which is there would all but vanish.
-    size = max(size, min(10 / amounts[amounts > 0].min(initial=np.inf), 30 * size))
-    advice = (
-        f"--system-size {10 ** round(math.log10(size)):g} keeps the deterministic limit with fewer particles"
-    )
-    if whole and per_unit > 1e6:
-        return f"If its amounts are really particle counts, give --counts. Otherwise {advice}."
-    return advice + "."
+    size = 10.0 ** round(math.log10(max(size, min(10 / scarcest, 30 * size))))
+    loses = ""
+    if size * scarcest < 1 - 1e-9:
+        keeping_all = 10.0 ** math.ceil(-math.log10(scarcest) - 1e-9)
+        lost = [name for name, n in zip(network.species, amounts * size, strict=True) if 0 < n < 0.5]
+        if keeping_all <= _WORTH_KEEPING_ALL * size:
+            size = keeping_all
+        elif lost:
+            loses = f", but leaves none of {listed(lost, 3)}"
+    advice = f"--system-size {size:g} keeps the deterministic limit with fewer particles{loses}."
+    if per_unit > 1e6 and (as_counts := _counts_advice(network, amounts)):
+        return f"{as_counts} Otherwise {advice}"
+    return advice
+
+
+def _counts_advice(network: Network, amounts: np.ndarray) -> str:
+    """Many models count particles, and leave the unit at its default of moles."""
+
+    def are_whole(values: np.ndarray) -> bool:
+        return bool(np.allclose(values, np.round(values), rtol=1e-6, atol=0))
+
+    if are_whole(amounts):
+        return "If its amounts are really particle counts, give --counts."
+    concentrations = network.compile([network.quantities[f"[{name}]"] for name in network.species])
+    symbols = set().union(*(network.quantities[f"[{name}]"].free_symbols for name in network.species))
+    volumes = sorted(s.name for s in symbols if network.constants.get(s.name, 1.0) != 1)
+    if volumes and are_whole(concentrations.at(network.declared_state)):
+        options = " ".join(f"--set {name}=1" for name in volumes)
+        return f"If its concentrations are really particle counts, give {options} --counts."
+    return ""
 
 
 def refuse_if_hopeless(

@@ -16,7 +16,7 @@ from ..analysis.steady import (
     lag_ladder,
     steady_estimates,
 )
-from ..analysis.steady_controls import fit_steady_controls
+from ..analysis.steady_controls import SteadyControls
 from ..analysis.study import Study
 from ..engines.simulator import Simulator
 from ..errors import GhostsensError
@@ -95,7 +95,10 @@ class SteadyRun:
 
     def estimates(self) -> Estimates | None:
         if len(self._tally) > 1:
-            self._estimates = steady_estimates(self.study, self._plan, self._tally, self.simulator.noise)
+            stretches = [(self._plan.controls, 0.0), *self._rows_with.items()]
+            self._estimates = steady_estimates(
+                self.study, self._plan, self._tally, self.simulator.noise, stretches
+            )
             self._estimates.doubts[:0] = self._pilot.doubts
             self._estimates.run |= {
                 "burn_in": float(self._pilot.elapsed)
@@ -180,16 +183,14 @@ class SteadyRun:
             stuck=pilot.stuck,
         )
         self.simulator, self._tally, self._produced, self._rounds = simulator, Tally(), 0.0, 0
+        self._rows_with: dict[SteadyControls | None, float] = {}
         # Of an event, with its share of a row.
         self._cost = simulator.event_cost + row_cost / (pilot.rate * spacing)
         self._fit()
         self._ends = np.empty((0, len(pilot.trace)))
 
     def _fit(self) -> None:
-        if not self.study.question.plain:
-            spacing = self._plan.lags[-1] * self._plan.spacing if self._ensemble else self._plan.spacing
-            controls = fit_steady_controls(self.study, self._pilot.trace, spacing, self._plan.clock)
-            self._plan = replace(self._plan, controls=controls or self._plan.controls)
+        self._plan = self._plan.fitted(self.study, self._pilot.trace, not self.study.question.plain)
 
     def _update_plan(self) -> None:
         if self._pilot.relaxation.max() > 1.5 * self._plan.relaxation.max():
@@ -248,6 +249,7 @@ class SteadyRun:
         ):
             for block in sums:
                 self._tally.add(block)
+                self._rows_with[plan.controls] = self._rows_with.get(plan.controls, 0) + block["rows"][0]
             ends.append(last)
             self._produced += spent
             budget.spend(spent)

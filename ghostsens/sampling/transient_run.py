@@ -12,7 +12,7 @@ from ..analysis.jackknife import SLOTS, Sums, Tally, add
 from ..analysis.rows import shortfall
 from ..analysis.study import Study
 from ..analysis.transient import TransientPlan, random_nodes, time_grid, transient_estimates, transient_sums
-from ..analysis.transient_controls import Differences, fit_transient_controls
+from ..analysis.transient_controls import Differences
 from ..engines.simulator import Allowance, Simulator
 from .budget import TASK_SECONDS, Budget
 from .scouting import LARGEST_COUNT, MOST_EVENTS_IN_A_RUN, Scout, out_of_work, refuse_if_hopeless
@@ -43,7 +43,7 @@ class _Job:
             sums: Sums = {}
             for batches, size in _batches(runs, batch, most):
                 times, nodes = random_nodes(plan, batches, random)
-                starts = np.tile(self.simulator.timetable.initial_state, (batches * size, 1))
+                starts = self.simulator.timetable.draw_starts(batches * size, random)
                 samples = self.simulator.sample(starts, 0.0, np.repeat(times, size, axis=0))
                 sums = add(sums, transient_sums(study, plan, samples, nodes))
             results.append(sums)
@@ -92,14 +92,14 @@ class TransientRun:
     def estimates(self) -> Estimates | None:
         if len(self._tally) < 2:
             return self._earlier
-        estimates = transient_estimates(self.study, self._plan, self._tally, self.simulator.noise)
+        estimates = transient_estimates(self.study, [self._plan], self._tally, self.simulator.noise)
         estimates.run |= {"pilot_runs": self._pilot_runs, "weights": self.simulator.route}
         return estimates
 
     def _scout_runs(
         self, scout: Scout, runs: int, edges: np.ndarray, most: float = math.inf
     ) -> np.ndarray | None:
-        starts = np.tile(self.simulator.timetable.initial_state, (runs, 1))
+        starts = self.simulator.timetable.draw_starts(runs, np.random.default_rng(runs))
         outcome = scout.run(starts, 0.0, edges, self._events_per_run, most)
         if outcome is None:
             return None
@@ -146,7 +146,6 @@ class TransientRun:
         scout = Scout(self.simulator, budget, self._workers)
         edges = time_grid(self._times, 0.0)
         states = self._trial(scout, edges)
-        controls = None
         if not study.question.plain or study.distribution:
             drift = Differences(study)(states, edges)[0]
             edges = time_grid(
@@ -162,9 +161,8 @@ class TransientRun:
         self.study = study = study.with_support(
             seen.reshape(len(seen), -1), np.tile(self._times, seen.shape[1])
         )
-        if not study.question.plain and len(edges) > 1:
-            controls = fit_transient_controls(study, Differences(study), edges, outputs, states)
-        self._plan = TransientPlan(edges, outputs, study.evaluate(seen[:, 0], self._times), controls)
+        plan = TransientPlan(edges, outputs, study.evaluate(seen[:, 0], self._times))
+        self._plan = plan.fitted(study, states, not study.question.plain and len(edges) > 1)
         self.simulator = self.simulator.with_weights(study.weights)
         if not study.question.needs_exact_weights:
             start, events = self.simulator.timetable.initial_state[None], self._events_per_run

@@ -119,7 +119,8 @@ class Exports:
         by_clock = all(
             position >= len(network.species) for expr in exprs for position in network.positions_in(expr)
         )
-        return set(range(len(network.species), len(network.state))) if by_clock else set()
+        known = by_clock and not self._timetable.contested
+        return set(range(len(network.species), len(network.state))) if known else set()
 
     def _states(self, times: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         network, timetable = self._network, self._timetable
@@ -127,7 +128,7 @@ class Exports:
         states = np.repeat(state[:, None], len(times), axis=1)
         while self._reconstructed() and clock <= times[-1]:
             for moment, before in [(clock, clock * (1 - 1e-9)), (just_after(clock), clock)]:
-                state = timetable.settle(state, moment, timetable.triggers.at(state, before), whole=False)
+                state = timetable.events.settle(state, moment, timetable.triggers.at(state, before), None)
                 states[:, np.searchsorted(times, moment * (1 - 1e-12)) :] = state[:, None]
             clock = timetable.next_step(state, just_after(clock))
         for index, name in enumerate(network.state):

@@ -22,14 +22,14 @@ def cache_folder() -> Path:
 
 
 @cache
-def _processor() -> tuple[str, str]:
+def processor() -> tuple[str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
 def _machine() -> Any:
-    name, features = _processor()
+    name, features = processor()
     return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         name, features, opt=2, jit=True
     )
@@ -50,7 +50,7 @@ def entry_point(ir: str) -> int:
     Files appear whole or not at all and carry a checksum, so processes may share the folder, and one that
     is damaged or cannot be written costs only a compilation.
     """
-    key = hashlib.sha256(repr((ir, _processor(), llvmlite.__version__)).encode()).hexdigest()
+    key = hashlib.sha256(repr((ir, processor(), llvmlite.__version__)).encode()).hexdigest()
     path, stored = cache_folder() / f"{key}.kernel", b""
     with suppress(OSError):
         stored = path.read_bytes()

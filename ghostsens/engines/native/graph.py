@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from ...errors import GhostsensError, listed
-from ...model.algebra import ZERO, Expr, Larger, value_of, varies
+from ...model.algebra import ONE, ZERO, Expr, Larger, value_of, varies
+from ...model.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
 from ...model.program import Program
-from ...model.timetable import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events, steps_in
+from ...model.timetable import steps_in
 from ...samples import Samples
 from . import graph_kernel as kernel
 from .base import NativeSimulator
+from .cached_kernel import cached_kernel
 from .compiler import entry_point
 from .emitter import Emitter
 
@@ -120,6 +122,11 @@ class GraphSimulator(NativeSimulator):
             [c.change for c in network.channels],
             [event.assignments for event in network.events],
         )
+        flags = [
+            (event.persistent, event.uses_trigger_values, index in self.timetable.contested)
+            for index, event in enumerate(network.events)
+        ]
+        volumes = [event.volumes or [ONE] * len(event.assignments) for event in network.events]
         tables = {
             "channels": channels,
             "counts": len(network.species),
@@ -137,11 +144,14 @@ class GraphSimulator(NativeSimulator):
             "watched": np.array([any(p in in_triggers for p, _ in change) for change in changes]),
             "triggers": np.array([formula(event.trigger) for event in network.events], dtype=np.int64),
             "priorities": np.array([formula(event.priority) for event in network.events], dtype=np.int64),
-            "event_flags": _flat(((e.persistent, e.uses_trigger_values) for e in network.events), bool, 2),
+            "event_flags": _flat(flags, bool, 3),
             "assignment_start": _starts(assignments).astype(np.int64),
             "assignment_position": _flat(([p for p, _ in each] for each in assignments), np.int64),
             "assignment_formula": _flat(
                 ([formula(value) for _, value in each] for each in assignments), np.int64
+            ),
+            "assignment_volume": _flat(
+                ([formula(volume) if varies(volume) else -1 for volume in each] for each in volumes), np.int64
             ),
             "steps": np.array([formula(step) for step in self.timetable.step_times], dtype=np.int64),
         }
@@ -193,7 +203,9 @@ class GraphSimulator(NativeSimulator):
             strides.astype(np.int64),
         )
         while (
-            status := kernel.simulate(tables, work, queue, *given, preaverage, fuel, states, terms)
+            status := cached_kernel(kernel.simulate)(
+                tables, work, queue, *given, preaverage, fuel, states, terms
+            )
         ) == kernel.PAUSED:
             self._allowance.check(self._events + work.firings.sum())
         if status == kernel.BAD_STATE:

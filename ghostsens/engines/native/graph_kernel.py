@@ -8,7 +8,6 @@ A slot is a rate with its integral: the propensities first, then the rates of th
 """
 
 from collections import namedtuple
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -16,12 +15,13 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ...model.timetable import JUST_AFTER, MOST_EVENTS_AT_ONCE
-from .compiler import cache_folder
+from ...model.event_runner import MOST_EVENTS_AT_ONCE, WHOLE_TOLERANCE
+from ...model.timetable import JUST_AFTER
 
 FINISHED, PAUSED, BAD_STATE, BAD_ASSIGNMENT, ENDLESS_EVENTS = range(5)
 RUN, ROW, DONE, BEGUN, CULPRIT = range(5)  # places in `progress`
 NOW, CLOCK, NEXT_STEP, PEAK = range(4)  # places in `moment`
+PERSISTENT, USES_TRIGGER_VALUES, CONTESTED = range(3)  # columns of `event_flags`
 MASS_ACTION, FLOWING = -1, -2  # in place of a slot's formula
 SHIFT = 4  # a group has 16 channels
 
@@ -30,22 +30,10 @@ Tables = namedtuple(
     "Tables",
     "function constants channels counts coefficient factors formula flowing "
     "change_start change_position change_step dependent_start dependent jump_start jump_slot watched "
-    "triggers priorities event_flags assignment_start assignment_position assignment_formula steps",
+    "triggers priorities event_flags assignment_start assignment_position assignment_formula "
+    "assignment_volume steps",
 )
 Work = namedtuple("Work", "state rate since integral jumps firings groups triggered random moment progress")
-
-
-def _compiled(**options: Any) -> Callable[[Any], Any]:
-    def decorate(function: Any) -> Any:
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-        try:
-            return numba.njit(cache=True, error_model="numpy", **options)(function)
-        except RuntimeError:  # no folder can be written
-            return numba.njit(error_model="numpy", **options)(function)
-        finally:
-            numba.config.CACHE_DIR = usual
-
-    return decorate
 
 
 # Without reference counts, passing the tuples of arrays costs nothing.
@@ -199,8 +187,61 @@ def _flow(t: Any, w: Any, steady: float, hazard: float, stop: float, longest: fl
 
 
 @_helper
+def _volume(t: Any, w: Any, assignment: int, clock: float) -> float:
+    formula = t.assignment_volume[assignment]
+    return 1.0 if formula < 0 else _evaluate(t, w, formula, clock)
+
+
+@_helper
+def _work_out(t: Any, w: Any, queue: Any, line: int, event: int, clock: float) -> None:
+    """Writes the values of an event into a line of the queue, per volume where that may yet change."""
+    first = t.assignment_start[event]
+    for i in range(first, t.assignment_start[event + 1]):
+        queue[line, 1 + i - first] = _evaluate(t, w, t.assignment_formula[i], clock) / _volume(t, w, i, clock)
+
+
+@_helper
+def _next_in_queue(t: Any, w: Any, queue: Any, waiting: int, clock: float) -> int:
+    """The line of the event that goes first, or -1. Drops those whose trigger did not last."""
+    chosen, highest, ties = -1, -np.inf, 0
+    for line in range(waiting):
+        event = int(queue[line, 0])
+        if event < 0 or not (w.triggered[event] or t.event_flags[event, PERSISTENT]):
+            queue[line, 0] = -1
+            continue
+        priority = _evaluate(t, w, t.priorities[event], clock)
+        contested = t.event_flags[event, CONTESTED]
+        if chosen < 0 or priority > highest:
+            chosen, highest, ties = line, priority, 1 if contested else 0
+        elif priority == highest and ties and contested:
+            ties += 1
+            if _uniform(w.random) * ties < 1:  # leaves each of the tied events equally likely
+                chosen = line
+    return chosen
+
+
+@_helper
+def _execute(t: Any, w: Any, queue: Any, line: int, event: int, clock: float) -> int:
+    first, end = t.assignment_start[event], t.assignment_start[event + 1]
+    if not t.event_flags[event, USES_TRIGGER_VALUES]:
+        _work_out(t, w, queue, line, event, clock)
+    for i in range(first, end):
+        queue[line, 1 + i - first] *= _volume(t, w, i, clock)
+    for i in range(first, end):
+        value, is_count = queue[line, 1 + i - first], t.assignment_position[i] < t.counts
+        if not abs(value) < np.inf or (is_count and value < -0.5):
+            return BAD_ASSIGNMENT
+        if is_count:  # up or down, so that the mean stays
+            whole = np.floor(max(value, 0.0) + WHOLE_TOLERANCE)
+            fraction = value - whole
+            value = whole + 1 if fraction >= WHOLE_TOLERANCE and _uniform(w.random) < fraction else whole
+        w.state[t.assignment_position[i]] = value
+    return FINISHED
+
+
+@_helper
 def _settle(t: Any, w: Any, queue: Any, clock: float) -> int:
-    """The twin of `Timetable.settle`. A line of `queue` is an event's number and the values that it sets."""
+    """The twin of `EventRunner.settle`. A line of `queue` is an event's number and its values."""
     waiting, fired = 0, False
     for _ in range(MOST_EVENTS_AT_ONCE):
         for event in range(len(t.triggers)):
@@ -209,33 +250,19 @@ def _settle(t: Any, w: Any, queue: Any, clock: float) -> int:
                 if waiting == len(queue):
                     return ENDLESS_EVENTS
                 queue[waiting, 0] = event
-                for i in range(t.assignment_start[event], t.assignment_start[event + 1]):
-                    queue[waiting, 1 + i - t.assignment_start[event]] = _evaluate(
-                        t, w, t.assignment_formula[i], clock
-                    )
+                _work_out(t, w, queue, waiting, event, clock)
                 waiting += 1
             w.triggered[event] = now
-        chosen, highest = -1, -np.inf
-        for line in range(waiting):
-            event = int(queue[line, 0])
-            if event >= 0 and not (w.triggered[event] or t.event_flags[event, 0]):
-                queue[line, 0] = -1
-            elif event >= 0 and (chosen < 0 or _evaluate(t, w, t.priorities[event], clock) > highest):
-                chosen, highest = line, _evaluate(t, w, t.priorities[event], clock)
-        if chosen < 0:
+        line = _next_in_queue(t, w, queue, waiting, clock)
+        if line < 0:
             if fired:
                 _update_all(t, w)
             return FINISHED
-        event, fired = int(queue[chosen, 0]), True
-        queue[chosen, 0], w.progress[CULPRIT], first = -1, event, t.assignment_start[event]
-        for i in range(first, t.assignment_start[event + 1]):
-            if not t.event_flags[event, 1]:
-                queue[chosen, 1 + i - first] = _evaluate(t, w, t.assignment_formula[i], clock)
-        for i in range(first, t.assignment_start[event + 1]):
-            value, counted = queue[chosen, 1 + i - first], t.assignment_position[i] < t.counts
-            w.state[t.assignment_position[i]] = value = np.floor(value + 0.5) if counted else value
-            if not abs(value) < np.inf or (counted and value < 0):
-                return BAD_ASSIGNMENT
+        event, fired = int(queue[line, 0]), True
+        queue[line, 0], w.progress[CULPRIT] = -1, event
+        status = _execute(t, w, queue, line, event, clock)
+        if status:
+            return status
     return ENDLESS_EVENTS
 
 
@@ -321,7 +348,6 @@ def _advance(t: Any, w: Any, queue: Any, stop: float, firings: int, preaverage: 
     return PAUSED
 
 
-@_compiled(_nrt=False)
 def simulate(
     t: Any,
     w: Any,

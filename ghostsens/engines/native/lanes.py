@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ...model.kinetics import sign
 from ...model.program import Program
 from ...model.validity import drains
 from ...samples import Samples
@@ -56,7 +55,7 @@ class LaneSimulator(NativeSimulator):
             len(network.state),
             tuple(channel.change for channel in network.channels),
             tuple(zip(self.weights.channels.tolist(), self.weights.counted.tolist(), strict=True)),
-            tuple(sign(channel.propensity, network.constants) != 1 for channel in network.channels),
+            tuple(channel.signed for channel in network.channels),
             tuple(sorted(drains(network))),
             tabulated(program.steps, program.outputs, len(network.species)),
         )
