@@ -27,7 +27,11 @@ _KEYS = (
 )
 _MERGEABLE = ("distribution", "gain", "hessian", "fisher", "reweighted")
 # Each kind of error, and the column with the part of it that is the same in every run.
-_ALLOWANCES = {"stderr": "allowance", "elasticity_stderr": "elasticity_allowance"}
+_ALLOWANCES = {
+    "mean_stderr": "mean_allowance",
+    "stderr": "allowance",
+    "elasticity_stderr": "elasticity_allowance",
+}
 _FALSE_ALARMS = 1e-7  # the chance that noise alone makes parts disagree
 _MUST_AGREE = {
     "model_checksum": "models",
@@ -145,6 +149,7 @@ def _with_allowances(result: Result) -> pd.DataFrame:
     scale = table["value"].abs().replace(0, 1)
     floor = ERROR_FLOOR * (table["sensitivity"] * scale).abs().groupby(groups).transform("max")
     return table.assign(
+        mean_allowance=0.0,
         allowance=np.minimum(floor / scale, table["stderr"]),
         elasticity_allowance=np.minimum(floor / table["mean"].abs(), table["elasticity_stderr"]),
     )

@@ -54,7 +54,7 @@ class Tables:
             ["observable", "parameter", "time"],
             value=self._values,
             mean=rows.mean.value,
-            mean_stderr=rows.mean.stderr,
+            mean_stderr=rows.mean_stderr,
             sensitivity=rows.slope.value / self._scales + 0.0,
             stderr=rows.stderr / np.abs(self._scales),
             elasticity=elasticity.value * self._values / self._scales + 0.0,
@@ -68,11 +68,12 @@ class Tables:
     def _allowance(self) -> pd.DataFrame:
         """The part of each error that is no noise, which `merge` must not average out."""
         rows = self._rows
-        with np.errstate(all="ignore"):
-            relative = rows.allowance / np.abs(rows.mean.value)
+        elasticity, error = rows.elasticity
+        relative = np.sqrt(np.maximum(error**2 - elasticity.stderr**2, 0))
         return _frame(
             self._axes,
             ["observable", "parameter", "time"],
+            mean_stderr=rows.mean_allowance,
             stderr=rows.allowance / np.abs(self._scales),
             elasticity_stderr=relative * self._values / self._scales,
         )
@@ -199,7 +200,7 @@ class Tables:
             {"time": self._estimates.times, "q": study.support, "parameter": self._parameters},
             ["parameter", "time", "q"],
             probability=rows.mean.value,
-            probability_stderr=rows.mean.stderr,
+            probability_stderr=rows.mean_stderr,
             sensitivity=rows.slope.value / self._scales,
             stderr=rows.stderr / np.abs(self._scales),
             status=rows.status,

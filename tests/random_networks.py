@@ -35,10 +35,11 @@ class Problem:
 
 
 class Builder:
-    def __init__(self, random):
+    def __init__(self, random, most_states):
         self.random = random
-        self.names = list("ABCD"[: random.integers(2, 5)])
-        self.means = self.draw_means()
+        # Each species has six states or more, by the rough count.
+        self.names = list("ABCD"[: min(random.integers(2, 5), int(math.log(most_states, 7)))])
+        self.means = self.draw_means(most_states)
         self.decays = {name: self.decades(-2, 2) for name in self.names}
         self.reactions = []
         self.parameters = {}
@@ -46,10 +47,10 @@ class Builder:
     def decades(self, low, high):
         return 10 ** self.random.uniform(low, high)
 
-    def draw_means(self):
+    def draw_means(self, most_states):
         while True:
             means = {name: self.decades(-2, 2) for name in self.names}
-            if math.prod(mean + 8 * math.sqrt(mean) + 5 for mean in means.values()) < MOST_STATES:
+            if math.prod(mean + 8 * math.sqrt(mean) + 5 for mean in means.values()) < most_states:
                 return means
 
     def parameter(self, name, value):
@@ -115,18 +116,18 @@ class Builder:
         self.reactions.append(f"remove{x}: {text}")
 
 
-def problem(seed):
+def problem(seed, most_states=MOST_STATES):
     """Draws until the rate equations put every mean into the range that was aimed at."""
     random = np.random.default_rng([seed, 10])
     while True:
-        drawn = draw(seed, random)
+        drawn = draw(seed, random, most_states)
         means = forecast(gs.load(drawn.sbml)._network, drawn.time).path[-1]
         if 0.01 <= means.min() <= means.max() <= 100:
             return drawn
 
 
-def draw(seed, random):
-    builder = Builder(random)
+def draw(seed, random, most_states):
+    builder = Builder(random, most_states)
     for name in builder.names:
         builder.make(name)
         builder.remove(name)

@@ -227,6 +227,31 @@ def test_kernels_are_cached_by_structure_and_survive_damage(tmp_path):
     assert run(2.5).communicate()[0] == together[0]
 
 
+def doubled(x):
+    return 2 * x
+
+
+def test_the_numba_cache_survives_damage_and_keeps_processors_apart(tmp_path, monkeypatch):
+    from ghostsens.engines.native import cached_kernel as caching
+
+    def run():
+        caching.cached_kernel.cache_clear()
+        assert caching.cached_kernel(doubled)(21) == 42
+        return {path: path.read_bytes() for path in tmp_path.rglob("*.nb?")}
+
+    monkeypatch.setenv("GHOSTSENS_CACHE", str(tmp_path))
+    files = run()
+    assert len(files) == 2
+    for path, content in files.items():
+        path.write_bytes(content[: len(content) // 2])
+        assert len(run()[path]) > len(content) // 2
+    ours = run()
+    monkeypatch.setattr(caching, "processor", lambda: ("another", ""))
+    both = run()
+    assert len(both) == 4
+    assert both.items() >= ours.items()
+
+
 def test_without_the_extra_the_message_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
     with pytest.raises(gs.GhostsensError, match=r"ghostsens\[native\]"):

@@ -100,6 +100,39 @@ def test_also_when_a_worker_of_the_cluster_is_killed(client, monkeypatch):
     assert min(before) not in client.run(os.getpid).values()
 
 
+@pytest.mark.xdist_group("cluster")
+def test_a_worker_with_another_version_is_refused(client):
+    def set_version(version):
+        import ghostsens
+
+        ghostsens.__version__ = version
+
+    client.run(set_version, "0.9.0")
+    try:
+        with pytest.raises(gs.GhostsensError, match=r"a worker has ghostsens version 0\.9\.0"):
+            analyse(path_of("nanomolar"), events=1e5, scheduler=client)
+    finally:
+        client.run(set_version, gs.__version__)
+
+
+@pytest.mark.parametrize("by_address", [True, False])
+def test_losing_the_scheduler_gives_what_there_is(by_address, monkeypatch):
+    import dask
+    from distributed import Client, LocalCluster
+
+    settings = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1"}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "1s"}),  # for its attempts to reconnect
+        LocalCluster(dashboard_address=None, **settings) as cluster,
+        Client(cluster.scheduler_address) as own,
+    ):
+        after_some_work(monkeypatch, lambda: cluster.sync(cluster.scheduler.close), calls=100)
+        scheduler = cluster.scheduler_address if by_address else own
+        result = analyse(path_of("nanomolar"), times=1, precision=1e-6, scheduler=scheduler)
+    assert said(result, "scheduler or all its workers were lost")
+    assert_agrees(result.table, expected("nanomolar", False), 0.1)
+
+
 def test_calls_from_several_threads_do_not_mix():
     results = {}
     threads = [

@@ -45,6 +45,7 @@ class Estimates:
     # What `controlled` and `slopes` may be off by beyond their noise, [time, function, parameter].
     bias: np.ndarray = field(default_factory=lambda: np.zeros(1))
     plain_bias: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    mean_bias: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of `means`; [time, function, 1]
     visits: Visits | None = None  # to rare states, which the control variate's residual may hide in
     rare_path_weight: np.ndarray | float = 0.0  # [time, function, parameter]
     missed_covariance: np.ndarray | float = 0.0  # likewise; in standard errors of the mean

@@ -4,9 +4,12 @@ A few long runs then show one outcome, each with a small error, and nothing of t
 such models by their structure.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..errors import listed
+from ..model.algebra import TIME, ZERO, fold, number, substitute
 from ..model.influence import Influence
 from ..model.network import Network
 from ..model.timetable import contested_events
@@ -21,17 +24,18 @@ _SAFE_POPULATION = 40
 _ROUNDING = 1e-7
 
 
-def left_to_chance(study: Study, start: np.ndarray, end: np.ndarray, clock: float) -> list[Doubt]:
-    """`start` is the initial state, `end` one from the steady state, and `clock` a time after all steps."""
+def left_to_chance(study: Study, way: Callable[[], np.ndarray], end: np.ndarray, clock: float) -> list[Doubt]:
+    """`end` is a state from the steady state, and `clock` a time after all steps. `way` gives a typical
+    course from the start to there, [step, variable]; few models need it."""
     later = Influence(study.network, state=end, timed_events=False)
-    latched = _latched(study, later)
-    founders = _fragile_population(study, start, end, clock)
+    latched = _latched(study, later, clock)
+    founders = _fragile_population(study, later, way, end, clock)
     frozen = [_undetermined(study, later, end, upstream) for upstream in study.groups]
 
     doubts = []
     for (upstream, functions), undetermined in zip(study.groups.items(), frozen, strict=True):
         if at_risk := founders & upstream:
-            cause = f"{_names(study.network, at_risk)} starts with so few particles that it may die out"
+            cause = f"{_names(study.network, at_risk)} is at times so scarce that it may die out"
         elif lasting := (latched & upstream) | undetermined:
             cause = f"what happens at the start has a lasting effect on {_names(study.network, lasting)}"
         else:
@@ -74,7 +78,7 @@ def _undetermined(study: Study, later: Influence, end: np.ndarray, upstream: fro
     return set(np.flatnonzero(in_unknown_totals).tolist())
 
 
-def _latched(study: Study, later: Influence) -> set[int]:
+def _latched(study: Study, later: Influence, clock: float) -> set[int]:
     """What an early event set by chance, and nothing has made forget it since."""
     network, earlier = study.network, study.influence
     moving = {i for i in earlier.changing if i < len(network.species)}
@@ -82,7 +86,8 @@ def _latched(study: Study, later: Influence) -> set[int]:
     latched: set[int] = set()
     for event in earlier.events:
         watched = network.positions_in(event.trigger) & moving
-        if watched & later.changing:  # it can fire again, and is judged by how often it does
+        is_past = fold(substitute(event.trigger, {TIME: number(clock)}), network.constants) == ZERO
+        if watched & later.changing and not is_past:  # it can fire again, and is judged by how often it does
             continue
         for position, value in event.assignments:
             by_chance = watched or network.positions_in(value) & moving or event in left_open
@@ -91,38 +96,55 @@ def _latched(study: Study, later: Influence) -> set[int]:
     return latched
 
 
-def _fragile_population(study: Study, start: np.ndarray, end: np.ndarray, clock: float) -> set[int]:
-    """Species that only they themselves can make, that are alive at the end, and that start with few."""
+def _fragile_population(
+    study: Study, later: Influence, way: Callable[[], np.ndarray], end: np.ndarray, clock: float
+) -> set[int]:
+    """Species that only they themselves can make, that are alive at the end, and that pass a bottleneck."""
     network = study.network
-    steps = network.stoichiometry
-    rates = network.propensities.at(start, clock)
-    moving = {i for i in study.relevant & study.influence.changing if i < len(network.species)}
-    few = {i for i in moving - study.influence.assigned if start[i] < _SAFE_POPULATION}
-    candidates = _self_made(network, few, end, clock)
+    moving = {i for i in study.relevant & later.changing if i < len(network.species)}
+    typical = end.copy()
+    typical[sorted(moving)] += 1
+    candidates = _self_made(network, moving, typical, clock)
     fragile: set[int] = set()
-    for founder in sorted(i for i in candidates if start[i] > 0):
+    for founder in sorted(i for i in candidates if end[i] > 0):
         population = candidates
         for other in sorted(candidates - {founder}):
-            smaller = _self_made(network, population - {other}, end, clock)
+            smaller = _self_made(network, population - {other}, typical, clock)
             population = smaller if founder in smaller else population
         members = sorted(population)
-        is_conserved = _null_space(steps[:, members]).size > 0
-        growth = steps[:, members].sum(axis=1)
-        if is_conserved or not (end[members].any() and (growth > 0).any()):
+        is_conserved = _null_space(network.stoichiometry[:, members]).size > 0
+        can_grow = (network.stoichiometry[:, members].sum(axis=1) > 0).any()
+        is_a_product = _self_made(network, population - {founder}, typical, clock)
+        if is_conserved or is_a_product or not can_grow or population <= fragile:
             continue
-        # The gambler's ruin, at the rates of the start.
-        gain, loss = rates[growth > 0].sum(), rates[growth < 0].sum()
-        odds = loss / gain if gain > loss else float((growth < 0).any())
-        if odds ** start[members].sum() > _NEGLIGIBLE_CHANCE:
+        course = way()
+        sizes = course[:, members].sum(axis=1)
+        # Before an event brings it in, a population is not there to die out.
+        bottleneck = course[np.argmin(np.where(np.maximum.accumulate(sizes) > 0, sizes, np.inf))].copy()
+        bottleneck[len(network.species) :] = end[len(network.species) :]
+        if _chance_of_ruin(network, members, bottleneck, clock) > _NEGLIGIBLE_CHANCE:
             fragile |= population
     return fragile
+
+
+def _chance_of_ruin(network: Network, members: list[int], state: np.ndarray, clock: float) -> float:
+    """Roughly, as for a gambler: the product of loss over gain, at each size up to that in `state`."""
+    size = state[members].sum()
+    growth = network.stoichiometry[:, members].sum(axis=1)
+    if size >= _SAFE_POPULATION or not (growth < 0).any():
+        return 0.0
+    sizes = np.arange(1, max(round(size), 1) + 1)
+    states = np.repeat(state[:, None], len(sizes), axis=1)
+    states[members] *= sizes / max(size, 1e-300)
+    rates = network.propensities(states, clock)
+    gain, loss = rates[growth > 0].sum(axis=0), rates[growth < 0].sum(axis=0)
+    return float(np.prod(np.divide(loss, gain, out=np.ones(len(sizes)), where=gain > loss)))
 
 
 def _self_made(network: Network, species: set[int], typical: np.ndarray, clock: float) -> set[int]:
     """The largest part of some species that nothing can make once all of it is gone."""
     while species:
         state = typical.copy()
-        state[: len(network.species)] += 1
         state[sorted(species)] = 0
         firing = network.propensities.at(state, clock) > 0
         made = set(np.flatnonzero((network.stoichiometry[firing] > 0).any(axis=0)).tolist())

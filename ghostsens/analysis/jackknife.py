@@ -67,7 +67,8 @@ class Noisy:
 
     @property
     def stderr(self) -> np.ndarray:
-        return np.sqrt(np.sum(self.deviations**2, axis=0))
+        with np.errstate(over="ignore"):
+            return np.sqrt(np.sum(self.deviations**2, axis=0))
 
     def __truediv__(self, other: "Noisy") -> "Noisy":
         with np.errstate(all="ignore"):

@@ -1,8 +1,11 @@
 """Events that wait for a rare state. Their effect can be large and can last, and no sample shows it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..errors import listed
+from ..model.algebra import Above, AtLeast, Expr, Negation
 from ..model.network import Event
 from ..model.program import Program
 from .occupancy import Occupancy
@@ -21,14 +24,23 @@ class CountEvents:
         self._study = study
         network = study.network
         self._moving = np.abs(network.stoichiometry).sum(axis=0) > 0
-        self.events = [
-            event
-            for event in study.influence.events
-            if self._moving[list(network.positions_in(event.trigger))].any()
-            and study.relevant & _targets(event)
+        upstream = [event for event in study.influence.events if study.relevant & _targets(event)]
+        self.events = [event for event in upstream if self._holds_a_count(event.trigger)]
+        self._first_choice = len(self.events)
+        # What an event assigns can hang on a rare state too. Each side of such a choice counts as an event.
+        self.events += [
+            replace(event, trigger=side)
+            for event in upstream
+            for _, value in event.assignments
+            for choice in sorted(value.atoms(Above, AtLeast), key=str)
+            if self._holds_a_count(choice)
+            for side in (choice, Negation(choice))
         ]
         self._triggers = [network.compile([event.trigger]) for event in self.events]
         self._values = [network.compile([value for _, value in e.assignments]) for e in self.events]
+
+    def _holds_a_count(self, expr: Expr) -> bool:
+        return bool(self._moving[list(self._study.network.positions_in(expr))].any())
 
     def expected_firings(
         self, states: np.ndarray, times: np.ndarray, propensities: np.ndarray, exposure: np.ndarray
@@ -38,6 +50,9 @@ class CountEvents:
         firings = np.zeros(len(self.events))
         for index, (event, trigger) in enumerate(zip(self.events, self._triggers, strict=True)):
             waiting = trigger(states, times)[0] == 0
+            if index >= self._first_choice and np.isfinite(self._study.horizon):
+                firings[index] = exposure @ ~waiting / self._study.horizon  # runs in which it holds
+                continue
             watched = sorted(network.positions_in(event.trigger))
             for channel in np.flatnonzero(network.stoichiometry[:, watched].any(axis=1)):
                 after = states + network.stoichiometry[channel, :, None]

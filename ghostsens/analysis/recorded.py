@@ -133,9 +133,7 @@ def recorded_steady(
             for slot in slots
         ]
         _refuse_other_rates(study, record, tally, np.array(changes), 0.0)
-        estimates.doubts[:0] = left_to_chance(
-            study, Timetable(network).initial_state, plan.centre, plan.clock
-        )
+        estimates.doubts[:0] = left_to_chance(study, lambda: runs[0].states.T, plan.centre, plan.clock)
     return study, estimates
 
 

@@ -14,6 +14,7 @@ from .unseen import missed_effect
 ERROR_FLOOR = 1e-6
 
 _ROUNDING = 1e-12  # what is left of a zero after sums over many samples, as a share of the mean
+_LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
 # With this many times the plain error, a control variate has nothing to add.
 _USELESS_CONTROL = 10.0
 _FALSE_ALARMS = 1e-6  # the chance that noise alone fails a cross-check
@@ -43,10 +44,11 @@ def statistic(name: str, means: Sequence[np.ndarray], central: bool = False) -> 
 def _gradient(name: str, means: list[np.ndarray], central: bool) -> list[np.ndarray]:
     """By complex steps, which lose no digits."""
     step = 1e-100
-    return [
-        statistic(name, [m + 1j * step * (i == k) for i, m in enumerate(means)], central).imag / step
-        for k in range(len(means))
-    ]
+    with np.errstate(all="ignore"):
+        return [
+            statistic(name, [m + 1j * step * (i == k) for i, m in enumerate(means)], central).imag / step
+            for k in range(len(means))
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,11 @@ class Rows:
     status: np.ndarray
     doubts: list[Doubt]
     connected: np.ndarray  # [quantity, parameter]
+    mean_allowance: np.ndarray  # for firings that were due and did not come
+
+    @property
+    def mean_stderr(self) -> np.ndarray:
+        return np.hypot(self.mean.stderr, self.mean_allowance)
 
     @property
     def allowance(self) -> np.ndarray:
@@ -68,10 +75,11 @@ class Rows:
     @property
     def elasticity(self) -> tuple[Noisy, np.ndarray]:
         """With its error. NaN where the mean is too near zero to divide by."""
-        clear = np.abs(self.mean.value) > 3 * self.mean.stderr
+        clear = np.abs(self.mean.value) > 3 * self.mean_stderr
         divisor = Noisy(np.where(clear, self.mean.value, np.nan), self.mean.deviations)
         elasticity = self.slope / divisor
-        stderr = np.hypot(elasticity.stderr, self.allowance / divisor.value)
+        allowance = np.hypot(self.allowance, elasticity.value * self.mean_allowance) / divisor.value
+        stderr = np.hypot(elasticity.stderr, allowance)
         return elasticity, np.maximum(stderr, ERROR_FLOOR * np.abs(elasticity.value))
 
     def shortfall(self, precision: float, logarithmic: np.ndarray, together: bool = False) -> float:
@@ -128,7 +136,7 @@ def make_rows(study: Study, estimates: Estimates, wanted: Sequence[Quantity]) ->
     quantities = _Quantities(wanted, estimates, count)
     mean = Noisy.of(quantities.values(estimates.means))
     slope = Noisy.of(quantities.changes(estimates.slopes[..., :count], estimates.means))
-    doubts = [*_blind(study), *estimates.doubts]
+    doubts = [*_blind(study), *_lost_in_rounding(study, estimates), *estimates.doubts]
     doubts = [replace(doubt, rows=quantities.largest(doubt.rows)) for doubt in doubts if doubt.rows.any()]
     connected = quantities.largest(study.connected)[0]
 
@@ -148,7 +156,7 @@ def make_rows(study: Study, estimates: Estimates, wanted: Sequence[Quantity]) ->
 
     allowance = np.nan_to_num(allowance * connected)
     withheld = _any_of([doubt for doubt in doubts if doubt.withheld], slope.value.shape)
-    undefined = ~np.isfinite(slope.value + slope.stderr) & ~withheld
+    undefined = ~np.isfinite(slope.value + slope.stderr + mean.stderr) & ~withheld
     reason = "the samples do not define it (too few, or a mean or variance of zero)"
     doubts.append(Doubt(undefined, reason, withheld=True))
     # A row in doubt that comes out as zero has seen nothing of its parameter, and has no rough number.
@@ -162,7 +170,8 @@ def make_rows(study: Study, estimates: Estimates, wanted: Sequence[Quantity]) ->
     status = np.full(stderr.shape, "ok", dtype=object)
     for name in ("unconverged", "unsupported"):
         status[_any_of([doubt for doubt in doubts if doubt.status == name], status.shape)] = name
-    return Rows(mean, slope, stderr, status, [d for d in doubts if d.rows.any()], connected)
+    mean_allowance = np.nan_to_num(quantities.bias(estimates.mean_bias, estimates.means)[..., :1])
+    return Rows(mean, slope, stderr, status, [d for d in doubts if d.rows.any()], connected, mean_allowance)
 
 
 def _any_of(doubts: Sequence[Doubt], shape: tuple[int, ...]) -> np.ndarray:
@@ -226,6 +235,21 @@ def _floor(slopes: np.ndarray, means: np.ndarray) -> np.ndarray:
     largest = np.max(np.abs(slopes), axis=2, keepdims=True, where=np.isfinite(slopes), initial=0)
     size = np.abs(np.nan_to_num(means))
     return ERROR_FLOOR * np.where(largest > _ROUNDING * size, largest, size)
+
+
+def _lost_in_rounding(study: Study, estimates: Estimates) -> list[Doubt]:
+    """A sampled variance is a difference of two squares, and a count of 1e8 leaves those no digits for it."""
+    means = estimates.means[0]
+    rows = np.zeros(means.shape, dtype=bool)
+    for product, (x, y) in study.products.items() if not estimates.central else ():
+        square = means[:, x] * means[:, y]
+        is_large = (np.abs(square) > _LARGE_SQUARE) & (estimates.times > 0) & study.varying[product]
+        rows[:, product] = is_large & (np.abs(means[:, product] - square) < _ROUNDING * np.abs(square))
+    reason = (
+        "the variance is too small beside the mean to survive rounding. Subtract a typical value in the "
+        "observable, as in var(X - 3e8)"
+    )
+    return [Doubt(rows[..., None], reason, withheld=True, final=True)]
 
 
 def _blind(study: Study) -> list[Doubt]:

@@ -248,7 +248,8 @@ def steady_estimates(
         estimates.rare_path_weight = rare_path_weight(study, tally, weight_variance)
         estimates.visits = Visits.during([(used.visits, work) for used, work in stretches if used], rows)
         overdue = effect_of_firings(overdue_firings(tally, estimates.visits), plan.controls.jumps)
-        estimates.plain_bias = overdue[:, None] * estimates.rare_path_weight / time[0]
+        estimates.mean_bias = overdue[:, None] / time[0]
+        estimates.plain_bias = estimates.mean_bias * estimates.rare_path_weight
         estimates.bias = (
             unsampled_flux_bias(study, tally, plan.controls.jumps, estimates.rare_path_weight) / time[0]
         )

@@ -282,7 +282,8 @@ def _allow_for_the_unseen(
     by_target = np.repeat(weights, len(study.functions), axis=0)
     estimates.bias = unsampled_flux_bias(study, tally, jumps, by_target).reshape(*targets, -1) / runs
     overdue = effect_of_firings(overdue_firings(tally, estimates.visits), jumps)
-    estimates.plain_bias = overdue.reshape(*targets, 1) * estimates.rare_path_weight / runs
+    estimates.mean_bias = overdue.reshape(*targets, 1) / runs
+    estimates.plain_bias = estimates.mean_bias * estimates.rare_path_weight
 
 
 def _never_started(study: Study, plan: TransientPlan, tally: Tally) -> list[Doubt]:

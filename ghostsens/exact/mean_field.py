@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import BDF, LSODA
 
 from ..analysis.study import Study
 from ..model.algebra import Expr
@@ -98,16 +98,12 @@ class _Equations:
         def inside(time: float) -> float:
             return max(low, min(time, high))
 
-        first_step = None
-        if slack > 1:  # the solver's own guess can be far too long for a stiff model that is near rest
-            fastest = np.abs(np.diag(self.jacobian(first, low))).max()
-            first_step = min(end - times[-1], 1 / fastest) / 10 if 0 < fastest < np.inf else None
-        solver = LSODA(
+        # LSODA starts as for a model that is not stiff, and can fail before it finds out otherwise.
+        solver = (LSODA if slack == 1 else BDF)(
             lambda t, y: self.drift(y, inside(t)),
             times[-1],
             first,
             end,
-            first_step=first_step,
             rtol=tolerance,
             atol=slack * tolerance * max(_SMALLEST_COUNT, _DYNAMIC_RANGE * np.abs(first[:-1]).max()),
             jac=lambda t, y: self.jacobian(y, inside(t)),

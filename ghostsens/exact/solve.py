@@ -20,6 +20,7 @@ from .state_space import MOST_STATES, Box, StateSpace, run_events, too_many_stat
 _TOLERANCE = 1e-5  # on the change from one truncation to the next
 _MOST_GROWTHS = 60
 _SMALL_LEAK = 1e-8  # beside the answer; a box that leaks less is nearly large enough
+_STUBBORN_LEAK = 0.9  # of the last one: what leaks lands far out, as after a jump by an event
 _NEGLIGIBLE_LEAK = 1e-40
 _MOST_STATES_IN_A_SEARCH = 100_000  # for an event that lies outside the box
 _CHEAP_STATES = 5_000
@@ -117,7 +118,7 @@ def _has_settled(study: Study, times: np.ndarray, projection: _Projection, previ
     # That two boxes agree does not show that nothing lies beyond both. While it is cheap, look on.
     if leak < _NEGLIGIBLE_LEAK or projection.size > _MOST_STATES_IN_A_SEARCH:
         return True
-    if _unseen_functions(study, times, projection).any():
+    if leak > _STUBBORN_LEAK * previous.leaks.sum() or _unseen_functions(study, times, projection).any():
         return False
     if steady:  # a second mode may lie beyond a valley of low probability
         return projection.size > _CHEAP_STATES

@@ -21,11 +21,13 @@ from .algebra import (
     number,
     state_symbol,
     substitute,
+    value_of,
     varies,
 )
 from .influence import Influence
 from .names import resolve
 from .network import Network
+from .ranges import range_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,12 +181,25 @@ def blind_spots(network: Network, influence: Influence, parameter: Parameter, st
             continue
         elif jumps_with(channel.propensity, parameter):
             reason = f"it moves a step in the rate of '{channel.label}'"
+        elif _raises_zero_to_zero(channel.propensity, parameter, network):
+            reason = f"it is an exponent in the rate of '{channel.label}' whose base can be 0 or less"
         elif _wakes(channel.propensity, influence, parameter):
             reason = zero_rate(channel.label)
         else:
             continue
         blind |= {position: reason for position, _ in channel.change}
     return blind
+
+
+def _raises_zero_to_zero(propensity: Expr, parameter: Parameter, network: Network) -> bool:
+    """0^n jumps at n = 0."""
+    return any(
+        parameter.stands_in(power.exp)
+        and not varies(power.exp)
+        and value_of(power.exp, network.constants) == 0
+        and range_of(power.base, network.constants, {}).low <= 0
+        for power in propensity.atoms(sp.Pow)
+    )
 
 
 def zero_rate(label: str) -> str:

@@ -1,7 +1,7 @@
 """Burn-in: a few chains run for ever longer stages, until a stage shows how fast they relax."""
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -178,8 +178,10 @@ class Pilot:
 
     @cached_property
     def _left_to_chance(self) -> list[Doubt]:
-        start = self._scout.simulator.timetable.initial_state
-        return left_to_chance(self._study, start, self.ends[0], self.clock)
+        from ..exact.mean_field import forecast
+
+        way = cache(lambda: forecast(self._study.network).path)
+        return left_to_chance(self._study, way, self.ends[0], self.clock)
 
     def _give_up_on(self, functions: set[int], why: str) -> None:
         if new := functions - self.lost:

@@ -16,7 +16,7 @@ from .workers import Workers
 
 MOST_EVENTS_IN_A_RUN = 1e11  # hours, even for the native engine
 COMFORTABLE_EVENTS = 1e5  # in one run: thousands of runs then take about a minute
-_WORTH_KEEPING_ALL = 1000  # times the work, for a system size at which no species rounds to nothing
+_BEARABLE_EVENTS = 3e7  # in one run, for a system size at which no species rounds to nothing
 LARGEST_COUNT = 1e15  # doubles count exactly up to 9e15
 
 
@@ -70,7 +70,7 @@ def scale_advice(network: Network, events: float, largest_count: float) -> str:
     if size * scarcest < 1 - 1e-9:
         keeping_all = 10.0 ** math.ceil(-math.log10(scarcest) - 1e-9)
         lost = [name for name, n in zip(network.species, amounts * size, strict=True) if 0 < n < 0.5]
-        if keeping_all <= _WORTH_KEEPING_ALL * size:
+        if events * keeping_all / per_unit <= _BEARABLE_EVENTS:
             size = keeping_all
         elif lost:
             loses = f", but leaves none of {listed(lost, 3)}"

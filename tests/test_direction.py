@@ -1,0 +1,170 @@
+"""Which way a law runs, whatever its spelling and its mark."""
+
+import numpy as np
+import pytest
+from sbml_builder import birth_death, sbml
+from support import analyse, assert_near, cli, row, said
+
+import ghostsens as gs
+from ghostsens.model import algebra as al
+from ghostsens.model.program import compile_program
+from ghostsens.model.ranges import range_of
+
+ARROWS = pytest.mark.parametrize("arrow", ["->", "<->"])
+
+
+def channels(model):
+    return [channel.label for channel in model._network.channels]
+
+
+def promoter(law, arrow, **more):
+    reactions = [f"on: {arrow} G; {law}", "off: G -> ; koff*G", "make: -> M; 20*G", "decay: M -> ; M"]
+    return sbml(reactions, {"G": 0, "M": 0}, {"kon": 0.5, "koff": 0.5, "Gt": 1, **more})
+
+
+@ARROWS
+@pytest.mark.parametrize(
+    "law",
+    [
+        "kon*(1 - G)",
+        "kon - kon*G",
+        "-kon*(G - 1)",
+        "kon*(Gt - G)",
+        "kon*Gt - kon*G",
+        "kon*(1 - G/Gt)",
+        "0.5*(1 - G)",
+        "kon*(1 - G)^3",
+        "2*kon*(1 - G)/(1 + 1 - G)",
+        "kon*(1 - G^2)",
+    ],
+)
+def test_the_noise_of_a_promoter_does_not_depend_on_spelling(law, arrow):
+    result = analyse(promoter(law, arrow), engine="fsp", observe="fano(M)", parameters="koff")
+    assert (result.table["mean"][0], result.table.sensitivity[0]) == pytest.approx((6, 2.5), rel=1e-5)
+    assert not said(result, "was split")
+
+
+@ARROWS
+@pytest.mark.parametrize(
+    ("equation", "law"),
+    [
+        ("2 A {} ", "k*(A^2 - A)/2"),
+        ("3 A {} ", "k*(A^3 - 3*A^2 + 2*A)/6"),
+        ("{} B", "k*(1 - A^n/(n^n + A^n))"),
+        ("{} B", "k*(1 - exp(-A))"),
+        ("A {} B", "k*(3 - B)*A"),
+        ("A {} B", "k*3*A - k*B*A"),
+        ("{} C", "k*(9 - B)"),
+        ("{} B", "piecewise(k*(4.5 - B), 4.5 > B, 0)"),
+    ],
+)
+def test_a_law_that_cannot_be_negative_is_one_channel(equation, law, arrow):
+    reactions = [f"r: {equation.format(arrow)}; {law}", "back: B -> A; B", "forth: A -> B; 0*A"]
+    model = gs.load(sbml(reactions[: 2 + ("9" in law)], {"A": 6, "B": 0, "C": 0}, {"k": 1, "n": 2.5}))
+    assert "r (backward)" not in channels(model)
+    assert not any("WARNING" in note for note in model.notes)
+
+
+@ARROWS
+@pytest.mark.parametrize("law", ["kf*A - kb*B", "kb*(2*A - B)", "kb*(2*A - B)^n", "kf*A*(1 - kb*B/(kf*A))"])
+def test_a_reversible_law_is_two_processes_whatever_its_mark(law, arrow):
+    model = sbml([f"r: A {arrow} B; {law}"], {"A": 0, "B": 60}, {"kf": 2, "kb": 1, "n": 1})
+    table = analyse(model, engine="fsp", observe="var(A)", parameters="kb").table
+    assert table["mean"][0] == pytest.approx(60 * 2 / 9, rel=1e-5)
+
+
+@pytest.mark.parametrize("law", ["kf*(N - C) - kb*C", "kf*N - kf*C - kb*C"])
+def test_a_moiety_that_is_written_out_keeps_its_noise(law):
+    model = sbml([f"r: <-> C; {law}"], {"C": 0}, {"kf": 2, "kb": 1, "N": 9})
+    assert analyse(model, engine="fsp", observe="var(C)", parameters="kb").table["mean"][0] == pytest.approx(
+        2, rel=1e-5
+    )
+
+
+@ARROWS
+def test_an_exchange_from_below_has_a_warning_and_both_readings(arrow):
+    model = sbml([f"r: {arrow} X; d*(E - X)"], {"X": 0}, {"d": 1, "E": 10})
+    left, options = np.exp(-2), {"engine": "fsp", "times": 2, "observe": "var(X)", "parameters": "d"}
+    one, two = analyse(model, **options), analyse(model, two_way="r", **options)
+    assert one.table["mean"][0] == pytest.approx(10 * left * (1 - left), rel=1e-5)
+    assert two.table["mean"][0] == pytest.approx(10 * (1 - left), rel=1e-5)
+    assert any("WARNING" in note and "--one-way r" in note and "--two-way r" in note for note in one.notes)
+    assert "--two-way r" in two.run["command"]
+    assert not said(two, "WARNING")
+    from_above = analyse(model, set={"X": 30}, **options)
+    assert from_above.table["mean"][0] == pytest.approx((10 + 30 * left) * (1 - left), rel=1e-5)
+
+
+def test_a_limit_between_whole_numbers_keeps_the_mean_and_about_the_noise():
+    result = analyse(promoter("kon*(Gt - G)", "<->", Gt=1.001), engine="fsp", observe=["G", "fano(M)"])
+    assert row(result, "G", "Gt")["mean"] == pytest.approx(0.5005, rel=1e-6)
+    assert row(result, "G", "Gt").sensitivity == pytest.approx(0.5, rel=1e-5)
+    assert row(result, "fano(M)", "Gt")["mean"] == pytest.approx(6, rel=0.01)
+
+
+@ARROWS
+def test_a_law_that_another_species_turns_round_runs_backward(arrow, engine):
+    reactions = [f"r: {arrow} X; k*(1 - Y/2)", "make: -> Y; 3", "decay: Y -> ; Y"]
+    found = row(
+        analyse(sbml(reactions, {"X": 500, "Y": 3}, {"k": 4}), engine=engine, times=5, runs=2000), "X", "k"
+    )
+    assert_near(
+        [found["mean"] - 500, 4 * found.sensitivity], [found.mean_stderr, 4 * found.stderr], -10, 0.05
+    )
+
+
+@pytest.mark.parametrize("reading", [{"one_way": "make"}, {"laws": "stochastic"}], ids=str)
+def test_a_law_is_cut_off_only_by_request_and_with_a_warning(reading, engine):
+    model, options = birth_death("k - 1.5*X"), {"parameters": "k", "engine": engine, "events": 2e5}
+    cut = analyse(model, **reading, **options)
+    exact = analyse(birth_death("max(k - 1.5*X, 0)", level=(3, 2)), engine="fsp", parameters="k")
+    assert said(cut, "WARNING: the rate law of 'make' turned negative and was cut off")
+    assert_near(cut.table.sensitivity, cut.table.stderr, exact.table.sensitivity, 0.02)
+    whole = analyse(model, **options)
+    assert_near(whole.table.sensitivity, whole.table.stderr, 0.4, 0.002)
+
+
+def test_the_exponent_of_a_negative_number_is_unsupported():
+    model = sbml(["r: A <-> B; k*(A - B)^n"], {"A": 0, "B": 100}, {"k": 1, "n": 1})
+    assert analyse(model, times=1, observe="A", runs=300).table.status.tolist() == ["ok", "unsupported"]
+
+
+def test_a_ghost_model_keeps_the_reading():
+    for reading in ({}, {"two_way": "on"}):
+        ghost = gs.add_ghosts(promoter("kon*(1 - G)", "<->"), **reading)
+        assert ("on (backward)" in channels(gs.load(ghost))) == bool(reading)
+
+
+def test_mistakes_in_the_options(tmp_path):
+    (tmp_path / "m.xml").write_text(birth_death())
+    assert "nearest: 'make'" in cli("check", "m.xml", "--one-way", "maek", cwd=tmp_path).stderr
+    assert "Keep one" in cli("check", "m.xml", "--one-way", "make", "--two-way", "make", cwd=tmp_path).stderr
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_range_holds_every_value(seed):
+    random, x = np.random.default_rng(seed), al.state_symbol("X")
+
+    def formula(depth):
+        if not depth:
+            return [x, x - 3, al.number(random.uniform(-2, 2))][random.integers(3)]
+        a, b = formula(depth - 1), formula(depth - 1)
+        exponent = al.number(random.choice([-2, -1, 0.5, 2, 3]))
+        choices = [
+            a + b,
+            a - b,
+            a * b,
+            al.power(a, exponent),
+            al.Exp(-a),
+            al.Larger(a, b),
+            al.Tanh(a),
+            al.Log(a),
+        ]
+        return choices[random.integers(len(choices))]
+
+    for expr in [formula(3) for _ in range(10)]:
+        low, high = range_of(expr, {}, {})
+        values = compile_program([expr], [x], {})(np.linspace(0, 12, 49)[None])[0]
+        values = values[np.isfinite(values)]
+        slack = 1e-9 * (1 + np.abs(values))
+        assert ((low - slack <= values) & (values <= high + slack)).all(), expr

@@ -1,0 +1,170 @@
+"""Files whose meaning is partly outside plain SBML, or easily misread: each is right, or refused by name."""
+
+import re
+
+import libsbml
+import numpy as np
+import pytest
+from exporting import run_project
+from sbml_builder import birth_death, document, sbml
+from support import MODELS, ROOT, analyse, assert_near, row, said
+
+import ghostsens as gs
+
+FILES = MODELS / "traps/files"
+ALL_ENGINES = pytest.mark.parametrize("engine", ["copasi", "native", "fsp"])
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("poisson_event.cps", "'RPOISSON' in the assignment of event 'e' is a random draw"),
+        ("poisson_event_exported.xml", "'RPOISSON' .* is a random draw"),
+        ("annotated_draw.xml", "'draw' .* is a random draw"),
+        ("rate_trigger.cps", "'rateOf' in the trigger of event 'e' is a rate of change"),
+        ("bioscrape_delay.xml", "'r0' has a bioscrape delay"),
+        ("required_spatial.xml", "requires the SBML package 'spatial'"),
+        ("undeclared_parameter.xml", "'_rateLaw1', which is not declared. Declare it"),
+    ],
+)
+def test_what_cannot_be_simulated_is_refused_by_name(name, cause):
+    with pytest.raises(gs.GhostsensError, match=cause):
+        gs.load(FILES / name)
+
+
+def test_a_draw_of_the_distrib_package_is_refused():
+    doc = document(["decay: X -> ; k*X"], {"X": 0}, {"k": 1}, initial={"X": "poisson(30)"}, level=(3, 2))
+    doc.enablePackage(libsbml.DistribExtension.getXmlnsL3V1V1(), "distrib", True)
+    doc.setPackageRequired("distrib", True)
+    with pytest.raises(
+        gs.GhostsensError, match="'poisson' in the initial assignment to 'X' is a random draw"
+    ):
+        gs.load(doc)
+
+
+def test_times_count_from_the_start_of_a_project():
+    result = analyse(FILES / "start_time.cps", engine="fsp", times=2)
+    assert result.table["mean"][0] == pytest.approx(10 * (np.exp(-1) - np.exp(-2)), rel=1e-5)
+    assert said(result, "starts at time 5")
+
+
+def test_a_whole_conversion_factor_scales_the_jump():
+    assert analyse(FILES / "conversion_factor.xml", engine="fsp", times=10, observe="var(X)").table["mean"][
+        0
+    ] == pytest.approx(1000)
+    doc = libsbml.readSBMLFromFile(str(FILES / "conversion_factor.xml"))
+    doc.getModel().setExtentUnits("mole")
+    assert analyse(doc, engine="fsp", times=10, observe="var(X)").table["mean"][0] == pytest.approx(100)
+
+
+def test_a_constraint_gets_a_note():
+    assert said(gs.load(FILES / "constraint.xml"), "constraint 'X < 8' is not enforced")
+
+
+@ALL_ENGINES
+def test_halving_a_count_keeps_its_mean(engine):
+    result = analyse(FILES / "divide.xml", engine=engine, times=3.5, parameters="k", runs=6000, plain=True)
+    assert_near(result.table["mean"], result.table.mean_stderr, 27.5, 0.0025)
+    assert said(result, "rounded up or down at random")
+    assert said(
+        gs.add_ghosts(FILES / "divide.xml", duration=4), "WARNING: in the ghost model, event '_E0' rounds"
+    )
+
+
+@ALL_ENGINES
+@pytest.mark.parametrize("moment", ["time >= 0", "time >= 1", "Z >= 1"])
+def test_equal_priorities_go_in_any_order(moment, engine):
+    events = [
+        (moment, {"u": f"10*u + {digit}"}, {"priority": "1", "use_trigger_values": False})
+        for digit in (1, 2, 3)
+    ]
+    model = sbml(["make: -> Z; k/(1 + Z)"], {"Z": 0}, {"k": 10, "u": 0}, events=events)
+    table = analyse(model, engine=engine, times=2, observe=["u==123", "u==312"], runs=1500, plain=True).table
+    assert_near(table["mean"], table.mean_stderr, 1 / 6, 0.07)
+
+
+@ALL_ENGINES
+def test_a_concentration_has_its_value_from_the_trigger_and_its_volume_from_the_execution(engine):
+    events = [
+        ("time > 1", {"cell": "2", "p": "0"}, {"priority": "2"}),
+        ("time > 1", {"X": "p"}, {"priority": "1"}),
+    ]
+    doc = document(["make: -> Z; k", "idle: X -> ; 0*X"], {"X": 0, "Z": 0}, {"k": 1, "p": 10}, events=events)
+    doc.getModel().getSpecies("X").setHasOnlySubstanceUnits(False)
+    assert analyse(doc, engine=engine, times=2, observe="X", runs=16).table["mean"][0] == pytest.approx(
+        20, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", ["master_no_ext.omex", "model_and_submodel.omex", "sedml_master.omex"])
+def test_an_archive_gives_its_master_model(name):
+    model = gs.load(FILES / name)
+    assert list(model.parameters.values()) == [1]
+    assert said(model, "were not applied") == (name == "sedml_master.omex")
+
+
+@pytest.mark.parametrize(
+    ("name", "when", "advice", "options", "mean"),
+    [
+        ("counts_called_moles.xml", {}, "give --counts.", {}, 10),
+        (
+            "tiny_volume.xml",
+            {"times": 1},
+            "give --set cell=1 --counts.",
+            {"set": {"cell": 1}},
+            10 + 10 / np.e,
+        ),
+    ],
+)
+def test_the_advice_on_units_works(name, when, advice, options, mean):
+    with pytest.raises(gs.GhostsensError, match=re.escape(advice)) as refusal:
+        analyse(FILES / name, **when)
+    assert analyse(FILES / name, counts=True, engine="fsp", **options, **when).table["mean"][
+        0
+    ] == pytest.approx(mean)
+    size = float(re.search(r"--system-size (\S+)", str(refusal.value))[1])
+    assert not said(gs.load(FILES / name, system_size=size), "WARNING")
+
+
+def test_faults_in_a_drawing_do_not_matter():
+    drawing = (
+        'xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1" layout:required="false" '
+    )
+    doc = document(["make: -> X; k"], {"X": 0}, {"k": 1}, level=(2, 4))
+    text = libsbml.writeSBMLToString(doc).replace("<sbml ", f"<sbml {drawing}")
+    assert libsbml.readSBMLFromString(text).getNumErrors(libsbml.LIBSBML_SEV_ERROR)
+    assert gs.load(text).parameters == {"k": 1}
+
+
+def test_a_rate_rule_with_a_constant_rate_is_a_clock():
+    doc = document(["make: -> X; piecewise(k, T < 4, 0)"], {"X": 0}, {"k": 8, "T": 1, "speed": 2})
+    doc.getModel().getParameter("T").setConstant(False)
+    rule = doc.getModel().createRateRule()
+    rule.setVariable("T")
+    rule.setFormula("speed")
+    assert row(analyse(doc, engine="fsp", times=3), "X", "k").sensitivity == pytest.approx(1.5, rel=1e-5)
+
+
+def test_a_law_that_is_a_polynomial_in_the_counts_but_not_in_time():
+    dose = "piecewise(5, time > 1, 0)"
+    model = sbml([f"decay: X -> ; g*X*{dose}/(1 + {dose})"], {"X": 100}, {"g": 1.2})
+    found = row(analyse(model, times=2, runs=400), "X", "g")
+    assert_near(found.sensitivity, found.stderr, -100 / 1.2 * np.exp(-1), 0.02)
+
+
+def test_a_ghost_project_keeps_the_ids(tmp_path):
+    doc = document(["make: -> P; k", "decay: P -> ; g*P"], {"P": 0}, {"k": 8, "g": 1})
+    for name, shown in {"P": "protein", "k": "rate of making", "decay": "loss", "cell": "the cell"}.items():
+        doc.getModel().getElementBySId(name).setName(shown)
+    gs.add_ghosts(doc).save(tmp_path / "ghost.cps")
+    run_project(tmp_path / "ghost.cps")
+    for project in ("ghost.cps", "resaved.cps"):
+        table = gs.analyze(tmp_path / project, tmp_path / "ghost-export.txt", observe="P").table
+        assert table.parameter.tolist() == ["k", "g"]
+        assert_near(table.sensitivity * table.value, table.stderr * table.value, [8, -8], 0.02)
+
+
+def test_checksums_are_those_that_saved_results_have():
+    for line in (ROOT / "tests/formats/checksums.txt").read_text().splitlines():
+        checksum, name = line.split()
+        assert gs.load(ROOT / name).checksum == checksum, name
