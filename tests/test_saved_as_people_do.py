@@ -6,7 +6,7 @@ import libsbml
 import numpy as np
 import pytest
 from exporting import run_project
-from sbml_builder import birth_death, document, sbml
+from sbml_builder import document, sbml
 from support import MODELS, ROOT, analyse, assert_near, row, said
 
 import ghostsens as gs

@@ -11,9 +11,11 @@ from ..model.algebra import TIME, Expr, polynomial_degree
 from ..model.program import Program
 from .study import Study
 
-LINEAR, MEDIUM, RICH = 1, 2, 3
-_MOST_SPECIES = {MEDIUM: 12, RICH: 4}
+LINEAR, MEDIUM, RICH, FINE = 1, 2, 3, 4
+_MOST_SPECIES = {MEDIUM: 12, RICH: 4, FINE: 2}
 _MOST_POLYNOMIALS = 70
+_HIGHEST_RICH_DEGREE = 10
+_FINE_DEGREE = 16  # follows the step between the two states of a switch: a sixth of the variance at degree 10
 _LOW_COUNTS = 4
 
 
@@ -199,15 +201,18 @@ def build_basis(study: Study, states: np.ndarray, richest: int = RICH) -> Basis:
             for i in free:
                 offer(MEDIUM if len(free) <= 2 else RICH, atom, count[i])
     if 0 < len(free) <= _MOST_SPECIES[RICH]:
-        degree = max(d for d in range(2, 11) if comb(d + len(free), d) <= _MOST_POLYNOMIALS)
+        degrees = range(2, _HIGHEST_RICH_DEGREE + 1)
+        rich_degree = max(d for d in degrees if comb(d + len(free), d) <= _MOST_POLYNOMIALS)
+        degree = _FINE_DEGREE if richest >= FINE and len(free) <= _MOST_SPECIES[FINE] else rich_degree
         roots = [np.sqrt(states[i]) for i in free]
         ladders = [
             [-1, *atoms(_Bounded(frozenset([i]), degree, (r.max() + r.min()) / 2, 0.5 + 0.6 * np.ptp(r)))]
             for i, r in zip(free, roots, strict=True)
         ]
-        for degrees in product(range(degree + 1), repeat=len(free)):
-            if sum(degrees) <= degree:
-                offer(RICH, *(ladder[d] for ladder, d in zip(ladders, degrees, strict=True) if d))
+        for powers in product(range(degree + 1), repeat=len(free)):
+            if sum(powers) <= degree:
+                factors = [ladder[d] for ladder, d in zip(ladders, powers, strict=True) if d]
+                offer(RICH if sum(powers) <= rich_degree else FINE, *factors)
     return Basis(network.stoichiometry, families, features)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .basis import LINEAR, Basis, build_basis, distinct_states, whitener
+from .basis import FINE, LINEAR, RICH, Basis, build_basis, distinct_states, whitener
 from .occupancy import Occupancy
 from .study import Study
 from .unseen import Visits, missed_effect
@@ -14,6 +14,7 @@ _MOST_OUTSKIRTS = 3000
 _MOST_OUTSKIRT_CELLS = 300_000  # they travel to the workers with every round
 _RIDGE = 1e-6
 _JUMP_SAMPLES = 32
+_REPEATS_FOR_A_FINE_BASIS = 20
 _BATCHES = 8  # in a chain; a batch is then a few relaxation times long
 _RUN_OVER_PILOT = 10  # about how much longer the run will be
 # Far below the noise of the other terms nothing is gained, and a richer basis costs time.
@@ -151,7 +152,10 @@ def fit_steady_controls(
 
     Each richness of basis is fitted on half of the chains and judged on the others.
     """
-    basis = build_basis(study, trace.reshape(len(trace), -1))
+    states = trace.reshape(len(trace), -1)
+    # A run works the basis out once for each distinct state, so with few of those it can be a large one.
+    are_few = distinct_states(states)[0].shape[1] * _REPEATS_FOR_A_FINE_BASIS < states.shape[1]
+    basis = build_basis(study, states, FINE if are_few else RICH)
     if not len(basis):
         return None
     pilot = _Pilot(study, basis, trace, outskirts, spacing, clock)
