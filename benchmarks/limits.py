@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 
 import ghostsens as gs
-from ghostsens.exact.mean_field import deterministic_course
+from ghostsens.api.loading import open_model
+from ghostsens.core.settings import Reading
+from ghostsens.theory.mean_field import deterministic_course
 
 TOLERANCE = 1e-3
 # Large enough that no count rounds to nothing. The deterministic limit does not depend on it.
@@ -50,7 +52,7 @@ def from_the_suite(path):
 
 def miss(model, times, reference, concentrations):
     """The largest miss as a share of a species' largest value, and that species."""
-    network = model._network
+    network = open_model(model, Reading()).network
     names = [name for name in reference if name in network.quantities]
     exprs = [
         network.quantities[f"[{name}]"]

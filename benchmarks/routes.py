@@ -13,7 +13,7 @@ from peers import timed
 from sbml_builder import sbml
 
 import ghostsens as gs
-from ghostsens.engines import copasi
+from ghostsens.engines.copasi import simulator as copasi
 from ghostsens.sampling import steady_run
 
 

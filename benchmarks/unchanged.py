@@ -154,11 +154,11 @@ def outcome_of(case):
     if not isinstance(result, gs.Result):
         return {"text": result}
     facts = {key: value for key, value in result.run.items() if key not in VARYING_FACTS}
-    # The order of a command's options means nothing, and nor does the place of the checkout.
-    facts["command"] = sorted(Path(word).name for word in shlex.split(facts["command"]))
+    # The order of options and of notes means nothing, and nor does the place of the checkout.
+    facts["command"] = sorted(Path(word).name.removesuffix(".0") for word in shlex.split(facts["command"]))
     tables = {name: table.to_dict("list") for name, table in {"main": result.table, **result.tables}.items()}
     columns = [[name, *table] for name, table in tables.items()]
-    return {"tables": tables, "columns": columns, "notes": result.notes, "run": facts}
+    return {"tables": tables, "columns": columns, "notes": sorted(result.notes), "run": facts}
 
 
 def differences(old, new, exact, place=""):

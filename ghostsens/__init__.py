@@ -3,27 +3,29 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._version import __version__
-from .errors import GhostsensError
+from ghostsens._version import __version__
+from ghostsens.core.errors import GhostsensError
 
 if TYPE_CHECKING:
-    from .api import steady_state, transient
-    from .checking import check
-    from .export_route import GhostModel, add_ghosts, analyze
-    from .loading import Model, load
-    from .merging import merge
-    from .result import Result, read_result
-    from .sweeping import sweep
+    from ghostsens.api.analyzing import analyze
+    from ghostsens.api.checking import check
+    from ghostsens.api.ghosting import GhostModel, add_ghosts
+    from ghostsens.api.loading import Model, load
+    from ghostsens.api.merging import merge
+    from ghostsens.api.sensitivities import steady_state, transient
+    from ghostsens.api.sweeping import sweep
+    from ghostsens.output.result import Result, read_result
 
 # Imported on first use, so that `ghostsens --help` and worker processes start quickly.
 _HOMES = {
-    "api": ("steady_state", "transient"),
-    "sweeping": ("sweep",),
-    "checking": ("check",),
-    "export_route": ("GhostModel", "add_ghosts", "analyze"),
-    "loading": ("Model", "load"),
-    "merging": ("merge",),
-    "result": ("Result", "read_result"),
+    "api.sensitivities": ("steady_state", "transient"),
+    "api.sweeping": ("sweep",),
+    "api.checking": ("check",),
+    "api.ghosting": ("GhostModel", "add_ghosts"),
+    "api.analyzing": ("analyze",),
+    "api.loading": ("Model", "load"),
+    "api.merging": ("merge",),
+    "output.result": ("Result", "read_result"),
 }
 
 __all__ = [

@@ -1,213 +1,97 @@
-"""The command line: it parses, calls the public functions, and prints. Heavy imports wait until then."""
+"""The command line: it parses, calls the public functions, and prints. Heavy imports wait until then.
 
+The options come from their declarations in core/settings.py.
+"""
+
+import logging
 import sys
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from typing import Any
 
 import click
 
 import ghostsens as gs
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.files import checked_output
+from ghostsens.core.options import Choice, Option, Settings, Switch
+from ghostsens.core.settings import Question, Reading, Steady, Sweep, TimeCourse, Work
+from ghostsens.engines.table import EngineChoice
+from ghostsens.output.delivery import Delivery
 
-from .errors import GhostsensError, listed
-from .files import checked_output, write_atomically
-
-Decorator = Callable[[Any], Any]
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise click.BadParameter(f"'{text}' is not a number.") from None
+_REFUSED = 2  # the exit status, as click has it for a mistake in the command
+_HELP_WIDTH = 110
+_FROM_PATHS_ALONE = ("hessian", "fisher", "reweight")  # an export cannot give these
 
 
-def _one_number(_: Any, __: Any, text: str | None) -> float | None:
-    return None if text is None else _number(text)
+def _click_option(option: Option, required: bool) -> click.Option:
+    kind = option.kind
 
+    def parsed(context: click.Context, parameter: click.Parameter, typed: Any) -> Any:
+        try:
+            return None if typed in (None, ()) else kind.parsed(typed)
+        except ValueError as error:
+            raise click.BadParameter(str(error)) from None
 
-def _numbers(_: Any, __: Any, text: str | None) -> list[float] | None:
-    return None if text is None else [_number(part) for part in text.split(",") if part.strip()]
-
-
-def _assignments(_: Any, __: Any, texts: tuple[str, ...]) -> dict[str, float] | None:
-    if any("=" not in text for text in texts):
-        raise click.BadParameter("write it as ID=VALUE, such as k=2.5.")
-    return {text.rpartition("=")[0].strip(): _number(text.rpartition("=")[2]) for text in texts} or None
-
-
-def _all(*decorators: Decorator) -> Decorator:
-    def apply(function: Any) -> Any:
-        for decorator in reversed(decorators):
-            function = decorator(function)
-        return function
-
-    return apply
-
-
-option = click.option
-_model = click.argument("model")
-_parameter = option(
-    "--parameter",
-    "parameters",
-    multiple=True,
-    metavar="ID",
-    help="A parameter, reaction.local or a reaction. Repeatable. Default: all.",
-)
-_observe = option(
-    "--observe",
-    multiple=True,
-    metavar="EXPR",
-    help="Such as R, R^2, U-V>5, [R] or var(R). Repeatable. Default: all species.",
-)
-_engine = option("--engine", type=click.Choice(["copasi", "native", "fsp"]), help="Default: copasi.")
-_reading = _all(
-    option(
-        "--set",
-        multiple=True,
-        metavar="ID=VALUE",
-        callback=_assignments,
-        help="Change a parameter or an initial value. Repeatable.",
-    ),
-    option("--system-size", type=float, metavar="N", help="Particles per unit of substance."),
-    option("--counts", is_flag=True, help="The amounts are particle counts, whatever their unit."),
-    option(
-        "--laws",
-        type=click.Choice(["auto", "deterministic", "stochastic"]),
-        help="Whether A*A means A*(A-1). Default: where the law needs it.",
-    ),
-    option("--one-way", multiple=True, metavar="REACTION", help="Cut its law off at zero. Repeatable."),
-    option(
-        "--two-way", multiple=True, metavar="REACTION", help="Its negative terms run backward. Repeatable."
-    ),
-)
-_question = _all(
-    _observe,
-    _parameter,
-    option("--plain", is_flag=True, help="The paper's estimators, with no variance reduction."),
-    option("--distribution", metavar="EXPR", help="Also P(q) and dP(q)/dk for a whole-number q."),
-    option("--gain", nargs=2, metavar="RESPONSE SIGNAL", help="Also dln RESPONSE / dln SIGNAL."),
-    option("--mean-field", is_flag=True, help="Also the deterministic sensitivities."),
-)
-_simulation = _all(
-    option("--hessian", is_flag=True, help="Also the second derivatives."),
-    option("--fisher", is_flag=True, help="Also the Fisher information of the path."),
-    option(
-        "--reweight",
-        multiple=True,
-        metavar="ID=VALUE",
-        callback=_assignments,
-        help="Also the means at a nearby value. Repeatable.",
-    ),
-    _engine,
-    option(
-        "--algorithm", type=click.Choice(["direct", "gibson-bruck"]), help="COPASI's method. Default: direct."
-    ),
-    option(
-        "--precision",
-        type=float,
-        metavar="P",
-        help="Stop at errors of P times the largest df/dln k. Default: 0.05.",
-    ),
-    option("--max-seconds", type=float, metavar="S", help="Stop by then with what there is. Default: 60."),
-    option(
-        "--events", metavar="N", callback=_one_number, help="A fixed number of events instead, such as 1e7."
-    ),
-    option("--runs", metavar="N", callback=_one_number, help="A fixed number of runs instead."),
-    option("--seed", type=int, metavar="N", help="With fixed work, it repeats a result."),
-    option("--workers", type=int, metavar="N", help="Default: all cores."),
-    option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."),
-    _reading,
-)
-_lag = _all(
-    option("--lag", type=float, metavar="T", help="Default: chosen from the data."),
-    option("--burn-in", type=float, metavar="T", help="Default: chosen from the data."),
-)
-_steady = _all(
-    _lag,
-    option("--lag-steps", metavar="N", callback=_one_number, help="The lag in firings instead."),
-    option("--method", type=click.Choice(["time-average", "ensemble"]), help="Default: time-average."),
-    option(
-        "--preaverage/--no-preaverage",
-        default=None,
-        help="Replace waiting times by their means. Default: with --engine native.",
-    ),
-)
-_output = _all(
-    option(
-        "--format",
-        "form",
-        type=click.Choice(["table", "csv", "json"]),
-        help="Default: by the ending of --output, else table.",
-    ),
-    option("--table", metavar="NAME", help="Print a further table instead, such as correlation."),
-    option("--output", metavar="FILE", help="Write there instead of to standard output."),
-    option("--plot", metavar="FILE", help="Save a figure (.png, .pdf, .svg)."),
-    option("--report", metavar="FILE.html", help="Save a self-contained report."),
-)
-
-
-def _times(required: bool, text: str) -> Decorator:
-    return option("--times", required=required, metavar="T1,T2", callback=_numbers, help=text)
-
-
-def _given(settings: dict[str, Any]) -> dict[str, Any]:
-    return {
-        k: v
-        for k, v in settings.items()
-        if v is not None and v != () and (v is not False or k == "preaverage")
-    }
-
-
-def _deliver(compute: Callable[..., Any], inputs: tuple[str, ...], settings: dict[str, Any]) -> None:
-    """Refuses bad destinations before the work, not after it."""
-    form, name, output, plot, report = (
-        settings.pop(key) for key in ("form", "table", "output", "plot", "report")
+    flag = f"{option.flag}/{Switch.negated(option.flag)}" if isinstance(kind, Switch) else option.flag
+    shape: dict[str, Any] = {"nargs": kind.word_count, "multiple": kind.repeatable, "required": required}
+    if kind.word_count == 0:
+        shape = {"is_flag": True, "default": None}
+    if isinstance(kind, Choice):
+        shape["type"] = click.Choice(kind.known)
+    return click.Option(
+        [flag, option.name], help=option.help, metavar=option.metavar or None, callback=parsed, **shape
     )
-    paths = [checked_output(path, inputs).resolve() for path in (output, plot, report) if path is not None]
-    if len(set(paths)) < len(paths):
-        raise GhostsensError("--output, --plot and --report name the same file. Give each its own.")
-    if plot is not None and Path(plot).suffix.lower() not in (
-        ".png",
-        ".pdf",
-        ".svg",
-        ".jpg",
-        ".jpeg",
-        ".eps",
-    ):
-        raise GhostsensError(f"Cannot tell a picture format from '{plot}'. End it in .png, .pdf or .svg.")
-    form = form or {".csv": "csv", ".json": "json"}.get(Path(output or "").suffix.lower(), "table")
-    result = compute(**_given(settings))
-
-    from .display import readable, result_text, table_text
-    from .result import as_csv, as_json
-
-    notes = list(result.notes)
-    if name is not None and name not in result.tables:
-        notes.append(
-            f"There is no table '{name}', so the main one is shown. There are: "
-            f"{listed(result.tables) or 'no others'}."
-        )
-    table = result.tables.get(name)
-    if form == "table":
-        text = (result_text(result) if table is None else table_text(readable(table, result.run))) + "\n"
-    else:
-        text = as_json(result) if form == "json" else as_csv(result.table if table is None else table)
-    if output is None:
-        click.echo(text, nl=False)
-    else:
-        write_atomically(output, text, result._inputs)
-    for note in notes:
-        click.echo(f"Note: {note}", err=True)
-    if plot is not None:
-        from .plots.style import picture
-
-        write_atomically(plot, picture(result.plot, Path(plot).suffix.lower()[1:]), result._inputs)
-    if report is not None:
-        result.report(report)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+def _options(
+    *groups: type[Settings],
+    only: Collection[str] = (),
+    without: Collection[str] = (),
+    required: Collection[str] = (),
+) -> list[click.Parameter]:
+    declared = [option for group in groups for option in group.options() if option.help]
+    chosen = [each for each in declared if each.name not in without and (not only or each.name in only)]
+    return [_click_option(option, option.name in required) for option in chosen]
+
+
+def _show_decisions(context: click.Context, parameter: click.Parameter, wanted: bool) -> None:
+    if not wanted:
+        return
+    logger = logging.getLogger("ghostsens")
+    handler = logging.StreamHandler()
+    logger.addHandler(handler)
+    context.call_on_close(partial(logger.removeHandler, handler))
+    context.call_on_close(partial(logger.setLevel, logger.level))
+    logger.setLevel(logging.INFO)
+
+
+_MODEL = click.Argument(["model"])
+_VERBOSE = click.Option(
+    ["--verbose"],
+    is_flag=True,
+    expose_value=False,
+    callback=_show_decisions,
+    help="Show how the work is planned.",
+)
+_OUTPUT = [*_options(Delivery), _VERBOSE]
+
+
+def _given(typed: dict[str, Any]) -> dict[str, Any]:
+    """What was left out gets the default of the public function."""
+    return {name: value for name, value in typed.items() if value is not None}
+
+
+def _deliver(compute: Callable[..., Any], inputs: Iterable[str], typed: dict[str, Any]) -> None:
+    given = _given(typed)
+    delivery = Delivery.among(given)
+    delivery.refuse_bad_destinations(list(inputs))  # before the work, not after it
+    for option in Delivery.options():
+        given.pop(option.name, None)
+    delivery.deliver(compute(**given))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _HELP_WIDTH})
 @click.version_option(gs.__version__, prog_name="ghostsens")
 def commands() -> None:
     """How a stochastic model depends on its parameters, with error bars, from one simulation.
@@ -217,74 +101,77 @@ def commands() -> None:
     """
 
 
-@commands.command()
-@_all(_model, _question, _steady, _simulation, _output)
-def steady(model: str, **settings: Any) -> None:
-    """Sensitivities in the steady state."""
-    _deliver(lambda **given: gs.steady_state(model, **given), (model,), settings)
-
-
-@commands.command()
-@_all(_model, _times(True, "The times of interest."), _question, _simulation, _output)
-def transient(model: str, **settings: Any) -> None:
-    """Sensitivities at given times, from the initial state."""
-    _deliver(lambda **given: gs.transient(model, **given), (model,), settings)
-
-
-@commands.command()
-@_model
-@option("--vary", required=True, metavar="ID", help="What to change.")
-@option("--values", required=True, metavar="V1,V2", callback=_numbers, help="Its values.")
-@_all(_times(False, "Default: the steady state."), _question, _steady, _simulation, _output)
-def sweep(model: str, **settings: Any) -> None:
-    """One analysis for each of several values of a parameter."""
-    _deliver(lambda **given: gs.sweep(model, **given), (model,), settings)
-
-
-@commands.command()
-@_model
-@option("--output", required=True, metavar="FILE", help="The ghost model: .xml, or .cps ready to run.")
-@_parameter
-@option(
-    "--duration",
-    type=float,
-    metavar="T",
-    help="Set it up for transient results up to T. Default: steady state.",
+@commands.command(
+    params=[_MODEL, *_options(Question, Steady, EngineChoice, Work, Reading, without=["times"]), *_OUTPUT]
 )
-@option("--intervals", type=int, metavar="N", help="Default: chosen from the model.")
-@_reading
-def ghost(model: str, output: str, **settings: Any) -> None:
+def steady(model: str, **typed: Any) -> None:
+    """Sensitivities in the steady state."""
+    _deliver(partial(gs.steady_state, model), [model], typed)
+
+
+@commands.command(
+    params=[_MODEL, *_options(Question, EngineChoice, Work, Reading, required=["times"]), *_OUTPUT]
+)
+def transient(model: str, **typed: Any) -> None:
+    """Sensitivities at given times, from the initial state."""
+    _deliver(partial(gs.transient, model), [model], typed)
+
+
+@commands.command(
+    params=[
+        _MODEL,
+        *_options(Sweep, Question, Steady, EngineChoice, Work, Reading, required=["vary", "values"]),
+        *_OUTPUT,
+    ]
+)
+def sweep(model: str, **typed: Any) -> None:
+    """One analysis for each of several values of a parameter. Without --times, it is of the steady state."""
+    _deliver(partial(gs.sweep, model), [model], typed)
+
+
+@commands.command(params=[_MODEL, *_options(Question, only=["parameters"]), *_options(TimeCourse, Reading)])
+@click.option("--output", required=True, metavar="FILE", help="The ghost model: .xml, or .cps ready to run.")
+def ghost(model: str, output: str, **typed: Any) -> None:
     """Write a ghost model to run yourself."""
     checked_output(output, [model])
-    ghost_model = gs.add_ghosts(model, **_given(settings))
+    ghost_model = gs.add_ghosts(model, **_given(typed))
     ghost_model.save(output)
     for note in ghost_model.notes:
         click.echo(f"Note: {note}", err=True)
-    click.echo(ghost_model._next_steps(output))
+    click.echo(ghost_model.next_steps(output))
 
 
-@commands.command()
+@commands.command(
+    params=[
+        *_options(Question, without=_FROM_PATHS_ALONE),
+        *_options(Steady, only=["lag", "burn_in"]),
+        *_OUTPUT,
+    ]
+)
 @click.argument("ghost_model")
 @click.argument("exports", nargs=-1, required=True, metavar="EXPORT...")
-@_all(_times(False, "Default: the steady state."), _question, _lag, _output)
-def analyze(ghost_model: str, exports: tuple[str, ...], **settings: Any) -> None:
-    """Sensitivities from time courses of a ghost model."""
-    _deliver(lambda **given: gs.analyze(ghost_model, exports, **given), (ghost_model, *exports), settings)
+def analyze(ghost_model: str, exports: tuple[str, ...], **typed: Any) -> None:
+    """Sensitivities from time courses of a ghost model. Without --times, those of the steady state."""
+    _deliver(partial(gs.analyze, ghost_model, exports), [ghost_model, *exports], typed)
 
 
-@commands.command()
+@commands.command(params=_options(Delivery))
 @click.argument("results", nargs=-1, required=True, metavar="RESULT.json...")
-@_output
-def merge(results: tuple[str, ...], **settings: Any) -> None:
+def merge(results: tuple[str, ...], **typed: Any) -> None:
     """Combine saved results that differ only in their seed."""
-    _deliver(lambda: gs.merge(results), results, settings)
+    _deliver(partial(gs.merge, results), results, typed)
 
 
-@commands.command()
-@_all(_model, _times(False, "Default: the steady state."), _observe, _parameter, _engine, _reading)
-def check(model: str, **settings: Any) -> None:
-    """What would be done with a model, and what stands in the way."""
-    click.echo(gs.check(model, **_given(settings)))
+@commands.command(
+    params=[
+        _MODEL,
+        *_options(Question, EngineChoice, only=["times", "observe", "parameters", "engine"]),
+        *_options(Reading),
+    ]
+)
+def check(model: str, **typed: Any) -> None:
+    """What would be done with a model, and what stands in the way. Without --times, in the steady state."""
+    click.echo(gs.check(model, **_given(typed)))
 
 
 def main(words: list[str] | None = None) -> None:
@@ -295,4 +182,4 @@ def main(words: list[str] | None = None) -> None:
         commands.main(words, prog_name="ghostsens")
     except GhostsensError as error:
         click.echo(f"Error: {error}", err=True)
-        sys.exit(2)
+        sys.exit(_REFUSED)

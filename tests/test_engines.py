@@ -12,8 +12,8 @@ from support import MODELS, analyse, assert_matches_fsp, assert_near, path_of, r
 
 import ghostsens as gs
 from ghostsens.analysis.study import Question, Study
-from ghostsens.api import make_simulator
-from ghostsens.engines.simulator import Allowance
+from ghostsens.api.sensitivities import make_simulator
+from ghostsens.engines.simulator import Quota
 
 GATED = {"make": "k*on", "extra": {"on": 1}}
 TRICKY = {
@@ -111,7 +111,7 @@ def test_a_coarse_grid_does_not_bias_a_weight(route):
     simulator = make_simulator(study, "copasi", "direct")
     if route != "exact":
         simulator = simulator.on_a_grid(0.1001, {1: 1.0} if route == "shadows" else {})
-    simulator.begin(1, Allowance())
+    simulator.begin(1, Quota())
     rows = 40_000 if route == "random times" else 15_000
     samples = simulator.sample(
         simulator.timetable.initial_state[None], 0.0, 0.1 * np.arange(1, rows + 1)[None]
@@ -133,7 +133,7 @@ def test_bursts_get_a_shadow_and_smooth_rates_random_times():
 def test_more_than_a_million_steps_in_one_interval():
     study = Study(gs.load(birth_death(), set={"k": 1e6})._network, Question())
     simulator = make_simulator(study, "copasi", "direct").on_a_grid(10, {})
-    simulator.begin(0, Allowance())
+    simulator.begin(0, Quota())
     samples = simulator.sample(np.zeros((1, 1)), 0.0, np.array([[3.0]]))
     assert_near(samples.firings[0], np.sqrt(3e6), 3e6, 0.001)
 

@@ -7,7 +7,7 @@ from scipy.stats import poisson
 from support import analyse, assert_matches_fsp, assert_near, path_of, row
 
 import ghostsens as gs
-from ghostsens.exact import linear_systems
+from ghostsens.theory import linear_systems
 
 WHEN = pytest.mark.parametrize("when", [{}, {"times": 1}], ids=["steady", "transient"])
 

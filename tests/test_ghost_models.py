@@ -8,7 +8,7 @@ from sbml_builder import birth_death, document, sbml
 from support import CASES, ROOT, assert_near, path_of
 
 import ghostsens as gs
-from ghostsens.engines import copasi_api
+from ghostsens.engines.copasi import bindings
 
 NAMES = list(dict.fromkeys(name for name, _ in CASES))
 ODD = [
@@ -102,7 +102,7 @@ def test_the_layout_survives_copasi(name, tmp_path):
     ghost = gs.add_ghosts(path_of(name), duration=2)
     ghost.save(tmp_path / "ghost.cps")
     run_project(tmp_path / "ghost.cps")
-    exported = copasi_api.project_to_sbml((tmp_path / "resaved.cps").read_text(encoding="utf-8"))[0]
+    exported = bindings.project_to_sbml((tmp_path / "resaved.cps").read_text(encoding="utf-8"))[0]
     for copy in (tmp_path / "resaved.cps", exported):
         assert gs.load(copy)._layout == gs.load(ghost)._layout
         assert (

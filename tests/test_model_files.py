@@ -11,7 +11,7 @@ from sbml_builder import birth_death, document, sbml
 from support import analyse, path_of
 
 import ghostsens as gs
-from ghostsens import limits
+from ghostsens.core import limits
 
 TEXT = birth_death().replace('<species id="X"', '<species name="protéine" id="X"')
 

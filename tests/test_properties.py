@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 import pytest
+from ghostsens.analysis.relaxation import slowest_time
 from sbml_builder import SWITCH
 from scipy.signal import lfilter
 
 import ghostsens as gs
 from ghostsens.analysis.basis import build_basis, distinct_states
 from ghostsens.analysis.jackknife import Noisy, Tally, blend, ratio
-from ghostsens.analysis.relaxation import slowest_time
 from ghostsens.analysis.study import Question, Study
 from ghostsens.analysis.transient import time_grid
-from ghostsens.display import with_error
 from ghostsens.model import algebra as al
 from ghostsens.model.program import compile_program
+from ghostsens.output.text import with_error
 from ghostsens.sampling.budget import Budget
 
 X, K = al.state_symbol("X"), al.constant_symbol("k")

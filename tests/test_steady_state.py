@@ -17,7 +17,7 @@ from support import (
 )
 
 import ghostsens as gs
-from ghostsens.exact.attractors import arrivals
+from ghostsens.theory.attractors import arrivals
 
 
 @pytest.mark.parametrize(

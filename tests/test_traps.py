@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import random_networks
+from ghostsens.analysis.occupancy import Occupancy
+from ghostsens.analysis.outskirts import explore, explore_steady_state
+from ghostsens.analysis.unseen import missed_effect
 from sbml_builder import birth_death, sbml
 from scipy.stats import poisson
 from support import MODELS, analyse, assert_agrees, assert_near, question, row, said
@@ -13,10 +16,7 @@ from support import MODELS, analyse, assert_agrees, assert_near, question, row, 
 import ghostsens as gs
 from ghostsens.analysis import transient
 from ghostsens.analysis.jackknife import Noisy, blend
-from ghostsens.analysis.occupancy import Occupancy
-from ghostsens.analysis.outskirts import explore, explore_steady_state
 from ghostsens.analysis.study import Question, Study
-from ghostsens.analysis.unseen import missed_effect
 
 TRAPS = MODELS / "traps"
 EXPECTED = pd.read_csv(TRAPS / "expected.csv").fillna({"options": ""})

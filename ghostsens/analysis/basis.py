@@ -7,9 +7,9 @@ from math import comb
 
 import numpy as np
 
-from ..model.algebra import TIME, Expr, polynomial_degree
-from ..model.program import Program
-from .study import Study
+from ghostsens.analysis.study import Study
+from ghostsens.model.algebra import TIME, Expr, polynomial_degree
+from ghostsens.model.program import Program
 
 LINEAR, MEDIUM, RICH, FINE = 1, 2, 3, 4
 _MOST_SPECIES = {MEDIUM: 12, RICH: 4, FINE: 2}
@@ -163,7 +163,7 @@ class Basis:
 def usable_species(study: Study) -> list[int]:
     """The counts that a control variate may depend on. One that events set would jump unaccounted for."""
     influence = study.influence
-    wanted = study.relevant & influence.changing
+    wanted = study.links.relevant & influence.changing
     return sorted(
         position for position in wanted - influence.assigned if position < len(study.network.species)
     )
@@ -230,7 +230,7 @@ def _independent(stoichiometry: np.ndarray, usable: list[int], states: np.ndarra
 def _shapes(study: Study, usable: set[int], states: np.ndarray) -> Iterator[_Family]:
     """The propensities and observables that polynomials of degree two do not already cover."""
     network = study.network
-    observed = [f for index, f in enumerate(study.functions) if index not in study.bins]
+    observed = [f for index, f in enumerate(study.functions.exprs) if index not in study.functions.bins]
     exprs: dict[Expr, None] = {}
     for expr in [*(channel.propensity for channel in network.channels), *observed]:
         shape = study.influence.at_rest(expr).as_coeff_Mul()[1]

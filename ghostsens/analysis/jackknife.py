@@ -1,49 +1,17 @@
-"""Errors from blocks of samples.
+"""Values with errors, by the jackknife. See "Errors" in docs/method.md.
 
-Estimators keep sums in a fixed number of slots, each fed by its own stretches of simulation. An estimate
-is worked out from all slots and again without each in turn; the scatter of those replicates is its error.
+An estimate is worked out from all slots of a tally, and again without each in turn. Those are its
+replicates, on the first axis of an array, with the estimate from all slots at index 0. Their scatter is
+its error.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-SLOTS = 64
-Sums = dict[str, np.ndarray]
-
-
-def add(total: Sums, more: Sums) -> Sums:
-    return {key: total[key] + value for key, value in more.items()} if total else more
-
-
-class Tally:
-    """Sums in slots. Its size does not grow with the run."""
-
-    def __init__(self) -> None:
-        self._slots: list[Sums] = []
-        self._next = 0
-
-    def __len__(self) -> int:
-        return len(self._slots)
-
-    def add(self, sums: Sums) -> None:
-        if self._next == len(self._slots):
-            self._slots.append({})
-        self._slots[self._next] = add(self._slots[self._next], sums)
-        self._next = (self._next + 1) % SLOTS
-
-    def __getitem__(self, key: str) -> np.ndarray:
-        """The total, then the total without each slot, along a new first axis."""
-        result = np.stack(
-            [np.zeros_like(self._slots[0][key], dtype=float), *(slot[key] for slot in self._slots)]
-        )
-        return np.subtract(result.sum(axis=0), result, out=result)
-
-    def total(self, key: str) -> np.ndarray:
-        return np.sum([slot[key] for slot in self._slots], axis=0)
-
-    def __contains__(self, key: str) -> bool:
-        return key in self._slots[0]
+_NORMAL_QUANTILE = 1.96  # of a 95% interval, which is how users read an error
 
 
 def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -54,29 +22,61 @@ def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Noisy:
-    """A value, and each slot's share of its error: the squares of `deviations` add up to the variance."""
+    """A value, and what each independent source of error adds to it.
+
+    The sources are the slots of a tally, or the truncation of an exact solver. They are kept apart so that
+    a ratio or a difference of two values gets their correlation right.
+    """
 
     value: np.ndarray
-    deviations: np.ndarray
+    deviations: np.ndarray  # [source, ...]: their squares add up to the variance
 
     @classmethod
     def of(cls, replicates: np.ndarray) -> "Noisy":
-        slots = len(replicates) - 1
+        """The variance is (n - 1)/n times the sum of squares of n replicates about their mean."""
+        left_one_out = replicates[1:]
+        slots = len(left_one_out)
         with np.errstate(invalid="ignore"):
-            return cls(replicates[0], (replicates[1:].mean(axis=0) - replicates[1:]) * np.sqrt(1 - 1 / slots))
+            deviations = (left_one_out.mean(axis=0) - left_one_out) * np.sqrt(1 - 1 / slots)
+        return cls(replicates[0], deviations)
+
+    @classmethod
+    def between(cls, value: np.ndarray, alternative: np.ndarray) -> "Noisy":
+        """A value with one source of error, which could make it the alternative."""
+        with np.errstate(invalid="ignore"):
+            return cls(value, (alternative - value)[None])
 
     @property
     def stderr(self) -> np.ndarray:
         with np.errstate(over="ignore"):
             return np.sqrt(np.sum(self.deviations**2, axis=0))
 
+    def __getitem__(self, index: tuple[Any, ...]) -> "Noisy":
+        return Noisy(self.value[index], self.deviations[:, *index])
+
+    def __sub__(self, other: "Noisy") -> "Noisy":
+        return Noisy(self.value - other.value, self.deviations - other.deviations)
+
     def __truediv__(self, other: "Noisy") -> "Noisy":
         with np.errstate(all="ignore"):
             value = self.value / other.value
-            return Noisy(value, (self.deviations - value * other.deviations) / other.value)
+            deviations = (self.deviations - value * other.deviations) / other.value
+        return Noisy(value, deviations)
 
-    def differs_from_zero(self, chance: float = 1e-5, floor: np.ndarray | float = 0.0) -> np.ndarray:
-        """Where the value is further from zero than noise would put any of them, but with this chance."""
+    def widened(self, factor: np.ndarray | float) -> "Noisy":
+        return Noisy(self.value, self.deviations * factor)
+
+    def missing_unless(self, known: np.ndarray) -> "Noisy":
+        return Noisy(np.where(known, self.value, np.nan), self.deviations)
+
+    def zero_unless(self, connected: np.ndarray) -> "Noisy":
+        return Noisy(np.where(connected, self.value, 0.0), np.where(connected, self.deviations, 0.0))
+
+    def differs_from_zero(self, chance: float, floor: np.ndarray | float = 0.0) -> np.ndarray:
+        """Where the value is further from zero than noise and `floor` explain.
+
+        `chance` is the probability that noise alone makes this true anywhere in the array.
+        """
         limit = student(len(self.deviations), chance / max(self.value.size, 1))
         return np.abs(self.value) > limit * self.stderr + floor
 
@@ -88,28 +88,52 @@ def student(slots: int, chance: float) -> float:
     return float(-stdtrit(max(slots - 1, 1), chance / 2))
 
 
+def small_sample_factor(slots: int) -> float:
+    """What an error from so few slots must be multiplied by, for 1.96 of it to cover 95% of the time."""
+    return student(slots, 0.05) / _NORMAL_QUANTILE
+
+
+def weighted_sum(parts: Sequence[Noisy], shares: np.ndarray) -> Noisy:
+    """Of independent values. `shares` is [part, ...]; a part with a share of 0 may be NaN there."""
+    values = []
+    deviations = []
+    for part, share in zip(parts, shares, strict=True):
+        used = part.zero_unless(share != 0)
+        values.append(share * used.value)
+        deviations.append(share * used.deviations)
+    return Noisy(np.sum(values, axis=0), np.concatenate(deviations))
+
+
 def blend(
     first: Noisy, second: Noisy, first_bias: np.ndarray | float = 0.0, second_bias: np.ndarray | float = 0.0
 ) -> tuple[Noisy, np.ndarray]:
-    """The mixture of two estimates of one thing that has the least error, and the share of `second`.
+    """The mixture (1 - s) first + s second that has the least error, and the share s.
 
-    Each slot is mixed in the proportion that the other slots favour, so that choosing biases nothing.
-    The biases are what each may be off by beyond its noise. Where `second` is no number, it is left out.
+    Both are estimates of one thing from the same slots. The biases are what each may be off by beyond its
+    noise. With d the difference of the two,
+
+        s = (Cov(first, d) + first_bias^2) / (Var(d) + first_bias^2 + second_bias^2),  kept in [0, 1].
+
+    Each slot is mixed with the s of the other slots, so that choosing biases nothing. Where `second` is no
+    number, it is left out.
     """
     slots = len(first.deviations)
-    spread = np.sqrt(slots * (slots - 1.0))
+    # A slot by itself would estimate the value plus this many times its deviation.
+    leverage = np.sqrt(slots * (slots - 1.0))
     with np.errstate(all="ignore"):
-        gap = first.deviations - second.deviations
-        lean = first.deviations * gap
-        size = gap**2
-        shares = (lean.sum(axis=0) - lean + np.square(first_bias)) / (
-            size.sum(axis=0) - size + np.square(first_bias) + np.square(second_bias)
-        )
+        difference = first.deviations - second.deviations  # [slot, ...]
+        covariance = _sum_of_the_others(first.deviations * difference) + np.square(first_bias)
+        variance = _sum_of_the_others(difference**2) + np.square(first_bias) + np.square(second_bias)
         usable = np.isfinite(second.value + second.stderr + second_bias)
-        shares = np.where(usable, np.clip(np.nan_to_num(shares), 0, 1), 0.0)
-        # What each slot would estimate by itself.
-        by_first = first.value + spread * first.deviations
-        by_second = np.where(usable, second.value + spread * second.deviations, 0.0)
+        shares = np.clip(np.nan_to_num(covariance / variance), 0, 1)
+        shares = np.where(usable, shares, 0.0)
+
+        by_first = first.value + leverage * first.deviations
+        by_second = np.where(usable, second.value + leverage * second.deviations, 0.0)
         mixed = (1 - shares) * by_first + shares * by_second
     value = mixed.mean(axis=0)
-    return Noisy(value, (mixed - value) / spread), shares.mean(axis=0)
+    return Noisy(value, (mixed - value) / leverage), shares.mean(axis=0)
+
+
+def _sum_of_the_others(by_slot: np.ndarray) -> np.ndarray:
+    return by_slot.sum(axis=0) - by_slot

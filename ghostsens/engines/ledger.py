@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..model.validity import check_states
-from ..model.weights import Weights
+from ghostsens.model.validity import check_states
+from ghostsens.model.weights import Weights
 
 
 def term_increments(

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.network import Network
-from ..model.timetable import Timetable
-from ..model.validity import check_states
-from ..model.weights import Weights
-from ..samples import Samples
+from ghostsens.core.samples import Samples
+from ghostsens.model.network import Network
+from ghostsens.model.timetable import Timetable
+from ghostsens.model.validity import check_states
+from ghostsens.model.weights import Weights
 
 # COPASI has global state, and Dask's workers run tasks in threads.
 ENGINE_LOCK = threading.RLock()
@@ -23,7 +23,7 @@ class Overrun(Exception):
 
 
 @dataclass(frozen=True)
-class Allowance:
+class Quota:
     deadline: float = math.inf  # as time.time()
     events: float = math.inf
 
@@ -70,13 +70,13 @@ class Simulator(ABC):
         duration: float,
         events: float,
         rows: int,
-        allowance: Allowance,
+        quota: Quota,
     ) -> "Simulator":
         """The fastest variant for runs like these, perhaps at the price of some noise in the weights."""
         return self
 
     @abstractmethod
-    def begin(self, seed: int, allowance: Allowance) -> None:
+    def begin(self, seed: int, quota: Quota) -> None:
         """Starts a task. What follows depends on the seed alone."""
 
     @abstractmethod

@@ -6,10 +6,10 @@ engine runs the model's events itself. Time in a law is the variable `clock`, wh
 
 from collections.abc import Mapping
 
-from ..model.algebra import TIME, ZERO, Above, Expr, constant_symbol, fold, number, state_symbol
-from ..model.network import Network
-from ..model.validity import drains
-from .to_mathml import MathWriter
+from ghostsens.ghosts.to_mathml import MathWriter
+from ghostsens.model.algebra import TIME, ZERO, Above, Expr, constant_symbol, fold, number, state_symbol
+from ghostsens.model.network import Network
+from ghostsens.model.validity import drains
 
 CLOCK, LIMIT, CODE = "clock", "limit", "code"
 

@@ -7,8 +7,8 @@ from xml.sax.saxutils import unescape
 
 import libsbml
 
-from ..errors import GhostsensError
-from ..model.from_mathml import names_in
+from ghostsens.core.errors import GhostsensError
+from ghostsens.model.sbml.from_mathml import names_in
 
 FORMAT_VERSION = 1
 _NAMESPACE = "urn:ghostsens:layout"

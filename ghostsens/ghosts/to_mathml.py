@@ -6,10 +6,10 @@ from functools import reduce
 
 import sympy as sp
 
-from ..model import algebra as al
-from ..model.algebra import TIME, Expr
-from ..model.network import Network
-from ..model.operations import TOLERANCE
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import TIME, Expr
+from ghostsens.model.network import Network
+from ghostsens.model.operations import TOLERANCE
 
 TIME_MATHML = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
 _FUNCTIONS = {

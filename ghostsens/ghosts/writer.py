@@ -10,8 +10,11 @@ from typing import Any
 
 import libsbml
 
-from ..errors import listed
-from ..model.algebra import (
+from ghostsens.core.errors import listed
+from ghostsens.core.notes import Note, Topic
+from ghostsens.ghosts.layout import Layout, read_layout, strip_ghosts
+from ghostsens.ghosts.to_mathml import TIME_MATHML, MathWriter
+from ghostsens.model.algebra import (
     ONE,
     TIME,
     ZERO,
@@ -25,11 +28,9 @@ from ..model.algebra import (
     value_of,
     varies,
 )
-from ..model.network import Channel, Event, Network
-from ..model.reader import active_events
-from ..model.validity import remarks_on_events, rounding_events
-from .layout import Layout, read_layout, strip_ghosts
-from .to_mathml import TIME_MATHML, MathWriter
+from ghostsens.model.network import Channel, Event, Network
+from ghostsens.model.sbml.reader import active_events
+from ghostsens.model.validity import rounding_events
 
 
 def write_ghosts(
@@ -65,6 +66,9 @@ def write_ghosts(
         tick = writer.add_reaction("ghost_clock")
         clock = [writer.add_product(tick, "ghost_ticks", compartment), tick.getId()]
         writer.set_law(tick, number(clock_rate))
+    # Other simulators do not round at random, so that note gives way to one on what they do.
+    notes = [note for note in network.notes if note.topic is not Topic.ROUNDING_EVENT]
+    notes += _inexact_events(network)
     layout = Layout(
         parameters=list(parameters),
         ghosts=ghosts,
@@ -75,10 +79,7 @@ def write_ghosts(
         backward_of=writer.backward_of,
         promoted=writer.promoted,
         former_units=dict(network.particles_per_unit),
-        notes=[
-            *(note for note in network.notes if note not in remarks_on_events(network)),
-            *_inexact_events(network),
-        ],
+        notes=[str(note) for note in notes],
     )
     layout.annotate(model)
     return layout
@@ -312,19 +313,27 @@ def _remembers(event: Event) -> bool:
     return event.uses_trigger_values and any(map(varies, values))
 
 
-def _inexact_events(network: Network) -> list[str]:
+def _inexact_events(network: Network) -> list[Note]:
     """Notes on what plain SBML in particles cannot say."""
     notes = []
     if names := [event.id for event in rounding_events(network)]:
         notes.append(
-            f"WARNING: in the ghost model, event {listed(names)} rounds a count to the nearest whole number, "
-            "and a half upward, which can shift the mean. `steady` and `transient` keep the mean."
+            Note(
+                Topic.GHOSTS,
+                f"in the ghost model, event {listed(names)} rounds a count to the nearest whole number, "
+                "and a half upward, which can shift the mean. `steady` and `transient` keep the mean.",
+                warning=True,
+            )
         )
     if names := [event.id for event in network.events if event.volumes and _remembers(event)]:
         notes.append(
-            f"WARNING: in the ghost model, event {listed(names)} takes the volume from the moment of its "
-            "triggering. If another event changes that volume at the same moment, use `steady` or "
-            "`transient`."
+            Note(
+                Topic.GHOSTS,
+                f"in the ghost model, event {listed(names)} takes the volume from the moment of its "
+                "triggering. If another event changes that volume at the same moment, use `steady` or "
+                "`transient`.",
+                warning=True,
+            )
         )
     return notes
 

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import sympy as sp
 
-from .operations import OPERATIONS
+from ghostsens.model.operations import OPERATIONS
 
 Expr: TypeAlias = Any  # sympy carries no usable types
 

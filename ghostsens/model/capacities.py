@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from .algebra import ONE, TIME, ZERO, Expr, derivative, value_of, varies
-from .kinetics import split_terms
-from .network import Channel, Network
-from .signs import Signs, factors_of
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, derivative, value_of, varies
+from ghostsens.model.kinetics import split_terms
+from ghostsens.model.network import Channel, Network
+from ghostsens.model.signs import Signs, factors_of
 
 _ROUNDING = 1e-9
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from .. import limits
-from ..errors import GhostsensError, listed
-from .algebra import ZERO, AtLeast, Larger, number, state_symbol
-from .direction import Direction, Directions, Way
-from .kinetics import can_be_positive, with_falling_factorial
-from .network import Channel, Network
+from ghostsens.core import limits
+from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.notes import Note, Topic
+from ghostsens.model.algebra import ZERO, AtLeast, Larger, number, state_symbol
+from ghostsens.model.direction import Direction, Directions, Way
+from ghostsens.model.kinetics import can_be_positive, with_falling_factorial
+from ghostsens.model.network import Channel, Network
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,12 @@ class LawRules:
         return reaction in self.one_way or (by_default and reaction not in self.two_way)
 
 
-def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...], list[str]]:
+def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...], list[Note]]:
     """The channels and the notes on them. `written` has one channel for each reaction, with its law."""
     directions = Directions(written, [rules.cuts_off(r.reaction) for r in written.channels])
     channels: list[Channel] = []
     read: dict[str, Direction] = {}
-    notes: list[str] = []
+    notes: list[Note] = []
     corrected = []
     for reaction in written.channels:
         name = reaction.reaction
@@ -52,8 +53,11 @@ def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...
             channels.append(replace(channel, signed=signed, cut=cut))
     if corrected:
         notes.append(
-            f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
-            "likewise for higher orders. --laws stochastic keeps it as written."
+            Note(
+                Topic.LAWS,
+                f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
+                "likewise for higher orders. --laws stochastic keeps it as written.",
+            )
         )
     return tuple(channels), [*_notes_on_direction(read, rules), *notes]
 
@@ -87,7 +91,7 @@ def _halves(written: Network, reaction: Channel, direction: Direction, rules: La
     return [forward, backward]
 
 
-def _for_repeated_reactants(written: Network, channel: Channel, laws: str, notes: list[str]) -> Channel:
+def _for_repeated_reactants(written: Network, channel: Channel, laws: str, notes: list[Note]) -> Channel:
     """The n(n-1) rule. The very same channel comes back if it does not apply."""
     law = channel.propensity
     for name, order in channel.reactants:
@@ -99,8 +103,12 @@ def _for_repeated_reactants(written: Network, channel: Channel, laws: str, notes
             continue
         if not needed:
             notes.append(
-                f"WARNING: the law of '{channel.reaction}' already allows for there being too few '{name}', "
-                "and is corrected again because the model is declared deterministic. --laws auto avoids that."
+                Note(
+                    Topic.LAWS,
+                    f"the law of '{channel.reaction}' already allows for there being too few '{name}', "
+                    "and is corrected again because the model is declared deterministic. --laws auto avoids that.",
+                    warning=True,
+                )
             )
         if order > limits.REACTION_ORDER:
             raise GhostsensError(
@@ -111,33 +119,51 @@ def _for_repeated_reactants(written: Network, channel: Channel, laws: str, notes
     return channel
 
 
-def _notes_on_direction(read: Mapping[str, Direction], rules: LawRules) -> list[str]:
+def _notes_on_direction(read: Mapping[str, Direction], rules: LawRules) -> list[Note]:
     def named(way: Way) -> list[str]:
         return [name for name, direction in read.items() if direction.way is way]
 
     notes = []
     if split := named(Way.TWO):
-        notes.append(f"Reversible reaction {listed(split)} was split into a forward and a backward channel.")
+        notes.append(
+            Note(
+                Topic.LAWS,
+                f"Reversible reaction {listed(split)} was split into a forward and a backward channel.",
+            )
+        )
     if unmarked := [name for name in split if name not in {*rules.marked_reversible, *rules.two_way}]:
         notes.append(
-            f"Reaction {listed(unmarked)} is not marked reversible, but its law can be negative, so it runs "
-            f"both ways. --one-way {unmarked[0]} cuts the law off at zero instead."
+            Note(
+                Topic.LAWS,
+                f"Reaction {listed(unmarked)} is not marked reversible, but its law can be negative, so it runs "
+                f"both ways. --one-way {unmarked[0]} cuts the law off at zero instead.",
+            )
         )
     if turning := named(Way.TURNING):
         notes.append(
-            f"Reaction {listed(turning)} runs backward whenever its law is negative. --one-way {turning[0]} "
-            "cuts the law off at zero instead."
+            Note(
+                Topic.LAWS,
+                f"Reaction {listed(turning)} runs backward whenever its law is negative. --one-way {turning[0]} "
+                "cuts the law off at zero instead.",
+            )
         )
     if overshooting := named(Way.OVERSHOOTING):
         notes.append(
-            f"The law of {listed(overshooting)} stops at a limit that may be no whole number of particles. "
-            "Past that limit the reaction runs backward, while its products last."
+            Note(
+                Topic.LAWS,
+                f"The law of {listed(overshooting)} stops at a limit that may be no whole number of particles. "
+                "Past that limit the reaction runs backward, while its products last.",
+            )
         )
     if ambiguous := [name for name, direction in read.items() if direction.ambiguous]:
         notes.append(
-            f"WARNING: the law of {listed(ambiguous)} can be read in two ways, with the same deterministic "
-            "limit but different noise. It was read as one process that stops at a limit, as with "
-            f"--one-way {ambiguous[0]}. If its terms are two opposite processes, give "
-            f"--two-way {ambiguous[0]}."
+            Note(
+                Topic.LAWS,
+                f"the law of {listed(ambiguous)} can be read in two ways, with the same deterministic "
+                "limit but different noise. It was read as one process that stops at a limit, as with "
+                f"--one-way {ambiguous[0]}. If its terms are two opposite processes, give "
+                f"--two-way {ambiguous[0]}.",
+                warning=True,
+            )
         )
     return notes

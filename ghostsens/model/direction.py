@@ -12,12 +12,12 @@ from enum import Enum, auto
 import numpy as np
 import sympy as sp
 
-from .algebra import ZERO, Expr, Larger, constant_symbol, state_symbol, varies
-from .capacities import Capacities, Room
-from .kinetics import split_terms, written_sign
-from .network import Channel, Network
-from .ranges import NOT_NEGATIVE, Range
-from .signs import Signs
+from ghostsens.model.algebra import ZERO, Expr, Larger, constant_symbol, state_symbol, varies
+from ghostsens.model.capacities import Capacities, Room
+from ghostsens.model.kinetics import split_terms, written_sign
+from ghostsens.model.network import Channel, Network
+from ghostsens.model.ranges import NOT_NEGATIVE, Range
+from ghostsens.model.signs import Signs
 
 _ROUNDING = 1e-9
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from ..errors import GhostsensError
-from .network import Network
+from ghostsens.core.errors import GhostsensError
+from ghostsens.model.network import Network
 
 MOST_EVENTS_AT_ONCE = 1000
 # A count that is set to within this of a whole number is that number.

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .algebra import TIME, ZERO, Expr, fold, number, substitute, varies
-from .network import Event, Network
-from .timetable import Timetable, just_after, steps_in
+from ghostsens.model.algebra import TIME, ZERO, Expr, fold, number, substitute, varies
+from ghostsens.model.network import Event, Network
+from ghostsens.model.timetable import Timetable, just_after, steps_in
 
 
 class Influence:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy as sp
 
-from .algebra import (
+from ghostsens.model.algebra import (
     ONE,
     TIME,
     ZERO,
@@ -24,8 +24,8 @@ from .algebra import (
     value_of,
     varies,
 )
-from .network import Channel
-from .program import compile_program
+from ghostsens.model.network import Channel
+from ghostsens.model.program import compile_program
 
 
 def written_sign(expr: Expr, constants: Mapping[str, float]) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from ..errors import GhostsensError, listed, suggest
+from ghostsens.core.errors import GhostsensError, listed, suggest
 
 
 def matches(typed: str, ids: Collection[str], display_names: Mapping[str, str]) -> list[str]:

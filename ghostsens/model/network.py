@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .algebra import TIME, ZERO, Expr, Larger, state_symbol, states_in, value_of
-from .program import Program, compile_program
+from ghostsens.core.notes import Note
+from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, state_symbol, states_in, value_of
+from ghostsens.model.program import Program, compile_program
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Network:
     time_unit: str = ""
     particles_per_unit: Mapping[str, float] = field(default_factory=dict)  # of each species' substance
     in_stoichiometry: frozenset[str] = frozenset()  # constants that a stoichiometry was worked out from
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def state(self) -> tuple[str, ...]:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import libsbml
 
-from .. import limits
-from ..errors import GhostsensError
-from .algebra import Expr
-from .from_mathml import MathReader
-from .names import matches, resolve
-from .network import Network
+from ghostsens.core import limits
+from ghostsens.core.errors import GhostsensError
+from ghostsens.model.algebra import Expr
+from ghostsens.model.names import matches, resolve
+from ghostsens.model.network import Network
+from ghostsens.model.sbml.from_mathml import MathReader
 
 # statistic: number of arguments
 STATISTICS = {"var": 1, "sd": 1, "fano": 1, "cv": 1, "cov": 2}

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from ..errors import GhostsensError, listed
-from .algebra import (
+from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.model.algebra import (
     ONE,
     TIME,
     ZERO,
@@ -24,10 +24,10 @@ from .algebra import (
     value_of,
     varies,
 )
-from .influence import Influence
-from .names import resolve
-from .network import Network
-from .ranges import range_of
+from ghostsens.model.influence import Influence
+from ghostsens.model.names import resolve
+from ghostsens.model.network import Network
+from ghostsens.model.ranges import range_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,11 @@ class Parameter:
     def scale(self) -> float:
         """Inside, derivatives are per ln k, unless k is 0."""
         return self.value or 1.0
+
+    @property
+    def acts_through_variables(self) -> bool:
+        """Whether a variable is set from it, at the start or by an event."""
+        return len(self.seeds) > 1
 
     def derivative(self, expr: Expr) -> Expr:
         """By the parameter itself; multiply by `scale` for the derivative used inside."""
@@ -73,9 +78,9 @@ def _sources(network: Network) -> dict[Expr, set[Expr]]:
     return sources
 
 
-def select_parameters(network: Network, typed: Sequence[str] | None) -> tuple[Network, tuple[Parameter, ...]]:
+def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, tuple[Parameter, ...]]:
     """The parameters, and the network with whatever it needs to carry their derivatives."""
-    labels = list(dict.fromkeys(default_parameters(network) if typed is None else typed))
+    labels = list(dict.fromkeys(typed or default_parameters(network)))
     if not labels:
         reactions = listed((channel.reaction for channel in network.channels), 3)
         raise GhostsensError(
@@ -154,7 +159,9 @@ def _with_tangents(network: Network, name: str) -> tuple[Network, dict[Expr, Exp
     ), seeds
 
 
-def blind_spots(network: Network, influence: Influence, parameter: Parameter, steady: bool) -> dict[int, str]:
+def hidden_effects(
+    network: Network, influence: Influence, parameter: Parameter, steady: bool
+) -> dict[int, str]:
     """Parts of the state that the parameter affects in a way that no weight shows, and why."""
     blind: dict[int, str] = {}
     for position, name in enumerate(network.species):

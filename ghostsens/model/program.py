@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .algebra import ONE, TIME, Expr, value_of, varies
-from .operations import OPERATIONS, SCALAR_OPERATIONS
+from ghostsens.model.algebra import ONE, TIME, Expr, value_of, varies
+from ghostsens.model.operations import OPERATIONS, SCALAR_OPERATIONS
 
 Step = tuple[str, tuple[int, ...]]
 _INFIX = {"add": "+", "multiply": "*", "divide": "/"}

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from functools import reduce
 from typing import NamedTuple
 
-from .algebra import (
+from ghostsens.model.algebra import (
     Arctan,
     Choose,
     Condition,
@@ -23,7 +23,7 @@ from .algebra import (
     value_of,
     varies,
 )
-from .network import Network
+from ghostsens.model.network import Network
 
 
 class Range(NamedTuple):

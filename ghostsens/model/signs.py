@@ -7,9 +7,20 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from .algebra import TIME, ZERO, Above, AtLeast, Choose, Expr, polynomial_degree, states_in, value_of, varies
-from .network import Network
-from .ranges import NOT_NEGATIVE, Range, range_of, variable_ranges
+from ghostsens.model.algebra import (
+    TIME,
+    ZERO,
+    Above,
+    AtLeast,
+    Choose,
+    Expr,
+    polynomial_degree,
+    states_in,
+    value_of,
+    varies,
+)
+from ghostsens.model.network import Network
+from ghostsens.model.ranges import NOT_NEGATIVE, Range, range_of, variable_ranges
 
 # sympy takes milliseconds to rearrange a formula of this many operations, and far longer past it.
 _MOST_OPERATIONS_TO_EXPAND = 40

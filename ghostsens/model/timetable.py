@@ -7,8 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..errors import GhostsensError, listed
-from .algebra import (
+from ghostsens.core.errors import GhostsensError, listed, no_steady_state
+from ghostsens.model.algebra import (
     ONE,
     TIME,
     ZERO,
@@ -28,8 +28,8 @@ from .algebra import (
     value_of,
     varies,
 )
-from .event_runner import EventRunner, at_random, likeliest
-from .network import Event, Network
+from ghostsens.model.event_runner import EventRunner, at_random, likeliest
+from ghostsens.model.network import Event, Network
 
 # A step in time has happened once the clock is this much, relatively, past it.
 JUST_AFTER = 1e-9
@@ -196,6 +196,13 @@ class Timetable:
     def next_step(self, state: np.ndarray, clock: float) -> float:
         times = self._step_times.at(state, clock)
         return float(times[times > clock].min(initial=math.inf))
+
+    def steady_clock(self) -> float:
+        """A time after all steps in time, at which to work out the rates of a steady state."""
+        last_step = self.last_step()
+        if math.isinf(last_step):
+            raise no_steady_state("its rates or events go on depending on time")
+        return just_after(last_step)
 
     def last_step(self) -> float:
         """The time after which nothing depends on time any more; infinite if there is none."""

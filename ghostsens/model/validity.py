@@ -7,9 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import GhostsensError, listed
-from .algebra import ZERO, Choose, Condition, Expr, Floor, Larger, fold, number, substitute, varies
-from .network import Event, Network
+from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.notes import Note, Topic
+from ghostsens.model.algebra import (
+    ZERO,
+    Choose,
+    Condition,
+    Expr,
+    Floor,
+    Larger,
+    fold,
+    number,
+    substitute,
+    varies,
+)
+from ghostsens.model.network import Event, Network
 
 _BIOSCRAPE_DELAY = re.compile(r"<DelayType>\s*type=(?!none\b)\w", re.I)
 
@@ -72,7 +84,7 @@ def refuse_unsupported(model: Any) -> None:
                 )
 
 
-def remarks_on_start(network: Network) -> list[str]:
+def remarks_on_start(network: Network) -> list[Note]:
     """Refuses values that are missing, and says where rounding the initial counts matters."""
     used = [c.propensity for c in network.channels] + list(network.start)
     used += [expr for e in network.events for expr in (e.trigger, *(value for _, value in e.assignments))]
@@ -100,9 +112,14 @@ def remarks_on_start(network: Network) -> list[str]:
         )
         if before and not (after or network.events or network.uses_time):
             raise GhostsensError(f"{cause}, and then no reaction can ever fire. {cure}")
-        notes.append(f"WARNING: {cause}. {cure}")
+        notes.append(Note(Topic.START, f"{cause}. {cure}", warning=True))
     if moved := [name for name, n in counts.items() if n >= 0.5 and abs(math.floor(n + 0.5) / n - 1) > 0.01]:
-        notes.append(f"The initial count of {listed(moved)} was rounded to whole particles, by more than 1%.")
+        notes.append(
+            Note(
+                Topic.START,
+                f"The initial count of {listed(moved)} was rounded to whole particles, by more than 1%.",
+            )
+        )
     return notes
 
 
@@ -128,11 +145,12 @@ def rounding_events(network: Network) -> list[Event]:
     ]
 
 
-def remarks_on_events(network: Network) -> list[str]:
+def remarks_on_events(network: Network) -> list[Note]:
     names = [event.id for event in rounding_events(network)]
-    note = (
+    note = Note(
+        Topic.ROUNDING_EVENT,
         f"Event {listed(names)} can set a count to a fraction. That is rounded up or down at random, so "
-        "that the mean is kept."
+        "that the mean is kept.",
     )
     return [note] if names else []
 

@@ -6,10 +6,22 @@ from functools import cached_property
 
 import numpy as np
 
-from .algebra import ONE, ZERO, Above, Choose, Expr, Larger, Log, number, substitute, value_of, varies
-from .network import Network
-from .parameters import Parameter
-from .program import Program
+from ghostsens.model.algebra import (
+    ONE,
+    ZERO,
+    Above,
+    Choose,
+    Expr,
+    Larger,
+    Log,
+    number,
+    substitute,
+    value_of,
+    varies,
+)
+from ghostsens.model.network import Network
+from ghostsens.model.parameters import Parameter
+from ghostsens.model.program import Program
 
 
 @dataclass(frozen=True)

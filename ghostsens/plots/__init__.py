@@ -4,6 +4,6 @@ Series differ in marker and line as well as in colour, so they survive printing 
 is not `ok` is hollow or hatched, and one that is missing is marked, never drawn as zero.
 """
 
-from .pictures import correlation, distribution, heat_map, over_time, ranked, sweep, weights
+from ghostsens.plots.pictures import correlation, distribution, heat_map, over_time, ranked, sweep, weights
 
 __all__ = ["correlation", "distribution", "heat_map", "over_time", "ranked", "sweep", "weights"]

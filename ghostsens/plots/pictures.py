@@ -9,9 +9,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
-from ..errors import GhostsensError
-from ..result import Result
-from .style import (
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.findings import Findings
+from ghostsens.plots.style import (
     COLOURS,
     DIVERGING,
     ELASTICITY,
@@ -36,7 +36,7 @@ from .style import (
 
 
 def ranked(
-    result: Result, ax: Any = None, *, observable: Any = None, time: float | None = None, most: int = 15
+    result: Findings, ax: Any = None, *, observable: Any = None, time: float | None = None, most: int = 15
 ) -> Any:
     """Elasticities with 95% intervals, the largest on top, for one observable or a list. Default: the first
     four, at the last time."""
@@ -84,7 +84,7 @@ def ranked(
 
 
 def _curves(
-    result: Result, table: pd.DataFrame, ax: Axes, x: str, value: pd.Series, error: pd.Series, most: int
+    result: Findings, table: pd.DataFrame, ax: Axes, x: str, value: pd.Series, error: pd.Series, most: int
 ) -> list[str]:
     names = series_of(table, value, most)
     for style, name in enumerate(names):
@@ -102,7 +102,7 @@ def _curves(
 
 
 def over_time(
-    result: Result, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
+    result: Findings, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
 ) -> Any:
     """Sensitivities per ln k against time, with 95% bands, for one observable. Default: the first."""
     if np.isinf(result.table["time"]).all():
@@ -131,7 +131,12 @@ def over_time(
 
 
 def sweep(
-    result: Result, ax: Any = None, *, observable: str | None = None, time: float | None = None, most: int = 7
+    result: Findings,
+    ax: Any = None,
+    *,
+    observable: str | None = None,
+    time: float | None = None,
+    most: int = 7,
 ) -> Any:
     """The gain, if the sweep has one, or else the elasticities of one observable, against the swept value."""
     if "swept_value" not in result.table:
@@ -161,7 +166,7 @@ def sweep(
 
 
 def correlation(
-    result: Result, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
+    result: Findings, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
 ) -> Any:
     """C(lag) with 95% bands, the lag that was chosen, and as a plateau the sensitivity that is reported."""
     table = table_of(result, "correlation", "It belongs to a steady state, and to the mean of an observable.")
@@ -206,7 +211,7 @@ def correlation(
 
 
 def distribution(
-    result: Result, ax: Any = None, *, parameters: Any = None, time: float | None = None, most: int = 4
+    result: Findings, ax: Any = None, *, parameters: Any = None, time: float | None = None, most: int = 4
 ) -> Any:
     """P(q) above its sensitivities, with 95% bands. `ax` is a pair of axes."""
     table = table_of(result, "distribution", "Ask for one with --distribution.")
@@ -243,7 +248,7 @@ def distribution(
     return ax
 
 
-def heat_map(result: Result, ax: Any = None, *, time: float | None = None, most: int = 120) -> Any:
+def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, most: int = 120) -> Any:
     """Elasticities of all observables by all parameters, the strongest parameters first. A cell within two
     errors of zero is faded, a sign marks the others, and one that is not ok is hatched."""
     table = one_moment(result.table, time)
@@ -312,7 +317,7 @@ def heat_map(result: Result, ax: Any = None, *, time: float | None = None, most:
     return ax
 
 
-def weights(result: Result, ax: Any = None) -> Any:
+def weights(result: Findings, ax: Any = None) -> Any:
     """The two checks of each weight: its mean in standard errors, above its variance over the known value.
     `ax` is a pair of axes."""
     table = table_of(result, "weights", "Only a simulation has weights.")
@@ -341,7 +346,7 @@ def weights(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def fitting(result: Result, ax: Any) -> Any:
+def default_picture(result: Findings, ax: Any) -> Any:
     table = result.table
     if "swept_value" in table:
         return sweep(result, ax)

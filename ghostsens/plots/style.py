@@ -11,8 +11,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..errors import GhostsensError, suggest
-from ..result import Result
+from ghostsens.core.errors import GhostsensError, suggest
+from ghostsens.core.findings import Findings
 
 Z95 = 1.96
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -56,7 +56,7 @@ def picture(draw: Callable[[Figure], Any], form: str) -> bytes:
     return buffer.getvalue()
 
 
-def table_of(result: Result, name: str, how: str) -> pd.DataFrame:
+def table_of(result: Findings, name: str, how: str) -> pd.DataFrame:
     if name not in result.tables:
         raise GhostsensError(f"This result has no table '{name}'. {how}")
     return result.tables[name]
@@ -80,7 +80,7 @@ def one_moment(table: pd.DataFrame, time: float | None) -> pd.DataFrame:
     return only(table, "swept_value", table["swept_value"].iloc[-1]) if "swept_value" in table else table
 
 
-def moment_text(result: Result, table: pd.DataFrame) -> str:
+def moment_text(result: Findings, table: pd.DataFrame) -> str:
     time = table["time"].iloc[0]
     return (
         "steady state"
@@ -89,7 +89,7 @@ def moment_text(result: Result, table: pd.DataFrame) -> str:
     )
 
 
-def with_time_unit(result: Result, word: str) -> str:
+def with_time_unit(result: Findings, word: str) -> str:
     return f"{word} ({plain_text(result.run['time_unit'])})" if result.run.get("time_unit") else word
 
 

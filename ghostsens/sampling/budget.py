@@ -7,80 +7,87 @@ from typing import Any
 
 import numpy as np
 
-from ..engines.simulator import Allowance
+from ghostsens.core.settings import DEFAULT_PRECISION, DEFAULT_SECONDS, Work
+from ghostsens.engines.simulator import Quota
 
-DEFAULT_PRECISION = 0.05
-DEFAULT_SECONDS = 60.0
 TASK_SECONDS = 0.3  # short enough for Ctrl-C and the deadline, long enough to be worth sending
-_SEEDS = 2**31 - 1  # a prime, and as many seeds as COPASI has
+_SEED_RANGE = 2**31 - 1  # a prime, and as many seeds as COPASI has
+_SAMPLING_SHARE = 0.96  # of the time limit; the rest is for working out the result
+_FIRST_SLOWNESS = 1.5  # until a round has been timed, assume a machine slower than the formulas for cost
+_SHORTEST_TIMING = 0.5  # seconds; a shorter round is mostly overhead
 
 
 class Budget:
-    def __init__(
-        self,
-        *,
-        precision: float | None,
-        max_seconds: float | None,
-        events: int | None,
-        runs: int | None,
-        seed: int,
-        workers: int,
-        progress: bool | None,
-        started: float,
-    ) -> None:
-        self.events, self.runs, self.workers, self.started = events, runs, workers, started
-        self.fixed = events is not None or runs is not None
-        self.precision = precision or (None if self.fixed else DEFAULT_PRECISION)
-        self.max_seconds = max_seconds or (math.inf if self.fixed else DEFAULT_SECONDS)
-        # The rest is for working out the result.
-        self.deadline = started + 0.96 * self.max_seconds
+    """Work is either fixed, as events or runs, or goes on until a precision or a time limit is reached.
+
+    Attributes:
+        events, runs: The fixed work, if any.
+        precision: The one to stop at, if any.
+        max_seconds: The time limit; infinite for fixed work, unless the user gave one.
+        spent: The events so far, with those of the pilot.
+    """
+
+    def __init__(self, work: Work, workers: int, started: float) -> None:
+        """`started` is when the user's call began, as time.time()."""
+        self.events = work.events
+        self.runs = work.runs
+        self.fixed = work.events is not None or work.runs is not None
+        self.precision = work.precision or (None if self.fixed else DEFAULT_PRECISION)
+        self.max_seconds = work.max_seconds or (math.inf if self.fixed else DEFAULT_SECONDS)
         self.spent = 0.0
-        self.stopped_by = "work" if self.fixed else "precision"
-        self._offset, stride, self._high = np.random.SeedSequence(seed).generate_state(3).tolist()
-        self._stride, self._tasks = 1 + stride % (_SEEDS - 1), 0
-        self._slowness = 1.5  # measured seconds for each predicted one
-        self._bar = _progress_bar(progress)
+        self._workers = workers
+        self._started = started
+        self._deadline = started + _SAMPLING_SHARE * self.max_seconds
+        self._slowness = _FIRST_SLOWNESS  # measured seconds for each predicted one
+        self._bar = _progress_bar(work.progress)
+
+        self._first_seed, stride, self._high_bits = (
+            np.random.SeedSequence(work.seed).generate_state(3).tolist()
+        )
+        self._seed_stride = 1 + stride % (_SEED_RANGE - 1)
+        self._tasks = 0
 
     def next_seed(self) -> int:
         """Distinct for each task, also modulo COPASI's range."""
         self._tasks += 1
-        return (self._offset + self._stride * self._tasks) % _SEEDS + _SEEDS * self._high
+        low_bits = (self._first_seed + self._seed_stride * self._tasks) % _SEED_RANGE
+        return int(low_bits + _SEED_RANGE * self._high_bits)
 
     @property
     def seconds_left(self) -> float:
-        return self.deadline - time.time()
+        return self._deadline - time.time()
 
-    def allowance(self, events: float = math.inf) -> Allowance:
-        return Allowance(self.deadline, events)
+    def quota(self, events: float = math.inf) -> Quota:
+        """For one task."""
+        return Quota(self._deadline, events)
 
     def affordable(self, event_cost: float) -> float:
-        """The events that are left."""
-        in_time = max(self.seconds_left, 0) * self.workers / (event_cost * self._slowness)
-        return min(in_time, math.inf if self.events is None else self.events - self.spent)
+        """The events that are left, at so many predicted seconds for each."""
+        in_time = max(self.seconds_left, 0) * self._workers / (event_cost * self._slowness)
+        return in_time if self.events is None else min(in_time, self.events - self.spent)
 
     def capacity(self, event_cost: float) -> float:
-        """The events that the whole budget could hold at best. Less than the default time is no reason
-        to call a model too large."""
-        return self.events or max(self.max_seconds, DEFAULT_SECONDS) * self.workers / event_cost
+        """The events that the whole budget could hold at best.
+
+        Less than the default time is no reason to call a model too large.
+        """
+        return self.events or max(self.max_seconds, DEFAULT_SECONDS) * self._workers / event_cost
 
     def observe_speed(self, predicted: float, seconds: float) -> None:
-        if seconds > 0.5:
-            self._slowness = seconds * self.workers / predicted
+        """Hears that work predicted to take so long on one core took `seconds` on all."""
+        if seconds > _SHORTEST_TIMING:
+            self._slowness = seconds * self._workers / predicted
 
     def spend(self, events: float) -> None:
         self.spent += events
-        self.show(
-            max((time.time() - self.started) / self.max_seconds, self.spent / (self.events or math.inf))
-        )
+        self.show_progress((time.time() - self._started) / self.max_seconds)
+        self.show_progress(self.spent / (self.events or math.inf))
 
-    def show(self, done: float) -> None:
+    def show_progress(self, share_done: float) -> None:
+        """The bar never goes back, so it shows whichever end is nearest."""
+        percent = min(100, round(100 * share_done))
         self._bar.set_postfix_str(f"{self.spent:.2g} events", refresh=False)
-        self._bar.update(max(0, min(100, round(100 * done)) - self._bar.n))
-
-    def growth(self, shortfall: float) -> float:
-        """How much more work to do next, as a multiple of what is done."""
-        self.show(1 / max(min(shortfall, 1e3), 1) ** 2)
-        return float(np.clip(1.15 * shortfall**2 - 1, 0.3, 8)) if shortfall < 1e100 else 2.0
+        self._bar.update(max(0, percent - self._bar.n))
 
     def close(self) -> None:
         self._bar.close()
@@ -91,6 +98,7 @@ def _progress_bar(wanted: bool | None) -> Any:
 
     if wanted is None:
         shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-        wanted = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+        in_a_notebook = hasattr(shell, "kernel")
+        wanted = in_a_notebook or (sys.stderr is not None and sys.stderr.isatty())
     layout = "{percentage:3.0f}%|{bar:30}| {elapsed}{postfix}"
     return tqdm(total=100, disable=not wanted, leave=False, delay=1, bar_format=layout, file=sys.stderr)

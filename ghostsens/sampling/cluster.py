@@ -12,10 +12,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .._version import __version__
-from ..engines.simulator import Allowance
-from ..errors import GhostsensError
-from .tasks import Job, run_packed
+from ghostsens._version import __version__
+from ghostsens.core.errors import GhostsensError
+from ghostsens.engines.simulator import Quota
+from ghostsens.sampling.tasks import Job, run_packed
 
 _SECONDS_TO_CONNECT = 10
 _SECONDS_WITHOUT_WORKERS = 300  # a batch queue may take this long to start one
@@ -67,11 +67,11 @@ class Cluster:
         with suppress(OSError):  # there may be no scheduler to take leave of
             self._cleanup.close()
 
-    def map(self, job: Job, tasks: Sequence[Sequence[Any]], allowance: Allowance) -> Iterator[Any]:
+    def map(self, job: Job, tasks: Sequence[Sequence[Any]], quota: Quota) -> Iterator[Any]:
         from distributed import KilledWorker
 
         client, key = self._client, uuid.uuid4().hex
-        left = replace(allowance, deadline=allowance.deadline - time.time())
+        left = replace(quota, deadline=quota.deadline - time.time())
         futures = []
         try:
             # Made by a task, not scattered, so that the scheduler can make it again if its worker dies.
@@ -83,7 +83,7 @@ class Cluster:
                     client.submit(_checked_task(), fingerprint(), key, packed, arguments, pure=False)
                 )
             for future in futures:
-                yield self._result(future, allowance)
+                yield self._result(future, quota)
         except (ImportError, KilledWorker) as error:
             raise GhostsensError(
                 f"The cluster could not do the work: {error}. Check that its workers are up, and install the "
@@ -98,9 +98,9 @@ class Cluster:
                 with suppress(OSError, CancelledError):
                     client.cancel(futures)
 
-    def _result(self, future: Any, allowance: Allowance) -> Any:
+    def _result(self, future: Any, quota: Quota) -> Any:
         deserted = 0
-        while time.time() < allowance.deadline:
+        while time.time() < quota.deadline:
             with suppress(TimeoutError):
                 return future.result(timeout=1)
             if self._client.status != "running":
@@ -128,6 +128,6 @@ def _checked_task() -> Any:
 
 
 def run_remotely(key: str, packed: bytes, arguments: bytes) -> Any:
-    allowance, task = pickle.loads(arguments)
+    quota, task = pickle.loads(arguments)
     # Clocks differ between machines, so the deadline travels as the seconds that were left.
-    return run_packed(key, packed, replace(allowance, deadline=time.time() + allowance.deadline), task)
+    return run_packed(key, packed, replace(quota, deadline=time.time() + quota.deadline), task)

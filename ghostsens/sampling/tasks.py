@@ -8,9 +8,9 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from ..engines.simulator import ENGINE_LOCK, Allowance, Overrun
+from ghostsens.engines.simulator import ENGINE_LOCK, Overrun, Quota
 
-Job = Callable[..., Any]  # called with an allowance, then a task's arguments
+Job = Callable[..., Any]  # called with a quota, then a task's arguments
 
 
 @cache
@@ -23,11 +23,11 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
-def attempt(job: Job, allowance: Allowance, arguments: Sequence[Any]) -> Any:
+def attempt(job: Job, quota: Quota, arguments: Sequence[Any]) -> Any:
     try:
-        allowance.check(0)
+        quota.check(0)
         with ENGINE_LOCK:
-            return job(allowance, *arguments)
+            return job(quota, *arguments)
     except Overrun:
         return None
 
@@ -35,9 +35,9 @@ def attempt(job: Job, allowance: Allowance, arguments: Sequence[Any]) -> Any:
 _jobs: dict[str, Job] = {}
 
 
-def run_packed(key: str, packed: bytes | Path, allowance: Allowance, arguments: Sequence[Any]) -> Any:
+def run_packed(key: str, packed: bytes | Path, quota: Quota, arguments: Sequence[Any]) -> Any:
     with ENGINE_LOCK, one_thread():
         if key not in _jobs:
             _jobs.clear()
             _jobs[key] = pickle.loads(packed.read_bytes() if isinstance(packed, Path) else packed)
-        return attempt(_jobs[key], allowance, arguments)
+        return attempt(_jobs[key], quota, arguments)

@@ -13,10 +13,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ..engines.simulator import Allowance
-from ..errors import GhostsensError
-from .cluster import Cluster
-from .tasks import Job, attempt, run_packed
+from ghostsens.core.errors import GhostsensError
+from ghostsens.engines.simulator import Quota
+from ghostsens.sampling.cluster import Cluster
+from ghostsens.sampling.tasks import Job, attempt, run_packed
 
 _WORTH_SENDING = 0.05  # seconds of work, once the processes are up
 _WORTH_STARTING = 1.0
@@ -89,27 +89,25 @@ class Workers:
             for _ in range(self.count):
                 _Pool.start(self.count).submit(_warm, modules)
 
-    def map(
-        self, job: Job, tasks: Sequence[Sequence[Any]], allowance: Allowance, seconds: float
-    ) -> Iterator[Any]:
-        """The results in order, up to the first task that overruns its allowance. Taking later ones would
+    def map(self, job: Job, tasks: Sequence[Sequence[Any]], quota: Quota, seconds: float) -> Iterator[Any]:
+        """The results in order, up to the first task that overruns its quota. Taking later ones would
         favour short trajectories. `seconds` is a guess at the work."""
         running = _Pool.executor is not None and _Pool.size == self.count
         worth_it = seconds > _WORTH_SENDING if running else seconds + self._seconds_here > _WORTH_STARTING
-        worth_it &= running or allowance.deadline - time.time() > _SECONDS_TO_START
+        worth_it &= running or quota.deadline - time.time() > _SECONDS_TO_START
         if self._cluster is not None:
-            results = self._cluster.map(job, tasks, allowance)
+            results = self._cluster.map(job, tasks, quota)
         elif self.count > 1 and len(tasks) > 1 and worth_it:
-            results = self._in_processes(job, tasks, allowance)
+            results = self._in_processes(job, tasks, quota)
         else:
             self._seconds_here += seconds
-            results = (attempt(job, allowance, task) for task in tasks)
+            results = (attempt(job, quota, task) for task in tasks)
         for result in results:
             if result is None:
                 return
             yield result
 
-    def _in_processes(self, job: Job, tasks: Sequence[Sequence[Any]], allowance: Allowance) -> Iterator[Any]:
+    def _in_processes(self, job: Job, tasks: Sequence[Sequence[Any]], quota: Quota) -> Iterator[Any]:
         with tempfile.TemporaryDirectory() as folder:
             key, packed = uuid.uuid4().hex, Path(folder, "job")
             packed.write_bytes(pickle.dumps(job))
@@ -118,7 +116,7 @@ class Workers:
                 futures = []
                 try:
                     futures = [
-                        _Pool.start(self.count).submit(run_packed, key, packed, allowance, t)
+                        _Pool.start(self.count).submit(run_packed, key, packed, quota, t)
                         for t in tasks[done:]
                     ]
                     while futures:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import GhostsensError, listed
-from .tables import IsHeader, Table
+from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.engines.exports.tables import IsHeader, Table
 
 _TIME = re.compile(r"(model )?time(\s*[(\[].*[)\]])?", re.I)
 _FORMS = [

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import GhostsensError, listed
-from ...ghosts.layout import Layout
-from ...model.algebra import value_of, varies
-from ...model.network import Network
-from ...model.timetable import Timetable, just_after
-from ...model.weights import Weights
-from ...samples import Course
-from ..ledger import term_increments
-from .columns import Quantity, has_six_digits, header_test, read_counts, time_column
-from .tables import Table, read_table
+from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.samples import Course
+from ghostsens.engines.exports.columns import Quantity, has_six_digits, header_test, read_counts, time_column
+from ghostsens.engines.exports.tables import Table, read_table
+from ghostsens.engines.ledger import term_increments
+from ghostsens.ghosts.layout import Layout
+from ghostsens.model.algebra import value_of, varies
+from ghostsens.model.network import Network
+from ghostsens.model.timetable import Timetable, just_after
+from ghostsens.model.weights import Weights
 
 _CHUNK_ROWS = 50_000
 

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ... import limits
-from ...errors import GhostsensError
-from ...files import checked_input, marked_encoding
+from ghostsens.core import limits
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.files import checked_input, marked_encoding
 
 IsHeader = Callable[[Sequence[str]], bool]
 _LINES_BEFORE_HEADER = 200

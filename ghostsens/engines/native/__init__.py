@@ -2,10 +2,10 @@
 
 from importlib.util import find_spec
 
-from ...errors import GhostsensError
-from ...model.network import Network
-from ...model.weights import Weights
-from ..simulator import Simulator
+from ghostsens.core.errors import GhostsensError
+from ghostsens.engines.simulator import Simulator
+from ghostsens.model.network import Network
+from ghostsens.model.weights import Weights
 
 # Side by side, every lane works out every propensity at every step; past this a dependency graph wins.
 MOST_CHANNELS_IN_LANES = 64
@@ -18,9 +18,9 @@ def native_simulator(network: Network, weights: Weights) -> Simulator:
             'checkout pip install ".[native]".'
         )
     if network.events or network.uses_time or len(network.channels) > MOST_CHANNELS_IN_LANES:
-        from .graph import GraphSimulator
+        from ghostsens.engines.native.graph import GraphSimulator
 
         return GraphSimulator(network, weights)
-    from .lanes import LaneSimulator
+    from ghostsens.engines.native.lanes import LaneSimulator
 
     return LaneSimulator(network, weights)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...model.algebra import Expr
-from ...model.weights import Weights
-from ..simulator import Allowance, Simulator
+from ghostsens.engines.simulator import Quota, Simulator
+from ghostsens.model.algebra import Expr
+from ghostsens.model.weights import Weights
 
 
 class NativeSimulator(Simulator):
@@ -13,8 +13,8 @@ class NativeSimulator(Simulator):
     def with_weights(self, weights: Weights) -> Simulator:
         return type(self)(self.network, weights)
 
-    def begin(self, seed: int, allowance: Allowance) -> None:
-        self._seeds, self._allowance, self._events = np.random.default_rng([seed, 2]), allowance, 0.0
+    def begin(self, seed: int, quota: Quota) -> None:
+        self._seeds, self._quota, self._events = np.random.default_rng([seed, 2]), quota, 0.0
 
     def _random_state(self, *shape: int) -> np.ndarray:
         """Independent starting points in xoshiro's period of 2^256."""

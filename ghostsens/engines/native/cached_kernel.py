@@ -18,8 +18,8 @@ from typing import Any
 
 import numba
 
-from ..._version import __version__
-from .compiler import cache_folder, processor
+from ghostsens._version import __version__
+from ghostsens.engines.native.compiler import cache_folder, processor
 
 _CHECKSUM = "checksum"
 _OPTIONS = {"error_model": "numpy", "_nrt": False}

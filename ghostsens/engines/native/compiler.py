@@ -11,8 +11,8 @@ import llvmlite
 import llvmlite.binding as llvm
 from platformdirs import user_cache_dir
 
-from ...errors import GhostsensError
-from ...files import write_atomically
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.files import write_atomically
 
 _engines: list[Any] = []  # the code lives only as long as its engine
 

@@ -3,8 +3,8 @@
 import struct
 from collections.abc import Callable, Iterable, Sequence
 
-from ...model.operations import TOLERANCE
-from ...model.program import Step
+from ghostsens.model.operations import TOLERANCE
+from ghostsens.model.program import Step
 
 # Operations that are calls into the C library, one lane at a time.
 LIBRARY = {

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import GhostsensError, listed
-from ...model.algebra import ONE, ZERO, Expr, Larger, value_of, varies
-from ...model.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
-from ...model.program import Program
-from ...model.timetable import steps_in
-from ...samples import Samples
-from . import graph_kernel as kernel
-from .base import NativeSimulator
-from .cached_kernel import cached_kernel
-from .compiler import entry_point
-from .emitter import Emitter
+from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.samples import Samples
+from ghostsens.engines.native import graph_kernel as kernel
+from ghostsens.engines.native.base import NativeSimulator
+from ghostsens.engines.native.cached_kernel import cached_kernel
+from ghostsens.engines.native.compiler import entry_point
+from ghostsens.engines.native.emitter import Emitter
+from ghostsens.model.algebra import ONE, ZERO, Expr, Larger, value_of, varies
+from ghostsens.model.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
+from ghostsens.model.program import Program
+from ghostsens.model.timetable import steps_in
 
 _FIRINGS_BETWEEN_CHECKS = 500_000
 
@@ -207,7 +207,7 @@ class GraphSimulator(NativeSimulator):
                 tables, work, queue, *given, preaverage, fuel, states, terms
             )
         ) == kernel.PAUSED:
-            self._allowance.check(self._events + work.firings.sum())
+            self._quota.check(self._events + work.firings.sum())
         if status == kernel.BAD_STATE:
             self.check(work.state[:-1], max(work.moment[kernel.CLOCK], work.moment[kernel.NOW]))
             names = listed(network.channels[c].label for c in self.timetable.continuous)
@@ -220,6 +220,6 @@ class GraphSimulator(NativeSimulator):
                 network.events[work.progress[kernel.CULPRIT]].id
             )
         self._events += work.firings.sum()
-        self._allowance.check(self._events)
+        self._quota.check(self._events)
         slot_of = np.where(weights.counted, weights.channels, channels + np.cumsum(~weights.counted) - 1)
         return Samples(times, np.moveaxis(states, 2, 0), terms[:, :, slot_of] @ weights.mixing, work.firings)

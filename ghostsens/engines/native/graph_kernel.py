@@ -15,8 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from ...model.event_runner import MOST_EVENTS_AT_ONCE, WHOLE_TOLERANCE
-from ...model.timetable import JUST_AFTER
+from ghostsens.model.event_runner import MOST_EVENTS_AT_ONCE, WHOLE_TOLERANCE
+from ghostsens.model.timetable import JUST_AFTER
 
 FINISHED, PAUSED, BAD_STATE, BAD_ASSIGNMENT, ENDLESS_EVENTS = range(5)
 RUN, ROW, DONE, BEGUN, CULPRIT = range(5)  # places in `progress`

@@ -12,8 +12,8 @@ import math
 from dataclasses import dataclass
 from functools import reduce
 
-from ...model.program import Step
-from .emitter import LIBRARY, Emitter
+from ghostsens.engines.native.emitter import LIBRARY, Emitter
+from ghostsens.model.program import Step
 
 ROW, ROWS, DONE, FUEL, TABLE_LENGTH = range(5)
 

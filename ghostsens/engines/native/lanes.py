@@ -7,12 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ...model.program import Program
-from ...model.validity import drains
-from ...samples import Samples
-from .base import NativeSimulator
-from .compiler import entry_point
-from .lane_kernel import FUEL, ROW, ROWS, TABLE_LENGTH, Structure, kernel_ir, tabulated
+from ghostsens.core.samples import Samples
+from ghostsens.engines.native.base import NativeSimulator
+from ghostsens.engines.native.compiler import entry_point
+from ghostsens.engines.native.lane_kernel import (
+    FUEL,
+    ROW,
+    ROWS,
+    TABLE_LENGTH,
+    Structure,
+    kernel_ir,
+    tabulated,
+)
+from ghostsens.model.program import Program
+from ghostsens.model.validity import drains
 
 _NARROW = 8
 _STEPS_BETWEEN_CHECKS = 500_000
@@ -136,14 +144,14 @@ class LaneSimulator(NativeSimulator):
                     break
                 for state in work[block, : fields.state.stop].T:
                     self.check(state, start)
-                self._allowance.check(self._events + work[block, fields.firings].sum() * min(1, runs / width))
+                self._quota.check(self._events + work[block, fields.firings].sum() * min(1, runs / width))
                 structure, tables = self._tables_for(work[block])
                 kernel = _kernel(structure, width, strides is not None, preaverage)
         firings = (
             work[:, fields.firings].transpose(0, 2, 1).reshape(-1, len(fields.firings))[:runs].sum(axis=0)
         )
         self._events += firings.sum()
-        self._allowance.check(self._events)
+        self._quota.check(self._events)
         states = (
             out[:, :, : fields.state.stop]
             .transpose(2, 0, 3, 1)

@@ -1,0 +1,133 @@
+"""Whether sampled rows can be trusted. See "The weight" and "Errors" in docs/method.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.analysis.check_sums import FEWEST_FIRINGS, CheckSums
+from ghostsens.analysis.doubts import ALL_ROWS, Cause, Doubt
+from ghostsens.analysis.jackknife import Noisy, ratio
+from ghostsens.analysis.path_weights import PathWeights
+from ghostsens.analysis.rare.events import count_events
+from ghostsens.analysis.study import Study
+
+# A variance known no better than this rests on too few independent happenings for an error bar to hold.
+MOST_VARIANCE_ERROR = 0.2
+FEWEST_SLOTS = 16  # with fewer, the error of an error is over a sixth
+_FALSE_ALARMS = 1e-6  # the chance that noise alone fails the check of a weight
+_ROUNDING = 1e-9  # of a sum of increments, as a share of their spread
+_VARIANCE_SLACK = 0.1  # the expected variance of a weight is itself an estimate
+# Errors are widened by this times the square of the variance's relative error: at most by 16%. It is set
+# by the coverage of rare events in benchmarks/verify.py.
+_SKEW_WIDENING = 4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightChecks:
+    """The two checks that come free: a weight has mean zero, and its variance grows at a known rate.
+
+    Arrays are [parameter], and for the last time.
+    """
+
+    firings: np.ndarray  # of the parameter's reactions
+    mean_z: np.ndarray  # the weight's mean, in standard errors
+    variance_ratio: Noisy  # its variance over the known one
+    passed: bool  # False if any weight may be biased
+    doubts: list[Doubt]
+
+
+def check_weights(weights: PathWeights, sums: CheckSums, route_noise: tuple[float, float]) -> WeightChecks:
+    """`route_noise` is the least and the most by which the simulator's route multiplies the variance."""
+    scores = weights.scores
+    drift = Noisy.of(sums.drift)  # [time, parameter]
+    scatter = Noisy.of(sums.scatter)
+    # Each firing adds the square of its coefficient to the variance of a rate constant's weight.
+    per_firing = scores.mixing**2 * scores.counted[:, None]
+    expected = sums.general_variance + sums.known_firings[:, scores.channels] @ per_firing
+    variance_ratio = Noisy.of(ratio(sums.scatter[:, -1], expected))
+    firings = sums.known_firings[0] @ weights.uses
+
+    with np.errstate(all="ignore"):
+        silent = scatter.value <= 0
+        rare = (firings < FEWEST_FIRINGS) | (scatter.stderr > MOST_VARIANCE_ERROR * scatter.value)
+        wrong_mean = drift.differs_from_zero(_FALSE_ALARMS, _ROUNDING * np.sqrt(np.abs(scatter.value)))
+        least = (1 - _VARIANCE_SLACK) * route_noise[0]
+        most = (1 + _VARIANCE_SLACK) * route_noise[1]
+        excess = variance_ratio.value - np.clip(variance_ratio.value, least, most)
+        wrong_variance = Noisy(excess, variance_ratio.deviations).differs_from_zero(_FALSE_ALARMS)
+        mean_z = drift.value[-1] / drift.stderr[-1]
+    broken = (wrong_mean | wrong_variance) & ~(rare | silent)
+    too_rare = (rare | wrong_mean) & ~(silent | broken)
+
+    affected = weights.weighted & _after_the_start(weights.study)
+    doubts = [
+        Doubt(
+            cause=Cause.RARE,
+            rows=affected & silent[:, None],
+            reason="the parameter's reactions never had a chance to fire",
+            withheld=True,
+        ),
+        Doubt(
+            cause=Cause.RARE,
+            rows=affected & too_rare[:, None],
+            reason="the parameter's reactions fired too rarely",
+        ),
+        Doubt(
+            cause=Cause.FAILED_CHECK,
+            rows=affected & broken[:, None],
+            reason="the weight fails its checks of mean and variance, so it may be biased",
+        ),
+        *weights.alarms.doubts(sums.alarms[0]),
+    ]
+    return WeightChecks(
+        firings=firings, mean_z=mean_z, variance_ratio=variance_ratio, passed=not broken.any(), doubts=doubts
+    )
+
+
+def check_functions(study: Study, variance: Noisy, weighted: np.ndarray) -> list[Doubt]:
+    """Whether each function was seen to change often enough.
+
+    `variance` is [time, function]. `weighted`, [function, parameter], marks the slopes that act through
+    the state, of which a function that never changed shows nothing.
+    """
+    can_change = study.links.varying & (study.times > 0)[:, None]
+    constant = can_change & ~(variance.value > 0)
+    rare = can_change & ~constant & ~(variance.stderr <= MOST_VARIANCE_ERROR * variance.value)
+    doubts = [
+        Doubt(
+            cause=Cause.RARE,
+            rows=constant[..., None] & weighted,
+            reason="the observable had the same value in every sample",
+            withheld=True,
+        ),
+        Doubt(
+            cause=Cause.RARE,
+            rows=rare[..., None],
+            reason="too few independent samples saw the observable change",
+        ),
+    ]
+    if len(variance.deviations) < FEWEST_SLOTS:
+        reason = "there are too few samples for an error bar"
+        doubts.append(Doubt(cause=Cause.SHORT_RUN, rows=ALL_ROWS, reason=reason))
+    return doubts
+
+
+def skew_factor(variance: Noisy) -> np.ndarray:
+    """What to widen the errors of each function by.
+
+    What is rare is skewed: a run that saw it less often than usual also has too small an error.
+    """
+    with np.errstate(all="ignore"):
+        relative_error = np.nan_to_num(variance.stderr / variance.value)
+    return 1 + _SKEW_WIDENING * np.minimum(relative_error, MOST_VARIANCE_ERROR) ** 2
+
+
+def check_events(study: Study, firings: np.ndarray, within_reach: np.ndarray | bool) -> Doubt:
+    """Takes how often each event that waits for a count fired, and which of them could."""
+    functions, reason = count_events(study).too_rare(firings, within_reach)
+    return Doubt(cause=Cause.RARE, rows=functions[:, None] & _after_the_start(study), reason=reason)
+
+
+def _after_the_start(study: Study) -> np.ndarray:
+    """[time, 1, 1]. At time 0 nothing has happened, so nothing is in doubt."""
+    return (study.times > 0)[:, None, None]

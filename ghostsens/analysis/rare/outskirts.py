@@ -1,0 +1,155 @@
+"""The states just beyond a sample, and about how likely they are.
+
+A run sees the bulk of a distribution. What it misses lies a few reactions further out, and the flux that
+leads there is known. From sampled states we follow each reaction outward. Across each step the flow out
+balances the flow back, so the probability falls by the ratio of the two rates.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ghostsens.analysis.rare.balance import balanced
+from ghostsens.analysis.rare.occupancy import LEGS, WELL_SAMPLED, Occupancy
+from ghostsens.analysis.study import Study
+
+# Rarer states are not met even by the native engine in a day.
+LEAST_PROBABILITY = 1e-12
+# Walks times the size of a state and its propensities. It keeps one exploration near 50 ms.
+_MOST_WALKING_CELLS = 60_000
+_MOST_ORIGINS = 600
+# Strides grow by an eighth, so that this many reach a thousand particles further out.
+_MOST_STRIDES = 52
+_STRIDE_GROWTH = 1 / 8
+# With this share of a sample in states that it has seen repeatedly, the states are few.
+_DENSE_SHARE = 0.8
+
+
+def explore_steady_state(study: Study, sample: Occupancy, rows: int, clock: float) -> Occupancy:
+    """The outskirts of a sample of so many rows."""
+    clocks, ages = np.array([clock]), np.array([np.inf])
+    # Species that nothing observed depends on would make every state a new one.
+    ignored = [i for i in range(len(sample.states)) if i not in study.links.relevant]
+    states = sample.states.copy()
+    states[ignored] = states[ignored, :1]
+    sample = replace(sample, states=states).without_repeats(np.add)
+    bulk = sample.select(sample.probabilities * rows > WELL_SAMPLED)
+    if bulk.probabilities.sum() < _DENSE_SHARE:
+        return explore(study, sample, clocks, ages)
+    found = explore(study, sample, clocks, ages, stride_growth=0)
+    seen_or_found = Occupancy.joined([found, sample]).without_repeats(np.maximum)
+    outskirts = balanced(study, bulk, seen_or_found, clock)
+    return outskirts.select(outskirts.probabilities > LEAST_PROBABILITY)
+
+
+def explore(
+    study: Study,
+    sample: Occupancy,
+    clocks: np.ndarray,
+    ages: np.ndarray,
+    stride_growth: float = _STRIDE_GROWTH,
+) -> Occupancy:
+    """The states that reactions lead to from a sample, as far as they have any probability.
+
+    `clocks` is the time at each moment, and `ages` how long the process has had to get anywhere by then.
+    A state that is reached along several lines keeps the largest estimate, so the total is more than 1.
+    """
+    network = study.network
+    matters = np.isin(np.arange(len(network.state)), list(study.links.relevant))
+    steps = np.unique(study.links.relevant_steps, axis=0)
+    steps = steps[steps.any(axis=1)]
+    if not len(steps):
+        return sample.select(np.zeros(len(sample), dtype=bool))
+
+    width = len(network.state) + len(network.channels)
+    count = int(np.clip(_MOST_WALKING_CELLS // (len(steps) * width), 8, _MOST_ORIGINS))
+    origins = sample.thinned(count, sample.probabilities / _tail_probabilities(sample, matters))
+    walk = _Walk(study, steps, clocks, ages, stride_growth)
+    legs = []
+    for _ in range(LEGS):
+        walkers = origins.select(np.repeat(np.arange(len(origins)), len(steps)))
+        found = walk.outward(walkers, np.tile(np.arange(len(steps)), len(origins)))
+        legs.append(found.without_repeats(np.maximum))
+        origins = legs[-1].thinned(count // 2, np.sqrt(legs[-1].probabilities))
+    return Occupancy.joined(legs).without_repeats(np.maximum)
+
+
+def _tail_probabilities(sample: Occupancy, matters: np.ndarray) -> np.ndarray:
+    """For each state, the least chance over the species of a count as far out as its own."""
+    least = np.ones(len(sample))
+    for moment in np.unique(sample.moments):
+        members = np.flatnonzero(sample.moments == moment)
+        for counts in sample.states[np.ix_(matters, members)]:
+            places = np.unique(counts, return_inverse=True)[1]
+            chances = np.bincount(places, sample.probabilities[members])
+            tails = np.minimum(np.cumsum(chances), np.cumsum(chances[::-1])[::-1])
+            least[members] = np.minimum(least[members], tails[places])
+    return least
+
+
+class _Walk:
+    """Straight walks through the states, each in the direction of one reaction."""
+
+    def __init__(
+        self, study: Study, steps: np.ndarray, clocks: np.ndarray, ages: np.ndarray, stride_growth: float
+    ) -> None:
+        all_steps = study.links.relevant_steps
+        self._network = study.network
+        self._stride_growth = stride_growth
+        self._clocks = clocks
+        self._ages = ages
+        self._steps = steps  # [direction, variable]
+        self._makes_step = (steps[:, None] == all_steps).all(axis=2)  # [direction, channel]
+        self._raises = 1.0 * (all_steps.T > 0)  # [variable, channel]
+        self._lowers = 1.0 * (all_steps.T < 0)
+
+    def outward(self, walkers: Occupancy, directions: np.ndarray) -> Occupancy:
+        """Every state on the way. `directions` has one entry for each walker."""
+        visited = []
+        distance = 0
+        rates = self._rates(walkers.states, walkers.moments)
+        # While a walk goes on, the leg before it is being undone.
+        escape = np.divide(1, walkers.lifetimes, out=np.zeros(len(walkers)), where=walkers.lifetimes > 0)
+        for _ in range(_MOST_STRIDES):
+            stride = max(1, round(distance * self._stride_growth))
+            distance += stride
+            steps = self._steps[directions].T
+            states = walkers.states + stride * steps
+            outflow = (rates * self._makes_step[directions].T).sum(axis=0)
+            rates = self._rates(states, walkers.moments)
+
+            # Early on, a state has had no time to fill, however slowly it empties.
+            with np.errstate(divide="ignore"):
+                backflow = self._backflow(rates, steps, distance) + distance / self._ages[walkers.moments]
+            backflow = np.maximum(backflow, np.maximum(outflow, 1e-300)) + escape
+            probabilities = walkers.probabilities * (outflow / backflow) ** stride
+            walkers = Occupancy(
+                states,
+                walkers.moments,
+                probabilities,
+                lifetimes=1 / backflow,
+                legs=walkers.legs + (distance == 1),
+            )
+
+            possible = (states[: len(self._network.species)] >= 0).all(axis=0)
+            going_on = possible & (probabilities > LEAST_PROBABILITY)
+            walkers = walkers.select(going_on)
+            directions = directions[going_on]
+            rates = rates[:, going_on]
+            escape = escape[going_on]
+            visited.append(walkers)
+            if not len(walkers):
+                break
+        return Occupancy.joined(visited)
+
+    def _rates(self, states: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        rates = self._network.propensities(states, self._clocks[moments])
+        return np.where(np.isfinite(rates), rates, 0.0)
+
+    def _backflow(self, rates: np.ndarray, steps: np.ndarray, distance: int) -> np.ndarray:
+        """The rate at which a step is undone. A first step lasts while any count that it moved stays
+        moved. A further one builds on the last only while all of them do."""
+        undoing = np.where(steps > 0, self._lowers @ rates, self._raises @ rates)
+        if distance == 1:
+            return np.min(undoing, axis=0, where=steps != 0, initial=np.inf)
+        return np.max(undoing, axis=0, where=steps != 0, initial=0.0)

@@ -1,0 +1,150 @@
+"""Rows from sampled estimates: the blend with a control variate, and its cross-checks.
+
+See "What keeps it honest" in docs/control-variate.md.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.analysis.doubts import Cause, Doubt, rows_in_doubt
+from ghostsens.analysis.estimates import Controlled, SampledEstimates
+from ghostsens.analysis.jackknife import Noisy, blend
+from ghostsens.analysis.quantities import Quantities
+from ghostsens.analysis.rare.allowances import missed_effect
+from ghostsens.analysis.rows import ROUNDING, Rows, error_floor, finished_rows
+from ghostsens.analysis.study import Study
+
+_LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
+# With this many times the plain error, a control variate has nothing to add.
+_USELESS_CONTROL = 10.0
+_FALSE_ALARMS = 1e-6  # the chance that noise alone fails a cross-check
+_ALLOWANCES_IN_A_CHECK = 3  # an allowance is the usual size of a bias, not a bound on it
+
+
+def sampled_rows(estimates: SampledEstimates, of_bins: bool = False) -> Rows:
+    """For the observables of a study or, if `of_bins`, the bins of its distribution."""
+    study = estimates.study
+    quantities = Quantities(study, of_bins=of_bins)
+    means = estimates.means[0]
+    mean = Noisy.of(quantities.values(estimates.means))
+    slope = Noisy.of(quantities.changes(estimates.slopes, estimates.means))
+    allowance = np.hypot(
+        quantities.allowance(estimates.slope_allowance, means),
+        mean.stderr * quantities.largest(estimates.missed_covariance),
+    )
+    doubts = quantities.doubts([_lost_in_rounding(study, means), *estimates.doubts])
+    connected = quantities.largest(estimates.connected)[0]
+
+    if estimates.controlled is not None:
+        mixed = _with_control(estimates.controlled, quantities, estimates.means, mean, slope, allowance)
+        slope = mixed.slope
+        allowance = mixed.allowance
+        trusted = connected & ~rows_in_doubt(doubts, slope.value.shape)
+        doubts.append(_failed_control(study, quantities, mixed.disagrees & trusted, connected))
+    if not study.question.plain:
+        slope = slope.zero_unless(connected)
+
+    inflation = estimates.inflation[:, quantities.last_functions, None]
+    return finished_rows(
+        mean=mean.widened(inflation),
+        mean_allowance=quantities.allowance(estimates.mean_allowance, means)[..., :1],
+        slope=slope.widened(inflation),
+        allowance=allowance,
+        connected=connected,
+        doubts=doubts,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Mixture:
+    """Of the plain and the controlled slopes. Arrays are [time, quantity, parameter]."""
+
+    slope: Noisy
+    allowance: np.ndarray
+    disagrees: np.ndarray  # where the control variate fails a cross-check
+
+
+def _with_control(
+    control: Controlled,
+    quantities: Quantities,
+    replicated_means: np.ndarray,
+    mean: Noisy,
+    plain: Noisy,
+    plain_allowance: np.ndarray,
+) -> _Mixture:
+    """`replicated_means` are those of the functions. The arguments after it are for the quantities."""
+    means = replicated_means[0]
+    controlled = Noisy.of(quantities.changes(control.slopes, replicated_means))
+    if control.improves_means and not quantities.are_all_means:
+        # The slope of a variance is a small difference of large terms. The sample's own means cancel
+        # their noise about twice over, and the controlled means not at all, so a mixture is best.
+        by_controlled_means = quantities.changes(control.slopes, replicated_means + control.mean_gap)
+        controlled, _ = blend(controlled, Noisy.of(by_controlled_means))
+
+    # What visits to rare states would add to the mean of the residual, and so to its covariance.
+    effects = quantities.changes(control.visits.effects[..., None], means)
+    missed_residual = missed_effect(control.visits.rates, effects)
+    control_allowance = np.hypot(
+        quantities.allowance(control.allowance, means),
+        missed_residual * quantities.largest(control.rare_path_weight),
+    )
+
+    # The tails of a diverging control variate are too heavy for even a small share of it to be safe.
+    with np.errstate(over="ignore"):
+        useful = controlled.stderr < _USELESS_CONTROL * np.hypot(plain.stderr, plain_allowance)
+    slope, share = blend(plain, controlled, plain_allowance, np.where(useful, control_allowance, np.inf))
+    allowance = np.hypot((1 - share) * plain_allowance, np.where(useful, share * control_allowance, 0.0))
+
+    # The cross-checks: both estimators must give the same slopes, and the same means.
+    rounding = error_floor(plain.value, mean.value)
+    slack = _ALLOWANCES_IN_A_CHECK * (control_allowance + plain_allowance) + rounding
+    slopes_differ = (plain - controlled).differs_from_zero(_FALSE_ALARMS, slack)
+
+    mean_gap = Noisy.of(quantities.changes(control.mean_gap[..., None], means))
+    grid_error = quantities.allowance(np.asarray(control.mean_gap_allowance)[..., None], means)[..., :1]
+    gap_allowance = missed_residual + np.max(control_allowance, axis=2, keepdims=True) + grid_error
+    slack = _ALLOWANCES_IN_A_CHECK * gap_allowance + rounding
+    means_differ = mean_gap.differs_from_zero(_FALSE_ALARMS, slack)
+    return _Mixture(slope=slope, allowance=allowance, disagrees=(slopes_differ | means_differ) & useful)
+
+
+def _failed_control(study: Study, quantities: Quantities, failed: np.ndarray, connected: np.ndarray) -> Doubt:
+    """A control variate that is wrong in one row is suspect in all that are built on the same species."""
+    suspects: set[int] = set()
+    for index in np.flatnonzero(failed.any(axis=(0, 2))):
+        for function in quantities.each[index].functions:
+            suspects |= study.links.upstream[function]
+    sharing = quantities.largest(study.links.downstream_of(suspects)[:, None])
+    return Doubt(
+        cause=Cause.FAILED_CHECK,
+        rows=sharing & connected,
+        reason="the plain estimator and the control variate disagree",
+    )
+
+
+def _lost_in_rounding(study: Study, means: np.ndarray) -> Doubt:
+    """A sampled variance is a difference of two squares, and a count of 1e8 leaves those no digits for it."""
+    rows = np.zeros(means.shape, dtype=bool)  # [time, function]
+    for product, (x, y) in study.functions.products.items():
+        square = means[:, x] * means[:, y]
+        is_large = (np.abs(square) > _LARGE_SQUARE) & (study.times > 0) & study.links.varying[product]
+        covariance = means[:, product] - square
+        rows[:, product] = is_large & (np.abs(covariance) < ROUNDING * np.abs(square))
+    reason = (
+        "the variance is too small beside the mean to survive rounding. Subtract a typical value in the "
+        "observable, as in var(X - 3e8)"
+    )
+    return Doubt(cause=Cause.UNDEFINED, rows=rows[..., None], reason=reason, withheld=True, final=True)
+
+
+def shortfall(estimates: SampledEstimates, precision: float, cells: np.ndarray) -> float:
+    """By what factor the worst of some cells, [observable, parameter], is above the precision."""
+    study = estimates.study
+    # The slope by a parameter of value 0 is on a scale of its own, so no share of the largest applies.
+    wanted = cells & np.array([parameter.value != 0 for parameter in study.parameters])
+    worst = sampled_rows(estimates).shortfall(precision, wanted)
+    if study.distribution is None:
+        return worst
+    wanted = wanted[study.observable_index(study.distribution.label)]
+    return max(worst, sampled_rows(estimates, of_bins=True).shortfall(precision, wanted, together=True))

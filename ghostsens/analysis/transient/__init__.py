@@ -1,0 +1,1 @@
+"""Reweighting at given times: its plan, sums, control variate and estimates."""

@@ -1,0 +1,161 @@
+"""Time-dependent sensitivities from the covariance of a function with the weight, over many runs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ghostsens.analysis.check_sums import CheckSums
+from ghostsens.analysis.checks import check_events, check_functions, check_weights, skew_factor
+from ghostsens.analysis.doubts import Cause, Doubt
+from ghostsens.analysis.estimates import Controlled, ReweightedEstimates
+from ghostsens.analysis.jackknife import Noisy, ratio, small_sample_factor
+from ghostsens.analysis.path_weights import PathWeights
+from ghostsens.analysis.rare.allowances import (
+    Visits,
+    effect_of_firings,
+    missed_covariance,
+    overdue_firings,
+    rare_path_weight,
+    unsampled_flux_bias,
+)
+from ghostsens.analysis.study import Study
+from ghostsens.analysis.tally import Tally
+from ghostsens.analysis.transient.controls import TransientControls
+from ghostsens.analysis.transient.plan import TransientPlan
+from ghostsens.analysis.transient.sums import TransientSums
+from ghostsens.core.errors import listed
+
+# A firing that one run in a hundred would have had is worth waiting for.
+_OVERDUE_FIRINGS = 0.01
+# Times the gap between the trapezoid rule and the coarser one. At a kink the gap is the error itself.
+_GRID_MARGIN = 2
+
+
+def transient_estimates(
+    weights: PathWeights,
+    plans: Sequence[TransientPlan],
+    tally: Tally[TransientSums],
+    route_noise: tuple[float, float],
+) -> ReweightedEstimates:
+    """The plain estimator of "The weight" in docs/method.md, with the controlled one beside it:
+
+        d<f(T)>/dk = <df/dk> + Cov(f(T), W(T))
+
+    Args:
+        plans: Those that went into the tally. They differ only in their fits, and had equal shares of runs.
+        route_noise: See `check_weights`.
+    """
+    study = weights.study
+    plan = plans[0]
+    sums = tally.replicates()
+    runs = sums.runs[0]
+    offsets = ratio(sums.first, sums.runs)  # [replicate, time, function]: the means less the centre
+    variance = Noisy.of(ratio(sums.second, sums.runs) - offsets**2)
+    multiplier_means = ratio(sums.multipliers, sums.runs)[:, :, None]
+    covariances = _covariance(sums.products, sums.first, multiplier_means, sums.runs)
+    covariances[..., weights.score_columns] += ratio(sums.direct, sums.runs)
+
+    controlled = None
+    mean_allowance: np.ndarray | float = 0.0
+    slope_allowance: np.ndarray | float = 0.0
+    if fits := [each.controls for each in plans if each.controls]:
+        controlled = _controlled(weights, fits, sums, multiplier_means[..., weights.score_columns])
+        overdue = overdue_firings(sums.checks, controlled.visits)
+        mean_allowance = effect_of_firings(overdue, fits[0].jumps).reshape(len(study.times), -1, 1) / runs
+        slope_allowance = mean_allowance * controlled.rare_path_weight
+
+    checks = check_weights(weights, sums.checks, route_noise)
+    independent_samples = np.full(len(study.functions), runs)
+    weight_variance = sums.checks.scatter[0, :, None] / runs  # [time, 1, parameter]
+    return ReweightedEstimates(
+        study=study,
+        weights=weights,
+        connected=weights.connected,
+        means=offsets + plan.centre.T,
+        slopes=covariances[..., weights.score_columns],
+        controlled=controlled,
+        inflation=small_sample_factor(len(tally)) * skew_factor(variance),
+        mean_allowance=mean_allowance,
+        slope_allowance=slope_allowance,
+        missed_covariance=missed_covariance(
+            sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
+        ),
+        covariances=covariances,
+        multiplier_means=multiplier_means,
+        independent_samples=independent_samples,
+        information=None if sums.information is None else ratio(sums.information, sums.runs),
+        weight_checks=checks,
+        doubts=[
+            *weights.declined,
+            _never_started(study, plan, sums.checks),
+            check_events(study, sums.checks.event_firings[0], plan.events_in_reach),
+            *checks.doubts,
+            *check_functions(study, variance, weights.weighted),
+        ],
+        notes=weights.alarms.notes(sums.checks.alarms[0]),
+        facts={"runs": int(runs)},
+    )
+
+
+def _covariance(products: np.ndarray, firsts: np.ndarray, means: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Cov(x, M), from the sums of x M and of x, and the mean of M."""
+    return ratio(products - firsts[..., None] * means, runs - 1)
+
+
+def _controlled(
+    weights: PathWeights, fits: Sequence[TransientControls], sums: TransientSums, score_means: np.ndarray
+) -> Controlled:
+    """The estimator of "Over time" in docs/control-variate.md.
+
+    For any u(t, x), with r = du/dt + A u its residual and Du its jump by a firing,
+
+        d<f(T)>/dk = <df/dk> + integral of [<sum of da/dk Du> + Cov(r, W(t))] dt + Cov(f - u(T), W(T))
+    """
+    assert sums.control is not None
+    study = weights.study
+    runs = sums.runs[0]
+    integral = ratio(sums.control.integral, sums.runs)
+    misfit = _covariance(sums.control.misfit_products, sums.control.misfit, score_means, sums.runs)
+    mean_gap = ratio(sums.control.mean_gap, sums.runs)
+
+    path_weight = rare_path_weight(weights, sums.checks, sums.checks.scatter[0] / runs)  # [time, parameter]
+    by_target = np.repeat(path_weight, len(study.functions), axis=0)
+    allowance = unsampled_flux_bias(weights, sums.checks, fits[0].jumps, by_target) / runs
+    allowance = allowance.reshape(len(study.times), *study.cell_shape)
+    mean_gap_allowance: np.ndarray | float = 0.0
+    if coarse := sums.coarse_control:
+        allowance = np.hypot(allowance, _GRID_MARGIN * (coarse.integral[0] / runs - integral[0]))
+        mean_gap_allowance = _GRID_MARGIN * np.abs(coarse.mean_gap[0] / runs - mean_gap[0])
+
+    return Controlled(
+        slopes=ratio(sums.direct, sums.runs) + integral + misfit,
+        allowance=allowance,
+        mean_gap=mean_gap,
+        mean_gap_allowance=mean_gap_allowance,
+        improves_means=False,
+        visits=Visits.during([(fit.visits, runs / len(fits)) for fit in fits], runs),
+        rare_path_weight=path_weight[:, None],
+    )
+
+
+def _never_started(study: Study, plan: TransientPlan, sums: CheckSums) -> Doubt:
+    """A species that no run ever changed, although it might have, can do anything to what follows it.
+
+    Where the control variate has an estimate of that, it is allowed for instead.
+    """
+    network = study.network
+    changes = network.stoichiometry != 0  # [channel, variable]
+    never_changed = sums.known_firings[0] @ changes == 0
+    overdue = overdue_firings(sums) > _OVERDUE_FIRINGS
+
+    rows = np.zeros((len(study.times), len(study.functions)), dtype=bool)
+    names = []
+    for channel, position in np.argwhere(changes & never_changed & overdue[:, None]):
+        unbounded = study.links.downstream_of({position}) & (study.times > 0)[:, None]
+        if plan.controls:
+            unbounded &= ~plan.controls.jumps[channel].any(axis=0).reshape(rows.shape)
+        if unbounded.any():
+            rows |= unbounded
+            names.append(network.state[position])
+    reason = f"the reactions that change {listed(names)} can fire, but did in no run"
+    return Doubt(cause=Cause.RARE, rows=rows[..., None], reason=reason)

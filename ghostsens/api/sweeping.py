@@ -1,0 +1,101 @@
+"""`sweep`: one analysis for each of several values."""
+
+import inspect
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ghostsens.api.loading import Model, open_model
+from ghostsens.api.sensitivities import compute, steady_state, transient
+from ghostsens.core.errors import GhostsensError, suggest
+from ghostsens.core.notes import Stop, Topic
+from ghostsens.core.options import Numbers
+from ghostsens.core.settings import Question, Reading, Steady, Sweep, Work
+from ghostsens.engines.table import EngineChoice
+from ghostsens.output.provenance import command_line
+from ghostsens.output.result import Result
+
+_SHARED_FACTS = ("model", "versions", "engine", "estimator", "time_unit", "units", "reactions")
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    value: float
+    result: Result
+    notes: list[str]  # those of the result, but for the one that says which value it has
+
+
+def sweep(
+    model: Any,
+    vary: str,
+    values: Iterable[float],
+    *,
+    times: float | Iterable[float] | None = None,
+    **settings: Any,
+) -> Result:
+    """One analysis for each of several values of a parameter, in one result.
+
+    Each table gains the columns `swept` (the name) and `swept_value`. With `times` the analysis is
+    `transient`, else `steady_state`; other options go to that, and any budget is for each value.
+    """
+    analysis = steady_state if times is None else transient
+    known = inspect.signature(analysis).parameters
+    for name in settings.keys() - known.keys():
+        raise GhostsensError(f"`{analysis.__name__}` has no option '{name}'. {suggest(name, known)}")
+    started = time.time()
+    swept = Sweep(vary=vary, values=Numbers().checked("--values", values))
+    question = Question.among({**settings, "times": times})
+    choice = EngineChoice.among(settings)
+    work = Work.among(settings).seeded()
+    steady = Steady.among(settings)
+    loaded = open_model(model, Reading.among(settings))
+    base = Model(loaded)
+
+    points = []
+    seeds = np.random.SeedSequence(work.seed).generate_state(len(swept.values)).tolist()
+    for value, seed in zip(swept.values, seeds, strict=True):
+        changed = open_model(base, Reading.of(set={vary: value}))
+        result = compute(changed, question, choice, replace(work, seed=seed), steady, time.time())
+        on_values = [note for note in changed.network.notes if note.topic is Topic.SET_VALUE]
+        obvious = {str(note) for note in on_values if note.subject == vary}
+        points.append(_Point(value, result, [note for note in result.notes if note not in obvious]))
+        if result.run.get("stopped_by") in (Stop.INTERRUPT, Stop.LOST_CLUSTER):
+            break
+
+    results = [point.result for point in points]
+    all_settings = [loaded.reading, swept, question, choice, work, steady]
+    run = {key: results[0].run[key] for key in _SHARED_FACTS} | {
+        "model_checksum": base.checksum,
+        "seed": work.seed,
+        "lag": max((result.run["lag"] for result in results if result.run["lag"]), default=None),
+        "events": sum(result.run["events"] for result in results),
+        "command": command_line("sweep", [loaded.document.label], all_settings),
+        "seconds": round(time.time() - started, 3),
+    }
+    table = _stacked(vary, [(point.value, point.result.table) for point in points])
+    tables = {}
+    for name in dict.fromkeys(name for result in results for name in result.tables):
+        having_it = [point for point in points if name in point.result.tables]
+        tables[name] = _stacked(vary, [(point.value, point.result.tables[name]) for point in having_it])
+    return Result(table, tables, _notes(vary, points), run, loaded.document.files)
+
+
+def _stacked(vary: str, tables: Sequence[tuple[float, pd.DataFrame]]) -> pd.DataFrame:
+    """The table of each value, one below the other."""
+    labelled = [table.assign(swept=vary, swept_value=value) for value, table in tables]
+    stacked = pd.concat(labelled, ignore_index=True)
+    first = ["swept", "swept_value"]
+    return stacked[[*first, *stacked.columns.drop(first)]]
+
+
+def _notes(vary: str, points: Sequence[_Point]) -> list[str]:
+    """Those that hold at every value come first, and once."""
+    everywhere = [note for note in points[0].notes if all(note in point.notes for point in points)]
+    notes = list(everywhere)
+    for point in points:
+        notes += [f"At {vary} = {point.value:g}: {note}" for note in point.notes if note not in everywhere]
+    return notes

@@ -1,0 +1,1 @@
+"""What every layer may import: errors, limits, files, notes and settings."""

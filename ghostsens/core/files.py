@@ -1,0 +1,76 @@
+"""Reading text in whatever encoding it has, and writing files so that nothing is ever lost."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+
+from ghostsens.core.errors import GhostsensError
+
+FilePath = str | os.PathLike[str]
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that the first bytes give away, by a byte-order mark or by the zeros of UTF-16."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if len(head) >= 4 and head[1] == head[3] == 0:
+        return "utf-16-le"
+    return "utf-16-be" if len(head) >= 4 and head[0] == head[2] == 0 else None
+
+
+def checked_input(path: FilePath, most_bytes: int, what: str) -> Path:
+    try:
+        file = Path(path).expanduser()
+        with open(file, "rb") as stream:
+            size = os.fstat(stream.fileno()).st_size
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise GhostsensError(
+            f"Cannot read the {what} '{str(path)[:200]}': {reason}. Check the path."
+        ) from None
+    if size > most_bytes:
+        raise GhostsensError(
+            f"The {what} '{path}' has {size / 1e6:,.0f} MB, past the limit of {most_bytes / 1e6:,.0f} MB. "
+            "Check that it is the right file, or split it."
+        )
+    return file
+
+
+def checked_output(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
+    """Refuses a place that cannot be written, or that holds one of the inputs."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise GhostsensError(f"Cannot write '{path}': it is a folder. Give the name of a file.")
+    if not file.parent.is_dir():
+        raise GhostsensError(f"Cannot write '{path}': there is no folder '{file.parent}'. Create it first.")
+    if file.exists() and any(os.path.exists(source) and file.samefile(source) for source in inputs):
+        raise GhostsensError(f"'{path}' is an input and will not be overwritten. Choose another name.")
+    return file
+
+
+def write_atomically(path: FilePath, content: str | bytes, inputs: Iterable[FilePath] = ()) -> None:
+    file = checked_output(path, inputs)
+    data = content.encode() if isinstance(content, str) else content
+    draft = file.resolve().with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        if file.exists() and not file.is_file():  # a pipe or a device must not be replaced
+            file.write_bytes(data)
+            return
+        try:
+            draft.write_bytes(data)
+            draft.replace(file.resolve())
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise GhostsensError(f"Cannot write '{path}': {error.strerror}. Choose another place.") from None

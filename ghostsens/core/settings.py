@@ -1,0 +1,183 @@
+"""Every option, declared once. The choice of an engine is beside the engines, in engines/table.py."""
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.options import (
+    Anything,
+    Assignments,
+    Choice,
+    Flag,
+    Formula,
+    Names,
+    Numbers,
+    Positive,
+    ResponseAndSignal,
+    Settings,
+    Switch,
+    Times,
+    Whole,
+    option,
+)
+
+DEFAULT_PRECISION = 0.05
+DEFAULT_SECONDS = 60.0
+FEWEST_RUNS = 8  # two slots of four runs, the least that has an error bar
+_DRAWN_SEEDS = 10**9  # short enough to type
+
+
+def _excluding(first: str, second: str) -> GhostsensError:
+    return GhostsensError(f"{first} and {second} exclude each other. Give one of them.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Settings):
+    """The user's say in what a model means."""
+
+    set: Mapping[str, float] = option(
+        Assignments(), "Change a parameter or an initial value. Repeatable.", default={}, metavar="ID=VALUE"
+    )
+    system_size: float | None = option(Positive(), "Particles per unit of substance.", metavar="N")
+    counts: bool = option(Flag(), "The amounts are particle counts, whatever their unit.", default=False)
+    laws: str | None = option(
+        Choice(("auto", "deterministic", "stochastic")),
+        "Whether A*A means A*(A-1). Default: where the law needs it.",
+    )
+    one_way: tuple[str, ...] = option(
+        Names(), "Cut its law off at zero. Repeatable.", default=(), metavar="REACTION"
+    )
+    two_way: tuple[str, ...] = option(
+        Names(), "Its negative terms run backward. Repeatable.", default=(), metavar="REACTION"
+    )
+
+    def __post_init__(self) -> None:
+        if self.system_size is not None and self.counts:
+            raise _excluding("--system-size", "--counts")
+
+    def updated(self, changes: "Reading") -> "Reading":
+        """This reading with whatever the other one gives."""
+        size = changes if changes.system_size is not None or changes.counts else self
+        return Reading(
+            set={**self.set, **changes.set},
+            system_size=size.system_size,
+            counts=size.counts,
+            laws=changes.laws or self.laws,
+            one_way=changes.one_way or self.one_way,
+            two_way=changes.two_way or self.two_way,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question(Settings):
+    """What the user wants to know."""
+
+    times: tuple[float, ...] = option(Times(), "The times of interest.", default=(), metavar="T1,T2")
+    observe: tuple[str, ...] = option(
+        Names(),
+        "Such as R, R^2, U-V>5, [R] or var(R). Repeatable. Default: all species.",
+        default=(),
+        metavar="EXPR",
+    )
+    parameters: tuple[str, ...] = option(
+        Names(),
+        "A parameter, reaction.local or a reaction. Repeatable. Default: all.",
+        default=(),
+        metavar="ID",
+        flag="--parameter",
+    )
+    plain: bool = option(Flag(), "The paper's estimators, with no variance reduction.", default=False)
+    distribution: str | None = option(
+        Formula(), "Also P(q) and dP(q)/dk for a whole-number q.", metavar="EXPR"
+    )
+    gain: tuple[str, str] | None = option(
+        ResponseAndSignal(), "Also dln RESPONSE / dln SIGNAL.", metavar="RESPONSE SIGNAL"
+    )
+    mean_field: bool = option(Flag(), "Also the deterministic sensitivities.", default=False)
+    hessian: bool = option(Flag(), "Also the second derivatives.", default=False)
+    fisher: bool = option(Flag(), "Also the Fisher information of the path.", default=False)
+    reweight: Mapping[str, float] = option(
+        Assignments(), "Also the means at a nearby value. Repeatable.", default={}, metavar="ID=VALUE"
+    )
+
+    @property
+    def steady(self) -> bool:
+        return not self.times
+
+    @property
+    def needs_exact_weights(self) -> bool:
+        """Noise in a weight averages out of a covariance, but not out of a square or an exponential."""
+        return self.hessian or self.fisher or bool(self.reweight)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Work(Settings):
+    """How much to sample, and where."""
+
+    precision: float | None = option(
+        Positive(),
+        f"Stop at errors of P times the largest df/dln k. Default: {DEFAULT_PRECISION:g}.",
+        metavar="P",
+    )
+    max_seconds: float | None = option(
+        Positive(), f"Stop by then with what there is. Default: {DEFAULT_SECONDS:g}.", metavar="S"
+    )
+    events: int | None = option(Whole(1), "A fixed number of events instead, such as 1e7.", metavar="N")
+    runs: int | None = option(Whole(FEWEST_RUNS), "A fixed number of runs instead.", metavar="N")
+    seed: int | None = option(Whole(0), "With fixed work, it repeats a result.", metavar="N")
+    workers: int | None = option(Whole(1), "Default: all cores.", metavar="N", recorded=False)
+    scheduler: Any = option(Anything(), "Work on this Dask cluster.", metavar="ADDRESS", recorded=False)
+    progress: bool | None = option(Anything(), recorded=False)
+
+    def __post_init__(self) -> None:
+        if self.events and self.runs:
+            raise _excluding("--events", "--runs")
+
+    def seeded(self) -> "Work":
+        """With a seed drawn, if the user gave none, so that the result can name it."""
+        if self.seed is not None:
+            return self
+        return replace(self, seed=secrets.randbelow(_DRAWN_SEEDS))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Steady(Settings):
+    """How to sample a steady state."""
+
+    lag: float | None = option(Positive(), "Default: chosen from the data.", metavar="T")
+    burn_in: float | None = option(Positive(or_zero=True), "Default: chosen from the data.", metavar="T")
+    lag_steps: int | None = option(Whole(1), "The lag in firings instead.", metavar="N")
+    method: str = option(
+        Choice(("time-average", "ensemble")), "Default: time-average.", default="time-average"
+    )
+    preaverage: bool | None = option(
+        Switch(), "Replace waiting times by their means. Default: with --engine native."
+    )
+
+    def __post_init__(self) -> None:
+        if self.lag is not None and self.lag_steps is not None:
+            raise _excluding("--lag", "--lag-steps")
+
+    @property
+    def ensemble(self) -> bool:
+        return self.method == "ensemble"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep(Settings):
+    """The values that a sweep goes through."""
+
+    vary: str = option(Anything(), "What to change.", metavar="ID")
+    values: tuple[float, ...] = option(Numbers(), "Its values.", default=(), metavar="V1,V2")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeCourse(Settings):
+    """The simulation that a ghost model is set up for."""
+
+    duration: float | None = option(
+        Positive(), "Set it up for transient results up to T. Default: steady state.", metavar="T"
+    )
+    intervals: int | None = option(Whole(1), "Default: chosen from the model.", metavar="N")

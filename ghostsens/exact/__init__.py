@@ -1,1 +1,0 @@
-"""Answers without sampling: finite state projection, moment equations and mean field."""

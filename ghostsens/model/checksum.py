@@ -1,0 +1,15 @@
+"""The identity of a model, by which saved results are merged."""
+
+import hashlib
+
+from ghostsens.model.network import Network
+
+
+def checksum(network: Network) -> str:
+    """Of what is simulated: the same for two files that differ only in form.
+
+    What goes in, and its repr, must stay as it is for a model whose meaning has not changed.
+    """
+    content = [network.state, network.start, sorted(network.constants.items()), network.events]
+    content += [(channel.change, channel.propensity) for channel in network.channels if not channel.standby]
+    return hashlib.sha256(repr(content).encode()).hexdigest()

@@ -1,0 +1,1 @@
+"""Reading SBML documents into a Network."""

@@ -1,0 +1,1 @@
+"""A result, and its tables, texts and files. No statistics are worked out here."""

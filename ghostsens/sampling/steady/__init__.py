@@ -1,0 +1,1 @@
+"""Sampling a steady state for reweighting."""

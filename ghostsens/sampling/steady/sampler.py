@@ -1,0 +1,217 @@
+"""Reweighting in a steady state: a pilot, a plan, then long chains that go on from round to round."""
+
+import logging
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from ghostsens.analysis.doubts import Cause, rows_in_doubt
+from ghostsens.analysis.estimates import ReweightedEstimates
+from ghostsens.analysis.path_weights import PathWeights
+from ghostsens.analysis.steady.controls import SteadyControls
+from ghostsens.analysis.steady.estimates import FEWEST_RELAXATIONS, steady_estimates
+from ghostsens.analysis.steady.sums import SteadySums
+from ghostsens.analysis.tally import SLOTS, Tally
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.settings import Steady
+from ghostsens.engines.simulator import Simulator
+from ghostsens.sampling.budget import Budget
+from ghostsens.sampling.rounds import FULL_ROUND_SECONDS, SHORT_ROUND_SECONDS, Round, Sampler, up_to_a_round
+from ghostsens.sampling.scouting import Scout
+from ghostsens.sampling.steady.pilot import CHAINS, SteadyPilot
+from ghostsens.sampling.steady.planner import choose_scheme, fastest_route, make_plan, row_cost
+from ghostsens.sampling.steady.tasks import SteadyJob, SteadyResult, divide
+from ghostsens.sampling.workers import Workers
+
+logger = logging.getLogger(__name__)
+
+_LEAST_SECONDS = 0.02  # of simulation: stopping sooner saves nothing that anyone would notice
+_RELAXATION_MARGIN = 1.4  # the first round should be long enough even if the pilot's relaxation time is low
+_FIRST_SAMPLES = 8 * SLOTS  # of an ensemble; with fewer, a variance is not known well enough
+_LEAST_FULL_ROUND = 4  # times the events to converge, so that even a short round can
+_WORTHWHILE_SHARE = 0.02  # of the events so far; a smaller last round would change no error
+_RUNAWAY = 50  # a task with this many times its share of the events is speeding up without bound
+_LEAST_RUNAWAY_EVENTS = 1e6  # in a round; fewer can be exceeded by chance
+# Starting again loses the sums, so it pays only while several times as much work is left.
+_WORK_LEFT_TO_START_AGAIN = 3
+_SLOWER_MODE = 1.5  # a relaxation time that has grown by more than this needs longer lags
+
+
+class SteadySampler(Sampler[ReweightedEstimates]):
+    """Its unit of work is an event."""
+
+    def __init__(
+        self, weights: PathWeights, simulator: Simulator, budget: Budget, workers: Workers, settings: Steady
+    ) -> None:
+        self._weights = weights
+        self._simulator = simulator
+        self._budget = budget
+        self._settings = settings
+        self._scheme = choose_scheme(weights.study, settings, simulator, budget)
+        self._pilot = SteadyPilot(weights.study, Scout(simulator, budget, workers), budget)
+        self._estimates: ReweightedEstimates | None = None
+        self._clear_sums()
+
+    def _clear_sums(self) -> None:
+        self.rounds = 0
+        self._tally = Tally[SteadySums]()
+        self._events = 0.0
+        self._rows_with: dict[SteadyControls | None, float] = defaultdict(float)
+        self._ends: list[np.ndarray] = []  # of the chains of each task in the last round
+
+    def prepare(self) -> None:
+        self._pilot.settle(self._settings.burn_in)
+        if self._budget.events:
+            self._pilot.lengthen_for(self._budget.events, self._simulator.event_cost)
+        self._make_plan()
+
+    def _make_plan(self) -> None:
+        pilot = self._pilot
+        if self._weights.study.distribution and not self._weights.study.support:
+            self._weights = self._weights.with_support(pilot.states)
+            pilot.adopt(self._weights.study)
+        weights = self._weights
+        simulator = self._simulator.with_weights(weights.summed)
+        if not self._scheme.exact_weights:
+            simulator = fastest_route(simulator, pilot, self._budget)
+        plan = make_plan(weights, simulator, pilot, self._budget, self._settings, self._scheme)
+        plan = plan.fitted(weights.study, pilot.trace)
+        features = len(plan.controls.basis) if plan.controls else 0
+        logger.info(
+            "The control variate has %d features. The route for the weights is: %s.",
+            features,
+            simulator.route,
+        )
+
+        self._clear_sums()
+        self._plan = plan
+        self._simulator = simulator
+        # Of an event, with its share of a row.
+        self._event_cost = simulator.event_cost + row_cost(weights, simulator) / (pilot.rate * plan.spacing)
+
+    @property
+    def _events_in_a_lag(self) -> float:
+        return self._plan.longest_lag * self._pilot.rate * self._plan.spacing
+
+    @property
+    def _events_to_converge(self) -> float:
+        """With fewer, no row could be ok."""
+        if self._settings.ensemble:
+            return _FIRST_SAMPLES * self._events_in_a_lag
+        in_a_relaxation = self._pilot.slowest * self._pilot.rate
+        return _RELAXATION_MARGIN * FEWEST_RELAXATIONS * in_a_relaxation + CHAINS * self._events_in_a_lag
+
+    @property
+    def first_work(self) -> float:
+        return max(self._events_to_converge, _LEAST_SECONDS / self._event_cost)
+
+    @property
+    def work_done(self) -> float:
+        return self._events
+
+    def next_round(self, wanted: float) -> Round | None:
+        budget = self._budget
+        plan = self._plan
+        events_per_row = self._pilot.rate * plan.spacing
+        left = budget.affordable(self._event_cost)
+        if budget.runs:
+            runs_left = budget.runs - sum(self._rows_with.values())
+            left = min(left, runs_left * (plan.longest_lag + 1) * events_per_row)
+        # Each chain spends a lag before it gives any sample.
+        worthwhile = max(_WORTHWHILE_SHARE * budget.spent, 2 * CHAINS * self._events_in_a_lag)
+        if self.rounds and left < worthwhile:
+            return None
+
+        longest = max(FULL_ROUND_SECONDS / self._event_cost, _LEAST_FULL_ROUND * self._events_to_converge)
+        if budget.runs:
+            longest = math.inf
+        elif not (budget.precision or self.rounds):
+            longest *= SHORT_ROUND_SECONDS / FULL_ROUND_SECONDS
+        events = up_to_a_round(wanted, left, longest)
+        seconds = events * self._event_cost
+        division = divide(max(events, 0) / events_per_row, seconds, plan, self._simulator.lanes)
+
+        starts = self._starts(division.tasks * division.chains).reshape(division.tasks, division.chains, -1)
+        self._ends = []
+        share = max(events, _LEAST_RUNAWAY_EVENTS) / division.tasks + division.chains * self._events_in_a_lag
+        return Round(
+            job=SteadyJob(self._weights, plan, self._simulator),
+            tasks=[(budget.next_seed(), own, division.blocks, division.rows) for own in starts],
+            seconds=seconds,
+            most_events=_RUNAWAY * share,
+        )
+
+    def _starts(self, chains: int) -> np.ndarray:
+        """[chain, variable]. Chains go on from where they were; new ones branch off the pilot's trace."""
+        states = self._pilot.states
+        spread_out = np.linspace(states.shape[1] - 1, 0, chains, endpoint=False).astype(int)
+        return np.concatenate([*self._ends, states[:, spread_out].T])[:chains]
+
+    def absorb(self, result: SteadyResult) -> None:
+        for block in result.blocks:
+            self._tally.add(block)
+            self._rows_with[self._plan.controls] += float(block.rows)
+        self._ends.append(result.ends)
+        self._events += result.events
+        self._budget.spend(result.events)
+
+    def end_round(self, complete: bool) -> None:
+        if complete:
+            self._pilot.look_for_dead_ends(np.concatenate(self._ends))
+        elif self._budget.seconds_left > 0:  # so it was its events that a task overran
+            raise GhostsensError(
+                "The model speeds up without bound, so it has no steady state. Use `transient`."
+            )
+
+    def estimates(self) -> ReweightedEstimates | None:
+        # Just after starting again, the earlier estimates are all that there is.
+        if len(self._tally) < 2:
+            return self._estimates
+        settings = self._settings
+        stretches = [(self._plan.controls, 0.0), *self._rows_with.items()]
+        found = steady_estimates(self._weights, self._plan, self._tally, self._simulator.noise, stretches)
+        facts = {
+            "burn_in": float(self._pilot.elapsed) if settings.burn_in is None else settings.burn_in,
+            "method": settings.method,
+            "preaveraged": self._scheme.preaveraged,
+            "weights": self._simulator.route,
+        }
+        if settings.ensemble:
+            facts["runs"] = int(sum(self._rows_with.values()))
+        doubts = [*self._pilot.doubts(), *found.doubts]
+        self._estimates = replace(found, doubts=doubts, facts=found.facts | facts)
+        return self._estimates
+
+    def start_again_if_needed(self) -> bool:
+        estimates = self._estimates
+        assert estimates is not None
+        if self._budget.affordable(self._event_cost) < _WORK_LEFT_TO_START_AGAIN * self._events:
+            return False
+        short_lags = [each for each in estimates.doubts if each.cause is Cause.SHORT_LAG and not each.final]
+        too_short = rows_in_doubt(short_lags, (len(estimates.study.functions), 1))[:, 0]
+        lags_can_grow = np.isfinite(self._plan.relaxation).all() and not self._budget.runs
+
+        if not (estimates.weight_checks.passed or self._scheme.exact_weights):
+            logger.info("A weight failed its checks on the grid, so the run starts again on the exact route.")
+            self._scheme = replace(self._scheme, exact_weights=True)
+        elif too_short.any() and lags_can_grow:
+            logger.info("C(lag) has no plateau, so the run starts again with longer lags.")
+            seen = np.maximum(estimates.relaxation, self._plan.relaxation)
+            self._pilot.allow_for(np.where(too_short, np.maximum(seen, 2 * self._pilot.slowest), seen))
+        else:
+            return False
+        self._make_plan()
+        return True
+
+    def expect(self, work: float) -> None:
+        pilot = self._pilot
+        if not pilot.lengthen_for(self._events + work, self._simulator.event_cost):
+            return
+        if pilot.relaxation.max() > _SLOWER_MODE * self._plan.relaxation.max():
+            logger.info("The longer pilot found a slower mode, so the run starts again.")
+            self._make_plan()
+        else:
+            plan = replace(self._plan, relaxation=pilot.relaxation.copy())
+            self._plan = plan.fitted(self._weights.study, pilot.trace)

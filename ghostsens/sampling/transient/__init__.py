@@ -1,0 +1,1 @@
+"""Sampling runs from the initial state for reweighting."""

@@ -1,0 +1,1 @@
+"""Answers without sampling: rate equations, moment equations and the finite state projection."""
