@@ -23,6 +23,10 @@ _EVENT_TIME_TOLERANCE = 1e-11
 _SLACK_GROWTH = 100.0
 _MOST_SLACK = 1e6
 _MOST_STEPS = 200_000
+# LSODA can miss that a model has turned stiff. It then creeps: so many steps move nothing by this share.
+_CREEPING_STEPS = 1000
+_CREEPING_SHARE = 0.01
+_CREEPING_TIME = 1e-12  # or they cover less than this share of the way
 
 
 class _Equations:
@@ -108,6 +112,7 @@ class _Equations:
             atol=slack * tolerance * max(_SMALLEST_COUNT, _DYNAMIC_RANGE * np.abs(first[:-1]).max()),
             jac=lambda t, y: self.jacobian(y, inside(t)),
         )
+        first_step = len(path)
         while solver.status == "running" and len(times) <= most_steps and np.abs(solver.y).max() < _HUGE:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 solver.step()
@@ -129,7 +134,19 @@ class _Equations:
             path.append(values)
             if changed:
                 break
+            is_time_to_look = slack == 1 and (len(path) - first_step) % _CREEPING_STEPS == 0
+            if is_time_to_look and _creeps(times[-_CREEPING_STEPS:], path[-_CREEPING_STEPS:], end):
+                return False
         return True
+
+
+def _creeps(times: list[float], path: list[np.ndarray], end: float) -> bool:
+    """Whether some steps of the solver got next to nowhere."""
+    if times[-1] - times[0] < _CREEPING_TIME * (end - times[0]):
+        return True
+    states = np.array(path)[:, :-1]
+    sizes = np.abs(states).max(axis=0)
+    return bool((np.ptp(states, axis=0) <= _CREEPING_SHARE * (sizes + _DYNAMIC_RANGE * sizes.max())).all())
 
 
 @dataclass(frozen=True, eq=False)
