@@ -5,7 +5,8 @@ avoided: they rewrite themselves on construction, which is slow and can change a
 """
 
 import math
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any, TypeAlias
 
@@ -17,15 +18,27 @@ from ghostsens.model.operations import OPERATIONS
 Expr: TypeAlias = Any  # sympy carries no usable types
 
 TIME = sp.Symbol("@time")
-ZERO, ONE = sp.S.Zero, sp.S.One
+ZERO = sp.S.Zero
+ONE = sp.S.One
+
+# Whole exponents up to this stay exact integers, so that powers of a count cancel and have a degree.
+_LARGEST_EXACT_EXPONENT = 64
+# No engine has the digamma function, so the slope of a factorial is a central difference with this step.
+# That is exact to about 1e-10.
+_FACTORIAL_STEP = 1e-5
+_ARITHMETIC = {sp.Add: "add", sp.Mul: "multiply", sp.Pow: "power"}
 
 
 def constant_symbol(name: str) -> Expr:
+    """The symbol of a parameter, a size or anything else that stays the same throughout a run."""
     return sp.Symbol(name)
 
 
 def state_symbol(name: str) -> Expr:
-    """No SBML id starts with '#', so a state never collides with its own initial value."""
+    """The symbol of a count or a variable.
+
+    No SBML id starts with '#', so a state never collides with its own initial value.
+    """
     return sp.Symbol("#" + name)
 
 
@@ -43,11 +56,13 @@ def varies(expr: Expr) -> bool:
 
 
 def number(value: float) -> Expr:
+    """A value as an expression."""
     # Floats wherever possible: sympy would work out exact powers of integers to any length.
     return sp.Integer(int(value)) if value in (0, 1, -1) else sp.Float(float(value))
 
 
 def as_float(expr: Expr) -> float:
+    """The value of an expression that is a number, or NaN if it is no real one."""
     try:
         return float(expr)
     except (TypeError, OverflowError):  # complex, or complex infinity
@@ -55,16 +70,20 @@ def as_float(expr: Expr) -> float:
 
 
 def compute(operation: str, *values: float) -> float:
+    """An entry of OPERATIONS on single numbers. What is undefined gives NaN or infinity, not an error."""
     with np.errstate(all="ignore"):
         return float(OPERATIONS[operation](*map(np.float64, values)))
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
+    """base^exponent, with powers of numbers worked out in floating point, as the engines do."""
     if base.is_Number and exponent.is_Number:
         return number(compute("power", as_float(base), as_float(exponent)))
-    if exponent.is_Number and abs(as_float(exponent)) <= 64 and as_float(exponent).is_integer():
-        coefficient, rest = base.as_coeff_Mul()
-        return power(coefficient, exponent) * rest ** int(exponent)
+    if exponent.is_Number:
+        value = as_float(exponent)
+        if abs(value) <= _LARGEST_EXACT_EXPONENT and value.is_integer():
+            coefficient, rest = base.as_coeff_Mul()
+            return power(coefficient, exponent) * rest ** int(exponent)
     return sp.Pow(base, exponent)
 
 
@@ -73,12 +92,13 @@ class Operation(sp.Function):
 
     @classmethod
     def eval(cls, *args: Expr) -> Expr:
+        """What sympy is to build in place of the node, or None to keep the node."""
         if all(arg.is_Number for arg in args):
             return number(compute(cls.__name__.lower(), *map(as_float, args)))
         return None
 
     def _eval_evalf(self, prec: int) -> None:
-        return None
+        return None  # only OPERATIONS gives a node its value, never sympy
 
 
 class Condition(Operation):
@@ -98,7 +118,13 @@ class Both(Condition):
 
     @classmethod
     def eval(cls, a: Expr, b: Expr) -> Expr:
-        return ZERO if ZERO in (a, b) else b if a == ONE else a if b == ONE else None
+        if ZERO in (a, b):
+            return ZERO
+        if a == ONE:
+            return b
+        if b == ONE:
+            return a
+        return None
 
 
 class Either(Condition):
@@ -106,7 +132,13 @@ class Either(Condition):
 
     @classmethod
     def eval(cls, a: Expr, b: Expr) -> Expr:
-        return ONE if ONE in (a, b) else b if a == ZERO else a if b == ZERO else None
+        if ONE in (a, b):
+            return ONE
+        if a == ZERO:
+            return b
+        if b == ZERO:
+            return a
+        return None
 
 
 class Negation(Condition):
@@ -168,6 +200,7 @@ class Factorial(Operation):
 
 
 def equal(a: Expr, b: Expr) -> Expr:
+    """The condition a == b, which forgives rounding as the other comparisons do."""
     return Both(AtLeast(a, b), AtLeast(b, a))
 
 
@@ -176,8 +209,9 @@ def truth(expr: Expr) -> Expr:
     return expr if isinstance(expr, Condition) else Above(Magnitude(expr), ZERO)
 
 
-def _operation_of(expr: Expr) -> str:
-    return {sp.Add: "add", sp.Mul: "multiply", sp.Pow: "power"}.get(expr.func) or expr.func.__name__.lower()
+def operation_of(expr: Expr) -> str:
+    """The key in OPERATIONS of the outermost node of an expression."""
+    return _ARITHMETIC.get(expr.func) or expr.func.__name__.lower()
 
 
 def value_of(expr: Expr, constants: Mapping[str, float]) -> float:
@@ -187,13 +221,18 @@ def value_of(expr: Expr, constants: Mapping[str, float]) -> float:
     if not expr.args:
         return as_float(expr)
     values = [value_of(arg, constants) for arg in expr.args]
-    if expr.is_Add or expr.is_Mul:
-        return reduce(lambda a, b: a + b if expr.is_Add else a * b, values)
-    return compute(_operation_of(expr), *values)
+    if expr.is_Add:
+        return reduce(operator.add, values)
+    if expr.is_Mul:
+        return reduce(operator.mul, values)
+    return compute(operation_of(expr), *values)
 
 
 def polynomial_degree(expr: Expr) -> float:
-    """In the states and time, as written: nothing is multiplied out. Infinite if it is no polynomial."""
+    """The degree in the states and time, or infinity if the expression is no polynomial.
+
+    It is the degree as written: nothing is multiplied out.
+    """
     if not varies(expr):
         return 0
     if expr.is_Symbol:
@@ -218,6 +257,7 @@ def rebuild(expr: Expr, change: Callable[[Expr], Expr | None]) -> Expr:
 
 
 def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    """The expression with some of its symbols or other parts replaced."""
     return rebuild(expr, replacements.get)
 
 
@@ -226,6 +266,7 @@ def fold(expr: Expr, constants: Mapping[str, float]) -> Expr:
     return rebuild(expr, lambda node: None if varies(node) else number(value_of(node, constants)))
 
 
+# The derivative of each function of one argument.
 _SLOPES: dict[type, Callable[[Expr], Expr]] = {
     Exp: Exp,
     Log: lambda a: 1 / a,
@@ -234,31 +275,53 @@ _SLOPES: dict[type, Callable[[Expr], Expr]] = {
     Tanh: lambda a: 1 - Tanh(a) ** 2,
     Arctan: lambda a: 1 / (1 + a**2),
     Magnitude: lambda a: Above(a, ZERO) - Above(ZERO, a),
-    # No engine has the digamma function; this is exact to about 1e-10.
-    Factorial: lambda a: (Factorial(a + 1e-5) - Factorial(a - 1e-5)) / 2e-5,
+    Factorial: lambda a: (
+        (Factorial(a + _FACTORIAL_STEP) - Factorial(a - _FACTORIAL_STEP)) / (2 * _FACTORIAL_STEP)
+    ),
 }
 
 
-def derivative(expr: Expr, seeds: Mapping[Expr, Expr]) -> Expr:
-    """The chain rule, given the derivatives of some symbols. Steps count as flat."""
+def derivative(expr: Expr, tangents: Mapping[Expr, Expr]) -> Expr:
+    """The derivative of an expression, by the chain rule. Steps count as flat.
+
+    Args:
+        tangents: The derivatives of some symbols; all others have 0. With {x: ONE}, the result is d expr/dx.
+    """
     if not expr.args or isinstance(expr, Condition | Floor):
-        return seeds.get(expr, ZERO)
+        return tangents.get(expr, ZERO)
     args = expr.args
-    slopes = [derivative(arg, seeds) for arg in args]
+    slopes = [derivative(arg, tangents) for arg in args]
     if all(slope == ZERO for slope in slopes):
         return ZERO
     if expr.is_Add:
         return sp.Add(*slopes)
     if expr.is_Mul:
-        return sp.Add(*(sp.Mul(*args[:i], s, *args[i + 1 :]) for i, s in enumerate(slopes) if s != ZERO))
+        return _product_rule(args, slopes)
+    if expr.is_Pow:
+        return _power_rule(expr, *slopes)
     if isinstance(expr, Choose):
         return Choose(args[0], *slopes[1:])
     if isinstance(expr, Larger):
         return Choose(AtLeast(*args), *slopes)
-    if expr.is_Pow:
-        base, exponent = args
-        terms = [exponent * power(base, exponent - 1) * slopes[0], expr * Log(base) * slopes[1]]
-        terms = [term for term, slope in zip(terms, slopes, strict=True) if slope != ZERO]
-    else:
-        terms = [slopes[0] if isinstance(expr, Finite) else _SLOPES[expr.func](args[0]) * slopes[0]]
-    return sp.Add(*(Finite(term) for term in terms))
+    if isinstance(expr, Finite):
+        return Finite(slopes[0])
+    outer_slope = _SLOPES[expr.func](args[0])
+    return Finite(outer_slope * slopes[0])
+
+
+def _product_rule(factors: Sequence[Expr], slopes: Sequence[Expr]) -> Expr:
+    terms = []
+    for index, slope in enumerate(slopes):
+        if slope != ZERO:
+            terms.append(sp.Mul(*factors[:index], slope, *factors[index + 1 :]))
+    return sp.Add(*terms)
+
+
+def _power_rule(expr: Expr, base_slope: Expr, exponent_slope: Expr) -> Expr:
+    base, exponent = expr.args
+    terms = []
+    if base_slope != ZERO:
+        terms.append(Finite(exponent * power(base, exponent - 1) * base_slope))
+    if exponent_slope != ZERO:
+        terms.append(Finite(expr * Log(base) * exponent_slope))
+    return sp.Add(*terms)

@@ -6,7 +6,7 @@ from ghostsens.model.network import Network
 
 
 def checksum(network: Network) -> str:
-    """Of what is simulated: the same for two files that differ only in form.
+    """A hash of what is simulated. It is the same for two files that differ only in form.
 
     What goes in, and its repr, must stay as it is for a model whose meaning has not changed.
     """

@@ -6,22 +6,35 @@ from ghostsens.core.errors import GhostsensError, listed, suggest
 
 
 def matches(typed: str, ids: Collection[str], display_names: Mapping[str, str]) -> list[str]:
-    """The ids that the text may mean: itself, else by display name, else a reaction's local parameter."""
+    """The ids that the text may mean.
+
+    An id comes before a display name, and that before the name of a reaction's local parameter.
+    """
     if typed in ids:
         return [typed]
     named = [name for name in ids if display_names.get(name) == typed]
     if named:
         return named
-    found = []
-    for name in ids:
-        reaction, dot, local = name.partition(".")
-        shown = display_names.get(reaction, reaction)
-        if dot and typed in (local, f"{shown}.{local}", f"({shown}).{local}"):
-            found.append(name)
-    return found
+    return [name for name in ids if typed in _spellings_of_local(name, display_names)]
+
+
+def _spellings_of_local(name: str, display_names: Mapping[str, str]) -> list[str]:
+    """Other ways to write an id of the form "reaction.parameter". Any other id has none."""
+    reaction, dot, local = name.partition(".")
+    if not dot:
+        return []
+    shown = display_names.get(reaction, reaction)
+    return [local, f"{shown}.{local}", f"({shown}).{local}"]
 
 
 def resolve(typed: str, ids: Collection[str], display_names: Mapping[str, str], what: str) -> str:
+    """The one id that the text means. It is refused if there is none, or more than one.
+
+    Args:
+        ids: Those to choose from.
+        display_names: By id, for those that have one.
+        what: The kind of thing that is looked for, such as "species", for the message.
+    """
     found = matches(typed, ids, display_names)
     if len(found) > 1:
         raise GhostsensError(f"'{typed}' may mean {listed(found)}. Give one of these ids.")

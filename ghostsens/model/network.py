@@ -1,6 +1,6 @@
 """A model as every engine and estimator sees it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -28,18 +28,21 @@ class Channel:
 
     @property
     def label(self) -> str:
-        return self.reaction + " (backward)" * self.backward
+        """The channel's name in messages and tables."""
+        return f"{self.reaction} (backward)" if self.backward else self.reaction
 
 
 @dataclass(frozen=True)
 class Event:
+    """Assignments that are made when a trigger turns true, as in SBML."""
+
     id: str
     trigger: Expr
     assignments: tuple[tuple[int, Expr], ...]  # (position in the state, new value)
-    starts_true: bool = True
+    starts_true: bool = True  # the trigger counts as true before time 0, so the event cannot fire at 0
     priority: Expr = ZERO
-    persistent: bool = True
-    uses_trigger_values: bool = True
+    persistent: bool = True  # once triggered, it is executed even if another event undoes its trigger
+    uses_trigger_values: bool = True  # new values are worked out when it is triggered, not when executed
     # The fields below stay out of the repr, which is part of a model's checksum.
     ranked: bool = field(default=False, repr=False)  # it has a priority of its own
     # If another event can change one, the volume that is a factor of each new value. A concentration is
@@ -47,9 +50,21 @@ class Event:
     volumes: tuple[Expr, ...] = field(default=(), repr=False)
 
 
+def assigned_by(events: Iterable[Event]) -> set[int]:
+    """The positions in the state that any of these events sets."""
+    positions: set[int] = set()
+    for event in events:
+        positions.update(position for position, _ in event.assignments)
+    return positions
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The state is the counts of `species`, then `variables`, which only events set."""
+    """The channels and events of a model, and the state that they act on.
+
+    The state is the counts of `species`, then `variables`, which only events set. A position is an index
+    into it.
+    """
 
     name: str
     species: tuple[str, ...]
@@ -70,23 +85,26 @@ class Network:
 
     @property
     def state(self) -> tuple[str, ...]:
+        """The id at each position."""
         return self.species + self.variables
 
     @cached_property
     def symbols(self) -> tuple[Expr, ...]:
+        """The symbol at each position."""
         return tuple(map(state_symbol, self.state))
 
     @cached_property
     def stoichiometry(self) -> np.ndarray:
-        """[channel, state]"""
+        """The step that one firing makes, [channel, position]."""
         matrix = np.zeros((len(self.channels), len(self.state)))
         for row, channel in zip(matrix, self.channels, strict=True):
-            for index, step in channel.change:
-                row[index] = step
+            for position, step in channel.change:
+                row[position] = step
         return matrix
 
     @cached_property
     def propensities(self) -> Program:
+        """The program for the propensity of each channel, cut off at zero."""
         return self.compile([Larger(channel.propensity, ZERO) for channel in self.channels])
 
     @cached_property
@@ -96,11 +114,19 @@ class Network:
 
     @cached_property
     def uses_time(self) -> bool:
-        exprs = [c.propensity for c in self.channels] + [e.trigger for e in self.events]
+        """Whether a propensity or a trigger holds the time."""
+        exprs = [channel.propensity for channel in self.channels]
+        exprs += [event.trigger for event in self.events]
         return any(TIME in expr.free_symbols for expr in exprs)
 
     def compile(self, exprs: Sequence[Expr]) -> Program:
+        """The program for some expressions of this network's state, with its constants."""
         return compile_program(exprs, self.symbols, self.constants)
+
+    @property
+    def quantity_ids(self) -> list[str]:
+        """The ids among `quantities`, without the concentrations."""
+        return [name for name in self.quantities if not name.startswith("[")]
 
     def positions_in(self, expr: Expr) -> set[int]:
         """The parts of the state that an expression holds."""
@@ -111,8 +137,11 @@ class Network:
         return {symbol: index for index, symbol in enumerate(self.symbols)}
 
     def rounded(self, state: np.ndarray) -> np.ndarray:
-        counts = len(self.species)
-        return np.concatenate([np.floor(state[:counts] + 0.5), state[counts:]])
+        """The state with its counts rounded to whole particles, halves upward. Variables stay as they are."""
+        counts = state[: len(self.species)]
+        variables = state[len(self.species) :]
+        return np.concatenate([np.floor(counts + 0.5), variables])
 
     def with_constants(self, values: Mapping[str, float]) -> "Network":
+        """A copy in which these constants are changed or added."""
         return replace(self, constants={**self.constants, **values})

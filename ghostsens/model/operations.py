@@ -11,6 +11,7 @@ TOLERANCE = 1e-12
 
 
 def _factorial(a: float) -> float:
+    """a! for any real a, with infinity or NaN where Python would raise an error."""
     try:
         return math.gamma(a + 1)
     except OverflowError:
@@ -19,6 +20,7 @@ def _factorial(a: float) -> float:
         return math.nan
 
 
+# Truth is the number 1 or 0. The native engine's emitter must compute the same for each entry.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "multiply": np.multiply,
@@ -43,12 +45,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "factorial": np.vectorize(_factorial, otypes=[float]),
 }
 
+_NO = np.float64(0)
+_YES = np.float64(1)
 # The same on single numbers, where numpy's truth values would take ten times as long.
-_NO, _YES = np.float64(0), np.float64(1)
 SCALAR_OPERATIONS = OPERATIONS | {
     "above": lambda a, b: _YES if a > b + TOLERANCE * abs(b) else _NO,
     "atleast": lambda a, b: _YES if a >= b - TOLERANCE * abs(b) else _NO,
     "both": lambda a, b: a * b,
     "choose": lambda condition, a, b: a if condition else b,
-    "larger": lambda a, b: a if a > b or a != a else b,
+    "larger": lambda a, b: a if a > b or a != a else b,  # a NaN is passed on, as by np.maximum
 }

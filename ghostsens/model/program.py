@@ -6,24 +6,32 @@ the values of constants are data, so that a new parameter value needs no new com
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from ghostsens.model.algebra import ONE, TIME, Expr, value_of, varies
+from ghostsens.model.algebra import ONE, TIME, Expr, operation_of, value_of, varies
 from ghostsens.model.operations import OPERATIONS, SCALAR_OPERATIONS
 
+# An operation, and the numbers of the earlier steps that it works on. Three steps fetch a value instead:
+# ("state", (position,)), ("constant", (index,)) and ("time", ()).
 Step = tuple[str, tuple[int, ...]]
+
 _INFIX = {"add": "+", "multiply": "*", "divide": "/"}
+# Rows are worked through in blocks, so that the values of all steps stay in the processor's cache...
 _CELLS_IN_CACHE = 400_000
+_SMALLEST_BLOCK = 2048  # ...unless that leaves numpy too few rows for the cost of a call
+_LONGEST_PRODUCT = 8  # a whole power up to this is multiplied out, which is faster than a general power
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    """Some expressions, ready to be evaluated. A part that they share is worked out once."""
+
     steps: tuple[Step, ...]
-    outputs: tuple[int, ...]
-    constants: np.ndarray
+    outputs: tuple[int, ...]  # for each expression, the step that gives its value
+    constants: np.ndarray  # the values that the "constant" steps fetch
 
     def __len__(self) -> int:
         return len(self.outputs)
@@ -40,7 +48,7 @@ class Program:
         return _function(self.steps, self.outputs, scalar=False)
 
     def at(self, state: np.ndarray, time: float = 0.0) -> np.ndarray:
-        """The outputs in one state."""
+        """The outputs, [output], in one state, [variable]."""
         with np.errstate(all="ignore"):
             return np.array(self._on_numbers(state, np.float64(time), self.constants), dtype=float)
 
@@ -49,12 +57,13 @@ class Program:
         rows = states.shape[1]
         times = np.broadcast_to(times, rows)
         result = np.empty((len(self.outputs), rows))
-        size = max(2048, _CELLS_IN_CACHE // (len(self.steps) + 1))
+        block_size = max(_SMALLEST_BLOCK, _CELLS_IN_CACHE // (len(self.steps) + 1))
         with np.errstate(all="ignore"):
-            for start in range(0, rows, size):
-                part = slice(start, start + size)
-                for index, values in enumerate(self._on_arrays(states[:, part], times[part], self.constants)):
-                    result[index, part] = values
+            for start in range(0, rows, block_size):
+                block = slice(start, start + block_size)
+                outputs = self._on_arrays(states[:, block], times[block], self.constants)
+                for index, values in enumerate(outputs):
+                    result[index, block] = values
         return result
 
 
@@ -62,66 +71,105 @@ class Program:
 def _function(
     steps: tuple[Step, ...], outputs: tuple[int, ...], scalar: bool
 ) -> Callable[..., tuple[Any, ...]]:
+    """The steps as a Python function of (state, time, constant), with one line for each."""
     lines = ["def run(state, time, constant):"]
     for index, (operation, args) in enumerate(steps):
-        if operation in ("state", "constant"):
-            source = f"{operation}[{args[0]:d}]"
-        elif operation == "time":
-            source = "time"
-        elif operation in _INFIX:
-            source = f"v{args[0]:d} {_INFIX[operation]} v{args[1]:d}"
-        else:
-            source = f"{operation}({', '.join(f'v{arg:d}' for arg in args)})"
-        lines.append(f" v{index} = {source}")
-    lines.append(f" return ({''.join(f'v{output:d}, ' for output in outputs)})")
+        lines.append(f" v{index} = {_source_of(operation, args)}")
+    returned = "".join(f"v{output:d}, " for output in outputs)
+    lines.append(f" return ({returned})")
     namespace: dict[str, Any] = dict(SCALAR_OPERATIONS if scalar else OPERATIONS)
     exec("\n".join(lines), namespace)
     return namespace["run"]
 
 
+def _source_of(operation: str, args: tuple[int, ...]) -> str:
+    """One step as a Python expression. The format :d lets nothing but integers into it."""
+    if operation in ("state", "constant"):
+        return f"{operation}[{args[0]:d}]"
+    if operation == "time":
+        return "time"
+    if operation in _INFIX:
+        return f"v{args[0]:d} {_INFIX[operation]} v{args[1]:d}"
+    operands = ", ".join(f"v{arg:d}" for arg in args)
+    return f"{operation}({operands})"
+
+
 def compile_program(exprs: Sequence[Expr], state: Sequence[Expr], constants: Mapping[str, float]) -> Program:
-    """`state` lists the symbols of the state vector."""
-    position = {symbol: index for index, symbol in enumerate(state)}
-    steps: dict[Step, int] = {}
-    values: list[float] = []
-    done: dict[Expr, int] = {}
+    """The program with one output for each expression.
 
-    def step(operation: str, *args: int) -> int:
-        return steps.setdefault((operation, args), len(steps))
+    Args:
+        state: The symbols of the state vector, in its order.
+        constants: The value of every other symbol but time, by name.
+    """
+    compiler = _Compiler(state, constants)
+    outputs = tuple(compiler.visit(expr) for expr in exprs)
+    return Program(
+        steps=tuple(compiler.steps), outputs=outputs, constants=np.array(compiler.values, dtype=float)
+    )
 
-    def chain(operation: str, parts: Sequence[Expr]) -> int:
-        return reduce(lambda a, b: step(operation, a, b), map(visit, parts))
 
-    def visit(expr: Expr) -> int:
-        if expr not in done:
-            done[expr] = translate(expr)
-        return done[expr]
+class _Compiler:
+    """Collects the steps of a program. Each method returns the number of the step that has its result."""
 
-    def translate(expr: Expr) -> int:
-        if expr in position:
-            return step("state", position[expr])
+    def __init__(self, state: Sequence[Expr], constants: Mapping[str, float]) -> None:
+        self.steps: dict[Step, int] = {}  # in order, each with its number
+        self.values: list[float] = []  # for the "constant" steps
+        self._constants = constants
+        self._positions = {symbol: index for index, symbol in enumerate(state)}
+        self._visited: dict[Expr, int] = {}
+
+    def visit(self, expr: Expr) -> int:
+        """Adds the steps for an expression, unless they are there already."""
+        if expr not in self._visited:
+            self._visited[expr] = self._translate(expr)
+        return self._visited[expr]
+
+    def _translate(self, expr: Expr) -> int:
+        if expr in self._positions:
+            return self._step("state", self._positions[expr])
         if expr == TIME:
-            return step("time")
+            return self._step("time")
         if not varies(expr):
-            values.append(value_of(expr, constants))
-            return step("constant", len(values) - 1)
-        if expr.is_Add or expr.is_Mul or _is_reciprocal(expr):
-            args = [expr] if expr.is_Pow else expr.args
-            fixed = [arg for arg in args if not varies(arg)]
-            parts = [expr.func(*fixed)] if fixed else []
-            parts += [arg for arg in args if varies(arg)]
-            if expr.is_Add:
-                return chain("add", parts)
-            below = [part.base**-part.exp for part in parts if _is_reciprocal(part)]
-            above = chain("multiply", [part for part in parts if not _is_reciprocal(part)] or [ONE])
-            return step("divide", above, chain("multiply", below)) if below else above
-        if expr.is_Pow and expr.exp.is_Integer and expr.exp <= 8:
-            return chain("multiply", [expr.base] * int(expr.exp))
-        return step("power" if expr.is_Pow else expr.func.__name__.lower(), *map(visit, expr.args))
+            self.values.append(value_of(expr, self._constants))
+            return self._step("constant", len(self.values) - 1)
+        if expr.is_Add:
+            return self._chain("add", _operands(expr))
+        if expr.is_Mul:
+            return self._quotient(_operands(expr))
+        if _is_reciprocal(expr):
+            return self._quotient([expr])
+        if expr.is_Pow and expr.exp.is_Integer and expr.exp <= _LONGEST_PRODUCT:
+            return self._chain("multiply", [expr.base] * int(expr.exp))
+        return self._step(operation_of(expr), *map(self.visit, expr.args))
 
-    outputs = tuple(visit(expr) for expr in exprs)
-    return Program(tuple(steps), outputs, np.array(values, dtype=float))
+    def _quotient(self, factors: Sequence[Expr]) -> int:
+        """A product, with a single division for all its reciprocals."""
+        above = [factor for factor in factors if not _is_reciprocal(factor)]
+        below = [factor.base**-factor.exp for factor in factors if _is_reciprocal(factor)]
+        numerator = self._chain("multiply", above or [ONE])
+        if not below:
+            return numerator
+        denominator = self._chain("multiply", below)
+        return self._step("divide", numerator, denominator)
+
+    def _chain(self, operation: str, operands: Sequence[Expr]) -> int:
+        """Joins the operands two at a time, from the left."""
+        result = self.visit(operands[0])
+        for operand in operands[1:]:
+            result = self._step(operation, result, self.visit(operand))
+        return result
+
+    def _step(self, operation: str, *args: int) -> int:
+        return self.steps.setdefault((operation, args), len(self.steps))
+
+
+def _operands(expr: Expr) -> list[Expr]:
+    """The operands of a sum or product, with all the constant ones joined into the first."""
+    fixed = [arg for arg in expr.args if not varies(arg)]
+    varying = [arg for arg in expr.args if varies(arg)]
+    return [expr.func(*fixed), *varying] if fixed else varying
 
 
 def _is_reciprocal(expr: Expr) -> bool:
+    """Whether it is a negative whole power of something that varies."""
     return bool(expr.is_Pow and expr.exp.is_Integer and expr.exp < 0 and varies(expr))

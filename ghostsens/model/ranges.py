@@ -1,5 +1,6 @@
 """Bounds on the value of an expression, by interval arithmetic. They are safe, and often too wide."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from functools import reduce
@@ -20,6 +21,7 @@ from ghostsens.model.algebra import (
     Sin,
     Tanh,
     compute,
+    operation_of,
     value_of,
     varies,
 )
@@ -27,44 +29,62 @@ from ghostsens.model.network import Network
 
 
 class Range(NamedTuple):
+    """An interval that includes its ends. Iterating over it gives the two ends."""
+
     low: float
     high: float
 
     @property
     def sign(self) -> int:
         """1 if never negative, -1 if never positive, 0 if it may be either."""
-        return 1 if self.low >= 0 else -1 if self.high <= 0 else 0
+        if self.low >= 0:
+            return 1
+        if self.high <= 0:
+            return -1
+        return 0
 
 
 ANYTHING = Range(-math.inf, math.inf)
 NOT_NEGATIVE = Range(0.0, math.inf)
-_RISING = (Exp, Tanh, Arctan, Floor)
+_RISING = (Exp, Tanh, Arctan, Floor)  # functions that take the ends of a range to the ends of theirs
 
 
 def _span(values: Iterable[float]) -> Range:
+    """The smallest range that holds the values. Nothing is known if one is NaN."""
     values = list(values)
     return ANYTHING if any(map(math.isnan, values)) else Range(min(values), max(values))
 
 
 def _product(a: Range, b: Range) -> Range:
-    return _span(x * y if x and y else 0.0 for x in a for y in b)
+    # An infinite end is never reached, so its product with 0 is 0.
+    return _span(x * y if x and y else 0.0 for x, y in itertools.product(a, b))
 
 
 def _power(base: Range, exponent: Range) -> Range:
-    whole = exponent.low == exponent.high and exponent.low.is_integer()
-    if whole and base.sign < 0:
-        size = _power(Range(-base.high, -base.low), exponent)
-        return Range(-size.high, -size.low) if exponent.low % 2 else size
-    if whole and base.sign == 0:
-        return ANYTHING if exponent.low % 2 else NOT_NEGATIVE
+    is_whole = exponent.low == exponent.high and exponent.low.is_integer()
+    is_odd = is_whole and exponent.low % 2 == 1
+    if is_whole and base.sign < 0:
+        size = _power(_negated(base), exponent)
+        return _negated(size) if is_odd else size
+    if is_whole and base.sign == 0:
+        return ANYTHING if is_odd else NOT_NEGATIVE
     if base.sign <= 0 and exponent.low < exponent.high:
         return ANYTHING
-    # Any other power of a negative number is no number at all.
-    return _span(compute("power", abs(max(x, 0.0)), y) for x in base for y in exponent)
+    # Any other power of a negative number is no number at all. abs turns -0.0 into 0.0.
+    bases = [abs(max(end, 0.0)) for end in base]
+    return _span(compute("power", x, y) for x, y in itertools.product(bases, exponent))
+
+
+def _negated(a: Range) -> Range:
+    return Range(-a.high, -a.low)
 
 
 def range_of(expr: Expr, constants: Mapping[str, float], known: Mapping[Expr, Range]) -> Range:
-    """`known` has the ranges of some symbols or other parts. Any other state, and time, is not negative."""
+    """A range that holds every value of the expression.
+
+    Args:
+        known: The ranges of some symbols or other parts. Any other state, and time, is not negative.
+    """
     if expr in known:
         return known[expr]
     if not varies(expr):
@@ -75,8 +95,11 @@ def range_of(expr: Expr, constants: Mapping[str, float], known: Mapping[Expr, Ra
         return Range(0.0, 1.0)
     if isinstance(expr, Sin | Cos):
         return Range(-1.0, 1.0)
+    return _combined(expr, [range_of(arg, constants, known) for arg in expr.args])
 
-    parts = [range_of(arg, constants, known) for arg in expr.args]
+
+def _combined(expr: Expr, parts: list[Range]) -> Range:
+    """The range of an expression, from the ranges of its arguments."""
     if expr.is_Add:
         return _span([sum(part.low for part in parts), sum(part.high for part in parts)])
     if expr.is_Mul:
@@ -84,7 +107,8 @@ def range_of(expr: Expr, constants: Mapping[str, float], known: Mapping[Expr, Ra
     if expr.is_Pow:
         return _power(*parts)
     if isinstance(expr, Choose):
-        return _span([*parts[1], *parts[2]])
+        _, if_true, if_false = parts
+        return _span([*if_true, *if_false])
     if isinstance(expr, Larger):
         return Range(max(part.low for part in parts), max(part.high for part in parts))
     if isinstance(expr, Magnitude):
@@ -92,33 +116,39 @@ def range_of(expr: Expr, constants: Mapping[str, float], known: Mapping[Expr, Ra
     if isinstance(expr, Log):
         return _span(compute("log", max(end, 0.0)) for end in parts[0])
     if isinstance(expr, _RISING):
-        return _span(compute(type(expr).__name__.lower(), end) for end in parts[0])
+        return _span(compute(operation_of(expr), end) for end in parts[0])
     return ANYTHING
 
 
 def variable_ranges(network: Network) -> dict[Expr, Range]:
-    """What events can make of each variable. A bound that keeps moving is given up."""
-    first = len(network.species)
-    ranges = {
-        network.symbols[i]: _span([network.declared_state[i]]) for i in range(first, len(network.state))
-    }
-    assignments = [
-        (network.symbols[position], value)
-        for event in network.events
-        for position, value in event.assignments
-        if position >= first
-    ]
-    patience = len(assignments)  # rounds in which a value can pass down a chain of events
+    """What events can make of each variable, by its symbol. A bound that keeps moving is given up."""
+    first_variable = len(network.species)
+    ranges = {}
+    for position in range(first_variable, len(network.state)):
+        ranges[network.symbols[position]] = _span([network.declared_state[position]])
+    assignments = []
+    for event in network.events:
+        for position, value in event.assignments:
+            if position >= first_variable:
+                assignments.append((network.symbols[position], value))
+
+    rounds_left = len(assignments)  # enough for a value to pass down any chain of events
     while True:
         before = dict(ranges)
         for symbol, value in assignments:
             old = ranges[symbol]
             new = _span([*old, *range_of(value, network.constants, ranges)])
-            if patience <= 0 and new.low < old.low:
-                new = new._replace(low=0.0 if new.low >= 0 else -math.inf)
-            if patience <= 0 and new.high > old.high:
-                new = new._replace(high=math.inf)
-            ranges[symbol] = new
+            ranges[symbol] = new if rounds_left > 0 else _widened(old, new)
         if ranges == before:
             return ranges
-        patience -= 1
+        rounds_left -= 1
+
+
+def _widened(old: Range, new: Range) -> Range:
+    """The new range without the bounds that have moved. A lower one stops at 0 first, to keep the sign."""
+    low, high = new
+    if low < old.low:
+        low = 0.0 if low >= 0 else -math.inf
+    if high > old.high:
+        high = math.inf
+    return Range(low, high)
