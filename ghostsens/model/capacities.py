@@ -4,6 +4,7 @@ A reaction that fills the room and has the bracket as a factor stops when the ro
 that fill it do so, the bracket is a wall: no run gets past it, except by a fraction of a particle.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,49 +13,65 @@ import numpy as np
 import sympy as sp
 
 from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, derivative, value_of, varies
-from ghostsens.model.kinetics import split_terms
-from ghostsens.model.network import Channel, Network
+from ghostsens.model.kinetics import Rates, split_terms
+from ghostsens.model.network import Channel, Network, assigned_by
 from ghostsens.model.signs import Signs, factors_of
 
-_ROUNDING = 1e-9
+# Volumes and units leave rounding errors in a bracket, so that 10 particles may come out as 9.999...
+_ROUNDING = 1e-9  # of one particle or firing, or of the numbers that are compared
+_ROUNDING_OF_MANY_FIRINGS = 1e-12  # relative; small, so that a fraction shows even in a large room
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Room:
     """A bracket that is a constant less something that rises with the counts."""
 
     bracket: Expr  # with the constant positive
     sign: int  # -1 if the law has it the other way round
-    at_start: float
+    at_start: float  # the value of the bracket
     slopes: np.ndarray  # [variable]; if it is not linear, -1 for each count in it
     linear: bool
     divides: bool  # it is a denominator, as the second bracket of (Et - C)/(J + Et - C)
     balances_rates: bool  # as ks - kd*X does: its terms have rate constants of their own
 
+    @property
+    def per_particle(self) -> float:
+        """The most that one particle changes the bracket by. Dividing by it puts the room in particles."""
+        return np.abs(self.slopes).max()
+
     def same_as(self, other: "Room") -> bool:
+        """Whether the brackets are the same. Linear ones may differ by a factor, as K - X and 1 - X/K do."""
         if not (self.linear and other.linear):
             return bool(self.bracket == other.bracket)
-        ours, theirs = (np.append(r.slopes, r.at_start) / np.abs(r.slopes).max() for r in (self, other))
+        ours = np.append(self.slopes, self.at_start) / self.per_particle
+        theirs = np.append(other.slopes, other.at_start) / other.per_particle
         return bool(np.allclose(ours, theirs, rtol=_ROUNDING, atol=_ROUNDING))
 
 
 class Capacities:
-    """`network` has one channel for each reaction, whose law may have either sign."""
+    """The rooms in the laws of a network, and what its reactions can do to them.
+
+    Args:
+        network: It has one channel for each reaction, whose law may have either sign.
+        one_way: For each reaction, whether it is cut off at zero.
+    """
 
     def __init__(self, network: Network, signs: Signs, one_way: Sequence[bool]) -> None:
-        """`one_way` says of each reaction whether it is cut off at zero."""
-        self._network, self._signs, self._one_way = network, signs, one_way
+        self._network = network
+        self._signs = signs
+        self._one_way = one_way
         self._start = network.rounded(network.declared_state)
-        self._assigned = {position for event in network.events for position, _ in event.assignments}
-        self._rooms: dict[Expr, Room | None] = {}
-        self._drives: dict[int, tuple[Expr, Expr]] = {}
+        self._assigned = assigned_by(network.events)
+        self._room_cache: dict[Expr, Room | None] = {}
+        self._rates_cache: dict[int, Rates] = {}
 
     def room(self, factor: Expr) -> Room | None:
-        if factor not in self._rooms:
-            self._rooms[factor] = self._room(factor)
-        return self._rooms[factor]
+        """The room that a factor of a law stands for, if any. A factor always gives the same object."""
+        if factor not in self._room_cache:
+            self._room_cache[factor] = self._find_room(factor)
+        return self._room_cache[factor]
 
-    def _room(self, factor: Expr) -> Room | None:
+    def _find_room(self, factor: Expr) -> Room | None:
         network = self._network
         divides = False
         if factor.is_Pow and not varies(factor.exp):
@@ -62,27 +79,22 @@ class Capacities:
             factor = factor.base
         if not factor.is_Add or TIME in factor.free_symbols:
             return None
+
         factor = sp.expand_mul(factor, deep=False)
         constant = sp.Add(*(term for term in factor.args if not varies(term)))
-        sign = int(np.sign(np.nan_to_num(value_of(constant, network.constants))))
         terms = [term for term in factor.args if varies(term)]
+        sign = int(np.sign(np.nan_to_num(value_of(constant, network.constants))))
         if not sign or any(self._signs.of(term) != -sign for term in terms):
             return None
         # The second term of 1 - P/(S*Keq) is no filling of a room, but a backward rate over a forward one.
-        divisors = [
-            f.base for term in terms for f in sp.Mul.make_args(term) if f.is_Pow and f.exp.is_negative
-        ]
-        if any(divisor.is_Symbol and varies(divisor) for divisor in divisors):
+        if any(map(_divides_by_a_state, terms)):
             return None
 
         bracket = sign * factor
-        positions = sorted(network.positions_in(bracket))
-        derivatives = [derivative(bracket, {network.symbols[i]: ONE}) for i in positions]
-        linear = not (any(map(varies, derivatives)) or bracket.atoms(sp.Function))
-        slopes = np.zeros(len(network.state))
-        slopes[positions] = [value_of(slope, network.constants) for slope in derivatives] if linear else -1
+        slopes, linear = self._slopes_of(bracket)
         if not slopes.any():
             return None
+        has_rate_constants = self._has_parameter(constant) and any(map(self._has_parameter, terms))
         return Room(
             bracket=bracket,
             sign=sign,
@@ -90,44 +102,66 @@ class Capacities:
             slopes=slopes,
             linear=linear,
             divides=divides,
-            balances_rates=not divides
-            and self._has_parameter(constant)
-            and any(map(self._has_parameter, terms)),
+            balances_rates=has_rate_constants and not divides,
         )
+
+    def _slopes_of(self, bracket: Expr) -> tuple[np.ndarray, bool]:
+        """The slopes of a bracket, as `Room` has them, and whether it is linear."""
+        network = self._network
+        positions = sorted(network.positions_in(bracket))
+        derivatives = [derivative(bracket, {network.symbols[position]: ONE}) for position in positions]
+        linear = not (any(map(varies, derivatives)) or bracket.atoms(sp.Function))
+        slopes = np.zeros(len(network.state))
+        if linear:
+            slopes[positions] = [value_of(slope, network.constants) for slope in derivatives]
+        else:
+            slopes[positions] = -1
+        return slopes, linear
 
     def _has_parameter(self, expr: Expr) -> bool:
         return any(symbol.name in self._network.parameters for symbol in expr.free_symbols)
+
+    def when_empty(self, room: Room) -> float:
+        """The value of a linear bracket where all its counts are 0."""
+        return room.at_start - room.slopes @ self._start
 
     def used_up(self, room: Room, reaction: Channel) -> float:
         """By how much one firing forward lowers the bracket."""
         return -sum(room.slopes[position] * step for position, step in reaction.change)
 
     def _rooms_in(self, rate: Expr) -> list[Room]:
-        return [room for factor in factors_of(rate) if (room := self.room(factor)) and not room.divides]
+        """The rooms that stop a rate when they are full."""
+        rooms = [self.room(factor) for factor in factors_of(rate)]
+        return [room for room in rooms if room and not room.divides]
 
-    def _drive(self, index: int, forward: bool) -> Expr:
-        """What drives a reaction one way."""
-        if index not in self._drives:
-            self._drives[index] = self._forward_and_backward(index)
-        return self._drives[index][not forward]
+    def _rates(self, index: int) -> Rates:
+        """What drives a reaction each way, as far as can be told before its direction is decided."""
+        if index not in self._rates_cache:
+            self._rates_cache[index] = self._find_rates(index)
+        return self._rates_cache[index]
 
-    def _forward_and_backward(self, index: int) -> tuple[Expr, Expr]:
+    def _find_rates(self, index: int) -> Rates:
         reaction = self._network.channels[index]
         if self._one_way[index]:
-            return reaction.law, ZERO
+            return Rates(forward=reaction.law)
         sign, doubtful = self._signs.factored(reaction.law)
         rooms = [self.room(factor) for factor in doubtful]
-        if not all(room and not room.balances_rates and room.at_start >= 0 for room in rooms):
+        are_limits = all(room and not room.balances_rates and room.at_start >= 0 for room in rooms)
+        if not are_limits:
             return split_terms(reaction, self._network.constants)
-        sign *= int(np.prod([room.sign for room in rooms if room]))
-        return (reaction.law, ZERO) if sign > 0 else (ZERO, -reaction.law)
+        sign *= math.prod(room.sign for room in rooms if room)
+        return Rates(forward=reaction.law) if sign > 0 else Rates(backward=-reaction.law)
 
     def _fillers(self, room: Room) -> Iterator[tuple[Channel, Expr]]:
-        """The reactions that can lower the bracket, each with what drives it that way."""
+        """The reactions that can lower the bracket, each with the rate that drives it that way."""
+        rounding = _ROUNDING * room.per_particle
         for index, reaction in enumerate(self._network.channels):
             used = self.used_up(room, reaction)
-            if abs(used) > _ROUNDING * np.abs(room.slopes).max() and self._drive(index, used > 0) != ZERO:
-                yield reaction, self._drive(index, used > 0)
+            if abs(used) > rounding:
+                rates = self._rates(index)
+                rate = rates.forward if used > 0 else rates.backward
+                if rate != ZERO:
+                    yield reaction, rate
 
     def _unchecked_fillers(self, room: Room, owner: Channel | None) -> list[Channel]:
         """The reactions that lower the bracket and do not stop when it is zero. The `owner` is known to."""
@@ -138,19 +172,32 @@ class Capacities:
         ]
 
     def _starts_inside(self, room: Room) -> bool:
-        return room.at_start >= -_ROUNDING * np.abs(room.slopes).max()
+        return room.at_start >= -_ROUNDING * room.per_particle
+
+    def _is_set_by_events(self, coefficients: np.ndarray) -> bool:
+        """Whether an event sets a part of the state that has a coefficient other than 0."""
+        return not self._assigned.isdisjoint(np.flatnonzero(coefficients))
 
     def is_wall(self, room: Room, owner: Channel | None = None) -> bool:
-        """Whether it is proved that nothing takes the bracket further below zero than one firing does."""
-        is_assigned = self._assigned & set(np.flatnonzero(room.slopes))
-        return self._starts_inside(room) and not is_assigned and not self._unchecked_fillers(room, owner)
+        """Whether it is proved that nothing takes the bracket further below zero than one firing does.
+
+        Args:
+            owner: The reaction whose law has the bracket as a factor.
+        """
+        return (
+            self._starts_inside(room)
+            and not self._is_set_by_events(room.slopes)
+            and not self._unchecked_fillers(room, owner)
+        )
 
     def is_overrun(self, room: Room, owner: Channel) -> bool:
-        """Whether the model is plainly meant to take the bracket below zero. A reaction that would have to
-        be turned round by some other species to do so is no sign of that."""
+        """Whether the model is plainly meant to take the bracket below zero.
+
+        A reaction that would have to be turned round by some other species to do so is no sign of that.
+        """
         for reaction in self._unchecked_fillers(room, owner):
             moved = {position for position, _ in reaction.change}
-            doubtful = self._signs.factored(reaction.law)[1]
+            _, doubtful = self._signs.factored(reaction.law)
             turns_itself = any(moved & self._network.positions_in(factor) for factor in doubtful)
             if self.used_up(room, reaction) > 0 or turns_itself or not doubtful:
                 return True
@@ -161,38 +208,77 @@ class Capacities:
         if not room.linear:
             return False
         changes = np.array([self.used_up(room, reaction) for reaction in self._network.channels])
-        filling = [abs(self.used_up(room, reaction)) for reaction, _ in self._fillers(room)]
-        multiples = np.append(changes, room.at_start) / max(filling, default=np.inf)
-        return bool(np.allclose(multiples, np.round(multiples), rtol=1e-12, atol=_ROUNDING))
+        fillings = [abs(self.used_up(room, reaction)) for reaction, _ in self._fillers(room)]
+        multiples = np.append(changes, room.at_start) / max(fillings, default=np.inf)
+        whole_numbers = np.round(multiples)
+        return bool(np.allclose(multiples, whole_numbers, rtol=_ROUNDING_OF_MANY_FIRINGS, atol=_ROUNDING))
 
     @cached_property
     def _walls(self) -> list[Room]:
-        reactions = range(len(self._network.channels))
-        rates = [self._drive(index, forward) for index in reactions for forward in (True, False)]
-        rooms = dict.fromkeys(room for rate in rates for room in self._rooms_in(rate))
-        return [room for room in rooms if room.linear and not room.balances_rates and self.is_wall(room)]
+        """The linear walls in all the laws, each once."""
+        rooms = []
+        for index in range(len(self._network.channels)):
+            rates = self._rates(index)
+            rooms += self._rooms_in(rates.forward)
+            rooms += self._rooms_in(rates.backward)
+        candidates = [room for room in dict.fromkeys(rooms) if room.linear and not room.balances_rates]
+        return [room for room in candidates if self.is_wall(room)]
 
-    def most_of(self, weights: np.ndarray, overshoot: bool) -> float:
-        """The largest weights @ state that conservation laws and walls allow. Without `overshoot`, a wall
-        is taken to hold even where a firing can jump past it, as it does in the rate equations."""
+    def most_of(self, coefficients: np.ndarray, overshoot: bool) -> float:
+        """The largest coefficients @ state that conservation laws and walls allow, or infinity.
+
+        This is a linear program, whose unknowns are the net firings of the reactions.
+
+        Args:
+            coefficients: [variable].
+            overshoot: Whether to allow for firings that jump past a wall. Without it, every wall is taken
+                to hold, as it does in the rate equations.
+        """
         from scipy.optimize import linprog  # slow to import, and few models need it
 
-        if self._assigned & set(np.flatnonzero(weights)):
+        if self._is_set_by_events(coefficients):
             return np.inf
-        walls = [wall for wall in self._walls if not overshoot or self.is_whole(wall)]
-        free = [i for i in range(len(self._network.species)) if i not in self._assigned]
-        # The unknowns are the net firings of the reactions; each line says that something is not negative.
-        slopes = np.vstack([np.eye(len(weights))[free], *(w.slopes / np.abs(w.slopes).max() for w in walls)])
-        at_start = np.append(self._start[free], [w.at_start / np.abs(w.slopes).max() for w in walls])
-        steps, unit, size = self._network.stoichiometry, at_start.max(initial=1), np.abs(weights).max()
+        slopes, at_start = self._constraints(overshoot)
         if not np.isfinite(at_start).all():
             return np.inf
-        best = linprog(-steps @ weights / size, -slopes @ steps.T, at_start / unit, bounds=(None, None))
-        return float(weights @ self._start - best.fun * unit * size) if best.success else np.inf
+
+        # The solver's tolerances are absolute, so its numbers are scaled to at most 1.
+        count_scale = at_start.max(initial=1)
+        coefficient_scale = np.abs(coefficients).max()
+        steps = self._network.stoichiometry  # [reaction, variable]
+        best = linprog(
+            c=-steps @ coefficients / coefficient_scale,
+            A_ub=-slopes @ steps.T,
+            b_ub=at_start / count_scale,
+            bounds=(None, None),
+        )
+        if not best.success:
+            return np.inf
+        gain = -best.fun * count_scale * coefficient_scale
+        return float(coefficients @ self._start + gain)
+
+    def _constraints(self, overshoot: bool) -> tuple[np.ndarray, np.ndarray]:
+        """What cannot be negative, in particles: each count that no event sets, then each wall.
+
+        Returns:
+            Their slopes, [constraint, variable], and their values at the start, [constraint].
+        """
+        network = self._network
+        counts = [position for position in range(len(network.species)) if position not in self._assigned]
+        walls = [wall for wall in self._walls if not overshoot or self.is_whole(wall)]
+        count_slopes = np.eye(len(network.state))[counts]
+        wall_slopes = [wall.slopes / wall.per_particle for wall in walls]
+        walls_at_start = [wall.at_start / wall.per_particle for wall in walls]
+        return np.vstack([count_slopes, *wall_slopes]), np.append(self._start[counts], walls_at_start)
 
     def is_bounded(self, room: Room, overshoot: bool) -> bool:
         """Whether conservation laws and walls keep a linear bracket from turning negative."""
         if not room.linear:
             return False
-        total = room.at_start - room.slopes @ self._start
-        return self.most_of(-room.slopes, overshoot) <= total * (1 + _ROUNDING)
+        return self.most_of(-room.slopes, overshoot) <= self.when_empty(room) * (1 + _ROUNDING)
+
+
+def _divides_by_a_state(term: Expr) -> bool:
+    """Whether a bare count or variable is among the denominators of a product."""
+    divisors = [factor.base for factor in sp.Mul.make_args(term) if factor.is_Pow and factor.exp.is_negative]
+    return any(divisor.is_Symbol and varies(divisor) for divisor in divisors)

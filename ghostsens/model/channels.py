@@ -5,13 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from ghostsens.core import limits
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import listed
 from ghostsens.core.notes import Note, Topic
-from ghostsens.model.algebra import ZERO, AtLeast, Larger, number, state_symbol
+from ghostsens.model.algebra import ZERO, AtLeast, Larger, number
 from ghostsens.model.direction import Direction, Directions, Way
-from ghostsens.model.kinetics import can_be_positive, with_falling_factorial
 from ghostsens.model.network import Channel, Network
+from ghostsens.model.repeated_reactants import correct_for_repeats
 
 
 @dataclass(frozen=True)
@@ -19,52 +18,67 @@ class LawRules:
     """All that decides how laws are read, beside the laws themselves."""
 
     laws: str  # "deterministic" always applies the n(n-1) rule, "stochastic" never
-    marked_reversible: Collection[str]
-    one_way: Collection[str] = ()
-    two_way: Collection[str] = ()
-    backward_of: Mapping[str, str] = field(default_factory=dict)  # in a ghost model
+    marked_reversible: Collection[str]  # reactions that the file calls reversible
+    one_way: Collection[str] = ()  # those that the user wants cut off at zero
+    two_way: Collection[str] = ()  # those that the user wants split
+    # In a ghost model, a backward channel is a reaction of its own. This gives the original of each.
+    backward_of: Mapping[str, str] = field(default_factory=dict)
 
     def cuts_off(self, reaction: str) -> bool:
-        """Stochastic laws are propensities, which a simulator never runs backward unless told to."""
+        """Whether the reaction's law is cut off at zero where it is negative."""
+        # Stochastic laws are propensities, which a simulator never runs backward unless told to.
         by_default = self.laws == "stochastic" and reaction not in self.marked_reversible
         return reaction in self.one_way or (by_default and reaction not in self.two_way)
 
 
 def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...], list[Note]]:
-    """The channels and the notes on them. `written` has one channel for each reaction, with its law."""
-    directions = Directions(written, [rules.cuts_off(r.reaction) for r in written.channels])
+    """The channels of a network, and the notes on how its laws were read.
+
+    Args:
+        written: The network with one channel for each reaction, which has the law as written.
+    """
+    one_way = [rules.cuts_off(reaction.reaction) for reaction in written.channels]
+    directions = Directions(written, one_way)
+    direction_of: dict[str, Direction] = {}
     channels: list[Channel] = []
-    read: dict[str, Direction] = {}
-    notes: list[Note] = []
-    corrected = []
+    corrected: list[str] = []  # the labels of channels that the n(n-1) rule changed
+    warnings: list[Note] = []
     for reaction in written.channels:
-        name = reaction.reaction
-        if rules.cuts_off(name):
-            read[name] = directions.cut_off(reaction)
-        elif name in rules.two_way:
-            read[name] = directions.two_way(reaction)
-        else:
-            read[name] = directions.by_its_law(reaction, name in rules.marked_reversible)
-        for plain in _halves(written, reaction, read[name], rules):
-            channel = _for_repeated_reactants(written, plain, rules.laws, notes)
-            corrected += [channel.label] * (channel is not plain)
+        direction = _direction(reaction, directions, rules)
+        direction_of[reaction.reaction] = direction
+        for uncorrected in _channels_of(written, reaction, direction, rules):
+            channel, own_warnings = correct_for_repeats(written, uncorrected, rules.laws)
+            warnings += own_warnings
+            if channel is not uncorrected:
+                corrected.append(channel.label)
             signed = directions.signs.of(channel.propensity) <= 0
-            cut = signed and read[name].way in (Way.CUT, Way.TWO)
+            cut = signed and direction.way in (Way.CUT, Way.TWO)
             channels.append(replace(channel, signed=signed, cut=cut))
+
+    notes = _notes_on_direction(direction_of, rules) + warnings
     if corrected:
-        notes.append(
-            Note(
-                Topic.LAWS,
-                f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
-                "likewise for higher orders. --laws stochastic keeps it as written.",
-            )
+        text = (
+            f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
+            "likewise for higher orders. --laws stochastic keeps it as written."
         )
-    return tuple(channels), [*_notes_on_direction(read, rules), *notes]
+        notes.append(Note(Topic.LAWS, text))
+    return tuple(channels), notes
 
 
-def _halves(written: Network, reaction: Channel, direction: Direction, rules: LawRules) -> list[Channel]:
-    name, way = reaction.reaction, direction.way
-    may_be_negative = way in (Way.CUT, Way.TURNING, Way.OVERSHOOTING)
+def _direction(reaction: Channel, directions: Directions, rules: LawRules) -> Direction:
+    """The direction that the rules ask for, or else the one that the law implies."""
+    name = reaction.reaction
+    if rules.cuts_off(name):
+        return directions.cut_off(reaction)
+    if name in rules.two_way:
+        return directions.two_way(reaction)
+    return directions.by_its_law(reaction, marked_reversible=name in rules.marked_reversible)
+
+
+def _channels_of(written: Network, reaction: Channel, direction: Direction, rules: LawRules) -> list[Channel]:
+    """The forward channel of a reaction, then its backward channel if it has one."""
+    name = reaction.reaction
+    may_be_negative = direction.way in (Way.CUT, Way.TURNING, Way.OVERSHOOTING)
     forward = replace(
         reaction,
         reaction=rules.backward_of.get(name, name),
@@ -74,10 +88,15 @@ def _halves(written: Network, reaction: Channel, direction: Direction, rules: La
     )
     if direction.backward == ZERO:
         return [forward]
+
     propensity = direction.backward
-    if way is Way.OVERSHOOTING:  # the rate equations never get there, so nothing of theirs changes
-        present = [AtLeast(written.symbols[i], number(step)) for i, step in reaction.change if step > 0]
-        propensity *= sp.Mul(*present)
+    if direction.way is Way.OVERSHOOTING:
+        # It runs backward only while its products last. The rate equations never get past the limit, so
+        # their law needs no such guard.
+        products_present = [
+            AtLeast(written.symbols[position], number(step)) for position, step in reaction.change if step > 0
+        ]
+        propensity *= sp.Mul(*products_present)
     backward = Channel(
         reaction=name,
         reactants=reaction.products,
@@ -91,79 +110,41 @@ def _halves(written: Network, reaction: Channel, direction: Direction, rules: La
     return [forward, backward]
 
 
-def _for_repeated_reactants(written: Network, channel: Channel, laws: str, notes: list[Note]) -> Channel:
-    """The n(n-1) rule. The very same channel comes back if it does not apply."""
-    law = channel.propensity
-    for name, order in channel.reactants:
-        if order < 2 or name not in written.species or laws == "stochastic":
-            continue
-        count = state_symbol(name)
-        needed = can_be_positive(law, count, order - 1, written.constants)
-        if not (needed or laws == "deterministic"):
-            continue
-        if not needed:
-            notes.append(
-                Note(
-                    Topic.LAWS,
-                    f"the law of '{channel.reaction}' already allows for there being too few '{name}', "
-                    "and is corrected again because the model is declared deterministic. --laws auto avoids that.",
-                    warning=True,
-                )
-            )
-        if order > limits.REACTION_ORDER:
-            raise GhostsensError(
-                f"Reaction '{channel.reaction}' is of order {order} in '{name}', past the limit of "
-                f"{limits.REACTION_ORDER}. Give --laws stochastic to use its law as written."
-            )
-        channel = replace(channel, propensity=with_falling_factorial(channel.propensity, count, order))
-    return channel
+def _notes_on_direction(direction_of: Mapping[str, Direction], rules: LawRules) -> list[Note]:
+    """Tells the user which reactions can run backward, and which laws could be read otherwise."""
 
-
-def _notes_on_direction(read: Mapping[str, Direction], rules: LawRules) -> list[Note]:
-    def named(way: Way) -> list[str]:
-        return [name for name, direction in read.items() if direction.way is way]
+    def running(way: Way) -> list[str]:
+        return [name for name, direction in direction_of.items() if direction.way is way]
 
     notes = []
-    if split := named(Way.TWO):
-        notes.append(
-            Note(
-                Topic.LAWS,
-                f"Reversible reaction {listed(split)} was split into a forward and a backward channel.",
-            )
+    if split := running(Way.TWO):
+        text = f"Reversible reaction {listed(split)} was split into a forward and a backward channel."
+        notes.append(Note(Topic.LAWS, text))
+    declared_reversible = {*rules.marked_reversible, *rules.two_way}
+    if unmarked := [name for name in split if name not in declared_reversible]:
+        text = (
+            f"Reaction {listed(unmarked)} is not marked reversible, but its law can be negative, so it runs "
+            f"both ways. --one-way {unmarked[0]} cuts the law off at zero instead."
         )
-    if unmarked := [name for name in split if name not in {*rules.marked_reversible, *rules.two_way}]:
-        notes.append(
-            Note(
-                Topic.LAWS,
-                f"Reaction {listed(unmarked)} is not marked reversible, but its law can be negative, so it runs "
-                f"both ways. --one-way {unmarked[0]} cuts the law off at zero instead.",
-            )
+        notes.append(Note(Topic.LAWS, text))
+    if turning := running(Way.TURNING):
+        text = (
+            f"Reaction {listed(turning)} runs backward whenever its law is negative. --one-way {turning[0]} "
+            "cuts the law off at zero instead."
         )
-    if turning := named(Way.TURNING):
-        notes.append(
-            Note(
-                Topic.LAWS,
-                f"Reaction {listed(turning)} runs backward whenever its law is negative. --one-way {turning[0]} "
-                "cuts the law off at zero instead.",
-            )
+        notes.append(Note(Topic.LAWS, text))
+    if overshooting := running(Way.OVERSHOOTING):
+        text = (
+            f"The law of {listed(overshooting)} stops at a limit that may be no whole number of particles. "
+            "Past that limit the reaction runs backward, while its products last."
         )
-    if overshooting := named(Way.OVERSHOOTING):
-        notes.append(
-            Note(
-                Topic.LAWS,
-                f"The law of {listed(overshooting)} stops at a limit that may be no whole number of particles. "
-                "Past that limit the reaction runs backward, while its products last.",
-            )
+        notes.append(Note(Topic.LAWS, text))
+    if ambiguous := [name for name, direction in direction_of.items() if direction.ambiguous]:
+        text = (
+            f"the law of {listed(ambiguous)} can be read in two ways, with the same deterministic "
+            "limit but different noise. It was read as one process that stops at a limit, as with "
+            f"--one-way {ambiguous[0]}. If its terms are two opposite processes, give "
+            f"--two-way {ambiguous[0]}."
         )
-    if ambiguous := [name for name, direction in read.items() if direction.ambiguous]:
-        notes.append(
-            Note(
-                Topic.LAWS,
-                f"the law of {listed(ambiguous)} can be read in two ways, with the same deterministic "
-                "limit but different noise. It was read as one process that stops at a limit, as with "
-                f"--one-way {ambiguous[0]}. If its terms are two opposite processes, give "
-                f"--two-way {ambiguous[0]}.",
-                warning=True,
-            )
-        )
+        notes.append(Note(Topic.LAWS, text, warning=True))
     return notes
