@@ -2,17 +2,36 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ghostsens.model.algebra import TIME, ZERO, Expr, fold, number, substitute, varies
-from ghostsens.model.network import Event, Network
+from ghostsens.model.network import Event, Network, assigned_by
 from ghostsens.model.timetable import Timetable, just_after, steps_in
+
+# Conservation laws are the null space of a matrix of whole numbers, found in floating point.
+_ZERO_EIGENVALUE = 1e-9  # a smaller eigenvalue is rounding...
+_ZERO_COMPONENT = 1e-7  # ...and so is a smaller component of a unit eigenvector
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Activity:
+    """What may ever happen from some state on."""
+
+    live_channels: set[int]
+    changing: set[int]
 
 
 class Influence:
-    """The dependencies between parts of the state, up to a time horizon."""
+    """The dependencies between parts of the state, up to a time horizon.
+
+    Parts of the state are given by their positions, and channels by their indices.
+
+    Attributes:
+        events: Those that may fire before the horizon.
+    """
 
     def __init__(
         self,
@@ -21,63 +40,83 @@ class Influence:
         state: np.ndarray | None = None,
         timed_events: bool = True,
     ) -> None:
-        """From the initial state on, or from `state`. Without `timed_events`, those count as past."""
+        """Starts from `state`, or else the initial state. Without `timed_events`, those count as past."""
         self._network = network
         self._state = Timetable(network).initial_state if state is None else state
         self.events = [event for event in network.events if self._can_fire(event, horizon)]
         if not timed_events:
             self.events = [event for event in self.events if network.positions_in(event.trigger)]
-        self._parents: list[set[int]] = [set() for _ in network.state]
+        self._parents = self._find_parents()
+
+    def _can_fire(self, event: Event, horizon: float) -> bool:
+        """False only for an event at fixed times, all of which are past the horizon."""
+        network = self._network
+        step_times, _ = steps_in(event.trigger, network)
+        if network.positions_in(event.trigger) or any(map(varies, step_times)):
+            return True
+        times = network.compile(step_times).at(self._state)
+        trigger_at_start = fold(substitute(event.trigger, {TIME: ZERO}), network.constants)
+        fires_at_start = trigger_at_start != ZERO and not event.starts_true
+        return bool((times <= just_after(horizon)).any() or fires_at_start)
+
+    def _find_parents(self) -> list[set[int]]:
+        """For each part of the state, those that affect it directly."""
+        network = self._network
+        parents: list[set[int]] = [set() for _ in network.state]
         for channel in network.channels:
             for position, _ in channel.change:
-                self._parents[position] |= network.positions_in(channel.propensity)
+                parents[position] |= network.positions_in(channel.propensity)
         for event in self.events:
             for position, value in event.assignments:
                 for expr in (event.trigger, event.priority, value):
-                    self._parents[position] |= network.positions_in(expr)
-
-    def _can_fire(self, event: Event, horizon: float) -> bool:
-        candidates = steps_in(event.trigger, self._network)[0]
-        if self._network.positions_in(event.trigger) or any(map(varies, candidates)):
-            return True
-        times = self._network.compile(candidates).at(self._state)
-        clock = fold(substitute(event.trigger, {TIME: ZERO}), self._network.constants)
-        return bool((times <= just_after(horizon)).any() or (clock != ZERO and not event.starts_true))
+                    parents[position] |= network.positions_in(expr)
+        return parents
 
     @cached_property
     def assigned(self) -> set[int]:
-        return {position for event in self.events for position, _ in event.assignments}
-
-    @cached_property
-    def _reach(self) -> tuple[set[int], set[int]]:
-        """Channels that may ever fire and parts of the state that may ever change."""
-        network = self._network
-        laws = [fold(channel.propensity, network.constants) for channel in network.channels]
-        changing, live = set(self.assigned), set[int]()
-        while True:
-            fixed = {s: number(self._state[i]) for i, s in enumerate(network.symbols) if i not in changing}
-            rates = {i: substitute(law, fixed) for i, law in enumerate(laws) if i not in live}
-            woken = {i for i, rate in rates.items() if not (rate.is_Number and rate.is_nonpositive)}
-            if not woken:
-                return live, changing
-            live |= woken
-            changing |= {position for i in woken for position, _ in network.channels[i].change}
+        """Parts of the state that an event may set."""
+        return assigned_by(self.events)
 
     @property
     def live_channels(self) -> set[int]:
-        return self._reach[0]
+        """Channels that may ever fire."""
+        return self._activity.live_channels
 
     @property
     def changing(self) -> set[int]:
-        return self._reach[1]
+        """Parts of the state that may ever change."""
+        return self._activity.changing
+
+    @cached_property
+    def _activity(self) -> _Activity:
+        """Spreads from the starting state: what a live channel changes may let further channels fire."""
+        network = self._network
+        laws = [fold(channel.propensity, network.constants) for channel in network.channels]
+        positions = set(range(len(network.state)))
+        changing = set(self.assigned)
+        live: set[int] = set()
+        while True:
+            fixed = self._values_at(positions - changing)
+            enabled = set()
+            for index, law in enumerate(laws):
+                if index not in live and _may_be_positive(substitute(law, fixed)):
+                    enabled.add(index)
+            if not enabled:
+                return _Activity(live_channels=live, changing=changing)
+            live |= enabled
+            moved: set[int] = set()
+            for index in enabled:
+                moved.update(position for position, _ in network.channels[index].change)
+            changing |= moved
+
+    def _values_at(self, positions: Iterable[int]) -> dict[Expr, Expr]:
+        """The starting values of these parts of the state, by their symbols."""
+        return {self._network.symbols[position]: number(self._state[position]) for position in positions}
 
     def at_rest(self, expr: Expr) -> Expr:
         """The expression with numbers for its constants and for the parts of the state that never change."""
-        network = self._network
-        fixed = {
-            network.symbols[i]: number(self._state[i]) for i in network.positions_in(expr) - self.changing
-        }
-        return fold(substitute(expr, fixed), network.constants)
+        fixed = self._values_at(self._network.positions_in(expr) - self.changing)
+        return fold(substitute(expr, fixed), self._network.constants)
 
     def upstream(self, positions: Iterable[int]) -> frozenset[int]:
         """These parts of the state and all that can affect them."""
@@ -92,6 +131,12 @@ class Influence:
     @cached_property
     def conserved(self) -> set[int]:
         """Parts of the state whose initial value is never forgotten."""
-        steps = self._network.stoichiometry[sorted(self.live_channels)]
-        values, vectors = np.linalg.eigh(steps.T @ steps)
-        return set(np.flatnonzero((np.abs(vectors[:, values < 1e-9]) > 1e-7).any(axis=1)).tolist())
+        steps = self._network.stoichiometry[sorted(self.live_channels)]  # [channel, position]
+        eigenvalues, eigenvectors = np.linalg.eigh(steps.T @ steps)
+        conservation_laws = eigenvectors[:, eigenvalues < _ZERO_EIGENVALUE]  # [position, law]
+        is_conserved = (np.abs(conservation_laws) > _ZERO_COMPONENT).any(axis=1)
+        return set(np.flatnonzero(is_conserved).tolist())
+
+
+def _may_be_positive(rate: Expr) -> bool:
+    return not (rate.is_Number and rate.is_nonpositive)

@@ -26,180 +26,252 @@ from ghostsens.model.algebra import (
 )
 from ghostsens.model.influence import Influence
 from ghostsens.model.names import resolve
-from ghostsens.model.network import Network
+from ghostsens.model.network import Channel, Event, Network
 from ghostsens.model.ranges import range_of
+
+_REACTIONS_SUGGESTED = 3  # enough to show in a message what an id looks like
+# Two branches are compared at one point. Its coordinates are unequal and not round, so that branches that
+# differ do not agree there by accident.
+_FIRST_TRIAL_VALUE = 1.37
+_TRIAL_SPACING = 0.61
+_ROUNDING = 1e-9  # of a branch's value there
 
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
+    """A constant k of the model, by which derivatives are taken."""
+
     label: str  # as typed
     name: str  # of its constant
     value: float
-    # Derivatives of symbols: its own, and those of the variables that events set from it.
-    seeds: Mapping[Expr, Expr]
+    # d symbol/dk for each symbol that depends on k: 1 for its own, and for a variable that is set from it,
+    # the symbol of a further variable that holds the derivative.
+    tangents: Mapping[Expr, Expr]
 
     @property
     def scale(self) -> float:
-        """Inside, derivatives are per ln k, unless k is 0."""
+        """The factor from d/dk to the derivative used inside, which is per ln k unless k is 0."""
         return self.value or 1.0
 
     @property
     def acts_through_variables(self) -> bool:
         """Whether a variable is set from it, at the start or by an event."""
-        return len(self.seeds) > 1
+        return len(self.tangents) > 1
 
     def derivative(self, expr: Expr) -> Expr:
-        """By the parameter itself; multiply by `scale` for the derivative used inside."""
-        return derivative(expr, self.seeds) if self.stands_in(expr) else ZERO
+        """d expr/dk. Multiply by `scale` for the derivative used inside."""
+        return derivative(expr, self.tangents) if self.stands_in(expr) else ZERO
 
     def stands_in(self, expr: Expr) -> bool:
-        return not expr.free_symbols.isdisjoint(self.seeds)
+        """Whether the expression holds the parameter, or a variable that is set from it."""
+        return not expr.free_symbols.isdisjoint(self.tangents)
 
 
 def default_parameters(network: Network) -> list[str]:
     """Every independent parameter that reaches a propensity, directly or through a variable."""
-    reached = set().union(*(channel.propensity.free_symbols for channel in network.channels))
+    reached = set()
+    for channel in network.channels:
+        reached |= channel.propensity.free_symbols
     sources = _sources(network)
-    for _ in network.variables:
-        reached |= {s for symbol in reached & sources.keys() for s in sources[symbol]}
+    for _ in network.variables:  # no chain of variables is longer than this
+        for variable in reached & sources.keys():
+            reached |= sources[variable]
     return [name for name in network.parameters if constant_symbol(name) in reached]
 
 
 def _sources(network: Network) -> dict[Expr, set[Expr]]:
     """For each variable, the symbols that its values are made from."""
-    first = len(network.species)
-    sources = {
-        network.symbols[i]: set(network.start[i].free_symbols) for i in range(first, len(network.state))
-    }
+    first_variable = len(network.species)
+    sources = {}
+    for position in range(first_variable, len(network.state)):
+        sources[network.symbols[position]] = set(network.start[position].free_symbols)
     for event in network.events:
         for position, value in event.assignments:
-            if position >= first:
+            if position >= first_variable:
                 sources[network.symbols[position]] |= value.free_symbols
     return sources
 
 
 def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, tuple[Parameter, ...]]:
-    """The parameters, and the network with whatever it needs to carry their derivatives."""
+    """Finds the parameters that the user named, and refuses what is no independent constant.
+
+    Args:
+        typed: Ids or display names. A reaction's stands for a factor of 1 on its rate. With none, the
+            default parameters are taken.
+
+    Returns:
+        The network with whatever it needs to carry their derivatives, and the parameters, each label once.
+    """
     labels = list(dict.fromkeys(typed or default_parameters(network)))
     if not labels:
-        reactions = listed((channel.reaction for channel in network.channels), 3)
+        examples = listed((channel.reaction for channel in network.channels), _REACTIONS_SUGGESTED)
         raise GhostsensError(
             "There is no parameter to study. Name one with --parameter; a reaction's id, such as "
-            f"{reactions}, stands for a factor on its rate."
+            f"{examples}, stands for a factor on its rate."
         )
-    reactions_known = {channel.reaction for channel in network.channels}
-    ids = [*(name for name in network.quantities if not name.startswith("[")), *sorted(reactions_known)]
+    reactions = {channel.reaction for channel in network.channels}
+    ids = network.quantity_ids + sorted(reactions)
     parameters = []
     for label in labels:
         name = resolve(label, ids, network.display_names, "parameter")
-        if name in reactions_known:
+        if name in reactions:
             network = _with_factor(network, name)
-        elif name in network.species or (
-            name not in network.constants and name in network.particles_per_unit
-        ):
-            raise GhostsensError(
-                f"'{label}' is a species, and reweighting cannot see the effect of an initial count. "
-                "Name a parameter, or compare runs with different --set values."
-            )
-        elif name not in network.constants:
-            expr = (
-                network.start[network.state.index(name)]
-                if name in network.state
-                else network.quantities[name]
-            )
-            sources = listed(sorted(symbol.name.lstrip("#@") for symbol in expr.free_symbols))
-            raise GhostsensError(
-                f"'{label}' is not independent: the model works it out from {sources or 'a formula'}. "
-                "Name an independent parameter, or a reaction's id for a factor on its rate."
-            )
-        if not math.isfinite(network.constants[name]):
+        else:
+            _refuse_unless_independent(network, name, label)
+        value = network.constants[name]
+        if not math.isfinite(value):
             raise GhostsensError(f"'{label}' has no usable value. Give one in the file, or with --set.")
-        network, seeds = _with_tangents(network, name)
-        parameters.append(Parameter(label, name, network.constants[name], seeds))
+        network, tangents = _with_tangents(network, name)
+        parameters.append(Parameter(label=label, name=name, value=value, tangents=tangents))
     return network, tuple(parameters)
 
 
+def _refuse_unless_independent(network: Network, name: str, label: str) -> None:
+    """Refuses a species that is not fixed, and a value that the model works out from others."""
+    is_constant = name in network.constants
+    if name in network.species or (name in network.particles_per_unit and not is_constant):
+        raise GhostsensError(
+            f"'{label}' is a species, and reweighting cannot see the effect of an initial count. "
+            "Name a parameter, or compare runs with different --set values."
+        )
+    if is_constant:
+        return
+    formula = network.start[network.state.index(name)] if name in network.state else network.quantities[name]
+    sources = listed(sorted(symbol.name.lstrip("#@") for symbol in formula.free_symbols))
+    raise GhostsensError(
+        f"'{label}' is not independent: the model works it out from {sources or 'a formula'}. "
+        "Name an independent parameter, or a reaction's id for a factor on its rate."
+    )
+
+
 def _with_factor(network: Network, reaction: str) -> Network:
+    """The network with a constant of 1, named after the reaction, as a factor on both its directions."""
     if reaction in network.constants:
         return network
     factor = constant_symbol(reaction)
-    channels = tuple(
-        replace(c, propensity=c.propensity * factor, law=c.law * factor) if c.reaction == reaction else c
-        for c in network.channels
-    )
-    return replace(network.with_constants({reaction: 1.0}), channels=channels)
+    channels = []
+    for channel in network.channels:
+        if channel.reaction == reaction:
+            channel = replace(channel, propensity=channel.propensity * factor, law=channel.law * factor)
+        channels.append(channel)
+    return replace(network.with_constants({reaction: 1.0}), channels=tuple(channels))
 
 
 def _with_tangents(network: Network, name: str) -> tuple[Network, dict[Expr, Expr]]:
-    """Adds a variable dv/dk for each variable v that is set from the parameter k."""
-    seeds = {constant_symbol(name): ONE}
-    sources = _sources(network)
-    tangents: dict[int, str] = {}
-    while new := [v for v in sources if v not in seeds and not sources[v].isdisjoint(seeds)]:
-        for symbol in new:
-            position = network.symbols.index(symbol)
-            tangents[position] = f"d {network.state[position]}/d {name}"
-            seeds[symbol] = state_symbol(tangents[position])
-    if not tangents or next(iter(tangents.values())) in network.variables:
-        return network, seeds
-    place = {position: len(network.state) + i for i, position in enumerate(tangents)}
-    events = tuple(
-        replace(
-            event,
-            assignments=event.assignments
-            + tuple((place[p], derivative(value, seeds)) for p, value in event.assignments if p in place),
-            volumes=event.volumes
-            + tuple(v for (p, _), v in zip(event.assignments, event.volumes, strict=False) if p in place),
-        )
-        for event in network.events
+    """Adds a variable dv/dk for each variable v that is set from the parameter k.
+
+    Returns:
+        That network, and the parameter's `tangents`.
+    """
+    positions = _variables_set_from(network, constant_symbol(name))
+    new_variables = tuple(f"d {network.state[position]}/d {name}" for position in positions)
+    tangents = {constant_symbol(name): ONE}
+    for position, variable in zip(positions, new_variables, strict=True):
+        tangents[network.symbols[position]] = state_symbol(variable)
+    # They are there already if the parameter was selected before.
+    if not new_variables or new_variables[0] in network.variables:
+        return network, tangents
+
+    tangent_position = {position: len(network.state) + index for index, position in enumerate(positions)}
+    new_starts = tuple(derivative(network.start[position], tangents) for position in positions)
+    extended = replace(
+        network,
+        variables=network.variables + new_variables,
+        start=network.start + new_starts,
+        events=tuple(_setting_tangents(event, tangent_position, tangents) for event in network.events),
     )
-    start = network.start + tuple(derivative(network.start[position], seeds) for position in tangents)
-    return replace(
-        network, variables=network.variables + tuple(tangents.values()), start=start, events=events
-    ), seeds
+    return extended, tangents
+
+
+def _variables_set_from(network: Network, constant: Expr) -> list[int]:
+    """The positions of the variables that depend on a constant, the most direct ones first."""
+    sources = _sources(network)
+    reached = {constant}
+    positions: list[int] = []
+    while True:
+        new = [symbol for symbol in sources if symbol not in reached and sources[symbol] & reached]
+        if not new:
+            return positions
+        reached.update(new)
+        positions += [network.symbols.index(symbol) for symbol in new]
+
+
+def _setting_tangents(
+    event: Event, tangent_position: Mapping[int, int], tangents: Mapping[Expr, Expr]
+) -> Event:
+    """The event, made to set dv/dk whenever it sets v. `tangent_position` leads from v to dv/dk."""
+    assignments = list(event.assignments)
+    volumes = list(event.volumes)
+    for index, (position, value) in enumerate(event.assignments):
+        if position in tangent_position:
+            assignments.append((tangent_position[position], derivative(value, tangents)))
+            if index < len(event.volumes):
+                volumes.append(event.volumes[index])
+    return replace(event, assignments=tuple(assignments), volumes=tuple(volumes))
 
 
 def hidden_effects(
     network: Network, influence: Influence, parameter: Parameter, steady: bool
 ) -> dict[int, str]:
-    """Parts of the state that the parameter affects in a way that no weight shows, and why."""
-    blind: dict[int, str] = {}
+    """Parts of the state that the parameter affects in a way that no weight shows.
+
+    See "Unsupported rows" in docs/models.md.
+
+    Args:
+        steady: Whether the steady state is asked for, which forgets initial counts that are not conserved.
+
+    Returns:
+        For the position of each, the reason as a clause of a message. Of several, it is the last found.
+    """
+    reasons: dict[int, str] = {}
     for position, name in enumerate(network.species):
         if parameter.stands_in(network.start[position]) and (not steady or position in influence.conserved):
-            blind[position] = f"it sets the initial count of '{name}'"
+            reasons[position] = f"it sets the initial count of '{name}'"
     for event in influence.events:
-        timing = parameter.stands_in(event.trigger) or parameter.stands_in(event.priority)
-        for position, value in event.assignments:
-            if timing:
-                blind[position] = f"it decides when event '{event.id}' happens"
-            elif parameter.stands_in(value) and (
-                position < len(network.species)
-                or jumps_with(value, parameter)
-                or any(map(parameter.stands_in, event.volumes))
-            ):
-                blind[position] = f"event '{event.id}' sets '{network.state[position]}' from it"
+        reasons |= _hidden_in_event(network, event, parameter)
     for position in range(len(network.species), len(network.state)):
         if jumps_with(network.start[position], parameter):
-            blind[position] = f"it moves a step in the initial value of '{network.state[position]}'"
+            reasons[position] = f"it moves a step in the initial value of '{network.state[position]}'"
     for channel in network.channels:
-        if parameter.name in network.in_stoichiometry:
-            reason = "it sets a stoichiometry"
-        elif not parameter.stands_in(channel.propensity):
+        if reason := _hidden_in_channel(network, influence, channel, parameter):
+            reasons |= {position: reason for position, _ in channel.change}
+    return reasons
+
+
+def _hidden_in_event(network: Network, event: Event, parameter: Parameter) -> dict[int, str]:
+    """The hidden effects through one event. A tangent carries the smooth effect on a variable."""
+    if parameter.stands_in(event.trigger) or parameter.stands_in(event.priority):
+        reason = f"it decides when event '{event.id}' happens"
+        return {position: reason for position, _ in event.assignments}
+    reasons = {}
+    for position, value in event.assignments:
+        if not parameter.stands_in(value):
             continue
-        elif jumps_with(channel.propensity, parameter):
-            reason = f"it moves a step in the rate of '{channel.label}'"
-        elif _raises_zero_to_zero(channel.propensity, parameter, network):
-            reason = f"it is an exponent in the rate of '{channel.label}' whose base can be 0 or less"
-        elif _wakes(channel.propensity, influence, parameter):
-            reason = zero_rate(channel.label)
-        else:
-            continue
-        blind |= {position: reason for position, _ in channel.change}
-    return blind
+        is_count = position < len(network.species)
+        if is_count or jumps_with(value, parameter) or any(map(parameter.stands_in, event.volumes)):
+            reasons[position] = f"event '{event.id}' sets '{network.state[position]}' from it"
+    return reasons
+
+
+def _hidden_in_channel(
+    network: Network, influence: Influence, channel: Channel, parameter: Parameter
+) -> str | None:
+    """Why no weight shows the parameter's effect through one channel, or None if one does."""
+    if parameter.name in network.in_stoichiometry:
+        return "it sets a stoichiometry"
+    if not parameter.stands_in(channel.propensity):
+        return None
+    if jumps_with(channel.propensity, parameter):
+        return f"it moves a step in the rate of '{channel.label}'"
+    if _raises_zero_to_zero(channel.propensity, parameter, network):
+        return f"it is an exponent in the rate of '{channel.label}' whose base can be 0 or less"
+    if _has_slope_at_zero_rate(channel.propensity, influence, parameter):
+        return zero_rate(channel.label)
+    return None
 
 
 def _raises_zero_to_zero(propensity: Expr, parameter: Parameter, network: Network) -> bool:
-    """0^n jumps at n = 0."""
+    """Whether the parameter is in an exponent n = 0 whose base can be 0 or less. 0^n jumps at n = 0."""
     return any(
         parameter.stands_in(power.exp)
         and not varies(power.exp)
@@ -210,17 +282,22 @@ def _raises_zero_to_zero(propensity: Expr, parameter: Parameter, network: Networ
 
 
 def zero_rate(label: str) -> str:
+    """The reason to give for a channel that does not fire, but would with another value of the parameter."""
     return f"the rate of '{label}' is zero where its derivative is not"
 
 
-def _wakes(propensity: Expr, influence: Influence, parameter: Parameter) -> bool:
+def _has_slope_at_zero_rate(propensity: Expr, influence: Influence, parameter: Parameter) -> bool:
+    """Whether the form of the propensity shows it to be zero somewhere that its derivative is not."""
     slope = parameter.derivative(propensity)
     if influence.at_rest(propensity) == ZERO:
         return bool(influence.at_rest(slope) != ZERO)
+    if parameter.value != 0:
+        return False
     # A basal rate of 0 is all that is left of a law wherever the counts in it are 0.
     empty = {symbol: ZERO for symbol in propensity.free_symbols if varies(symbol)}
-    values = [influence.at_rest(substitute(expr, empty)) for expr in (propensity, slope)]
-    return bool(parameter.value == 0 and values[0] == ZERO and values[1] != ZERO)
+    basal_rate = influence.at_rest(substitute(propensity, empty))
+    basal_slope = influence.at_rest(substitute(slope, empty))
+    return bool(basal_rate == ZERO and basal_slope != ZERO)
 
 
 def jumps_with(expr: Expr, parameter: Parameter) -> bool:
@@ -229,23 +306,44 @@ def jumps_with(expr: Expr, parameter: Parameter) -> bool:
         return False
     if isinstance(expr, Above | AtLeast | Floor):
         return True
-    if isinstance(expr, Choose) and parameter.stands_in(expr.args[0]) and _is_kink(expr):
-        return any(jumps_with(arg, parameter) for arg in expr.args[1:])
+    if isinstance(expr, Choose):
+        condition, *branches = expr.args
+        if parameter.stands_in(condition) and _is_kink(expr):
+            return any(jumps_with(branch, parameter) for branch in branches)
     return any(jumps_with(arg, parameter) for arg in expr.args)
 
 
 def _is_kink(choice: Expr) -> bool:
-    """Whether the two branches meet where the condition changes."""
-    condition, first, second = choice.args
-    if not isinstance(condition, Above | AtLeast):
+    """Whether the two branches meet where the condition changes, as tried at one point."""
+    condition, if_true, if_false = choice.args
+    boundary = _boundary_of(condition)
+    if boundary is None:
         return False
-    gap = condition.args[0] - condition.args[1]
-    for symbol in sorted(gap.free_symbols, key=lambda s: (s != TIME, s.name)):
+    trial = {}
+    for index, symbol in enumerate(sorted(choice.free_symbols, key=str)):
+        trial[symbol] = number(_FIRST_TRIAL_VALUE + _TRIAL_SPACING * index)
+
+    def size_on_boundary(expr: Expr) -> Expr:
+        return sp.Abs(substitute(substitute(expr, boundary), trial))
+
+    jump = size_on_boundary(if_true - if_false)
+    size = size_on_boundary(if_true)
+    return bool(jump.is_finite and size.is_finite and jump <= _ROUNDING * (1 + size))
+
+
+def _boundary_of(condition: Expr) -> dict[Expr, Expr] | None:
+    """A substitution that makes the two sides of a comparison equal, or None if none is found.
+
+    It solves for the first symbol in which the comparison is linear, and tries time before the others.
+    """
+    if not isinstance(condition, Above | AtLeast):
+        return None
+    left, right = condition.args
+    gap = left - right
+    if gap.atoms(Above, AtLeast, Floor):
+        return None
+    for symbol in sorted(gap.free_symbols, key=lambda symbol: (symbol != TIME, symbol.name)):
         slope = derivative(gap, {symbol: ONE})
-        if slope != ZERO and symbol not in slope.free_symbols and not gap.atoms(Above, AtLeast, Floor):
-            difference = substitute(first - second, {symbol: -substitute(gap, {symbol: ZERO}) / slope})
-            scale = substitute(first, {symbol: -substitute(gap, {symbol: ZERO}) / slope})
-            trial = {s: number(1.37 + 0.61 * i) for i, s in enumerate(sorted(choice.free_symbols, key=str))}
-            left, size = (sp.Abs(substitute(e, trial)) for e in (difference, scale))
-            return bool(left.is_finite and size.is_finite and left <= 1e-9 * (1 + size))
-    return False
+        if slope != ZERO and symbol not in slope.free_symbols:
+            return {symbol: -substitute(gap, {symbol: ZERO}) / slope}
+    return None

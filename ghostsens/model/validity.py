@@ -21,12 +21,31 @@ from ghostsens.model.algebra import (
     substitute,
     varies,
 )
-from ghostsens.model.network import Event, Network
+from ghostsens.model.network import Channel, Event, Network
 
 _BIOSCRAPE_DELAY = re.compile(r"<DelayType>\s*type=(?!none\b)\w", re.I)
 
+_NEGLIGIBLE_COUNT = 1e-12  # a smaller initial count is taken to mean none
+_SUGGESTED_COUNT = 10  # a suggested system size gives each lost species at least this many particles
+_NOTABLE_ROUNDING = 0.01  # of an initial count; the note says "1%"
+_WHOLE_TOLERANCE = 1e-9  # a number this near a whole one is whole, but for rounding
+# Each count that is too small for a firing costs a substitution, so a larger step is suspected untried.
+_LARGEST_STEP_TRIED = 10
+_MOST_VALUES_SHOWN = 6  # of a state, in a message
+
 
 def refuse_unsupported(model: Any) -> None:
+    """Refuses a libsbml model that is no jump process, or whose ids do not fit together."""
+    _refuse_unsupported_rules(model)
+    if not model.getNumReactions():
+        raise GhostsensError("The model has no reactions, so nothing in it is stochastic. Add reactions.")
+    _refuse_bad_ids(model)
+    species = {one.getId() for one in model.getListOfSpecies()}
+    for reaction in model.getListOfReactions():
+        _refuse_unsupported_reaction(reaction, species)
+
+
+def _refuse_unsupported_rules(model: Any) -> None:
     for index, rule in enumerate(model.getListOfRules()):
         if rule.isAlgebraic():
             raise GhostsensError(
@@ -39,158 +58,199 @@ def refuse_unsupported(model: Any) -> None:
                 "simulation cannot follow. Write it as reactions that make and remove particles, or as a "
                 "function of time."
             )
-    if not model.getNumReactions():
-        raise GhostsensError("The model has no reactions, so nothing in it is stochastic. Add reactions.")
-    lists = [model.getListOfCompartments(), model.getListOfSpecies(), model.getListOfParameters()]
-    ids = Counter(
-        element.getId() for elements in [*lists, model.getListOfReactions()] for element in elements
-    )
+
+
+def _refuse_bad_ids(model: Any) -> None:
+    """Refuses ids that are empty or repeated, and rules or species that refer to one that is missing."""
+    elements = [
+        *model.getListOfCompartments(),
+        *model.getListOfSpecies(),
+        *model.getListOfParameters(),
+        *model.getListOfReactions(),
+    ]
+    ids = Counter(element.getId() for element in elements)
     if repeated := [name for name, count in ids.items() if count > 1 or not name]:
         raise GhostsensError(f"The id {listed(repeated)} is empty or used twice. Give everything its own id.")
-    for name in [r.getVariable() for r in model.getListOfRules()] + [
-        a.getSymbol() for a in model.getListOfInitialAssignments()
-    ]:
-        if model.getReaction(name) is not None or (
-            name not in ids and model.getSpeciesReference(name) is None
-        ):
+
+    targets = [rule.getVariable() for rule in model.getListOfRules()]
+    targets += [assignment.getSymbol() for assignment in model.getListOfInitialAssignments()]
+    for name in targets:
+        is_declared = name in ids or model.getSpeciesReference(name) is not None
+        if model.getReaction(name) is not None or not is_declared:
             raise GhostsensError(
                 f"A rule or initial assignment sets '{name}', which is not declared. Declare it as a "
                 "parameter."
             )
+
     compartments = {compartment.getId() for compartment in model.getListOfCompartments()}
-    species = {s.getId(): s.getCompartment() for s in model.getListOfSpecies()}
-    for name, compartment in species.items():
+    for species in model.getListOfSpecies():
+        compartment = species.getCompartment()
         if compartment not in compartments:
             raise GhostsensError(
-                f"The compartment '{compartment}' of species '{name}' is not defined. Define it."
+                f"The compartment '{compartment}' of species '{species.getId()}' is not defined. Define it."
             )
-    for reaction in model.getListOfReactions():
-        name = reaction.getId()
-        if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
-            raise GhostsensError(f"Reaction '{name}' has no rate law. Give it one, or remove it.")
-        if _BIOSCRAPE_DELAY.search(reaction.getAnnotationString()):
+
+
+def _refuse_unsupported_reaction(reaction: Any, species: set[str]) -> None:
+    name = reaction.getId()
+    if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
+        raise GhostsensError(f"Reaction '{name}' has no rate law. Give it one, or remove it.")
+    if _BIOSCRAPE_DELAY.search(reaction.getAnnotationString()):
+        raise GhostsensError(
+            f"Reaction '{name}' has a bioscrape delay in its annotation, and the simulation has no "
+            "memory. Replace the delay with a chain of intermediate species."
+        )
+    if reaction.isSetFast() and reaction.getFast():
+        raise GhostsensError(f"Reaction '{name}' is marked fast. Give it finite rates and remove the mark.")
+    for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
+        if reference.getSpecies() not in species:
             raise GhostsensError(
-                f"Reaction '{name}' has a bioscrape delay in its annotation, and the simulation has no "
-                "memory. Replace the delay with a chain of intermediate species."
+                f"The species '{reference.getSpecies()}' of reaction '{name}' is not defined. Define it."
             )
-        if reaction.isSetFast() and reaction.getFast():
-            raise GhostsensError(
-                f"Reaction '{name}' is marked fast. Give it finite rates and remove the mark."
-            )
-        for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
-            if reference.getSpecies() not in species:
-                raise GhostsensError(
-                    f"The species '{reference.getSpecies()}' of reaction '{name}' is not defined. Define it."
-                )
 
 
 def remarks_on_start(network: Network) -> list[Note]:
     """Refuses values that are missing, and says where rounding the initial counts matters."""
-    used = [c.propensity for c in network.channels] + list(network.start)
-    used += [expr for e in network.events for expr in (e.trigger, *(value for _, value in e.assignments))]
-    names = sorted({symbol.name for expr in used for symbol in expr.free_symbols if not varies(symbol)})
-    missing = [name for name in names if math.isnan(network.constants[name])]
-    missing += [
-        name for name, v in zip(network.state, network.declared_state, strict=True) if not math.isfinite(v)
-    ]
-    if missing:
-        raise GhostsensError(f"{listed(missing)} has no usable value. Give one in the file, or with --set.")
-    counts = dict(zip(network.species, network.declared_state, strict=False))
+    _refuse_missing_values(network)
+    counts = dict(zip(network.species, network.declared_state, strict=False))  # before rounding
     if negative := [name for name, count in counts.items() if count <= -0.5]:
         raise GhostsensError(f"Species {listed(negative)} starts below zero. Correct it, or use --set.")
+
     notes = []
-    if lost := [name for name, count in counts.items() if 1e-12 < count < 0.5]:
-        size = max(10 * network.particles_per_unit[name] / counts[name] for name in lost)
-        cause = f"{listed(lost)} is present in the model but rounds to no particles at all"
-        cure = (
-            "If the amounts are not particle counts, give --system-size "
-            f"{10 ** math.ceil(math.log10(size)):g} or more."
-        )
-        before, after = (
-            network.propensities.at(s).any()
-            for s in (network.declared_state, network.rounded(network.declared_state))
-        )
-        if before and not (after or network.events or network.uses_time):
-            raise GhostsensError(f"{cause}, and then no reaction can ever fire. {cure}")
-        notes.append(Note(Topic.START, f"{cause}. {cure}", warning=True))
-    if moved := [name for name, n in counts.items() if n >= 0.5 and abs(math.floor(n + 0.5) / n - 1) > 0.01]:
-        notes.append(
-            Note(
-                Topic.START,
-                f"The initial count of {listed(moved)} was rounded to whole particles, by more than 1%.",
-            )
-        )
+    if lost := {name: count for name, count in counts.items() if _NEGLIGIBLE_COUNT < count < 0.5}:
+        notes.append(_warning_on_lost_species(network, lost))
+    if moved := [name for name, count in counts.items() if _is_moved_by_rounding(count)]:
+        text = f"The initial count of {listed(moved)} was rounded to whole particles, by more than 1%."
+        notes.append(Note(Topic.START, text))
     return notes
+
+
+def _refuse_missing_values(network: Network) -> None:
+    """Refuses a constant that is used and has no value, and an initial value that is not finite."""
+    exprs = [channel.propensity for channel in network.channels]
+    exprs += network.start
+    for event in network.events:
+        exprs.append(event.trigger)
+        exprs += [value for _, value in event.assignments]
+    used_constants = set()
+    for expr in exprs:
+        used_constants |= {symbol.name for symbol in expr.free_symbols if not varies(symbol)}
+
+    missing = [name for name in sorted(used_constants) if math.isnan(network.constants[name])]
+    for name, value in zip(network.state, network.declared_state, strict=True):
+        if not math.isfinite(value):
+            missing.append(name)
+    if missing:
+        raise GhostsensError(f"{listed(missing)} has no usable value. Give one in the file, or with --set.")
+
+
+def _warning_on_lost_species(network: Network, lost: dict[str, float]) -> Note:
+    """Warns of initial counts that round to 0, or refuses them if nothing can happen as a result."""
+    size = max(_SUGGESTED_COUNT * network.particles_per_unit[name] / count for name, count in lost.items())
+    round_size = 10 ** math.ceil(math.log10(size))
+    cause = f"{listed(lost)} is present in the model but rounds to no particles at all"
+    cure = f"If the amounts are not particle counts, give --system-size {round_size:g} or more."
+
+    fires_as_declared = network.propensities.at(network.declared_state).any()
+    fires_when_rounded = network.propensities.at(network.rounded(network.declared_state)).any()
+    if fires_as_declared and not (fires_when_rounded or network.events or network.uses_time):
+        raise GhostsensError(f"{cause}, and then no reaction can ever fire. {cure}")
+    return Note(Topic.START, f"{cause}. {cure}", warning=True)
+
+
+def _is_moved_by_rounding(count: float) -> bool:
+    """Whether a count keeps some particles, but changes notably."""
+    return count >= 0.5 and abs(math.floor(count + 0.5) / count - 1) > _NOTABLE_ROUNDING
 
 
 def rounding_events(network: Network) -> list[Event]:
     """The events that may set a count to a fraction."""
     counts = set(network.symbols[: len(network.species)])
+    events = []
+    for event in network.events:
+        new_counts = [value for position, value in event.assignments if position < len(network.species)]
+        if not all(_is_whole(fold(value, network.constants), counts) for value in new_counts):
+            events.append(event)
+    return events
 
-    def is_whole(expr: Expr) -> bool:
-        if expr.is_Number:
-            return abs(math.remainder(float(expr), 1)) < 1e-9 if expr.is_finite else True
-        if expr.is_Add or expr.is_Mul or isinstance(expr, Choose | Larger):
-            return all(map(is_whole, expr.args))
-        return expr in counts or isinstance(expr, Floor | Condition)
 
-    return [
-        event
-        for event in network.events
-        if not all(
-            is_whole(fold(value, network.constants))
-            for position, value in event.assignments
-            if position < len(network.species)
-        )
-    ]
+def _is_whole(expr: Expr, counts: set[Expr]) -> bool:
+    """Whether the form of an expression, with numbers for its constants, shows it never to be a fraction."""
+    if expr.is_Number:
+        return not expr.is_finite or abs(math.remainder(float(expr), 1)) < _WHOLE_TOLERANCE
+    if expr.is_Add or expr.is_Mul or isinstance(expr, Choose | Larger):
+        return all(_is_whole(arg, counts) for arg in expr.args)
+    return expr in counts or isinstance(expr, Floor | Condition)
 
 
 def remarks_on_events(network: Network) -> list[Note]:
+    """Says which events may set a count to a fraction, if any."""
     names = [event.id for event in rounding_events(network)]
-    note = Note(
-        Topic.ROUNDING_EVENT,
+    if not names:
+        return []
+    text = (
         f"Event {listed(names)} can set a count to a fraction. That is rounded up or down at random, so "
-        "that the mean is kept.",
+        "that the mean is kept."
     )
-    return [note] if names else []
+    return [Note(Topic.ROUNDING_EVENT, text)]
 
 
 def drains(network: Network) -> dict[int, list[int]]:
-    """For each species that might be driven below zero, the channels that might do it."""
+    """For the position of each species that might be driven below zero, the channels that might do it."""
     suspects: dict[int, list[int]] = {}
     for index, channel in enumerate(network.channels):
         for position, step in channel.change:
-            short = [{network.symbols[position]: number(n)} for n in range(min(-step, 10))]
-            if step < -10 or any(
-                fold(substitute(channel.propensity, s), network.constants) != ZERO for s in short
-            ):
+            if step < 0 and _may_fire_with_too_few(network, channel, position, needed=-step):
                 suspects.setdefault(position, []).append(index)
     return suspects
 
 
+def _may_fire_with_too_few(network: Network, channel: Channel, position: int, needed: int) -> bool:
+    """False only if the propensity is plainly 0 at every count below the one that a firing takes."""
+    if needed > _LARGEST_STEP_TRIED:
+        return True
+    for count in range(needed):
+        propensity = substitute(channel.propensity, {network.symbols[position]: number(count)})
+        if fold(propensity, network.constants) != ZERO:
+            return True
+    return False
+
+
 def check_states(network: Network, states: np.ndarray, propensities: np.ndarray) -> None:
-    """Refuses a negative count or a propensity that is no number. Arrays are [what, row]."""
+    """Refuses a negative count, or a propensity that is no number.
+
+    Args:
+        states: [variable, row].
+        propensities: [channel, row].
+    """
     counts = states[: len(network.species)]
     if counts.size and counts.min() < 0:
         position = int(np.argmin(counts.min(axis=1)))
-        culprits = drains(network).get(position) or np.flatnonzero(network.stoichiometry[:, position] < 0)
-        turned = [network.channels[i].reaction for i in culprits if network.channels[i].backward]
-        cut_off = f" --one-way {turned[0]} keeps that reaction from running backward." if turned else ""
-        raise GhostsensError(
-            f"Reaction {listed(network.channels[i].label for i in culprits)} drove the count of "
-            f"'{network.species[position]}' below zero, because its rate does not vanish when there is "
-            "none left. Make the law depend on that species, or give a larger --system-size so that it does "
-            f"not run out.{cut_off}"
-        )
+        raise _negative_count(network, position)
     if not np.isfinite(propensities.sum()):
         index, row = np.argwhere(~np.isfinite(propensities))[0]
-        channel = network.channels[index]
-        there = [
-            f"{network.state[i]} = {states[i, row]:g}"
-            for i in sorted(network.positions_in(channel.propensity))
-        ]
-        raise GhostsensError(
-            f"The rate of reaction '{channel.label}' is not a number (NaN or "
-            f"infinite){' at ' + ', '.join(there[:6]) if there else ''}. Guard the law against that, for "
-            "instance with piecewise or a small constant in the denominator."
-        )
+        raise _undefined_rate(network, network.channels[index], states[:, row])
+
+
+def _negative_count(network: Network, position: int) -> GhostsensError:
+    consumers = np.flatnonzero(network.stoichiometry[:, position] < 0)
+    culprits = [network.channels[index] for index in drains(network).get(position) or consumers]
+    message = (
+        f"Reaction {listed(channel.label for channel in culprits)} drove the count of "
+        f"'{network.species[position]}' below zero, because its rate does not vanish when there is "
+        "none left. Make the law depend on that species, or give a larger --system-size so that it does "
+        "not run out."
+    )
+    if turned := [channel.reaction for channel in culprits if channel.backward]:
+        message += f" --one-way {turned[0]} keeps that reaction from running backward."
+    return GhostsensError(message)
+
+
+def _undefined_rate(network: Network, channel: Channel, state: np.ndarray) -> GhostsensError:
+    positions = sorted(network.positions_in(channel.propensity))[:_MOST_VALUES_SHOWN]
+    values = ", ".join(f"{network.state[position]} = {state[position]:g}" for position in positions)
+    where = f" at {values}" if values else ""
+    return GhostsensError(
+        f"The rate of reaction '{channel.label}' is not a number (NaN or infinite){where}. Guard the law "
+        "against that, for instance with piecewise or a small constant in the denominator."
+    )

@@ -1,8 +1,14 @@
-"""The weights of a path, in the form that every engine accumulates."""
+"""The weights of a path, in the form that every engine accumulates.
+
+The log-likelihood of a path is the sum of ln a over its firings, less the integral over time of all
+propensities a. Its derivatives and differences have the same form, with one term for each channel. See
+"The weight" in docs/method.md.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -23,6 +29,14 @@ from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter
 from ghostsens.model.program import Program
 
+_ROUNDING = 1e-12  # of an exponent d ln a / d ln k
+# Stands for the logarithm of a ratio of 0, and keeps sums of jumps finite. Its exponential is near the
+# smallest float.
+_LOWEST_LOG_RATIO = -700
+# The rate of a shadow, as a multiple of its channel's propensity.
+_SLOWEST_SHADOW = 1  # doubles the variance of a weight
+_FASTEST_SHADOW = 4  # adds a quarter to it, which leaves little for a faster one to gain
+
 
 @dataclass(frozen=True)
 class Term:
@@ -38,21 +52,27 @@ Weight = Mapping[Term, float]  # a sum of terms with coefficients
 
 @dataclass(frozen=True, eq=False)
 class Weights:
+    """Several weights over one list of terms, so that an engine sums each term once."""
+
     network: Network
     terms: tuple[Term, ...]
-    mixing: np.ndarray  # [term, weight]
+    mixing: np.ndarray  # [term, weight]: the coefficients
 
     @classmethod
     def of(cls, network: Network, weights: Sequence[Weight]) -> "Weights":
-        terms = tuple(dict.fromkeys(term for weight in weights for term in weight))
-        mixing = np.array([[weight.get(term, 0.0) for weight in weights] for term in terms])
-        return cls(network, terms, mixing.reshape(len(terms), len(weights)))
+        """Joins some weights. Their terms are listed in the order in which they first occur."""
+        terms = tuple(dict.fromkeys(chain.from_iterable(weights)))
+        mixing = np.zeros((len(terms), len(weights)))
+        for row, term in enumerate(terms):
+            mixing[row] = [weight.get(term, 0.0) for weight in weights]
+        return cls(network=network, terms=terms, mixing=mixing)
 
     def __len__(self) -> int:
         return self.mixing.shape[1]
 
     @cached_property
     def channels(self) -> np.ndarray:
+        """The channel of each term."""
         return np.array([term.channel for term in self.terms], dtype=np.int64)
 
     @cached_property
@@ -67,46 +87,79 @@ class Weights:
 
     @cached_property
     def rates(self) -> Program:
+        """One program for the rates of all terms."""
         return self.network.compile([term.rate for term in self.terms])
 
     @cached_property
     def jumps(self) -> list[Program]:
+        """A program for the jump of each term."""
         return [self.network.compile([term.jump]) for term in self.terms]
 
 
 def count_term(network: Network, channel: int) -> Term:
-    return Term(channel, ONE, Larger(network.channels[channel].propensity, ZERO))
+    """Q - integral of a dt, with Q the number of the channel's firings."""
+    return Term(channel=channel, jump=ONE, rate=Larger(network.channels[channel].propensity, ZERO))
 
 
-def _while_active(propensity: Expr, expr: Expr) -> Expr:
-    return Choose(Above(propensity, ZERO), expr, ZERO)
+def score(network: Network, live: set[int], parameter: Parameter) -> Weight:
+    """The derivative of the log-likelihood of a path, by ln k (or by k, if that is 0).
+
+    W = the sum over firings of d ln a / d ln k, less the integral of the sum over channels of da / d ln k.
+    See "The weight" in docs/method.md.
+
+    Args:
+        live: The channels that may ever fire. The others get no term.
+    """
+    weight = {}
+    for index, propensity in _propensities_with(network, live, parameter):
+        exponent = _exponent(propensity, parameter, network)
+        if exponent is None:
+            slope = parameter.derivative(propensity)
+            if slope != ZERO:
+                term = Term(channel=index, jump=slope / propensity, rate=_while_active(propensity, slope))
+                weight[term] = parameter.scale
+        elif abs(exponent) > _ROUNDING:
+            weight[count_term(network, index)] = exponent
+    return weight
 
 
-def _exponent(expr: Expr, parameter: Parameter, network: Network) -> float | None:
-    """d ln expr / d ln k, if it is the same in every state."""
-    if not parameter.stands_in(expr):
-        return 0.0
-    if not varies(expr):
-        value = value_of(expr, network.constants)
-        return (
-            parameter.scale * value_of(parameter.derivative(expr), network.constants) / value
-            if value
-            else None
-        )
-    if expr.is_Pow and not (varies(expr.exp) or parameter.stands_in(expr.exp)):
-        inner = _exponent(expr.base, parameter, network)
-        return None if inner is None else inner * value_of(expr.exp, network.constants)
-    if not (expr.is_Mul or expr.is_Add or isinstance(expr, Choose | Larger)):
-        return None
-    args = expr.args[1:] if isinstance(expr, Choose) else expr.args
-    parts = [_exponent(arg, parameter, network) for arg in args if arg != ZERO]
-    known = [part for part in parts if part is not None]
-    if len(known) < len(parts):
-        return None
-    return sum(known) if expr.is_Mul else known[0] if np.ptp(known) < 1e-12 else None
+def curvature(network: Network, live: set[int], first: Parameter, second: Parameter) -> Weight:
+    """The second derivative of the log-likelihood of a path, times the scales of both parameters.
+
+    With subscripts for derivatives, a firing adds a_12/a - a_1 a_2/a^2, and the rate is a_12. This is Wab
+    of "Other quantities" in docs/method.md.
+    """
+    weight = {}
+    for index, propensity in _propensities_with(network, live, first, second):
+        by_first = first.derivative(propensity)
+        by_second = second.derivative(propensity)
+        by_both = second.derivative(by_first)
+        jump = by_both / propensity - by_first * by_second / propensity**2
+        term = Term(channel=index, jump=jump, rate=_while_active(propensity, by_both))
+        weight[term] = first.scale * second.scale
+    return weight
 
 
-def _reached(network: Network, live: set[int], *parameters: Parameter) -> list[tuple[int, Expr]]:
+def log_ratio(network: Network, live: set[int], values: Mapping[Expr, float]) -> Weight:
+    """The log-likelihood of a path under other values of some constants, less that under their own.
+
+    With b the propensity under `values`, a firing adds ln(b/a), and the rate is b - a. This is ln L of
+    "Other quantities" in docs/method.md.
+    """
+    replacements = {symbol: number(value) for symbol, value in values.items()}
+    weight = {}
+    for index, propensity in _propensities_with(network, live):
+        if propensity.free_symbols.isdisjoint(values):
+            continue
+        other = Larger(substitute(propensity, replacements), ZERO)
+        jump = Larger(Log(other / propensity), number(_LOWEST_LOG_RATIO))
+        term = Term(channel=index, jump=jump, rate=other - Larger(propensity, ZERO))
+        weight[term] = 1.0
+    return weight
+
+
+def _propensities_with(network: Network, live: set[int], *parameters: Parameter) -> list[tuple[int, Expr]]:
+    """The index and the propensity of each live channel that depends on all of these parameters."""
     return [
         (index, channel.propensity)
         for index, channel in enumerate(network.channels)
@@ -114,42 +167,47 @@ def _reached(network: Network, live: set[int], *parameters: Parameter) -> list[t
     ]
 
 
-def score(network: Network, live: set[int], parameter: Parameter) -> Weight:
-    """The derivative of the log-likelihood of a path."""
-    weight = {}
-    for index, propensity in _reached(network, live, parameter):
-        exponent = _exponent(propensity, parameter, network)
-        if exponent is None and (slope := parameter.derivative(propensity)) != ZERO:
-            weight[Term(index, slope / propensity, _while_active(propensity, slope))] = parameter.scale
-        elif exponent and abs(exponent) > 1e-12:
-            weight[count_term(network, index)] = exponent
-    return weight
+def _while_active(propensity: Expr, slope: Expr) -> Expr:
+    """The slope of a propensity that is cut off at zero, from that of its formula."""
+    return Choose(Above(propensity, ZERO), slope, ZERO)
 
 
-def curvature(network: Network, live: set[int], first: Parameter, second: Parameter) -> Weight:
-    """The second derivative of the log-likelihood of a path."""
-    weight = {}
-    for index, a in _reached(network, live, first, second):
-        mixed = second.derivative(first.derivative(a))
-        jump = mixed / a - first.derivative(a) * second.derivative(a) / a**2
-        weight[Term(index, jump, _while_active(a, mixed))] = first.scale * second.scale
-    return weight
+def _exponent(expr: Expr, parameter: Parameter, network: Network) -> float | None:
+    """d ln expr / d ln k, if the form of the expression shows it to be the same in every state."""
+    if not parameter.stands_in(expr):
+        return 0.0
+    if not varies(expr):
+        value = value_of(expr, network.constants)
+        if not value:
+            return None
+        slope = value_of(parameter.derivative(expr), network.constants)
+        return parameter.scale * slope / value
+    if expr.is_Pow and not (varies(expr.exp) or parameter.stands_in(expr.exp)):
+        of_base = _exponent(expr.base, parameter, network)
+        return None if of_base is None else of_base * value_of(expr.exp, network.constants)
+    if not (expr.is_Mul or expr.is_Add or isinstance(expr, Choose | Larger)):
+        return None
 
-
-def log_ratio(network: Network, live: set[int], values: Mapping[Expr, float]) -> Weight:
-    """The log-likelihood of a path under other values of some constants, less that under their own."""
-    weight = {}
-    for index, a in _reached(network, live):
-        other = Larger(substitute(a, {symbol: number(value) for symbol, value in values.items()}), ZERO)
-        if not a.free_symbols.isdisjoint(values):
-            # The floor stands for a ratio of 0 and keeps sums of jumps finite.
-            weight[Term(index, Larger(Log(other / a), number(-700)), other - Larger(a, ZERO))] = 1.0
-    return weight
+    parts = expr.args[1:] if isinstance(expr, Choose) else expr.args
+    exponents = []
+    for part in parts:
+        if part == ZERO:  # which is the same at any power of k
+            continue
+        exponent = _exponent(part, parameter, network)
+        if exponent is None:
+            return None
+        exponents.append(exponent)
+    if expr.is_Mul:
+        return sum(exponents)
+    return exponents[0] if np.ptp(exponents) < _ROUNDING else None
 
 
 def best_shadow_rate(share: float) -> float:
     """The rate c of shadows, relative to reactions that make this share of all events.
 
-    The variance of a weight grows as 1 + 1/c and the work as 1 + c share; their product is least here.
+    The variance of a weight grows as 1 + 1/c and the work as 1 + c share; their product is least at
+    c = 1/sqrt(share). See "The integral" in docs/method.md.
     """
-    return float(np.clip(round(share**-0.5), 1, 4)) if share > 0 else 1.0
+    if share > 0:
+        return float(np.clip(round(share**-0.5), _SLOWEST_SHADOW, _FASTEST_SHADOW))
+    return float(_SLOWEST_SHADOW)
