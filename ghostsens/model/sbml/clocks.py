@@ -11,59 +11,79 @@ from ghostsens.model.sbml.from_mathml import names_in, walk
 
 
 def shift_time(sbml: str, start: float) -> str:
-    """The same model with time counted from its start."""
+    """The same model with time counted from its start: `time` becomes `time + start` in every formula."""
     document = libsbml.readSBMLFromString(sbml)
     for element in document.getModel().getListOfAllElements():
         if hasattr(element, "isSetMath") and element.isSetMath():
             formula = element.getMath().deepCopy()
-            if any(node.getType() == libsbml.AST_NAME_TIME for node in walk(formula)):
+            if _uses_time(formula):
                 element.setMath(_shifted(formula, start))
     return str(libsbml.writeSBMLToString(document))
 
 
 def _shifted(node: Any, start: float) -> Any:
-    if node.getType() != libsbml.AST_NAME_TIME:
-        for index in range(node.getNumChildren()):
-            node.replaceChild(index, _shifted(node.getChild(index).deepCopy(), start), True)
-        return node
-    return _operation(libsbml.AST_PLUS, node, _number(start))
+    if node.getType() == libsbml.AST_NAME_TIME:
+        return _operation(libsbml.AST_PLUS, node, _number(start))
+    for index in range(node.getNumChildren()):
+        # A copy, since the last argument has libSBML delete the child that is replaced.
+        child = node.getChild(index).deepCopy()
+        node.replaceChild(index, _shifted(child, start), True)
+    return node
 
 
 def write_out_clocks(sbml: str) -> tuple[str, list[Note]]:
-    """The model with each parameter that rises at a constant rate as a function of time, and a note."""
+    """The model with each parameter that changes at a constant rate as a function of time, and notes."""
     document = read_sbml(sbml)
     model = document.getModel()
-    names = [rule.getVariable() for rule in model.getListOfRules() if _is_clock(model, rule)]
-    for name in names:
-        former = model.removeRule(name)  # owns its formula, so it must outlive the copying
-        rate = former.getMath().deepCopy()
-        given = model.removeInitialAssignment(name)
-        start = given.getMath().deepCopy() if given else _number(model.getParameter(name).getValue())
-        time = libsbml.ASTNode(libsbml.AST_NAME_TIME)
-        time.setName("time")
-        rule = model.createAssignmentRule()
-        rule.setVariable(name)
-        rule.setMath(_operation(libsbml.AST_PLUS, start, _operation(libsbml.AST_TIMES, rate, time)))
+    clocks = [rule.getVariable() for rule in model.getListOfRules() if _is_clock(model, rule)]
+    if not clocks:
+        return sbml, []
+    for name in clocks:
+        _write_out_clock(model, name)
     note = Note(
         Topic.FILE,
-        f"The rate rule for {listed(names)} has a constant rate, and was written as a function of time.",
+        f"The rate rule for {listed(clocks)} has a constant rate, and was written as a function of time.",
     )
-    return (libsbml.writeSBMLToString(document), [note]) if names else (sbml, [])
+    return libsbml.writeSBMLToString(document), [note]
+
+
+def _write_out_clock(model: Any, name: str) -> None:
+    """Replaces the rate rule of a clock with the assignment rule `start + rate * time`."""
+    rate_rule = model.removeRule(name)  # owns its formula, so it must outlive the copying
+    rate = rate_rule.getMath().deepCopy()
+    assignment = model.removeInitialAssignment(name)
+    start = assignment.getMath().deepCopy() if assignment else _number(model.getParameter(name).getValue())
+    time = libsbml.ASTNode(libsbml.AST_NAME_TIME)
+    time.setName("time")
+
+    rule = model.createAssignmentRule()
+    rule.setVariable(name)
+    rule.setMath(_operation(libsbml.AST_PLUS, start, _operation(libsbml.AST_TIMES, rate, time)))
 
 
 def _is_clock(model: Any, rule: Any) -> bool:
+    """Whether this is the rate rule of a parameter that no event sets, with a constant rate and start."""
     name = rule.getVariable()
     if not (rule.isRate() and rule.isSetMath() and model.getParameter(name)):
         return False
     if any(event.getEventAssignment(name) for event in model.getListOfEvents()):
         return False
-    given = model.getInitialAssignment(name)
-    if given and not given.isSetMath():
+    assignment = model.getInitialAssignment(name)
+    if assignment and not (assignment.isSetMath() and _is_constant(model, assignment.getMath())):
         return False
-    formulas = [rule.getMath(), *([given.getMath()] if given else [])]
-    used = [model.getParameter(other) for formula in formulas for other in names_in(formula)]
-    timeless = all(node.getType() != libsbml.AST_NAME_TIME for formula in formulas for node in walk(formula))
-    return timeless and all(parameter and parameter.getConstant() for parameter in used)
+    return _is_constant(model, rule.getMath())
+
+
+def _is_constant(model: Any, formula: Any) -> bool:
+    """Whether a formula holds nothing but numbers and constant parameters."""
+    if _uses_time(formula):
+        return False
+    parameters = [model.getParameter(name) for name in names_in(formula)]
+    return all(parameter and parameter.getConstant() for parameter in parameters)
+
+
+def _uses_time(formula: Any) -> bool:
+    return any(node.getType() == libsbml.AST_NAME_TIME for node in walk(formula))
 
 
 def _number(value: float) -> Any:

@@ -6,6 +6,7 @@ import re
 import tempfile
 import zipfile
 import zlib
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -18,8 +19,19 @@ from ghostsens.core.files import checked_input, marked_encoding
 from ghostsens.core.notes import Note
 from ghostsens.model.sbml import archives
 
-_DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
+_GZIP_START = b"\x1f\x8b"
+_ZIP_START = b"PK"
+_UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile, KeyError)
+
+_MOST_MEMBERS = 10_000  # of an archive that are looked at, since each may have to be opened
 _MOST_OPERANDS = 5_000  # libSBML nests a sum as deep as it is long
+_DEEPEST_HIERARCHY = 50  # in levels of submodels; it ends the count for a model that holds itself
+_LONGEST_QUOTE = 300  # characters of libSBML's own message that ours repeats
+
+_DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
+_DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
+_SBML_TAG = re.compile(r"<(\w+:)?sbml\s[^>]*>")
+_ATTRIBUTE = re.compile(r"""([\w:.-]+)\s*=\s*["']([^"']*)["']""")
 # Faults of form that lose nothing of a model's meaning.
 _HARMLESS = re.compile(
     r"annotation|notes|xhtml|metaid|sboterm|rdf|empty|is missing|must have the required|missing required",
@@ -30,18 +42,16 @@ _DRAWING = re.compile(r"[Pp]ackage '?(layout|render)")
 _PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 # A draw of the distrib package is refused where it is used.
 _KNOWN_PACKAGES = {"comp", "distrib", "layout", "render"}
-_MOST_MEMBERS = 10_000
-_UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile, KeyError)
 
 
 def read_model_file(path: Path) -> tuple[str, list[Note]]:
     """The XML of the model in a plain or gzipped file, or in a COMBINE archive; and notes on the choice."""
     data = path.read_bytes()
     try:
-        if data.startswith(b"\x1f\x8b"):
+        if data.startswith(_GZIP_START):
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.MODEL_BYTES + 1)
             _refuse_expansion(len(data))
-        if data.startswith(b"PK"):
+        if data.startswith(_ZIP_START):
             return _from_archive(zipfile.ZipFile(io.BytesIO(data)))
     except _UNPACKING_ERRORS as error:
         raise GhostsensError(f"Cannot unpack '{path}': {error}. Download or pack it again.") from None
@@ -56,7 +66,8 @@ def _refuse_expansion(size: int) -> None:
 
 
 def _decode(data: bytes) -> str:
-    declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)", data)
+    """The text of an XML file, in the encoding that its byte order mark or its declaration gives."""
+    declared = _DECLARED_ENCODING.match(data)
     encoding = marked_encoding(data) or (declared[1].decode() if declared else "utf-8")
     if declared and encoding.lower().startswith("utf"):  # readable as ASCII, so not UTF-16
         encoding = "utf-8"
@@ -72,43 +83,64 @@ def _decode(data: bytes) -> str:
 
 
 def _from_archive(archive: zipfile.ZipFile) -> tuple[str, list[Note]]:
-    def head(member: zipfile.ZipInfo) -> bytes:
-        with archive.open(member) as stream:
-            return stream.read(archives.HEAD_BYTES)
-
-    members = {archives.member_name(m.filename): m for m in archive.infolist()[:_MOST_MEMBERS]}
-    members = {
-        name: member
-        for name, member in members.items()
-        if name.lower().endswith((".xml", ".sbml", ".cps"))
-        or archives.root_element(head(member)) in archives.ROOTS
-    }
+    """The XML of the model in a COMBINE archive, and notes on the choice."""
+    members = _xml_members(archive)
     _refuse_expansion(sum(member.file_size for member in members.values()))
     files = {name: archive.read(member) for name, member in members.items()}
-    manifest = checked_xml(_decode(files["manifest.xml"]))[1] if "manifest.xml" in files else None
-    name, notes = archives.choose_model(files, manifest)
-    text = _decode(files[name])
+    manifest = None
+    if "manifest.xml" in files:
+        _, manifest = checked_xml(_decode(files["manifest.xml"]))
+    chosen, notes = archives.choose_model(files, manifest)
+    text = _decode(files[chosen])
     if "externalModelDefinition" not in text:
         return text, notes
+
+    # libSBML looks for submodels on disk, so the model is flattened while they are there.
     with tempfile.TemporaryDirectory() as folder:
         unpacked = {name: Path(archive.extract(member, folder)) for name, member in members.items()}
-        return libsbml.writeSBMLToString(read_sbml(text, unpacked[name])), notes
+        return libsbml.writeSBMLToString(read_sbml(text, unpacked[chosen])), notes
+
+
+def _xml_members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
+    """The members that may be a model, an experiment or the manifest, going by their ending or content."""
+
+    def has_known_root(member: zipfile.ZipInfo) -> bool:
+        with archive.open(member) as stream:
+            head = stream.read(archives.HEAD_BYTES)
+        return archives.root_element(head) in archives.ROOTS
+
+    members = {archives.member_name(member.filename): member for member in archive.infolist()[:_MOST_MEMBERS]}
+    return {
+        name: member
+        for name, member in members.items()
+        if name.lower().endswith((".xml", ".sbml", ".cps")) or has_known_root(member)
+    }
 
 
 def checked_xml(text: str) -> tuple[str, str]:
-    """The name of the root element and the text, once it is known to be well formed and within limits."""
+    """Refuses XML that is not well formed, passes a limit or declares an entity.
+
+    Returns:
+        The name of the root element without a prefix, and the text with a declaration of UTF-8.
+    """
     body = _DECLARATION.sub(r"\1", text.lstrip("\ufeff"), count=1)
     text = '<?xml version="1.0" encoding="UTF-8"?>' + body
+    return _checked_root(text), text
+
+
+def _checked_root(text: str) -> str:
+    """Parses the whole text for its faults, and returns the name of its root element."""
     parser = expat.ParserCreate("utf-8")
-    roots: list[str] = []
-    children = [0]
+    root: str | None = None
+    children = [0]  # so far, of the document and of each element that is open
 
     def refuse(what: str) -> None:
         raise GhostsensError(f"Line {parser.CurrentLineNumber} of the model {what}")
 
     def enter(name: str, attributes: dict[str, str]) -> None:
-        if not roots:
-            roots.append(name.rpartition(":")[2])
+        nonlocal root
+        if root is None:
+            root = name.rpartition(":")[2]
         children[-1] += 1
         children.append(0)
         if len(children) > limits.XML_DEPTH:
@@ -120,10 +152,12 @@ def checked_xml(text: str) -> tuple[str, str]:
         if children.pop() > _MOST_OPERANDS and name.endswith("apply"):
             refuse(f"ends a formula past the limit of {_MOST_OPERANDS:,} operands. Simplify it.")
 
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.EntityDeclHandler = lambda *_: refuse(
-        "declares an XML entity, which SBML does not use. Remove it."
-    )
+    def declare_entity(*_: Any) -> None:
+        refuse("declares an XML entity, which SBML does not use. Remove it.")
+
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
+    parser.EntityDeclHandler = declare_entity
     try:
         parser.Parse(text.encode(errors="replace"), True)
     except expat.ExpatError as error:
@@ -131,19 +165,21 @@ def checked_xml(text: str) -> tuple[str, str]:
             f"The model is not well-formed XML: {expat.ErrorString(error.code)} in line {error.lineno}. "
             "Check that this is an SBML or COPASI file, and that it is whole."
         ) from None
-    return roots[0], text
+    assert root is not None
+    return root
 
 
 def _refuse_required_packages(text: str) -> None:
     """A package that is marked required changes what the model means."""
-    start = re.search(r"<(\w+:)?sbml\s[^>]*>", text)
-    attributes = dict(re.findall(r"""([\w:.-]+)\s*=\s*["']([^"']*)["']""", start[0])) if start else {}
+    tag = _SBML_TAG.search(text)
+    attributes = dict(_ATTRIBUTE.findall(tag[0])) if tag else {}
     for name, value in attributes.items():
         prefix, _, local = name.partition(":")
         if local != "required" or value not in ("true", "1"):
             continue
         found = _PACKAGE.search(attributes.get(f"xmlns:{prefix}", ""))
-        if (package := found[1] if found else prefix) not in _KNOWN_PACKAGES:
+        package = found[1] if found else prefix
+        if package not in _KNOWN_PACKAGES:
             raise GhostsensError(
                 f"The model requires the SBML package '{package}', which changes its meaning and which "
                 "ghostsens does not read. Export it as core SBML; if it does not use the package, remove "
@@ -157,28 +193,42 @@ def _refuse_required_packages(text: str) -> None:
 
 
 def _parse(text: str) -> Any:
+    """The libSBML document, unless it has a fault that may change the meaning of its model."""
     root, text = checked_xml(text)
     if root != "sbml":
         raise GhostsensError(f"The file holds <{root}>, not a model. Give an SBML, .cps or .omex file.")
     _refuse_required_packages(text)
     document = libsbml.readSBMLFromString(text)
     for index in range(document.getNumErrors()):
-        error = document.getError(index)
-        detail = error.getMessage().strip().splitlines()[-1].strip() if error.getMessage().strip() else ""
-        harmless = _HARMLESS.search(f"{error.getShortMessage()} {detail}") and "must be" not in detail
-        ignorable = harmless or error.getPackage() in ("layout", "render") or _DRAWING.search(detail)
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not ignorable:
-            raise GhostsensError(
-                f"Line {error.getLine()} of the model is not valid SBML: {error.getShortMessage()}. "
-                f"{detail[:300]} Correct that line."
-            )
+        _refuse_if_serious(document.getError(index))
     if document.getModel() is None:
         raise GhostsensError("The SBML file holds no model. Check that it is the right file.")
     return document
 
 
+def _refuse_if_serious(error: Any) -> None:
+    """Lets libSBML's warnings pass, and those of its errors that leave the meaning of the model whole."""
+    if error.getSeverity() < libsbml.LIBSBML_SEV_ERROR:
+        return
+    message = error.getMessage().strip()
+    # The last line is about this model; those before it quote the rule.
+    detail = message.splitlines()[-1].strip() if message else ""
+    harmless = _HARMLESS.search(f"{error.getShortMessage()} {detail}") and "must be" not in detail
+    in_drawing = error.getPackage() in ("layout", "render") or _DRAWING.search(detail)
+    if not (harmless or in_drawing):
+        raise GhostsensError(
+            f"Line {error.getLine()} of the model is not valid SBML: {error.getShortMessage()}. "
+            f"{detail[:_LONGEST_QUOTE]} Correct that line."
+        )
+
+
 def read_sbml(text: str, location: Path | None = None) -> Any:
-    """A document of Level 2 or 3 without submodels. Files that it refers to are sought beside `location`."""
+    """A libSBML document of Level 2 or 3 without submodels. It owns its model, and must outlive its use.
+
+    Args:
+        text: SBML of any level.
+        location: The file that the text is from. Files that it refers to are sought beside that.
+    """
     document = _parse(text)
     if document.getLevel() == 1 and not document.setLevelAndVersion(2, 4, False):
         raise GhostsensError("libSBML cannot bring this Level 1 model up to Level 2. Convert it with COPASI.")
@@ -187,44 +237,68 @@ def read_sbml(text: str, location: Path | None = None) -> Any:
     return document
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Definition:
+    """A model in a hierarchy, and the place from which its own submodels are sought."""
+
+    model: Any  # None if it was not found, which libSBML reports when it flattens
+    document: Any
+    location: Path | None
+
+
 def _flatten(document: Any, location: Path | None) -> None:
-    _count_instances(document, document.getModel(), location, [0], 0)
+    """Writes the submodels of a hierarchical model into the model itself."""
+    top = _Definition(model=document.getModel(), document=document, location=location)
+    _count_instances(top, counted=0, depth=0)
+
     if location is not None:
         document.setLocationURI(f"file:{location.resolve()}")
     options = libsbml.ConversionProperties()
-    for name, value in {"flatten comp": True, "leavePorts": False, "performValidation": False}.items():
-        options.addOption(name, value)
+    options.addOption("flatten comp", True)
+    options.addOption("leavePorts", False)
+    options.addOption("performValidation", False)
     document.getErrorLog().clearLog()
     if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
-        said = [document.getError(i).getMessage() for i in range(document.getNumErrors())]
-        detail = " ".join(said[-1].split())[-300:] if said else ""
+        messages = [document.getError(i).getMessage() for i in range(document.getNumErrors())]
+        detail = " ".join(messages[-1].split())[-_LONGEST_QUOTE:] if messages else ""
         raise GhostsensError(
             f"The hierarchical model cannot be flattened. {detail} Correct it, or save it flat."
         )
 
 
-def _count_instances(document: Any, model: Any, location: Path | None, count: list[int], depth: int) -> None:
-    plugin = model.getPlugin("comp") if model is not None else None
-    for submodel in plugin.getListOfSubmodels() if plugin else []:
-        count[0] += 1
-        if count[0] > limits.SUBMODEL_INSTANCES or depth > 50:
+def _count_instances(parent: _Definition, counted: int, depth: int) -> int:
+    """Adds the instances of submodels below a model to those counted, and refuses too many to flatten."""
+    plugin = parent.model.getPlugin("comp") if parent.model is not None else None
+    if not plugin:
+        return counted
+    for submodel in plugin.getListOfSubmodels():
+        counted += 1
+        if counted > limits.SUBMODEL_INSTANCES or depth > _DEEPEST_HIERARCHY:
             raise GhostsensError(
                 f"The submodels hold themselves, or pass the limit of {limits.SUBMODEL_INSTANCES:,} "
-                "instances or 50 levels. Simplify the hierarchy."
+                f"instances or {_DEEPEST_HIERARCHY} levels. Simplify the hierarchy."
             )
-        _count_instances(*_definition(document, submodel.getModelRef(), location), count, depth + 1)
+        child = _find_definition(parent, submodel.getModelRef())
+        counted = _count_instances(child, counted, depth + 1)
+    return counted
 
 
-def _definition(document: Any, name: str, location: Path | None) -> tuple[Any, Any, Path | None]:
-    plugin = document.getPlugin("comp")
+def _find_definition(parent: _Definition, name: str) -> _Definition:
+    """The model that a submodel is an instance of, in the same document or in another file."""
+    plugin = parent.document.getPlugin("comp")
     external = plugin.getExternalModelDefinition(name) if plugin else None
     if external is None:
-        return document, plugin.getModelDefinition(name) if plugin else None, location
-    source = (location.parent if location else Path()) / external.getSource().removeprefix("file:")
-    other = _parse(_decode(checked_input(source, limits.MODEL_BYTES, "submodel").read_bytes()))
-    inner = (
-        other.getPlugin("comp").getModelDefinition(external.getModelRef())
-        if other.getPlugin("comp")
-        else None
-    )
-    return other, inner or other.getModel(), source
+        model = _model_definition(parent.document, name)
+        return _Definition(model=model, document=parent.document, location=parent.location)
+
+    folder = parent.location.parent if parent.location else Path()
+    source = folder / external.getSource().removeprefix("file:")
+    data = checked_input(source, limits.MODEL_BYTES, "submodel").read_bytes()
+    document = _parse(_decode(data))
+    model = _model_definition(document, external.getModelRef()) or document.getModel()
+    return _Definition(model=model, document=document, location=source)
+
+
+def _model_definition(document: Any, name: str) -> Any:
+    plugin = document.getPlugin("comp")
+    return plugin.getModelDefinition(name) if plugin else None

@@ -1,37 +1,41 @@
 """How many particles a unit of substance is, and units as text."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import libsbml
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.sbml.from_mathml import AVOGADRO
+from ghostsens.model.sbml.operators import AVOGADRO
 
 _PARTICLES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0, "dimensionless": 1.0}
-_PREFIXES = {3: "k", -1: "d", -2: "c", -3: "m", -6: "µ", -9: "n", -12: "p", -15: "f"}
+_DEFAULTS_BEFORE_LEVEL_3 = {"substance": "mole", "time": "second"}
+_LARGEST_SCALE = 300  # a much larger power of ten overflows a float
+
+_PREFIXES = {3: "k", -1: "d", -2: "c", -3: "m", -6: "µ", -9: "n", -12: "p", -15: "f"}  # by power of ten
+_PREFIX_TOLERANCE = 1e-9  # for the rounding in a multiplier times a power of ten
 _SHORT = {"second": "s", "mole": "mol", "litre": "l", "liter": "l", "metre": "m", "gram": "g", "item": "item"}
 _SECONDS = {60: "min", 3600: "h", 86400: "d"}
 
 
-def _parts(model: Any, unit: str) -> list[tuple[str, float, float]]:
-    """(kind, size, exponent) of each factor of a unit."""
-    definition = model.getUnitDefinition(unit)
-    if definition is None:
-        built_in = {"substance": "mole", "time": "second"} if model.getLevel() < 3 else {}
-        return [(built_in.get(unit, unit), 1.0, 1.0)] if unit else []
-    return [
-        (
-            libsbml.UnitKind_toString(u.getKind()),
-            u.getMultiplier() * 10.0 ** min(u.getScale(), 300),
-            u.getExponentAsDouble(),
-        )
-        for u in definition.getListOfUnits()
-    ]
+@dataclass(frozen=True, kw_only=True)
+class _Factor:
+    """One factor of a unit: (size * kind) ** exponent."""
+
+    kind: str
+    size: float = 1.0
+    exponent: float = 1.0
+
+    @property
+    def is_one(self) -> bool:
+        return self.kind == "dimensionless" and self.size == 1
 
 
 def substance_unit(model: Any, species: Any = None) -> str:
-    own = species.getSubstanceUnits() if species is not None else ""
-    return own or (model.getSubstanceUnits() if model.getLevel() > 2 else "substance")
+    """The id of the unit of a species, or else of the model's. It is empty if none is declared."""
+    if species is not None and species.getSubstanceUnits():
+        return species.getSubstanceUnits()
+    return model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
 
 
 def in_items(model: Any, species: Any) -> bool:
@@ -40,18 +44,28 @@ def in_items(model: Any, species: Any) -> bool:
 
 
 def extent_in_items(model: Any) -> bool:
+    """Whether the unit of the reactions' extent is one firing, or is not declared."""
     return _particles(model, model.getExtentUnits()) == 1
 
 
 def particles_per_unit(model: Any, system_size: float | None, counts: bool) -> dict[str, float]:
-    """For each species. A system size stands for the model's unit; other units keep their ratio to it."""
-    units = {s.getId(): substance_unit(model, s) for s in model.getListOfSpecies()}
+    """For each species, the particles in one unit of its substance.
+
+    Args:
+        system_size: The particles in the model's unit. Other units keep their ratio to that one.
+        counts: Amounts are particle counts, whatever their unit.
+    """
+    units = {species.getId(): substance_unit(model, species) for species in model.getListOfSpecies()}
     if counts:
         return dict.fromkeys(units, 1.0)
     sizes = {unit: _particles(model, unit) for unit in units.values()}
+
     if system_size is not None:
-        own = sizes.get(substance_unit(model)) or next(filter(None, sizes.values()), 1.0)
-        return {name: system_size * (sizes[unit] or own) / own for name, unit in units.items()}
+        first_known = next(filter(None, sizes.values()), 1.0)
+        reference = sizes.get(substance_unit(model)) or first_known
+        # A unit that is no number of particles, such as the gram, gets the system size itself.
+        return {name: system_size * (sizes[unit] or reference) / reference for name, unit in units.items()}
+
     for name, unit in units.items():
         if sizes[unit] is None:
             raise GhostsensError(
@@ -61,31 +75,58 @@ def particles_per_unit(model: Any, system_size: float | None, counts: bool) -> d
     return {name: sizes[unit] or 1.0 for name, unit in units.items()}
 
 
-def _particles(model: Any, unit: str) -> float | None:
-    particles = 1.0
-    for kind, size, exponent in _parts(model, unit):
-        if kind not in _PARTICLES or not size > 0 or (exponent != 1 and (kind, size) != ("dimensionless", 1)):
-            return None
-        particles *= _PARTICLES[kind] * size
-    return particles
-
-
 def unit_text(model: Any, unit: str) -> str:
+    """The unit with this id as people write it, such as "nmol l^-1"."""
     words = []
-    for kind, size, exponent in _parts(model, unit):
-        if kind == "dimensionless" and size == 1:
+    for factor in _factors(model, unit):
+        if factor.is_one:
             continue
-        word = _SHORT.get(kind, kind)
-        prefix = next((p for n, p in _PREFIXES.items() if abs(size / 10.0**n - 1) < 1e-9), None)
-        if kind == "second" and size in _SECONDS:
-            word = _SECONDS[int(size)]
-        elif prefix:
-            word = prefix + word
-        elif size != 1:
-            word = f"({size:g} {word})"
-        words.append(word if exponent == 1 else f"{word}^{exponent:g}")
+        word = _word(factor)
+        words.append(word if factor.exponent == 1 else f"{word}^{factor.exponent:g}")
     return " ".join(words)
 
 
 def time_unit(model: Any) -> str:
+    """The model's unit of time as text. It is empty if none is declared."""
     return unit_text(model, model.getTimeUnits() if model.getLevel() > 2 else "time")
+
+
+def _factors(model: Any, unit: str) -> list[_Factor]:
+    definition = model.getUnitDefinition(unit)
+    if definition is not None:
+        return [
+            _Factor(
+                kind=libsbml.UnitKind_toString(part.getKind()),
+                size=part.getMultiplier() * 10.0 ** min(part.getScale(), _LARGEST_SCALE),
+                exponent=part.getExponentAsDouble(),
+            )
+            for part in definition.getListOfUnits()
+        ]
+    if not unit:
+        return []
+    if model.getLevel() < 3:
+        unit = _DEFAULTS_BEFORE_LEVEL_3.get(unit, unit)
+    return [_Factor(kind=unit)]
+
+
+def _particles(model: Any, unit: str) -> float | None:
+    """The particles in a unit, or None if it is no number of particles."""
+    particles = 1.0
+    for factor in _factors(model, unit):
+        if factor.is_one:
+            continue
+        if not (factor.kind in _PARTICLES and factor.size > 0 and factor.exponent == 1):
+            return None
+        particles *= _PARTICLES[factor.kind] * factor.size
+    return particles
+
+
+def _word(factor: _Factor) -> str:
+    """A factor as text, without its exponent."""
+    if factor.kind == "second" and factor.size in _SECONDS:
+        return _SECONDS[int(factor.size)]
+    word = _SHORT.get(factor.kind, factor.kind)
+    for power_of_ten, prefix in _PREFIXES.items():
+        if abs(factor.size / 10.0**power_of_ten - 1) < _PREFIX_TOLERANCE:
+            return prefix + word
+    return word if factor.size == 1 else f"({factor.size:g} {word})"

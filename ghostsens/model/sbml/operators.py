@@ -1,0 +1,198 @@
+"""MathML's operators and constants, in terms of the few operations that our expressions have."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
+
+import libsbml
+import sympy as sp
+
+from ghostsens.model.algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    Above,
+    Arctan,
+    AtLeast,
+    Both,
+    Choose,
+    Cos,
+    Either,
+    Exp,
+    Expr,
+    Factorial,
+    Floor,
+    Larger,
+    Log,
+    Magnitude,
+    Negation,
+    Sin,
+    Tanh,
+    equal,
+    number,
+    power,
+    truth,
+)
+
+AVOGADRO = 6.02214076e23
+_HALF = number(0.5)
+
+Operator = Callable[..., Expr]
+
+
+def _minus(a: Expr, b: Expr = None) -> Expr:
+    return -a if b is None else a - b
+
+
+def _divide(a: Expr, b: Expr) -> Expr:
+    return a * power(b, -ONE)
+
+
+def _root(first: Expr, second: Expr = None) -> Expr:
+    """Of two operands, the first is the degree. Without one, it is 2."""
+    if second is None:
+        return power(first, _HALF)
+    return power(second, _divide(ONE, first))
+
+
+def _log(first: Expr, second: Expr = None) -> Expr:
+    """Of two operands, the first is the base. Without one, it is 10."""
+    if second is None:
+        return Log(first) / math.log(10)
+    return _divide(Log(second), Log(first))
+
+
+def _quotient(a: Expr, b: Expr) -> Expr:
+    """a / b, rounded toward zero."""
+    ratio = _divide(a, b)
+    return Choose(AtLeast(ratio, ZERO), Floor(ratio), -Floor(-ratio))
+
+
+def _piecewise(*args: Expr) -> Expr:
+    """The operands are a value and a condition for each piece, and then perhaps the value otherwise."""
+    pieces = list(zip(args[::2], args[1::2], strict=False))
+    result = args[-1] if len(args) % 2 else sp.nan
+    for value, condition in reversed(pieces):
+        result = Choose(truth(condition), value, result)
+    return result
+
+
+def _chain(relation: Callable[[Expr, Expr], Expr]) -> Operator:
+    """A relation of any number of operands, as in a < b < c."""
+    return lambda *args: reduce(Both, (relation(a, b) for a, b in pairwise(args)), ONE)
+
+
+def _xor(a: Expr, b: Expr) -> Expr:
+    return Both(Either(a, b), Negation(Both(a, b)))
+
+
+def _tan(a: Expr) -> Expr:
+    return _divide(Sin(a), Cos(a))
+
+
+def _sinh(a: Expr) -> Expr:
+    return (Exp(a) - Exp(-a)) * _HALF
+
+
+def _cosh(a: Expr) -> Expr:
+    return (Exp(a) + Exp(-a)) * _HALF
+
+
+def _arcsin(a: Expr) -> Expr:
+    # The half-angle form has no division by zero at 1 and -1.
+    return 2 * Arctan(_divide(a, 1 + power(1 - a * a, _HALF)))
+
+
+def _arccos(a: Expr) -> Expr:
+    return math.pi / 2 - _arcsin(a)
+
+
+def _arcsinh(a: Expr) -> Expr:
+    return Log(a + power(a * a + 1, _HALF))
+
+
+def _arccosh(a: Expr) -> Expr:
+    return Log(a + power(a * a - 1, _HALF))
+
+
+def _arctanh(a: Expr) -> Expr:
+    return Log(_divide(1 + a, 1 - a)) * _HALF
+
+
+def _one_over(function: Operator) -> Operator:
+    return lambda a: _divide(ONE, function(a))
+
+
+def _of_reciprocal(function: Operator) -> Operator:
+    return lambda a: function(_divide(ONE, a))
+
+
+# By libSBML's type of node. The wrong number of operands is to raise a TypeError, which is why some of our
+# own operations, which take any number, are wrapped in a lambda.
+OPERATORS: dict[int, Operator] = {
+    libsbml.AST_PLUS: sp.Add,
+    libsbml.AST_TIMES: sp.Mul,
+    libsbml.AST_MINUS: _minus,
+    libsbml.AST_DIVIDE: _divide,
+    libsbml.AST_POWER: power,
+    libsbml.AST_FUNCTION_POWER: power,
+    libsbml.AST_FUNCTION_ROOT: _root,
+    libsbml.AST_FUNCTION_EXP: lambda a: Exp(a),
+    libsbml.AST_FUNCTION_LN: lambda a: Log(a),
+    libsbml.AST_FUNCTION_LOG: _log,
+    libsbml.AST_FUNCTION_ABS: lambda a: Magnitude(a),
+    libsbml.AST_FUNCTION_FLOOR: lambda a: Floor(a),
+    libsbml.AST_FUNCTION_CEILING: lambda a: -Floor(-a),
+    libsbml.AST_FUNCTION_FACTORIAL: lambda a: Factorial(a),
+    libsbml.AST_FUNCTION_MAX: lambda *args: reduce(Larger, args),
+    libsbml.AST_FUNCTION_MIN: lambda *args: -reduce(Larger, (-arg for arg in args)),
+    libsbml.AST_FUNCTION_QUOTIENT: _quotient,
+    libsbml.AST_FUNCTION_REM: lambda a, b: a - b * _quotient(a, b),
+    libsbml.AST_FUNCTION_PIECEWISE: _piecewise,
+    # Circular functions
+    libsbml.AST_FUNCTION_SIN: Sin,
+    libsbml.AST_FUNCTION_COS: Cos,
+    libsbml.AST_FUNCTION_TAN: _tan,
+    libsbml.AST_FUNCTION_CSC: _one_over(Sin),
+    libsbml.AST_FUNCTION_SEC: _one_over(Cos),
+    libsbml.AST_FUNCTION_COT: _one_over(_tan),
+    libsbml.AST_FUNCTION_ARCSIN: _arcsin,
+    libsbml.AST_FUNCTION_ARCCOS: _arccos,
+    libsbml.AST_FUNCTION_ARCTAN: Arctan,
+    libsbml.AST_FUNCTION_ARCCSC: _of_reciprocal(_arcsin),
+    libsbml.AST_FUNCTION_ARCSEC: _of_reciprocal(_arccos),
+    libsbml.AST_FUNCTION_ARCCOT: _of_reciprocal(Arctan),
+    # Hyperbolic functions
+    libsbml.AST_FUNCTION_SINH: _sinh,
+    libsbml.AST_FUNCTION_COSH: _cosh,
+    libsbml.AST_FUNCTION_TANH: Tanh,
+    libsbml.AST_FUNCTION_CSCH: _one_over(_sinh),
+    libsbml.AST_FUNCTION_SECH: _one_over(_cosh),
+    libsbml.AST_FUNCTION_COTH: _one_over(Tanh),
+    libsbml.AST_FUNCTION_ARCSINH: _arcsinh,
+    libsbml.AST_FUNCTION_ARCCOSH: _arccosh,
+    libsbml.AST_FUNCTION_ARCTANH: _arctanh,
+    libsbml.AST_FUNCTION_ARCCSCH: _of_reciprocal(_arcsinh),
+    libsbml.AST_FUNCTION_ARCSECH: _of_reciprocal(_arccosh),
+    libsbml.AST_FUNCTION_ARCCOTH: _of_reciprocal(_arctanh),
+    # Relations and logic
+    libsbml.AST_RELATIONAL_GT: _chain(Above),
+    libsbml.AST_RELATIONAL_GEQ: _chain(AtLeast),
+    libsbml.AST_RELATIONAL_LT: _chain(lambda a, b: Above(b, a)),
+    libsbml.AST_RELATIONAL_LEQ: _chain(lambda a, b: AtLeast(b, a)),
+    libsbml.AST_RELATIONAL_EQ: _chain(equal),
+    libsbml.AST_RELATIONAL_NEQ: lambda a, b: Negation(equal(a, b)),
+    libsbml.AST_LOGICAL_AND: lambda *args: reduce(Both, map(truth, args), ONE),
+    libsbml.AST_LOGICAL_OR: lambda *args: reduce(Either, map(truth, args), ZERO),
+    libsbml.AST_LOGICAL_XOR: lambda *args: reduce(_xor, map(truth, args), ZERO),
+    libsbml.AST_LOGICAL_NOT: lambda a: Negation(truth(a)),
+    libsbml.AST_LOGICAL_IMPLIES: lambda a, b: Either(Negation(truth(a)), truth(b)),
+    # Constants and time
+    libsbml.AST_CONSTANT_TRUE: lambda: ONE,
+    libsbml.AST_CONSTANT_FALSE: lambda: ZERO,
+    libsbml.AST_CONSTANT_PI: lambda: number(math.pi),
+    libsbml.AST_CONSTANT_E: lambda: number(math.e),
+    libsbml.AST_NAME_AVOGADRO: lambda: number(AVOGADRO),
+    libsbml.AST_NAME_TIME: lambda: TIME,
+}
