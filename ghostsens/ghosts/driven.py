@@ -11,93 +11,142 @@ from ghostsens.model.algebra import TIME, ZERO, Above, Expr, constant_symbol, fo
 from ghostsens.model.network import Network
 from ghostsens.model.validity import drains
 
-CLOCK, LIMIT, CODE = "clock", "limit", "code"
+CLOCK = "clock"
+CODE = "code"  # a ghost of all channels: each firing adds the number of its channel, from 1
+LIMIT = "limit"  # a watched step returns once the code passes this
+
+# No SBML id has a space, so these symbols cannot be the network's own.
+_CODE_SYMBOL = state_symbol(" code")
+_LIMIT_SYMBOL = constant_symbol(" limit")
+
+_HEAD = (
+    '<?xml version="1.0" encoding="UTF-8"?>'
+    '<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="driven">'
+    '<listOfUnitDefinitions><unitDefinition id="substance"><listOfUnits><unit kind="item"/></listOfUnits>'
+    "</unitDefinition></listOfUnitDefinitions>"
+    '<listOfCompartments><compartment id="box" size="1"/></listOfCompartments>'
+)
+_TAIL = "</model></sbml>"
 
 
 def state_id(position: int) -> str:
+    """The id of a part of the state."""
     return f"x{position}"
 
 
 def ghost_id(channel: int) -> str:
+    """The id of the species that counts the firings of a channel."""
     return f"q{channel}"
 
 
 def shadow_id(channel: int) -> str:
+    """The id of the species that a channel's shadow makes."""
     return f"g{channel}"
 
 
 def driven_model(network: Network, watch: bool, shadows: Mapping[int, float]) -> str:
-    """Each firing makes its channel's ghost, and adds the channel's number, from 1, to the ghost `code`.
-    `shadows` gives the channels that have a shadow, and its rate."""
-    ids = {symbol: state_id(i) for i, symbol in enumerate(network.symbols)}
-    ids |= {TIME: CLOCK, state_symbol(" code"): CODE, constant_symbol(" limit"): LIMIT}
-    math = MathWriter(network, lambda symbol: f"<ci>{ids[symbol]}</ci>")
-    moving = {position for channel in network.channels for position, _ in channel.change}
+    """The model as SBML text. Its initial values are placeholders, since the engine sets the state.
+
+    Args:
+        watch: Whether it gets the events that make a step return.
+        shadows: For each channel that has a shadow, the shadow's propensity over the channel's.
+    """
+    ids = {symbol: state_id(position) for position, symbol in enumerate(network.symbols)}
+    ids |= {TIME: CLOCK, _CODE_SYMBOL: CODE, _LIMIT_SYMBOL: LIMIT}
+    writer = MathWriter(network, lambda symbol: f"<ci>{ids[symbol]}</ci>")
+
+    # The parts of the state that channels change are species, and the others are parameters.
+    moving: set[int] = set()
+    for channel in network.channels:
+        moving.update(position for position, _ in channel.change)
+    resting = [position for position in range(len(network.state)) if position not in moving]
     species = [
         *map(state_id, sorted(moving)),
         *map(ghost_id, range(len(network.channels))),
         *map(shadow_id, shadows),
         CODE,
     ]
-    values = [*(state_id(i) for i in range(len(network.state)) if i not in moving), CLOCK, LIMIT]
+    parameters = [*map(state_id, resting), CLOCK, LIMIT]
 
-    schemes = [
-        (
-            channel.propensity,
-            {state_id(p): step for p, step in channel.change} | {ghost_id(i): 1, CODE: i + 1},
-        )
-        for i, channel in enumerate(network.channels)
-    ]
-    schemes += [
-        (number(rate) * network.channels[i].propensity, {shadow_id(i): 1}) for i, rate in shadows.items()
-    ]
-    reactions = []
-    for index, (propensity, steps) in enumerate(schemes):
-        law = fold(propensity, network.constants)
-        modifiers = sorted({state_id(p) for p in network.positions_in(law) & moving} - steps.keys())
-        reactions.append(
-            f'<reaction id="r{index}" reversible="false">'
-            + _references("Reactants", {name: -step for name, step in steps.items() if step < 0})
-            + _references("Products", {name: step for name, step in steps.items() if step > 0})
-            + _list("Modifiers", [f'<modifierSpeciesReference species="{name}"/>' for name in modifiers])
-            + f"<kineticLaw>{math.value(law)}</kineticLaw></reaction>"
-        )
-
-    triggers: list[Expr] = []
-    if watch:
-        triggers = [Above(state_symbol(" code"), constant_symbol(" limit"))]
-        triggers += [Above(number(-0.5), network.symbols[position]) for position in drains(network)]
-        triggers += [
-            fold(e.trigger, network.constants) for e in network.events if network.positions_in(e.trigger)
-        ]
-    # Never run, but as targets of an event the values become part of COPASI's state.
-    targets = [f'<eventAssignment variable="{name}">{math.value(ZERO)}</eventAssignment>' for name in values]
-    events = [
-        f'<event id="e{index}"><trigger>{math.condition(trigger)}</trigger>'
-        f"{_list('EventAssignments', targets[-1:] if index else targets)}</event>"
-        for index, trigger in enumerate(triggers)
-    ]
+    reactions = _reactions(network, shadows, moving, writer)
+    events = _events(_watched_triggers(network), parameters, writer) if watch else []
     return (
-        '<?xml version="1.0" encoding="UTF-8"?>'
-        '<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model id="driven">'
-        '<listOfUnitDefinitions><unitDefinition id="substance"><listOfUnits><unit kind="item"/></listOfUnits>'
-        '</unitDefinition></listOfUnitDefinitions><listOfCompartments><compartment id="box" size="1"/>'
-        "</listOfCompartments>"
+        _HEAD
         + _list(
             "Species", [f'<species id="{name}" compartment="box" initialAmount="0"/>' for name in species]
         )
-        + _list("Parameters", [f'<parameter id="{name}" value="1" constant="false"/>' for name in values])
+        + _list("Parameters", [f'<parameter id="{name}" value="1" constant="false"/>' for name in parameters])
         + _list("Reactions", reactions)
         + _list("Events", events)
-        + "</model></sbml>"
+        + _TAIL
     )
+
+
+def _reactions(
+    network: Network, shadows: Mapping[int, float], moving: set[int], writer: MathWriter
+) -> list[str]:
+    """A reaction for each channel, and then one for each shadow."""
+    reactions: list[str] = []
+
+    def add(propensity: Expr, steps: dict[str, int]) -> None:
+        law = fold(propensity, network.constants)
+        species_in_law = {state_id(position) for position in network.positions_in(law) & moving}
+        modifiers = sorted(species_in_law - steps.keys())
+        reactions.append(
+            f'<reaction id="r{len(reactions)}" reversible="false">'
+            + _references("Reactants", {name: -step for name, step in steps.items() if step < 0})
+            + _references("Products", {name: step for name, step in steps.items() if step > 0})
+            + _list("Modifiers", [f'<modifierSpeciesReference species="{name}"/>' for name in modifiers])
+            + f"<kineticLaw>{writer.value(law)}</kineticLaw></reaction>"
+        )
+
+    for index, channel in enumerate(network.channels):
+        steps = {state_id(position): step for position, step in channel.change}
+        steps[ghost_id(index)] = 1
+        steps[CODE] = index + 1
+        add(channel.propensity, steps)
+    for index, rate in shadows.items():
+        add(number(rate) * network.channels[index].propensity, {shadow_id(index): 1})
+    return reactions
+
+
+def _watched_triggers(network: Network) -> list[Expr]:
+    """A step returns when the code passes its limit, a count turns negative, or the state moves a trigger."""
+    triggers = [Above(_CODE_SYMBOL, _LIMIT_SYMBOL)]
+    for position in drains(network):
+        triggers.append(Above(number(-0.5), network.symbols[position]))
+    for event in network.events:
+        if network.positions_in(event.trigger):
+            triggers.append(fold(event.trigger, network.constants))
+    return triggers
+
+
+def _events(triggers: list[Expr], parameters: list[str], writer: MathWriter) -> list[str]:
+    """An event for each trigger.
+
+    Their assignments are never run, but as targets of an event the parameters become part of COPASI's state.
+    The first event names them all. The others name one, since an event of Level 2 has to assign something.
+    """
+    zero = writer.value(ZERO)
+    targets = [f'<eventAssignment variable="{name}">{zero}</eventAssignment>' for name in parameters]
+    events = []
+    for index, trigger in enumerate(triggers):
+        assignments = targets if index == 0 else targets[-1:]
+        events.append(
+            f'<event id="e{index}"><trigger>{writer.condition(trigger)}</trigger>'
+            f"{_list('EventAssignments', assignments)}</event>"
+        )
+    return events
 
 
 def _list(kind: str, items: list[str]) -> str:
+    """Level 2 allows no empty list, so that is left out."""
     return f"<listOf{kind}>{''.join(items)}</listOf{kind}>" if items else ""
 
 
-def _references(side: str, steps: dict[str, int]) -> str:
-    return _list(
-        side, [f'<speciesReference species="{name}" stoichiometry="{n}"/>' for name, n in steps.items()]
-    )
+def _references(side: str, stoichiometries: dict[str, int]) -> str:
+    references = [
+        f'<speciesReference species="{name}" stoichiometry="{amount}"/>'
+        for name, amount in stoichiometries.items()
+    ]
+    return _list(side, references)

@@ -14,8 +14,13 @@ FORMAT_VERSION = 1
 _NAMESPACE = "urn:ghostsens:layout"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Layout:
+    """What was added to a model to make a ghost model of it, and what was changed.
+
+    The fields are stored as JSON in users' files, so their names and shapes belong to FORMAT_VERSION.
+    """
+
     parameters: list[str]  # as the user named them
     ghosts: dict[str, str]  # reaction: the species that counts its firings
     shadows: dict[str, list[str]]  # reaction: the shadow's species and its reaction
@@ -29,13 +34,16 @@ class Layout:
 
     @property
     def added_species(self) -> list[str]:
-        return [*self.ghosts.values(), *(ids[0] for ids in self.shadows.values()), *self.clock[:1]]
+        """The ghosts, the shadows and the clock's ticks, in that order."""
+        return [*self.ghosts.values(), *(species for species, _ in self.shadows.values()), *self.clock[:1]]
 
     @property
     def added_reactions(self) -> list[str]:
-        return [*(ids[1] for ids in self.shadows.values()), *self.clock[1:]]
+        """Those of the shadows and of the clock. Backward halves count as the model's own."""
+        return [*(reaction for _, reaction in self.shadows.values()), *self.clock[1:]]
 
     def annotate(self, model: Any) -> None:
+        """Writes the layout into the annotation of a libSBML model."""
         # Escaped so far that no XML writer has anything to change, and no rewrapping of lines matters.
         text = json.dumps(asdict(self), separators=(",", ":"))
         for character in "<>& ":
@@ -47,8 +55,9 @@ class Layout:
 
 
 def read_layout(model: Any) -> Layout | None:
+    """The layout of a libSBML model, or None if it is no ghost model. A damaged one is refused."""
     annotation = model.getAnnotation()
-    nodes = [annotation.getChild(i) for i in range(annotation.getNumChildren())] if annotation else []
+    nodes = _children(annotation) if annotation else []
     node = next((node for node in nodes if node.getURI() == _NAMESPACE), None)
     if node is None:
         return None
@@ -57,27 +66,38 @@ def read_layout(model: Any) -> Layout | None:
             f"This ghost model has format version '{node.getAttrValue('version')}', and this ghostsens reads "
             f"version {FORMAT_VERSION}. Upgrade ghostsens."
         )
-    text = "".join(node.getChild(i).getCharacters() for i in range(node.getNumChildren()))
+    text = "".join(child.getCharacters() for child in _children(node))
     try:
-        fields = json.loads("".join(unescape(text, {"&quot;": '"', "&apos;": "'"}).split()))
-        layout = Layout(
-            parameters=[str(name) for name in fields["parameters"]],
-            ghosts={name: str(ghost) for name, ghost in fields["ghosts"].items()},
-            shadows={
-                name: [str(species), str(reaction)] for name, (species, reaction) in fields["shadows"].items()
-            },
-            compartment=str(fields["compartment"]),
-            shadow_rate=float(fields["shadow_rate"]),
-            clock=[str(name) for name in fields["clock"]],
-            backward_of={name: str(other) for name, other in fields["backward_of"].items()},
-            promoted={name: str(twin) for name, twin in fields["promoted"].items()},
-            former_units={name: float(size) for name, size in fields["former_units"].items()},
-            notes=[str(note) for note in fields["notes"]],
-        )
-        if not layout.shadow_rate > 0 or not all(size > 0 for size in layout.former_units.values()):
-            raise ValueError
+        return _from_json(text)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise _spoilt("its ghostsens annotation is damaged") from None
+
+
+def _children(node: Any) -> list[Any]:
+    return [node.getChild(i) for i in range(node.getNumChildren())]
+
+
+def _from_json(text: str) -> Layout:
+    """Every field is converted to its type, so that a damaged one fails here and not where it is used."""
+    text = unescape(text, {"&quot;": '"', "&apos;": "'"})
+    text = "".join(text.split())  # `annotate` writes no white space, so any is from another program
+    fields = json.loads(text)
+    layout = Layout(
+        parameters=[str(name) for name in fields["parameters"]],
+        ghosts={name: str(ghost) for name, ghost in fields["ghosts"].items()},
+        shadows={
+            name: [str(species), str(reaction)] for name, (species, reaction) in fields["shadows"].items()
+        },
+        compartment=str(fields["compartment"]),
+        shadow_rate=float(fields["shadow_rate"]),
+        clock=[str(name) for name in fields["clock"]],
+        backward_of={name: str(other) for name, other in fields["backward_of"].items()},
+        promoted={name: str(twin) for name, twin in fields["promoted"].items()},
+        former_units={name: float(size) for name, size in fields["former_units"].items()},
+        notes=[str(note) for note in fields["notes"]],
+    )
+    if not (layout.shadow_rate > 0 and all(size > 0 for size in layout.former_units.values())):
+        raise ValueError("The shadow rate and the units have to be positive.")
     return layout
 
 
@@ -88,11 +108,13 @@ def _spoilt(why: str) -> GhostsensError:
 
 
 def strip_ghosts(model: Any, layout: Layout) -> None:
-    """Takes out all that was added, but for the backward halves of reversible reactions."""
+    """Takes all that was added out of a libSBML model, but for the backward halves of reactions."""
     halves = [*layout.backward_of, *layout.backward_of.values()]
     for name in [*layout.ghosts, *layout.shadows, *layout.added_reactions, *halves]:
-        if model.getReaction(name) is None or not model.getReaction(name).isSetKineticLaw():
+        reaction = model.getReaction(name)
+        if reaction is None or not reaction.isSetKineticLaw():
             raise _spoilt(f"its reaction '{name}' is gone")
+
     for local, twin in layout.promoted.items():
         _demote(model, layout, local, twin)
     for name, ghost in layout.ghosts.items():
@@ -118,9 +140,12 @@ def _demote(model: Any, layout: Layout, local: str, twin: str) -> None:
         return  # the name means a global value in this law too, so the twin stays as it is
     for law in laws:
         law.renameSIdRefs(twin, name)
-    parameter = (
-        laws[0].getParameter(name)
-        or (laws[0].createLocalParameter if model.getLevel() > 2 else laws[0].createParameter)()
-    )
+
+    # The backward half has no parameters of its own: it is read with those of its owner.
+    parameter = laws[0].getParameter(name) or _create_local_parameter(laws[0])
     parameter.setId(name)
     parameter.setValue(model.removeParameter(twin).getValue())
+
+
+def _create_local_parameter(law: Any) -> Any:
+    return law.createLocalParameter() if law.getLevel() > 2 else law.createParameter()

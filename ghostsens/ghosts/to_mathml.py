@@ -1,7 +1,7 @@
 """Our expressions as MathML that COPASI simulates correctly."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import sympy as sp
@@ -26,6 +26,9 @@ _FUNCTIONS = {
 }
 _LOGIC = {al.Both: "and", al.Either: "or", al.Negation: "not"}
 
+_WHOLE_TOLERANCE = 1e-9  # a threshold this near to a whole number is taken for that number
+_LEAST_MARGIN = 1e-100  # keeps the sides of a comparison apart at 0, where a relative margin is none
+
 
 def _apply(operator: str, *operands: str) -> str:
     return f"<apply><{operator}/>{''.join(operands)}</apply>"
@@ -44,15 +47,22 @@ def _math(content: str) -> str:
 
 
 class MathWriter:
+    """Writes the expressions of one network, in the MathML that SBML Level 2 allows.
+
+    Truth is a number in our expressions but not in that MathML, so values and conditions are written apart.
+    """
+
     def __init__(self, network: Network, symbol: Callable[[Expr], str]) -> None:
         """`symbol` gives the MathML of a symbol."""
         self._counts = set(network.symbols[: len(network.species)])
         self._symbol = symbol
 
     def value(self, expr: Expr) -> str:
+        """A <math> element whose value is a number."""
         return _math(self._value(expr))
 
     def condition(self, expr: Expr) -> str:
+        """A <math> element whose value is true or false."""
         return _math(self._condition(expr))
 
     def _value(self, expr: Expr) -> str:
@@ -60,26 +70,45 @@ class MathWriter:
             return self._symbol(expr)
         if not expr.args:
             return _number(al.as_float(expr))
-        if isinstance(expr, al.Condition | al.Choose):
-            condition, a, b = expr.args if isinstance(expr, al.Choose) else (expr, al.ONE, al.ZERO)
-            return (
-                f"<piecewise><piece>{self._value(a)}{self._condition(condition)}</piece>"
-                f"<otherwise>{self._value(b)}</otherwise></piecewise>"
-            )
+        if isinstance(expr, al.Choose):
+            return self._piecewise(*expr.args)
+        if isinstance(expr, al.Condition):
+            return self._piecewise(expr, al.ONE, al.ZERO)
         if isinstance(expr, al.Larger):
-            # Level 2 has no max, and COPASI makes a piecewise into an event.
-            a, b = expr.args
-            total = _apply("plus", *map(self._value, (a, b, al.Magnitude(a - b))))
-            return _apply("divide", total, _number(2.0))
+            return self._larger(*expr.args)
         if isinstance(expr, al.Floor):
-            return _apply("floor", self._value(expr.args[0] + TOLERANCE * (1 + al.Magnitude(expr.args[0]))))
+            return self._floor(*expr.args)
         if expr.is_Mul:
-            below = [1 / arg for arg in expr.args if arg.is_Pow and arg.exp.is_Integer and arg.exp < 0]
-            above = self._product([arg for arg in expr.args if 1 / arg not in below] if below else expr.args)
-            return _apply("divide", above, self._product(below)) if below else above
+            return self._fraction(expr.args)
         return _apply(_FUNCTIONS[expr.func], *map(self._value, expr.args))
 
-    def _product(self, factors: list[Expr]) -> str:
+    def _piecewise(self, condition: Expr, value: Expr, otherwise: Expr) -> str:
+        return (
+            f"<piecewise><piece>{self._value(value)}{self._condition(condition)}</piece>"
+            f"<otherwise>{self._value(otherwise)}</otherwise></piecewise>"
+        )
+
+    def _larger(self, a: Expr, b: Expr) -> str:
+        """(a + b + |a - b|) / 2, since Level 2 has no max, and COPASI makes a piecewise into an event."""
+        total = _apply("plus", self._value(a), self._value(b), self._value(al.Magnitude(a - b)))
+        return _apply("divide", total, _number(2.0))
+
+    def _floor(self, a: Expr) -> str:
+        """Forgives the rounding of a value just under a whole number, as our own engines do."""
+        nudged = a + TOLERANCE * (1 + al.Magnitude(a))
+        return _apply("floor", self._value(nudged))
+
+    def _fraction(self, factors: Sequence[Expr]) -> str:
+        """A product, in which the factors with a negative whole exponent become a denominator."""
+        below = [
+            1 / factor for factor in factors if factor.is_Pow and factor.exp.is_Integer and factor.exp < 0
+        ]
+        if not below:
+            return self._product(factors)
+        above = [factor for factor in factors if 1 / factor not in below]
+        return _apply("divide", self._product(above), self._product(below))
+
+    def _product(self, factors: Sequence[Expr]) -> str:
         return reduce(lambda a, b: _apply("times", a, b), map(self._value, factors or [al.ONE]))
 
     def _condition(self, expr: Expr) -> str:
@@ -87,15 +116,33 @@ class MathWriter:
             return "<true/>" if expr != al.ZERO else "<false/>"
         if expr.func in _LOGIC:
             return _apply(_LOGIC[expr.func], *map(self._condition, expr.args))
+
         a, b = expr.args
         strict = isinstance(expr, al.Above)
-        if not al.varies(expr) or (TIME in expr.free_symbols and self._symbol(TIME) == TIME_MATHML):
+        uses_sbml_time = TIME in expr.free_symbols and self._symbol(TIME) == TIME_MATHML
+        if uses_sbml_time or not al.varies(expr):
             return _apply("gt" if strict else "geq", self._value(a), self._value(b))
-        # COPASI misses a comparison whose two sides start equal, so they are kept from ever being equal.
+        return self._never_equal(a, b, strict)
+
+    def _never_equal(self, a: Expr, b: Expr, strict: bool) -> str:
+        """a > b if strict, or else a >= b, with the threshold moved so that the sides are never equal.
+
+        COPASI misses a comparison whose two sides start equal.
+        """
         offset, rest = (a - b).as_coeff_Add()
-        terms = [term.as_coeff_Mul() for term in sp.Add.make_args(rest)]
-        if all(float(n).is_integer() and count in self._counts for n, count in terms):
-            edge = math.floor(-offset + 1e-9) + 0.5 if strict else math.ceil(-offset - 1e-9) - 0.5
-            return _apply("gt", self._value(rest), _number(edge))
-        margin = _apply("plus", self._value(TOLERANCE * al.Magnitude(b)), _number(1e-100))
-        return _apply("gt", self._value(a), _apply("plus" if strict else "minus", self._value(b), margin))
+        if self._is_whole(rest):
+            # The threshold goes halfway between the last whole number that fails and the first that holds.
+            if strict:
+                threshold = math.floor(-offset + _WHOLE_TOLERANCE) + 0.5
+            else:
+                threshold = math.ceil(-offset - _WHOLE_TOLERANCE) - 0.5
+            return _apply("gt", self._value(rest), _number(threshold))
+
+        margin = _apply("plus", self._value(TOLERANCE * al.Magnitude(b)), _number(_LEAST_MARGIN))
+        moved = _apply("plus" if strict else "minus", self._value(b), margin)
+        return _apply("gt", self._value(a), moved)
+
+    def _is_whole(self, expr: Expr) -> bool:
+        """Whether an expression is a sum of whole multiples of counts."""
+        terms = [term.as_coeff_Mul() for term in sp.Add.make_args(expr)]
+        return all(float(multiple).is_integer() and count in self._counts for multiple, count in terms)
