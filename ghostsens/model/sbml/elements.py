@@ -1,0 +1,97 @@
+"""The parts of an SBML model by their ids, and which of them make up the state."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+class Elements:
+    """An index of a libSBML model. Its document must outlive it.
+
+    Attributes:
+        compartments, species, reactions: libSBML's objects, by id.
+        parameters: Likewise. The id of a local one is `reaction.parameter`.
+        with_values: The compartments, species and parameters together.
+        references: The species references whose id stands for their stoichiometry in formulas.
+        rules, initial_assignments: Their formulas, by the id that they set.
+        display_names: The name of each id that has one.
+        counted: The species whose counts reactions change.
+        variables: The other ids that events set.
+        position: The index in the state, which is `counted` and then `variables`.
+    """
+
+    def __init__(self, model: Any, backward_of: Mapping[str, str]) -> None:
+        """`backward_of` gives, for each backward half of a reaction, the reaction that it was split from."""
+        self.model = model
+        self._backward_of = backward_of
+
+        self.compartments = _by_id(model.getListOfCompartments())
+        self.species = _by_id(model.getListOfSpecies())
+        self.reactions = _by_id(model.getListOfReactions())
+        self.parameters = _by_id(model.getListOfParameters())
+        for name, reaction in self.reactions.items():
+            for parameter in _local_parameters(reaction):
+                self.parameters[f"{name}.{parameter.getId()}"] = parameter
+        self.with_values = self.compartments | self.species | self.parameters
+
+        references = _species_references(model)
+        self.references: dict[str, Any] = {}
+        if model.getLevel() > 2:
+            self.references = _by_id(reference for reference in references if reference.isSetId())
+
+        self.rules = {rule.getVariable(): rule.getMath() for rule in _with_math(model.getListOfRules())}
+        self.initial_assignments = {
+            assignment.getSymbol(): assignment.getMath()
+            for assignment in _with_math(model.getListOfInitialAssignments())
+        }
+        named = self.with_values | self.reactions
+        self.display_names = {name: part.getName() for name, part in named.items() if part.isSetName()}
+
+        reacting = {reference.getSpecies() for reference in references}
+        self.counted = [name for name in self.species if name in reacting and self._is_free(name)]
+        targets = _event_targets(model)
+        self.variables = [name for name in self.with_values if name in targets and name not in self.counted]
+        self.position = {name: index for index, name in enumerate(self.counted + self.variables)}
+
+    def id_in_law(self, reaction: str, symbol: str) -> str:
+        """The id that a name means in the law of a reaction, where a local parameter hides a global id.
+
+        A backward half shares the local parameters of the reaction that it was split from.
+        """
+        owner = self._backward_of.get(reaction, reaction)
+        local = f"{owner}.{symbol}"
+        return local if local in self.parameters else symbol
+
+    def _is_free(self, name: str) -> bool:
+        """Whether reactions may change a species."""
+        species = self.species[name]
+        return not (species.getBoundaryCondition() or species.getConstant() or name in self.rules)
+
+
+def _by_id(parts: Iterable[Any]) -> dict[str, Any]:
+    return {part.getId(): part for part in parts}
+
+
+def _with_math(parts: Iterable[Any]) -> list[Any]:
+    return [part for part in parts if part.isSetMath()]
+
+
+def _local_parameters(reaction: Any) -> list[Any]:
+    law = reaction.getKineticLaw()
+    return list(law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters())
+
+
+def _species_references(model: Any) -> list[Any]:
+    """The reactants and products of all reactions."""
+    references: list[Any] = []
+    for reaction in model.getListOfReactions():
+        references.extend(reaction.getListOfReactants())
+        references.extend(reaction.getListOfProducts())
+    return references
+
+
+def _event_targets(model: Any) -> set[str]:
+    targets = set()
+    for event in model.getListOfEvents():
+        for assignment in event.getListOfEventAssignments():
+            targets.add(assignment.getVariable())
+    return targets

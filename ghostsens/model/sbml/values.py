@@ -1,0 +1,209 @@
+"""What each id of an SBML model stands for in a formula, at time 0 and during a run.
+
+In a formula, the id of a species means its amount or its concentration, in the model's own units. The
+state holds counts of particles, so each species is converted on the way in and on the way out.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, constant_symbol, number, state_symbol, substitute
+from ghostsens.model.names import resolve
+from ghostsens.model.sbml.elements import Elements
+from ghostsens.model.sbml.from_mathml import MathReader, in_order, names_in
+
+
+@dataclass(frozen=True, kw_only=True)
+class Override:
+    """A value that the user gave in place of the declared one, and of any initial assignment."""
+
+    value: float
+    is_concentration: bool  # otherwise the value of a species is a count
+
+
+def read_overrides(
+    elements: Elements, given: Mapping[str, float], former_units: Mapping[str, float]
+) -> dict[str, Override]:
+    """The user's values, by id.
+
+    Args:
+        given: The values by name as typed, where "[X]" is the concentration of X.
+        former_units: For a ghost model, the particles per unit of substance in the user's own file, in
+            whose units a concentration is still given.
+    """
+    overrides = {}
+    for typed, value in given.items():
+        is_concentration = typed.startswith("[") and typed.endswith("]")
+        if is_concentration:
+            name = resolve(typed[1:-1], elements.species, elements.display_names, "value to set")
+            scale = former_units.get(name, 1.0)
+        else:
+            name = resolve(typed, elements.with_values, elements.display_names, "value to set")
+            scale = 1.0
+        if name in elements.rules:
+            raise GhostsensError(
+                f"'{name}' cannot be set: an assignment rule works it out from "
+                f"{listed(sorted(names_in(elements.rules[name]))) or 'numbers'}. Set those instead."
+            )
+        overrides[name] = Override(value=value * scale, is_concentration=is_concentration)
+    return overrides
+
+
+class Values:
+    """The expression for every id, with rules and initial assignments written out.
+
+    Attributes:
+        per_unit: For each species, the particles in one unit of its substance.
+        constants: The value of each id that is declared as a number, but for species in the state.
+        current: What each id means in a formula during a run, in constants, the state and time. The id of a
+            reaction means its law.
+    """
+
+    def __init__(
+        self,
+        elements: Elements,
+        formulas: MathReader,
+        per_unit: Mapping[str, float],
+        overrides: Mapping[str, Override],
+    ) -> None:
+        self._elements = elements
+        self._formulas = formulas
+        self._overrides = overrides
+        self._initial_assignments = {
+            name: formula for name, formula in elements.initial_assignments.items() if name not in overrides
+        }
+        self.per_unit = per_unit
+        self.constants: dict[str, float] = {}
+
+        initial_needs = self._initial_needs()
+        self._initial: dict[str, Expr] = {}  # what each id means in a formula at time 0, in constants
+        for name in in_order(initial_needs, "values of"):
+            self._initial[name] = substitute(self._initial_value(name), {TIME: ZERO})
+
+        self.current: dict[str, Expr] = {}
+        for name in in_order(self._current_needs(initial_needs), "values of"):
+            self.current[name] = self._current_value(name)
+
+    def read(self, formula: Any, where: str) -> Expr:
+        """What a formula means during a run. `where` says in a message whose formula it is."""
+        return self._formulas.read(formula, self.current.get, where)
+
+    def start(self, name: str) -> Expr:
+        """The value of an id at time 0, in constants. That of a species is its count."""
+        return self._in_particles(name, self._initial)
+
+    def quantity(self, name: str) -> Expr:
+        """The value of an id during a run. That of a species is its count."""
+        if name in self._elements.species and name in self._elements.position:
+            return state_symbol(name)
+        return self._in_particles(name, self.current)
+
+    def volume(self, species: str) -> Expr:
+        """What the amount of a species is divided by where its id stands in a formula, during a run."""
+        return self._volume(species, self.current)
+
+    def _initial_needs(self) -> dict[str, set[str]]:
+        """For each id, the ids from which its value at time 0 is worked out."""
+        elements = self._elements
+        needs: dict[str, set[str]] = {name: set() for name in [*elements.with_values, *elements.references]}
+        formulas = self._initial_assignments | elements.rules
+        for name, formula in formulas.items():
+            needs[name] = names_in(formula)
+        for name, species in elements.species.items():
+            if name not in formulas:
+                needs[name].add(species.getCompartment())
+        for name, reaction in elements.reactions.items():
+            symbols = names_in(reaction.getKineticLaw().getMath())
+            needs[name] = {elements.id_in_law(name, symbol) for symbol in symbols}
+        return needs
+
+    def _current_needs(self, initial_needs: Mapping[str, set[str]]) -> dict[str, set[str]]:
+        """For each id, the ids from which its value during a run is worked out."""
+        needs = {name: used if self._has_formula(name) else set() for name, used in initial_needs.items()}
+        for name, species in self._elements.species.items():
+            if name not in self._elements.rules and not species.getHasOnlySubstanceUnits():
+                needs[name].add(species.getCompartment())
+        return needs
+
+    def _has_formula(self, name: str) -> bool:
+        """Whether a rule or a rate law gives the value of an id at all times."""
+        return name in self._elements.rules or name in self._elements.reactions
+
+    def _read_formula(self, name: str, values: Mapping[str, Expr]) -> Expr:
+        """The rule or the rate law of an id, with these values for the ids in it."""
+        elements = self._elements
+        if name in elements.rules:
+            return self._formulas.read(elements.rules[name], values.get, f"the rule for '{name}'")
+        return self._formulas.read(
+            elements.reactions[name].getKineticLaw().getMath(),
+            lambda symbol: values.get(elements.id_in_law(name, symbol)),
+            f"the rate law of reaction '{name}'",
+        )
+
+    def _initial_value(self, name: str) -> Expr:
+        elements = self._elements
+        if self._has_formula(name):
+            return self._read_formula(name, self._initial)
+        if name in self._initial_assignments:
+            where = f"the initial assignment to '{name}'"
+            return self._formulas.read(self._initial_assignments[name], self._initial.get, where)
+        if name in elements.references:
+            return number(elements.references[name].getStoichiometry())
+        if name in elements.species:
+            return self._initial_species(name)
+        return self._new_constant(name, self._declared_number(name))
+
+    def _declared_number(self, name: str) -> float:
+        """The size of a compartment, or the value of a parameter."""
+        if name in self._overrides:
+            return self._overrides[name].value
+        if name in self._elements.compartments:
+            compartment = self._elements.compartments[name]
+            return compartment.getSize() if compartment.isSetSize() else 1.0
+        parameter = self._elements.parameters[name]
+        return parameter.getValue() if parameter.isSetValue() else math.nan
+
+    def _initial_species(self, name: str) -> Expr:
+        species = self._elements.species[name]
+        if name in self._overrides:
+            override = self._overrides[name]
+            is_concentration = override.is_concentration
+            value = override.value if is_concentration else override.value / self.per_unit[name]
+        elif species.isSetInitialConcentration():
+            is_concentration = True
+            value = species.getInitialConcentration()
+        else:
+            is_concentration = False
+            value = species.getInitialAmount() if species.isSetInitialAmount() else math.nan
+
+        # A fixed species is a constant, so that there can be a sensitivity to it.
+        declared = number(value) if name in self._elements.position else self._new_constant(name, value)
+        size = self._initial[species.getCompartment()]
+        amount = declared * size if is_concentration else declared
+        return amount / self._volume(name, self._initial)
+
+    def _new_constant(self, name: str, value: float) -> Expr:
+        self.constants[name] = value
+        return constant_symbol(name)
+
+    def _current_value(self, name: str) -> Expr:
+        if self._has_formula(name):
+            return self._read_formula(name, self.current)
+        value = state_symbol(name) if name in self._elements.position else self.start(name)
+        if name in self._elements.species:
+            return value / number(self.per_unit[name]) / self.volume(name)
+        return value
+
+    def _volume(self, name: str, values: Mapping[str, Expr]) -> Expr:
+        species = self._elements.species[name]
+        compartment = self._elements.compartments[species.getCompartment()]
+        is_amount = species.getHasOnlySubstanceUnits() or compartment.getSpatialDimensionsAsDouble() == 0
+        return ONE if is_amount else values[compartment.getId()]
+
+    def _in_particles(self, name: str, values: Mapping[str, Expr]) -> Expr:
+        if name not in self._elements.species:
+            return values[name]
+        return values[name] * self._volume(name, values) * number(self.per_unit[name])
