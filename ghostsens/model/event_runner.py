@@ -1,85 +1,90 @@
-"""What events do to a state: their order, their assignments, and the chance in both."""
+"""What events do to a state: their order, their assignments, and the chance in both.
+
+See "Time and events" in docs/models.md.
+"""
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.model.network import Network
 
-MOST_EVENTS_AT_ONCE = 1000
-# A count that is set to within this of a whole number is that number.
-WHOLE_TOLERANCE = 1e-9
-_MOST_OUTCOMES = 5000
+MOST_EVENTS_AT_ONCE = 1000  # a longer cascade is taken to be endless
+WHOLE_TOLERANCE = 1e-9  # a count that is set to within this of a whole number is that number
+_LOWEST_COUNT = -0.5  # down to here, the nearest whole number is 0
+_MOST_OUTCOMES = 5000  # each costs a replay of the events, and their number multiplies with every choice
 
 # Given the probabilities of some alternatives, says which one happens.
 Chance = Callable[[Sequence[float]], int]
 
 
 def at_random(random: np.random.Generator) -> Chance:
-    return lambda chances: min(int(np.searchsorted(np.cumsum(chances), random.random())), len(chances) - 1)
+    """A Chance that draws one random number for each choice."""
+
+    def draw(chances: Sequence[float]) -> int:
+        choice = int(np.searchsorted(np.cumsum(chances), random.random()))
+        return min(choice, len(chances) - 1)  # by rounding, the chances may add up to less than 1
+
+    return draw
 
 
 def likeliest(chances: Sequence[float]) -> int:
+    """A Chance that takes the likeliest alternative, and the first of equals."""
     return int(np.argmax(chances))
 
 
+@dataclass(kw_only=True, slots=True)
+class _Triggered:
+    """An event that waits for its turn."""
+
+    index: int
+    values: np.ndarray  # [assignment], as they were when its trigger turned true
+
+
 class EventRunner:
+    """Runs a network's events on one state at a time.
+
+    Attributes:
+        triggers: Gives 1 or 0 for each event.
+    """
+
     def __init__(self, network: Network, contested: Collection[int]) -> None:
         """`contested` are the events whose order among those of equal priority can matter."""
-        self._network, self._events, self._contested = network, network.events, contested
-        self.triggers = network.compile([event.trigger for event in network.events])
-        self._priorities = network.compile([event.priority for event in network.events])
-        self._values = [network.compile([value for _, value in e.assignments]) for e in network.events]
-        self._volumes = [network.compile(event.volumes) for event in network.events]
+        events = network.events
+        self._events = events
+        self._species_count = len(network.species)
+        self._contested = contested
+        self.triggers = network.compile([event.trigger for event in events])
+        self._priorities = network.compile([event.priority for event in events])
+        self._values = [network.compile([value for _, value in event.assignments]) for event in events]
+        self._volumes = [network.compile(event.volumes) for event in events]
 
     def settle(
         self, state: np.ndarray, clock: float, before: np.ndarray, chance: Chance | None
     ) -> np.ndarray:
         """The state after all events whose trigger has turned true, and those that they set off.
 
-        `before` has the triggers' last values. Without `chance` this is for the rate equations: nothing is
-        rounded, and of equal priorities the first goes first.
+        Args:
+            state: [variable]. It is not changed.
+            before: The last values of the triggers, [event].
+            chance: Breaks ties and rounds counts. None is for the rate equations: nothing is rounded, and
+                of equal priorities the first goes first.
         """
-        pending: list[tuple[int, np.ndarray]] = []
+        waiting: list[_Triggered] = []
         for _ in range(MOST_EVENTS_AT_ONCE):
             now = self.triggers.at(state, clock)
-            pending = [entry for entry in pending if now[entry[0]] or self._events[entry[0]].persistent]
-            pending += [(i, self._assigned(i, state, clock)) for i in np.flatnonzero(now > before).tolist()]
-            if not pending:
+            waiting = [entry for entry in waiting if now[entry.index] or self._events[entry.index].persistent]
+            for index in np.flatnonzero(now > before).tolist():
+                waiting.append(_Triggered(index=index, values=self._new_values(index, state, clock)))
+            if not waiting:
                 return state
             before = now
-            index, values = pending.pop(self._next([entry[0] for entry in pending], state, clock, chance))
-            event = self._events[index]
-            if not event.uses_trigger_values:
-                values = self._assigned(index, state, clock)
-            if event.volumes:
-                values = values * self._volumes[index].at(state, clock)
-            state = state.copy()
-            for (position, _), value in zip(event.assignments, values, strict=True):
-                is_count = position < len(self._network.species)
-                if chance and not (math.isfinite(value) and (value >= -0.5 or not is_count)):
-                    raise bad_assignment(event.id)
-                state[position] = _rounded(value, chance) if chance and is_count else value
-        raise endless_events(event.id)
-
-    def _assigned(self, index: int, state: np.ndarray, clock: float) -> np.ndarray:
-        """The values of an event; per volume, if the volume is to be that at its execution."""
-        values = self._values[index].at(state, clock)
-        if not self._events[index].volumes:
-            return values
-        with np.errstate(all="ignore"):
-            return values / self._volumes[index].at(state, clock)
-
-    def _next(self, waiting: list[int], state: np.ndarray, clock: float, chance: Chance | None) -> int:
-        """The place among the waiting events of the one that goes first."""
-        priorities = self._priorities.at(state, clock)[waiting]
-        first = int(np.argmax(priorities))
-        tied = [i for i in np.flatnonzero(priorities == priorities[first]) if waiting[i] in self._contested]
-        if chance is None or first not in tied or len(tied) < 2:
-            return first
-        return int(tied[chance([1 / len(tied)] * len(tied))])
+            first = waiting.pop(self._first_in_turn(waiting, state, clock, chance))
+            state = self._execute(first, state, clock, chance)
+        raise endless_events(self._events[first.index].id)
 
     def outcomes(self, state: np.ndarray, clock: float, before: np.ndarray) -> list[tuple[np.ndarray, float]]:
         """Every way in which `settle` can end, with its probability."""
@@ -87,7 +92,8 @@ class EventRunner:
         scripts: list[list[int]] = [[]]
         while scripts:
             replay = _Replay(scripts.pop())
-            found.append((self.settle(state, clock, before, replay), replay.probability))
+            outcome = self.settle(state, clock, before, replay)
+            found.append((outcome, replay.probability))
             scripts += replay.untried
             if len(found) > _MOST_OUTCOMES:
                 raise GhostsensError(
@@ -96,10 +102,58 @@ class EventRunner:
                 )
         return found
 
+    def _new_values(self, index: int, state: np.ndarray, clock: float) -> np.ndarray:
+        """The values of an event; per volume, if the volume is to be that at its execution."""
+        values = self._values[index].at(state, clock)
+        if not self._events[index].volumes:
+            return values
+        with np.errstate(all="ignore"):
+            return values / self._volumes[index].at(state, clock)
+
+    def _first_in_turn(
+        self, waiting: list[_Triggered], state: np.ndarray, clock: float, chance: Chance | None
+    ) -> int:
+        """The place among the waiting events of the one that goes first."""
+        if len(waiting) == 1:
+            return 0
+        indices = [entry.index for entry in waiting]
+        priorities = self._priorities.at(state, clock)[indices]
+        first = int(np.argmax(priorities))
+        highest = np.flatnonzero(priorities == priorities[first])
+        tied = [place for place in highest if indices[place] in self._contested]
+        if chance is None or first not in tied or len(tied) < 2:
+            return first
+        return int(tied[chance([1 / len(tied)] * len(tied))])
+
+    def _execute(
+        self, triggered: _Triggered, state: np.ndarray, clock: float, chance: Chance | None
+    ) -> np.ndarray:
+        """A copy of the state, with the assignments of one event made."""
+        index = triggered.index
+        event = self._events[index]
+        values = triggered.values if event.uses_trigger_values else self._new_values(index, state, clock)
+        if event.volumes:
+            values = values * self._volumes[index].at(state, clock)
+
+        state = state.copy()
+        for (position, _), value in zip(event.assignments, values, strict=True):
+            if chance is None:
+                state[position] = value
+                continue
+            is_count = position < self._species_count
+            if not math.isfinite(value) or (is_count and value < _LOWEST_COUNT):
+                raise bad_assignment(event.id)
+            state[position] = _rounded(value, chance) if is_count else value
+        return state
+
 
 class _Replay:
-    """A Chance that follows a script of choices. Past its end it takes the first alternative, and keeps
-    scripts for the others."""
+    """A Chance that follows a script of choices, and past its end takes the first alternative.
+
+    Attributes:
+        probability: That of the choices made so far.
+        untried: Scripts that lead to the alternatives that it passed over.
+    """
 
     def __init__(self, script: list[int]) -> None:
         self._script = script
@@ -108,9 +162,10 @@ class _Replay:
         self.untried: list[list[int]] = []
 
     def __call__(self, chances: Sequence[float]) -> int:
-        scripted = len(self._made) < len(self._script)
-        choice = self._script[len(self._made)] if scripted else 0
-        if not scripted:
+        if len(self._made) < len(self._script):
+            choice = self._script[len(self._made)]
+        else:
+            choice = 0
             self.untried += [[*self._made, other] for other in range(1, len(chances))]
         self._made.append(choice)
         self.probability *= chances[choice]
@@ -118,12 +173,13 @@ class _Replay:
 
 
 def _rounded(count: float, chance: Chance) -> float:
-    """Up or down, so that the mean stays."""
+    """Rounds a count up or down, so that its mean stays."""
     whole = math.floor(max(count, 0) + WHOLE_TOLERANCE)
     fraction = count - whole
     if fraction < WHOLE_TOLERANCE:
         return whole
-    return whole + 1 - chance([fraction, 1 - fraction])
+    goes_up = chance([fraction, 1 - fraction]) == 0
+    return whole + 1 if goes_up else whole
 
 
 def bad_assignment(event: str) -> GhostsensError:

@@ -1,0 +1,100 @@
+"""Formulas for the times at which a comparison or a floor of time changes its value."""
+
+import math
+from dataclasses import dataclass
+
+from ghostsens.model.algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    Arctan,
+    Condition,
+    Cos,
+    Expr,
+    Floor,
+    Sin,
+    derivative,
+    number,
+    power,
+    rebuild,
+    substitute,
+    varies,
+)
+
+
+def flows(expr: Expr) -> bool:
+    """Whether time stands in the expression outside all conditions and floors."""
+    if expr == TIME:
+        return True
+    return not isinstance(expr, Condition | Floor) and any(map(flows, expr.args))
+
+
+def crossings(node: Expr) -> list[Expr] | None:
+    """Candidates for the next time at which a comparison or floor changes; None if we cannot tell.
+
+    A candidate may hold the time itself, inside floors and conditions, and so move on as time passes.
+    """
+    if isinstance(node, Floor):
+        return _whole_crossings(node.args[0])
+    gap = node.args[0] - node.args[1]
+    line = _as_line(gap)
+    if line is None:
+        return _wave_crossings(gap)
+    if line.slope == ZERO:
+        return []
+    return [-line.intercept / line.slope]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Line:
+    """slope * time + intercept, where both are constant between steps."""
+
+    slope: Expr
+    intercept: Expr
+
+
+def _as_line(expr: Expr) -> _Line | None:
+    """None unless the expression is linear in time between its steps."""
+    slope = derivative(expr, {TIME: ONE})
+    if flows(slope):
+        return None
+
+    def without_flowing_time(node: Expr) -> Expr | None:
+        if node == TIME:
+            return ZERO
+        return node if isinstance(node, Condition | Floor) else None
+
+    return _Line(slope=slope, intercept=rebuild(expr, without_flowing_time))
+
+
+def _whole_crossings(expr: Expr) -> list[Expr] | None:
+    """The times at which a line meets the whole numbers below and above its present value."""
+    line = _as_line(expr)
+    if line is None:
+        return None
+    below = Floor(expr)
+    return [(whole - line.intercept) / line.slope for whole in (below, below + 1)]
+
+
+def _wave_crossings(gap: Expr) -> list[Expr] | None:
+    """The nearest zeros of amplitude * wave + offset, where the wave is a sine or cosine of a line."""
+    waves = [wave for wave in gap.atoms(Sin, Cos) if flows(wave)]
+    if len(waves) != 1:
+        return None
+    wave = waves[0]
+    offset = substitute(gap, {wave: ZERO})
+    amplitude = derivative(substitute(gap, {wave: TIME}), {TIME: ONE})
+    if varies(offset) or varies(amplitude):
+        return None
+
+    level = -offset / amplitude
+    arcsine = 2 * Arctan(level / (1 + power(1 - level**2, number(0.5))))
+    phase = wave.args[0]
+    if isinstance(wave, Cos):
+        phase += math.pi / 2
+    # A sine is at the level twice in each turn.
+    rising = _whole_crossings((phase - arcsine) / (2 * math.pi))
+    falling = _whole_crossings((phase - (math.pi - arcsine)) / (2 * math.pi))
+    if rising is None or falling is None:
+        return None
+    return rising + falling
