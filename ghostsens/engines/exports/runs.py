@@ -1,29 +1,42 @@
-"""Exports as runs with weights, and the checks that they are what the ghost model would give."""
+"""Exports as runs with weights. See "The weight" and "The integral" in docs/method.md."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError, listed
 from ghostsens.core.samples import Course
-from ghostsens.engines.exports.columns import Quantity, has_six_digits, header_test, read_counts, time_column
-from ghostsens.engines.exports.tables import Table, read_table
+from ghostsens.engines.exports.columns import Quantity, header_test
+from ghostsens.engines.exports.exported_run import (
+    ExportedRun,
+    has_every_firing,
+    read_export,
+    refuse_falling_ghosts,
+    refuse_repeats,
+    unrounded,
+)
 from ghostsens.engines.ledger import term_increments
 from ghostsens.ghosts.layout import Layout
 from ghostsens.model.algebra import value_of, varies
 from ghostsens.model.network import Network
-from ghostsens.model.timetable import Timetable, just_after
+from ghostsens.model.stepping import JUST_AFTER, just_before, reach, start_of_moment
+from ghostsens.model.timetable import Timetable
 from ghostsens.model.weights import Weights
 
-_CHUNK_ROWS = 50_000
+_CHUNK_ROWS = 50_000  # bounds the memory for the propensities and terms of a long run
 
 
 class Exports:
-    """Attributes: `runs`; `missing`, the parts of the state that some export lacks; `every_firing`, whether
-    all are event by event; `channels`, those with a ghost; `unavailable`, why a weight cannot be had."""
+    """The runs in some exports of a ghost model, checked, and with their weights.
+
+    Attributes:
+        runs: Those of all exports, in order.
+        channels: The channels that have a ghost in every export.
+        missing: The parts of the state that some export lacks, and that cannot be worked out.
+        every_firing: Whether all runs have one row for each firing.
+        unavailable: For each weight that cannot be had, the reason. In `runs` such a weight is 0.
+    """
 
     def __init__(
         self,
@@ -34,134 +47,89 @@ class Exports:
         places: Mapping[str, tuple[str, float]],
     ) -> None:
         """`places` gives the display name and the size of the compartment of each species."""
-        self._network, self._layout, self._weights = network, layout, weights
+        self._network = network
+        self._layout = layout
+        self._weights = weights
         self._timetable = Timetable(network)
-        backward = {whole: half for half, whole in layout.backward_of.items()}
-        reactions = [backward[c.reaction] if c.backward else c.reaction for c in network.channels]
-        self._reactions = {index: name for index, name in enumerate(reactions) if name in layout.ghosts}
+        self._reactions = _reactions_with_ghosts(network, layout)
+        self._ghosts = {channel: layout.ghosts[reaction] for channel, reaction in self._reactions.items()}
+        self._set_by_events = _set_by_events(network)
+        self._replayed = _replayable_variables(network, self._timetable)
+
         quantities = self._quantities(places)
         is_header = header_test(quantities, layout.added_species)
-        tables = [self._columns(read_table(source, is_header), quantities) for source in sources]
+        tables = [read_export(source, quantities, is_header) for source in sources]
+        self._refuse_missing_ghosts(tables)
+        self.channels = [channel for channel, ghost in self._ghosts.items() if _in_all(tables, ghost)]
+        self.missing = self._missing_from(tables)
 
-        wanted = {int(c) for c in weights.channels} & self._reactions.keys()
-        for name, _, columns in tables:
-            needed = [layout.ghosts[self._reactions[c]] for c in sorted(wanted)]
-            if absent := [ghost for ghost in needed if ghost not in columns]:
-                raise missing_columns(name, absent)
-        self.channels = [
-            c for c, r in self._reactions.items() if all(layout.ghosts[r] in t[2] for t in tables)
-        ]
-        self.missing = {i for i, name in enumerate(network.state) for table in tables if name not in table[2]}
-        self.missing -= self._reconstructed() | self._constant()
-        pieces = [
-            (name, times[part], {k: v[part] for k, v in columns.items()})
-            for name, times, columns in tables
-            for part in _split_runs(times)
-        ]
-        self.every_firing = not self.missing and all(self._has_every_firing(*piece) for piece in pieces)
-        self._find_unavailable()
-        self.runs = [self._run(*piece) for piece in pieces]
-        _refuse_repeats(self.runs)
+        runs: list[ExportedRun] = []
+        for table in tables:
+            runs += table.split()
+        self.every_firing = not self.missing and all(has_every_firing(run, network, layout) for run in runs)
+        self.unavailable = self._unavailable_weights()
+        self._mixing = weights.mixing.copy()  # [term, weight]
+        self._mixing[:, list(self.unavailable)] = 0
+        self.runs = [self._course(run) for run in runs]
+        refuse_repeats(self.runs)
+
+    def hold(self, run: Course, times: np.ndarray) -> Course:
+        """A record of every firing, seen at other times."""
+        rows = np.maximum(np.searchsorted(run.times, times, side="right") - 1, 0)
+        states = run.states[:, rows]
+        # Since the last firing, only the integrals in the weights have grown.
+        rates = self._weights.rates(states, times).T @ self._mixing  # [row, weight]
+        waited = times - run.times[rows]
+        return Course(
+            source=run.source,
+            times=times,
+            states=states,
+            ghosts=run.ghosts[:, rows],
+            weights=run.weights[rows] - rates * waited[:, None],
+        )
 
     def _quantities(self, places: Mapping[str, tuple[str, float]]) -> dict[str, Quantity]:
+        """By id, all that an export may have a column for."""
         network = self._network
-        steps = np.gcd.reduce(network.stoichiometry.astype(np.int64), axis=0)
-        steps[[position for event in network.events for position, _ in event.assignments]] = 0
-        quantities = {name: Quantity(name, step=1) for name in self._layout.added_species}
-        for i, name in enumerate(network.state):
-            step = (int(steps[i]) or 1) if i < len(network.species) else 0
-            shown = network.display_names.get(name, name)
+        common_steps = np.gcd.reduce(network.stoichiometry.astype(np.int64), axis=0)
+        quantities = {name: Quantity(display_name=name, step=1) for name in self._layout.added_species}
+        for position, name in enumerate(network.state):
+            if position >= len(network.species):
+                step = 0
+            elif position in self._set_by_events:
+                step = 1
+            else:
+                step = int(common_steps[position]) or 1
+            compartment, volume = places.get(name, ("", 1.0))
             quantities[name] = Quantity(
-                shown, *places.get(name, ("", 1.0)), step, self._timetable.initial_state[i]
+                display_name=network.display_names.get(name, name),
+                compartment=compartment,
+                volume=volume,
+                step=step,
+                start=self._timetable.initial_state[position],
             )
         return quantities
 
-    def _columns(
-        self, table: Table, quantities: Mapping[str, Quantity]
-    ) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
-        table = Table(
-            table.name if table.name == "the DataFrame" else f"'{table.name}'",
-            table.columns,
-            table.values,
-            table.ends_abruptly,
-        )
-        times = table.values[time_column(table.columns)].copy()
-        if len(times) < 2 or not np.isfinite(times).all() or times.min() < 0:
-            raise GhostsensError(
-                f"The Time column of {table.name} needs at least two rows, all numbers from 0 up. Export the "
-                "whole time course."
-            )
-        last = table.values[-1]
-        if (
-            table.ends_abruptly
-            and len(last) > 3
-            and abs(last[-1]) <= abs(last[-2]) / 3
-            and np.abs(np.diff(last[-1000:-1])).max() < abs(last[-1] - last[-2])
-        ):
-            raise GhostsensError(
-                f"The last line of {table.name} is cut off. Export it again, or delete that line."
-            )
-        return table.name, times, read_counts(table, quantities)
+    def _refuse_missing_ghosts(self, tables: Sequence[ExportedRun]) -> None:
+        weighted = set(self._weights.channels.tolist())
+        needed = [ghost for channel, ghost in self._ghosts.items() if channel in weighted]
+        for table in tables:
+            if absent := [ghost for ghost in needed if ghost not in table.columns]:
+                raise missing_columns(table.source, absent)
 
-    def _constant(self) -> set[int]:
+    def _missing_from(self, tables: Sequence[ExportedRun]) -> set[int]:
         network = self._network
-        assigned = {position for event in network.events for position, _ in event.assignments}
-        return set(np.flatnonzero(~network.stoichiometry.any(axis=0)).tolist()) - assigned
+        absent = {position for position, name in enumerate(network.state) if not _in_all(tables, name)}
+        set_by_reactions = set(np.flatnonzero(network.stoichiometry.any(axis=0)).tolist())
+        changing = set_by_reactions | self._set_by_events
+        return (absent & changing) - self._replayed
 
-    def _reconstructed(self) -> set[int]:
-        """Variables need no column where the events that set them follow the clock alone."""
-        network = self._network
-        exprs = [
-            e
-            for event in network.events
-            for e in (event.trigger, *(v for p, v in event.assignments if p >= len(network.species)))
-        ]
-        by_clock = all(
-            position >= len(network.species) for expr in exprs for position in network.positions_in(expr)
-        )
-        known = by_clock and not self._timetable.contested
-        return set(range(len(network.species), len(network.state))) if known else set()
-
-    def _states(self, times: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-        network, timetable = self._network, self._timetable
-        state, clock = timetable.initial_state, 0.0
-        states = np.repeat(state[:, None], len(times), axis=1)
-        while self._reconstructed() and clock <= times[-1]:
-            for moment, before in [(clock, clock * (1 - 1e-9)), (just_after(clock), clock)]:
-                state = timetable.events.settle(state, moment, timetable.triggers.at(state, before), None)
-                states[:, np.searchsorted(times, moment * (1 - 1e-12)) :] = state[:, None]
-            clock = timetable.next_step(state, just_after(clock))
-        for index, name in enumerate(network.state):
-            if name in columns:
-                states[index] = columns[name]
-        return states
-
-    def _has_every_firing(self, source: str, times: np.ndarray, columns: Mapping[str, np.ndarray]) -> bool:
-        steps = np.diff(times)
-        if len(steps) > 1 and np.ptp(steps) <= 2e-5 * times[-1]:
-            return False
-        ghosts = np.diff([columns[name] for name in self._layout.added_species if name in columns]).sum(
-            axis=0
-        )
-        counts = np.abs(np.diff([columns.get(name, times * 0) for name in self._network.species])).sum(axis=0)
-        largest = np.abs(self._network.stoichiometry).sum(axis=1).max()
-        moved = (ghosts > 0) | (counts > 0)
-        single = ghosts.max() <= 1 and (self._network.events or counts.max() <= largest)
-        if not (single and (~moved).sum() <= 2 + 4 * len(self._network.events) + 0.01 * len(steps)):
-            return False
-        if len(steps) > 100 and has_six_digits(times):
-            raise GhostsensError(
-                f"In {source}, the times of single events are rounded to 6 digits, which ruins the weights. "
-                "Write them with a precision of 15 or more, or export on a grid of equal intervals."
-            )
-        return True
-
-    def _find_unavailable(self) -> None:
+    def _unavailable_weights(self) -> dict[int, str]:
         weights = self._weights
-        self.unavailable: dict[int, str] = {}
+        unavailable = {}
         for term, channel in enumerate(weights.channels):
             label = self._network.channels[channel].label
-            if channel not in self._reactions:
+            if channel not in self._ghosts:
                 reason = f"reaction '{label}' has no ghost. Make the ghost model again with this parameter"
             elif not (weights.counted[term] or self.every_firing):
                 reason = (
@@ -171,83 +139,123 @@ class Exports:
                 )
             else:
                 continue
-            self.unavailable |= dict.fromkeys(np.flatnonzero(weights.mixing[term]).tolist(), reason)
-        self._mixing = weights.mixing.copy()
-        self._mixing[:, list(self.unavailable)] = 0
+            for weight in np.flatnonzero(weights.mixing[term]).tolist():
+                unavailable[weight] = reason
+        return unavailable
 
-    def _run(self, source: str, times: np.ndarray, columns: Mapping[str, np.ndarray]) -> Course:
-        network, layout = self._network, self._layout
-        for name in layout.added_species:
-            if name in columns and len(fall := np.flatnonzero(np.diff(columns[name]) < 0)):
-                raise GhostsensError(
-                    f"In {source}, the ghost '{name}' falls at time {times[fall[0] + 1]:g}, which a ghost "
-                    "never does. A line is cut off or out of order, or this is no export of the ghost "
-                    "model. Export it again."
-                )
-        ghosts = np.array([columns[layout.ghosts[self._reactions[c]]] for c in self.channels]).reshape(
-            -1, len(times)
-        )
-        states = self._states(times, columns)
-        self._check_balance(source, states, ghosts)
+    def _course(self, run: ExportedRun) -> Course:
+        refuse_falling_ghosts(run, self._layout)
+        ghost_columns = [run.columns[self._ghosts[channel]] for channel in self.channels]
+        ghosts = np.array(ghost_columns).reshape(-1, len(run.times))
+        states = self._states(run)
+        self._check_balance(run.source, states, ghosts)
         if self.every_firing:
-            return Course(source, times, states, ghosts, self._exact_weights(times, states, ghosts))
-        times = _regular(times)
-        weights = np.zeros((len(times), self._mixing.shape[1]))
-        for term in np.flatnonzero(self._mixing.any(axis=1)):
-            channel = int(self._weights.channels[term])
-            propensity = network.channels[channel].propensity
-            shadow = layout.shadows.get(
-                self._reactions[channel], [f"a shadow of {network.channels[channel].label}"]
-            )[0]
-            if varies(propensity) and shadow not in columns:
-                raise missing_columns(source, [shadow])
-            integral = (
-                columns[shadow] / layout.shadow_rate
-                if varies(propensity)
-                else max(value_of(propensity, network.constants), 0) * times
-            )
-            for column in np.flatnonzero(self._mixing[term]):
-                weights[:, column] += self._mixing[term, column] * (
-                    ghosts[self.channels.index(channel)] - integral
-                )
-        return Course(source, times, states, ghosts, weights)
+            times = run.times
+            weights = self._exact_weights(times, states, ghosts)
+        else:
+            times = unrounded(run.times)
+            weights = self._weights_on_a_grid(run, times)
+        return Course(source=run.source, times=times, states=states, ghosts=ghosts, weights=weights)
 
-    def _exact_weights(self, times: np.ndarray, states: np.ndarray, ghosts: np.ndarray) -> np.ndarray:
-        self._timetable.refuse_continuous_time("an export")
-        weights = np.zeros((len(times), self._mixing.shape[1]))
-        for low in range(0, len(times) - 1, _CHUNK_ROWS):
-            part = slice(low, low + _CHUNK_ROWS + 1)
-            fired = (np.array(self.channels) + 1) @ np.diff(ghosts[:, part]).astype(np.int64) - 1
-            clocks = times[part][:-1] * (1 + 1e-9)
-            steps = term_increments(
-                self._weights, states[:, part][:, :-1], clocks, np.diff(times[part]), fired
-            )
-            weights[part][1:] = weights[low] + np.cumsum(steps.T @ self._mixing, axis=0)
-        return weights
-
-    def hold(self, run: Course, times: np.ndarray) -> Course:
-        """A record of every firing, seen at other times."""
-        rows = np.maximum(np.searchsorted(run.times, times, side="right") - 1, 0)
-        rates = self._weights.rates(run.states[:, rows], times).T @ self._mixing
-        weights = run.weights[rows] - rates * (times - run.times[rows])[:, None]
-        return Course(run.source, times, run.states[:, rows], run.ghosts[:, rows], weights)
+    def _states(self, run: ExportedRun) -> np.ndarray:
+        """[variable, row]. What has no column stays as it starts, unless timed events set it."""
+        replay = _TimedEvents(self._timetable, run.times)
+        if self._replayed:
+            reach(replay, run.times[-1], same_moment=0)
+        states = replay.states
+        for position, name in enumerate(self._network.state):
+            if name in run.columns:
+                states[position] = run.columns[name]
+        return states
 
     def _check_balance(self, source: str, states: np.ndarray, ghosts: np.ndarray) -> None:
-        """Where all reactions of a species have ghosts, those account for its every change."""
+        """Where all reactions of a species have ghosts, those must account for its every change."""
         network = self._network
-        others = np.abs(np.delete(network.stoichiometry, self.channels, axis=0)).sum(axis=0)
-        assigned = {position for event in network.events for position, _ in event.assignments}
-        for i, name in enumerate(network.species):
-            if (
-                not others[i]
-                and i not in self.missing | assigned
-                and np.ptp(states[i] - network.stoichiometry[self.channels, i] @ ghosts)
-            ):
+        uncounted = np.delete(network.stoichiometry, self.channels, axis=0)  # [other channel, variable]
+        for position, name in enumerate(network.species):
+            if uncounted[:, position].any() or position in self.missing or position in self._set_by_events:
+                continue
+            counted_change = network.stoichiometry[self.channels, position] @ ghosts
+            if np.ptp(states[position] - counted_change):
                 raise GhostsensError(
                     f"In {source}, the changes of '{name}' do not add up to the firings that the ghosts "
                     "count. It is an export of another model, or its last line is cut off. Export this "
                     "ghost model again."
                 )
+
+    def _exact_weights(self, times: np.ndarray, states: np.ndarray, ghosts: np.ndarray) -> np.ndarray:
+        """[row, weight], from a record of every firing."""
+        self._timetable.refuse_continuous_time("an export")
+        weights = np.zeros((len(times), self._mixing.shape[1]))
+        codes = np.array(self.channels) + 1
+        for low in range(0, len(times) - 1, _CHUNK_ROWS):
+            rows = slice(low, low + _CHUNK_ROWS + 1)  # the last is the first of the next chunk
+            fired = codes @ np.diff(ghosts[:, rows]).astype(np.int64) - 1  # [step]: a channel, or -1
+            # A row may fall on a step in time, and the wait that follows has the rates after that step.
+            clocks = times[rows][:-1] * (1 + JUST_AFTER)
+            held = states[:, rows][:, :-1]
+            increments = term_increments(self._weights, held, clocks, np.diff(times[rows]), fired)
+            weights[rows][1:] = weights[low] + np.cumsum(increments.T @ self._mixing, axis=0)
+        return weights
+
+    def _weights_on_a_grid(self, run: ExportedRun, times: np.ndarray) -> np.ndarray:
+        """[row, weight], where each term is a channel's firings less the integral of its propensity."""
+        weights = np.zeros((len(times), self._mixing.shape[1]))
+        for term in np.flatnonzero(self._mixing.any(axis=1)):
+            channel = int(self._weights.channels[term])
+            integral = self._integral(channel, run, times)
+            excess = run.columns[self._ghosts[channel]] - integral
+            for weight in np.flatnonzero(self._mixing[term]):
+                weights[:, weight] += self._mixing[term, weight] * excess
+        return weights
+
+    def _integral(self, index: int, run: ExportedRun, times: np.ndarray) -> np.ndarray:
+        """[row]: that of a channel's propensity. It is read off the shadow, unless the rate is constant."""
+        channel = self._network.channels[index]
+        if not varies(channel.propensity):
+            return max(value_of(channel.propensity, self._network.constants), 0) * times
+        reaction = self._reactions[index]
+        if reaction not in self._layout.shadows:
+            raise missing_columns(run.source, [f"a shadow of {channel.label}"])
+        shadow = self._layout.shadows[reaction][0]
+        if shadow not in run.columns:
+            raise missing_columns(run.source, [shadow])
+        return run.columns[shadow] / self._layout.shadow_rate
+
+
+class _TimedEvents:
+    """A `stepping.Process` in which no reaction fires, so that only events change the state.
+
+    Attributes:
+        states: [variable, row], at the given times, as far as the process has come.
+    """
+
+    def __init__(self, timetable: Timetable, times: np.ndarray) -> None:
+        self._timetable = timetable
+        self._times = times
+        self._state = timetable.initial_state
+        self._settled_until = -np.inf
+        self.states = np.repeat(self._state[:, None], len(times), axis=1)
+        self.next_step = 0.0
+
+    def advance(self, time: float) -> None:
+        """Nothing happens between steps."""
+
+    def settle_at(self, moment: float) -> None:
+        if moment > self._settled_until:
+            self._run_events(just_before(moment), moment)
+
+    def begin_stretch(self, clock: float) -> None:
+        self._run_events(self.next_step, clock)
+        self.next_step = self._timetable.next_step(self._state, clock)
+
+    def _run_events(self, earlier: float, clock: float) -> None:
+        """Runs those that have come due between two times."""
+        before = self._timetable.triggers.at(self._state, earlier)
+        self._state = self._timetable.events.settle(self._state, clock, before, None)
+        self._settled_until = clock
+        first_row = np.searchsorted(self._times, start_of_moment(clock))
+        self.states[:, first_row:] = self._state[:, None]
 
 
 def missing_columns(source: str, names: Sequence[str]) -> GhostsensError:
@@ -257,33 +265,37 @@ def missing_columns(source: str, names: Sequence[str]) -> GhostsensError:
     )
 
 
-def _split_runs(times: np.ndarray) -> list[slice]:
-    """A new run starts wherever time goes back."""
-    marks = [0, *(np.flatnonzero(np.diff(times) < 0) + 1).tolist(), len(times)]
-    return [slice(low, high) for low, high in pairwise(marks)]
+def _in_all(tables: Sequence[ExportedRun], name: str) -> bool:
+    return all(name in table.columns for table in tables)
 
 
-def _regular(times: np.ndarray) -> np.ndarray:
-    """The even grid of which the times are a rounded copy, if they are."""
-    grid = np.linspace(times[0], times[-1], len(times))
-    return grid if (np.abs(grid - times) <= 1e-5 * grid).all() else times
+def _reactions_with_ghosts(network: Network, layout: Layout) -> dict[int, str]:
+    """For each channel that has a ghost, its reaction in the ghost model, where directions are apart."""
+    backward_halves = {whole: half for half, whole in layout.backward_of.items()}
+    reactions = {}
+    for index, channel in enumerate(network.channels):
+        reaction = backward_halves[channel.reaction] if channel.backward else channel.reaction
+        if reaction in layout.ghosts:
+            reactions[index] = reaction
+    return reactions
 
 
-def _refuse_repeats(runs: Sequence[Course]) -> None:
-    """Short runs can agree by chance, so they count as repeats only if a whole series of them does."""
-    seen: dict[bytes, int] = {}
-    digest, changes, first = hashlib.sha256(), 0, 0
-    for index, run in enumerate(runs):
-        if index and run.source != runs[index - 1].source:
-            digest, changes, first = hashlib.sha256(), 0, index
-        head = np.concatenate([run.states[:, :200], run.ghosts[:, :200]])
-        digest.update(head.tobytes())
-        changes += int(np.count_nonzero(np.diff(head)))
-        if changes >= 60:
-            if (earlier := seen.setdefault(digest.digest(), first)) != first:
-                raise GhostsensError(
-                    f"The same run is given twice, in {runs[earlier].source} and in {run.source}, which "
-                    "would make the error bars too small. Give each file once, and switch off the fixed "
-                    "random seed."
-                )
-            digest, changes, first = hashlib.sha256(), 0, index + 1
+def _set_by_events(network: Network) -> set[int]:
+    positions: set[int] = set()
+    for event in network.events:
+        positions.update(position for position, _ in event.assignments)
+    return positions
+
+
+def _replayable_variables(network: Network, timetable: Timetable) -> set[int]:
+    """The variables that need no column: all if the events set them by the clock alone, and else none."""
+    counts = set(range(len(network.species)))
+    read: set[int] = set()
+    for event in network.events:
+        read |= network.positions_in(event.trigger)
+        for position, value in event.assignments:
+            if position not in counts:
+                read |= network.positions_in(value)
+    if read & counts or timetable.contested:
+        return set()
+    return set(range(len(network.species), len(network.state)))
