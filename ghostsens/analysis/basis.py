@@ -1,4 +1,7 @@
-"""Functions of the counts from which a control variate is built, and the generator's action on them."""
+"""Functions of the counts from which a control variate is built, and the generator's action on them.
+
+See "The basis" in docs/control-variate.md.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,261 +10,339 @@ from math import comb
 
 import numpy as np
 
+from ghostsens.analysis.atoms import BoundedPolynomials, Family, Indicators, ScaledCount, ScaledExpression
 from ghostsens.analysis.study import Study
 from ghostsens.model.algebra import TIME, Expr, polynomial_degree
-from ghostsens.model.program import Program
 
-LINEAR, MEDIUM, RICH, FINE = 1, 2, 3, 4
+# The tiers of richness. A basis of one tier holds the features of all lower ones too.
+LINEAR = 1
+MEDIUM = 2
+RICH = 3
+FINE = 4
+
+# The cost of a fit grows with its features, and these grow steeply with the independent species.
 _MOST_SPECIES = {MEDIUM: 12, RICH: 4, FINE: 2}
-_MOST_POLYNOMIALS = 70
+_MOST_SPECIES_FOR_MEDIUM_PRODUCTS = 2  # with more, a special atom times a count belongs to the rich tier
+_MOST_EXPRESSIONS = 24
+_MOST_RICH_POLYNOMIALS = 70
 _HIGHEST_RICH_DEGREE = 10
 _FINE_DEGREE = 16  # follows the step between the two states of a switch: a sixth of the variance at degree 10
-_LOW_COUNTS = 4
+
+_LOW_COUNTS = 4  # counts below this get an indicator each...
+_LEAST_LOW_SHARE = 1e-4  # ...if more than this share of the sample has one to fit it on
+
+# The spread of a root keeps the whole sample where tanh is still steep, and is never 0.
+_SPREAD_OVER_RANGE = 0.6
+_LEAST_SPREAD = 0.5
+
+_MOST_GRID_POINTS_PER_ROW = 8  # repeats are found on a grid of all counts, which must stay cheap
+
+Feature = tuple[int, ...]  # the atoms that it is the product of
 
 
-@dataclass(frozen=True, eq=False)
-class _Family:
-    """A few functions, the atoms, that are evaluated together."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PlacedFamily:
+    """A family, and where its atoms are among all."""
 
-    positions: frozenset[int]
-    size: int
-
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+    family: Family
+    atoms: slice
 
 
-@dataclass(frozen=True, eq=False)
-class _Scaled(_Family):
-    program: Program
-    centre: float
-    spread: float
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Step:
+    """A change of the state, with the channels that make it and what of a basis it changes."""
 
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        values = (self.program(states) - self.centre) / self.spread
-        # A neighbour of a state that is reached need not be one, and a law may be infinite there.
-        return values if np.isfinite(values.sum()) else np.where(np.isfinite(values), values, 0.0)
-
-
-@dataclass(frozen=True, eq=False)
-class _Count(_Family):
-    centre: float
-    spread: float
-
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        return (states[list(self.positions)] - self.centre) / self.spread
-
-
-@dataclass(frozen=True, eq=False)
-class _Indicators(_Family):
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        return 1.0 * (states[list(self.positions)] == np.arange(self.size)[:, None])
-
-
-@dataclass(frozen=True, eq=False)
-class _Bounded(_Family):
-    """Chebyshev polynomials of a squashed root of the count: they stay within 1 in states never seen."""
-
-    centre: float
-    spread: float
-
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        root = np.sqrt(np.maximum(states[min(self.positions)], 0))
-        return np.polynomial.chebyshev.chebvander(np.tanh((root - self.centre) / self.spread), self.size).T[
-            1:
-        ]
+    channels: list[int]
+    features: np.ndarray
+    families: list[_PlacedFamily]
 
 
 class Basis:
-    """Each feature is a product of atoms. `tiers` says from which richness of basis on a feature belongs."""
+    """Features, each of which is a product of atoms.
+
+    Attributes:
+        tiers: [feature]: the least richness of basis that has it.
+        positions: For each feature, the parts of the state that it depends on.
+    """
 
     def __init__(
-        self, stoichiometry: np.ndarray, families: list[_Family], features: dict[tuple[int, ...], int]
+        self, stoichiometry: np.ndarray, families: list[Family], features: dict[Feature, int]
     ) -> None:
-        self._stoichiometry, self._features = stoichiometry, features
+        """Atoms are numbered through all `families` in turn. `features` gives the tier of each feature."""
+        self._stoichiometry = stoichiometry
         self._all_families = families
-        firsts = np.cumsum([0, *(family.size for family in families)])
-        self._unit = int(firsts[-1])
-        owner = np.repeat(np.arange(len(families)), [family.size for family in families])
-        used = sorted({int(owner[atom]) for feature in features for atom in feature})
-        self._families = [(slice(firsts[i], firsts[i + 1]), families[i]) for i in used]
+        self._features = features
         self.tiers = np.array(list(features.values()), dtype=int)
-        self.positions = [
-            frozenset[int]().union(*(families[owner[a]].positions for a in f)) for f in features
+
+        sizes = [family.size for family in families]
+        firsts = np.cumsum([0, *sizes])
+        family_of_atom = np.repeat(np.arange(len(families)), sizes)
+        used: set[int] = set()
+        self.positions: list[frozenset[int]] = []
+        for feature in features:
+            own = [int(family_of_atom[atom]) for atom in feature]
+            used.update(own)
+            self.positions.append(frozenset[int]().union(*(families[i].positions for i in own)))
+        self._families = [
+            _PlacedFamily(family=families[i], atoms=slice(firsts[i], firsts[i + 1])) for i in sorted(used)
         ]
-        width = max(map(len, features), default=1)
-        self._atoms = np.array([f + (self._unit,) * (width - len(f)) for f in features], dtype=int).reshape(
-            -1, width
-        )
-        # Channels with the same step share the work.
-        by_step: dict[tuple[float, ...], list[int]] = {}
-        for channel, step in enumerate(stoichiometry):
-            by_step.setdefault(tuple(step), []).append(channel)
-        self._jumps = []
-        for channels in by_step.values():
-            moved = frozenset(np.flatnonzero(stoichiometry[channels[0]]).tolist())
-            rows = np.array([i for i, positions in enumerate(self.positions) if positions & moved], dtype=int)
-            if len(rows):
-                self._jumps.append(
-                    (channels, rows, [entry for entry in self._families if entry[1].positions & moved])
-                )
+
+        # A last atom that is always 1 pads all features to the same number of factors.
+        self._unit_atom = sum(sizes)
+        most_factors = max(map(len, features), default=1)
+        self._factors = np.full((len(features), most_factors), self._unit_atom)  # [feature, factor]
+        for factors, feature in zip(self._factors, features, strict=True):
+            factors[: len(feature)] = feature
+
+        self._steps = self._distinct_steps()
+
+    def _distinct_steps(self) -> list[_Step]:
+        """The steps that change some feature. Channels with the same step share the work."""
+        channels_by_step: dict[tuple[float, ...], list[int]] = {}
+        for channel, step in enumerate(self._stoichiometry):
+            channels_by_step.setdefault(tuple(step), []).append(channel)
+
+        steps = []
+        for channels in channels_by_step.values():
+            moved = frozenset(np.flatnonzero(self._stoichiometry[channels[0]]).tolist())
+            features = [i for i, positions in enumerate(self.positions) if positions & moved]
+            if features:
+                families = [placed for placed in self._families if placed.family.positions & moved]
+                steps.append(_Step(channels=channels, features=np.array(features), families=families))
+        return steps
 
     def __len__(self) -> int:
         return len(self._features)
 
     def keep(self, wanted: np.ndarray) -> "Basis":
-        features = {f: tier for (f, tier), keep in zip(self._features.items(), wanted, strict=True) if keep}
+        """The basis of those features for which `wanted`, [feature], is true."""
+        pairs = zip(self._features, wanted, strict=True)
+        features = {feature: self._features[feature] for feature, is_wanted in pairs if is_wanted}
         return Basis(self._stoichiometry, self._all_families, features)
 
     def within(self, upstream: frozenset[int], tier: int) -> np.ndarray:
-        return np.flatnonzero(
-            [p <= upstream and t <= tier for p, t in zip(self.positions, self.tiers, strict=True)]
-        )
-
-    def _atom_values(self, states: np.ndarray) -> np.ndarray:
-        atoms = np.empty((self._unit + 1, states.shape[1]))
-        atoms[-1] = 1
-        for rows, family in self._families:
-            atoms[rows] = family(states)
-        return atoms
-
-    @staticmethod
-    def _products(atoms: np.ndarray, index: np.ndarray) -> np.ndarray:
-        result = atoms[index[:, 0]]
-        for column in index.T[1:]:
-            result *= atoms[column]
-        return result
+        """The indices of the features up to a tier that depend on nothing but `upstream`."""
+        are_upstream = np.array([positions <= upstream for positions in self.positions], dtype=bool)
+        return np.flatnonzero(are_upstream & (self.tiers <= tier))
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        """[feature, row]"""
-        return self._products(self._atom_values(states), self._atoms)
+        """The values of the features, [feature, row], in some states, [variable, row]."""
+        return _products(self._atom_values(states), self._factors)
 
     def jumps(self, states: np.ndarray) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
-        """For each step that channels make: those channels, the features that it changes, and by how much."""
+        """How firings change the features in some states, [variable, row].
+
+        Yields:
+            For each step that channels make: those channels, the indices of the features that it changes,
+            and by how much, [changed feature, row].
+        """
         atoms = self._atom_values(states)
-        before, shifted, moved = self._products(atoms, self._atoms), states.copy(), atoms.copy()
-        for channels, rows, families in self._jumps:
-            step = self._stoichiometry[channels[0]]
-            where = np.flatnonzero(step)
-            shifted[where] += step[where, None]
-            for atom_rows, family in families:
-                moved[atom_rows] = family(shifted)
-            change = self._products(moved, self._atoms[rows])
-            change -= before[rows]
-            yield channels, rows, change
-            shifted[where] = states[where]
-            for atom_rows, _ in families:
-                moved[atom_rows] = atoms[atom_rows]
+        before = _products(atoms, self._factors)
+        # Every sample of a run comes through here, so each step changes these in place and then undoes that.
+        states_after = states.copy()
+        atoms_after = atoms.copy()
+        for step in self._steps:
+            shift = self._stoichiometry[step.channels[0]]
+            moved = np.flatnonzero(shift)
+            states_after[moved] += shift[moved, None]
+            for placed in step.families:
+                atoms_after[placed.atoms] = placed.family(states_after)
+
+            change = _products(atoms_after, self._factors[step.features])
+            change -= before[step.features]
+            yield step.channels, step.features, change
+
+            states_after[moved] = states[moved]
+            for placed in step.families:
+                atoms_after[placed.atoms] = atoms[placed.atoms]
 
     def generate(self, states: np.ndarray, propensities: np.ndarray) -> np.ndarray:
-        """The generator on each feature, [feature, row]: the rate at which it is expected to change."""
-        result = np.zeros((len(self), states.shape[1]))
-        for channels, rows, change in self.jumps(states):
-            result[rows] += propensities[channels].sum(axis=0) * change
-        return result
+        """The generator on each feature, [feature, row]: the rate at which it is expected to change.
+
+        `states` is [variable, row], and `propensities` is [channel, row].
+        """
+        generated = np.zeros((len(self), states.shape[1]))
+        for channels, features, change in self.jumps(states):
+            generated[features] += propensities[channels].sum(axis=0) * change
+        return generated
+
+    def _atom_values(self, states: np.ndarray) -> np.ndarray:
+        """[atom, row]. The families that no feature uses are left unset."""
+        atoms = np.empty((self._unit_atom + 1, states.shape[1]))
+        atoms[self._unit_atom] = 1
+        for placed in self._families:
+            atoms[placed.atoms] = placed.family(states)
+        return atoms
+
+
+def _products(atoms: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """[feature, row], from the values of atoms, [atom, row], and their indices, [feature, factor]."""
+    result = atoms[factors[:, 0]]
+    for column in factors.T[1:]:
+        result *= atoms[column]
+    return result
 
 
 def usable_species(study: Study) -> list[int]:
     """The counts that a control variate may depend on. One that events set would jump unaccounted for."""
     influence = study.influence
-    wanted = study.links.relevant & influence.changing
-    return sorted(
-        position for position in wanted - influence.assigned if position < len(study.network.species)
-    )
+    candidates = (study.links.relevant & influence.changing) - influence.assigned
+    return sorted(position for position in candidates if position < len(study.network.species))
 
 
 def build_basis(study: Study, states: np.ndarray, richest: int = RICH) -> Basis:
-    """From the model and a sample of its states. The linear features come first, one per usable species."""
-    network = study.network
-    families: list[_Family] = []
+    """A basis up to the tier `richest`, scaled to a sample of states, [variable, row].
 
-    def atoms(family: _Family) -> list[int]:
-        first = sum(f.size for f in families)
-        families.append(family)
+    The linear features come first, one per usable species.
+    """
+    return _Builder(study, states, richest).build()
+
+
+class _Builder:
+    """Collects the families and the features of a basis."""
+
+    def __init__(self, study: Study, states: np.ndarray, richest: int) -> None:
+        self._study = study
+        self._states = states
+        self._richest = richest
+        self._usable = usable_species(study)
+        self._independent = _independent_species(study, self._usable, states)
+        self._families: list[Family] = []
+        self._features: dict[Feature, int] = {}
+
+    def build(self) -> Basis:
+        atom_of_species = self._add_counts()
+        counts = [atom_of_species[position] for position in self._independent]
+        if len(counts) <= _MOST_SPECIES[MEDIUM]:
+            for first, second in combinations_with_replacement(counts, 2):
+                self._offer(MEDIUM, first, second)
+            self._add_special_atoms(counts)
+        if 0 < len(counts) <= _MOST_SPECIES[RICH]:
+            self._add_polynomials()
+        return Basis(self._study.network.stoichiometry, self._families, self._features)
+
+    def _add_family(self, family: Family) -> list[int]:
+        """Returns the numbers of its atoms."""
+        first = sum(known.size for known in self._families)
+        self._families.append(family)
         return list(range(first, first + family.size))
 
-    usable = usable_species(study)
-    count = {i: atoms(_Count(frozenset([i]), 1, states[i].mean(), 1 + states[i].std()))[0] for i in usable}
-    features: dict[tuple[int, ...], int] = {(atom,): LINEAR for atom in count.values()}
-    free = _independent(network.stoichiometry[sorted(study.influence.live_channels)], usable, states)
+    def _offer(self, tier: int, *atoms: int) -> None:
+        """Adds the product of some atoms, if its tier is wanted and the species are few enough for it."""
+        if tier <= self._richest and len(self._independent) <= _MOST_SPECIES[tier]:
+            self._features.setdefault(tuple(sorted(atoms)), tier)
 
-    def offer(tier: int, *factors: int) -> None:
-        if tier <= richest and len(free) <= _MOST_SPECIES[tier] and factors:
-            features.setdefault(tuple(sorted(factors)), tier)
+    def _add_counts(self) -> dict[int, int]:
+        """Adds the linear features. Returns the atom of each usable species, by its position."""
+        atom_of_species = {}
+        for position in self._usable:
+            counts = self._states[position]
+            family = ScaledCount(
+                positions=frozenset([position]), centre=counts.mean(), spread=1 + counts.std()
+            )
+            (atom,) = self._add_family(family)
+            self._features[(atom,)] = LINEAR
+            atom_of_species[position] = atom
+        return atom_of_species
 
-    if len(free) <= _MOST_SPECIES[MEDIUM]:
-        for a, b in combinations_with_replacement(free, 2):
-            offer(MEDIUM, count[a], count[b])
-        special = [atoms(family)[0] for family in _shapes(study, set(usable), states)]
-        for i in free:
-            top = min(_LOW_COUNTS, int(states[i].max()))
-            if top > 1 and (states[i] < _LOW_COUNTS).mean() > 1e-4:
-                special += atoms(_Indicators(frozenset([i]), top))
+    def _add_special_atoms(self, counts: list[int]) -> None:
+        """Adds nonlinear expressions and indicators of low counts, alone and times each atom in `counts`."""
+        special = []
+        for family in _nonlinear_expressions(self._study, set(self._usable), self._states):
+            special += self._add_family(family)
+        for position in self._independent:
+            sampled = self._states[position]
+            size = min(_LOW_COUNTS, int(sampled.max()))
+            if size > 1 and (sampled < _LOW_COUNTS).mean() > _LEAST_LOW_SHARE:
+                special += self._add_family(Indicators(positions=frozenset([position]), size=size))
+
+        tier_of_products = MEDIUM if len(counts) <= _MOST_SPECIES_FOR_MEDIUM_PRODUCTS else RICH
         for atom in special:
-            offer(MEDIUM, atom)
-            for i in free:
-                offer(MEDIUM if len(free) <= 2 else RICH, atom, count[i])
-    if 0 < len(free) <= _MOST_SPECIES[RICH]:
+            self._offer(MEDIUM, atom)
+            for count in counts:
+                self._offer(tier_of_products, atom, count)
+
+    def _add_polynomials(self) -> None:
+        """Adds the products of bounded polynomials of the independent species, up to a total degree."""
+        species = len(self._independent)
         degrees = range(2, _HIGHEST_RICH_DEGREE + 1)
-        rich_degree = max(d for d in degrees if comb(d + len(free), d) <= _MOST_POLYNOMIALS)
-        degree = _FINE_DEGREE if richest >= FINE and len(free) <= _MOST_SPECIES[FINE] else rich_degree
-        roots = [np.sqrt(states[i]) for i in free]
-        ladders = [
-            [-1, *atoms(_Bounded(frozenset([i]), degree, (r.max() + r.min()) / 2, 0.5 + 0.6 * np.ptp(r)))]
-            for i, r in zip(free, roots, strict=True)
-        ]
-        for powers in product(range(degree + 1), repeat=len(free)):
-            if sum(powers) <= degree:
-                factors = [ladder[d] for ladder, d in zip(ladders, powers, strict=True) if d]
-                offer(RICH if sum(powers) <= rich_degree else FINE, *factors)
-    return Basis(network.stoichiometry, families, features)
+        rich_degree = max(d for d in degrees if comb(d + species, d) <= _MOST_RICH_POLYNOMIALS)
+        is_fine = self._richest >= FINE and species <= _MOST_SPECIES[FINE]
+        highest = _FINE_DEGREE if is_fine else rich_degree
+
+        polynomials = []  # atoms, [species, degree - 1]
+        for position in self._independent:
+            roots = np.sqrt(self._states[position])
+            family = BoundedPolynomials(
+                positions=frozenset([position]),
+                size=highest,
+                centre=(roots.max() + roots.min()) / 2,
+                spread=_LEAST_SPREAD + _SPREAD_OVER_RANGE * np.ptp(roots),
+            )
+            polynomials.append(self._add_family(family))
+
+        for powers in product(range(highest + 1), repeat=species):
+            degree = sum(powers)
+            if 0 < degree <= highest:
+                atoms = [own[power - 1] for own, power in zip(polynomials, powers, strict=True) if power]
+                self._offer(RICH if degree <= rich_degree else FINE, *atoms)
 
 
-def _independent(stoichiometry: np.ndarray, usable: list[int], states: np.ndarray) -> list[int]:
+def _independent_species(study: Study, usable: list[int], states: np.ndarray) -> list[int]:
     """Species that no conservation law ties together, the scarcest first; at most one more than is of use."""
-    free: list[int] = []
+    steps = study.network.stoichiometry[sorted(study.influence.live_channels)]
+    independent: list[int] = []
     for position in sorted(usable, key=lambda i: states[i].mean()):
-        if len(free) <= _MOST_SPECIES[MEDIUM] and np.linalg.matrix_rank(
-            stoichiometry[:, [*free, position]]
-        ) > len(free):
-            free.append(position)
-    return free
+        if len(independent) > _MOST_SPECIES[MEDIUM]:
+            break
+        if np.linalg.matrix_rank(steps[:, [*independent, position]]) > len(independent):
+            independent.append(position)
+    return independent
 
 
-def _shapes(study: Study, usable: set[int], states: np.ndarray) -> Iterator[_Family]:
+def _nonlinear_expressions(study: Study, usable: set[int], states: np.ndarray) -> Iterator[Family]:
     """The propensities and observables that polynomials of degree two do not already cover."""
     network = study.network
+    laws = [channel.propensity for channel in network.channels]
     observed = [f for index, f in enumerate(study.functions.exprs) if index not in study.functions.bins]
-    exprs: dict[Expr, None] = {}
-    for expr in [*(channel.propensity for channel in network.channels), *observed]:
-        shape = study.influence.at_rest(expr).as_coeff_Mul()[1]
+    shapes: list[Expr] = []
+    for expr in [*laws, *observed]:
+        _, shape = study.influence.at_rest(expr).as_coeff_Mul()  # a constant factor makes no new feature
         positions = network.positions_in(shape)
-        simple = polynomial_degree(shape) <= 2
-        if positions and positions <= usable and not simple and TIME not in shape.free_symbols:
-            exprs[shape] = None
-    for expr in list(exprs)[:24]:
-        program = network.compile([expr])
+        is_covered = polynomial_degree(shape) <= 2
+        if positions and positions <= usable and not is_covered and TIME not in shape.free_symbols:
+            shapes.append(shape)
+
+    distinct = list(dict.fromkeys(shapes))
+    for shape in distinct[:_MOST_EXPRESSIONS]:
+        program = network.compile([shape])
         values = program(states)[0]
         if np.isfinite(values).all() and values.std() > 0:
-            yield _Scaled(frozenset(network.positions_in(expr)), 1, program, values.mean(), values.std())
+            yield ScaledExpression(
+                positions=frozenset(network.positions_in(shape)),
+                program=program,
+                centre=values.mean(),
+                spread=values.std(),
+            )
 
 
 def distinct_states(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Columns without most repeats, and each row's place among them. Small models revisit few states."""
+    """Drops the repeats from some states, [variable, row], where that is cheap, as it is for a small model.
+
+    Returns:
+        The states that are left, [variable, state], and the index among them of each row.
+    """
     rows = states.shape[1]
     low = states.min(axis=1)
     sizes = states.max(axis=1) - low + 1
-    if np.log(sizes).sum() > np.log(8 * rows) or (states != np.floor(states)).any():
+    is_too_wide = np.log(sizes).sum() > np.log(_MOST_GRID_POINTS_PER_ROW * rows)
+    if is_too_wide or (states != np.floor(states)).any():
         return states, np.arange(rows)
-    keys = np.ravel_multi_index(tuple((states - low[:, None]).astype(np.intp)), sizes.astype(np.intp))
-    seen = np.bincount(keys) > 0
-    distinct = np.array(np.unravel_index(np.flatnonzero(seen), sizes.astype(np.intp))) + low[:, None]
-    return distinct, (np.cumsum(seen) - 1)[keys]
 
-
-def whitener(matrix: np.ndarray, cutoff: float = 1e-10) -> np.ndarray:
-    """T with T' matrix T = 1, leaving out what is constant or repeats other columns."""
-    scale = np.sqrt(np.maximum(np.diag(matrix), 0))
-    scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 1e-9 * scale.max(initial=0))
-    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-    kept = values > cutoff * values.max(initial=0)
-    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    grid_shape = sizes.astype(np.intp)
+    offsets = (states - low[:, None]).astype(np.intp)
+    points = np.ravel_multi_index(tuple(offsets), grid_shape)  # [row]
+    seen = np.bincount(points) > 0  # [grid point]
+    distinct = np.array(np.unravel_index(np.flatnonzero(seen), grid_shape)) + low[:, None]
+    state_of_point = np.cumsum(seen) - 1
+    return distinct, state_of_point[points]

@@ -11,18 +11,19 @@ from ghostsens.analysis.basis import distinct_states
 LEGS = 3
 # Thinning keeps a state in proportion to this power of its probability: all orders of magnitude stay.
 _THINNING_POWER = 0.2
+_THINNING_PASSES = 8  # of handing on excess chances; with more, the number that stay is nearer that wanted
 WELL_SAMPLED = 3  # expected samples of a state, from which a fit can do without its estimate
 # With many species every state is new, and the outskirts must not outweigh the sample.
-_MOST_FITTING_WEIGHT = 0.02
+_MOST_REGRESSION_WEIGHT = 0.02
 
 
 def state_keys(states: np.ndarray) -> np.ndarray:
     """For each of some states, [variable, state], a value that can be sorted and compared."""
-    rows = np.ascontiguousarray(states.T) + 0.0
+    rows = np.ascontiguousarray(states.T) + 0.0  # the sum turns -0.0, whose bytes differ, into 0.0
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Occupancy:
     """States with their probabilities, at one or more moments. Arrays are [state]."""
 
@@ -51,19 +52,29 @@ class Occupancy:
         states, places = distinct_states(trace.reshape(len(trace), -1))
         shares = np.bincount(places) / len(places)
         zeros = np.zeros(len(shares), dtype=int)
-        sample = cls(states, moments=zeros, probabilities=shares, lifetimes=zeros, legs=zeros)
+        sample = cls(states=states, moments=zeros, probabilities=shares, lifetimes=zeros, legs=zeros)
         return sample.without_repeats(np.add)
 
     @classmethod
     def joined(cls, parts: Sequence["Occupancy"]) -> "Occupancy":
-        columns = ([getattr(part, field.name) for part in parts] for field in fields(cls))
-        return cls(*(np.concatenate(column, axis=-1) for column in columns))
+        """The states of all parts, one part after another. Repeats stay."""
+        arrays = {}
+        for field in fields(cls):
+            arrays[field.name] = np.concatenate([getattr(part, field.name) for part in parts], axis=-1)
+        return cls(**arrays)
 
     def __len__(self) -> int:
         return len(self.moments)
 
     def select(self, chosen: np.ndarray) -> "Occupancy":
-        return Occupancy(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
+        """A copy with some of the states, chosen by a mask or by their indices."""
+        return Occupancy(
+            states=self.states[..., chosen],
+            moments=self.moments[chosen],
+            probabilities=self.probabilities[chosen],
+            lifetimes=self.lifetimes[chosen],
+            legs=self.legs[chosen],
+        )
 
     def without_repeats(self, combine: np.ufunc) -> "Occupancy":
         """Each state once at each moment. `combine` makes one probability out of those of its repeats."""
@@ -79,20 +90,23 @@ class Occupancy:
         if len(self) <= most:
             return self
         chances = importance * most / importance.sum()
-        for _ in range(8):  # what is certain to stay leaves its excess to the rest
+        for _ in range(_THINNING_PASSES):  # what is certain to stay leaves its excess to the rest
             certain = chances >= 1
             room = max(most - certain.sum(), 1)
             chances = np.where(certain, 1.0, importance * room / importance[~certain].sum())
         chances = np.minimum(chances, 1.0)
-        picked = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+        # Systematic sampling needs no random numbers: a state stays where the rounded running sum goes up.
+        picked_so_far = np.floor(np.cumsum(chances) + 0.5)
+        picked = np.diff(picked_so_far, prepend=0) > 0
         kept = self.select(picked)
         kept.probabilities[:] /= chances[picked]
         return kept
 
     def thinned_evenly(self, most: int) -> "Occupancy":
+        """About `most` states, from all orders of magnitude of probability."""
         return self.thinned(most, self.probabilities**_THINNING_POWER)
 
-    def fitting_weights(self, samples: int) -> np.ndarray:
+    def regression_weights(self, samples: int) -> np.ndarray:
         """Weights for outskirts in a fit beside so many samples at each moment, which weigh 1 together.
 
         A state that is too rare for the sample counts for more than its probability. That moves the misfit
@@ -102,4 +116,4 @@ class Occupancy:
         fitted = (self.probabilities * samples < WELL_SAMPLED) & (self.legs < LEGS)
         weights = np.sqrt(self.probabilities / samples) * fitted
         totals = np.bincount(self.moments, weights)[self.moments]
-        return weights * _MOST_FITTING_WEIGHT / np.maximum(totals, _MOST_FITTING_WEIGHT)
+        return weights * _MOST_REGRESSION_WEIGHT / np.maximum(totals, _MOST_REGRESSION_WEIGHT)

@@ -2,7 +2,8 @@
 
 A run sees the bulk of a distribution. What it misses lies a few reactions further out, and the flux that
 leads there is known. From sampled states we follow each reaction outward. Across each step the flow out
-balances the flow back, so the probability falls by the ratio of the two rates.
+balances the flow back, so the probability falls by the ratio of the two rates. See "The outskirts" in
+docs/control-variate.md.
 """
 
 from dataclasses import replace
@@ -17,17 +18,21 @@ from ghostsens.analysis.study import Study
 LEAST_PROBABILITY = 1e-12
 # Walks times the size of a state and its propensities. It keeps one exploration near 50 ms.
 _MOST_WALKING_CELLS = 60_000
+# More origins of walks leave fewer gaps in the outskirts, and take longer.
+_FEWEST_ORIGINS = 8
 _MOST_ORIGINS = 600
 # Strides grow by an eighth, so that this many reach a thousand particles further out.
 _MOST_STRIDES = 52
 _STRIDE_GROWTH = 1 / 8
 # With this share of a sample in states that it has seen repeatedly, the states are few.
 _DENSE_SHARE = 0.8
+_TINY = 1e-300  # keeps a rate from being divided by 0
 
 
 def explore_steady_state(study: Study, sample: Occupancy, rows: int, clock: float) -> Occupancy:
-    """The outskirts of a sample of so many rows."""
-    clocks, ages = np.array([clock]), np.array([np.inf])
+    """The outskirts of a sample of so many rows. `clock` is a time after all of the model's steps in time."""
+    clocks = np.array([clock])
+    ages = np.array([np.inf])
     # Species that nothing observed depends on would make every state a new one.
     ignored = [i for i in range(len(sample.states)) if i not in study.links.relevant]
     states = sample.states.copy()
@@ -36,6 +41,8 @@ def explore_steady_state(study: Study, sample: Occupancy, rows: int, clock: floa
     bulk = sample.select(sample.probabilities * rows > WELL_SAMPLED)
     if bulk.probabilities.sum() < _DENSE_SHARE:
         return explore(study, sample, clocks, ages)
+
+    # With few states, walks that skip none leave no gaps, and the flows can be balanced.
     found = explore(study, sample, clocks, ages, stride_growth=0)
     seen_or_found = Occupancy.joined([found, sample]).without_repeats(np.maximum)
     outskirts = balanced(study, bulk, seen_or_found, clock)
@@ -51,38 +58,48 @@ def explore(
 ) -> Occupancy:
     """The states that reactions lead to from a sample, as far as they have any probability.
 
-    `clocks` is the time at each moment, and `ages` how long the process has had to get anywhere by then.
     A state that is reached along several lines keeps the largest estimate, so the total is more than 1.
+
+    Args:
+        clocks: [moment]: its time.
+        ages: [moment]: how long the process has had to get anywhere by then.
+        stride_growth: The length of a stride, as a share of the distance walked. With 0, no state is skipped.
     """
     network = study.network
-    matters = np.isin(np.arange(len(network.state)), list(study.links.relevant))
     steps = np.unique(study.links.relevant_steps, axis=0)
-    steps = steps[steps.any(axis=1)]
+    steps = steps[steps.any(axis=1)]  # [direction, variable]
     if not len(steps):
         return sample.select(np.zeros(len(sample), dtype=bool))
 
-    width = len(network.state) + len(network.channels)
-    count = int(np.clip(_MOST_WALKING_CELLS // (len(steps) * width), 8, _MOST_ORIGINS))
-    origins = sample.thinned(count, sample.probabilities / _tail_probabilities(sample, matters))
+    cells_per_origin = len(steps) * (len(network.state) + len(network.channels))
+    most_origins = int(np.clip(_MOST_WALKING_CELLS // cells_per_origin, _FEWEST_ORIGINS, _MOST_ORIGINS))
+    # Walks from the edge of the sample are the ones that lead beyond it.
+    is_relevant = np.isin(np.arange(len(network.state)), list(study.links.relevant))
+    importance = sample.probabilities / _tail_probabilities(sample, is_relevant)
+    origins = sample.thinned(most_origins, importance)
+
     walk = _Walk(study, steps, clocks, ages, stride_growth)
     legs = []
     for _ in range(LEGS):
         walkers = origins.select(np.repeat(np.arange(len(origins)), len(steps)))
-        found = walk.outward(walkers, np.tile(np.arange(len(steps)), len(origins)))
-        legs.append(found.without_repeats(np.maximum))
-        origins = legs[-1].thinned(count // 2, np.sqrt(legs[-1].probabilities))
+        directions = np.tile(np.arange(len(steps)), len(origins))
+        found = walk.outward(walkers, directions).without_repeats(np.maximum)
+        legs.append(found)
+        origins = found.thinned(most_origins // 2, np.sqrt(found.probabilities))
     return Occupancy.joined(legs).without_repeats(np.maximum)
 
 
-def _tail_probabilities(sample: Occupancy, matters: np.ndarray) -> np.ndarray:
-    """For each state, the least chance over the species of a count as far out as its own."""
+def _tail_probabilities(sample: Occupancy, is_relevant: np.ndarray) -> np.ndarray:
+    """For each state, the least chance over the relevant species of a count as far out as its own."""
     least = np.ones(len(sample))
     for moment in np.unique(sample.moments):
         members = np.flatnonzero(sample.moments == moment)
-        for counts in sample.states[np.ix_(matters, members)]:
-            places = np.unique(counts, return_inverse=True)[1]
+        for counts in sample.states[np.ix_(is_relevant, members)]:
+            _, places = np.unique(counts, return_inverse=True)
             chances = np.bincount(places, sample.probabilities[members])
-            tails = np.minimum(np.cumsum(chances), np.cumsum(chances[::-1])[::-1])
+            at_most = np.cumsum(chances)
+            at_least = np.cumsum(chances[::-1])[::-1]
+            tails = np.minimum(at_most, at_least)
             least[members] = np.minimum(least[members], tails[places])
     return least
 
@@ -100,11 +117,12 @@ class _Walk:
         self._ages = ages
         self._steps = steps  # [direction, variable]
         self._makes_step = (steps[:, None] == all_steps).all(axis=2)  # [direction, channel]
-        self._raises = 1.0 * (all_steps.T > 0)  # [variable, channel]
-        self._lowers = 1.0 * (all_steps.T < 0)
+        self._raises = (all_steps.T > 0).astype(float)  # [variable, channel]
+        self._lowers = (all_steps.T < 0).astype(float)
 
     def outward(self, walkers: Occupancy, directions: np.ndarray) -> Occupancy:
         """Every state on the way. `directions` has one entry for each walker."""
+        walkers = replace(walkers, legs=walkers.legs + 1)
         visited = []
         distance = 0
         rates = self._rates(walkers.states, walkers.moments)
@@ -113,7 +131,7 @@ class _Walk:
         for _ in range(_MOST_STRIDES):
             stride = max(1, round(distance * self._stride_growth))
             distance += stride
-            steps = self._steps[directions].T
+            steps = self._steps[directions].T  # [variable, walker]
             states = walkers.states + stride * steps
             outflow = (rates * self._makes_step[directions].T).sum(axis=0)
             rates = self._rates(states, walkers.moments)
@@ -121,14 +139,14 @@ class _Walk:
             # Early on, a state has had no time to fill, however slowly it empties.
             with np.errstate(divide="ignore"):
                 backflow = self._backflow(rates, steps, distance) + distance / self._ages[walkers.moments]
-            backflow = np.maximum(backflow, np.maximum(outflow, 1e-300)) + escape
+            backflow = np.maximum(backflow, np.maximum(outflow, _TINY)) + escape
             probabilities = walkers.probabilities * (outflow / backflow) ** stride
             walkers = Occupancy(
-                states,
-                walkers.moments,
-                probabilities,
+                states=states,
+                moments=walkers.moments,
+                probabilities=probabilities,
                 lifetimes=1 / backflow,
-                legs=walkers.legs + (distance == 1),
+                legs=walkers.legs,
             )
 
             possible = (states[: len(self._network.species)] >= 0).all(axis=0)
@@ -143,12 +161,16 @@ class _Walk:
         return Occupancy.joined(visited)
 
     def _rates(self, states: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """The propensities, [channel, walker], with 0 where a law has no finite value."""
         rates = self._network.propensities(states, self._clocks[moments])
         return np.where(np.isfinite(rates), rates, 0.0)
 
     def _backflow(self, rates: np.ndarray, steps: np.ndarray, distance: int) -> np.ndarray:
-        """The rate at which a step is undone. A first step lasts while any count that it moved stays
-        moved. A further one builds on the last only while all of them do."""
+        """[walker]: the rate at which its step is undone.
+
+        A first step lasts while any count that it moved stays moved. A further one builds on the last only
+        while all of them do.
+        """
         undoing = np.where(steps > 0, self._lowers @ rates, self._raises @ rates)
         if distance == 1:
             return np.min(undoing, axis=0, where=steps != 0, initial=np.inf)

@@ -1,13 +1,39 @@
-"""How long a network takes to forget its state."""
+"""How long a network takes to forget its state. See "Burn-in and lag" in docs/method.md."""
 
 import math
 
 import numpy as np
 
-from ghostsens.analysis.basis import whitener
 from ghostsens.analysis.study import Study
+from ghostsens.analysis.whitening import whitener
 
+# These bound the cost of a correlation.
 _MOST_ROWS = 20_000
+_MOST_FUNCTIONS = 20  # of those with the same species upstream
+
+_RUNG_RATIO = 1.3  # between one lag that is tried and the next; a smaller one costs more correlations
+_ROWS_OVER_LONGEST_LAG = 3  # most of a chain is then left to measure a correlation on
+_LEAST_LAG_RANGE = 1.1  # above 1, so that even the shortest chain has the lag 1 to try
+# A time comes from the log of a correlation, in which noise is amplified near 0 and near 1.
+_LEAST_CORRELATION = 0.05
+_GREATEST_CORRELATION = 0.9
+_CLEAR_OF_NOISE = 3  # standard errors, beside those that picking the best combination gains by chance
+_TINY = 1e-300  # keeps a constant series from being divided by 0
+
+
+def relaxation_times(study: Study, states: np.ndarray) -> np.ndarray:
+    """For each function, in rows: the slowest mode among itself and all that is upstream of it.
+
+    `states` is [variable, chain, row].
+    """
+    times = np.zeros(len(study.functions))
+    flat = states.reshape(len(states), -1)
+    values = study.functions.evaluate(flat).reshape(-1, *states.shape[1:])
+    for upstream, functions in study.links.groups.items():
+        without_bins = [function for function in functions if function not in study.functions.bins]
+        series = np.concatenate([states[sorted(upstream)], values[without_bins[:_MOST_FUNCTIONS]]])
+        times[functions] = slowest_time(series)
+    return times
 
 
 def slowest_time(trace: np.ndarray) -> float:
@@ -18,44 +44,52 @@ def slowest_time(trace: np.ndarray) -> float:
     Infinite if the chains are too short to tell, drift, or stay apart.
     """
     _, chains, rows = trace.shape
-    centred = trace - trace[:, :1, :1]
-    centred -= centred.mean(axis=(1, 2), keepdims=True)
-    centred /= np.maximum(centred.std(axis=(1, 2), keepdims=True), 1e-300)
-    flat = centred.reshape(len(trace), chains * rows)
-    white = (whitener(flat @ flat.T / flat.shape[1]).T @ flat).reshape(-1, chains, rows)
+    white = _whitened(trace)
     if not len(white):
         return 0.0
     stride = 1 + chains * rows // _MOST_ROWS
 
-    def correlation(lag: int) -> float:
-        early, late = (
-            white[:, :, part].reshape(len(white), -1)
-            for part in (np.s_[: rows - lag : stride], np.s_[lag::stride])
-        )
-        return float(np.linalg.norm(late @ early.T, 2) / early.shape[1])
-
-    lags = np.unique(np.round(1.3 ** np.arange(math.log(max(rows / 3, 1.1), 1.3))).astype(int))
+    lags = _lags_to_try(rows)
     for lag in lags:
-        if (left := correlation(lag)) < 1 / math.e:
+        correlation = _largest_correlation(white, lag, stride)
+        if correlation < 1 / math.e:
             break
     else:
         return math.inf
-    time = lag / -math.log(max(left, 0.05))
+    time = lag / -math.log(max(correlation, _LEAST_CORRELATION))
+
     # A weaker and slower mode shows as a tail that stands clear of the noise.
     for later in lags[lags >= 2 * lag][::2]:
-        noise = (3 + math.sqrt(len(white))) * math.sqrt(2 * max(time, stride) / (chains * (rows - later)))
-        if (left := correlation(later)) < noise:
+        stderr = math.sqrt(2 * max(time, stride) / (chains * (rows - later)))
+        noise = (_CLEAR_OF_NOISE + math.sqrt(len(white))) * stderr
+        correlation = _largest_correlation(white, later, stride)
+        if correlation < noise:
             break
-        time = max(time, later / -math.log(min(left, 0.9)))
+        time = max(time, later / -math.log(min(correlation, _GREATEST_CORRELATION)))
     return float(time)
 
 
-def relaxation_times(study: Study, states: np.ndarray) -> np.ndarray:
-    """For each function, in rows: the slowest mode among itself and all that is upstream of it."""
-    times = np.zeros(len(study.functions))
-    flat = states.reshape(len(states), -1)
-    values = study.functions.evaluate(flat).reshape(-1, *states.shape[1:])
-    for upstream, functions in study.links.groups.items():
-        own = [f for f in functions if f not in study.functions.bins][:20]
-        times[functions] = slowest_time(np.concatenate([states[sorted(upstream)], values[own]]))
-    return times
+def _whitened(trace: np.ndarray) -> np.ndarray:
+    """Uncorrelated combinations of the series, with mean 0 and variance 1, [combination, chain, row]."""
+    _, chains, rows = trace.shape
+    centred = trace - trace[:, :1, :1]  # makes a constant series exactly 0, which its mean might not
+    centred -= centred.mean(axis=(1, 2), keepdims=True)
+    centred /= np.maximum(centred.std(axis=(1, 2), keepdims=True), _TINY)
+    flat = centred.reshape(len(trace), chains * rows)
+    correlations = flat @ flat.T / flat.shape[1]
+    return (whitener(correlations).T @ flat).reshape(-1, chains, rows)
+
+
+def _lags_to_try(rows: int) -> np.ndarray:
+    """A geometric ladder from 1 up, for chains of so many rows."""
+    longest = max(rows / _ROWS_OVER_LONGEST_LAG, _LEAST_LAG_RANGE)
+    rungs = np.arange(math.log(longest, _RUNG_RATIO))
+    return np.unique(np.round(_RUNG_RATIO**rungs).astype(int))
+
+
+def _largest_correlation(white: np.ndarray, lag: int, stride: int) -> float:
+    """The first canonical correlation of whitened series across a lag, from every `stride`-th row."""
+    rows = white.shape[2]
+    early = white[:, :, : rows - lag : stride].reshape(len(white), -1)
+    late = white[:, :, lag::stride].reshape(len(white), -1)
+    return float(np.linalg.norm(late @ early.T, 2) / early.shape[1])
