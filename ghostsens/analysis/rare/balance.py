@@ -5,7 +5,7 @@ state by orders of magnitude. With few states the outskirts leave no gaps, and t
 brought into balance.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,32 +17,58 @@ _SWEEPS = 300
 _MOST_FLOWS = 200_000  # they keep the sweeps under a third of a second
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Flows:
+    """The reactions that lead from one state of a list to another. Arrays are [flow]."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    rates: np.ndarray
+
+
 def balanced(study: Study, bulk: Occupancy, outskirts: Occupancy, clock: float) -> Occupancy:
-    """The outskirts that are not in the `bulk`, whose probabilities are known, with inflow equal to outflow.
-    A reaction that leads to none of these states is taken to come back."""
-    steps = study.links.relevant_steps
-    channels = np.flatnonzero(steps.any(axis=1))
-    outskirts = outskirts.select(~np.isin(state_keys(outskirts.states), state_keys(bulk.states)))
+    """The outskirts that are not in the `bulk`, with probabilities that make inflow equal to outflow.
+
+    Those of the bulk are taken as known. A reaction that leads to none of these states is taken to come back.
+    """
+    channels = np.flatnonzero(study.links.relevant_steps.any(axis=1))
+    is_in_bulk = np.isin(state_keys(outskirts.states), state_keys(bulk.states))
+    outskirts = outskirts.select(~is_in_bulk)
     everything = Occupancy.joined([bulk, outskirts])
-    if len(everything) * len(channels) > _MOST_FLOWS:
+    size = len(everything)
+    if size * len(channels) > _MOST_FLOWS:
         return outskirts
 
-    keys = state_keys(everything.states)
-    order = np.argsort(keys)
-    rates = np.nan_to_num(study.network.propensities(everything.states, clock), posinf=0)
-    flows = []
-    for channel in channels:
-        wanted = state_keys(everything.states + steps[channel, :, None])
-        targets = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
-        sources = np.flatnonzero((keys[targets] == wanted) & (rates[channel] > 0))
-        flows.append((sources, targets[sources], rates[channel, sources]))
-    source, target, rate = map(np.concatenate, zip(*flows, strict=True))
-
-    outflow = np.bincount(source, rate, len(keys))
-    free = (outflow > 0) & (np.arange(len(keys)) >= len(bulk))
+    flows = _flows_between(study, everything.states, channels, clock)
+    exit_rates = np.bincount(flows.sources, flows.rates, size)
+    free = (exit_rates > 0) & (np.arange(size) >= len(bulk))
     probabilities = everything.probabilities.copy()
     for _ in range(_SWEEPS):
-        inflow = np.bincount(target, rate * probabilities[source], len(keys))
+        inflow = np.bincount(flows.targets, flows.rates * probabilities[flows.sources], size)
         # Half steps, or a chain of period two would swing for ever.
-        probabilities[free] = (probabilities[free] + inflow[free] / outflow[free]) / 2
+        probabilities[free] = (probabilities[free] + inflow[free] / exit_rates[free]) / 2
     return replace(outskirts, probabilities=probabilities[len(bulk) :])
+
+
+def _flows_between(study: Study, states: np.ndarray, channels: np.ndarray, clock: float) -> _Flows:
+    """By these channels, among some states, [variable, state]."""
+    steps = study.links.relevant_steps
+    keys = state_keys(states)
+    order = np.argsort(keys)
+    propensities = np.nan_to_num(study.network.propensities(states, clock), posinf=0)
+
+    sources = []
+    targets = []
+    rates = []
+    for channel in channels:
+        wanted = state_keys(states + steps[channel, :, None])
+        ranks = np.searchsorted(keys, wanted, sorter=order)
+        candidates = order[np.minimum(ranks, len(keys) - 1)]
+        is_listed = keys[candidates] == wanted
+        own_sources = np.flatnonzero(is_listed & (propensities[channel] > 0))
+        sources.append(own_sources)
+        targets.append(candidates[own_sources])
+        rates.append(propensities[channel, own_sources])
+    return _Flows(
+        sources=np.concatenate(sources), targets=np.concatenate(targets), rates=np.concatenate(rates)
+    )

@@ -1,6 +1,6 @@
 """Events that wait for a rare state. Their effect can be large and can last, and no sample shows it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,75 +9,135 @@ from ghostsens.analysis.rare.occupancy import Occupancy
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import listed
 from ghostsens.model.algebra import Above, AtLeast, Expr, Negation
-from ghostsens.model.network import Event
+from ghostsens.model.network import Event, Network
 from ghostsens.model.program import Program
 
 # After this many firings, the scatter of the samples shows what an event does.
 FEWEST_EVENT_FIRINGS = 20
 # A sample reaches some 3 standard deviations. Twice as far out, a normal law has a chance of 1e-9.
 _STRETCH = 2.0
+_MOSTLY = 0.5  # where more of a sample than this is past a trigger, being past it is no rare state
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _CompiledEvent:
+    """An event that can be tried in many states at once. States are [variable, state]."""
+
+    event: Event
+    trigger: Program
+    values: Program  # of the assignments
+    is_a_choice: bool  # the trigger is one side of a choice in an assignment, and not the event's own
+
+    @classmethod
+    def of(cls, network: Network, event: Event, *, is_a_choice: bool) -> "_CompiledEvent":
+        return cls(
+            event=event,
+            trigger=network.compile([event.trigger]),
+            values=network.compile([value for _, value in event.assignments]),
+            is_a_choice=is_a_choice,
+        )
+
+    def is_waiting(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """[state]: whether the trigger is false."""
+        return self.trigger(states, times)[0] == 0
+
+    def would_act(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """[state]: whether the trigger holds, and the event would change something."""
+        targets = [position for position, _ in self.event.assignments]
+        changes = (self.values(states, times) != states[targets]).any(axis=0)
+        return changes & ~self.is_waiting(states, times)
 
 
 class CountEvents:
-    """The events that wait for a count, and that set something upstream of an observable."""
+    """The events that wait for a count, and that set something upstream of an observable.
+
+    What an event assigns can hang on a rare state too. Each side of such a choice counts as an event.
+
+    Attributes:
+        events: All of these, in the order of the axis `event`.
+    """
 
     def __init__(self, study: Study) -> None:
         self._study = study
         network = study.network
-        self._moving = np.abs(network.stoichiometry).sum(axis=0) > 0
+        self._moving = np.abs(network.stoichiometry).sum(axis=0) > 0  # [variable]
         upstream = [event for event in study.influence.events if study.links.relevant & _targets(event)]
-        self.events = [event for event in upstream if self._holds_a_count(event.trigger)]
-        self._first_choice = len(self.events)
-        # What an event assigns can hang on a rare state too. Each side of such a choice counts as an event.
-        self.events += [
-            replace(event, trigger=side)
-            for event in upstream
-            for _, value in event.assignments
-            for choice in sorted(value.atoms(Above, AtLeast), key=str)
-            if self._holds_a_count(choice)
-            for side in (choice, Negation(choice))
-        ]
-        self._triggers = [network.compile([event.trigger]) for event in self.events]
-        self._values = [network.compile([value for _, value in e.assignments]) for e in self.events]
+
+        self._compiled = []
+        for event in upstream:
+            if self._holds_a_count(event.trigger):
+                self._compiled.append(_CompiledEvent.of(network, event, is_a_choice=False))
+        for event in upstream:
+            for side in self._sides_of_choices(event):
+                self._compiled.append(
+                    _CompiledEvent.of(network, replace(event, trigger=side), is_a_choice=True)
+                )
+        self.events = [compiled.event for compiled in self._compiled]
 
     def _holds_a_count(self, expr: Expr) -> bool:
-        return bool(self._moving[list(self._study.network.positions_in(expr))].any())
+        positions = list(self._study.network.positions_in(expr))
+        return bool(self._moving[positions].any())
+
+    def _sides_of_choices(self, event: Event) -> list[Expr]:
+        """Each comparison of a count in what the event assigns, and its negation."""
+        sides = []
+        for _, value in event.assignments:
+            for choice in sorted(value.atoms(Above, AtLeast), key=str):
+                if self._holds_a_count(choice):
+                    sides += [choice, Negation(choice)]
+        return sides
 
     def expected_firings(
         self, states: np.ndarray, times: np.ndarray, propensities: np.ndarray, exposure: np.ndarray
     ) -> np.ndarray:
-        """[event]: the flux across each trigger, from states that stand for `exposure` of time each."""
+        """[event]: the flux across each trigger.
+
+        Args:
+            states: [variable, state], at the `times`.
+            propensities: [channel, state].
+            exposure: [state]: the time that each stands for.
+        """
         network = self._study.network
+        horizon = self._study.horizon
+        is_transient = np.isfinite(horizon)
         firings = np.zeros(len(self.events))
-        for index, (event, trigger) in enumerate(zip(self.events, self._triggers, strict=True)):
-            waiting = trigger(states, times)[0] == 0
-            if index >= self._first_choice and np.isfinite(self._study.horizon):
-                firings[index] = exposure @ ~waiting / self._study.horizon  # runs in which it holds
+        for index, compiled in enumerate(self._compiled):
+            waiting = compiled.is_waiting(states, times)
+            if compiled.is_a_choice and is_transient:
+                firings[index] = exposure @ ~waiting / horizon  # runs in which it holds
                 continue
-            watched = sorted(network.positions_in(event.trigger))
+            watched = sorted(network.positions_in(compiled.event.trigger))
             for channel in np.flatnonzero(network.stoichiometry[:, watched].any(axis=1)):
                 after = states + network.stoichiometry[channel, :, None]
-                crossing = waiting & self._would_act(index, after, times)
+                crossing = waiting & compiled.would_act(after, times)
                 firings[index] += (propensities[channel] * exposure) @ crossing
-            if np.isfinite(self._study.horizon):  # a trigger may also wait for the clock
-                firings[index] += (waiting & self._would_act(index, states, times + exposure)).sum()
+            if is_transient:  # a trigger may also wait for the clock
+                firings[index] += (waiting & compiled.would_act(states, times + exposure)).sum()
         return firings
 
     def within_reach(self, sample: Occupancy, outskirts: Occupancy, clocks: np.ndarray) -> np.ndarray:
-        """[event]: whether it would fire in some state that is not far beyond a sample."""
+        """[event]: whether it would fire in some state that is not far beyond a sample.
+
+        `clocks` is the time at each moment.
+        """
         reach = np.zeros(len(self.events), dtype=bool)
         stretched = self._stretched(sample)
         times = clocks[sample.moments]
-        for index, trigger in enumerate(self._triggers):
-            waiting = trigger(sample.states, times)[0] == 0
-            further = waiting & self._would_act(index, stretched, times)
-            beyond = self._would_act(index, outskirts.states, clocks[outskirts.moments])
-            mostly_waiting = np.bincount(sample.moments, sample.probabilities * waiting, len(clocks)) > 0.5
-            reach[index] = further.any() or (beyond & mostly_waiting[outskirts.moments]).any()
+        for index, compiled in enumerate(self._compiled):
+            waiting = compiled.is_waiting(sample.states, times)
+            when_stretched = waiting & compiled.would_act(stretched, times)
+
+            share_waiting = np.bincount(sample.moments, sample.probabilities * waiting, len(clocks))
+            mostly_waiting = share_waiting[outskirts.moments] > _MOSTLY
+            in_outskirts = mostly_waiting & compiled.would_act(outskirts.states, clocks[outskirts.moments])
+            reach[index] = when_stretched.any() or in_outskirts.any()
         return reach
 
     def _stretched(self, sample: Occupancy) -> np.ndarray:
-        """Walks hold the other species still, and so fall short where those cause the noise."""
+        """The states of a sample, moved further from its mean.
+
+        Walks to the outskirts hold the other species still, and so fall short where those cause the noise.
+        """
         states = sample.states.copy()
         for position in np.flatnonzero(self._moving):
             counts = sample.states[position]
@@ -85,24 +145,22 @@ class CountEvents:
             states[position] = np.maximum(np.round(means + _STRETCH * (counts - means)), 0)
         return states
 
-    def _would_act(self, index: int, states: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Whether the trigger holds in each state, and the event would change something there."""
-        targets = [position for position, _ in self.events[index].assignments]
-        values: Program = self._values[index]
-        changes = (values(states, times) != states[targets]).any(axis=0)
-        return changes & (self._triggers[index](states, times)[0] != 0)
-
     def too_rare(self, firings: np.ndarray, within_reach: np.ndarray | bool) -> tuple[np.ndarray, str]:
-        """The functions, as booleans, that hang on an event which can fire but hardly did; and the reason."""
-        rare = (firings < FEWEST_EVENT_FIRINGS) & (within_reach | (firings > 0))
+        """The functions, as booleans, that hang on an event which can fire but hardly did; and the reason.
+
+        The arguments are as `expected_firings` and `within_reach` give them, [event].
+        """
+        can_fire = within_reach | (firings > 0)
+        rare = can_fire & (firings < FEWEST_EVENT_FIRINGS)
         events = [event for event, is_rare in zip(self.events, rare, strict=True) if is_rare]
         targets = set[int]().union(*map(_targets, events))
-        functions = np.array([bool(targets & upstream) for upstream in self._study.links.upstream])
         names = listed(event.id for event in events)
-        return functions, f"event {names} can fire, but did so too rarely for the run to show its effect"
+        reason = f"event {names} can fire, but did so too rarely for the run to show its effect"
+        return self._study.links.downstream_of(targets), reason
 
 
 def _targets(event: Event) -> set[int]:
+    """The parts of the state that an event sets."""
     return {position for position, _ in event.assignments}
 
 
