@@ -12,12 +12,14 @@ from ghostsens.model.timetable import Timetable
 from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Weights
 
-MOST_STATES = 3_000_000
+MOST_STATES = 3_000_000  # it bounds the memory of a projection
 _WIDEST_FRONT = 40_000  # of states as they are listed: an early sign that there will be too many
-_DEEPEST = 300_000
+_MOST_LAYERS = 300_000  # each is a pass of a Python loop, however few states it has
+_OUTSIDE = -1  # the place of a state that is not in the box
 
 
 def too_many_states(why: str) -> GhostsensError:
+    """The refusal of a model that is too large for the exact engine."""
     return GhostsensError(
         f"The states will not fit in a finite state projection: {why}. Observe fewer species, lower "
         "--system-size, or sample with --engine copasi or native."
@@ -25,132 +27,215 @@ def too_many_states(why: str) -> GhostsensError:
 
 
 def heed_deadline(deadline: float, doing: str) -> None:
+    """Refuses the model if the deadline, a value of `time.time()`, has passed."""
     if time.time() > deadline:
         raise too_many_states(f"the time ran out while {doing}")
 
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    low: np.ndarray
+    """The least and the greatest value of each variable, both included."""
+
+    low: np.ndarray  # [variable]
     high: np.ndarray
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Transitions:
+    """The ways out of the states: a firing, and the events that it sets off. Arrays are [transition]."""
+
+    channels: np.ndarray
+    sources: np.ndarray  # places among the states
+    targets: np.ndarray  # the same, or _OUTSIDE
+    chances: np.ndarray  # of this outcome, once the channel fires
+    exits: np.ndarray  # [variable, transition that leaves the box]: the state that it leads to
+
+
+class _Numbering:
+    """Gives each state in a box a place, in the order in which they are met."""
+
+    def __init__(self, box: Box) -> None:
+        self._box = box
+        self._places: dict[bytes, int] = {}
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def admit(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The place of each of some states, [variable, state], and those that are new, in order of place."""
+        inside = ((states >= self._box.low[:, None]) & (states <= self._box.high[:, None])).all(axis=0)
+        rows = np.ascontiguousarray(states[:, inside].T) + 0.0  # the sum turns -0.0 into 0.0
+        keys = rows.view(f"V{rows.itemsize * len(states)}").ravel().tolist()
+        known = self._places
+        first_new = len(known)
+        # This runs once for every transition, so it is kept to one look-up.
+        found = np.array([known.setdefault(key, len(known)) for key in keys], dtype=np.int64)
+
+        places = np.full(states.shape[1], _OUTSIDE)
+        places[inside] = found
+        is_new = found >= first_new
+        new_rows = np.empty((len(known) - first_new, len(states)))
+        new_rows[found[is_new] - first_new] = rows[is_new]
+        return places, new_rows.T
+
+
 class StateSpace:
-    """Breadth first from some seeds, so that conservation laws cost nothing. Species that are not upstream
-    of an observable stay at their initial count."""
+    """The states in a box that can be reached from some starts.
+
+    They are listed breadth first, so that conservation laws cost nothing. Species that are not upstream of
+    an observable stay at their initial count.
+
+    Attributes:
+        states: [variable, state].
+        places: [start]: where each is among `states`, or -1 if it is outside the box.
+    """
 
     def __init__(
-        self, study: Study, timetable: Timetable, seeds: np.ndarray, clock: float, box: Box, deadline: float
+        self, study: Study, timetable: Timetable, starts: np.ndarray, clock: float, box: Box, deadline: float
     ) -> None:
-        """`seeds` is [variable, seed]; `places` then says where each is among `states`, or -1 if outside."""
+        """`starts` is [variable, start]. Laws and triggers are taken at the time `clock`."""
+        self._study = study
+        self._clock = clock
+        self._box = box
+        numbering = _Numbering(box)
+        self.places, front = numbering.admit(starts)
+        self.states, self._transitions = self._search(timetable, numbering, front, deadline)
+        self._rates = study.network.propensities(self.states, clock)  # [channel, state]
+
+    def _search(
+        self, timetable: Timetable, numbering: _Numbering, front: np.ndarray, deadline: float
+    ) -> tuple[np.ndarray, _Transitions]:
+        """All states and their transitions, layer by layer from a first front, [variable, state]."""
+        study = self._study
         network = study.network
-        self._study, self._clock, self._box = study, clock, box
-        self._channels = np.array(
-            [c for c in sorted(study.influence.live_channels) if study.links.feeds[c].any()], dtype=int
-        )
-        self._steps = network.stoichiometry[self._channels] * np.isin(
-            np.arange(len(network.state)), list(study.links.relevant)
-        )
-        self._index: dict[bytes, int] = {}
-        self.places, front = self._admit(seeds)
-        layers, edges, exits, chances = [], [], [], []
+        feeding = [c for c in sorted(study.influence.live_channels) if study.links.feeds[c].any()]
+        channels = np.array(feeding, dtype=int)
+        is_relevant = np.isin(np.arange(len(network.state)), list(study.links.relevant))
+        steps = network.stoichiometry[channels] * is_relevant
+
+        no_states = front[:, :0]
+        layers = []
+        # A layer can be a single state, so its channels, sources and targets are kept as one small array.
+        indices = [np.zeros((3, 0), np.int32)]
+        chances = [np.zeros(0)]
+        exits = [no_states]
         while front.shape[1]:
-            first = len(self._index) - front.shape[1]
+            first_place = len(numbering) - front.shape[1]
             layers.append(front)
-            rates = network.propensities(front, clock)
+            rates = network.propensities(front, self._clock)
             check_states(network, front, rates)
-            channel, source = np.nonzero(rates[self._channels])
-            before = timetable.triggers(front[:, source], clock)
-            fired = front[:, source] + self._steps[channel].T
-            targets, origins, branch_chances = run_events(timetable, fired, before, clock)
-            channel, source = channel[origins], source[origins]
-            chances.append(branch_chances)
-            check_states(network, targets, rates)
-            places, front = self._admit(targets)
-            edges.append(np.array([channel, first + source, places], dtype=np.int32))
-            exits.append(targets[:, places < 0])
-            if len(self._index) > MOST_STATES or len(layers) > _DEEPEST:
-                raise too_many_states(f"there are more than {len(self._index):,}")
-            if front.shape[1] > _WIDEST_FRONT and len(layers) > 1:
-                raise too_many_states("too many species vary independently")
+
+            fired, sources = np.nonzero(rates[channels])
+            before = front[:, sources]
+            triggers = timetable.triggers(before, self._clock)
+            outcomes, origins, own_chances = run_events(
+                timetable, before + steps[fired].T, triggers, self._clock
+            )
+            check_states(network, outcomes, rates)
+
+            targets, front = numbering.admit(outcomes)
+            own_channels = channels[fired[origins]]
+            own_sources = first_place + sources[origins]
+            indices.append(np.array([own_channels, own_sources, targets], dtype=np.int32))
+            chances.append(own_chances)
+            exits.append(outcomes[:, targets == _OUTSIDE])
+            _refuse_if_too_many(states=len(numbering), layers=len(layers), front=front.shape[1])
             heed_deadline(deadline, "listing them")
-        self.states = np.concatenate([seeds[:, :0], *layers], axis=1)
-        self._edges = np.concatenate([np.zeros((3, 0), np.int32), *edges], axis=1)
-        self._chances = np.concatenate([np.zeros(0), *chances])  # of an edge, once its channel fires
-        self._exits = np.concatenate([seeds[:, :0], *exits], axis=1)
-        self._rates = network.propensities(self.states, clock)
-        del self._index
+
+        all_channels, all_sources, all_targets = np.concatenate(indices, axis=1)
+        transitions = _Transitions(
+            channels=all_channels,
+            sources=all_sources,
+            targets=all_targets,
+            chances=np.concatenate(chances),
+            exits=np.concatenate(exits, axis=1),
+        )
+        return np.concatenate([no_states, *layers], axis=1), transitions
 
     def __len__(self) -> int:
         return int(self.states.shape[1])
 
-    def _admit(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The place of each state, and those among them that are new."""
-        inside = ((states >= self._box.low[:, None]) & (states <= self._box.high[:, None])).all(axis=0)
-        rows = np.ascontiguousarray(states[:, inside].T) + 0.0
-        index, known = self._index, len(self._index)
-        found = np.array(
-            [index.setdefault(key, len(index)) for key in rows.view(f"V{8 * len(states)}").ravel().tolist()],
-            dtype=np.int64,
-        )
-        places = np.full(states.shape[1], -1)
-        places[inside] = found
-        new = np.empty((len(index) - known, len(states)))
-        new[found[found >= known] - known] = rows[found >= known]
-        return places, new.T
-
-    def _matrix(self, rates: np.ndarray) -> sparse.csc_array:
-        channel, source, target = self._edges
-        values, inside = rates[self._channels[channel], source] * self._chances, target >= 0
-        flows = sparse.coo_array(
-            (values[inside], (target[inside], source[inside])), shape=(len(self), len(self))
-        )
-        return sparse.csc_array(
-            flows - sparse.diags_array(np.bincount(source, values, len(self)).astype(float))
-        )
-
     def generator(self) -> sparse.csc_array:
         """dp/dt = generator @ p. What leaves the box is lost."""
-        return self._matrix(self._rates)
+        return self._generator_from(self._rates)
 
     def generator_slopes(self, scores: Weights) -> list[sparse.csc_array]:
-        terms, slopes = scores.rates(self.states, self._clock), []
+        """The derivative of the generator by the log of each parameter."""
+        terms = scores.rates(self.states, self._clock)  # [term, state]
+        slopes = []
         for mixing in scores.mixing.T:
-            rates = np.zeros_like(self._rates)
-            rates[scores.channels[mixing != 0]] = terms[mixing != 0] * mixing[mixing != 0, None]
-            slopes.append(self._matrix(rates))
+            used = mixing != 0
+            rate_slopes = np.zeros_like(self._rates)
+            rate_slopes[scores.channels[used]] = terms[used] * mixing[used, None]
+            slopes.append(self._generator_from(rate_slopes))
         return slopes
+
+    def _generator_from(self, rates: np.ndarray) -> sparse.csc_array:
+        """[to state, from state], for these rates, [channel, state]."""
+        transitions = self._transitions
+        sources = transitions.sources
+        targets = transitions.targets
+        values = rates[transitions.channels, sources] * transitions.chances
+        inside = targets != _OUTSIDE
+        shape = (len(self), len(self))
+        inflow = sparse.coo_array((values[inside], (targets[inside], sources[inside])), shape=shape)
+        outflow = np.bincount(sources, values, len(self)).astype(float)
+        return sparse.csc_array(inflow - sparse.diags_array(outflow))
 
     @property
     def leaky(self) -> np.ndarray:
-        return self._edges[1, self._edges[2] < 0]
+        """The places of the states from which the box can be left, once for each way."""
+        return self._transitions.sources[self._transitions.targets == _OUTSIDE]
 
     def leaks(self, probabilities: np.ndarray) -> np.ndarray:
-        """The flow out through each face of the box, [low or high, variable]."""
-        leaving = self._edges[2] < 0
-        channel, source, _ = self._edges[:, leaving]
-        rates = self._rates[self._channels[channel], source] * self._chances[leaving]
-        flows = rates * np.abs(probabilities[source])
-        return np.array([self._exits < self._box.low[:, None], self._exits > self._box.high[:, None]]) @ flows
+        """The flow out through each face of the box, [low or high, variable], from probabilities [state]."""
+        transitions = self._transitions
+        leaving = transitions.targets == _OUTSIDE
+        sources = transitions.sources[leaving]
+        rates = self._rates[transitions.channels[leaving], sources] * transitions.chances[leaving]
+        flows = rates * np.abs(probabilities[sources])
+        below = transitions.exits < self._box.low[:, None]
+        above = transitions.exits > self._box.high[:, None]
+        return np.array([below, above]) @ flows
+
+
+def _refuse_if_too_many(*, states: int, layers: int, front: int) -> None:
+    if states > MOST_STATES or layers > _MOST_LAYERS:
+        raise too_many_states(f"there are more than {states:,}")
+    if front > _WIDEST_FRONT and layers > 1:
+        raise too_many_states("too many species vary independently")
 
 
 def run_events(
     timetable: Timetable, states: np.ndarray, before: np.ndarray, clock: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What becomes of states, [variable, state], by the events whose triggers were `before` and have turned
-    true. Returns the outcomes, the state that each comes from, and its probability from there."""
+    """What becomes of some states by the events whose triggers have turned true.
+
+    Args:
+        states: [variable, state].
+        before: [event, state]: what the triggers were.
+
+    Returns:
+        The outcomes, [variable, outcome].
+        The index of the state that each comes from.
+        The probability of each, from there.
+    """
+    count = states.shape[1]
     due = (timetable.triggers(states, clock) > before).any(axis=0)
-    origins, chances = np.arange(states.shape[1]), np.ones(states.shape[1])
     if not due.any():
-        return states, origins, chances
-    changed = [
-        (outcome, origin, chance)
-        for origin in np.flatnonzero(due)
-        for outcome, chance in timetable.events.outcomes(states[:, origin], clock, before[:, origin])
-    ]
-    outcomes, their_origins, their_chances = map(np.array, zip(*changed, strict=True))
+        return states, np.arange(count), np.ones(count)
+
+    outcomes = []
+    origins = []
+    chances = []
+    for origin in np.flatnonzero(due):
+        for outcome, chance in timetable.events.outcomes(states[:, origin], clock, before[:, origin]):
+            outcomes.append(outcome)
+            origins.append(origin)
+            chances.append(chance)
+    untouched = np.flatnonzero(~due)
     return (
-        np.hstack([states[:, ~due], outcomes.T]),
-        np.append(origins[~due], their_origins),
-        np.append(chances[~due], their_chances),
+        np.hstack([states[:, ~due], np.array(outcomes).T]),
+        np.append(untouched, origins),
+        np.append(np.ones(len(untouched)), chances),
     )
