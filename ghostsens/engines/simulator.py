@@ -1,4 +1,8 @@
-"""What the live engines have in common."""
+"""The contract between the engines that simulate a network and the samplers that use them.
+
+A sampler picks its variant of a simulator with `with_weights` and `tuned`, and sends it to the workers.
+There each task calls `begin` once, and then `sample` or `sample_steps` as often as it likes.
+"""
 
 import math
 import threading
@@ -14,8 +18,12 @@ from ghostsens.model.timetable import Timetable
 from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Weights
 
-# COPASI has global state, and Dask's workers run tasks in threads.
+# Held from `begin` to the end of a task: COPASI has global state, and Dask's workers run tasks in threads.
 ENGINE_LOCK = threading.RLock()
+
+# An inexact route is chosen to at most double the variance of a weight. This leaves room for a short trial
+# to have misjudged that.
+_MOST_ROUTE_NOISE = 4.0
 
 
 class Overrun(Exception):
@@ -24,35 +32,49 @@ class Overrun(Exception):
 
 @dataclass(frozen=True)
 class Quota:
+    """What one task may use up."""
+
     deadline: float = math.inf  # as time.time()
     events: float = math.inf
 
     def check(self, events: float) -> None:
+        """Raises Overrun if the deadline has passed, or the task's `events` so far are too many."""
         if events > self.events or time.time() > self.deadline:
             raise Overrun
 
 
 class Simulator(ABC):
-    """Samples runs of a network with their weights. It can be pickled, and sets itself up on first use."""
+    """Samples runs of a network with their weights. It can be pickled, and sets itself up on first use.
 
-    lanes = 1  # how many runs it likes to have at once
-    row_cost = 1e-7  # rough seconds for stopping at a row
-    exact = True  # whether its weights are exact, not merely unbiased
+    Attributes:
+        network: What it simulates.
+        weights: What it sums along each run.
+        timetable: The network's initial state, its events, and the times at which something changes.
+        lanes: How many runs it likes to have at once.
+        row_cost: Rough seconds for stopping at a row.
+        exact: Whether its weights are exact, not merely unbiased.
+        prefers_preaveraging: Whether a steady state should by default replace waiting times by their means.
+    """
+
+    lanes = 1
+    row_cost = 1e-7
+    exact = True
     prefers_preaveraging = False
 
     def __init__(self, network: Network, weights: Weights) -> None:
-        self.network, self.weights = network, weights
+        self.network = network
+        self.weights = weights
         self.timetable = Timetable(network)
 
     @property
     def route(self) -> str:
-        """How it gets the integral in a weight."""
+        """How it gets the integral in a weight, in words. See "The integral" in docs/method.md."""
         return "exact"
 
     @property
     def noise(self) -> tuple[float, float]:
-        """The range of the factor by which its route multiplies the variance of a weight."""
-        return (1.0, 1.0 if self.exact else 4.0)
+        """The least and the most by which its route multiplies the variance of a weight."""
+        return (1.0, 1.0 if self.exact else _MOST_ROUTE_NOISE)
 
     @property
     @abstractmethod
@@ -61,7 +83,14 @@ class Simulator(ABC):
 
     @abstractmethod
     def with_weights(self, weights: Weights) -> "Simulator":
-        """The same engine for other weights, which it computes exactly."""
+        """The same engine for other weights.
+
+        Args:
+            weights: Of the same network.
+
+        Returns:
+            A new simulator, which computes the weights exactly even if this one does not.
+        """
 
     def tuned(
         self,
@@ -72,23 +101,77 @@ class Simulator(ABC):
         rows: int,
         quota: Quota,
     ) -> "Simulator":
-        """The fastest variant for runs like these, perhaps at the price of some noise in the weights."""
+        """The fastest variant for runs like these, perhaps at the price of some noise in the weights.
+
+        Args:
+            starts: Typical states at the start of a run, [run, variable].
+            start: The time at which the runs start.
+            duration: The length of a run, in time.
+            events: The firings that are expected in one run.
+            rows: How often one run is seen.
+            quota: The limit on any trial runs.
+
+        Returns:
+            A simulator with the same weights; this one, if there is no faster. Unless it is `exact`, it
+            need not support `sample_steps`.
+
+        Raises:
+            Overrun: A trial has used up the quota.
+        """
         return self
 
     @abstractmethod
     def begin(self, seed: int, quota: Quota) -> None:
-        """Starts a task. What follows depends on the seed alone."""
+        """Starts a task. The caller holds ENGINE_LOCK until the task is over.
+
+        Args:
+            seed: Of the random numbers. What follows depends on it alone, not on earlier tasks.
+            quota: The limit on all sampling until the next `begin`.
+        """
 
     @abstractmethod
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
-        """One run from each of `starts`, [run, variable], at time `start`, seen at `times`, [run, row]."""
+        """Simulates one run from each state, and sees it at given times.
+
+        Args:
+            starts: The states at `start`, [run, variable].
+            start: The time at which all runs start.
+            times: When each run is seen, [run, row]. They ascend, and none is before `start`.
+
+        Returns:
+            The runs at `times`, with weights that are summed from `start`.
+
+        Raises:
+            Overrun: The task has used up its quota.
+            GhostsensError: A run has reached a state that `check` refuses.
+        """
 
     @abstractmethod
     def sample_steps(
         self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool
     ) -> Samples:
-        """The same, seen after each of `strides` further firings. Nothing may depend on time any more.
-        With `preaverage`, each waiting time is replaced by its mean."""
+        """Simulates one run from each state, and sees it after given numbers of firings.
+
+        Args:
+            starts: The states at `start`, [run, variable].
+            start: A time from which on nothing in the network depends on time.
+            strides: The firings from each row to the next, [row]. The first counts from `start`.
+            preaverage: Whether the weights take each waiting time to be its mean.
+
+        Returns:
+            The runs after each stride, with weights that are summed from `start`. Their `times` do not say
+            how long the firings took.
+
+        Raises:
+            Overrun, GhostsensError: As in `sample`.
+        """
 
     def check(self, state: np.ndarray, clock: float) -> None:
-        check_states(self.network, state[:, None], self.network.propensities.at(state, clock)[:, None])
+        """Raises GhostsensError if the network cannot go on from a state.
+
+        Args:
+            state: [variable].
+            clock: The time at which to work out the propensities.
+        """
+        propensities = self.network.propensities.at(state, clock)
+        check_states(self.network, state[:, None], propensities[:, None])

@@ -20,11 +20,27 @@ import COPASI
 
 from ghostsens.core.errors import GhostsensError
 
-METHODS = {"direct": COPASI.CTaskEnum.Method_directMethod, "gibson-bruck": COPASI.CTaskEnum.Method_stochastic}
+DIRECT = "direct"
+METHODS = {DIRECT: COPASI.CTaskEnum.Method_directMethod, "gibson-bruck": COPASI.CTaskEnum.Method_stochastic}
 LARGEST_SEED = 2**31 - 1  # and 0 is not repeatable
 REPEATS = 1000  # of the time course, in the scan of a project that we write
-_MOST_STEPS = 2**31 - 1
+_MOST_STEPS = 2**31 - 1  # the most that COPASI's setting holds
 _STOCHASTIC = 1  # the model type under which COPASI takes laws as written
+_REPORT_DIGITS = 17  # enough for any double
+_MESSAGE_CHARACTERS = 400  # of COPASI's messages, which can run to pages, we quote the last so many
+_CELL_BYTES = ctypes.sizeof(ctypes.c_double)
+_TIME_ID = ""  # stands for the time among SBML ids, none of which is empty
+
+_SECONDS_TO_CONVERT = 120  # a loader that takes longer is taken to hang
+# The program of the converting process. Its arguments are a folder, and then our own sys.path.
+_CONVERT = (
+    "import sys; sys.path[:] = sys.argv[2:]; "
+    "from ghostsens.engines.copasi.bindings import convert_in_folder; convert_in_folder(sys.argv[1])"
+)
+# The files in that folder.
+_PROJECT_FILE = "in.cps"
+_SUCCESS_FILE = "converted"
+_FAILURE_FILE = "failed"
 
 _EVENT_AT_START = """<?xml version="1.0" encoding="UTF-8"?>
 <sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model id="m">
@@ -36,18 +52,20 @@ _EVENT_AT_START = """<?xml version="1.0" encoding="UTF-8"?>
 
 
 def version() -> str:
+    """The version of COPASI."""
     return str(COPASI.__version__)
 
 
 def _failure(doing: str) -> GhostsensError:
+    """An error that quotes COPASI's messages, without their headings."""
     lines = [line.strip() for line in COPASI.CCopasiMessage.getAllMessageText().splitlines()]
-    said = " ".join(
-        line for line in lines if line and not line.startswith(">") and "No output file" not in line
-    )
-    return GhostsensError(f"COPASI could not {doing}: {said[-400:] or 'it gave no reason.'}")
+    telling = [line for line in lines if line and not line.startswith(">") and "No output file" not in line]
+    reason = " ".join(telling)[-_MESSAGE_CHARACTERS:] or "it gave no reason."
+    return GhostsensError(f"COPASI could not {doing}: {reason}")
 
 
 def _import(sbml: str) -> Any:
+    """A new data model, which COPASI keeps until the caller removes it."""
     data_model = COPASI.CRootContainer.addDatamodel()
     COPASI.CCopasiMessage.clearDeque()
     try:
@@ -63,6 +81,7 @@ def _import(sbml: str) -> Any:
 
 
 def _time_course(data_model: Any, method: str) -> Any:
+    """The time-course task, set to a method and to leave the initial state alone."""
     task = data_model.getTask("Time-Course")
     task.setMethodType(METHODS[method])
     task.setUpdateModel(False)
@@ -85,41 +104,39 @@ def _state_changed() -> Any:
 class Stepper:
     """One model in COPASI, advanced a step at a time.
 
-    `row` is a view of COPASI's own state, `columns` says where each SBML id is in it, and `clock[0]` is
-    the time. `step(duration)` is true if a trigger changed before the duration was over.
+    Attributes:
+        row: A view of COPASI's own state, as the bytes of some doubles.
+        columns: For each SBML id, which of those doubles holds its value.
+        time_column: Which holds the time.
+        clock: A view whose element 0 is the time.
+        step: Simulates for at most a duration. Its result is true if a trigger changed before that was over.
     """
 
     def __init__(self, sbml: str, method: str) -> None:
-        self._data_model, self._keeps_a_queue = _import(sbml), method != "direct"
+        self._data_model = _import(sbml)
+        self._keeps_a_queue = method != DIRECT
         model = self._data_model.getModel()
         self._task = _time_course(self._data_model, method)
         self._task.getProblem().setTimeSeriesRequested(False)
         if not self._task.initializeRaw(COPASI.CCopasiTask.NO_OUTPUT):
             raise _failure("start the simulation")
-        container, solver = model.getMathContainer(), self._task.getMethod()
+        container = model.getMathContainer()
+        solver = self._task.getMethod()
 
-        def address(reference: Any) -> int:
-            return int(container.getMathObject(reference).getValuePointer())
-
-        entities = {e.getSBMLId(): e for e in [*model.getMetabolites(), *model.getModelValues()]} | {
-            "": model
-        }
-        places = {name: address(entity.getValueReference()) for name, entity in entities.items()}
-        shifts = {address(e.getInitialValueReference()) - places[name] for name, e in entities.items()}
-        if len(shifts) != 1:
-            raise GhostsensError(f"COPASI {version()} lays out its state in an unknown way. Install 4.49.")
-        first = min(places.values())
-        cells = ctypes.c_double * ((max(places.values()) - first) // 8 + 1)
-        self.columns = {name: (place - first) // 8 for name, place in places.items()}
-        self.time_column = self.columns.pop("")
-        self.row = memoryview(cells.from_address(first)).cast("B")
+        addresses, to_initial = _addresses(model, container)
+        first = min(addresses.values())
+        self.columns = {name: (address - first) // _CELL_BYTES for name, address in addresses.items()}
+        cells = max(self.columns.values()) + 1
+        self.time_column = self.columns.pop(_TIME_ID)
+        self.row = _view(first, cells)
         self.clock = self.row.cast("d")[self.time_column :]
-        self._initial_row = memoryview(cells.from_address(first + shifts.pop())).cast("B")
+        self._initial_row = _view(first + to_initial, cells)
+
         # Called on the bare pointers: through the proxy objects each call takes ten times as long.
         bare_step = COPASI._COPASI.CTrajectoryMethod_step  # noqa: SLF001
         self.step: Callable[[float], int] = partial(bare_step, solver.this)
-        self._apply = partial(COPASI.CMathContainer.applyInitialValues, container.this)
-        self._notify = partial(COPASI.CTrajectoryMethod.stateChange, solver.this, _state_changed())
+        self._apply_initial_row = partial(COPASI.CMathContainer.applyInitialValues, container.this)
+        self._notify_solver = partial(COPASI.CTrajectoryMethod.stateChange, solver.this, _state_changed())
 
     def begin(self, seed: int, every_firing: bool) -> None:
         """Seeds the random numbers, and says whether a step ends at the first firing."""
@@ -135,124 +152,171 @@ class Stepper:
         if self._keeps_a_queue:  # Gibson-Bruck's firing times stay as they are unless it starts anew
             self._task.processStart(True)
             return
-        self._apply()
+        self._apply_initial_row()
         self.row[:] = row
-        self._notify()
+        self._notify_solver()
 
     def close(self) -> None:
+        """Frees the model. The views must not be used after this."""
         COPASI.CRootContainer.removeDatamodel(self._data_model)
 
 
+def _addresses(model: Any, container: Any) -> tuple[dict[str, int], int]:
+    """Where in memory COPASI keeps each value, by SBML id; and how many bytes on it keeps the initial one."""
+
+    def address(reference: Any) -> int:
+        return int(container.getMathObject(reference).getValuePointer())
+
+    entities = {entity.getSBMLId(): entity for entity in [*model.getMetabolites(), *model.getModelValues()]}
+    entities[_TIME_ID] = model  # the value of a model is its time
+    addresses = {name: address(entity.getValueReference()) for name, entity in entities.items()}
+    shifts = {address(entities[name].getInitialValueReference()) - addresses[name] for name in entities}
+    if len(shifts) != 1:
+        raise GhostsensError(f"COPASI {version()} lays out its state in an unknown way. Install 4.49.")
+    return addresses, shifts.pop()
+
+
+def _view(address: int, cells: int) -> memoryview:
+    """The bytes of so many doubles in COPASI's memory."""
+    doubles = (ctypes.c_double * cells).from_address(address)
+    return memoryview(doubles).cast("B")
+
+
 def is_live_model(source: object) -> bool:
+    """Whether this is a model that is open in COPASI, as basico returns them."""
     return isinstance(source, COPASI.CDataModel)
 
 
 def live_model_text(data_model: Any) -> str:
+    """An open model as a .cps text."""
     # Exporting SBML would give the user's model ids, so it is saved, and converted as a copy.
     return str(data_model.saveModelToString())
 
 
 class Project(NamedTuple):
+    """The model of a .cps file, with the settings that its SBML leaves out."""
+
     sbml: str
     stochastic: bool  # the type of its laws
     start_time: float
 
 
 def project_to_sbml(project: str) -> Project:
-    """The model in a .cps text. Some files kill COPASI's loader, so it runs in a process of its own; no
-    task of the file is ever run."""
+    """The model in a .cps text.
+
+    Some files kill COPASI's loader, so it runs in a process of its own. No task of the file is ever run.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "in.cps").write_text(project, encoding="utf-8")
-        command = [
-            sys.executable,
-            "-P",
-            "-c",
-            "import sys; sys.path[:] = sys.argv[2:]; " + _CONVERT,
-            name,
-            *sys.path,
-        ]
+        (folder / _PROJECT_FILE).write_text(project, encoding="utf-8")
+        command = [sys.executable, "-P", "-c", _CONVERT, name, *sys.path]
         try:
-            subprocess.run(command, capture_output=True, timeout=120, check=False)
+            subprocess.run(command, capture_output=True, timeout=_SECONDS_TO_CONVERT, check=False)
         except subprocess.TimeoutExpired:
             raise GhostsensError(
                 "COPASI took too long to open the file. Export it as SBML instead."
             ) from None
-        if (folder / "converted").exists():
-            return Project(*json.loads((folder / "converted").read_text(encoding="utf-8")))
-        failed = folder / "failed"
-        reason = (
-            failed.read_text(encoding="utf-8") if failed.exists() else "COPASI crashed on opening the file."
-        )
+
+        success = folder / _SUCCESS_FILE
+        failure = folder / _FAILURE_FILE
+        if success.exists():
+            return Project(**json.loads(success.read_text(encoding="utf-8")))
+        if failure.exists():
+            reason = failure.read_text(encoding="utf-8")
+        else:
+            reason = "COPASI crashed on opening the file."
     raise GhostsensError(f"{reason} Open it in a current COPASI, and save it again or export it as SBML.")
 
 
-_CONVERT = "from ghostsens.engines.copasi.bindings import _convert; _convert(sys.argv[1])"
-
-
-def _convert(name: str) -> None:
+def convert_in_folder(name: str) -> None:
+    """The other process's side of `project_to_sbml`. It leaves a Project as JSON, or the reason for none."""
     folder = Path(name)
     data_model = COPASI.CRootContainer.addDatamodel()
     try:
-        loaded = data_model.loadModel(str(folder / "in.cps"))
-        sbml = data_model.exportSBMLToString(3, 1) if loaded else ""
-    except Exception:
+        loaded = data_model.loadModel(str(folder / _PROJECT_FILE))
+        sbml = data_model.exportSBMLToString(3, 1) if loaded else ""  # level 3, version 1
+    except Exception:  # the bindings raise plain Exception
         sbml = ""
     if not sbml:
-        outcome, text = "failed", str(_failure("read the file"))
-    else:
-        model = data_model.getModel()
-        outcome = "converted"
-        text = json.dumps(Project(sbml, model.getModelType() == _STOCHASTIC, model.getInitialTime()))
-    (folder / outcome).write_text(text, encoding="utf-8")
+        (folder / _FAILURE_FILE).write_text(str(_failure("read the file")), encoding="utf-8")
+        return
+    model = data_model.getModel()
+    project = Project(
+        sbml=sbml, stochastic=model.getModelType() == _STOCHASTIC, start_time=model.getInitialTime()
+    )
+    (folder / _SUCCESS_FILE).write_text(json.dumps(project._asdict()), encoding="utf-8")
 
 
 def sbml_to_project(sbml: str, duration: float, intervals: int, report_file: str) -> str:
-    """A .cps text that is ready to run, and to write all counts with full precision."""
+    """A .cps text that is ready to run, and to write all counts with full precision.
+
+    Args:
+        sbml: The model.
+        duration: Of its time course, which its scan repeats REPEATS times.
+        intervals: Into how many the time course is cut.
+        report_file: Where both tasks write their table.
+    """
     data_model = _import(sbml)
     try:
-        model = data_model.getModel()
-        task = _time_course(data_model, "direct")
-        task.getProblem().setDuration(duration)
-        task.getProblem().setStepNumber(intervals)
-        task.setScheduled(True)
-        references = [entity.getValueReference() for entity in [model, *model.getMetabolites()]]
-        for event in model.getEvents():
-            references += [event.getAssignment(i).getTargetObject() for i in range(event.getNumAssignments())]
-        names = [reference.getCN().getString() for reference in references]
-        table = [name for name in dict.fromkeys(names) if not name.endswith("=Concentration")]
-        report = data_model.getReportDefinitionList().createReportDefinition(
-            "ghostsens", "For ghostsens analyze"
-        )
-        report.setTaskType(COPASI.CTaskEnum.Task_timeCourse)
-        report.setIsTable(True)
-        report.setPrecision(17)
-        for name in table:
-            report.addTableItem(name)
+        time_course = _time_course(data_model, DIRECT)
+        time_course.getProblem().setDuration(duration)
+        time_course.getProblem().setStepNumber(intervals)
+        time_course.setScheduled(True)
+
+        report = _add_report(data_model)
         scan = data_model.getTask("Scan")
-        for user in (task, scan):
-            user.getReport().setReportDefinition(report)
-            user.getReport().setTarget(report_file)
-            user.getReport().setAppend(False)
+        for task in (time_course, scan):
+            task.getReport().setReportDefinition(report)
+            task.getReport().setTarget(report_file)
+            task.getReport().setAppend(False)
+
         scan.getProblem().setSubtask(COPASI.CTaskEnum.Task_timeCourse)
         scan.getProblem().setOutputInSubtask(True)
         scan.getProblem().addScanItem(COPASI.CScanProblem.SCAN_REPEAT, REPEATS)
-        return _with_ids(str(data_model.saveModelToString()), model)
+        return _with_ids(str(data_model.saveModelToString()), data_model.getModel())
     finally:
         COPASI.CRootContainer.removeDatamodel(data_model)
 
 
+def _add_report(data_model: Any) -> Any:
+    """Defines a table of the time, all counts, and whatever else events set."""
+    model = data_model.getModel()
+    references = [entity.getValueReference() for entity in [model, *model.getMetabolites()]]
+    for event in model.getEvents():
+        references += [event.getAssignment(i).getTargetObject() for i in range(event.getNumAssignments())]
+    names = [reference.getCN().getString() for reference in references]
+
+    report = data_model.getReportDefinitionList().createReportDefinition("ghostsens", "For ghostsens analyze")
+    report.setTaskType(COPASI.CTaskEnum.Task_timeCourse)
+    report.setIsTable(True)
+    report.setPrecision(_REPORT_DIGITS)
+    for name in dict.fromkeys(names):
+        if not name.endswith("=Concentration"):  # a species that an event sets has its count there already
+            report.addTableItem(name)
+    return report
+
+
 def _with_ids(project: str, model: Any) -> str:
-    """COPASI names things by their display names, and saves their SBML ids only for a model from a file."""
-    parts = [model.getCompartments(), model.getMetabolites(), model.getModelValues()]
-    parts += [model.getReactions(), model.getEvents()]
-    maps = [
+    """Adds the SBML ids to a .cps text.
+
+    COPASI names things by their display names, and saves their SBML ids only for a model from a file.
+    """
+    if "<SBMLReference" in project:
+        return project
+    entities = [
+        *model.getCompartments(),
+        *model.getMetabolites(),
+        *model.getModelValues(),
+        *model.getReactions(),
+        *model.getEvents(),
+    ]
+    maps = "".join(
         f"    <SBMLMap SBMLid={quoteattr(entity.getSBMLId())} COPASIkey={quoteattr(entity.getKey())}/>\n"
-        for entities in parts
         for entity in entities
         if entity.getSBMLId()
-    ]
-    reference = f'  <SBMLReference file="model.xml">\n{"".join(maps)}  </SBMLReference>\n'
+    )
+    reference = f'  <SBMLReference file="model.xml">\n{maps}  </SBMLReference>\n'
     place = project.rfind("  <ListOfUnitDefinitions>")
-    place = project.rfind("</COPASI>") if place < 0 else place
-    return project if "<SBMLReference" in project else project[:place] + reference + project[place:]
+    if place < 0:
+        place = project.rfind("</COPASI>")
+    return project[:place] + reference + project[place:]

@@ -1,19 +1,21 @@
-"""The COPASI engine.
+"""The COPASI engine. See "The integral" in docs/method.md.
 
 The exact route records the state after every firing, and serves any parameter. Rate constants have a
 faster one, unbiased on any grid: the integral in a weight is read off the propensity at one uniformly
-random time in each short interval or, for a channel that fires in bursts between those, off a shadow.
+random time in each short interval (a probe) or, for a channel that fires in bursts between those, off a
+shadow.
 """
 
 import copy
 import math
 from collections import OrderedDict
+from dataclasses import dataclass
 
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Samples
-from ghostsens.engines.copasi.bindings import LARGEST_SEED, Stepper
+from ghostsens.engines.copasi.bindings import DIRECT, LARGEST_SEED, Stepper
 from ghostsens.engines.copasi.runs import RecordedRun, Run
 from ghostsens.engines.simulator import ENGINE_LOCK, Quota, Simulator
 from ghostsens.ghosts import driven
@@ -23,86 +25,162 @@ from ghostsens.model.network import Network
 from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Term, Weights, best_shadow_rate
 
-_TABLE_BYTES = 8_000_000
-_EVENTS_BETWEEN_PROBES = 32
-_MOST_PROBED_CELLS = 1_000_000  # in one run
-_TRIAL_EVENTS = 20_000
-_TOLERATED_NOISE = 1.0  # the variance that a shadow would add instead
+_KEPT_MODELS = 3  # in one process: loading one takes up to a second, and keeping one takes memory
+_TABLE_BYTES = 8_000_000  # runs on a grid go in batches, whose record is about this large
 
-_steppers: OrderedDict[tuple[str, str], Stepper] = OrderedDict()
+_EVENTS_BETWEEN_PROBES = 32  # more would be faster, and add more noise
+_FEWEST_EVENTS_IN_A_ROW = 4  # a grid stops twice for each row, so with fewer it saves little
+_MOST_PROBED_CELLS = 1_000_000  # in one run, to bound its memory
+_CELLS_PER_CHANNEL = 3  # that a probe takes beside the state: a ghost, a shadow and a propensity
+_SPACING_MARGIN = 1.001  # so that rounding does not put two probes into an interval made for one
+_TRIAL_EVENTS = 20_000  # more would measure the noise better, and delay the start
+_TRIAL_SEED = 1  # fixed, so that the trial brings no chance of its own into a seeded result
+_TOLERATED_NOISE = 1.0  # the variance that a shadow would add instead
+_TINY = 1e-300  # keeps 0/0 from a channel that is never active
+
+# Rough costs of one firing, in nanoseconds.
+_FIRING_NS = 100
+_FIRING_NS_PER_CHANNEL = 2.5
+_SHADOW_FACTOR = 1.5  # shadows fire too
+_RECORDING_NS = 350
+_RECORDING_NS_PER_CHANNEL = 12
+_RECORDING_NS_PER_TERM = 15
+_REFRESH_NS = 10_000
+
+_steppers: OrderedDict[tuple[str, str], Stepper] = OrderedDict()  # the one used last comes last
 
 
 def _stepper(sbml: str, method: str) -> Stepper:
-    """Loading takes up to a second, so a process keeps its last few models."""
-    if (sbml, method) not in _steppers:
-        _steppers[sbml, method] = Stepper(sbml, method)
-        if len(_steppers) > 3:
-            _steppers.popitem(last=False)[1].close()
-    _steppers.move_to_end((sbml, method))
-    return _steppers[sbml, method]
+    """The model in COPASI, which is loaded unless this process has used it lately."""
+    key = (sbml, method)
+    if key not in _steppers:
+        _steppers[key] = Stepper(sbml, method)
+        if len(_steppers) > _KEPT_MODELS:
+            _, oldest = _steppers.popitem(last=False)
+            oldest.close()
+    _steppers.move_to_end(key)
+    return _steppers[key]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Grid:
+    """The times at which some runs stop: for each row its probes, and then the row itself."""
+
+    stops: np.ndarray  # [run, stop], in time
+    row_stops: np.ndarray  # [row]: which stop it is
+    probe_stops: np.ndarray  # [probe]: which stop it is
+    last_probes: np.ndarray  # [row]: the last probe before it
+    widths: np.ndarray  # [run, probe]: the length of the interval that a probe stands for
+
+
+def _random_grid(start: float, times: np.ndarray, probes: np.ndarray, random: np.random.Generator) -> _Grid:
+    """Cuts the time before each row into equal intervals, and puts a probe somewhere in each.
+
+    Args:
+        times: [run, row].
+        probes: How many come before each row, [row].
+    """
+    row_stops = np.cumsum(probes + 1) - 1
+    next_row = np.repeat(np.arange(len(probes)), probes)  # [probe]
+    probe_stops = np.arange(len(next_row)) + next_row
+    widths = np.diff(times, axis=1, prepend=start)[:, next_row] / probes[next_row]
+    widths_to_the_row = row_stops[next_row] - probe_stops - random.random(widths.shape)
+
+    stops = np.empty((len(times), row_stops[-1] + 1))
+    stops[:, row_stops] = times
+    stops[:, probe_stops] = times[:, next_row] - widths * widths_to_the_row
+    return _Grid(
+        stops=stops,
+        row_stops=row_stops,
+        probe_stops=probe_stops,
+        last_probes=np.cumsum(probes) - 1,
+        widths=widths,
+    )
 
 
 class CopasiSimulator(Simulator):
+    """Simulates with one of COPASI's methods. `Simulator` documents what it overrides.
+
+    Attributes:
+        method: One of `bindings.METHODS`.
+        sbml: The model that COPASI gets.
+        probe_spacing: The longest interval for one probe, in time. None on the exact route.
+        shadows: For each channel with a shadow, the shadow's rate as a multiple of the channel's.
+        refresh_always: Whether COPASI must be made to read the state anew after every firing.
+    """
+
     row_cost = 1.2e-6
 
-    def __init__(self, network: Network, weights: Weights, method: str = "direct") -> None:
+    def __init__(self, network: Network, weights: Weights, method: str = DIRECT) -> None:
         super().__init__(network, weights)
         laws = [fold(channel.propensity, network.constants) for channel in network.channels]
-        if method != "direct" and (
-            network.events or any(law.atoms(Condition, Choose, Floor) for law in laws)
-        ):
+        if method != DIRECT and (network.events or any(law.atoms(Condition, Choose, Floor) for law in laws)):
             raise GhostsensError(
                 "COPASI's Gibson-Bruck method takes neither events nor piecewise laws. Use "
                 "--algorithm direct."
             )
         self.method = method
-        self.sbml = driven.driven_model(network, method == "direct", {})
-        self.shadows: dict[int, float] = {}
-        # COPASI notices a floor only when it moves by one.
-        floors = [f for expr in [*laws, *(e.trigger for e in network.events)] for f in expr.atoms(Floor)]
-        self.refresh_always = any(map(network.positions_in, floors))
         self.probe_spacing: float | None = None
+        self.shadows: dict[int, float] = {}
+        self.sbml = self._driven_model(self.shadows)
+
+        # COPASI notices a floor only when it moves by one.
+        triggers = [event.trigger for event in network.events]
+        floors = set().union(*(expr.atoms(Floor) for expr in laws + triggers))
+        self.refresh_always = any(network.positions_in(floor) for floor in floors)
         self._run: Run | None = None
 
+    def _driven_model(self, shadows: dict[int, float]) -> str:
+        return driven.driven_model(self.network, watch=self.method == DIRECT, shadows=shadows)
+
     def __getstate__(self) -> dict[str, object]:
+        # A run points into the memory of this process's COPASI.
         return {**self.__dict__, "_run": None}
 
     @property
     def every_firing(self) -> bool:
+        """Whether COPASI stops after each firing, and not only at rows and probes."""
         # Without watching events, only our own loop can stop a Gibson-Bruck run that explodes.
-        return self.method != "direct" or self.refresh_always or (self.exact and len(self.weights) > 0)
+        return self.method != DIRECT or self.refresh_always or (self.exact and len(self.weights) > 0)
+
+    @property
+    def route(self) -> str:
+        if self.exact:
+            return "exact"
+        return "random times and shadows" if self.shadows else "random times"
 
     @property
     def event_cost(self) -> float:
         channels = len(self.network.channels)
-        recording = 350 + 12 * channels + 15 * len(self.weights.terms) if self.every_firing else 0
-        return 1e-9 * (
-            (100 + 2.5 * channels) * (1.5 if self.shadows else 1) + recording + 10_000 * self.refresh_always
-        )
+        terms = len(self.weights.terms)
+        nanoseconds = _FIRING_NS + _FIRING_NS_PER_CHANNEL * channels
+        if self.shadows:
+            nanoseconds *= _SHADOW_FACTOR
+        if self.every_firing:
+            nanoseconds += _RECORDING_NS + _RECORDING_NS_PER_CHANNEL * channels
+            nanoseconds += _RECORDING_NS_PER_TERM * terms
+        if self.refresh_always:
+            nanoseconds += _REFRESH_NS
+        return 1e-9 * nanoseconds
 
     def with_weights(self, weights: Weights) -> "CopasiSimulator":
-        return self._variant(weights, None, {})
+        return self._variant(weights, probe_spacing=None, shadows={})
 
     def on_a_grid(self, probe_spacing: float, shadows: dict[int, float]) -> "CopasiSimulator":
+        """The variant that gets its integrals from probes and shadows. All its terms must be counted."""
         return self._variant(self.weights, probe_spacing, shadows)
 
     def _variant(
         self, weights: Weights, probe_spacing: float | None, shadows: dict[int, float]
     ) -> "CopasiSimulator":
         other = copy.copy(self)
-        other.weights, other.exact, other.probe_spacing, other.shadows = (
-            weights,
-            probe_spacing is None,
-            probe_spacing,
-            shadows,
-        )
+        other.weights = weights
+        other.exact = probe_spacing is None
+        other.probe_spacing = probe_spacing
+        other.shadows = shadows
         if shadows != self.shadows:
-            other.sbml = driven.driven_model(self.network, self.method == "direct", shadows)
+            other.sbml = self._driven_model(shadows)
         return other
-
-    @property
-    def route(self) -> str:
-        return "exact" if self.exact else "random times and shadows" if self.shadows else "random times"
 
     def tuned(
         self,
@@ -113,32 +191,50 @@ class CopasiSimulator(Simulator):
         rows: int,
         quota: Quota,
     ) -> Simulator:
-        usable = self.weights.counted.all() and self.weights.terms and self.method == "direct"
-        if not usable or self.refresh_always or events < 4 * rows:
+        only_counted_terms = self.weights.terms and self.weights.counted.all()
+        can_skip_firings = self.method == DIRECT and not self.refresh_always
+        if not (only_counted_terms and can_skip_firings) or events < _FEWEST_EVENTS_IN_A_ROW * rows:
             return self
-        width = len(self.network.state) + 3 * len(self.network.channels)
-        probes = max(rows, round(min(events / _EVENTS_BETWEEN_PROBES, _MOST_PROBED_CELLS / width)))
-        runs = np.resize(starts, (math.ceil(_TRIAL_EVENTS / events), starts.shape[1]))
-        noise, shares = self._probe_noise(runs, start, duration, probes, quota)
+
+        cells_per_probe = len(self.network.state) + _CELLS_PER_CHANNEL * len(self.network.channels)
+        most_probes = _MOST_PROBED_CELLS / cells_per_probe
+        probes = max(rows, round(min(events / _EVENTS_BETWEEN_PROBES, most_probes)))
+
+        trial_runs = math.ceil(_TRIAL_EVENTS / events)
+        trial_starts = np.resize(starts, (trial_runs, starts.shape[1]))
+        noise, shares = self._probe_noise(trial_starts, start, duration, probes, quota)
         bursty = self.weights.channels[noise > _TOLERATED_NOISE]
-        shadows = dict.fromkeys(bursty.tolist(), best_shadow_rate(shares[bursty].sum()))
-        # A hair more, so that rounding does not put two probes into an interval made for one.
-        return self.on_a_grid(1.001 * duration / probes, shadows)
+        shadow_rate = best_shadow_rate(shares[bursty].sum())
+        return self.on_a_grid(
+            probe_spacing=_SPACING_MARGIN * duration / probes,
+            shadows=dict.fromkeys(bursty.tolist(), shadow_rate),
+        )
 
     def _probe_noise(
         self, starts: np.ndarray, start: float, duration: float, probes: int, quota: Quota
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From an exact trial: the variance that random times would add to each term, in units of its own,
-        and each channel's share of the events."""
-        terms = [Term(term.channel, ZERO, term.rate**n) for n in (1, 2) for term in self.weights.terms]
+        """Measures in an exact trial how much noise so many probes would add.
+
+        In an interval of width h, a probe of the propensity a adds the variance h ∫a² dt - (∫a dt)². The
+        variance of the exact term is ∫a dt.
+
+        Returns:
+            The added variance over that of the exact term, [term]; and the share of the events, [channel].
+        """
+        # A term without a jump is minus the integral of its rate.
+        terms = [Term(term.channel, ZERO, term.rate) for term in self.weights.terms]
+        terms += [Term(term.channel, ZERO, term.rate**2) for term in self.weights.terms]
         trial = self.with_weights(Weights(self.network, tuple(terms), -np.eye(len(terms))))
-        times = np.tile(start + duration * np.arange(1, probes + 1) / probes, (len(starts), 1))
+        ends = start + duration * np.arange(1, probes + 1) / probes
         with ENGINE_LOCK:
-            trial.begin(1, quota)
-            samples = trial.sample(starts, start, times)
-        integrals, squares = np.split(np.diff(samples.weights, axis=1, prepend=0), 2, axis=2)
-        added = (squares * duration / probes - integrals**2).sum(axis=(0, 1))
-        return added / (1e-300 + integrals.sum(axis=(0, 1))), samples.firings / max(samples.events, 1)
+            trial.begin(_TRIAL_SEED, quota)
+            samples = trial.sample(starts, start, np.tile(ends, (len(starts), 1)))
+
+        gains = np.diff(samples.weights, axis=1, prepend=0)
+        integrals, squares = np.split(gains, 2, axis=2)  # [run, interval, term]
+        added_variance = (squares * duration / probes - integrals**2).sum(axis=(0, 1))
+        own_variance = _TINY + integrals.sum(axis=(0, 1))
+        return added_variance / own_variance, samples.firings / max(samples.events, 1)
 
     def begin(self, seed: int, quota: Quota) -> None:
         stepper = _stepper(self.sbml, self.method)
@@ -147,68 +243,79 @@ class CopasiSimulator(Simulator):
         kind = RecordedRun if self.every_firing else Run
         self._run = kind(self, stepper, quota, self.refresh_always, at_random(self._random))
 
-    def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
-        assert self._run is not None
-        if isinstance(self._run, RecordedRun):
-            return self._run.sample(starts, start, times)
-        lengths = np.diff(times, axis=1, prepend=start)
-        probes = np.zeros(times.shape[1], dtype=int)
-        if self.probe_spacing is not None:
-            probes = np.maximum(np.ceil(lengths.mean(axis=0) / self.probe_spacing), 1).astype(int)
-        size = max(1, _TABLE_BYTES // (len(self._run.stepper.row) * int((probes + 1).sum())))
-        parts = [
-            self._sample_grid(starts[i : i + size], start, times[i : i + size], probes)
-            for i in range(0, len(starts), size)
-        ]
-        states, weights, firings = zip(*parts, strict=True)
-        return Samples(
-            times, np.concatenate(states, axis=1), np.concatenate(weights), np.sum(firings, axis=0)
-        )
-
-    def _sample_grid(
-        self, starts: np.ndarray, start: float, times: np.ndarray, probes: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        run = self._run
-        assert run is not None
-        outputs = np.cumsum(probes + 1) - 1
-        interval = np.repeat(np.arange(len(probes)), probes)
-        slots = np.arange(len(interval)) + interval
-        widths = np.diff(times, axis=1, prepend=start)[:, interval] / probes[interval]
-        stops = np.empty((len(starts), outputs[-1] + 1))
-        stops[:, outputs] = times
-        stops[:, slots] = times[:, interval] - widths * (
-            outputs[interval] - slots - self._random.random(widths.shape)
-        )
-        table = run.visit(starts, start, stops).reshape(*stops.shape, -1)
-        states = np.moveaxis(table[:, outputs[:, None], run.state_columns], 2, 0)
-        weights = np.zeros((*times.shape, len(self.weights)))
-        if len(interval):
-            probed = (
-                table[:, slots[:, None], [*run.state_columns, run.clock_column]]
-                .reshape(widths.size, -1)
-                .T.copy()
-            )
-            propensities = self.network.propensities(probed[:-1], probed[-1])
-            check_states(self.network, probed[:-1], propensities)
-            shadowed = np.isin(self.weights.channels, list(self.shadows))
-            areas = (propensities[self.weights.channels[~shadowed]] * widths.ravel()).T @ self.weights.mixing[
-                ~shadowed
-            ]
-            integrals = areas.reshape(*widths.shape, -1).cumsum(axis=1)[:, np.cumsum(probes) - 1]
-            ghosts = table[:, outputs[:, None], run.ghost_columns[self.weights.channels]]
-            for term, channel in zip(
-                np.flatnonzero(shadowed), self.weights.channels[shadowed].tolist(), strict=True
-            ):
-                ghosts[:, :, term] -= (
-                    table[:, outputs, run.stepper.columns[driven.shadow_id(channel)]] / self.shadows[channel]
-                )
-            weights = ghosts @ self.weights.mixing - integrals
-        firings = table[:, -1, run.ghost_columns].sum(axis=0)
-        run.count(firings.sum())
-        return states, weights, firings
-
     def sample_steps(
         self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool
     ) -> Samples:
         assert isinstance(self._run, RecordedRun)
         return self._run.sample_steps(starts, start, strides, preaverage)
+
+    def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
+        run = self._run
+        assert run is not None
+        if isinstance(run, RecordedRun):
+            return run.sample(starts, start, times)
+
+        probes = self._probes_before_rows(start, times)
+        bytes_per_run = len(run.stepper.row) * int((probes + 1).sum())
+        batch_size = max(1, _TABLE_BYTES // bytes_per_run)
+        batches = []
+        for first in range(0, len(starts), batch_size):
+            batch = slice(first, first + batch_size)
+            batches.append(self._sample_on_a_grid(run, starts[batch], start, times[batch], probes))
+        return Samples(
+            times=times,
+            states=np.concatenate([samples.states for samples in batches], axis=1),
+            weights=np.concatenate([samples.weights for samples in batches]),
+            firings=np.sum([samples.firings for samples in batches], axis=0),
+        )
+
+    def _probes_before_rows(self, start: float, times: np.ndarray) -> np.ndarray:
+        """How many probes come between each row and the one before it, [row]."""
+        if self.probe_spacing is None:  # there are no weights to sum
+            return np.zeros(times.shape[1], dtype=int)
+        lengths = np.diff(times, axis=1, prepend=start).mean(axis=0)
+        return np.maximum(np.ceil(lengths / self.probe_spacing), 1).astype(int)
+
+    def _sample_on_a_grid(
+        self, run: Run, starts: np.ndarray, start: float, times: np.ndarray, probes: np.ndarray
+    ) -> Samples:
+        grid = _random_grid(start, times, probes, self._random)
+        table = run.visit(starts, start, grid.stops).reshape(*grid.stops.shape, -1)  # [run, stop, column]
+        states = np.moveaxis(table[:, grid.row_stops[:, None], run.state_columns], 2, 0)
+        if probes.any():
+            integrals = self._probed_integrals(run, grid, table)
+            weights = self._ghosts_less_shadows(run, grid, table) @ self.weights.mixing - integrals
+        else:
+            weights = np.zeros((*times.shape, len(self.weights)))
+        firings = table[:, -1, run.ghost_columns].sum(axis=0)
+        run.count(firings.sum())
+        return Samples(times=times, states=states, weights=weights, firings=firings)
+
+    @property
+    def _shadowed(self) -> np.ndarray:
+        """Which terms get their integral from a shadow, [term]."""
+        return np.isin(self.weights.channels, list(self.shadows))
+
+    def _probed_integrals(self, run: Run, grid: _Grid, table: np.ndarray) -> np.ndarray:
+        """What the terms without a shadow bring to the integral in each weight, [run, row, weight]."""
+        columns = [*run.state_columns, run.clock_column]
+        at_probes = table[:, grid.probe_stops[:, None], columns]  # [run, probe, column]
+        by_column = at_probes.reshape(grid.widths.size, -1).T.copy()  # [column, run and probe]
+        states = by_column[:-1]
+        clocks = by_column[-1]
+        propensities = self.network.propensities(states, clocks)
+        check_states(self.network, states, propensities)
+
+        probed = ~self._shadowed
+        term_areas = propensities[self.weights.channels[probed]] * grid.widths.ravel()
+        areas = term_areas.T @ self.weights.mixing[probed]  # [run and probe, weight]
+        return areas.reshape(*grid.widths.shape, -1).cumsum(axis=1)[:, grid.last_probes]
+
+    def _ghosts_less_shadows(self, run: Run, grid: _Grid, table: np.ndarray) -> np.ndarray:
+        """The firings of each term's channel, less the integral if a shadow gives it, [run, row, term]."""
+        ghosts = table[:, grid.row_stops[:, None], run.ghost_columns[self.weights.channels]]
+        for term in np.flatnonzero(self._shadowed):
+            channel = int(self.weights.channels[term])
+            shadow = table[:, grid.row_stops, run.stepper.columns[driven.shadow_id(channel)]]
+            ghosts[:, :, term] -= shadow / self.shadows[channel]
+        return ghosts
