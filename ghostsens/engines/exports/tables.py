@@ -2,11 +2,11 @@
 
 import csv
 import io
+import math
 import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -19,44 +19,82 @@ from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_input, marked_encoding
 
-IsHeader = Callable[[Sequence[str]], bool]
-_LINES_BEFORE_HEADER = 200
-_CHUNK_CHARACTERS = 4_000_000
+IsHeader = Callable[[Sequence[str]], bool]  # whether the cells of a line are the titles of the columns
+
+_HEAD_BYTES = 65536  # the kind of a file and its encoding are told from so many
+_ZIP_SIGNATURE = b"PK\x03\x04"  # an .xlsx workbook is a zip archive
+_LINES_BEFORE_HEADER = 200  # room for a preamble, without searching all of a file that has no header
+_CHUNK_CHARACTERS = 4_000_000  # larger chunks take more memory, and one odd line slows a whole chunk down
+_QUOTED_CHARACTERS = 40  # of a cell in a message
+_SEPARATORS = "\t;,| "  # in the order in which they are tried
+_DECIMAL_MARKS = ".,"
+_DOS_END_OF_FILE = "\x1a"
 # A comment mark, but not a spreadsheet's #DIV/0!
 _COMMENT = re.compile(r"""^[\s"']*(#|%|//|```\w*)+(?!N/A|[A-Z/0]+[!?])\s*""")
 _BLANK = re.compile(r"""^[\s,;|"']*$""")
+# What zipfile, openpyxl and the XML parser raise on a damaged workbook.
+_WORKBOOK_ERRORS = (
+    OSError,
+    ValueError,
+    KeyError,
+    TypeError,
+    SyntaxError,
+    EOFError,
+    RuntimeError,
+    zlib.error,
+    zipfile.BadZipFile,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    name: str
+    """The titles and numbers of one export."""
+
+    name: str  # for messages
     columns: list[str]
     values: np.ndarray  # [column, row]; NaN in columns of text
     ends_abruptly: bool = False  # its last line has no line end
 
 
 def read_table(source: Any, is_header: IsHeader) -> Table:
+    """Reads one export.
+
+    Args:
+        source: The path of a text file or an .xlsx workbook, a DataFrame, or a result of libRoadRunner.
+        is_header: Finds the line of titles. Whatever comes before that is skipped.
+    """
     if hasattr(source, "colnames"):  # libRoadRunner's array
         source = pd.DataFrame(np.asarray(source), columns=list(source.colnames))
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, is_header)
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
         raise GhostsensError(f"An export must be a path or a DataFrame, not a {type(source).__name__}.")
+
     path = checked_input(source, limits.EXPORT_BYTES, "export")
     with open(path, "rb") as stream:
-        head = stream.read(65536)
-    if head.startswith(b"PK\x03\x04"):
-        return _from_text(path.name, io.StringIO(_sheet_as_text(path, is_header)), is_header)
-    encoding = marked_encoding(head)
-    if encoding is None:
-        try:
-            head[: head.rfind(b"\n") + 1].decode(encoding := "utf-8")
-        except UnicodeError:
-            encoding = (
-                "cp1252"  # only names can differ between code pages, and a wrong one matches no species
-            )
-    with open(path, encoding=encoding, errors="replace") as text:
+        head = stream.read(_HEAD_BYTES)
+    if head.startswith(_ZIP_SIGNATURE):
+        return _from_text(path.name, io.StringIO(_workbook_as_text(path, is_header)), is_header)
+    with open(path, encoding=_encoding(head), errors="replace") as text:
         return _from_text(path.name, text, is_header)
+
+
+def _encoding(head: bytes) -> str:
+    """The likely encoding of a text file that starts with these bytes."""
+    if marked := marked_encoding(head):
+        return marked
+    whole_lines = head[: head.rfind(b"\n") + 1]  # the head may end within a character
+    try:
+        whole_lines.decode("utf-8")
+    except UnicodeError:
+        # Only names can differ between code pages, and a wrong one matches no species.
+        return "cp1252"
+    return "utf-8"
+
+
+def _without_empty_rows(values: np.ndarray) -> np.ndarray:
+    """Drops the rows of [column, row] that have no number."""
+    return values[:, ~np.isnan(values).all(axis=0)]
 
 
 def _from_frame(frame: pd.DataFrame, is_header: IsHeader) -> Table:
@@ -68,47 +106,25 @@ def _from_frame(frame: pd.DataFrame, is_header: IsHeader) -> Table:
             "The DataFrame does not have Time and the species of this ghost model. Give the whole time "
             "course of that model."
         )
-    values = np.array(
-        [pd.to_numeric(frame.iloc[:, i], errors="coerce") for i in range(len(columns))], dtype=float
-    )
-    return Table("the DataFrame", columns, values[:, ~np.isnan(values).all(axis=0)])
+    numbers = [pd.to_numeric(frame.iloc[:, i], errors="coerce") for i in range(len(columns))]
+    values = _without_empty_rows(np.array(numbers, dtype=float))
+    return Table(name="the DataFrame", columns=columns, values=values)
 
 
-def _sheet_as_text(path: Path, is_header: IsHeader) -> str:
+def _workbook_as_text(path: Path, is_header: IsHeader) -> str:
+    """The one sheet that has a header, with tabs between its cells. Empty if there is none."""
     import openpyxl
 
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > limits.SPREADSHEET_BYTES:
-                raise GhostsensError(
-                    f"'{path.name}' expands past the limit of {limits.SPREADSHEET_BYTES / 1e6:.0f} MB. Save "
-                    "it as text."
-                )
+        _refuse_large_workbook(path)
         with open(path, "rb") as stream:
-            found = []
-            for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()
-                rows = (
-                    ["" if cell is None else str(cell) for cell in row]
-                    for row in sheet.iter_rows(values_only=True)
-                )
-                first = list(islice(rows, _LINES_BEFORE_HEADER))
-                if any(is_header([_COMMENT.sub("", cell) for cell in row]) for row in first):
-                    found.append("".join("\t".join(row) + "\n" for row in chain(first, rows)))
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        SyntaxError,
-        EOFError,
-        RuntimeError,
-        zlib.error,
-        zipfile.BadZipFile,
-    ):
+            workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            texts = [_sheet_as_text(sheet, is_header) for sheet in workbook.worksheets]
+    except _WORKBOOK_ERRORS:
         raise GhostsensError(
             f"'{path.name}' is no readable .xlsx workbook. Save the table as text."
         ) from None
+    found = [text for text in texts if text]
     if len(found) > 1:
         raise GhostsensError(
             f"'{path.name}' has time series on several sheets. Save each as a file of its own."
@@ -116,107 +132,164 @@ def _sheet_as_text(path: Path, is_header: IsHeader) -> str:
     return found[0] if found else ""
 
 
-def _split(line: str, separator: str) -> list[str]:
-    line = line.strip("\r\n").replace("\0", "\ufffd")
-    try:
-        cells = next(
-            csv.reader(
-                [line.strip() if separator == " " else line], delimiter=separator, skipinitialspace=True
-            ),
-            [],
+def _refuse_large_workbook(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        expanded = sum(member.file_size for member in archive.infolist())
+    if expanded > limits.SPREADSHEET_BYTES:
+        raise GhostsensError(
+            f"'{path.name}' expands past the limit of {limits.SPREADSHEET_BYTES / 1e6:.0f} MB. Save "
+            "it as text."
         )
+
+
+def _sheet_as_text(sheet: Any, is_header: IsHeader) -> str:
+    """A sheet with tabs between its cells. Empty if it has no header."""
+    sheet.reset_dimensions()  # the size that a file states may be wrong
+    rows = (_cells_as_text(row) for row in sheet.iter_rows(values_only=True))
+    first_rows = list(islice(rows, _LINES_BEFORE_HEADER))
+    if not any(is_header(_without_comment_marks(row)) for row in first_rows):
+        return ""
+    return "".join("\t".join(row) + "\n" for row in chain(first_rows, rows))
+
+
+def _cells_as_text(row: Sequence[object]) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in row]
+
+
+def _without_comment_marks(cells: Sequence[str]) -> list[str]:
+    return [_COMMENT.sub("", cell) for cell in cells]
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """The cells of a line, unquoted and stripped. Empty if the line cannot be split."""
+    line = line.strip("\r\n").replace("\0", "\ufffd")
+    if separator == " ":
+        line = line.strip()
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
     return [cell.strip() for cell in cells]
 
 
 def _from_text(name: str, text: io.TextIOBase, is_header: IsHeader) -> Table:
-    for number in range(1, _LINES_BEFORE_HEADER):
+    """Finds the header, and with it the separator, and then reads the rest."""
+    for line_number in range(1, _LINES_BEFORE_HEADER):
         line = text.readline(_CHUNK_CHARACTERS).lstrip("\ufeff")
-        bare = line if line.lstrip().startswith('"') else _COMMENT.sub("", line)
-        options = [
-            (separator, [_COMMENT.sub("", cell) for cell in _split(bare, separator)])
-            for separator in "\t;,| "
-        ]
-        options = [option for option in options if is_header(option[1])]
-        if options:
-            separator, columns = options[0]
-            while not columns[-1]:
-                columns.pop()
-            return _Body(name, columns, separator, is_header, number).read(text)
+        # A header may be written as a comment. A mark within quotes must wait for the split.
+        if not line.lstrip().startswith('"'):
+            line = _COMMENT.sub("", line)
+        for separator in _SEPARATORS:
+            columns = _without_comment_marks(_split(line, separator))
+            if is_header(columns):
+                while not columns[-1]:
+                    columns.pop()
+                return _Body(name, columns, separator, is_header, line_number).read(text)
     raise GhostsensError(
         f"'{name}' has no header line that names Time and the species of this ghost model. Run that model, "
         "and save its time course with column titles."
     )
 
 
-class _Body:
-    """The lines after the header, in chunks: whole where they are all numbers, else one by one."""
+def _chunks(text: io.TextIOBase) -> Iterator[str]:
+    """The rest of a text, in pieces that end where a line does."""
+    while chunk := text.read(_CHUNK_CHARACTERS):
+        if not chunk.endswith("\n"):
+            chunk += text.readline(_CHUNK_CHARACTERS)
+        yield chunk
 
-    def __init__(self, name: str, columns: list[str], separator: str, is_header: IsHeader, line: int) -> None:
-        self._name, self._columns, self._separator, self._is_header, self._line = (
-            name,
-            columns,
-            separator,
-            is_header,
-            line,
-        )
-        self._marks: set[str] = set()
-        self._text_columns: dict[int, GhostsensError] | None = None  # and what to say if a number follows
+
+class _Body:
+    """Reads the lines after the header, in chunks: whole where they are all numbers, else one by one."""
+
+    def __init__(
+        self, name: str, columns: list[str], separator: str, is_header: IsHeader, lines_read: int
+    ) -> None:
+        self._name = name
+        self._columns = columns
+        self._separator = separator
+        self._is_header = is_header
+        self._lines_read = lines_read
+        self._decimal_marks: set[str] = set()  # those seen so far
+        # The columns that have text in the first row, and what to say if one has a number later.
+        # None until that row is read.
+        self._text_columns: dict[int, str] | None = None
 
     def read(self, text: io.TextIOBase) -> Table:
-        parts, chunk = [np.empty((len(self._columns), 0))], "\n"
-        for chunk in self._chunks(text):
-            parts.append(self._parse(chunk))
-            self._line += chunk.count("\n")
-        return Table(self._name, self._columns, np.concatenate(parts, axis=1), not chunk.endswith("\n"))
-
-    @staticmethod
-    def _chunks(text: io.TextIOBase) -> Iterator[str]:
-        while chunk := text.read(_CHUNK_CHARACTERS):
-            yield chunk + ("" if chunk.endswith("\n") else text.readline(_CHUNK_CHARACTERS))
-
-    def _parse(self, chunk: str) -> np.ndarray:
-        marks = {mark for mark in ".," if mark in chunk and mark != self._separator}
-        if '"' not in chunk and "\0" not in chunk and len(self._marks | marks) < 2:
-            separator, count = r"\s+" if self._separator == " " else self._separator, len(self._columns)
-            with suppress(ValueError):
-                frame = pd.read_csv(
-                    io.StringIO(chunk),
-                    sep=separator,
-                    header=None,
-                    dtype=float,
-                    decimal=min(marks, default="."),
-                )
-                values = frame.to_numpy().T
-                values = values[:, ~np.isnan(values).all(axis=0)]
-                if (
-                    len(values) >= count
-                    and np.isfinite(values[:count]).all()
-                    and np.isnan(values[count:]).all()
-                ):
-                    self._marks, self._text_columns = self._marks | marks, self._text_columns or {}
-                    return values[:count]
-        rows = [self._row(line, self._line + i) for i, line in enumerate(chunk.split("\n"), start=1)]
-        return (
-            np.array([row for row in rows if row is not None], dtype=float).reshape(-1, len(self._columns)).T
+        parts = [np.empty((len(self._columns), 0))]
+        ends_abruptly = False
+        for chunk in _chunks(text):
+            values = self._parse_whole(chunk)
+            if values is None:
+                values = self._parse_by_line(chunk)
+            parts.append(values)
+            self._lines_read += chunk.count("\n")
+            ends_abruptly = not chunk.endswith("\n")
+        return Table(
+            name=self._name,
+            columns=self._columns,
+            values=np.concatenate(parts, axis=1),
+            ends_abruptly=ends_abruptly,
         )
 
-    def _row(self, line: str, number: int) -> list[float] | None:
-        if _BLANK.match(line.replace("\x1a", "")):
+    def _parse_whole(self, chunk: str) -> np.ndarray | None:
+        """The fast way, to [column, row]. None unless the chunk is nothing but full rows of numbers."""
+        marks = {mark for mark in _DECIMAL_MARKS if mark in chunk and mark != self._separator}
+        if '"' in chunk or "\0" in chunk or len(self._decimal_marks | marks) > 1:
             return None
-        cells, count = _split(_COMMENT.sub("", line), self._separator), len(self._columns)
-        where = f"Line {number} of '{self._name}'"
+        separator = r"\s+" if self._separator == " " else self._separator
+        decimal = "," if "," in marks else "."
+        try:
+            frame = pd.read_csv(io.StringIO(chunk), sep=separator, header=None, dtype=float, decimal=decimal)
+        except ValueError:
+            return None
+
+        values = _without_empty_rows(frame.to_numpy().T)
+        count = len(self._columns)
+        if len(values) < count or not np.isfinite(values[:count]).all() or not np.isnan(values[count:]).all():
+            return None
+        self._decimal_marks |= marks
+        if self._text_columns is None:
+            self._text_columns = {}
+        return values[:count]
+
+    def _parse_by_line(self, chunk: str) -> np.ndarray:
+        """The slow way, to [column, row]. It skips what is no data, and names the line of any fault."""
+        rows = []
+        for number, line in enumerate(chunk.split("\n"), start=self._lines_read + 1):
+            where = f"Line {number} of '{self._name}'"
+            cells = self._data_cells(line, where)
+            if cells is None:
+                continue
+            self._check_length(cells, where)
+            row = self._row(cells[: len(self._columns)], where)
+            if row is not None:
+                rows.append(row)
+        return np.array(rows, dtype=float).reshape(-1, len(self._columns)).T
+
+    def _data_cells(self, line: str, where: str) -> list[str] | None:
+        """The cells of a line. None if it is blank, a comment, all NaN, or the header again."""
+        if _BLANK.match(line.replace(_DOS_END_OF_FILE, "")):
+            return None
+        cells = _split(_COMMENT.sub("", line), self._separator)
         if self._is_header(cells):
-            if [cell.lower() for cell in cells[:count]] != [column.lower() for column in self._columns]:
+            titles = [cell.lower() for cell in cells[: len(self._columns)]]
+            if titles != [column.lower() for column in self._columns]:
                 raise GhostsensError(
                     f"{where} starts a table with other columns. Put that into a file of its own."
                 )
             return None
-        if _COMMENT.match(line) or (cells and all(cell.lower() in ("", "nan", "-nan") for cell in cells)):
+        if _COMMENT.match(line):
             return None
-        filled = self._text_columns is None or count - 1 in self._text_columns
-        if len(cells) < count or not (filled or cells[count - 1]):
+        if cells and all(cell.lower() in ("", "nan", "-nan") for cell in cells):
+            return None
+        return cells
+
+    def _check_length(self, cells: list[str], where: str) -> None:
+        """Refuses a line with fewer or more values than the header has titles."""
+        count = len(self._columns)
+        last_is_a_number = self._text_columns is not None and count - 1 not in self._text_columns
+        if len(cells) < count or (last_is_a_number and not cells[count - 1]):
             raise GhostsensError(
                 f"{where} is cut off: it has fewer than the {count} values of the header. If the run was "
                 "stopped or the copy is incomplete, export it again, or delete that line."
@@ -226,30 +299,34 @@ class _Body:
                 f"{where} has more values than the header has names. If commas both separate the values and "
                 "mark decimals, save the file with tabs or semicolons."
             )
-        values = [self._number(cell, where) for cell in cells[:count]]
-        faults = {
-            i: GhostsensError(
-                f"{where} has '{cells[i][:40]}' under '{self._columns[i]}', which is not a number. "
-                "Correct it, or export it again."
-            )
-            for i, value in enumerate(values)
-            if not np.isfinite(value)
-        }
+
+    def _row(self, cells: list[str], where: str) -> list[float] | None:
+        """The numbers of a line, which must have text where the first row has. None for a line of units."""
+        values = [self._number(cell, where) for cell in cells]
+        complaints = {}
+        for column, value in enumerate(values):
+            if not math.isfinite(value):
+                complaints[column] = (
+                    f"{where} has '{cells[column][:_QUOTED_CHARACTERS]}' under '{self._columns[column]}', "
+                    "which is not a number. Correct it, or export it again."
+                )
         if self._text_columns is None:
-            if len(faults) == count:  # a line of units under the titles
+            if len(complaints) == len(cells):
                 return None
-            self._text_columns = faults
-        for index in faults.keys() ^ self._text_columns.keys():
-            raise faults.get(index) or self._text_columns[index]
+            self._text_columns = complaints
+        if mixed_columns := complaints.keys() ^ self._text_columns.keys():
+            column = next(iter(mixed_columns))
+            raise GhostsensError(complaints.get(column) or self._text_columns[column])
         return values
 
     def _number(self, cell: str, where: str) -> float:
+        """The number in a cell, or NaN. All numbers of a file must have the same decimal mark."""
         try:
             value = float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
         except ValueError:
             return np.nan
-        self._marks |= {mark for mark in ",." if mark in cell}
-        if len(self._marks) > 1:
+        self._decimal_marks |= {mark for mark in _DECIMAL_MARKS if mark in cell}
+        if len(self._decimal_marks) > 1:
             raise GhostsensError(
                 f"{where} has '{cell}', but the file uses both commas and points in numbers, so it is "
                 "unclear which marks decimals. Save it without thousands separators."
