@@ -3,6 +3,10 @@
 import difflib
 from collections.abc import Iterable
 
+_MOST_SUGGESTIONS = 3  # more would bury the likeliest
+_LEAST_LIKENESS = 0.5  # as difflib measures it; two-letter names that share one letter have this
+_MOST_KNOWN_NAMES = 10  # listed when none is near, so that the message stays short
+
 
 class GhostsensError(Exception):
     """A call, model or file that cannot be used. The message names the cause and the way out."""
@@ -13,20 +17,28 @@ def listed(names: Iterable[str], most: int = 6) -> str:
     quoted = [f"'{name}'" for name in dict.fromkeys(names)]
     if len(quoted) > most:
         return f"{', '.join(quoted[:most])} and {len(quoted) - most} more"
-    return " and ".join(filter(None, [", ".join(quoted[:-1]), *quoted[-1:]]))
+    if len(quoted) > 1:
+        return f"{', '.join(quoted[:-1])} and {quoted[-1]}"
+    return "".join(quoted)
 
 
 def suggest(typed: str, known: Iterable[str]) -> str:
-    """A sentence with the known names nearest to a mistyped one."""
+    """A sentence with the known names nearest to a mistyped one, whatever their case."""
     known = list(known)
-    close = difflib.get_close_matches(typed.lower(), {name.lower() for name in known}, n=3, cutoff=0.5)
-    nearest = [name for match in close for name in known if name.lower() == match]
+    lowered = {name.lower() for name in known}
+    matches = difflib.get_close_matches(typed.lower(), lowered, n=_MOST_SUGGESTIONS, cutoff=_LEAST_LIKENESS)
+    nearest = []
+    for match in matches:
+        nearest += [name for name in known if name.lower() == match]
     if nearest:
         return f"The nearest: {listed(nearest)}."
-    return f"There are {listed(known, 10)}." if known else "There are none."
+    if known:
+        return f"There are {listed(known, _MOST_KNOWN_NAMES)}."
+    return "There are none."
 
 
 def no_steady_state(why: str) -> GhostsensError:
+    """The error for a model that never settles. `why` is a clause without a full stop."""
     return GhostsensError(
         f"The model has no steady state: {why}. Ask for sensitivities at given times with `transient`."
     )

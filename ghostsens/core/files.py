@@ -10,6 +10,8 @@ from ghostsens.core.errors import GhostsensError
 
 FilePath = str | os.PathLike[str]
 
+_QUOTED_CHARACTERS = 200  # of a path in a message, in case a whole text was given for one
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,12 +26,27 @@ def marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    if len(head) >= 4 and head[1] == head[3] == 0:
+    if len(head) < 4:
+        return None
+    # Two ASCII characters in UTF-16 have a zero in every other byte.
+    if head[1] == head[3] == 0:
         return "utf-16-le"
-    return "utf-16-be" if len(head) >= 4 and head[0] == head[2] == 0 else None
+    if head[0] == head[2] == 0:
+        return "utf-16-be"
+    return None
 
 
 def checked_input(path: FilePath, most_bytes: int, what: str) -> Path:
+    """Refuses a file that cannot be read, or is too large.
+
+    Args:
+        path: As the user gave it.
+        most_bytes: One of `core.limits`.
+        what: What messages call the file, such as "model".
+
+    Returns:
+        The path, with ~ expanded.
+    """
     try:
         file = Path(path).expanduser()
         with open(file, "rb") as stream:
@@ -37,7 +54,7 @@ def checked_input(path: FilePath, most_bytes: int, what: str) -> Path:
     except (OSError, ValueError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
         raise GhostsensError(
-            f"Cannot read the {what} '{str(path)[:200]}': {reason}. Check the path."
+            f"Cannot read the {what} '{str(path)[:_QUOTED_CHARACTERS]}': {reason}. Check the path."
         ) from None
     if size > most_bytes:
         raise GhostsensError(
@@ -48,7 +65,7 @@ def checked_input(path: FilePath, most_bytes: int, what: str) -> Path:
 
 
 def checked_output(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
-    """Refuses a place that cannot be written, or that holds one of the inputs."""
+    """Refuses a place that cannot be written, or that holds one of the inputs. Returns it, ~ expanded."""
     file = Path(path).expanduser()
     if file.is_dir():
         raise GhostsensError(f"Cannot write '{path}': it is a folder. Give the name of a file.")
@@ -60,6 +77,7 @@ def checked_output(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
 
 
 def write_atomically(path: FilePath, content: str | bytes, inputs: Iterable[FilePath] = ()) -> None:
+    """Writes the whole content, or leaves the file as it was. It refuses what `checked_output` does."""
     file = checked_output(path, inputs)
     data = content.encode() if isinstance(content, str) else content
     draft = file.resolve().with_name(f".{uuid.uuid4().hex}.part")

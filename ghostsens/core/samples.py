@@ -16,11 +16,12 @@ class Samples:
 
     @property
     def events(self) -> float:
+        """The firings that were counted, of all channels in all runs."""
         return float(np.nansum(self.firings))
 
     @property
     def ends(self) -> np.ndarray:
-        """[run, variable]"""
+        """The states in the last row, [run, variable]."""
         return self.states[:, :, -1].T
 
 
@@ -31,5 +32,5 @@ class Course:
     source: str  # for messages
     times: np.ndarray  # [row]
     states: np.ndarray  # [variable, row]; the initial value where a column is missing
-    ghosts: np.ndarray  # [channel with a ghost, row]
+    ghosts: np.ndarray  # [channel with a ghost, row]: its firings so far
     weights: np.ndarray  # [row, weight]

@@ -17,8 +17,9 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.engines.simulator import Quota
 from ghostsens.sampling.tasks import Job, run_packed
 
-_SECONDS_TO_CONNECT = 10
+_SECONDS_TO_CONNECT = 10  # longer would suit a slow network, and be slower to report a wrong address
 _SECONDS_WITHOUT_WORKERS = 300  # a batch queue may take this long to start one
+_DIGEST_CHARACTERS = 8  # enough to tell checkouts apart, and short enough for a message
 
 
 class ClusterLost(Exception):
@@ -31,12 +32,20 @@ def fingerprint() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{__version__} ({digest.hexdigest()[:8]})"
+    return f"{__version__} ({digest.hexdigest()[:_DIGEST_CHARACTERS]})"
 
 
 class Cluster:
+    """A connection to a Dask cluster.
+
+    Args:
+        scheduler: The address of a Dask scheduler, or a client.
+
+    Attributes:
+        size: How many workers it had at the start, but at least 1.
+    """
+
     def __init__(self, scheduler: Any) -> None:
-        """`scheduler` is the address of a Dask scheduler, or a client."""
         self._cleanup = ExitStack()
         if not (isinstance(scheduler, str) or hasattr(scheduler, "nthreads")):
             raise GhostsensError(
@@ -55,33 +64,43 @@ class Cluster:
                 '--scheduler needs Dask. Install the extra: pip install "ghostsens[cluster]".'
             ) from None
         try:
-            return self._cleanup.enter_context(
-                Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-            )
+            client = Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+            return self._cleanup.enter_context(client)
         except (OSError, ValueError) as error:
             raise GhostsensError(
                 f"Cannot reach a Dask scheduler at '{address}': {error}. Check the address."
             ) from None
 
     def close(self) -> None:
+        """Closes the client, unless it is the user's own."""
         with suppress(OSError):  # there may be no scheduler to take leave of
             self._cleanup.close()
 
     def map(self, job: Job, tasks: Sequence[Sequence[Any]], quota: Quota) -> Iterator[Any]:
+        """Calls `job(quota, *task)` for each task.
+
+        Yields:
+            The results in order, with None for a task that overran its quota.
+
+        Raises:
+            ClusterLost: The scheduler is gone, or has long been without workers.
+            GhostsensError: The workers have another ghostsens or none, or a task keeps killing them.
+        """
         from distributed import KilledWorker
 
-        client, key = self._client, uuid.uuid4().hex
-        left = replace(quota, deadline=quota.deadline - time.time())
+        client = self._client
+        key = uuid.uuid4().hex
+        # Clocks differ between machines, so the deadline travels as the seconds that are left.
+        relative_quota = replace(quota, deadline=quota.deadline - time.time())
         futures = []
         try:
             # Made by a task, not scattered, so that the scheduler can make it again if its worker dies.
             packed = client.submit(bytes, pickle.dumps(job), pure=False)
             for task in tasks:
                 # Packed, or Dask would look for tasks inside the arguments.
-                arguments = pickle.dumps((left, task))
-                futures.append(
-                    client.submit(_checked_task(), fingerprint(), key, packed, arguments, pure=False)
-                )
+                arguments = pickle.dumps((relative_quota, task))
+                future = client.submit(_checked_task(), fingerprint(), key, packed, arguments, pure=False)
+                futures.append(future)
             for future in futures:
                 yield self._result(future, quota)
         except (ImportError, KilledWorker) as error:
@@ -91,7 +110,7 @@ class Cluster:
             ) from None
         except (CancelledError, OSError, RuntimeError) as error:
             if isinstance(error, RuntimeError) and client.status == "running":
-                raise
+                raise  # the task's own error
             raise ClusterLost from None
         finally:
             if client.status == "running":
@@ -99,14 +118,15 @@ class Cluster:
                     client.cancel(futures)
 
     def _result(self, future: Any, quota: Quota) -> Any:
-        deserted = 0
+        """Waits for a task, and looks after the cluster each second. None once the deadline has passed."""
+        seconds_without_workers = 0
         while time.time() < quota.deadline:
             with suppress(TimeoutError):
                 return future.result(timeout=1)
             if self._client.status != "running":
                 raise ClusterLost
-            deserted = 0 if self._client.nthreads() else deserted + 1
-            if deserted > _SECONDS_WITHOUT_WORKERS:
+            seconds_without_workers = 0 if self._client.nthreads() else seconds_without_workers + 1
+            if seconds_without_workers > _SECONDS_WITHOUT_WORKERS:
                 raise ClusterLost
         return None
 
@@ -117,6 +137,7 @@ def _checked_task() -> Any:
     def task(wanted: str, key: str, packed: bytes, arguments: bytes) -> Any:
         from importlib import import_module
 
+        # Another version may have no fingerprint to ask for.
         found = import_module("ghostsens").__version__
         if found == wanted.split()[0]:
             found = import_module("ghostsens.sampling.cluster").fingerprint()
@@ -128,6 +149,7 @@ def _checked_task() -> Any:
 
 
 def run_remotely(key: str, packed: bytes, arguments: bytes) -> Any:
-    quota, task = pickle.loads(arguments)
-    # Clocks differ between machines, so the deadline travels as the seconds that were left.
-    return run_packed(key, packed, replace(quota, deadline=time.time() + quota.deadline), task)
+    """A worker's side of `Cluster.map`, once it is known to have the same ghostsens."""
+    relative_quota, task = pickle.loads(arguments)
+    quota = replace(relative_quota, deadline=time.time() + relative_quota.deadline)
+    return run_packed(key, packed, quota, task)

@@ -18,19 +18,25 @@ from ghostsens.engines.simulator import Quota
 from ghostsens.sampling.cluster import Cluster
 from ghostsens.sampling.tasks import Job, attempt, run_packed
 
-_WORTH_SENDING = 0.05  # seconds of work, once the processes are up
-_WORTH_STARTING = 1.0
-_SECONDS_TO_START = 3.0
-_IDLE_SECONDS = 300
+_WORTH_SENDING = 0.05  # seconds of work that outweigh packing and sending, once the processes are up
+_WORTH_STARTING = 1.0  # seconds of work: about what starting the processes takes
+_SECONDS_TO_START = 3.0  # with less time left, starting them might use it all up
+_IDLE_SECONDS = 300  # they then give back their memory; until then, a next call finds them ready
+_ATTEMPTS = 3  # a worker may be killed by chance, but one that dies again and again will not recover
+# Each process has one core, so its linear algebra gets one thread.
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
 def all_cores() -> int:
+    """The cores that this process may use, which in a container may be fewer than the machine has."""
     from joblib import cpu_count
 
     return int(cpu_count())
 
 
-def _prepare(parent: int) -> None:
+def _prepare_process(parent: int) -> None:
+    """Runs first in each worker process. `parent` is the id of the process that started it."""
+
     def leave_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(1)
@@ -41,7 +47,7 @@ def _prepare(parent: int) -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
-def _warm(modules: Sequence[str]) -> None:
+def _import_all(modules: Sequence[str]) -> None:
     for module in modules:
         import_module(module)
 
@@ -53,51 +59,75 @@ class _Pool:
     size = 0
 
     @classmethod
+    def is_running(cls, size: int) -> bool:
+        return cls.executor is not None and cls.size == size
+
+    @classmethod
     def start(cls, size: int) -> Any:
+        """The executor with so many processes. It replaces any of another size."""
         from joblib.externals.loky import ProcessPoolExecutor
 
-        if cls.executor is None or cls.size != size:
+        if not cls.is_running(size):
             cls.stop()
-            threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
             cls.executor = ProcessPoolExecutor(
-                size, timeout=_IDLE_SECONDS, initializer=_prepare, initargs=(os.getpid(),), env=threads
+                size,
+                timeout=_IDLE_SECONDS,
+                initializer=_prepare_process,
+                initargs=(os.getpid(),),
+                env=_ONE_THREAD,
             )
             cls.size = size
         return cls.executor
 
     @classmethod
     def stop(cls) -> None:
-        if cls.executor is not None:
-            executor, cls.executor = cls.executor, None
+        """Kills the processes, with whatever they are doing."""
+        executor = cls.executor
+        if executor is not None:
+            cls.executor = None  # first, in case the shutdown is interrupted
             executor.shutdown(wait=True, kill_workers=True)
 
 
 class Workers:
+    """Whatever does the tasks of one analysis.
+
+    Args:
+        count: How many tasks run at once. None takes the size of the cluster, or else all cores.
+        scheduler: The address of a Dask scheduler, or a client. None keeps the work on this machine.
+    """
+
     def __init__(self, count: int | None, scheduler: Any = None) -> None:
-        """`scheduler` is the address of a Dask scheduler, or a client."""
         self._cluster = Cluster(scheduler) if scheduler is not None else None
         self.count = count or (self._cluster.size if self._cluster else all_cores())
-        self._seconds_here = 0.0
+        self._seconds_here = 0.0  # the predicted work that was done in this process
 
     def close(self) -> None:
+        """Leaves the cluster, if there is one. Local processes stay for the next analysis."""
         if self._cluster:
             self._cluster.close()
 
     def warm_up(self, *modules: str) -> None:
-        """Starts the processes in the background, when it is clear that they will be needed."""
-        if self._cluster is None and self.count > 1 and (_Pool.executor is None or _Pool.size != self.count):
+        """Starts the processes in the background, and has them import the modules that they will need."""
+        if self._cluster is None and self.count > 1 and not _Pool.is_running(self.count):
             for _ in range(self.count):
-                _Pool.start(self.count).submit(_warm, modules)
+                _Pool.start(self.count).submit(_import_all, modules)
 
     def map(self, job: Job, tasks: Sequence[Sequence[Any]], quota: Quota, seconds: float) -> Iterator[Any]:
-        """The results in order, up to the first task that overruns its quota. Taking later ones would
-        favour short trajectories. `seconds` is a guess at the work."""
-        running = _Pool.executor is not None and _Pool.size == self.count
-        worth_it = seconds > _WORTH_SENDING if running else seconds + self._seconds_here > _WORTH_STARTING
-        worth_it &= running or quota.deadline - time.time() > _SECONDS_TO_START
+        """Calls `job(quota, *task)` for each task.
+
+        Args:
+            job: It can be pickled, and never returns None.
+            tasks: The arguments of each call.
+            quota: The limit on each task.
+            seconds: A guess at the work of all tasks on one core.
+
+        Yields:
+            The results in order, up to the first task that overruns its quota. Taking later ones would
+            favour short trajectories.
+        """
         if self._cluster is not None:
             results = self._cluster.map(job, tasks, quota)
-        elif self.count > 1 and len(tasks) > 1 and worth_it:
+        elif self.count > 1 and len(tasks) > 1 and self._worth_processes(seconds, quota):
             results = self._in_processes(job, tasks, quota)
         else:
             self._seconds_here += seconds
@@ -107,20 +137,31 @@ class Workers:
                 return
             yield result
 
+    def _worth_processes(self, seconds: float, quota: Quota) -> bool:
+        if _Pool.is_running(self.count):
+            return seconds > _WORTH_SENDING
+        # Earlier work counts, so that many small rounds start the processes in the end.
+        enough_work = seconds + self._seconds_here > _WORTH_STARTING
+        enough_time = quota.deadline - time.time() > _SECONDS_TO_START
+        return enough_work and enough_time
+
     def _in_processes(self, job: Job, tasks: Sequence[Sequence[Any]], quota: Quota) -> Iterator[Any]:
+        """The results in order. If a process dies, new ones do the tasks that are left."""
         with tempfile.TemporaryDirectory() as folder:
-            key, packed = uuid.uuid4().hex, Path(folder, "job")
+            # Through a file, the job reaches each process once, and not with every task.
+            key = uuid.uuid4().hex
+            packed = Path(folder, "job")
             packed.write_bytes(pickle.dumps(job))
             done = 0
-            for _ in range(3):
+            for _ in range(_ATTEMPTS):
                 futures = []
                 try:
                     futures = [
-                        _Pool.start(self.count).submit(run_packed, key, packed, quota, t)
-                        for t in tasks[done:]
+                        _Pool.start(self.count).submit(run_packed, key, packed, quota, task)
+                        for task in tasks[done:]
                     ]
                     while futures:
-                        yield futures.pop(0).result()
+                        yield futures.pop(0).result()  # popped, so that used results do not pile up
                         done += 1
                     return
                 except BrokenExecutor:
