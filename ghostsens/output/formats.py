@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import FilePath, checked_input, marked_encoding
 from ghostsens.core.findings import Findings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of the JSON; a file of any other version is refused
+# Those that the main table of every result has.
 COLUMNS = (
     "observable",
     "parameter",
@@ -28,6 +28,7 @@ COLUMNS = (
     "elasticity_stderr",
     "status",
 )
+# In any table. All other columns hold numbers.
 _TEXT_COLUMNS = {
     "observable",
     "parameter",
@@ -39,74 +40,94 @@ _TEXT_COLUMNS = {
     "species",
     "other_species",
 }
+# A spreadsheet would run a cell that starts like this as a formula.
+_FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+# What a file that is damaged, or holds other JSON, raises while it is taken apart.
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError)
 
 
 def as_csv(table: pd.DataFrame) -> str:
+    """One table as CSV, with an apostrophe before any name that looks like a formula."""
     table = table.copy()
     for name in _TEXT_COLUMNS.intersection(table.columns):
-        # A spreadsheet would run these as formulas.
-        table[name] = table[name].str.replace(r"^(\s*[=+\-@]|[\t\r])", r"'\1", regex=True)
+        table[name] = table[name].str.replace(_FORMULA_START, r"'\1", regex=True)
     return table.to_csv(index=False, lineterminator="\n")
 
 
+def as_json(result: Findings) -> str:
+    """The whole result as JSON. It is laid out by hand, to give each row of a table one line."""
+    rows = _rows_as_json(result.table, indent="  ")
+    notes = json.dumps(result.notes, indent=2)
+    run = json.dumps(_plain(result.run), indent=2)
+    tables = ",\n".join(
+        f"  {json.dumps(name)}: {_rows_as_json(table, indent='   ')}" for name, table in result.tables.items()
+    )
+    return (
+        f'{{"format_version": {FORMAT_VERSION},\n'
+        f' "rows": {rows},\n'
+        f' "notes": {notes},\n'
+        f' "run": {run},\n'
+        f' "tables": {{\n{tables}}}}}\n'
+    )
+
+
+def _rows_as_json(table: pd.DataFrame, indent: str) -> str:
+    lines = [indent + json.dumps(_plain(row)) for row in table.to_dict("records")]
+    return "[\n" + ",\n".join(lines) + "]"
+
+
 def _plain(value: Any) -> Any:
-    """JSON has neither NaN nor infinity: they become null and "inf"."""
+    """A value in the types of JSON, which has neither NaN nor infinity: they become null and "inf"."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value
 
 
-def as_json(result: Findings) -> str:
-    def rows(table: pd.DataFrame, indent: str) -> str:
-        return "[\n" + ",\n".join(indent + json.dumps(_plain(row)) for row in table.to_dict("records")) + "]"
-
-    tables = ",\n".join(
-        f"  {json.dumps(name)}: {rows(table, '   ')}" for name, table in result.tables.items()
-    )
-    return (
-        f'{{"format_version": {FORMAT_VERSION},\n "rows": {rows(result.table, "  ")},\n'
-        f' "notes": {json.dumps(result.notes, indent=2)},\n "run": '
-        f"{json.dumps(_plain(result.run), indent=2)},\n"
-        f' "tables": {{\n{tables}}}}}\n'
-    )
-
-
-def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.DataFrame(list(map(dict, rows)))
-    for name in table.columns:
-        if name in _TEXT_COLUMNS:
-            if not all(isinstance(text, str) for text in table[name]):
-                raise ValueError(name)
-        elif table[name].dtype.kind not in "bif":
-            table[name] = table[name].astype(float)
-    return table
-
-
 def read_findings(path: FilePath) -> Findings:
     """Opens a result that was saved as JSON."""
-    file: Path = checked_input(path, limits.EXPORT_BYTES, "result")
+    file = checked_input(path, limits.EXPORT_BYTES, "result")
     try:
         data = file.read_bytes()
         content = json.loads(data.decode(marked_encoding(data) or "utf-8"))
-        if (version := content["format_version"]) != FORMAT_VERSION:
+        version = content["format_version"]
+        if version != FORMAT_VERSION:
             raise GhostsensError(
                 f"'{path}' has format version {version}, and this ghostsens reads version {FORMAT_VERSION}. "
                 "Upgrade ghostsens."
             )
-        table = _table(content["rows"])
-        table[list(COLUMNS)]
-        tables = {name: _table(rows) for name, rows in content["tables"].items()}
-        run = {
-            key: math.inf if value == "inf" and key != "model" else value
-            for key, value in content["run"].items()
-        }
-        return Findings(table, tables, map(str, content["notes"]), run)
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
+        return _findings_from(content)
+    except _MALFORMED:
         raise GhostsensError(
             f"'{path}' is not a whole ghostsens result. Give a file written by `save` or --format json."
         ) from None
+
+
+def _findings_from(content: Mapping[str, Any]) -> Findings:
+    table = _table_from(content["rows"])
+    if missing := set(COLUMNS).difference(table.columns):
+        raise KeyError(missing)
+    tables = {name: _table_from(rows) for name, rows in content["tables"].items()}
+    notes = [str(note) for note in content["notes"]]
+    run = {}
+    for key, value in content["run"].items():
+        is_infinite = value == "inf" and key != "model"  # a model may be called that
+        run[key] = math.inf if is_infinite else value
+    return Findings(table=table, tables=tables, notes=notes, run=run)
+
+
+def _table_from(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """A table with its NaN and infinities back. Raises one of _MALFORMED if a cell has the wrong type."""
+    table = pd.DataFrame([dict(row) for row in rows])
+    for name in table.columns:
+        if name in _TEXT_COLUMNS:
+            if not all(isinstance(text, str) for text in table[name]):
+                raise ValueError(name)
+        elif table[name].dtype.kind not in "bif":  # neither boolean, integer nor float
+            table[name] = table[name].astype(float)
+    return table

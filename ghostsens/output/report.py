@@ -10,12 +10,24 @@ import pandas as pd
 
 from ghostsens import plots
 from ghostsens.core.findings import Findings
+from ghostsens.core.notes import Status, Stop
 from ghostsens.output.text import headline, notes_html, ranked, readable, table_html
-from ghostsens.plots.pictures import default_picture
-from ghostsens.plots.style import picture
+from ghostsens.plots.pictures import default_picture, has_many_observables, has_time_course
+from ghostsens.plots.style import DPI, picture
 
+# These keep the page of a large study small enough to open and to read.
 _MOST_FIGURES = 6  # of one kind
 _MOST_ROWS = 5000
+_MOST_UNFOLDED_ROWS = 20
+_PNG_WIDTH = slice(16, 20)  # the bytes of a PNG file that hold its width in pixels
+_SHOWN_DPI = 100  # fewer than a picture has, so that it is sharp on a fine screen
+_NOT_RESULTS = ("correlation", "weights", "allowance")  # tables that only show how far to trust the others
+_SHOWN_ELSEWHERE = ("command", "reactions")  # facts of the run that have a place of their own
+
+_CREDIT = (
+    "Made by ghostsens. Method: P. B. Warren and R. J. Allen, Steady-state parameter sensitivity in "
+    "stochastic modeling via trajectory reweighting (2012), arXiv:1202.4704."
+)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white }
@@ -36,13 +48,105 @@ summary { cursor: pointer; margin: .4rem 0 }
 """
 
 
+def report_html(result: Findings) -> str:
+    """The whole page. A section with nothing to show is left out."""
+    sections = {
+        "Results": "".join(_results(result)),
+        "Notes": notes_html(result.notes) or "<p>The model was used as it stands, and every row is ok.</p>",
+        "Diagnostics": "".join(_diagnostics(result)),
+        "The model as it was simulated": _reactions(result.run),
+        "To reproduce": _how_to_reproduce(result.run),
+    }
+    body = "".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items() if content)
+    title = escape(str(result.run.get("model")))
+    return (
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{title}: sensitivities</title><style>{_STYLE}</style></head>"
+        f"<body><h1>{title}</h1>{_aside(escape(headline(result)))}{body}{_aside(_CREDIT)}</body></html>\n"
+    )
+
+
+def _results(result: Findings) -> Iterator[str]:
+    table = result.table
+    doubtful = int((table["status"] != Status.OK.label).sum())
+    if doubtful:
+        yield (
+            f'<p class="warning">{doubtful} of {len(table)} rows are not ok, and must not be quoted. The '
+            "notes say why.</p>"
+        )
+    yield _figure(partial(default_picture, result), "The sensitivities.")
+    if has_time_course(table) and "swept_value" not in table:
+        # With few observables, the default picture is the course of the first.
+        first = 0 if has_many_observables(table) else 1
+        for name in table["observable"].unique()[first:_MOST_FIGURES]:
+            draw = partial(plots.over_time, result, observable=name)
+            yield _figure(draw, f"The sensitivities of {name} over time.")
+    yield _table(readable(ranked(table), result.run))
+    yield _aside(
+        "Each number is followed by one standard error. The sensitivity is d mean / d parameter. The "
+        "elasticity is dln mean / dln parameter: the change of the mean in percent for a change of 1%."
+    )
+    for name in result.tables:
+        if name not in _NOT_RESULTS:
+            yield _folded_table(result, name)
+
+
+def _diagnostics(result: Findings) -> Iterator[str]:
+    if "correlation" in result.tables:
+        for name in result.tables["correlation"]["observable"].unique()[:_MOST_FIGURES]:
+            caption = (
+                f"The plain correlation of {name} with each weight. It should level off at the reported "
+                "value by the chosen lag."
+            )
+            yield _figure(partial(plots.correlation, result, observable=name), caption)
+    if "weights" in result.tables:
+        caption = "A mean far outside the grey band would show a gap between the model and the simulator."
+        yield _figure(partial(plots.weights, result), caption)
+        yield _folded_table(result, "weights")
+
+
+def _reactions(run: dict[str, Any]) -> str:
+    columns = ["reaction", "equation", "propensity, in particles per time"]
+    reactions = pd.DataFrame(run.get("reactions", []), columns=columns)
+    return _table(reactions) if len(reactions) else ""
+
+
+def _how_to_reproduce(run: dict[str, Any]) -> str:
+    command = escape(str(run.get("command", "")))
+    caveat = ""
+    if run.get("stopped_by", Stop.WORK) != Stop.WORK:
+        caveat = (
+            " The run was stopped by precision or time, so a repeat may stop elsewhere; --events or --runs "
+            "fix the work."
+        )
+    facts = []
+    for key, value in run.items():
+        if key not in _SHOWN_ELSEWHERE and value not in (None, "", {}):
+            facts.append((key.replace("_", " "), _fact_text(value)))
+    table = pd.DataFrame(facts, columns=["what", "value"])
+    return f"<pre>{command}</pre>{_aside(caveat)}{_table(table)}"
+
+
+def _fact_text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {item}" for key, item in value.items())
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _aside(html: str) -> str:
+    return f'<p class="aside">{html}</p>'
+
+
 def _figure(draw: Callable[..., Any], caption: str) -> str:
+    """A picture, embedded in the page. `draw` is called with an empty Figure."""
     image = picture(draw, "png")
-    width = int.from_bytes(image[16:20]) * 2 // 3  # drawn at 150 dots per inch
+    width = int.from_bytes(image[_PNG_WIDTH]) * _SHOWN_DPI // DPI
     source = "data:image/png;base64," + base64.b64encode(image).decode()
     return (
-        f'<figure><img width="{width}" alt="{escape(caption)}" '
-        f'src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+        f'<figure><img width="{width}" alt="{escape(caption)}" src="{source}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
     )
 
 
@@ -50,99 +154,9 @@ def _table(table: pd.DataFrame) -> str:
     return f'<div class="scroll">{table_html(table, _MOST_ROWS)}</div>'
 
 
-def _folded(result: Findings, name: str) -> str:
+def _folded_table(result: Findings, name: str) -> str:
+    """One of the further tables under its name. A long one shows only when it is clicked."""
     table = result.tables[name]
-    summary = f"<summary>{escape(name.replace('_', ' ').capitalize())}</summary>"
-    return f"<details{' open' * (len(table) <= 20)}>{summary}{_table(readable(table, result.run))}</details>"
-
-
-def _results(result: Findings) -> Iterator[str]:
-    table = result.table
-    if doubtful := int((table["status"] != "ok").sum()):
-        yield (
-            f'<p class="warning">{doubtful} of {len(table)} rows are not ok, and must not be quoted. The '
-            "notes say why.</p>"
-        )
-    yield _figure(partial(default_picture, result), "The sensitivities.")
-    if table["time"].nunique() > 2 and "swept_value" not in table:
-        for name in table["observable"].unique()[int(table["observable"].nunique() <= 4) : _MOST_FIGURES]:
-            yield _figure(
-                partial(plots.over_time, result, observable=name), f"The sensitivities of {name} over time."
-            )
-    yield _table(readable(ranked(table), result.run))
-    yield (
-        '<p class="aside">Each number is followed by one standard error. The sensitivity is d mean / d '
-        "parameter. The elasticity is dln mean / dln parameter: the change of the mean in percent for a "
-        "change of 1%.</p>"
-    )
-    for name in result.tables:
-        if name not in ("correlation", "weights", "allowance"):
-            yield _folded(result, name)
-
-
-def _diagnostics(result: Findings) -> Iterator[str]:
-    for name in (
-        result.tables["correlation"]["observable"].unique()[:_MOST_FIGURES]
-        if "correlation" in result.tables
-        else []
-    ):
-        caption = (
-            f"The plain correlation of {name} with each weight. It should level off at the reported value by "
-            "the chosen lag."
-        )
-        yield _figure(partial(plots.correlation, result, observable=name), caption)
-    if "weights" in result.tables:
-        yield _figure(
-            partial(plots.weights, result),
-            "A mean far outside the grey band would show a gap between the model and the simulator.",
-        )
-        yield _folded(result, "weights")
-
-
-def _facts(run: dict[str, Any]) -> pd.DataFrame:
-    def text(value: Any) -> str:
-        if isinstance(value, dict):
-            return ", ".join(f"{key} {item}" for key, item in value.items())
-        return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-    facts = [
-        (key.replace("_", " "), text(value))
-        for key, value in run.items()
-        if key not in ("command", "reactions") and value not in (None, "", {})
-    ]
-    return pd.DataFrame(facts, columns=["what", "value"])
-
-
-def report_html(result: Findings) -> str:
-    run = result.run
-    reactions = pd.DataFrame(
-        run.get("reactions", []), columns=["reaction", "equation", "propensity, in particles per time"]
-    )
-    exact = (
-        ""
-        if run.get("stopped_by", "work") == "work"
-        else " The run was stopped by precision or time, so a repeat may stop elsewhere; --events or --runs "
-        "fix the work."
-    )
-    sections = {
-        "Results": "".join(_results(result)),
-        "Notes": notes_html(result.notes) or "<p>The model was used as it stands, and every row is ok.</p>",
-        "Diagnostics": "".join(_diagnostics(result)),
-        "The model as it was simulated": _table(reactions) if len(reactions) else "",
-        "To reproduce": (
-            f"<pre>{escape(str(run.get('command', '')))}</pre><p "
-            f'class="aside">{exact}</p>{_table(_facts(run))}'
-        ),
-    }
-    body = "".join(f"<h2>{title}</h2>{content}" for title, content in sections.items() if content)
-    title = escape(str(run.get("model")))
-    return (
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
-        'content="width=device-width">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>{title}: sensitivities</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
-        f'<p class="aside">{escape(headline(result))}</p>{body}'
-        '<p class="aside">Made by ghostsens. Method: P. B. Warren and R. J. Allen, Steady-state parameter '
-        "sensitivity in stochastic modeling via trajectory reweighting (2012), arXiv:1202.4704.</p>"
-        "</body></html>\n"
-    )
+    opening = "<details open>" if len(table) <= _MOST_UNFOLDED_ROWS else "<details>"
+    title = escape(name.replace("_", " ").capitalize())
+    return f"{opening}<summary>{title}</summary>{_table(readable(table, result.run))}</details>"

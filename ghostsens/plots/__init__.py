@@ -4,6 +4,8 @@ Series differ in marker and line as well as in colour, so they survive printing 
 is not `ok` is hollow or hatched, and one that is missing is marked, never drawn as zero.
 """
 
-from ghostsens.plots.pictures import correlation, distribution, heat_map, over_time, ranked, sweep, weights
+from ghostsens.plots.curves import distribution, over_time, sweep
+from ghostsens.plots.diagnostics import correlation, weights
+from ghostsens.plots.overviews import heat_map, ranked
 
 __all__ = ["correlation", "distribution", "heat_map", "over_time", "ranked", "sweep", "weights"]

@@ -1,7 +1,11 @@
-"""What all pictures share: the choice of rows, colours and markers, labels and legends."""
+"""The look that all pictures share: axes, colours and markers, labels and legends.
+
+Sizes of figures are in inches. A colour such as "0.6" is a grey, from 0 for black to 1 for white.
+"""
 
 import io
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,30 +15,54 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ghostsens.core.errors import GhostsensError, suggest
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings
 
-Z95 = 1.96
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"]
-_MARKERS = "os^Dv<>"
-_LINES: list[Any] = ["-", "--", "-.", ":", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 2))]
+Z95 = 1.96  # standard errors to either side of a 95% interval
+DPI = 150  # of a saved picture; more would be sharper, and make a report larger
 DIVERGING = LinearSegmentedColormap.from_list(
     "ghostsens", ["#053061", "#4393C3", "#FFFFFF", "#FDB863", "#B35806"]
 )
-SLOPE = r"$\partial\langle f\rangle\,/\,\partial\ln k$"
-ELASTICITY = r"elasticity  $\partial\ln\langle f\rangle\,/\,\partial\ln k$"
+_LONGEST_NAME = 40  # characters; a longer label would squeeze the axes
+_MOST_MARKERS = 12  # on a curve, so that they do not hide it
+_MARKER_SIZE = 5  # points
 
 
-def plain_text(name: object) -> str:
-    """A name from a model: never mathematics, and never hidden from a legend by a leading underscore."""
-    text = "".join(c if c.isprintable() else " " for c in str(name))
-    text = text if len(text) <= 40 else text[:39] + "…"
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+@dataclass(frozen=True, kw_only=True)
+class Style:
+    """The look of one series."""
+
+    colour: str
+    marker: str
+    line: Any  # a line style of matplotlib
+
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_STYLES = (
+    Style(colour="#0072B2", marker="o", line="-"),
+    Style(colour="#D55E00", marker="s", line="--"),
+    Style(colour="#009E73", marker="^", line="-."),
+    Style(colour="#000000", marker="D", line=":"),
+    Style(colour="#CC79A7", marker="v", line=(0, (5, 1))),
+    Style(colour="#E69F00", marker="<", line=(0, (3, 1, 1, 1, 1, 1))),
+    Style(colour="#56B4E9", marker=">", line=(0, (1, 2))),
+)
+
+
+def style_of(series: int) -> Style:
+    """The style of a series, by its place in the legend. The styles repeat when they run out."""
+    return _STYLES[series % len(_STYLES)]
 
 
 def axes_for(ax: Any, width: float = 6.4, height: float = 4.0, rows: int = 1) -> Any:
-    """`ax` may also be a Figure to fill, which keeps pyplot and its windows out of saving to a file."""
+    """The axes to draw on: one, or an array of `rows` of them.
+
+    Args:
+        ax: The user's axes, None for a new figure, or a Figure to fill. The last keeps pyplot and its
+            windows out of saving to a file.
+        width, height: Of the figure, unless the axes are the user's.
+        rows: How many axes the picture needs, one above the other.
+    """
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -50,131 +78,117 @@ def axes_for(ax: Any, width: float = 6.4, height: float = 4.0, rows: int = 1) ->
 
 
 def picture(draw: Callable[[Figure], Any], form: str) -> bytes:
-    figure, buffer = Figure(layout="constrained"), io.BytesIO()
+    """The file, in a format such as "png", of what `draw` puts on an empty figure."""
+    figure = Figure(layout="constrained")
     draw(figure)
-    figure.savefig(buffer, format=form, dpi=150)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=form, dpi=DPI)
     return buffer.getvalue()
 
 
-def table_of(result: Findings, name: str, how: str) -> pd.DataFrame:
-    if name not in result.tables:
-        raise GhostsensError(f"This result has no table '{name}'. {how}")
-    return result.tables[name]
-
-
-def only(table: pd.DataFrame, column: str, wanted: Any, default: Any = None) -> pd.DataFrame:
-    """The rows with the wanted value or values; without any, the default, or all."""
-    wanted = default if wanted is None else wanted
-    if wanted is None or column not in table:
-        return table
-    wanted = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
-    for value in set(wanted) - set(table[column]):
-        raise GhostsensError(
-            f"The result has no {column} '{value}'. {suggest(str(value), map(str, table[column].unique()))}"
-        )
-    return table[table[column].isin(wanted)]
-
-
-def one_moment(table: pd.DataFrame, time: float | None) -> pd.DataFrame:
-    table = only(table, "time", time, table["time"].max())
-    return only(table, "swept_value", table["swept_value"].iloc[-1]) if "swept_value" in table else table
+def plain_text(name: object) -> str:
+    """A name from a model: never mathematics, and never hidden from a legend by a leading underscore."""
+    text = "".join(character if character.isprintable() else " " for character in str(name))
+    if len(text) > _LONGEST_NAME:
+        text = text[: _LONGEST_NAME - 1] + "…"
+    if text.startswith("_"):
+        text = " " + text
+    return text.replace("$", r"\$")
 
 
 def moment_text(result: Findings, table: pd.DataFrame) -> str:
+    """The time of a table that has only one, for a title."""
     time = table["time"].iloc[0]
-    return (
-        "steady state"
-        if np.isinf(time)
-        else f"t = {time:g} {plain_text(result.run.get('time_unit', ''))}".strip()
-    )
+    if np.isinf(time):
+        return "steady state"
+    return f"t = {time:g} {plain_text(result.run.get('time_unit', ''))}".strip()
+
+
+def model_text(result: Findings, table: pd.DataFrame) -> str:
+    """The name of the model and the time of the table, for a title."""
+    return f"{plain_text(result.run.get('model'))}, {moment_text(result, table)}"
+
+
+def observable_text(table: pd.DataFrame) -> str:
+    """The observable of a table that has only one, for a title."""
+    return f"f = {plain_text(table['observable'].iloc[0])}"
 
 
 def with_time_unit(result: Findings, word: str) -> str:
-    return f"{word} ({plain_text(result.run['time_unit'])})" if result.run.get("time_unit") else word
-
-
-def strongest_of(table: pd.DataFrame, column: str, effect: pd.Series, most: int) -> list[str]:
-    return list(
-        effect.abs()
-        .groupby(table[column], sort=False)
-        .max()
-        .fillna(-1)
-        .sort_values(ascending=False, kind="stable")
-        .index[:most]
-    )
-
-
-def series_of(table: pd.DataFrame, effect: pd.Series, most: int) -> list[str]:
-    """The strongest parameters in the model's order, so that each keeps its style from picture to picture."""
-    strongest = strongest_of(table, "parameter", effect, most)
-    return [name for name in table["parameter"].unique() if name in strongest]
+    """The label of an axis of time."""
+    unit = result.run.get("time_unit")
+    return f"{word} ({plain_text(unit)})" if unit else word
 
 
 def set_title(ax: Axes, text: str, shown: int = 0, total: int = 0) -> None:
-    ax.set_title(
-        text + (f" (the {shown} largest of {total})" if shown < total else ""), loc="left", fontsize="medium"
-    )
+    """Sets a title, which says so if only `shown` of `total` parameters are drawn."""
+    if shown < total:
+        text += f" (the {shown} largest of {total})"
+    ax.set_title(text, loc="left", fontsize="medium")
 
 
-def draw_points(ax: Axes, style: int, x: Any, y: Any, ok: Any, **errors: Any) -> None:
-    colour, ok = COLOURS[style % 7], np.asarray(ok)
-    for chosen, face in [(ok, colour), (~ok, "white")]:
+def draw_points(ax: Axes, style: Style, x: Any, y: Any, ok: Any, **errors: Any) -> None:
+    """Draws markers, hollow where not `ok`. Standard errors, as `xerr` or `yerr`, become 95% bars."""
+    ok = np.asarray(ok)
+    for chosen, face in [(ok, style.colour), (~ok, "white")]:
         bars = {name: Z95 * np.asarray(values)[chosen] for name, values in errors.items()}
         ax.errorbar(
             np.asarray(x)[chosen],
             np.asarray(y)[chosen],
-            fmt=_MARKERS[style % 7],
-            color=colour,
+            fmt=style.marker,
+            color=style.colour,
             mfc=face,
-            ms=5,
+            ms=_MARKER_SIZE,
             capsize=2,
             lw=1.2,
             **bars,
         )
 
 
-def draw_band(ax: Axes, style: int, x: Any, y: Any, error: Any, ok: Any = None) -> None:
-    colour = COLOURS[style % 7]
-    ax.plot(x, y, color=colour, linestyle=_LINES[style % 7], lw=1.6)
-    ax.fill_between(x, y - Z95 * error, y + Z95 * error, color=colour, alpha=0.2, lw=0)
+def draw_band(ax: Axes, style: Style, x: Any, y: Any, error: Any, ok: Any = None) -> None:
+    """Draws a curve in its 95% band. Given `ok`, it marks a few of the points, and all that are not ok."""
+    ax.plot(x, y, color=style.colour, linestyle=style.line, lw=1.6)
+    ax.fill_between(x, y - Z95 * error, y + Z95 * error, color=style.colour, alpha=0.2, lw=0)
     if ok is not None:
-        shown = ~np.asarray(ok) | (np.arange(len(x)) % (1 + len(x) // 12) == 0)
-        draw_points(ax, style, np.asarray(x)[shown], np.asarray(y)[shown], np.asarray(ok)[shown])
+        ok = np.asarray(ok)
+        stride = 1 + len(x) // _MOST_MARKERS
+        marked = ~ok | (np.arange(len(x)) % stride == 0)
+        draw_points(ax, style, np.asarray(x)[marked], np.asarray(y)[marked], ok[marked])
 
 
 def draw_legend(
-    ax: Axes, names: Sequence[str], lines: bool, doubtful: bool = False, extra: Sequence[Line2D] = ()
+    ax: Axes, names: Sequence[str], *, lines: bool, doubtful: bool = False, extra: Sequence[Line2D] = ()
 ) -> None:
-    handles = [
-        Line2D(
+    """Draws a legend to the right of the axes.
+
+    Args:
+        names: Of the series, in the order of their styles.
+        lines: Whether the series have lines as well as markers.
+        doubtful: Whether to explain hollow markers.
+        extra: Further entries, which come last.
+    """
+    handles = []
+    for series, name in enumerate(names):
+        style = style_of(series)
+        handle = Line2D(
             [],
             [],
-            color=COLOURS[i % 7],
-            marker=_MARKERS[i % 7],
-            ms=5,
-            linestyle=_LINES[i % 7] if lines else "",
+            color=style.colour,
+            marker=style.marker,
+            ms=_MARKER_SIZE,
+            linestyle=style.line if lines else "",
             label=plain_text(name),
         )
-        for i, name in enumerate(names)
-    ]
-    handles += [
-        Line2D([], [], color="0.3", marker="o", mfc="white", linestyle="", label="unconverged")
-    ] * doubtful
-    ax.legend(
-        handles=[*handles, *extra],
-        frameon=False,
-        fontsize="small",
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-    )
+        handles.append(handle)
+    if doubtful:
+        handles.append(
+            Line2D([], [], color="0.3", marker="o", mfc="white", linestyle="", label="unconverged")
+        )
+    handles.extend(extra)
+    ax.legend(handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
 
 
-def draw_zero(ax: Axes, vertical: bool = False) -> None:
-    (ax.axvline if vertical else ax.axhline)(0, color="0.6", lw=0.8, zorder=0)
-
-
-def measure_of(table: pd.DataFrame) -> tuple[pd.Series, pd.Series, str]:
-    """Elasticities, unless a mean too near zero leaves some undefined."""
-    if (table["elasticity"].isna() & table["sensitivity"].notna()).groupby(table["observable"]).any().all():
-        return table["sensitivity"] * table["value"], table["stderr"] * table["value"].abs(), SLOPE
-    return table["elasticity"], table["elasticity_stderr"], ELASTICITY
+def draw_level(ax: Axes, level: float, vertical: bool = False) -> None:
+    """Draws a faint line behind the data, to compare them with."""
+    draw_line = ax.axvline if vertical else ax.axhline
+    draw_line(level, color="0.6", lw=0.8, zorder=0)

@@ -1,0 +1,247 @@
+"""Many parameters and observables side by side, at one moment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+
+from ghostsens.core.findings import Findings
+from ghostsens.core.notes import Status
+from ghostsens.plots.selection import (
+    ELASTICITY,
+    Measure,
+    has_doubtful,
+    is_ok,
+    measure_of,
+    one_moment,
+    only,
+    strongest_of,
+)
+from ghostsens.plots.style import (
+    DIVERGING,
+    Z95,
+    Style,
+    axes_for,
+    draw_legend,
+    draw_level,
+    draw_points,
+    model_text,
+    plain_text,
+    set_title,
+    style_of,
+)
+
+RANKED_OBSERVABLES = 4  # more would crowd the row of a parameter
+_ROW_FILL = 0.7  # the share of that row over which its points are spread, which leaves a gap to the next
+_MEAN_FIELD_GREY = "0.35"
+
+_MOST_MAPPED_OBSERVABLES = 60  # keeps a heat map to the height of a page
+_UNCLEAR_RANK = 1e-6  # shrinks an effect that may be noise, so that it ranks after the clear ones
+# Sizes in inches. The cells share a width, within what a name needs and what looks like a cell.
+_MAP_WIDTH = 11
+_NARROWEST_CELL = 0.13
+_WIDEST_CELL = 0.45
+_LOWEST_CELL = 0.16
+_CELL_FOR_A_LARGER_FONT = 0.2
+_SIGN_POINTS_PER_INCH = 32  # of 72, so a sign is a little under half as wide as its cell
+# Among many cells, the colours end at a quantile, so that one outlier does not leave all others pale.
+_MANY_CELLS = 50
+_COLOUR_QUANTILE = 0.98
+# Shares of the strongest colour.
+_PALEST_WITH_A_SIGN = 0.05  # a smaller effect is too slight to point out
+_DARKEST_FOR_DARK_INK = 0.6
+_FADED = 0.2  # the opacity of a cell that may be noise
+
+
+def ranked(
+    result: Findings, ax: Any = None, *, observable: Any = None, time: float | None = None, most: int = 15
+) -> Any:
+    """Elasticities with 95% intervals, the largest on top.
+
+    Args:
+        result: Any result. Of a sweep, the last value is drawn.
+        ax: The axes to draw on. Default: new ones.
+        observable: One name or a list. Default: the first four.
+        time: Default: the last.
+        most: How many parameters to draw, by the size of their effect.
+
+    Returns:
+        The axes.
+    """
+    table = one_moment(result.table, time)
+    first_observables = list(table["observable"].unique()[:RANKED_OBSERVABLES])
+    table = only(table, "observable", observable, default=first_observables)
+    measure = measure_of(table)
+    names = strongest_of(table, "parameter", measure.value, most)
+    observables = list(table["observable"].unique())
+    has_mean_field = "mean_field_elasticity" in table
+
+    row_height = 0.16 + 0.12 * len(observables)
+    ax = axes_for(ax, height=1.3 + len(names) * row_height)
+    for series, name in enumerate(observables):
+        style = style_of(series)
+        rows = (table["observable"] == name) & table["parameter"].isin(names)
+        offset = _ROW_FILL * ((series + 0.5) / len(observables) - 0.5)
+        places = table["parameter"][rows].map(names.index) + offset
+        values = measure.value[rows]
+        draw_points(ax, style, values, places, is_ok(table)[rows], xerr=measure.error[rows])
+        missing = values.isna()
+        _say_why_missing(ax, style, places[missing], table["status"][rows][missing])
+        if has_mean_field and measure.label == ELASTICITY:
+            ax.plot(table["mean_field_elasticity"][rows], places, "x", color=_MEAN_FIELD_GREY, ms=6, zorder=0)
+
+    _name_the_rows(ax, names)
+    ax.set(xlabel=f"{measure.label},  95% interval")
+    draw_level(ax, 0, vertical=True)
+    set_title(ax, model_text(result, table), shown=len(names), total=table["parameter"].nunique())
+    extra = []
+    if has_mean_field:
+        extra.append(Line2D([], [], color=_MEAN_FIELD_GREY, marker="x", linestyle="", label="mean field"))
+    draw_legend(ax, observables, lines=False, doubtful=has_doubtful(table, measure), extra=extra)
+    return ax
+
+
+def _say_why_missing(ax: Axes, style: Style, places: pd.Series, statuses: pd.Series) -> None:
+    """Writes a word at the right edge for each estimate that has no number."""
+    for place, status in zip(places, statuses, strict=True):
+        ax.text(
+            0.99,
+            place,
+            "no elasticity" if status == Status.OK.label else status,
+            transform=ax.get_yaxis_transform(),
+            ha="right",
+            va="center",
+            fontsize="x-small",
+            color=style.colour,
+        )
+
+
+def _name_the_rows(ax: Axes, names: list[str]) -> None:
+    """Gives each name a row, from the top down, and shades every other one."""
+    for place in range(0, len(names), 2):
+        ax.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=-1, lw=0)
+    ax.set_yticks(range(len(names)), map(plain_text, names))
+    ax.set(ylim=(len(names) - 0.5, -0.5))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Cells:
+    """What a heat map shows. The arrays are [observable, parameter], and NaN where a table has no row."""
+
+    observables: list[str]
+    parameters: list[str]
+    values: np.ndarray
+    clear: np.ndarray  # 1 where the estimate is ok and its 95% interval leaves out zero, else 0
+    ok: np.ndarray  # 1 or 0
+
+
+def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, most: int = 120) -> Any:
+    """Elasticities of all observables by all parameters, the strongest parameters first.
+
+    A cell within two errors of zero is faded, a sign marks the others, and one that is not ok is hatched.
+
+    Args:
+        result: Any result. Of a sweep, the last value is drawn.
+        ax: The axes to draw on. Default: new ones.
+        time: Default: the last.
+        most: How many parameters to draw, by the size of their effect.
+
+    Returns:
+        The axes.
+    """
+    table = one_moment(result.table, time)
+    measure = measure_of(table)
+    cells = _cells_of(table, measure, most)
+    rows, columns = cells.values.shape
+    cell_width = float(np.clip(_MAP_WIDTH / columns, _NARROWEST_CELL, _WIDEST_CELL))
+    cell_height = max(cell_width, _LOWEST_CELL)
+    ax = axes_for(ax, width=3.2 + cell_width * columns, height=2.2 + cell_height * rows)
+
+    sizes = _sizes_for_colours(cells)
+    limit = _colour_limit(sizes)
+    opacity = np.where(cells.clear > 0, 1, _FADED)
+    image = ax.imshow(
+        cells.values, cmap=DIVERGING, norm=Normalize(-limit, limit), alpha=opacity, aspect="auto"
+    )
+    _draw_signs(ax, cells, limit, cell_width)
+    key = "faded: not significant"
+    if not cells.ok.all():
+        _hatch_doubtful(ax, cells)
+        key += ";  hatched: unconverged or unsupported"
+
+    font = "x-small" if cell_width < _CELL_FOR_A_LARGER_FONT else "small"
+    ax.set_xticks(range(columns), map(plain_text, cells.parameters), rotation=90, fontsize=font)
+    ax.set_yticks(range(rows), map(plain_text, cells.observables), fontsize=font)
+    if rows < table["observable"].nunique():
+        ax.set_ylabel(f"the {rows} most sensitive of {table['observable'].nunique()} observables")
+    ax.set_xlabel(key, fontsize="small")
+    ax.figure.colorbar(
+        ScalarMappable(image.norm, DIVERGING),
+        ax=ax,
+        label="elasticity" if measure.label == ELASTICITY else measure.label,
+        extend="both" if (sizes > limit).any() else "neither",
+        fraction=0.04,
+        pad=0.02,
+    )
+    set_title(ax, model_text(result, table), shown=columns, total=table["parameter"].nunique())
+    return ax
+
+
+def _cells_of(table: pd.DataFrame, measure: Measure, most_parameters: int) -> _Cells:
+    ok = is_ok(table)
+    clear = (measure.value.abs() > Z95 * measure.error) & ok
+    effect = measure.value.where(clear, measure.value * _UNCLEAR_RANK)
+    parameters = strongest_of(table, "parameter", effect, most_parameters)
+    observables = list(table["observable"].unique())
+    if len(observables) > _MOST_MAPPED_OBSERVABLES:
+        observables = strongest_of(table, "observable", measure.value.where(clear), _MOST_MAPPED_OBSERVABLES)
+
+    by_cell = table.assign(shown=measure.value, clear=clear, ok=ok).set_index(["observable", "parameter"])
+
+    def as_grid(column: str) -> np.ndarray:
+        return by_cell[column].unstack().loc[observables, parameters].to_numpy(float)
+
+    return _Cells(
+        observables=observables,
+        parameters=parameters,
+        values=as_grid("shown"),
+        clear=as_grid("clear"),
+        ok=as_grid("ok"),
+    )
+
+
+def _sizes_for_colours(cells: _Cells) -> np.ndarray:
+    """The sizes that the colours should span: those of the clear cells, or of all if none is clear."""
+    chosen = cells.clear > 0 if cells.clear.any() else np.isfinite(cells.values)
+    return np.abs(cells.values[chosen])
+
+
+def _colour_limit(sizes: np.ndarray) -> float:
+    """The size that gets the strongest colour."""
+    if not sizes.any():
+        return 1.0
+    quantile = _COLOUR_QUANTILE if len(sizes) > _MANY_CELLS else 1
+    return float(np.quantile(sizes, quantile))
+
+
+def _draw_signs(ax: Axes, cells: _Cells, limit: float, cell_width: float) -> None:
+    """Marks the clear cells with + or -, which a print in grey would not tell apart otherwise."""
+    area = (_SIGN_POINTS_PER_INCH * cell_width) ** 2
+    for sign, marker in [(1, "+"), (-1, "_")]:
+        marked = (cells.clear > 0) & (sign * cells.values > _PALEST_WITH_A_SIGN * limit)
+        rows, columns = np.nonzero(marked)
+        is_dark = np.abs(cells.values[rows, columns]) > _DARKEST_FOR_DARK_INK * limit
+        inks = np.where(is_dark, "white", "0.15")
+        ax.scatter(columns, rows, marker=marker, s=area, c=inks, linewidths=0.7)
+
+
+def _hatch_doubtful(ax: Axes, cells: _Cells) -> None:
+    x_edges = np.arange(len(cells.parameters) + 1) - 0.5
+    y_edges = np.arange(len(cells.observables) + 1) - 0.5
+    doubtful = np.ma.masked_where(cells.ok > 0, cells.ok)
+    ax.pcolor(x_edges, y_edges, doubtful, hatch="////", facecolor="none", edgecolor="0.7", linewidth=0)
