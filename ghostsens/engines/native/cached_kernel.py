@@ -21,59 +21,83 @@ import numba
 from ghostsens._version import __version__
 from ghostsens.engines.native.compiler import cache_folder, processor
 
-_CHECKSUM = "checksum"
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+# Division by zero gives inf or NaN, as in numpy. Without reference counts, passing arrays costs nothing.
+NUMBA_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+_CHECKSUM_FILE = "checksum"
+_KEY_DIGITS = 32  # of the hash in a folder's name: enough to keep folders apart, while paths stay short
 
 
 @cache
 def cached_kernel(function: Callable[..., int]) -> Callable[..., int]:
-    """The function is compiled at its first call, and must always get arguments of the same types."""
-    compiled: list[Any] = []
+    """The function as a numba kernel, which is loaded or compiled at its first call.
+
+    It must always get arguments of the same types. Any functions that it calls must be in its own folder,
+    or a change to them would leave the old machine code in use.
+    """
+    compiled = None
 
     def call(*arguments: Any) -> int:
-        if not compiled:
-            compiled.append(_load_or_compile(function, tuple(map(numba.typeof, arguments))))
-        return int(compiled[0](*arguments))
+        nonlocal compiled
+        if compiled is None:
+            signature = tuple(map(numba.typeof, arguments))
+            compiled = _load_or_compile(function, signature)
+        return int(compiled(*arguments))
 
     return call
 
 
 def _load_or_compile(function: Callable[..., int], signature: tuple[Any, ...]) -> Any:
-    source = Path(inspect.getfile(function))
-    versions = (__version__, numba.__version__, sys.version, source, source.stat().st_mtime_ns)
-    target = (processor(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)
-    key = hashlib.sha256(repr((versions, target)).encode()).hexdigest()
-    folder = cache_folder() / f"{key[:32]}.numba"
+    folder = _folder_for(function)
     if _is_intact(folder):
-        return _compile(function, signature, folder)
+        return _compile_in(folder, function, signature)
     try:
         folder.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         draft = Path(tempfile.mkdtemp(dir=folder.parent, prefix=".", suffix=".part"))
     except OSError:  # a folder that cannot be written costs only a compilation
-        return numba.njit(signature, **_OPTIONS)(function)
+        return numba.njit(signature, **NUMBA_OPTIONS)(function)
     try:
-        kernel = _compile(function, signature, draft)
-        with suppress(OSError):  # another process was first
-            (draft / _CHECKSUM).write_bytes(_checksum(draft))
-            if not _is_intact(folder):
-                shutil.rmtree(folder, ignore_errors=True)
-                draft.rename(folder)
+        kernel = _compile_in(draft, function, signature)
+        _put_in_place(draft, folder)
         return kernel
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _compile(function: Callable[..., int], signature: tuple[Any, ...], folder: Path) -> Any:
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+def _folder_for(function: Callable[..., int]) -> Path:
+    """A folder whose name depends on the source, the compiler and the processor."""
+    source = Path(inspect.getfile(function))
+    # numba would notice a change to the function's own file, but not to those of the functions that it calls.
+    modified = [path.stat().st_mtime_ns for path in sorted(source.parent.glob("[!.]*.py"))]
+    versions = (__version__, numba.__version__, sys.version, source, modified)
+    target = (processor(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)
+    key = hashlib.sha256(repr((versions, target)).encode()).hexdigest()
+    return cache_folder() / f"{key[:_KEY_DIGITS]}.numba"
+
+
+def _compile_in(folder: Path, function: Callable[..., int], signature: tuple[Any, ...]) -> Any:
+    """Has numba load the function from the folder, or else compile it and store it there."""
+    usual_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
-        return numba.njit(signature, cache=True, **_OPTIONS)(function)
+        return numba.njit(signature, cache=True, **NUMBA_OPTIONS)(function)
     except (OSError, RuntimeError):  # the disk is full, or the folder went away
-        return numba.njit(signature, **_OPTIONS)(function)
+        return numba.njit(signature, **NUMBA_OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = usual
+        numba.config.CACHE_DIR = usual_folder
+
+
+def _put_in_place(draft: Path, folder: Path) -> None:
+    """Seals the draft with its checksum and makes it the folder, unless another process was first."""
+    with suppress(OSError):
+        (draft / _CHECKSUM_FILE).write_bytes(_checksum(draft))
+        if not _is_intact(folder):
+            shutil.rmtree(folder, ignore_errors=True)
+            draft.rename(folder)
 
 
 def _checksum(folder: Path) -> bytes:
+    """The checksum of numba's index and code files in the folder."""
     digest = hashlib.sha256()
     for path in sorted(folder.rglob("*.nb[ic]")):
         digest.update(path.read_bytes())
@@ -82,6 +106,6 @@ def _checksum(folder: Path) -> bytes:
 
 def _is_intact(folder: Path) -> bool:
     try:
-        return (folder / _CHECKSUM).read_bytes() == _checksum(folder)
+        return (folder / _CHECKSUM_FILE).read_bytes() == _checksum(folder)
     except OSError:
         return False

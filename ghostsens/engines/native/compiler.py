@@ -1,4 +1,8 @@
-"""LLVM IR to machine code, kept in the user's cache folder."""
+"""Compiles LLVM IR to machine code, which is kept in the user's cache folder.
+
+Files appear whole or not at all and carry a checksum, so processes may share the folder. A file that is
+damaged or cannot be written costs only a compilation.
+"""
 
 import hashlib
 import os
@@ -14,53 +18,76 @@ from platformdirs import user_cache_dir
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import write_atomically
 
+_CHECKSUM_BYTES = hashlib.sha256().digest_size  # a file is the checksum of the code, then the code
+
 _engines: list[Any] = []  # the code lives only as long as its engine
 
 
 def cache_folder() -> Path:
+    """Where compiled kernels are kept. The folder may not exist yet."""
     return Path(os.environ.get("GHOSTSENS_CACHE") or user_cache_dir("ghostsens"))
 
 
 @cache
 def processor() -> tuple[str, str]:
+    """The name and the features of this machine's processor. The first call sets LLVM up for it."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
-def _machine() -> Any:
+@cache
+def entry_point(ir: str) -> int:
+    """The address, in this process, of the function `entry` that the IR defines.
+
+    The IR holds a model's structure but none of its values, so new values need no new compilation.
+    """
+    key = hashlib.sha256(repr((ir, processor(), llvmlite.__version__)).encode()).hexdigest()
+    path = cache_folder() / f"{key}.kernel"
+    code = _read_code(path)
+    if code is None:
+        code = _compile(ir)
+        _write_code(path, code)
+    return _load(code)
+
+
+def _read_code(path: Path) -> bytes | None:
+    """The code in a file of the cache; None if the file is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    checksum = stored[:_CHECKSUM_BYTES]
+    code = stored[_CHECKSUM_BYTES:]
+    return code if hashlib.sha256(code).digest() == checksum else None
+
+
+def _write_code(path: Path, code: bytes) -> None:
+    with suppress(OSError, GhostsensError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        write_atomically(path, hashlib.sha256(code).digest() + code)
+
+
+def _target_machine() -> Any:
     name, features = processor()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        name, features, opt=2, jit=True
-    )
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(name, features, opt=2, jit=True)
 
 
 def _compile(ir: str) -> bytes:
-    machine, module = _machine(), llvm.parse_assembly(ir)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    """The contents of an object file for this processor."""
+    machine = _target_machine()
+    module = llvm.parse_assembly(ir)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
     builder.getModulePassManager().run(module, builder)
     return bytes(machine.emit_object(module))
 
 
-@cache
-def entry_point(ir: str) -> int:
-    """The address of the function `entry`. The IR holds a model's structure but none of its values.
-
-    Files appear whole or not at all and carry a checksum, so processes may share the folder, and one that
-    is damaged or cannot be written costs only a compilation.
-    """
-    key = hashlib.sha256(repr((ir, processor(), llvmlite.__version__)).encode()).hexdigest()
-    path, stored = cache_folder() / f"{key}.kernel", b""
-    with suppress(OSError):
-        stored = path.read_bytes()
-    code = stored[32:]
-    if hashlib.sha256(code).digest() != stored[:32]:
-        code = _compile(ir)
-        with suppress(OSError, GhostsensError):
-            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            write_atomically(path, hashlib.sha256(code).digest() + code)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+def _load(code: bytes) -> int:
+    """Links an object file into this process, and returns the address of its function `entry`."""
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _engines.append(engine)

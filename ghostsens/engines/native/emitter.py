@@ -1,7 +1,7 @@
 """Writes LLVM IR, for single numbers or for vectors of them."""
 
 import struct
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 from ghostsens.model.operations import TOLERANCE
 from ghostsens.model.program import Step
@@ -17,60 +17,96 @@ LIBRARY = {
     "arctan": "atan",
     "factorial": "tgamma",
 }
+# Truth values are 0 and 1, so "both" is a product.
 _ARITHMETIC = {"add": "fadd", "multiply": "fmul", "divide": "fdiv", "both": "fmul"}
 
 
 class Emitter:
-    """Each method appends instructions and returns the name of their result."""
+    """Collects the instructions of one function. Most methods append some, and return their result's name.
+
+    Attributes:
+        width: The number of lanes in a vector; 1 for single numbers.
+        lines: The instructions so far.
+        real, whole, flag: The LLVM types of a double, a 64-bit integer and a truth value in every lane.
+    """
 
     def __init__(self, width: int = 1) -> None:
-        self.width, self.lines, self._count = width, list[str](), 0
-        self.real, self.whole, self.flag = (self.vector_of(kind) for kind in ("double", "i64", "i1"))
-        self._suffix = "f64" if width == 1 else f"v{width}f64"
+        self.width = width
+        self.lines: list[str] = []
+        self.real = self.vector_of("double")
+        self.whole = self.vector_of("i64")
+        self.flag = self.vector_of("i1")
+        self._values_named = 0
+        self._intrinsic_suffix = "f64" if width == 1 else f"v{width}f64"
 
     def vector_of(self, kind: str) -> str:
+        """The type that has a scalar of this kind in every lane."""
         return kind if self.width == 1 else f"<{self.width} x {kind}>"
 
     @property
     def declarations(self) -> list[str]:
-        lines = [
-            f"declare double @{name}({'double, double' if name == 'pow' else 'double'})"
-            for name in LIBRARY.values()
-        ]
-        return lines + [
-            f"declare {self.real} @llvm.{name}.{self._suffix}({self.real})" for name in ("fabs", "floor")
-        ]
+        """The lines that declare every function that the instructions may call."""
+        lines = []
+        for name in LIBRARY.values():
+            arguments = "double, double" if name == "pow" else "double"
+            lines.append(f"declare double @{name}({arguments})")
+        for name in ("fabs", "floor"):
+            lines.append(f"declare {self.real} @llvm.{name}.{self._intrinsic_suffix}({self.real})")
+        return lines
 
     def do(self, instruction: str) -> None:
+        """Appends an instruction that has no result."""
         self.lines.append(instruction)
 
     def value(self, instruction: str) -> str:
-        self._count += 1
-        self.lines.append(f"%v{self._count} = {instruction}")
-        return f"%v{self._count}"
+        """Appends an instruction, and gives its result a new name."""
+        self._values_named += 1
+        name = f"%v{self._values_named}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def label(self, name: str) -> None:
+        """Starts a block. The one before it must have ended in a jump, a branch or a return."""
+        self.do(f"{name}:")
+
+    def jump(self, label: str) -> None:
+        self.do(f"br label %{label}")
+
+    def branch(self, condition: str, *, if_true: str, if_false: str) -> None:
+        self.do(f"br i1 {condition}, label %{if_true}, label %{if_false}")
 
     def _splat(self, kind: str, text: str) -> str:
         return text if self.width == 1 else f"splat ({kind} {text})"
 
     def number(self, value: float) -> str:
+        """A double in every lane. It is written as its bits, so that nothing is rounded."""
         return self._splat("double", "0x" + struct.pack(">d", value).hex().upper())
 
     def integer(self, value: int) -> str:
+        """An integer in every lane."""
         return self._splat("i64", str(value))
 
     def real_op(self, operation: str, a: str, b: str) -> str:
         return self.value(f"{operation} {self.real} {a}, {b}")
 
     def whole_op(self, operation: str, a: str, b: str | int) -> str:
-        return self.value(f"{operation} {self.whole} {a}, {self.integer(b) if isinstance(b, int) else b}")
+        operand = self.integer(b) if isinstance(b, int) else b
+        return self.value(f"{operation} {self.whole} {a}, {operand}")
+
+    def multiply_add(self, a: str, b: str, c: str) -> str:
+        """a b + c, which the processor may do in one instruction."""
+        return self.real_op("fadd contract", self.real_op("fmul contract", a, b), c)
 
     def compare(self, predicate: str, a: str, b: str) -> str:
+        """With NaN, LLVM's predicates that start with "o" are false and those with "u" are true."""
         return self.value(f"fcmp {predicate} {self.real} {a}, {b}")
 
     def select(self, condition: str, a: str, b: str) -> str:
+        """In each lane, a if the condition holds and otherwise b."""
         return self.value(f"select {self.flag} {condition}, {self.real} {a}, {self.real} {b}")
 
     def element(self, array: str, index: str | int, kind: str = "double") -> str:
+        """The address of an element in an array of this kind."""
         return self.value(f"getelementptr {kind}, ptr {array}, i64 {index}")
 
     def load(self, array: str, index: str | int, kind: str = "double") -> str:
@@ -80,6 +116,7 @@ class Emitter:
         self.do(f"store {kind} {value}, ptr {self.element(array, index, kind)}, align 8")
 
     def broadcast(self, scalar: str) -> str:
+        """Copies a single double into every lane."""
         if self.width == 1:
             return scalar
         first = self.value(f"insertelement {self.real} poison, double {scalar}, i32 0")
@@ -87,42 +124,55 @@ class Emitter:
             f"shufflevector {self.real} {first}, {self.real} poison, {self.vector_of('i32')} zeroinitializer"
         )
 
-    def _intrinsic(self, name: str, a: str) -> str:
-        return self.value(f"call {self.real} @llvm.{name}.{self._suffix}({self.real} {a})")
+    def evaluate(
+        self, steps: Sequence[Step], outputs: Sequence[int], leaf: Callable[[int], str | None]
+    ) -> list[str]:
+        """Computes some outputs of a program, with only the steps that they need.
 
-    def _library(self, name: str, args: Sequence[str]) -> str:
-        if self.width == 1:
-            return self.value(f"call double @{name}({', '.join(f'double {arg}' for arg in args)})")
-        result = "poison"
-        for lane in range(self.width):
-            scalars = [self.value(f"extractelement {self.real} {arg}, i32 {lane}") for arg in args]
-            one = self.value(f"call double @{name}({', '.join(f'double {scalar}' for scalar in scalars)})")
-            result = self.value(f"insertelement {self.real} {result}, double {one}, i32 {lane}")
-        return result
+        Args:
+            steps: The program's steps, each after its arguments.
+            outputs: The indices of the steps that are wanted.
+            leaf: Given the index of a step, returns its value if that comes from elsewhere, as a count or a
+                constant does, and None if it is to be computed here. It is asked once about each needed step.
+        """
+        values: dict[int, str] = {}
+        needed: set[int] = set()
+        pending = list(outputs)
+        while pending:
+            index = pending.pop()
+            if index in needed:
+                continue
+            needed.add(index)
+            given = leaf(index)
+            if given is None:
+                _, args = steps[index]
+                pending += args
+            else:
+                values[index] = given
 
-    def _nudged(self, a: str, sign: int) -> str:
-        return self.real_op(
-            "fadd", a, self.real_op("fmul", self.number(sign * TOLERANCE), self._intrinsic("fabs", a))
-        )
+        for index in sorted(needed - values.keys()):
+            name, args = steps[index]
+            values[index] = self.operation(name, [values[arg] for arg in args])
+        return [values[index] for index in outputs]
 
     def operation(self, name: str, args: Sequence[str]) -> str:
-        """The twin of `model.operations.OPERATIONS`."""
-        zero, one, a = self.number(0), self.number(1), args[0]
+        """One step of a program. This is the twin of `model.operations.OPERATIONS`."""
+        zero = self.number(0)
+        one = self.number(1)
+        a = args[0]
         if name in _ARITHMETIC:
             return self.real_op(_ARITHMETIC[name], *args)
+        if name == "factorial":  # a! is gamma(a + 1)
+            return self._library(LIBRARY[name], [self.real_op("fadd", a, one)])
         if name in LIBRARY:
-            return self._library(
-                LIBRARY[name], [self.real_op("fadd", a, one)] if name == "factorial" else args
-            )
+            return self._library(LIBRARY[name], args)
         match name:
             case "above":
                 return self.select(self.compare("ogt", a, self._nudged(args[1], 1)), one, zero)
             case "atleast":
                 return self.select(self.compare("oge", a, self._nudged(args[1], -1)), one, zero)
-            case "larger" | "either":  # NaN in either gives NaN
-                return self.select(
-                    self.compare("ord", a, a), self.select(self.compare("ogt", a, args[1]), a, args[1]), a
-                )
+            case "larger" | "either":
+                return self._larger(*args)
             case "negation":
                 return self.real_op("fsub", one, a)
             case "choose":
@@ -132,23 +182,38 @@ class Emitter:
             case "floor":
                 return self._intrinsic("floor", self._nudged(a, 1))
             case "finite":
-                return self.select(self.compare("ord", a, a), a, zero)
+                return self.select(self._is_number(a), a, zero)
         raise NotImplementedError(name)
 
-    def evaluate(
-        self, steps: Sequence[Step], outputs: Iterable[int], leaf: Callable[[int], str | None]
-    ) -> list[str]:
-        """The outputs of a program. `leaf` gives the value of a step that is not to be computed here."""
-        known: dict[int, str] = {}
-        outputs, needed = list(outputs), set()
-        pending = list(outputs)
-        while pending:
-            if (index := pending.pop()) not in needed:
-                needed.add(index)
-                if (given := leaf(index)) is None:
-                    pending += steps[index][1]
-                else:
-                    known[index] = given
-        for index in sorted(needed - known.keys()):
-            known[index] = self.operation(steps[index][0], [known[arg] for arg in steps[index][1]])
-        return [known[index] for index in outputs]
+    def _is_number(self, a: str) -> str:
+        """Whether a is anything but NaN."""
+        return self.compare("ord", a, a)
+
+    def _larger(self, a: str, b: str) -> str:
+        """The larger of the two, or NaN if either is."""
+        a_is_number = self._is_number(a)
+        larger = self.select(self.compare("ogt", a, b), a, b)
+        return self.select(a_is_number, larger, a)
+
+    def _nudged(self, a: str, sign: int) -> str:
+        """The value moved up or down by the tolerance with which comparisons forgive rounding."""
+        nudge = self.real_op("fmul", self.number(sign * TOLERANCE), self._intrinsic("fabs", a))
+        return self.real_op("fadd", a, nudge)
+
+    def _intrinsic(self, name: str, a: str) -> str:
+        return self.value(f"call {self.real} @llvm.{name}.{self._intrinsic_suffix}({self.real} {a})")
+
+    def _library(self, name: str, args: Sequence[str]) -> str:
+        """Calls a function of the C library for each lane in turn."""
+        if self.width == 1:
+            return self._scalar_call(name, args)
+        result = "poison"  # LLVM's name for a value that is not yet filled in
+        for lane in range(self.width):
+            scalars = [self.value(f"extractelement {self.real} {arg}, i32 {lane}") for arg in args]
+            in_lane = self._scalar_call(name, scalars)
+            result = self.value(f"insertelement {self.real} {result}, double {in_lane}, i32 {lane}")
+        return result
+
+    def _scalar_call(self, name: str, scalars: Sequence[str]) -> str:
+        arguments = ", ".join(f"double {scalar}" for scalar in scalars)
+        return self.value(f"call double @{name}({arguments})")
