@@ -1,4 +1,9 @@
-"""The native engine: the network compiled to machine code, with exact weights."""
+"""The native engine: the network compiled to machine code, with exact weights.
+
+It has two simulators. `lanes` runs small networks without events side by side, in vector code that is written
+for each network. `graph` runs all others one at a time, in a single numba kernel that is driven by tables.
+See "The native kernels" in docs/architecture.md.
+"""
 
 from importlib.util import find_spec
 
@@ -12,11 +17,17 @@ MOST_CHANNELS_IN_LANES = 64
 
 
 def native_simulator(network: Network, weights: Weights) -> Simulator:
+    """The native simulator that suits the network.
+
+    Raises:
+        GhostsensError: If the packages of the extra `native` are not installed.
+    """
     if not all(map(find_spec, ("numba", "llvmlite", "platformdirs"))):
         raise GhostsensError(
             '--engine native needs numba. Install the extra: pip install "ghostsens[native]", or in a '
             'checkout pip install ".[native]".'
         )
+    # The imports wait until here because they need the extra, and only the graph needs to load numba.
     if network.events or network.uses_time or len(network.channels) > MOST_CHANNELS_IN_LANES:
         from ghostsens.engines.native.graph import GraphSimulator
 

@@ -3,29 +3,39 @@
 import numpy as np
 
 from ghostsens.engines.simulator import Quota, Simulator
-from ghostsens.model.algebra import Expr
-from ghostsens.model.weights import Weights
+from ghostsens.model.weights import Term, Weights
+
+RANDOM_WORDS = 4  # the state of the generator xoshiro256+ is this many words of 64 bits
+_STREAM = 2  # sets the kernels' random numbers apart from others that come from the same seed
+
+
+def general_terms(weights: Weights) -> list[Term]:
+    """The terms that are not counts of firings, and so need formulas of their own for rate and jump."""
+    return [term for term, counted in zip(weights.terms, weights.counted, strict=True) if not counted]
 
 
 class NativeSimulator(Simulator):
+    """Keeps the random numbers and the quota of a task."""
+
     prefers_preaveraging = True
 
     def with_weights(self, weights: Weights) -> Simulator:
         return type(self)(self.network, weights)
 
     def begin(self, seed: int, quota: Quota) -> None:
-        self._seeds, self._quota, self._events = np.random.default_rng([seed, 2]), quota, 0.0
+        self._random = np.random.default_rng([seed, _STREAM])
+        self._quota = quota
+        self._events = 0.0
 
-    def _random_state(self, *shape: int) -> np.ndarray:
-        """Independent starting points in xoshiro's period of 2^256."""
-        return self._seeds.bit_generator.random_raw((4, *shape))
+    def random_state(self, *shape: int) -> np.ndarray:
+        """Independent starting points in xoshiro's period of 2^256, as [word, *shape]."""
+        return self._random.bit_generator.random_raw((RANDOM_WORDS, *shape))
 
-    @property
-    def _general_formulas(self) -> list[Expr]:
-        """The rate and the jump of each term that is not a count."""
-        terms = [
-            term
-            for term, counted in zip(self.weights.terms, self.weights.counted, strict=True)
-            if not counted
-        ]
-        return [expr for term in terms for expr in (term.rate, term.jump)]
+    def check_quota(self, uncharged: float) -> None:
+        """Raises Overrun if the task is over its quota, counting the firings of runs that are under way."""
+        self._quota.check(self._events + uncharged)
+
+    def charge(self, firings: float) -> None:
+        """Adds the firings of finished runs to the task's, and raises Overrun if it is over its quota."""
+        self._events += firings
+        self._quota.check(self._events)

@@ -1,250 +1,295 @@
 """The direct method for many trajectories at once, one in each lane of a vector, with no branch on a lane.
 
+This module writes the LLVM IR of the function
+
     entry(work, random, constants, tables, control, stops, out)
 
-`work` is [field, lane], with the fields of `Fields`, and `random` the xoshiro256+ state, [4, lane]. `stops`
-is [row, lane] of times, or [row] of strides; after each row, `work` is copied to `out`. `control` holds the
-row, the number of rows, the steps done in this row, the steps left before the kernel must return, and the
-length of a table. The kernel also returns when a count outgrows the tables; called again, it goes on.
+    work        [field, lane], with the fields of `Fields`
+    random      [word, lane], the state of each lane's generator
+    constants   [constant], of the structure's program
+    tables      [table, count], the values of the tabulated steps
+    control     integers, in the places named below
+    stops       [row, lane] of times, or [row] of strides
+    out         [row, field, lane], a copy of `work` at the end of each row
+
+It returns after the last row, when its steps are used up, or when a count outgrows the tables. Called again,
+it goes on.
 """
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from itertools import pairwise
 
-from ghostsens.engines.native.emitter import LIBRARY, Emitter
-from ghostsens.model.program import Step
+from ghostsens.engines.native.base import RANDOM_WORDS
+from ghostsens.engines.native.emitter import Emitter
+from ghostsens.engines.native.lane_random import LaneRandom
+from ghostsens.engines.native.lane_structure import Structure
 
-ROW, ROWS, DONE, FUEL, TABLE_LENGTH = range(5)
+ARGUMENTS = ("work", "random", "constants", "tables", "control", "stops", "out")
 
+# The places in `control`.
+ROW = 0  # the row that is under way
+ROWS = 1
+STEPS_IN_ROW = 2  # done so far; counted only where rows are strides apart
+STEPS_LEFT = 3  # before the kernel must return
+TABLE_LENGTH = 4
+CONTROL_SIZE = 5
 
-@dataclass(frozen=True)
-class Fields:
-    state: range
-    firings: range  # of each channel
-    integrals: range  # of each term's rate
-    jumps: range  # summed, of each term that is not a count
-    time: int
-
-    @classmethod
-    def of(cls, *sizes: int) -> "Fields":
-        ends = [sum(sizes[:i]) for i in range(5)]
-        return cls(*(range(ends[i], ends[i + 1]) for i in range(4)), ends[4])  # type: ignore[arg-type, call-arg]
-
-
-@dataclass(frozen=True)
-class Structure:
-    """All that the machine code depends on. The outputs are the laws, then the rate and the jump of each
-    term that is not a count."""
-
-    steps: tuple[Step, ...]
-    outputs: tuple[int, ...]
-    variables: int
-    changes: tuple[tuple[tuple[int, int], ...], ...]  # of each channel
-    terms: tuple[tuple[int, bool], ...]  # (channel, whether it is a count)
-    cut: tuple[bool, ...]  # whether each law may be negative
-    drained: tuple[int, ...]  # counts that may go below zero
-    tables: tuple[tuple[int, int], ...]  # (step, the count that it is a function of)
-
-    @property
-    def fields(self) -> Fields:
-        return Fields.of(
-            self.variables, len(self.changes), len(self.terms), sum(not counted for _, counted in self.terms)
-        )
-
-
-def tabulated(steps: tuple[Step, ...], outputs: tuple[int, ...], counts: int) -> tuple[tuple[int, int], ...]:
-    """The largest parts of a program that are costly and depend on one count alone."""
-    inputs: list[set[int]] = []
-    for name, args in steps:
-        leaves = {"state": set(args), "constant": set[int]()}
-        inputs.append(leaves[name] if name in leaves else set[int]().union(*(inputs[arg] for arg in args)))
-    found, seen, pending = [], set(), list(outputs)
-    while pending:
-        if (index := pending.pop()) not in seen and steps[index][0] not in ("state", "constant"):
-            seen.add(index)
-            if steps[index][0] in LIBRARY and len(inputs[index]) == 1 and min(inputs[index]) < counts:
-                found.append((index, min(inputs[index])))
-            else:
-                pending += steps[index][1]
-    return tuple(sorted(found))
+# Without these, LLVM keeps to 256 bits on many processors that have 512.
+_WIDE_VECTORS = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
 
 
 def kernel_ir(structure: Structure, width: int, by_steps: bool, preaverage: bool) -> str:
+    """The IR of the kernel for a network.
+
+    Args:
+        width: The number of lanes.
+        by_steps: Whether `stops` holds strides, and not times.
+        preaverage: Whether each waiting time is replaced by its mean.
+    """
     return _Kernel(structure, width, by_steps, preaverage).text()
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Local:
+    """A local copy of an element of an argument. LLVM keeps these in registers as far as it can."""
+
+    address: str
+    kind: str
+    array: str
+    index: int
+
+
 class _Kernel(Emitter):
+    """Writes one kernel. The order of the calls is the order of the instructions."""
+
     def __init__(self, structure: Structure, width: int, by_steps: bool, preaverage: bool) -> None:
         super().__init__(width)
-        self._structure, self._fields = structure, structure.fields
-        self._by_steps, self._preaverage = by_steps, preaverage
-        # Local copies, which LLVM keeps in registers as far as it can: (name, type, array, index).
-        self._locals = [(f"%f{i}", self.real, "%work", i) for i in range(self._fields.time + 1)]
-        self._locals += [(f"%r{i}", self.whole, "%random", i) for i in range(4)]
-        self._locals += [(f"%c{i}", "i64", "%control", i) for i in range(5)]
-
-    def _get(self, field: int) -> str:
-        return self.value(f"load {self.real}, ptr %f{field}")
-
-    def _set(self, field: int, value: str) -> None:
-        self.do(f"store {self.real} {value}, ptr %f{field}")
-
-    def _control(self, index: int, change: int = 0) -> str:
-        value = self.value(f"load i64, ptr %c{index}")
-        if change:
-            value = self.value(f"add i64 {value}, {change}")
-            self.do(f"store i64 {value}, ptr %c{index}")
-        return value
-
-    def _any(self, mask: str) -> str:
-        return self.value(
-            f"icmp ne i{self.width} {self.value(f'bitcast {self.flag} {mask} to i{self.width}')}, 0"
-        )
+        self._structure = structure
+        self._fields = structure.fields
+        self._by_steps = by_steps
+        self._preaverage = preaverage
+        self._locals: list[_Local] = []
+        self._field_at = self._add_locals("%f", self.real, "%work", len(self._fields))
+        self._random = LaneRandom(self, self._add_locals("%r", self.whole, "%random", RANDOM_WORDS))
+        self._control_at = self._add_locals("%c", "i64", "%control", CONTROL_SIZE)
 
     def text(self) -> str:
-        for name, kind, array, index in self._locals:
-            self.do(f"{name} = alloca {kind}")
-            self.do(f"store {kind} {self.load(array, index, kind)}, ptr {name}")
-        self.do("br label %row\nrow:")
-        self.do(
-            f"br i1 {self.value(f'icmp slt i64 {self._control(ROW)}, {self._control(ROWS)}')}, label %begin, "
-            "label %leave\nbegin:"
-        )
-        stop = self.load("%stops", self._control(ROW), "i64" if self._by_steps else self.real)
-        self.do("br label %guard\nguard:")
-        self.do(f"br i1 {self._must_return()}, label %leave, label %step\nstep:")
-        self.do(f"br i1 {self._step(stop)}, label %guard, label %record\nrecord:")
-        first = self.value(f"mul i64 {self._control(ROW)}, {self._fields.time + 1}")
-        for field in range(self._fields.time + 1):
-            self.store(self._get(field), self.element("%out", first, self.real), field, self.real)
-        self._control(ROW, 1)
-        self.do(f"store i64 0, ptr %c{DONE}\nbr label %row\nleave:")
-        for name, kind, array, index in self._locals:
-            self.store(self.value(f"load {kind}, ptr {name}"), array, index, kind)
-        arguments = ", ".join(
-            f"ptr noalias %{name}"
-            for name in ("work", "random", "constants", "tables", "control", "stops", "out")
-        )
-        vector = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
-        return "\n".join(
-            [*self.declarations, f"define void @entry({arguments}) {vector} {{", *self.lines, "ret void", "}"]
-        )
+        """The whole module."""
+        self._copy_in()
+        self._loop_over_rows()
+        self._copy_out()
+        arguments = ", ".join(f"ptr noalias %{name}" for name in ARGUMENTS)
+        head = f"define void @entry({arguments}) {_WIDE_VECTORS} {{"
+        return "\n".join([*self.declarations, head, *self.lines, "ret void", "}"])
 
-    def _must_return(self) -> str:
-        reasons = [self.value(f"icmp slt i64 {self._control(FUEL, -1)}, 0")]
-        length = self.broadcast(self.value(f"sitofp i64 {self._control(TABLE_LENGTH)} to double"))
-        for count in sorted({count for _, count in self._structure.tables}):
-            reasons.append(self._any(self.compare("oge", self._get(count), length)))
-        return reduce(lambda a, b: self.value(f"or i1 {a}, {b}"), reasons)
+    # The local copies
 
-    def _leaf(self, index: int) -> str | None:
-        name, args = self._structure.steps[index]
-        if name == "state":
-            return self._get(args[0])
-        if name == "constant":
-            return self.broadcast(self.load("%constants", args[0]))
-        for table, (step, count) in enumerate(self._structure.tables):
-            if step == index:
-                value, zero, indices = self._get(count), self.number(0), self.vector_of("i32")
-                if count in self._structure.drained:
-                    value = self.select(self.compare("olt", value, zero), zero, value)
-                first = self.element("%tables", self.value(f"mul i64 {self._control(TABLE_LENGTH)}, {table}"))
-                places, result = self.value(f"fptosi {self.real} {value} to {indices}"), "poison"
-                for lane in range(self.width):  # measured faster than the processor's gather
-                    place = self.value(
-                        f"zext i32 {self.value(f'extractelement {indices} {places}, i32 {lane}')} to i64"
-                    )
-                    result = self.value(
-                        f"insertelement {self.real} {result}, double {self.load(first, place)}, i32 {lane}"
-                    )
-                return result
-        return None
+    def _add_locals(self, prefix: str, kind: str, array: str, size: int) -> list[str]:
+        """Plans a copy of each element of an argument, and returns their addresses."""
+        addresses = [f"{prefix}{index}" for index in range(size)]
+        for index, address in enumerate(addresses):
+            self._locals.append(_Local(address=address, kind=kind, array=array, index=index))
+        return addresses
 
-    def _from_one_to_two(self) -> str:
-        """Uniform in [1, 2), by xoshiro256+ (Blackman and Vigna)."""
-        s = [self.value(f"load {self.whole}, ptr %r{i}") for i in range(4)]
-        bits, shifted = self.whole_op("add", s[0], s[3]), self.whole_op("shl", s[1], 17)
-        s[2], s[3] = self.whole_op("xor", s[2], s[0]), self.whole_op("xor", s[3], s[1])
-        s[1], s[0] = self.whole_op("xor", s[1], s[2]), self.whole_op("xor", s[0], s[3])
-        s[2] = self.whole_op("xor", s[2], shifted)
-        s[3] = self.whole_op("or", self.whole_op("shl", s[3], 45), self.whole_op("lshr", s[3], 19))
-        for i, word in enumerate(s):
-            self.do(f"store {self.whole} {word}, ptr %r{i}")
-        return self._as_real(self.whole_op("or", self.whole_op("lshr", bits, 12), 0x3FF << 52))
+    def _copy_in(self) -> None:
+        for local in self._locals:
+            self.do(f"{local.address} = alloca {local.kind}")
+            value = self.load(local.array, local.index, local.kind)
+            self.do(f"store {local.kind} {value}, ptr {local.address}")
 
-    def _as_real(self, bits: str) -> str:
-        return self.value(f"bitcast {self.whole} {bits} to {self.real}")
+    def _copy_out(self) -> None:
+        for local in self._locals:
+            value = self.value(f"load {local.kind}, ptr {local.address}")
+            self.store(value, local.array, local.index, local.kind)
 
-    def _exponential(self) -> str:
-        """-ln u, for u = 2^k m with m near 1, by the series of ln m = 2 artanh((m - 1)/(m + 1))."""
-        uniform = self.real_op("fsub", self.number(2), self._from_one_to_two())
-        bits = self.value(f"bitcast {self.real} {uniform} to {self.whole}")
-        root_half = 0x3FE6A09E667F3BCD
-        biased = self.whole_op("lshr", self.whole_op("add", bits, (0x3FF << 52) - root_half), 52)
-        m = self._as_real(
-            self.whole_op("sub", bits, self.whole_op("shl", self.whole_op("sub", biased, 0x3FF), 52))
-        )
-        k = self.real_op(
-            "fsub", self._as_real(self.whole_op("or", biased, 0x433 << 52)), self.number(2.0**52 + 0x3FF)
-        )
-        s = self.real_op(
-            "fdiv", self.real_op("fsub", m, self.number(1)), self.real_op("fadd", m, self.number(1))
-        )
-        square, series = self.real_op("fmul", s, s), self.number(-2 / 17)
-        for n in range(15, 0, -2):
-            series = self._multiply_add(series, square, self.number(-2 / n))
-        return self._multiply_add(k, self.number(-math.log(2)), self.real_op("fmul", s, series))
+    def _get(self, field: int) -> str:
+        return self.value(f"load {self.real}, ptr {self._field_at[field]}")
 
-    def _multiply_add(self, a: str, b: str, c: str) -> str:
-        return self.real_op("fadd contract", self.real_op("fmul contract", a, b), c)
+    def _set(self, field: int, value: str) -> None:
+        self.do(f"store {self.real} {value}, ptr {self._field_at[field]}")
 
     def _add_where(self, mask: str, field: int, amount: str) -> None:
         value = self._get(field)
         self._set(field, self.select(mask, self.real_op("fadd", value, amount), value))
 
-    def _step(self, stop: str) -> str:
-        """One firing in each lane; returns whether the row goes on. A lane with a negative count or a NaN
-        rate has a total that is NaN, so it fires no more and shows its state."""
-        structure, fields, zero = self._structure, self._fields, self.number(0)
-        values = self.evaluate(structure.steps, structure.outputs, self._leaf)
-        rates = [
-            self.select(self.compare("olt", a, zero), zero, a) if cut else a
-            for a, cut in zip(values, structure.cut, strict=False)
-        ]
-        sums = [rates[0]]
-        for rate in rates[1:]:
-            sums.append(self.real_op("fadd", sums[-1], rate))
-        total = sums[-1]
-        for count in structure.drained:
-            total = self.select(self.compare("olt", self._get(count), zero), self.number(math.nan), total)
-        wait = self.real_op("fdiv", self.number(1) if self._preaverage else self._exponential(), total)
-        target = self.real_op("fmul", self.real_op("fsub", self._from_one_to_two(), self.number(1)), total)
-        if self._by_steps:
-            going_on = self.value(f"icmp slt i64 {self._control(DONE, 1)}, {stop}")
-        else:  # a lane that reaches the stop waits there; having no memory, it draws anew in the next row
-            now = self._get(fields.time)
-            later = self.real_op("fadd", now, wait)
-            fires = self.compare("olt", later, stop)
-            wait = self.select(fires, wait, self.real_op("fsub", stop, now))
-            self._set(fields.time, self.select(fires, later, stop))
-            target, going_on = self.select(fires, target, self.number(math.inf)), self._any(fires)
+    def _control(self, place: int) -> str:
+        return self.value(f"load i64, ptr {self._control_at[place]}")
 
-        below = [self.compare("olt", target, partial) for partial in sums]
-        fired = [
-            below[0],
-            *(self.value(f"xor {self.flag} {a}, {b}") for a, b in zip(below[1:], below, strict=False)),
+    def _set_control(self, place: int, value: str) -> None:
+        self.do(f"store i64 {value}, ptr {self._control_at[place]}")
+
+    def _add_to_control(self, place: int, change: int) -> str:
+        """Returns the new value."""
+        value = self.value(f"add i64 {self._control(place)}, {change}")
+        self._set_control(place, value)
+        return value
+
+    # The loops
+
+    def _loop_over_rows(self) -> None:
+        self.jump("row")
+
+        self.label("row")
+        rows_remain = self.value(f"icmp slt i64 {self._control(ROW)}, {self._control(ROWS)}")
+        self.branch(rows_remain, if_true="begin", if_false="leave")
+
+        self.label("begin")
+        stop = self.load("%stops", self._control(ROW), "i64" if self._by_steps else self.real)
+        self.jump("guard")
+
+        self.label("guard")
+        self.branch(self._must_return(), if_true="leave", if_false="step")
+
+        self.label("step")
+        row_goes_on = self._step(stop)
+        self.branch(row_goes_on, if_true="guard", if_false="record")
+
+        self.label("record")
+        self._record_row()
+        self.jump("row")
+
+        self.label("leave")
+
+    def _must_return(self) -> str:
+        """Uses up a step. Returns whether there was none left, or a count has outgrown the tables."""
+        steps_left = self._add_to_control(STEPS_LEFT, -1)
+        must_return = self.value(f"icmp slt i64 {steps_left}, 0")
+        length = self.broadcast(self.value(f"sitofp i64 {self._control(TABLE_LENGTH)} to double"))
+        positions = sorted({position for _, position in self._structure.tables})
+        outgrown = [self._any(self.compare("oge", self._get(position), length)) for position in positions]
+        for reason in outgrown:
+            must_return = self.value(f"or i1 {must_return}, {reason}")
+        return must_return
+
+    def _record_row(self) -> None:
+        """Copies the fields to `out`, and moves on to the next row."""
+        first = self.value(f"mul i64 {self._control(ROW)}, {len(self._fields)}")
+        for field in range(len(self._fields)):
+            self.store(self._get(field), self.element("%out", first, self.real), field, self.real)
+        self._add_to_control(ROW, 1)
+        self._set_control(STEPS_IN_ROW, "0")
+
+    def _any(self, mask: str) -> str:
+        """Whether the mask is true in some lane."""
+        bits = self.value(f"bitcast {self.flag} {mask} to i{self.width}")
+        return self.value(f"icmp ne i{self.width} {bits}, 0")
+
+    # One step of the direct method
+
+    def _step(self, stop: str) -> str:
+        """Makes one firing in each lane, and returns whether the row goes on.
+
+        A lane with a negative count or a NaN rate has a total that is NaN, so it fires no more and shows its
+        state.
+        """
+        structure = self._structure
+        channels = len(structure.changes)
+        values = self.evaluate(structure.steps, structure.outputs, self._leaf)
+        propensities = [
+            self._at_least_zero(value) if signed else value
+            for value, signed in zip(values[:channels], structure.signed, strict=True)
         ]
-        general, jumps = iter(values[len(rates) :]), iter(fields.jumps)
-        for field, (channel, counted) in zip(fields.integrals, structure.terms, strict=True):
-            self._set(
-                field,
-                self._multiply_add(rates[channel] if counted else next(general), wait, self._get(field)),
-            )
+        partial_sums = [propensities[0]]
+        for propensity in propensities[1:]:
+            partial_sums.append(self.real_op("fadd", partial_sums[-1], propensity))
+        total = self._nan_where_drained(partial_sums[-1])
+
+        hazard = self.number(1) if self._preaverage else self._random.exponential()
+        wait = self.real_op("fdiv", hazard, total)
+        target = self.real_op("fmul", self._random.uniform(), total)
+        if self._by_steps:
+            steps_done = self._add_to_control(STEPS_IN_ROW, 1)
+            row_goes_on = self.value(f"icmp slt i64 {steps_done}, {stop}")
+        else:
+            fires, wait = self._wait_until(stop, wait)
+            target = self.select(fires, target, self.number(math.inf))  # no channel is chosen by infinity
+            row_goes_on = self._any(fires)
+
+        fired = self._choose(target, partial_sums)
+        self._add_to_terms(propensities, values[channels:], wait, fired)
+        self._fire(fired)
+        return row_goes_on
+
+    def _at_least_zero(self, value: str) -> str:
+        """Zero in place of a negative value. NaN stays NaN."""
+        zero = self.number(0)
+        return self.select(self.compare("olt", value, zero), zero, value)
+
+    def _nan_where_drained(self, total: str) -> str:
+        for position in self._structure.drained:
+            negative = self.compare("olt", self._get(position), self.number(0))
+            total = self.select(negative, self.number(math.nan), total)
+        return total
+
+    def _wait_until(self, stop: str, wait: str) -> tuple[str, str]:
+        """Moves time on by `wait`, but not past the stop. Returns which lanes fire, and how long each waited.
+
+        A lane that reaches the stop stays there. Having no memory, it draws anew in the next row.
+        """
+        now = self._get(self._fields.time)
+        later = self.real_op("fadd", now, wait)
+        fires = self.compare("olt", later, stop)
+        waited = self.select(fires, wait, self.real_op("fsub", stop, now))
+        self._set(self._fields.time, self.select(fires, later, stop))
+        return fires, waited
+
+    def _choose(self, target: str, partial_sums: list[str]) -> list[str]:
+        """For each channel, a mask of the lanes where its partial sum is the first above the target."""
+        below = [self.compare("olt", target, partial_sum) for partial_sum in partial_sums]
+        fired = [below[0]]
+        for below_previous, below_this in pairwise(below):
+            fired.append(self.value(f"xor {self.flag} {below_this}, {below_previous}"))
+        return fired
+
+    def _add_to_terms(self, propensities: list[str], general: list[str], wait: str, fired: list[str]) -> None:
+        """Adds to each term's integral and jumps. The jumps of a count are its channel's firings.
+
+        Args:
+            general: The rate and then the jump of each term that is not a count.
+        """
+        general_rates = iter(general[::2])
+        general_jumps = iter(general[1::2])
+        jump_fields = iter(self._fields.jumps)
+        for integral, (channel, counted) in zip(self._fields.integrals, self._structure.terms, strict=True):
+            rate = propensities[channel] if counted else next(general_rates)
+            self._set(integral, self.multiply_add(rate, wait, self._get(integral)))
             if not counted:
-                self._add_where(fired[channel], next(jumps), next(general))
-        for mask, field, change in zip(fired, fields.firings, structure.changes, strict=True):
-            self._add_where(mask, field, self.number(1))
-            for position, step in change:
-                self._add_where(mask, position, self.number(step))
-        return going_on
+                self._add_where(fired[channel], next(jump_fields), next(general_jumps))
+
+    def _fire(self, fired: list[str]) -> None:
+        """Counts the firings, and changes the state by them."""
+        for mask, firings, change in zip(fired, self._fields.firings, self._structure.changes, strict=True):
+            self._add_where(mask, firings, self.number(1))
+            for position, amount in change:
+                self._add_where(mask, position, self.number(amount))
+
+    # The inputs of the program
+
+    def _leaf(self, index: int) -> str | None:
+        """The value of a step of the program that is read and not computed; None for any other."""
+        name, args = self._structure.steps[index]
+        if name == "state":
+            return self._get(args[0])
+        if name == "constant":
+            return self.broadcast(self.load("%constants", args[0]))
+        for table, (step, position) in enumerate(self._structure.tables):
+            if step == index:
+                return self._look_up(table, position)
+        return None
+
+    def _look_up(self, table: int, position: int) -> str:
+        """Each lane's entry of a table, by the count at this position of the state."""
+        count = self._get(position)
+        if position in self._structure.drained:  # a negative count must not read outside the table
+            count = self._at_least_zero(count)
+        offset = self.value(f"mul i64 {self._control(TABLE_LENGTH)}, {table}")
+        entries = self.element("%tables", offset)
+        index_kind = self.vector_of("i32")
+        indices = self.value(f"fptosi {self.real} {count} to {index_kind}")
+        result = "poison"
+        for lane in range(self.width):  # measured faster than the processor's gather
+            index = self.value(f"extractelement {index_kind} {indices}, i32 {lane}")
+            entry = self.load(entries, self.value(f"zext i32 {index} to i64"))
+            result = self.value(f"insertelement {self.real} {result}, double {entry}, i32 {lane}")
+        return result

@@ -1,161 +1,231 @@
-"""The native simulator for small networks without events: trajectories side by side in vector lanes."""
+"""The native simulator for small networks without events: trajectories side by side in vector lanes.
+
+The runs are dealt into blocks of one run for each lane, and the kernel takes one block at a time.
+"""
 
 import ctypes
-from dataclasses import replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 
 from ghostsens.core.samples import Samples
-from ghostsens.engines.native.base import NativeSimulator
+from ghostsens.engines.native.base import NativeSimulator, general_terms
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.lane_kernel import (
-    FUEL,
+    ARGUMENTS,
+    CONTROL_SIZE,
     ROW,
     ROWS,
+    STEPS_LEFT,
     TABLE_LENGTH,
-    Structure,
     kernel_ir,
-    tabulated,
 )
+from ghostsens.engines.native.lane_structure import Structure, tabulated
 from ghostsens.model.program import Program
 from ghostsens.model.validity import drains
 
-_NARROW = 8
-_STEPS_BETWEEN_CHECKS = 500_000
-_LONGEST_TABLE = 2**22
+# Enough independent vectors hide the latency of a step, as long as they still fit the registers.
+_LANES = 16
+_LANES_WITH_FEW_CHANNELS = 32
+_FEW_CHANNELS = 8
+_FEWEST_LANES = 8  # the doubles in 512 bits; so few runs would leave a wider kernel mostly idle
+
+_STEPS_BETWEEN_CHECKS = 500_000  # more would be slower to notice a spent quota, a bad state or an interrupt
+_SHORTEST_TABLE = 256  # small counts then never stop the kernel for longer tables
+_LONGEST_TABLE = 2**22  # a table of this length takes 32 MB
+
+# The rough cost of one firing, in nanoseconds.
+_COST_OF_A_STEP = 0.6
+_COST_PER_CHANNEL = 0.25
+_COST_PER_TERM = 0.1
+_COST_PER_GENERAL_TERM = 0.8  # on top, for a term that is not a count
 
 
 @cache
-def _kernel(structure: Structure, width: int, by_steps: bool, preaverage: bool) -> Any:
-    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
+def _kernel(structure: Structure, width: int, by_steps: bool, preaverage: bool) -> Callable[..., None]:
+    """The compiled kernel, which takes the addresses of its arrays."""
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ARGUMENTS))
     return signature(entry_point(kernel_ir(structure, width, by_steps, preaverage)))
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Blocks:
+    """Some runs, in the arrays that the kernel works on. Spare lanes of the last block are dropped later."""
+
+    runs: int
+    by_steps: bool
+    work: np.ndarray  # [block, field, lane]
+    random: np.ndarray  # [block, word, lane]
+    stops: np.ndarray  # [block, row, lane] of times, or, by steps, [row] of strides for all blocks
+    out: np.ndarray  # [block, row, field, lane]
+
+
 class LaneSimulator(NativeSimulator):
-    _tables: np.ndarray | None = None
+    """Drives the kernel of `lane_kernel`, and keeps its tables long enough."""
+
+    _tables: np.ndarray | None = None  # [table, count]
 
     @property
     def lanes(self) -> int:  # type: ignore[override]
-        """Enough independent vectors to hide the latency of a step, while they still fit the registers."""
-        return 32 if len(self.network.channels) <= 8 else 16
+        return _LANES_WITH_FEW_CHANNELS if len(self.network.channels) <= _FEW_CHANNELS else _LANES
 
     @property
     def event_cost(self) -> float:
-        general = (~self.weights.counted).sum()
-        return 1e-9 * (
-            0.6 + 0.25 * len(self.network.channels) + 0.1 * len(self.weights.terms) + 0.8 * general
+        nanoseconds = (
+            _COST_OF_A_STEP
+            + _COST_PER_CHANNEL * len(self.network.channels)
+            + _COST_PER_TERM * len(self.weights.terms)
+            + _COST_PER_GENERAL_TERM * (~self.weights.counted).sum()
         )
-
-    @cached_property
-    def _program(self) -> Program:
-        return self.network.compile(
-            [channel.propensity for channel in self.network.channels] + self._general_formulas
-        )
-
-    @cached_property
-    def _structure(self) -> Structure:
-        network, program = self.network, self._program
-        return Structure(
-            program.steps,
-            program.outputs,
-            len(network.state),
-            tuple(channel.change for channel in network.channels),
-            tuple(zip(self.weights.channels.tolist(), self.weights.counted.tolist(), strict=True)),
-            tuple(channel.signed for channel in network.channels),
-            tuple(sorted(drains(network))),
-            tabulated(program.steps, program.outputs, len(network.species)),
-        )
-
-    @cached_property
-    def _mixing(self) -> np.ndarray:
-        """From the kernel's fields to the weights."""
-        fields, weights = self._structure.fields, self.weights
-        mixing = np.zeros((fields.time + 1, len(weights)))
-        mixing[fields.integrals] = -weights.mixing
-        mixing[fields.jumps] = weights.mixing[~weights.counted]
-        mixing[fields.firings.start + weights.channels[weights.counted]] = weights.mixing[weights.counted]
-        return mixing
-
-    def _tables_for(self, work: np.ndarray) -> tuple[Structure, np.ndarray]:
-        """Tables that reach past these counts; past any sensible length, a kernel that needs none."""
-        structure = self._structure
-        largest = max((work[count].max() for _, count in structure.tables), default=0)
-        if largest >= _LONGEST_TABLE / 2:
-            return replace(structure, tables=()), np.zeros((0, 0))
-        tables = self._tables
-        if tables is None or tables.shape[1] <= largest:
-            counts = np.broadcast_to(
-                np.arange(max(256, 2 * largest), dtype=float),
-                (structure.variables, int(max(256, 2 * largest))),
-            )
-            tables = self._tables = replace(
-                self._program, outputs=tuple(step for step, _ in structure.tables)
-            )(counts)
-        return structure, tables
+        return 1e-9 * nanoseconds
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
-        return self._run(starts, start, times, None, False)
+        blocks = self._deal(starts, start, times, strides=None)
+        self._simulate(blocks, starts, start, preaverage=False)
+        return self._collect(blocks, times)
 
     def sample_steps(
         self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool
     ) -> Samples:
-        return self._run(
-            starts,
-            start,
-            np.broadcast_to(start, (len(starts), len(strides))),
-            strides.astype(np.int64),
-            preaverage,
+        times = np.broadcast_to(start, (len(starts), len(strides)))
+        blocks = self._deal(starts, start, times, strides.astype(np.int64))
+        self._simulate(blocks, starts, start, preaverage)
+        return self._collect(blocks, times)
+
+    @cached_property
+    def _program(self) -> Program:
+        formulas = [channel.propensity for channel in self.network.channels]
+        for term in general_terms(self.weights):
+            formulas += [term.rate, term.jump]
+        return self.network.compile(formulas)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        network = self.network
+        return Structure(
+            steps=self._program.steps,
+            outputs=self._program.outputs,
+            variables=len(network.state),
+            changes=tuple(channel.change for channel in network.channels),
+            terms=tuple(zip(self.weights.channels.tolist(), self.weights.counted.tolist(), strict=True)),
+            signed=tuple(channel.signed for channel in network.channels),
+            drained=tuple(sorted(drains(network))),
+            tables=tabulated(self._program, len(network.species)),
         )
 
-    def _run(
-        self,
-        starts: np.ndarray,
-        start: float,
-        times: np.ndarray,
-        strides: np.ndarray | None,
-        preaverage: bool,
-    ) -> Samples:
-        fields, (runs, rows) = self._structure.fields, times.shape
-        width = _NARROW if runs <= _NARROW else self.lanes
-        # Spare lanes repeat the last run's start, and are dropped.
-        lanes = np.minimum(np.arange(-(-runs // width) * width), runs - 1).reshape(-1, width)
-        work = np.zeros((len(lanes), fields.time + 1, width))
-        work[:, : fields.state.stop], work[:, fields.time] = starts[lanes].transpose(0, 2, 1), start
-        random = np.ascontiguousarray(self._random_state(len(lanes), width).transpose(1, 0, 2))
-        stops = np.ascontiguousarray(times[lanes].transpose(0, 2, 1)) if strides is None else strides
-        out, control = np.empty((len(lanes), rows, *work.shape[1:])), np.zeros(5, dtype=np.int64)
+    @cached_property
+    def _mixing(self) -> np.ndarray:
+        """[field, weight]: a term is its jumps less its integral, and the jumps of a count are firings."""
+        fields = self._structure.fields
+        weights = self.weights
+        counted_firings = fields.firings.start + weights.channels[weights.counted]
+        mixing = np.zeros((len(fields), len(weights)))
+        mixing[fields.integrals] = -weights.mixing
+        mixing[fields.jumps] = weights.mixing[~weights.counted]
+        mixing[counted_firings] = weights.mixing[weights.counted]
+        return mixing
+
+    def _deal(
+        self, starts: np.ndarray, start: float, times: np.ndarray, strides: np.ndarray | None
+    ) -> _Blocks:
+        """Deals the runs into blocks. Their rows come after `strides` if given, or else at `times`."""
+        fields = self._structure.fields
+        runs, rows = times.shape
+        width = _FEWEST_LANES if runs <= _FEWEST_LANES else self.lanes
+        blocks = math.ceil(runs / width)
+        # [block, lane]. Spare lanes repeat the last run's start.
+        run_in_lane = np.minimum(np.arange(blocks * width), runs - 1).reshape(blocks, width)
+
+        work = np.zeros((blocks, len(fields), width))
+        work[:, : fields.state.stop] = starts[run_in_lane].transpose(0, 2, 1)
+        work[:, fields.time] = start
+        stops = np.ascontiguousarray(times[run_in_lane].transpose(0, 2, 1)) if strides is None else strides
+        return _Blocks(
+            runs=runs,
+            by_steps=strides is not None,
+            work=work,
+            random=np.ascontiguousarray(self.random_state(blocks, width).transpose(1, 0, 2)),
+            stops=stops,
+            out=np.empty((blocks, rows, len(fields), width)),
+        )
+
+    def _simulate(self, blocks: _Blocks, starts: np.ndarray, start: float, preaverage: bool) -> None:
+        """Takes each block through all of its rows."""
+        _, rows, _, width = blocks.out.shape
+        control = np.zeros(CONTROL_SIZE, dtype=np.int64)
         structure, tables = self._tables_for(starts.T)
-        kernel = _kernel(structure, width, strides is not None, preaverage)
-        constants, controls = self._program.constants.ctypes.data, control.ctypes.data
-        places = [(a.ctypes.data, a.strides[0] * (a is not strides)) for a in (work, random, stops, out)]
-        for block in range(len(lanes)):
-            here, seeds, until, into = (first + block * stride for first, stride in places)
+        kernel = _kernel(structure, width, blocks.by_steps, preaverage)
+
+        # Asking numpy for addresses in every block would be slow beside a short run.
+        constants_at = self._program.constants.ctypes.data
+        control_at = control.ctypes.data
+        work_at = blocks.work.ctypes.data
+        random_at = blocks.random.ctypes.data
+        stops_at = blocks.stops.ctypes.data
+        out_at = blocks.out.ctypes.data
+        for work in blocks.work:
             control[:] = 0
+            control[ROWS] = rows
             while True:
-                control[ROWS], control[FUEL], control[TABLE_LENGTH] = (
-                    rows,
-                    _STEPS_BETWEEN_CHECKS,
-                    tables.shape[1],
-                )
-                kernel(here, seeds, constants, tables.ctypes.data, controls, until, into)
+                control[STEPS_LEFT] = _STEPS_BETWEEN_CHECKS
+                control[TABLE_LENGTH] = tables.shape[1]
+                kernel(work_at, random_at, constants_at, tables.ctypes.data, control_at, stops_at, out_at)
                 if control[ROW] == rows:
                     break
-                for state in work[block, : fields.state.stop].T:
-                    self.check(state, start)
-                self._quota.check(self._events + work[block, fields.firings].sum() * min(1, runs / width))
-                structure, tables = self._tables_for(work[block])
-                kernel = _kernel(structure, width, strides is not None, preaverage)
-        firings = (
-            work[:, fields.firings].transpose(0, 2, 1).reshape(-1, len(fields.firings))[:runs].sum(axis=0)
+                self._check_block(work, blocks.runs, start)
+                structure, tables = self._tables_for(work)
+                kernel = _kernel(structure, width, blocks.by_steps, preaverage)
+            work_at += blocks.work.strides[0]
+            random_at += blocks.random.strides[0]
+            out_at += blocks.out.strides[0]
+            if not blocks.by_steps:
+                stops_at += blocks.stops.strides[0]
+
+    def _check_block(self, work: np.ndarray, runs: int, start: float) -> None:
+        """Raises if an unfinished block, [field, lane], has a bad state or has used up the quota."""
+        fields = self._structure.fields
+        for state in work[: fields.state.stop].T:
+            self.check(state, start)
+        share_in_use = min(1, runs / work.shape[1])
+        self.check_quota(work[fields.firings].sum() * share_in_use)
+
+    def _tables_for(self, states: np.ndarray) -> tuple[Structure, np.ndarray]:
+        """Tables that reach past the counts in `states`, [position, run], and the structure that uses them.
+
+        Past any sensible length there are no tables, and the structure is one that computes every step.
+        """
+        structure = self._structure
+        largest = max((states[position].max() for _, position in structure.tables), default=0)
+        if 2 * largest >= _LONGEST_TABLE:
+            return replace(structure, tables=()), np.zeros((0, 0))
+        tables = self._tables
+        if tables is None or tables.shape[1] <= largest:
+            length = int(max(_SHORTEST_TABLE, 2 * largest))
+            # Each table reads one count alone, so all counts can run through their values together.
+            counts = np.broadcast_to(np.arange(length, dtype=float), (structure.variables, length))
+            program = replace(self._program, outputs=tuple(step for step, _ in structure.tables))
+            tables = self._tables = program(counts)
+        return structure, tables
+
+    def _collect(self, blocks: _Blocks, times: np.ndarray) -> Samples:
+        """The samples of finished blocks, without their spare lanes. Charges their firings to the quota."""
+        fields = self._structure.fields
+        variables = len(fields.state)
+        runs, rows = times.shape
+        all_lanes = blocks.work.shape[0] * blocks.work.shape[2]
+
+        firings = blocks.work[:, fields.firings].transpose(0, 2, 1)  # [block, lane, channel]
+        firings = firings.reshape(-1, len(fields.firings))[:runs].sum(axis=0)
+        self.charge(firings.sum())
+
+        states = blocks.out[:, :, :variables].transpose(2, 0, 3, 1)  # [variable, block, lane, row]
+        weights = (self._mixing.T @ blocks.out).transpose(0, 3, 1, 2)  # [block, lane, row, weight]
+        return Samples(
+            times=times,
+            states=states.reshape(variables, -1, rows)[:, :runs],
+            weights=weights.reshape(all_lanes, rows, -1)[:runs],
+            firings=firings,
         )
-        self._events += firings.sum()
-        self._quota.check(self._events)
-        states = (
-            out[:, :, : fields.state.stop]
-            .transpose(2, 0, 3, 1)
-            .reshape(fields.state.stop, -1, rows)[:, :runs]
-        )
-        weights = (self._mixing.T @ out).transpose(0, 3, 1, 2).reshape(lanes.size, rows, -1)[:runs]
-        return Samples(times, states, weights, firings)

@@ -1,0 +1,246 @@
+"""Lays a network and its weights out as the tables of the graph kernel."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ghostsens.engines.native.base import general_terms
+from ghostsens.engines.native.emitter import Emitter
+from ghostsens.engines.native.graph_arrays import (
+    FIXED_VOLUME,
+    FLOWING,
+    MASS_ACTION,
+    MASS_ACTION_FACTORS,
+    Tables,
+)
+from ghostsens.model.algebra import ONE, ZERO, Expr, Larger, value_of, varies
+from ghostsens.model.network import Network
+from ghostsens.model.program import Program
+from ghostsens.model.timetable import Timetable, steps_in
+from ghostsens.model.weights import Weights
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Layout:
+    """The kernel's tables, and the IR of the formulas that they refer to.
+
+    It may be pickled, and an address holds in one process only, so `tables.function` is left at 0.
+    """
+
+    tables: Tables
+    ir: str
+
+
+def lay_out(network: Network, weights: Weights, timetable: Timetable) -> Layout:
+    """All that the kernel needs to simulate the network with these weights."""
+    return _Builder(network, weights, timetable).layout()
+
+
+def formulas_ir(program: Program) -> str:
+    """The IR of `entry(formula, state, time, constants)`, which gives one output of the program."""
+    emitter = Emitter()
+
+    def leaf(index: int) -> str | None:
+        name, args = program.steps[index]
+        if name == "time":
+            return "%time"
+        if name in ("state", "constant"):
+            return emitter.load(f"%{name}", args[0])
+        return None
+
+    cases = " ".join(f"i64 {formula}, label %formula{formula}" for formula in range(len(program)))
+    emitter.do(f"switch i64 %formula, label %none [{cases}]")
+    emitter.label("none")
+    emitter.do("ret double 0.0")
+    for formula, output in enumerate(program.outputs):
+        emitter.label(f"formula{formula}")
+        (value,) = emitter.evaluate(program.steps, [output], leaf)
+        emitter.do(f"ret double {value}")
+    head = "define double @entry(i64 %formula, ptr %state, double %time, ptr %constant) {"
+    return "\n".join([*emitter.declarations, head, *emitter.lines, "}"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class _MassAction:
+    """A rate that is a coefficient times some entries of the state, which the kernel computes by itself."""
+
+    coefficient: float
+    factors: list[int]  # positions in `Work.state`
+
+
+class _Builder:
+    """Makes one layout, and numbers the formulas as it meets them."""
+
+    def __init__(self, network: Network, weights: Weights, timetable: Timetable) -> None:
+        self._network = network
+        self._timetable = timetable
+        self._general_terms = general_terms(weights)
+        self._formulas: list[Expr] = []
+
+    def layout(self) -> Layout:
+        rates = [Larger(channel.propensity, ZERO) for channel in self._network.channels]
+        rates += [term.rate for term in self._general_terms]
+        # Each of these is some fields of the tables, by name.
+        of_slots = self._slot_tables(rates)
+        of_channels = self._channel_tables(rates, of_slots["formula"])
+        of_events = self._event_tables()
+        step_times = self._numbered(self._timetable.step_times)
+
+        program = self._network.compile(self._formulas)
+        tables = Tables(
+            function=0,
+            constants=program.constants,
+            channels=len(self._network.channels),
+            species=len(self._network.species),
+            step_times=step_times,
+            **of_slots,
+            **of_channels,
+            **of_events,
+        )
+        return Layout(tables=tables, ir=formulas_ir(program))
+
+    def _formula(self, expr: Expr) -> int:
+        """Adds an expression to the model's function, and returns its number there."""
+        self._formulas.append(expr)
+        return len(self._formulas) - 1
+
+    def _numbered(self, exprs: Iterable[Expr]) -> np.ndarray:
+        """The same for several expressions."""
+        return np.array([self._formula(expr) for expr in exprs], dtype=np.int64)
+
+    def _slot_tables(self, rates: list[Expr]) -> dict[str, Any]:
+        """How the rate of each slot is computed."""
+        channels = self._network.channels
+        flowing = {}  # the formula of each flowing slot
+        for slot, rate in enumerate(rates):
+            _, stepwise = steps_in(rate, self._network)
+            if not stepwise:
+                flowing[slot] = self._formula(rate)
+
+        formula = np.zeros(len(rates), dtype=np.int64)
+        coefficient = np.zeros(len(rates))
+        factors = np.zeros((len(rates), MASS_ACTION_FACTORS), dtype=np.uint32)
+        for slot, rate in enumerate(rates):
+            law = self._mass_action(channels[slot].propensity) if slot < len(channels) else None
+            if slot in flowing:
+                formula[slot] = FLOWING
+            elif law is None:
+                formula[slot] = self._formula(rate)
+            else:
+                formula[slot] = MASS_ACTION
+                coefficient[slot] = law.coefficient
+                factors[slot] = law.factors
+        return {
+            "formula": formula,
+            "coefficient": coefficient,
+            "factors": factors,
+            "flowing": np.array(list(flowing.items()), dtype=np.int64).reshape(-1, 2),
+            "flowing_channels": sum(slot < len(channels) for slot in flowing),
+        }
+
+    def _mass_action(self, law: Expr) -> _MassAction | None:
+        """The law as a short product that cannot be negative, and so needs no cut-off; None if it is not."""
+        network = self._network
+        counts = network.symbols[: len(network.species)]
+        coefficient = 1.0
+        factors = []
+        for factor in law.args if law.is_Mul else [law]:
+            if not varies(factor):
+                coefficient *= value_of(factor, network.constants)
+            elif factor in counts or factor in self._never_negative:
+                factors.append(network.symbols.index(factor))
+            else:
+                return None
+        if len(factors) > MASS_ACTION_FACTORS or not coefficient >= 0:
+            return None
+        position_of_one = len(network.state)
+        padding = [position_of_one] * (MASS_ACTION_FACTORS - len(factors))
+        return _MassAction(coefficient=coefficient, factors=factors + padding)
+
+    @cached_property
+    def _never_negative(self) -> set[Expr]:
+        """Variables that only ever get constant values of 0 or more, such as a switch that events set."""
+        network = self._network
+        assignments = [assignment for event in network.events for assignment in event.assignments]
+        doubtful = set()
+        for position, value in [*assignments, *enumerate(network.start)]:
+            if varies(value) or not value_of(value, network.constants) >= 0:
+                doubtful.add(position)
+        return {symbol for position, symbol in enumerate(network.symbols) if position not in doubtful}
+
+    def _channel_tables(self, rates: list[Expr], formula: np.ndarray) -> dict[str, Any]:
+        """What a firing of each channel changes. Unsigned indices spare numba its test for negative ones."""
+        network = self._network
+        changes = [channel.change for channel in network.channels]
+        changed = [{position for position, _ in change} for change in changes]
+        dependents = self._dependents(changed, rates, formula)
+
+        jumps: list[list[tuple[int, int]]] = [[] for _ in network.channels]
+        for slot, term in enumerate(self._general_terms, start=len(network.channels)):
+            jumps[term.channel].append((slot, self._formula(term.jump)))
+
+        in_triggers: set[int] = set()
+        for event in network.events:
+            in_triggers |= network.positions_in(event.trigger)
+        return {
+            "change_start": _starts(changes, np.uint32),
+            "change_position": np.array([position for position, _ in _joined(changes)], dtype=np.uint32),
+            "change_amount": np.array([amount for _, amount in _joined(changes)], dtype=float),
+            "dependent_start": _starts(dependents, np.uint32),
+            "dependent": np.array(_joined(dependents), dtype=np.uint32),
+            "jump_start": _starts(jumps, np.uint32),
+            "jump": np.array(_joined(jumps), dtype=np.int64).reshape(-1, 2),
+            "watched": np.array([bool(positions & in_triggers) for positions in changed]),
+        }
+
+    def _dependents(self, changed: list[set[int]], rates: list[Expr], formula: np.ndarray) -> list[list[int]]:
+        """For each channel, the slots whose rates read a position that it changes.
+
+        Flowing slots are left out, because their rates are never kept.
+        """
+        readers: list[set[int]] = [set() for _ in self._network.state]
+        for slot, rate in enumerate(rates):
+            if formula[slot] != FLOWING:
+                for position in self._network.positions_in(rate):
+                    readers[position].add(slot)
+        dependents = []
+        for positions in changed:
+            slots = {slot for position in positions for slot in readers[position]}
+            dependents.append(sorted(slots))
+        return dependents
+
+    def _event_tables(self) -> dict[str, Any]:
+        """When each event happens, and what it assigns."""
+        events = self._network.events
+        assignments = [event.assignments for event in events]
+        triggers = self._numbered(event.trigger for event in events)
+        priorities = self._numbered(event.priority for event in events)
+        values = self._numbered(value for _, value in _joined(assignments))
+        volumes = []
+        flags = []  # in the order of the columns
+        for index, event in enumerate(events):
+            for volume in event.volumes or [ONE] * len(event.assignments):
+                volumes.append(self._formula(volume) if varies(volume) else FIXED_VOLUME)
+            flags.append([event.persistent, event.uses_trigger_values, index in self._timetable.contested])
+        return {
+            "triggers": triggers,
+            "priorities": priorities,
+            "event_flags": np.array(flags, dtype=bool).reshape(-1, 3),
+            "assignment_start": _starts(assignments, np.int64),
+            "assignment_position": np.array([position for position, _ in _joined(assignments)], np.int64),
+            "assignment_formula": values,
+            "assignment_volume": np.array(volumes, dtype=np.int64),
+        }
+
+
+def _joined(lists: Iterable[Iterable[Any]]) -> list[Any]:
+    return list(chain.from_iterable(lists))
+
+
+def _starts(lists: Sequence[Sequence[Any]], dtype: type) -> np.ndarray:
+    """Where each list starts once they are joined, and then where the last one ends."""
+    return np.cumsum([0, *map(len, lists)]).astype(dtype)
