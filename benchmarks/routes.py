@@ -13,25 +13,37 @@ from peers import timed
 from sbml_builder import sbml
 
 import ghostsens as gs
-from ghostsens.engines.copasi import simulator as copasi
-from ghostsens.sampling import steady_run
+from ghostsens.engines.copasi.simulator import CopasiSimulator
+from ghostsens.sampling.steady import planner
+from ghostsens.sampling.steady.sampler import SteadySampler
 
 
 def shadows(rate):
-    return [(copasi, "_TOLERATED_NOISE", -1), (copasi, "best_shadow_rate", lambda share: rate)]
+    """Gives each channel of the weights a shadow of this rate; with None, gives none a shadow."""
+    on_a_grid = CopasiSimulator.on_a_grid
+
+    def forced(self, probe_spacing, _):
+        channels = [] if rate is None else self.weights.channels.tolist()
+        return on_a_grid(self, probe_spacing, dict.fromkeys(channels, rate))
+
+    return (CopasiSimulator, "on_a_grid", forced)
 
 
+def denser_rows(factor):
+    """The planner spaces rows in proportion to their cost."""
+    row_cost = planner.row_cost
+    return (planner, "row_cost", lambda *arguments: row_cost(*arguments) / factor)
+
+
+# Each is a list of patches: an object, the name of an attribute, and its replacement.
 ROUTES = {
-    "every firing": [(copasi.CopasiSimulator, "tuned", lambda self, *_: self)],
-    "random times alone": [
-        (copasi, "_TOLERATED_NOISE", np.inf),
-        (steady_run.SteadyRun, "_plan_is_stale", lambda *_: False),
-    ],
-    "shadows alone, c = 0.25": shadows(0.25),
-    "shadows alone, c = 1": shadows(1.0),
-    "shadows alone, c = 4": shadows(4.0),
-    "rows 5 times as dense": [(steady_run, "_ANALYSIS_SHARE", steady_run._ANALYSIS_SHARE * 5)],
-    "rows 5 times as sparse": [(steady_run, "_ANALYSIS_SHARE", steady_run._ANALYSIS_SHARE / 5)],
+    "every firing": [(CopasiSimulator, "tuned", lambda self, **_: self)],
+    "random times alone": [shadows(None), (SteadySampler, "start_again_if_needed", lambda self: False)],
+    "shadows alone, c = 0.25": [shadows(0.25)],
+    "shadows alone, c = 1": [shadows(1.0)],
+    "shadows alone, c = 4": [shadows(4.0)],
+    "rows 5 times as dense": [denser_rows(5)],
+    "rows 5 times as sparse": [denser_rows(1 / 5)],
 }
 # The channel `part` has the share |z|/Z of its reaction, so a factor on it is -1/Z times the parameter's log.
 SPLIT = {

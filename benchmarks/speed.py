@@ -35,7 +35,7 @@ def rate(call, model, warm, work, unit="events", workers=1, **options):
 def fresh(code, **environment):
     """For `code` in a new process: its seconds, its peak memory in MB (on Linux), and what it prints."""
     lines = [
-        "import time, ghostsens as gs, ghostsens.api",
+        "import time, ghostsens as gs, ghostsens.api.sensitivities",
         "peak = lambda pid: int(open(f'/proc/{pid}/status').read().split('VmHWM:')[1].split()[0]) / 1e3",
         "began = time.time()",
         code,
@@ -64,10 +64,11 @@ def scaling(engine, events):
 def memory(engine, events):
     for work in (events / 10, events):
         _, parent, worker = fresh(
-            "from ghostsens.sampling import workers\n"
-            "workers._WORTH_STARTING = 0\n"
+            "from multiprocessing import active_children\n"
+            "from ghostsens.sampling.workers import Workers\n"
+            "Workers(2).warm_up()\n"  # once they are up, even a short job goes to them
             f"gs.steady_state('constitutive_expression', engine={engine!r}, events={work}, workers=2)\n"
-            "print(max(map(peak, workers._Pool.executor._processes)))"
+            "print(max(peak(child.pid) for child in active_children()))"
         )
         report(f"peak memory at {work:.0e} events: worker, parent", f"{float(worker):.0f}, {parent:.0f} MB")
 
