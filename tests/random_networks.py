@@ -12,6 +12,8 @@ import pandas as pd
 from sbml_builder import sbml
 
 import ghostsens as gs
+from ghostsens.api.loading import open_model
+from ghostsens.core.settings import Reading
 from ghostsens.theory.mean_field import forecast
 
 MOST_STATES = 6000  # by a rough count; the exact engine then needs seconds
@@ -121,7 +123,9 @@ def problem(seed, most_states=MOST_STATES):
     random = np.random.default_rng([seed, 10])
     while True:
         drawn = draw(seed, random, most_states)
-        means = forecast(gs.load(drawn.sbml)._network, drawn.time).path[-1]
+        # Not by support.py, which needs pytest: the benchmarks use this module too.
+        network = open_model(drawn.sbml, Reading()).network
+        means = forecast(network, drawn.time).path[-1]
         if 0.01 <= means.min() <= means.max() <= 100:
             return drawn
 

@@ -1,9 +1,10 @@
-"""The models with exact answers, and the comparison that every statistical test makes."""
+"""What tests share: models with exact answers, ways to call ghostsens, and the statistical comparison."""
 
 import io
 import subprocess
 import sys
 from contextlib import chdir, redirect_stderr, redirect_stdout
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +12,63 @@ import pandas as pd
 import pytest
 
 import ghostsens as gs
+from ghostsens.analysis.tally import Sums
+from ghostsens.api.loading import open_model
 from ghostsens.cli import main
+from ghostsens.core.settings import Reading
 
 ROOT = Path(__file__).parents[1]
 MODELS = ROOT / "tests/models"
+TRAPS = MODELS / "traps"
+FORMATS = ROOT / "tests/formats"
 EXPECTED = pd.read_csv(MODELS / "expected.csv")
 SEEDED = {"seed": 1, "workers": 1}
+AWKWARD_NAME = "=<script>$\\nope{$&"  # means something to spreadsheets, browsers and matplotlib
+COLUMNS = [
+    "observable",
+    "parameter",
+    "time",
+    "value",
+    "mean",
+    "mean_stderr",
+    "sensitivity",
+    "stderr",
+    "elasticity",
+    "elasticity_stderr",
+    "status",
+]
+
+ALL_ENGINES = pytest.mark.parametrize("engine", ["copasi", "native", "fsp"])
+WHEN = pytest.mark.parametrize("when", [{}, {"times": 1}], ids=["steady", "transient"])
+
+# Within 4.5 errors of this size, an estimate is off by two thirds at most.
+LOOSEST = 0.15
+
+
+def opened(source):
+    """All that ghostsens holds of a model, from anything that `load` takes."""
+    return open_model(source, Reading())
+
+
+def network_of(source):
+    return opened(source).network
+
+
+def layout_of(source):
+    return opened(source).layout
+
+
+def calls_of(monkeypatch, owner, name):
+    """A list that gains the positional arguments of each call of a function, which works as before."""
+    original = getattr(owner, name)
+    calls = []
+
+    def recording(*arguments, **keywords):
+        calls.append(arguments)
+        return original(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, name, recording)
+    return calls
 
 
 def path_of(name):
@@ -52,6 +104,7 @@ def assert_near(estimate, stderr, exact, within):
         *(np.asarray(x, dtype=float) for x in (estimate, stderr, exact))
     )
     assert estimate.size
+    assert within <= LOOSEST, "so loose a comparison would pass nearly anything"
     assert (np.abs(estimate - exact) <= 4.5 * stderr + 1e-6 * np.abs(exact)).all(), (estimate, stderr, exact)
     assert (stderr <= within * np.abs(exact).max()).all(), (stderr, exact)
 
@@ -100,3 +153,15 @@ def cli(*words, cwd="."):
 def cli_process(*words):
     command = [sys.executable, "-m", "ghostsens", *map(str, words)]
     return subprocess.run(command, capture_output=True, text=True, encoding="utf-8", check=False, timeout=120)
+
+
+def assert_same_sums(first, second, but=()):
+    """Two records of sums agree to rounding in all fields, at any depth, but the named ones."""
+    for name in {field.name for field in fields(first)} - set(but):
+        ours, theirs = getattr(first, name), getattr(second, name)
+        if isinstance(ours, Sums):
+            assert_same_sums(ours, theirs, but)
+        elif ours is None:
+            assert theirs is None, name
+        else:
+            np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9, err_msg=name)

@@ -8,7 +8,7 @@ import zipfile
 import libsbml
 import pytest
 from sbml_builder import birth_death, document, sbml
-from support import analyse, path_of
+from support import analyse, network_of, path_of
 
 import ghostsens as gs
 from ghostsens.core import limits
@@ -40,7 +40,7 @@ def test_the_same_model_however_it_was_saved(content, tmp_path):
     path = tmp_path / "mon modèle (1).xml"
     path.write_bytes(content)
     assert gs.load(path).checksum == gs.load(TEXT).checksum
-    assert gs.load(path)._network.display_names["X"] == "protéine"
+    assert network_of(path).display_names["X"] == "protéine"
 
 
 def test_archives(tmp_path):
@@ -115,7 +115,7 @@ def project(name, path, stochastic):
 @pytest.mark.parametrize(("stochastic", "at_seven"), [(True, 0.2 * 49), (False, 0.2 * 42)])
 def test_a_project_keeps_its_model_type_and_writes_no_report(stochastic, at_seven, tmp_path):
     model = gs.load(project("dimer_squared_odd_start", tmp_path / "mon modèle.cps", stochastic))
-    network = model._network
+    network = network_of(model)
     assert network.propensities.at(network.declared_state)[0] == pytest.approx(at_seven)
     analyse(model, times=0.01, runs=8)
     assert [path.name for path in tmp_path.iterdir()] == ["mon modèle.cps"]
@@ -189,12 +189,8 @@ def test_past_a_limit_is_refused(make):
 
 
 def test_long_sums_and_towers_of_powers_are_below_the_limits():
-    assert (
-        gs.load(
-            TEXT.replace("<ci> k </ci>", "<apply><plus/>" + "<ci>k</ci>" * 4000 + "</apply>")
-        )._network.propensities.at([0])[0]
-        == 32000
-    )
+    long_sum = TEXT.replace("<ci> k </ci>", "<apply><plus/>" + "<ci>k</ci>" * 4000 + "</apply>")
+    assert network_of(long_sum).propensities.at([0])[0] == 32000
     with pytest.raises(gs.GhostsensError, match="not a number"):
         gs.check(birth_death("k*9^(9^(9^9))"))
 
@@ -245,50 +241,3 @@ def test_damaged_models_raise_only_our_own_error():
         except gs.GhostsensError as error:
             outcomes.add(type(error))
     assert outcomes == {gs.GhostModel, gs.GhostsensError}
-
-
-def test_random_observables_raise_only_our_own_error(tmp_path):
-    chance, model, outcomes = random.Random(1), gs.load(TEXT), set()
-    tokens = [
-        "X",
-        "k",
-        "[X]",
-        "(",
-        ")",
-        "+",
-        "-",
-        "^",
-        "/",
-        "0",
-        "1e999",
-        "var(",
-        "cov(",
-        "min(",
-        "root(",
-        ",",
-        ">",
-        "==",
-        "&&",
-        "!",
-        '"',
-        "é",
-        " ",
-        ".",
-        "time",
-        "%",
-        "lambda(",
-        "piecewise(",
-    ]
-    formulas = ["".join(chance.choices(tokens, k=chance.randint(1, 6))) for _ in range(500)]
-    for formula in [
-        *formulas,
-        f"__import__('os').mkdir('{tmp_path}/run')",
-        "(" * 3000 + "X" + ")" * 3000,
-        "-" * 5000 + "X",
-    ]:
-        try:
-            outcomes.add(type(analyse(model, times=1, observe=formula, runs=8, plain=True)))
-        except gs.GhostsensError as error:
-            outcomes.add(type(error))
-    assert outcomes == {gs.Result, gs.GhostsensError}
-    assert not list(tmp_path.iterdir())

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from exporting import roadrunner_runs, run_project
 from sbml_builder import birth_death, document, sbml
-from support import CASES, ROOT, assert_near, path_of
+from support import CASES, FORMATS, assert_near, layout_of, network_of, path_of
 
 import ghostsens as gs
 from ghostsens.engines.copasi import bindings
@@ -36,7 +36,7 @@ def problems(text):
 
 
 def assert_same_dynamics(first, second):
-    a, b = gs.load(first)._network, gs.load(second)._network
+    a, b = network_of(first), network_of(second)
     assert gs.load(first).species == gs.load(second).species
     states = np.random.default_rng(1).integers(0, 12, (len(a.state), 40)).astype(float)
     theirs = dict(
@@ -60,7 +60,7 @@ def test_a_ghost_model_is_valid_and_has_the_same_dynamics(model):
     again = gs.add_ghosts(ghost)
     assert problems(again.sbml) == []
     assert_same_dynamics(model, again)
-    assert gs.load(again)._layout == gs.load(ghost)._layout
+    assert layout_of(again) == layout_of(ghost)
 
 
 def test_ids_and_annotations_stay_and_nothing_collides():
@@ -76,7 +76,7 @@ def test_ids_and_annotations_stay_and_nothing_collides():
     assert libsbml.writeSBMLToString(doc) == before
     assert problems(ghost.sbml) == []
     assert ghost.sbml.count(">kept<") == 3
-    assert gs.load(ghost)._layout.ghosts == {"make": "Q_make_", "decay": "Q_decay"}
+    assert layout_of(ghost).ghosts == {"make": "Q_make_", "decay": "Q_decay"}
     assert_same_dynamics(doc, ghost)
 
 
@@ -104,23 +104,23 @@ def test_the_layout_survives_copasi(name, tmp_path):
     run_project(tmp_path / "ghost.cps")
     exported = bindings.project_to_sbml((tmp_path / "resaved.cps").read_text(encoding="utf-8"))[0]
     for copy in (tmp_path / "resaved.cps", exported):
-        assert gs.load(copy)._layout == gs.load(ghost)._layout
+        assert layout_of(copy) == layout_of(ghost)
         assert (
             gs.load(copy).parameters.items()
             >= {
-                k: v for k, v in gs.load(ghost).parameters.items() if k in gs.load(ghost)._layout.parameters
+                k: v for k, v in gs.load(ghost).parameters.items() if k in layout_of(ghost).parameters
             }.items()
         )
     assert_same_dynamics(path_of(name), tmp_path / "resaved.cps")
 
 
 def test_a_ghost_model_of_format_1_still_works():
-    path = ROOT / "tests/formats/ghost-1.xml"
+    path = FORMATS / "ghost-1.xml"
     table = gs.analyze(
         path, roadrunner_runs(path.read_text(encoding="utf-8"), 3000, 30_000), observe="C"
     ).table
     assert_near(table.sensitivity * table.value, table.stderr * table.value, [1.629305, -1.629305], 0.02)
-    assert gs.load(ROOT / "tests/formats/ghost-1.cps")._layout == gs.load(path)._layout
+    assert layout_of(FORMATS / "ghost-1.cps") == layout_of(path)
 
 
 @pytest.mark.parametrize(
@@ -144,3 +144,15 @@ def test_the_input_is_never_overwritten(tmp_path):
     with pytest.raises(gs.GhostsensError, match="is an input"):
         gs.add_ghosts(path).save(path)
     assert path.read_text() == birth_death()
+
+
+def test_a_ghost_project_keeps_the_ids(tmp_path):
+    doc = document(["make: -> P; k", "decay: P -> ; g*P"], {"P": 0}, {"k": 8, "g": 1})
+    for name, shown in {"P": "protein", "k": "rate of making", "decay": "loss", "cell": "the cell"}.items():
+        doc.getModel().getElementBySId(name).setName(shown)
+    gs.add_ghosts(doc).save(tmp_path / "ghost.cps")
+    run_project(tmp_path / "ghost.cps")
+    for project in ("ghost.cps", "resaved.cps"):
+        table = gs.analyze(tmp_path / project, tmp_path / "ghost-export.txt", observe="P").table
+        assert table.parameter.tolist() == ["k", "g"]
+        assert_near(table.sensitivity * table.value, table.stderr * table.value, [8, -8], 0.02)

@@ -25,7 +25,7 @@ def test_a_project_run_in_copasi_reaches_the_exact_values(name, steady, tmp_path
     ghost.save(tmp_path / "ghost.cps")
     run_project(tmp_path / "ghost.cps", "Time-Course" if steady else "Scan")
     result = gs.analyze(ghost, tmp_path / "ghost-export.txt", **question(rows))
-    assert_agrees(result.table, rows[~rows.parameter.isin(GENERAL)], 0.3 if name == "toggle_switch" else 0.1)
+    assert_agrees(result.table, rows[~rows.parameter.isin(GENERAL)], 0.1)
     general = result.table[result.table.parameter.isin(GENERAL) & (result.table.sensitivity != 0)]
     assert (general.status == "unsupported").all()
     assert said(result, "Export every event") == bool(len(general))
@@ -205,6 +205,7 @@ def test_repeats_with_a_fixed_seed_and_incomplete_runs_are_refused(ghost):
 
 def test_several_files_and_short_runs_that_agree_by_chance(ghost):
     parts = [roadrunner_runs(ghost.sbml, 0.2, 1, 3000, seed) for seed in (1, 2)]
+    assert parts[0][parts[0].time > 0].duplicated().any()
     result = gs.analyze(ghost, parts, times=0.2, parameters="k")
     assert result.run["runs"] == 6000
     assert said(result, "plain estimator was used")
@@ -213,8 +214,8 @@ def test_several_files_and_short_runs_that_agree_by_chance(ghost):
 
 def test_a_grid_too_coarse_for_the_control_variate_does_not_bias_it():
     ghost = gs.add_ghosts(birth_death(), set={"k": 160, "g": 20})
-    table = gs.analyze(ghost, roadrunner_runs(ghost.sbml, 2, 8, 3000), times=2).table
-    assert_near(table.sensitivity * table.value, table.stderr * table.value, [8, -8], 0.25)
+    table = gs.analyze(ghost, roadrunner_runs(ghost.sbml, 2, 8, 6000), times=2).table
+    assert_near(table.sensitivity * table.value, table.stderr * table.value, [8, -8], 0.15)
 
 
 def test_a_parameter_that_an_event_set_and_nobody_reset_is_caught():

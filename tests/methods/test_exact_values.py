@@ -2,20 +2,7 @@
 
 import numpy as np
 import pytest
-from support import (
-    CASES,
-    MODELS,
-    analyse,
-    assert_agrees,
-    assert_near,
-    expected,
-    path_of,
-    question,
-    row,
-    slow_if,
-)
-
-import ghostsens as gs
+from support import CASES, analyse, assert_agrees, assert_near, expected, path_of, question, row, slow_if
 
 EVENTS = {"constitutive_expression": 1.2e7, "stochastic_focusing": 2e6, "toggle_switch": 1e7}
 SAMPLED = [slow_if(name == "toggle_switch", name, steady, "copasi") for name, steady in CASES]
@@ -27,7 +14,7 @@ def test_sampling_reaches_the_exact_values(name, steady, engine):
     rows = expected(name, steady)
     work = {"events": EVENTS.get(name, 2e5)} if steady else {"runs": 2000}
     result = analyse(path_of(name), engine=engine, **question(rows), **work)
-    assert_agrees(result.table, rows, within=0.2 if name == "toggle_switch" else 0.04)
+    assert_agrees(result.table, rows, within=0.15 if name == "toggle_switch" else 0.04)
 
 
 @pytest.mark.parametrize(("name", "steady"), CASES)
@@ -53,19 +40,6 @@ def test_the_plain_estimators_reach_them_too(name, steady, engine):
     )
 
 
-@pytest.mark.parametrize(("name", "steady"), [("nanomolar", True), ("dimer_combinatorial", False)])
-def test_gibson_bruck(name, steady):
-    rows = expected(name, steady)
-    assert_agrees(
-        analyse(path_of(name), algorithm="gibson-bruck", events=2e5, **question(rows)).table, rows, 0.04
-    )
-
-
-def test_gibson_bruck_refuses_events():
-    with pytest.raises(gs.GhostsensError, match="--algorithm direct"):
-        analyse(path_of("induction_event"), times=5, algorithm="gibson-bruck")
-
-
 def test_stochastic_focusing_doubles_the_gain_of_mean_field_theory():
     result = analyse("stochastic_focusing", parameters="ks", gain=("R", "S"), mean_field=True, events=6e6)
     response, gain = row(result, "R", "ks"), result.tables["gain"].iloc[0]
@@ -74,31 +48,3 @@ def test_stochastic_focusing_doubles_the_gain_of_mean_field_theory():
     assert_near(gain.gain, gain.stderr, -1.156113 * 500 / 290.3844, 0.01)
     assert response.mean_field_mean == pytest.approx(900 / 5.09, rel=1e-6)
     assert response.mean_field_elasticity == pytest.approx(-5 / 5.09, rel=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("name", "named"),
-    [
-        ("drains_below_zero", "'drain' drove the count of 'X' below zero"),
-        ("fractional_stoichiometry", "'make' has the stoichiometry 0.5"),
-        ("rate_rule", "rate rule for 'k'"),
-        ("time_in_rate_law", "'make' varies continuously with time.*--engine native"),
-        ("too_many_particles", "busiest reaction is '(make|decay)'.*--system-size"),
-    ],
-)
-@pytest.mark.parametrize("call", [gs.steady_state, gs.check, lambda model: gs.transient(model, 10)])
-def test_refusals_name_the_cause(name, named, call):
-    with pytest.raises(gs.GhostsensError, match=named):
-        call(MODELS / f"refused/{name}.xml")
-
-
-@pytest.mark.parametrize(
-    ("name", "options", "least"),
-    [
-        ("stochastic_focusing", {"events": 2e6, "observe": "R", "engine": "native"}, 200),
-        ("dimer_combinatorial", {"times": 50, "runs": 4000}, 50),
-    ],
-)
-def test_the_control_variate_is_the_default_and_cuts_the_variance(name, options, least):
-    plain, default = (analyse(path_of(name), plain=plain, **options).table for plain in (True, False))
-    assert np.median((plain.stderr / default.stderr) ** 2) > least

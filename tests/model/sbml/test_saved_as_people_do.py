@@ -5,14 +5,12 @@ import re
 import libsbml
 import numpy as np
 import pytest
-from exporting import run_project
-from sbml_builder import document, sbml
-from support import MODELS, ROOT, analyse, assert_near, row, said
+from sbml_builder import document
+from support import ALL_ENGINES, TRAPS, analyse, assert_near, row, said
 
 import ghostsens as gs
 
-FILES = MODELS / "traps/files"
-ALL_ENGINES = pytest.mark.parametrize("engine", ["copasi", "native", "fsp"])
+FILES = TRAPS / "files"
 
 
 @pytest.mark.parametrize(
@@ -71,31 +69,6 @@ def test_halving_a_count_keeps_its_mean(engine):
     )
 
 
-@ALL_ENGINES
-@pytest.mark.parametrize("moment", ["time >= 0", "time >= 1", "Z >= 1"])
-def test_equal_priorities_go_in_any_order(moment, engine):
-    events = [
-        (moment, {"u": f"10*u + {digit}"}, {"priority": "1", "use_trigger_values": False})
-        for digit in (1, 2, 3)
-    ]
-    model = sbml(["make: -> Z; k/(1 + Z)"], {"Z": 0}, {"k": 10, "u": 0}, events=events)
-    table = analyse(model, engine=engine, times=2, observe=["u==123", "u==312"], runs=1500, plain=True).table
-    assert_near(table["mean"], table.mean_stderr, 1 / 6, 0.07)
-
-
-@ALL_ENGINES
-def test_a_concentration_has_its_value_from_the_trigger_and_its_volume_from_the_execution(engine):
-    events = [
-        ("time > 1", {"cell": "2", "p": "0"}, {"priority": "2"}),
-        ("time > 1", {"X": "p"}, {"priority": "1"}),
-    ]
-    doc = document(["make: -> Z; k", "idle: X -> ; 0*X"], {"X": 0, "Z": 0}, {"k": 1, "p": 10}, events=events)
-    doc.getModel().getSpecies("X").setHasOnlySubstanceUnits(False)
-    assert analyse(doc, engine=engine, times=2, observe="X", runs=16).table["mean"][0] == pytest.approx(
-        20, rel=1e-4
-    )
-
-
 @pytest.mark.parametrize("name", ["master_no_ext.omex", "model_and_submodel.omex", "sedml_master.omex"])
 def test_an_archive_gives_its_master_model(name):
     model = gs.load(FILES / name)
@@ -143,28 +116,3 @@ def test_a_rate_rule_with_a_constant_rate_is_a_clock():
     rule.setVariable("T")
     rule.setFormula("speed")
     assert row(analyse(doc, engine="fsp", times=3), "X", "k").sensitivity == pytest.approx(1.5, rel=1e-5)
-
-
-def test_a_law_that_is_a_polynomial_in_the_counts_but_not_in_time():
-    dose = "piecewise(5, time > 1, 0)"
-    model = sbml([f"decay: X -> ; g*X*{dose}/(1 + {dose})"], {"X": 100}, {"g": 1.2})
-    found = row(analyse(model, times=2, runs=400), "X", "g")
-    assert_near(found.sensitivity, found.stderr, -100 / 1.2 * np.exp(-1), 0.02)
-
-
-def test_a_ghost_project_keeps_the_ids(tmp_path):
-    doc = document(["make: -> P; k", "decay: P -> ; g*P"], {"P": 0}, {"k": 8, "g": 1})
-    for name, shown in {"P": "protein", "k": "rate of making", "decay": "loss", "cell": "the cell"}.items():
-        doc.getModel().getElementBySId(name).setName(shown)
-    gs.add_ghosts(doc).save(tmp_path / "ghost.cps")
-    run_project(tmp_path / "ghost.cps")
-    for project in ("ghost.cps", "resaved.cps"):
-        table = gs.analyze(tmp_path / project, tmp_path / "ghost-export.txt", observe="P").table
-        assert table.parameter.tolist() == ["k", "g"]
-        assert_near(table.sensitivity * table.value, table.stderr * table.value, [8, -8], 0.02)
-
-
-def test_checksums_are_those_that_saved_results_have():
-    for line in (ROOT / "tests/formats/checksums.txt").read_text().splitlines():
-        checksum, name = line.split()
-        assert gs.load(ROOT / name).checksum == checksum, name

@@ -3,18 +3,15 @@
 import numpy as np
 import pytest
 from sbml_builder import birth_death, sbml
-from support import analyse, assert_near, cli, row, said
+from support import analyse, assert_near, cli, network_of, row, said
 
 import ghostsens as gs
-from ghostsens.model import algebra as al
-from ghostsens.model.program import compile_program
-from ghostsens.model.ranges import range_of
 
 ARROWS = pytest.mark.parametrize("arrow", ["->", "<->"])
 
 
 def channels(model):
-    return [channel.label for channel in model._network.channels]
+    return [channel.label for channel in network_of(model).channels]
 
 
 def promoter(law, arrow, **more):
@@ -141,30 +138,44 @@ def test_mistakes_in_the_options(tmp_path):
     assert "Keep one" in cli("check", "m.xml", "--one-way", "make", "--two-way", "make", cwd=tmp_path).stderr
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_a_range_holds_every_value(seed):
-    random, x = np.random.default_rng(seed), al.state_symbol("X")
+def rates(model, **counts):
+    network = network_of(model)
+    state = np.array(
+        [counts.get(name, v) for name, v in zip(network.state, network.declared_state, strict=True)], float
+    )
+    return dict(zip((c.label for c in network.channels), network.propensities.at(state), strict=True))
 
-    def formula(depth):
-        if not depth:
-            return [x, x - 3, al.number(random.uniform(-2, 2))][random.integers(3)]
-        a, b = formula(depth - 1), formula(depth - 1)
-        exponent = al.number(random.choice([-2, -1, 0.5, 2, 3]))
-        choices = [
-            a + b,
-            a - b,
-            a * b,
-            al.power(a, exponent),
-            al.Exp(-a),
-            al.Larger(a, b),
-            al.Tanh(a),
-            al.Log(a),
+
+@pytest.mark.parametrize(
+    ("law", "forward", "backward"),
+    [
+        ("kf*A - kb*B", 6, 15),
+        ("cell*(kf*A - kb*B)/(1 + A + B)", 6 / 9, 15 / 9),
+        ("kf*A*(1 - B/(A*kb))", 6, 10 / 3),
+        ("-(kb*B - kf*A)", 6, 15),
+        ("kf*(10 - B) - kb*B", 10, 15),
+        ("piecewise(kf*A - kb*B, A > 1, 0)", 6, 15),
+        ("kf*A*(A - 1)/2 - kb*B", 6, 15),
+        ("kf*A/(1 + B)", 1, None),
+        ("kf*A*(A - 1)", 12, None),
+    ],
+)
+def test_reversible_laws_are_split(law, forward, backward):
+    found = rates(sbml([f"r: A <-> B; {law}"], {"A": 3, "B": 5}, {"kf": 2, "kb": 3}))
+    assert found == pytest.approx({"r": forward} | ({"r (backward)": backward} if backward else {}))
+
+
+def test_a_split_keeps_the_net_rate_and_never_goes_negative():
+    random = np.random.default_rng(1)
+    for _ in range(25):
+        terms = [
+            f"{random.choice(['+', '-'])} "
+            f"{random.integers(1, 5)}*{random.choice(['A', 'B', 'A*B', '(4 - B)', 'A/(1 + B)'])}"
+            for _ in range(3)
         ]
-        return choices[random.integers(len(choices))]
-
-    for expr in [formula(3) for _ in range(10)]:
-        low, high = range_of(expr, {}, {})
-        values = compile_program([expr], [x], {})(np.linspace(0, 12, 49)[None])[0]
-        values = values[np.isfinite(values)]
-        slack = 1e-9 * (1 + np.abs(values))
-        assert ((low - slack <= values) & (values <= high + slack)).all(), expr
+        law, (a, b) = f"(3 - A)*({' '.join(terms)})", random.integers(0, 7, 2)
+        split = rates(sbml([f"r: A <-> B; {law}"], {"A": int(a), "B": int(b)}))
+        net = gs.load(sbml([f"r: A -> B; 1000 + {law}"], {"A": 1, "B": 1}), laws="stochastic")
+        assert split["r"] - split.get("r (backward)", 0) == pytest.approx(
+            rates(net, A=a, B=b)["r"] - 1000, abs=1e-9
+        )

@@ -1,23 +1,34 @@
 """Where the work is done changes nothing; and what happens when it is disturbed."""
 
+import multiprocessing
 import os
 import signal
 import threading
+from contextlib import contextmanager
 
 import pandas as pd
 import pytest
 from support import analyse, assert_agrees, expected, path_of, said
 
 import ghostsens as gs
-from ghostsens.sampling import budget, workers
+from ghostsens.sampling.budget import Budget
+from ghostsens.sampling.workers import Workers
 
 JOBS = [{"events": 3e5}, {"times": 1, "runs": 3000}]
 
 
 @pytest.fixture(autouse=True)
 def _send_everything(monkeypatch):
-    monkeypatch.setattr(workers, "_WORTH_STARTING", 0)
-    monkeypatch.setattr(workers, "_WORTH_SENDING", 0)
+    """Short work would stay in this process, so all of it is passed off as an hour's."""
+    run_tasks = Workers.map
+    monkeypatch.setattr(
+        Workers, "map", lambda self, job, tasks, quota, seconds: run_tasks(self, job, tasks, quota, 3600)
+    )
+
+
+def local_workers():
+    """Their process ids. The workers of a Dask cluster are children too, of another class."""
+    return {child.pid for child in multiprocessing.active_children() if "loky" in type(child).__module__}
 
 
 def assert_same(first, second):
@@ -25,49 +36,67 @@ def assert_same(first, second):
     assert first.run["events"] == second.run["events"]
 
 
-def after_some_work(monkeypatch, action, calls=12):
-    """Runs the action once, in the midst of a round."""
-    spend, count = budget.Budget.spend, iter(range(10**9))
+@contextmanager
+def after_some_work(action, calls):
+    """Runs the action once, after so many pieces of work. Fails if it never comes to that."""
+    spend = Budget.spend
+    charged = 0
 
     def spend_and_act(self, events):
+        nonlocal charged
         spend(self, events)
-        if next(count) == calls:
+        charged += 1
+        if charged == calls + 1:
             action()
 
-    monkeypatch.setattr(budget.Budget, "spend", spend_and_act)
-    return count
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Budget, "spend", spend_and_act)
+        yield
+    assert charged > calls, "the run ended before it could be disturbed"
+
+
+def press_ctrl_c():
+    signal.raise_signal(signal.SIGINT)
 
 
 @pytest.mark.parametrize("job", JOBS, ids=str)
 def test_any_number_of_workers_gives_the_same_result(job, engine):
     alone, together = (analyse(path_of("nanomolar"), engine=engine, seed=0, workers=n, **job) for n in (1, 2))
+    assert len(local_workers()) == 2
     assert_same(alone, together)
     assert not alone.table.equals(analyse(path_of("nanomolar"), engine=engine, seed=2**31, **job).table)
     assert alone.run["runs"] == 3000 if "runs" in job else alone.run["events"] == pytest.approx(3e5, rel=0.05)
 
 
-def test_a_killed_worker_is_replaced(monkeypatch):
+def test_a_killed_worker_is_replaced():
     undisturbed = analyse(path_of("nanomolar"), **JOBS[0])
-    count = after_some_work(
-        monkeypatch, lambda: os.kill(next(iter(workers._Pool.executor._processes)), signal.SIGTERM), calls=7
-    )
-    assert_same(analyse(path_of("nanomolar"), workers=2, **JOBS[0]), undisturbed)
-    assert next(count) > 8
+    at_the_time = set()
+
+    def kill_one():
+        at_the_time.update(local_workers())
+        os.kill(min(at_the_time), signal.SIGTERM)
+
+    with after_some_work(kill_one, calls=7):
+        disturbed = analyse(path_of("nanomolar"), workers=2, **JOBS[0])
+    assert len(local_workers() - at_the_time) == 2, "the run never needed new processes"
+    assert_same(disturbed, undisturbed)
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_ctrl_c_returns_what_there_is(count, monkeypatch):
-    after_some_work(monkeypatch, lambda: signal.raise_signal(signal.SIGINT), calls=40)
-    result = analyse(path_of("nanomolar"), times=1, precision=1e-6, workers=count)
+def test_ctrl_c_returns_what_there_is(count):
+    with after_some_work(press_ctrl_c, calls=40):
+        result = analyse(path_of("nanomolar"), times=1, precision=1e-6, workers=count)
+    assert result.run["stopped_by"] == "interrupt"
     assert said(result, "interrupted")
     assert_agrees(result.table, expected("nanomolar", False), 0.1)
 
 
-def test_ctrl_c_before_any_estimate_gives_no_numbers(monkeypatch):
-    after_some_work(monkeypatch, lambda: signal.raise_signal(signal.SIGINT), calls=0)
-    table = analyse(path_of("nanomolar")).table
-    assert set(table.status) == {"unconverged"}
-    assert table.sensitivity.isna().all()
+def test_ctrl_c_before_any_estimate_gives_no_numbers():
+    with after_some_work(press_ctrl_c, calls=0):
+        result = analyse(path_of("nanomolar"))
+    assert result.run["stopped_by"] == "interrupt"
+    assert set(result.table.status) == {"unconverged"}
+    assert result.table.sensitivity.isna().all()
 
 
 @pytest.fixture(scope="module")
@@ -93,10 +122,22 @@ def test_a_cluster_gives_the_same_result(job, engine, client):
 
 
 @pytest.mark.xdist_group("cluster")
-def test_also_when_a_worker_of_the_cluster_is_killed(client, monkeypatch):
+def test_also_when_a_worker_of_the_cluster_is_killed(client):
     undisturbed, before = analyse(path_of("nanomolar"), events=1e6), set(client.run(os.getpid).values())
-    after_some_work(monkeypatch, lambda: os.kill(min(before), signal.SIGKILL), calls=8)
-    assert_same(analyse(path_of("nanomolar"), events=1e6, scheduler=client), undisturbed)
+    tasks_done = []
+
+    def executed():
+        return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+    def kill_one():
+        tasks_done.append(executed())
+        os.kill(min(before), signal.SIGKILL)
+
+    with after_some_work(kill_one, calls=8):
+        disturbed = analyse(path_of("nanomolar"), events=1e6, scheduler=client)
+    assert_same(disturbed, undisturbed)
+    went_on = [count > tasks_done[0].get(worker, 0) for worker, count in executed().items()]
+    assert any(went_on), "no task was left when the worker was killed"
     assert min(before) not in client.run(os.getpid).values()
 
 
@@ -116,7 +157,7 @@ def test_a_worker_with_another_version_is_refused(client):
 
 
 @pytest.mark.parametrize("by_address", [True, False])
-def test_losing_the_scheduler_gives_what_there_is(by_address, monkeypatch):
+def test_losing_the_scheduler_gives_what_there_is(by_address):
     import dask
     from distributed import Client, LocalCluster
 
@@ -125,10 +166,11 @@ def test_losing_the_scheduler_gives_what_there_is(by_address, monkeypatch):
         dask.config.set({"distributed.comm.timeouts.connect": "1s"}),  # for its attempts to reconnect
         LocalCluster(dashboard_address=None, **settings) as cluster,
         Client(cluster.scheduler_address) as own,
+        after_some_work(lambda: cluster.sync(cluster.scheduler.close), calls=100),
     ):
-        after_some_work(monkeypatch, lambda: cluster.sync(cluster.scheduler.close), calls=100)
         scheduler = cluster.scheduler_address if by_address else own
         result = analyse(path_of("nanomolar"), times=1, precision=1e-6, scheduler=scheduler)
+    assert result.run["stopped_by"] == "lost cluster"
     assert said(result, "scheduler or all its workers were lost")
     assert_agrees(result.table, expected("nanomolar", False), 0.1)
 
@@ -148,20 +190,3 @@ def test_calls_from_several_threads_do_not_mix():
     for thread in threads:
         thread.join()
     assert_same(results[2], analyse(path_of("nanomolar"), times=1, runs=500, seed=2))
-
-
-def test_merging(tmp_path):
-    parts = [analyse(path_of("nanomolar"), events=5e4 * seed, seed=seed) for seed in (1, 2, 3)]
-    parts[0].save(tmp_path / "first.json")
-    merged = gs.merge([tmp_path / "first.json", *parts[1:]])
-    assert_agrees(merged.table, expected("nanomolar", True), 0.02)
-    assert (merged.table.stderr < 0.9 * parts[2].table.stderr).all()
-    assert merged.run["events"] == sum(part.run["events"] for part in parts)
-    other = {
-        "same seed, 2": parts[1],
-        "different models": analyse(path_of("nanomolar"), events=5e4, seed=4, set={"v": 21}),
-        "different observables": analyse(path_of("nanomolar"), events=5e4, seed=4, parameters="v"),
-    }
-    for cause, part in other.items():
-        with pytest.raises(gs.GhostsensError, match=cause):
-            gs.merge([merged, part])

@@ -1,0 +1,19 @@
+"""`sweep`: one analysis for each of several values."""
+
+import pytest
+from support import assert_near
+
+import ghostsens as gs
+
+
+def test_a_sweep_returns_one_table():
+    options = {"parameters": "ks", "gain": ("R", "S"), "seed": 1, "workers": 1}
+    result, exact = (
+        gs.sweep("stochastic_focusing", "ks", [800, 1500], engine=e, events=2e7, **options)
+        for e in ("native", "fsp")
+    )
+    gain = result.tables["gain"]
+    assert result.table.swept_value.tolist() == result.table.value.tolist() == [800, 800, 1500, 1500]
+    assert_near(gain.gain, gain.stderr, exact.tables["gain"].gain, 0.03)
+    with pytest.raises(gs.GhostsensError, match="nearest: 'precision'"):
+        gs.sweep("stochastic_focusing", "ks", [1], precison=1)

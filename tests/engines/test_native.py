@@ -1,0 +1,91 @@
+"""What only the native engine does, and its caches of compiled code."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from sbml_builder import birth_death
+from scipy.integrate import quad
+from support import MODELS, analyse, assert_matches_fsp, assert_near, row
+
+import ghostsens as gs
+
+
+def test_rates_that_vary_with_time():
+    result = analyse(MODELS / "refused/time_in_rate_law.xml", engine="native", times=[2, 7], runs=4000)
+    for time in (2, 7):
+        mean, by_g = (
+            quad(lambda s, n=n, t=time: 4 * (1 + np.sin(s)) * (s - t) ** n * np.exp((s - t) / 2), 0, time)[0]
+            for n in (0, 1)
+        )
+        rows = result.table[result.table.time == time]
+        assert_near(rows["mean"], rows.mean_stderr, mean, 0.01)
+        assert_near(rows.sensitivity * rows.value, rows.stderr * rows.value, [mean, by_g / 2], 0.02)
+
+
+def test_a_parameter_inside_a_function_of_time():
+    model = birth_death("k*exp(-(time - p)^2/0.02)*piecewise(1, time < 1.1, 0)", extra={"p": 1})
+    found = row(analyse(model, engine="native", times=2, runs=20_000, plain=True), "X", "p")
+    exact = quad(lambda s: 8 * np.exp(-((s - 1) ** 2) / 0.02 + s - 2) * (s - 1) * 100, 0, 1.1, points=[1])[0]
+    assert_near(found.sensitivity, found.stderr, exact, 0.12)
+
+
+def test_counts_that_outgrow_the_tables():
+    model = birth_death("k*(1 + X)^p", extra={"p": 0.5})
+    assert_matches_fsp(gs.load(model, set={"k": 30}), 0.02, engine="native", times=4, runs=600)
+
+
+def test_kernels_are_cached_by_structure_and_survive_damage(tmp_path):
+    def run(value):
+        code = (
+            "import ghostsens as gs; print(gs.transient('toggle_switch', 1, engine='native', runs=64, "
+            f"seed=1, workers=1, set={{'beta': {value}}}).table['mean'][0])"
+        )
+        return subprocess.Popen(
+            [sys.executable, "-c", code],
+            env=os.environ | {"GHOSTSENS_CACHE": str(tmp_path)},
+            stdout=subprocess.PIPE,
+        )
+
+    together = [process.communicate()[0] for process in [run(2.5), run(2.5)]]
+    kernels = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    assert kernels
+    assert together[0] == together[1] != b""
+    run(2.3).communicate()
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()} == kernels
+    for path in kernels:
+        path.write_bytes(path.read_bytes()[:100])
+    assert run(2.5).communicate()[0] == together[0]
+
+
+def doubled(x):
+    return 2 * x
+
+
+def test_the_numba_cache_survives_damage_and_keeps_processors_apart(tmp_path, monkeypatch):
+    from ghostsens.engines.native import cached_kernel as caching
+
+    def run():
+        caching.cached_kernel.cache_clear()
+        assert caching.cached_kernel(doubled)(21) == 42
+        return {path: path.read_bytes() for path in tmp_path.rglob("*.nb?")}
+
+    monkeypatch.setenv("GHOSTSENS_CACHE", str(tmp_path))
+    files = run()
+    assert len(files) == 2
+    for path, content in files.items():
+        path.write_bytes(content[: len(content) // 2])
+        assert len(run()[path]) > len(content) // 2
+    ours = run()
+    monkeypatch.setattr(caching, "processor", lambda: ("another", ""))
+    both = run()
+    assert len(both) == 4
+    assert both.items() >= ours.items()
+
+
+def test_without_the_extra_the_message_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    with pytest.raises(gs.GhostsensError, match=r"ghostsens\[native\]"):
+        analyse("toggle_switch", engine="native")

@@ -1,0 +1,48 @@
+"""Models that cannot be run are refused, with the cause."""
+
+import pytest
+from sbml_builder import birth_death, document
+from support import MODELS, analyse
+
+import ghostsens as gs
+
+
+@pytest.mark.parametrize(
+    ("name", "named"),
+    [
+        ("drains_below_zero", "'drain' drove the count of 'X' below zero"),
+        ("fractional_stoichiometry", "'make' has the stoichiometry 0.5"),
+        ("rate_rule", "rate rule for 'k'"),
+        ("time_in_rate_law", "'make' varies continuously with time.*--engine native"),
+        ("too_many_particles", "busiest reaction is '(make|decay)'.*--system-size"),
+    ],
+)
+@pytest.mark.parametrize("call", [gs.steady_state, gs.check, lambda model: gs.transient(model, 10)])
+def test_refusals_name_the_cause(name, named, call):
+    with pytest.raises(gs.GhostsensError, match=named):
+        call(MODELS / f"refused/{name}.xml")
+
+
+def algebraic():
+    doc = document(["make: -> X; k"], {"X": 0}, {"k": 1})
+    doc.getModel().createAlgebraicRule().setFormula("k - 1")
+    return doc
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (algebraic(), "algebraic rule"),
+        (birth_death("delay(X, 1)"), r"delay\(\) in the rate law of reaction 'make'"),
+        (birth_death(events=[("X > 3", {"X": "0"}, {"delay": "1"})]), "'event0' has a delay"),
+        (birth_death("k*X/(X + X^2)"), "'make' is not a number"),
+        (birth_death("k/(X - 3)^2"), "'make' is not a number"),
+        (birth_death("k*nothing"), "'nothing' in the rate law of reaction 'make' is not defined"),
+        (birth_death("a", extra={"a": 1, "b": 1}, rules={"a": "b", "b": "a"}), "in a circle"),
+        (birth_death(events=[("time > 1", {"X": "-4"})]), "'event0' sets a count below zero"),
+        (birth_death(events=[("X > 3", {"X": "0"}), ("X < 1", {"X": "9"})]), "keeps setting off events"),
+    ],
+)
+def test_refusals(model, cause, engine):
+    with pytest.raises(gs.GhostsensError, match=cause):
+        analyse(model, times=2, runs=200, engine=engine)
