@@ -22,7 +22,7 @@ def shadows(rate):
     """Gives each channel of the weights a shadow of this rate; with None, gives none a shadow."""
     on_a_grid = CopasiSimulator.on_a_grid
 
-    def forced(self, probe_spacing, _):
+    def forced(self, probe_spacing, shadows):
         channels = [] if rate is None else self.weights.channels.tolist()
         return on_a_grid(self, probe_spacing, dict.fromkeys(channels, rate))
 
@@ -37,7 +37,7 @@ def denser_rows(factor):
 
 # Each is a list of patches: an object, the name of an attribute, and its replacement.
 ROUTES = {
-    "every firing": [(CopasiSimulator, "tuned", lambda self, **_: self)],
+    "every firing": [(CopasiSimulator, "tuned", lambda self, *_, **__: self)],
     "random times alone": [shadows(None), (SteadySampler, "start_again_if_needed", lambda self: False)],
     "shadows alone, c = 0.25": [shadows(0.25)],
     "shadows alone, c = 1": [shadows(1.0)],

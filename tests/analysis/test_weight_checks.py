@@ -3,6 +3,8 @@
 from sbml_builder import birth_death
 from support import analyse, assert_near, path_of, row, said
 
+from ghostsens.ghosts import driven
+
 
 def test_the_weights_pass_their_checks(engine):
     checks = analyse(path_of("nanomolar"), engine=engine, events=4e5).tables["weights"]
@@ -11,12 +13,12 @@ def test_the_weights_pass_their_checks(engine):
 
 
 def test_a_gap_between_simulator_and_weights_is_caught(monkeypatch):
-    from ghostsens.ghosts import driven
-
     written = driven.driven_model
-    monkeypatch.setattr(
-        driven, "driven_model", lambda network, *rest: written(network.with_constants({"g": 1.05}), *rest)
-    )
+
+    def with_faster_decay(network, *arguments, **keywords):
+        return written(network.with_constants({"g": 1.05}), *arguments, **keywords)
+
+    monkeypatch.setattr(driven, "driven_model", with_faster_decay)
     result = analyse(birth_death(), events=3e5, plain=True)
     assert row(result, "X", "g").status == "unconverged"
     assert said(result, "fails its checks")
