@@ -23,6 +23,9 @@ from ghostsens.theory.mean_field import deterministic_course
 TOLERANCE = 1e-3
 # Large enough that no count rounds to nothing. The deterministic limit does not depend on it.
 SYSTEM_SIZE = 1e24
+# From an empty start, the rounding in a law such as exp(a t) - exp(b t) can be millions of particles at that
+# size, and stall the solver.
+SMALLER_SIZE = 1e9
 
 
 def from_roadrunner(path, time):
@@ -83,6 +86,8 @@ def outcome_of(path, reference):
         except RuntimeError as error:
             return "no reference", str(error)
         size, name = miss(model, *expected)
+        if np.isinf(size):
+            size, name = miss(gs.load(path, system_size=SMALLER_SIZE), *expected)
     except gs.GhostsensError as error:
         return "refused", str(error)
     return "agrees" if size <= TOLERANCE else "DIFFERS", f"{size:.1e} in {name}"

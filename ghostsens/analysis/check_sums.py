@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ghostsens.analysis.jackknife import TOTAL
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.rare.events import count_events
 from ghostsens.analysis.tally import Sums
@@ -67,7 +68,7 @@ class CheckSums(Sums):
     @property
     def poorly_sampled(self) -> np.ndarray:
         """[channel]: whether its flux rests on only a few samples."""
-        return self.flux[0] ** 2 <= FEWEST_FIRINGS * self.flux_squared[0]
+        return self.flux[TOTAL] ** 2 <= FEWEST_FIRINGS * self.flux_squared[TOTAL]
 
 
 def check_sums(

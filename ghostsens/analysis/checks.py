@@ -6,7 +6,7 @@ import numpy as np
 
 from ghostsens.analysis.check_sums import FEWEST_FIRINGS, CheckSums
 from ghostsens.analysis.doubts import ALL_ROWS, Cause, Doubt
-from ghostsens.analysis.jackknife import Noisy, ratio
+from ghostsens.analysis.jackknife import TOTAL, Noisy, ratio
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.rare.events import count_events
 from ghostsens.analysis.study import Study
@@ -45,7 +45,7 @@ def check_weights(weights: PathWeights, sums: CheckSums, route_noise: tuple[floa
     per_firing = scores.mixing**2 * scores.counted[:, None]
     expected = sums.general_variance + sums.known_firings[:, scores.channels] @ per_firing
     variance_ratio = Noisy.of(ratio(sums.scatter[:, -1], expected))
-    firings = sums.known_firings[0] @ weights.uses
+    firings = sums.known_firings[TOTAL] @ weights.uses
 
     with np.errstate(all="ignore"):
         silent = scatter.value <= 0
@@ -77,7 +77,7 @@ def check_weights(weights: PathWeights, sums: CheckSums, route_noise: tuple[floa
             rows=affected & broken[:, None],
             reason="the weight fails its checks of mean and variance, so it may be biased",
         ),
-        *weights.alarms.doubts(sums.alarms[0]),
+        *weights.alarms.doubts(sums.alarms[TOTAL]),
     ]
     return WeightChecks(
         firings=firings, mean_z=mean_z, variance_ratio=variance_ratio, passed=not broken.any(), doubts=doubts

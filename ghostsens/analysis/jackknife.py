@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+TOTAL = 0  # the replicate that leaves no slot out
 _NORMAL_QUANTILE = 1.96  # of a 95% interval, which is how users read an error
 
 
@@ -38,7 +39,7 @@ class Noisy:
         slots = len(left_one_out)
         with np.errstate(invalid="ignore"):
             deviations = (left_one_out.mean(axis=0) - left_one_out) * np.sqrt(1 - 1 / slots)
-        return cls(replicates[0], deviations)
+        return cls(replicates[TOTAL], deviations)
 
     @classmethod
     def between(cls, value: np.ndarray, alternative: np.ndarray) -> "Noisy":

@@ -9,7 +9,7 @@ import numpy as np
 
 from ghostsens.analysis.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.analysis.estimates import Controlled, SampledEstimates
-from ghostsens.analysis.jackknife import Noisy, blend
+from ghostsens.analysis.jackknife import TOTAL, Noisy, blend
 from ghostsens.analysis.quantities import Quantities
 from ghostsens.analysis.rare.allowances import missed_effect
 from ghostsens.analysis.rows import ROUNDING, Rows, error_floor, finished_rows
@@ -26,7 +26,7 @@ def sampled_rows(estimates: SampledEstimates, of_bins: bool = False) -> Rows:
     """For the observables of a study or, if `of_bins`, the bins of its distribution."""
     study = estimates.study
     quantities = Quantities(study, of_bins=of_bins)
-    means = estimates.means[0]
+    means = estimates.means[TOTAL]
     mean = Noisy.of(quantities.values(estimates.means))
     slope = Noisy.of(quantities.changes(estimates.slopes, estimates.means))
     allowance = np.hypot(
@@ -74,7 +74,7 @@ def _with_control(
     plain_allowance: np.ndarray,
 ) -> _Mixture:
     """`replicated_means` are those of the functions. The arguments after it are for the quantities."""
-    means = replicated_means[0]
+    means = replicated_means[TOTAL]
     controlled = Noisy.of(quantities.changes(control.slopes, replicated_means))
     if control.improves_means and not quantities.are_all_means:
         # The slope of a variance is a small difference of large terms. The sample's own means cancel

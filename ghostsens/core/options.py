@@ -43,7 +43,9 @@ def _refusal(flag: str, wanted: str, value: Any) -> GhostsensError:
 
 def _is_number(value: Any) -> bool:
     is_real: Any = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return bool(is_real and abs(value) < _LARGEST_NUMBER)
+    if isinstance(value, numbers.Integral) or not is_real:
+        return bool(is_real and abs(value) < _LARGEST_NUMBER)
+    return math.isfinite(value)
 
 
 def _parsed_number(word: str) -> float:
@@ -195,7 +197,7 @@ class Numbers(Kind):
         return [_parsed_number(word) for word in typed.split(",") if word.strip()]
 
     def words(self, flag: str, value: tuple[float, ...]) -> list[str]:
-        return [flag, ",".join(f"{number:.15g}" for number in value)]
+        return [flag, ",".join(repr(number).removesuffix(".0") for number in value)]
 
 
 class Times(Numbers):

@@ -9,7 +9,8 @@ import numpy as np
 
 from ghostsens.model.algebra import TIME, ZERO, Expr, fold, number, substitute, varies
 from ghostsens.model.network import Event, Network, assigned_by
-from ghostsens.model.timetable import Timetable, just_after, steps_in
+from ghostsens.model.stepping import just_after
+from ghostsens.model.timetable import Timetable, steps_in
 
 # Conservation laws are the null space of a matrix of whole numbers, found in floating point.
 _ZERO_EIGENVALUE = 1e-9  # a smaller eigenvalue is rounding...

@@ -12,7 +12,7 @@ from typing import Protocol
 # are far above rounding.
 JUST_BEFORE = 1e-9
 JUST_AFTER = 1e-9
-_JUST_AFTER_ZERO = 1e-30  # a share of time 0 would be no later
+JUST_AFTER_ZERO = 1e-30  # a share of time 0 would be no later
 # Times that differ by this share are one moment, as 0.3 and 3 * 0.1 are. It must be well below the above.
 SAME_MOMENT = 1e-12
 
@@ -24,7 +24,7 @@ def just_before(time: float) -> float:
 
 def just_after(time: float) -> float:
     """A clock at which a step at this time has happened, even one such as `time > 3`."""
-    return time * (1 + JUST_AFTER) + _JUST_AFTER_ZERO
+    return time * (1 + JUST_AFTER) + JUST_AFTER_ZERO
 
 
 def start_of_moment(time: float) -> float:

@@ -98,7 +98,6 @@ def test_the_command_line_reads_the_words_back(settings, monkeypatch, tmp_path):
     assert_read_back(settings, monkeypatch, tmp_path)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="lists of numbers are recorded with 15 digits")
 @pytest.mark.parametrize(
     "settings", [Question.of(times=1 / 3), Sweep.of(vary="k", values=1 / 3)], ids=["times", "values"]
 )

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.analysis.check_sums import FEWEST_FIRINGS, CheckSums
-from ghostsens.analysis.jackknife import Noisy
+from ghostsens.analysis.jackknife import TOTAL, Noisy
 from ghostsens.analysis.path_weights import PathWeights
 
 # Two expected visits are missed by one run in seven; ten, five times as much, by one in 20,000.
@@ -62,8 +62,8 @@ def missed_effect(expected: np.ndarray, effects: np.ndarray) -> np.ndarray:
 
 def rare_path_weight(weights: PathWeights, sums: CheckSums, variance: np.ndarray) -> np.ndarray:
     """The size of the weight of a path into a rare state, given the `variance` of all, [..., parameter]."""
-    firings = np.maximum(sums.known_firings[0] @ weights.uses, 1)
-    square_per_firing = sums.scatter[0, -1] / firings
+    firings = np.maximum(sums.known_firings[TOTAL] @ weights.uses, 1)
+    square_per_firing = sums.scatter[TOTAL, -1] / firings
     return np.sqrt(variance + _FIRINGS_TO_A_RARE_STATE**2 * square_per_firing)
 
 
@@ -102,10 +102,10 @@ def missed_covariance(
 
 def overdue_firings(sums: CheckSums, visits: Visits | None = None) -> np.ndarray:
     """For each channel that hardly fired, by how many firings it is behind its propensity."""
-    due = sums.flux[0]
+    due = sums.flux[TOTAL]
     if visits is not None:
         due = np.where(due > 0, due, np.minimum(visits.flux, FEWEST_FIRINGS))
-    fired = sums.known_firings[0]
+    fired = sums.known_firings[TOTAL]
     return np.where(fired < FEWEST_FIRINGS, np.maximum(due - fired, 0), 0.0)
 
 

@@ -9,7 +9,7 @@ from ghostsens.analysis.check_sums import CheckSums
 from ghostsens.analysis.checks import check_events, check_functions, check_weights, skew_factor
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.estimates import Controlled, Correlations, ReweightedEstimates
-from ghostsens.analysis.jackknife import Noisy, ratio, small_sample_factor
+from ghostsens.analysis.jackknife import TOTAL, Noisy, ratio, small_sample_factor
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.rare.allowances import (
     Visits,
@@ -36,8 +36,10 @@ _SCATTER_SLACK = 1.5
 _HARDLY_ANY_FIRINGS = 20
 _TELLING_SHARE = 0.1  # of a species' noise: with this much from reactions that hardly fired, it is unexplored
 
+STEADY = 0  # the only index of the axis `time`
+
 # A control variate that went into a tally, and for how many rows.
-Stretch = tuple[SteadyControls | None, float]
+ControlUse = tuple[SteadyControls | None, float]
 
 
 def steady_estimates(
@@ -45,20 +47,27 @@ def steady_estimates(
     plan: SteadyPlan,
     tally: Tally[SteadySums],
     route_noise: tuple[float, float],
-    stretches: Sequence[Stretch],
+    controls_used: Sequence[ControlUse],
 ) -> ReweightedEstimates:
     """The estimators of "The steady state" in docs/method.md and docs/control-variate.md.
 
     With dW the weight gained over a lag, and for any function g of the state,
 
-        d<f>/dk = <df/dk> + <sum over channels of da/dk Dg> + Cov(f + A g, dW)
+        d<f>/dln k = <df/dln k> + <sum over channels of da/dln k Dg> + Cov(f + A g, dW)
 
     where Dg is the jump of g by a firing, and A g the sum of a Dg. The plain estimator has g = 0, and the
     controlled one the fitted g of the plan. Both are worked out at every lag; then one lag is chosen.
 
+    What comes back are the ingredients. analysis/sampled_rows.py blends the two estimators and adds up their
+    errors, and analysis/rows.py turns the doubts into a status. The allowances here cover what the run was
+    too short to see; the table under "Errors" in docs/method.md lists them.
+
+    Two axes need a word. Each sum has the axis `replicate` first, and `TOTAL` picks the sum over the whole
+    run. Estimates have an axis `time`, which here has the one entry `STEADY`; `None` in an index adds it.
+
     Args:
         route_noise: See `check_weights`.
-        stretches: Each control variate that went into the tally.
+        controls_used: Each control variate that went into the tally.
     """
     study = weights.study
     functions = np.arange(len(study.functions))
@@ -70,7 +79,7 @@ def steady_estimates(
 
     curves, multiplier_means = _curves(weights, sums)
     score_curves = curves[..., weights.score_columns]
-    timing = _timing(study, plan, sums, Noisy.of(offsets), variances[0])
+    timing = _timing(study, plan, sums, Noisy.of(offsets), variances[TOTAL])
     lags = plan.lags * timing.spacing
     chosen, lag_doubts = choose_lags(study, plan, score_curves, lags, timing.relaxation, timing.length)
     at_the_lag = _at_the_chosen_lags(curves, chosen)
@@ -78,24 +87,24 @@ def steady_estimates(
         independent_samples = timing.length / np.maximum(lags[chosen], timing.relaxation)
 
     checks = check_weights(weights, sums.checks, route_noise)
-    weight_variance = sums.checks.scatter[0, 0] / sums.rows[0] * plan.lags[chosen, None]  # of dW
+    weight_variance = sums.checks.scatter[TOTAL, STEADY] / sums.rows[TOTAL] * plan.lags[chosen, None]  # of dW
     controlled = None
     mean_allowance: np.ndarray | float = 0.0
     slope_allowance: np.ndarray | float = 0.0
     if plan.controls:
         slopes = at_the_lag[CONTROLLED][..., weights.score_columns]
-        controlled = _controlled(weights, plan.controls, sums, slopes, weight_variance, stretches)
+        controlled = _controlled(weights, plan.controls, sums, slopes, weight_variance, controls_used)
         overdue = overdue_firings(sums.checks, controlled.visits)
-        mean_allowance = effect_of_firings(overdue, plan.controls.jumps)[:, None] / sums.time[0]
+        mean_allowance = effect_of_firings(overdue, plan.controls.jumps)[:, None] / sums.time[TOTAL]
         slope_allowance = mean_allowance * controlled.rare_path_weight
 
     inflation = small_sample_factor(len(tally)) / np.sqrt(1 - timing.overlap) * skew_factor(variance)
     correlations = [
-        Noisy.of(curve).widened(inflation[0, :, None]) for curve in np.moveaxis(score_curves, 2, 0)
+        Noisy.of(curve).widened(inflation[STEADY, :, None]) for curve in np.moveaxis(score_curves, 2, 0)
     ]
     facts = {
         "lag": float(lags[chosen].max()),
-        "simulated_time": float(sums.time[0]),
+        "simulated_time": float(sums.time[TOTAL]),
         "spacing": timing.spacing,
         "relaxation_time": float(timing.relaxation.max()),
     }
@@ -131,17 +140,19 @@ def steady_estimates(
             *lag_doubts,
             _short_run(timing),
             _unexplored(study, plan, sums.checks),
-            check_events(study, sums.checks.event_firings[0], plan.events_in_reach),
+            check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
             *checks.doubts,
             *check_functions(study, variance, weights.weighted),
         ],
-        notes=weights.alarms.notes(sums.checks.alarms[0]),
+        notes=weights.alarms.notes(sums.checks.alarms[TOTAL]),
         facts=facts,
     )
 
 
 def _curves(weights: PathWeights, sums: SteadySums) -> tuple[np.ndarray, np.ndarray]:
-    """The right side of the formula at each lag. It takes the place of `sums.lagged.product`, which is large.
+    """The right side of the formula at each lag. It overwrites `sums.lagged.product`, which is large.
+
+    The multipliers are the weights, and for a Hessian or a reweighting some more; see `PathWeights`.
 
     Returns:
         The curves, [replicate, lag, estimator, function, multiplier].
@@ -174,17 +185,17 @@ def _controlled(
     sums: SteadySums,
     slopes: np.ndarray,
     weight_variance: np.ndarray,
-    stretches: Sequence[Stretch],
+    controls_used: Sequence[ControlUse],
 ) -> Controlled:
     mean_residual = ratio(sums.residual, sums.time)
     path_weight = rare_path_weight(weights, sums.checks, weight_variance)
-    visits = [(used.visits, rows) for used, rows in stretches if used]
+    visits = [(used.visits, rows) for used, rows in controls_used if used]
     return Controlled(
         slopes=slopes,
-        allowance=unsampled_flux_bias(weights, sums.checks, controls.jumps, path_weight) / sums.time[0],
+        allowance=unsampled_flux_bias(weights, sums.checks, controls.jumps, path_weight) / sums.time[TOTAL],
         mean_gap=(mean_residual[:, CONTROLLED] - mean_residual[:, PLAIN])[:, None],
         improves_means=True,
-        visits=Visits.during(visits, sums.rows[0]),
+        visits=Visits.during(visits, sums.rows[TOTAL]),
         rare_path_weight=path_weight,
     )
 
@@ -193,23 +204,25 @@ def _controlled(
 class _Timing:
     """The run beside its relaxation times. Arrays are [function]."""
 
-    spacing: float  # the mean time between rows
+    spacing: float  # the mean time between two samples
     relaxation: np.ndarray
     length: np.ndarray  # of the run, or of a run that would be worth as much
     overlap: np.ndarray | float  # the share of the variance that correlation between slots hides
 
 
-def _timing(study: Study, plan: SteadyPlan, sums: SteadySums, means: Noisy, variances: np.ndarray) -> _Timing:
-    """`means` and `variances` are of the functions, then of the variables."""
-    time = float(sums.time[0])
-    spacing = time / float(sums.rows[0])
+def _timing(
+    study: Study, plan: SteadyPlan, sums: SteadySums, offsets: Noisy, variances: np.ndarray
+) -> _Timing:
+    """`offsets`, the means less the centre, and `variances` are of the functions, then of the variables."""
+    time = float(sums.time[TOTAL])
+    spacing = time / float(sums.rows[TOTAL])
 
     # A time average has the variance 2 Var(x) T / time. Where the slots scatter more than the pilot's
     # relaxation time T allows, there is a slower mode.
     with np.errstate(all="ignore"):
-        seen = np.nan_to_num(means.stderr**2 * time / (2 * variances) * (variances > 0)) / _SCATTER_SLACK
-    seen[seen < plan.spacing] = 0
-    seen[study.functions.bins] = 0
+        seen = np.nan_to_num(offsets.stderr**2 * time / (2 * variances) * (variances > 0)) / _SCATTER_SLACK
+    seen[seen < plan.spacing] = 0  # independent samples scatter that much already
+    seen[study.functions.bins] = 0  # the scatter of a rare bin says nothing
     seen_in_functions, seen_in_variables = np.split(seen, [len(study.functions)])
     relaxation = plan.relaxation.copy()
     for upstream, members in study.links.groups.items():
@@ -217,9 +230,11 @@ def _timing(study: Study, plan: SteadyPlan, sums: SteadySums, means: Noisy, vari
         relaxation[members] = np.maximum(relaxation[members], slowest)
 
     if plan.ensemble:
-        length = sums.rows[0] * _RELAXATIONS_PER_SAMPLE * np.maximum(relaxation, spacing)
+        length = sums.rows[TOTAL] * _RELAXATIONS_PER_SAMPLE * np.maximum(relaxation, spacing)
         return _Timing(spacing=spacing, relaxation=relaxation, length=length, overlap=0.0)
-    overlap = np.minimum(relaxation * sums.stretches[0] / time, _MOST_OVERLAP)
+    # Each border between two stretches hides about one relaxation time of correlation. Counting all of
+    # them, also those inside a slot, errs on the wide side.
+    overlap = np.minimum(relaxation * sums.stretches[TOTAL] / time, _MOST_OVERLAP)
     return _Timing(
         spacing=spacing, relaxation=relaxation, length=np.full(len(relaxation), time), overlap=overlap
     )
@@ -235,8 +250,8 @@ def _unexplored(study: Study, plan: SteadyPlan, sums: CheckSums) -> Doubt:
     """A species that hangs on reactions which hardly fired has not been seen to relax at all."""
     network = study.network
     squared_steps = network.stoichiometry**2  # [channel, variable]
-    firings = sums.known_firings[0]
-    activity = np.maximum(sums.flux[0], firings)
+    firings = sums.known_firings[TOTAL]
+    activity = np.maximum(sums.flux[TOTAL], firings)
     noise = activity @ squared_steps
     noise_from_rare = (activity * (firings < _HARDLY_ANY_FIRINGS)) @ squared_steps
     is_unexplored = (noise_from_rare >= _TELLING_SHARE * noise) & squared_steps.any(axis=0)

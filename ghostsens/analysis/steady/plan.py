@@ -13,7 +13,11 @@ from ghostsens.analysis.study import Study
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SteadyPlan:
-    """A run is seen in rows, a fixed time or a fixed number of firings apart."""
+    """A run is seen a fixed time or a fixed number of firings apart.
+
+    Each such sample is a row of its time course. That is the meaning of "row" wherever runs are sampled;
+    the rows of a result are the class `Rows`, and the `rows` of a `Doubt`.
+    """
 
     spacing: float  # the time between rows; its mean, if they are `stride` firings apart
     stride: int | None = None

@@ -8,7 +8,7 @@ from ghostsens.analysis.check_sums import CheckSums
 from ghostsens.analysis.checks import check_events, check_functions, check_weights, skew_factor
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.estimates import Controlled, ReweightedEstimates
-from ghostsens.analysis.jackknife import Noisy, ratio, small_sample_factor
+from ghostsens.analysis.jackknife import TOTAL, Noisy, ratio, small_sample_factor
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.rare.allowances import (
     Visits,
@@ -48,7 +48,7 @@ def transient_estimates(
     study = weights.study
     plan = plans[0]
     sums = tally.replicates()
-    runs = sums.runs[0]
+    runs = sums.runs[TOTAL]
     offsets = ratio(sums.first, sums.runs)  # [replicate, time, function]: the means less the centre
     variance = Noisy.of(ratio(sums.second, sums.runs) - offsets**2)
     multiplier_means = ratio(sums.multipliers, sums.runs)[:, :, None]
@@ -66,7 +66,7 @@ def transient_estimates(
 
     checks = check_weights(weights, sums.checks, route_noise)
     independent_samples = np.full(len(study.functions), runs)
-    weight_variance = sums.checks.scatter[0, :, None] / runs  # [time, 1, parameter]
+    weight_variance = sums.checks.scatter[TOTAL, :, None] / runs  # [time, 1, parameter]
     return ReweightedEstimates(
         study=study,
         weights=weights,
@@ -88,11 +88,11 @@ def transient_estimates(
         doubts=[
             *weights.declined,
             _never_started(study, plan, sums.checks),
-            check_events(study, sums.checks.event_firings[0], plan.events_in_reach),
+            check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
             *checks.doubts,
             *check_functions(study, variance, weights.weighted),
         ],
-        notes=weights.alarms.notes(sums.checks.alarms[0]),
+        notes=weights.alarms.notes(sums.checks.alarms[TOTAL]),
         facts={"runs": int(runs)},
     )
 
@@ -113,19 +113,21 @@ def _controlled(
     """
     assert sums.control is not None
     study = weights.study
-    runs = sums.runs[0]
+    runs = sums.runs[TOTAL]
     integral = ratio(sums.control.integral, sums.runs)
     misfit = _covariance(sums.control.misfit_products, sums.control.misfit, score_means, sums.runs)
     mean_gap = ratio(sums.control.mean_gap, sums.runs)
 
-    path_weight = rare_path_weight(weights, sums.checks, sums.checks.scatter[0] / runs)  # [time, parameter]
+    path_weight = rare_path_weight(
+        weights, sums.checks, sums.checks.scatter[TOTAL] / runs
+    )  # [time, parameter]
     by_target = np.repeat(path_weight, len(study.functions), axis=0)
     allowance = unsampled_flux_bias(weights, sums.checks, fits[0].jumps, by_target) / runs
     allowance = allowance.reshape(len(study.times), *study.cell_shape)
     mean_gap_allowance: np.ndarray | float = 0.0
     if coarse := sums.coarse_control:
-        allowance = np.hypot(allowance, _GRID_MARGIN * (coarse.integral[0] / runs - integral[0]))
-        mean_gap_allowance = _GRID_MARGIN * np.abs(coarse.mean_gap[0] / runs - mean_gap[0])
+        allowance = np.hypot(allowance, _GRID_MARGIN * (coarse.integral[TOTAL] / runs - integral[TOTAL]))
+        mean_gap_allowance = _GRID_MARGIN * np.abs(coarse.mean_gap[TOTAL] / runs - mean_gap[TOTAL])
 
     return Controlled(
         slopes=ratio(sums.direct, sums.runs) + integral + misfit,
@@ -145,7 +147,7 @@ def _never_started(study: Study, plan: TransientPlan, sums: CheckSums) -> Doubt:
     """
     network = study.network
     changes = network.stoichiometry != 0  # [channel, variable]
-    never_changed = sums.known_firings[0] @ changes == 0
+    never_changed = sums.known_firings[TOTAL] @ changes == 0
     overdue = overdue_firings(sums) > _OVERDUE_FIRINGS
 
     rows = np.zeros((len(study.times), len(study.functions)), dtype=bool)

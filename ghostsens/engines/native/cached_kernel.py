@@ -18,6 +18,7 @@ from typing import Any
 
 import numba
 
+from ghostsens import model
 from ghostsens._version import __version__
 from ghostsens.engines.native.compiler import cache_folder, processor
 
@@ -68,7 +69,9 @@ def _folder_for(function: Callable[..., int]) -> Path:
     """A folder whose name depends on the source, the compiler and the processor."""
     source = Path(inspect.getfile(function))
     # numba would notice a change to the function's own file, but not to those of the functions that it calls.
-    modified = [path.stat().st_mtime_ns for path in sorted(source.parent.glob("[!.]*.py"))]
+    # The kernel also has some tolerances of the folder `model` built in.
+    folders = (source.parent, Path(inspect.getfile(model)).parent)
+    modified = [path.stat().st_mtime_ns for folder in folders for path in sorted(folder.glob("[!.]*.py"))]
     versions = (__version__, numba.__version__, sys.version, source, modified)
     target = (processor(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)
     key = hashlib.sha256(repr((versions, target)).encode()).hexdigest()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ghostsens.engines.native.graph_arrays import CLOCK, FORMULA, NEXT_STEP, NOW, SLOT, Tables, Work
 from ghostsens.engines.native.graph_rates import NO_CHANNEL, compiled, evaluate, spliced, uniform
-from ghostsens.model.timetable import JUST_AFTER
+from ghostsens.model.stepping import JUST_AFTER
 
 _TOLERANCE = 1e-10  # of an integral of propensities, and so in firings
 _MOST_NEWTON_STEPS = 100  # enough for bisection alone to use up the digits of a double

@@ -37,14 +37,12 @@ from ghostsens.engines.native.graph_rates import (
     update_all_rates,
     update_rate,
 )
-from ghostsens.model.timetable import JUST_AFTER
+from ghostsens.model.stepping import JUST_AFTER, JUST_AFTER_ZERO, SAME_MOMENT
 
 # Rounding builds up in the sums of the groups, so they are summed afresh after this many firings...
 _FIRINGS_BETWEEN_SUMS = 4096
 _LEAST_SHARE_OF_PEAK = 1e-6  # ...and when the total falls so low that the rounding of its peak could show
 _FEWEST_PIECES = 256  # of a run, in the integral of a flowing rate; longer pieces could miss a short pulse
-_SAME_TIME = 1e-12  # a step in time and a row that are relatively this close differ only by rounding
-_JUST_AFTER_ZERO = 1e-30  # as in `timetable.just_after`: no factor can move the clock past a step at time 0
 
 
 def simulate(
@@ -215,13 +213,13 @@ def _step_in_time(tables: Tables, work: Work, queue: np.ndarray, stop: float) ->
     Returns FINISHED if the run is at the stop, PAUSED if that is still ahead, or a failure.
     """
     step = work.moment[NEXT_STEP]
-    if step * (1 - _SAME_TIME) > stop or step == np.inf:
+    if step * (1 - SAME_MOMENT) > stop or step == np.inf:
         return FINISHED
     status = settle(tables, work, queue, max(step, work.moment[CLOCK]))
     # A row at the step itself does not see what comes only after that moment.
-    if status != FINISHED or step * (1 + _SAME_TIME) >= stop:
+    if status != FINISHED or step * (1 + SAME_MOMENT) >= stop:
         return status
-    status = move_clock(tables, work, queue, step * (1 + JUST_AFTER) + _JUST_AFTER_ZERO)
+    status = move_clock(tables, work, queue, step * (1 + JUST_AFTER) + JUST_AFTER_ZERO)
     update_all_rates(tables, work)
     return PAUSED if status == FINISHED else status
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.analysis.check_sums import CheckSums
-from ghostsens.analysis.jackknife import Noisy
+from ghostsens.analysis.jackknife import TOTAL, Noisy
 from ghostsens.analysis.study import Study
 from ghostsens.analysis.tally import leave_one_out
 from ghostsens.core.errors import GhostsensError
@@ -36,7 +36,7 @@ class Record:
         """Counted where there are ghosts; estimated from the propensities elsewhere."""
         events = sum(float((run.ghosts[:, -1] - run.ghosts[:, 0]).sum()) for run in self.runs)
         if self.complete:
-            events += np.delete(sums.flux[0], self.channels).sum()
+            events += np.delete(sums.flux[TOTAL], self.channels).sum()
         return round(events)
 
     def refuse_other_rates(
@@ -60,7 +60,7 @@ class Record:
         ghost_steps = np.eye(len(network.channels))[:, self.channels]
         steps = np.hstack([ghost_steps, network.stoichiometry[:, free]])  # [channel, watched]
 
-        slack = (_RATE_SLACK * sums.flux[0] + grid_error) @ np.abs(steps) + _FIRINGS_SLACK
+        slack = (_RATE_SLACK * sums.flux[TOTAL] + grid_error) @ np.abs(steps) + _FIRINGS_SLACK
         is_off = Noisy.of(moved - sums.flux @ steps).differs_from_zero(_FALSE_ALARMS, slack)
         can_be_judged = sums.poorly_sampled @ np.abs(steps) == 0
         if (wrong := is_off & can_be_judged).any():

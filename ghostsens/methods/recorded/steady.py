@@ -92,9 +92,9 @@ def recorded_steady(weights: PathWeights, record: Record, settings: Steady) -> R
         for slot in half:
             tally.add(added(_sums(weights, its_plan, record, piece) for piece in slot))
 
-    stretches = [(each.controls, rows / 2) for each in plans]
+    controls_used = [(each.controls, rows / 2) for each in plans]
     plan = plans[0] if plans[0].controls else plans[1]
-    estimates = steady_estimates(weights, plan, tally, record.route_noise, stretches)
+    estimates = steady_estimates(weights, plan, tally, record.route_noise, controls_used)
     checks = tally.replicates().checks
     doubts = estimates.doubts
     if record.complete:

@@ -97,7 +97,7 @@ class SteadySampler(Sampler[ReweightedEstimates]):
 
     @property
     def _events_to_converge(self) -> float:
-        """With fewer, no row could be ok."""
+        """Enough for the slowest function to be ok, with some margin."""
         if self._settings.ensemble:
             return _FIRST_SAMPLES * self._events_in_a_lag
         in_a_relaxation = self._pilot.slowest * self._pilot.rate
@@ -170,8 +170,9 @@ class SteadySampler(Sampler[ReweightedEstimates]):
         if len(self._tally) < 2:
             return self._estimates
         settings = self._settings
-        stretches = [(self._plan.controls, 0.0), *self._rows_with.items()]
-        found = steady_estimates(self._weights, self._plan, self._tally, self._simulator.noise, stretches)
+        # The plan may have a new control variate, which no rows were summed with yet.
+        controls_used = [(self._plan.controls, 0.0), *self._rows_with.items()]
+        found = steady_estimates(self._weights, self._plan, self._tally, self._simulator.noise, controls_used)
         facts = {
             "burn_in": float(self._pilot.elapsed) if settings.burn_in is None else settings.burn_in,
             "method": settings.method,
@@ -191,6 +192,7 @@ class SteadySampler(Sampler[ReweightedEstimates]):
             return False
         short_lags = [each for each in estimates.doubts if each.cause is Cause.SHORT_LAG and not each.final]
         too_short = rows_in_doubt(short_lags, (len(estimates.study.functions), 1))[:, 0]
+        too_short[sorted(self._pilot.losses.functions)] = False  # no lag would be long enough
         lags_can_grow = np.isfinite(self._plan.relaxation).all() and not self._budget.runs
 
         if not (estimates.weight_checks.passed or self._scheme.exact_weights):

@@ -9,7 +9,7 @@ import numpy as np
 from ghostsens.analysis.estimates import ReweightedEstimates
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.tally import SLOTS, Tally
-from ghostsens.analysis.transient.controls import Differences
+from ghostsens.analysis.transient.differences import Differences
 from ghostsens.analysis.transient.estimates import transient_estimates
 from ghostsens.analysis.transient.plan import plan_from_runs, time_grid
 from ghostsens.analysis.transient.sums import TransientSums
