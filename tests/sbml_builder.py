@@ -126,3 +126,12 @@ SCHLOEGL = sbml(
     {"X": 80},
     {"a": 0.015, "b": 1e-4 / 6, "k": 200, "g": 3.5},
 )
+# Its mean is 1/(1 - load), so a step in the load soon matters.
+QUEUE = sbml(["arrive: -> X; k", "serve: X -> ; g*X/(X + 0.01)"], {"X": 0}, {"k": 0.9, "g": 1})
+# Goes round in about 3.5 units of time, with little noise in its phase: after two turns, a step of 10% in
+# the rates moves the phase by over a radian.
+ROTOR = sbml(
+    ["ab: A -> B; a*A*B/60 + e*A", "bc: B -> C; b*B*C/60 + e*B", "ca: C -> A; c*C*A/60 + e*C"],
+    {"A": 100, "B": 40, "C": 40},
+    {"a": 1.1, "b": 1, "c": 0.9, "e": 0.02},
+)

@@ -36,6 +36,7 @@ COLUMNS = [
     "elasticity",
     "elasticity_stderr",
     "status",
+    "estimator",
 ]
 
 ALL_ENGINES = pytest.mark.parametrize("engine", ["copasi", "native", "fsp"])

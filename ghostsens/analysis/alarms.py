@@ -22,6 +22,7 @@ from ghostsens.model.algebra import (
     equal,
     number,
     substitute,
+    symbols_in,
     varies,
 )
 from ghostsens.model.network import Network
@@ -131,6 +132,6 @@ def _on_laws(network: Network, new_values: Mapping[Expr, float]) -> Iterator[_Al
         law = channel.propensity
         if channel.cut:
             yield _Alarm(trouble=Trouble.CUT_OFF, condition=Above(-_ROUNDING, law), channel=index)
-        if not law.free_symbols.isdisjoint(as_numbers):
+        if not symbols_in(law).isdisjoint(as_numbers):
             starts_firing = Both(AtLeast(ZERO, law), Above(substitute(law, as_numbers), ZERO))
             yield _Alarm(trouble=Trouble.NEW_FIRINGS, condition=starts_firing, channel=index)

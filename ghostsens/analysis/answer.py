@@ -10,11 +10,11 @@ from ghostsens.analysis.checks import WeightChecks
 from ghostsens.analysis.derived.fisher import Fisher, fisher_of
 from ghostsens.analysis.derived.hessian import Hessian, hessian_of
 from ghostsens.analysis.derived.nearby import NearbyMeans, nearby_means
-from ghostsens.analysis.doubts import Doubt
+from ghostsens.analysis.doubts import Doubt, not_asked
 from ghostsens.analysis.estimates import Correlations, ExactEstimates, ReweightedEstimates
 from ghostsens.analysis.jackknife import Noisy
 from ghostsens.analysis.quantities import Quantities
-from ghostsens.analysis.rows import Rows, finished_rows
+from ghostsens.analysis.rows import Estimator, Rows, finished_rows
 from ghostsens.analysis.sampled_rows import sampled_rows
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import listed
@@ -82,12 +82,19 @@ def empty_answer(study: Study, doubts: list[Doubt]) -> Answer:
     means = np.full((len(study.times), len(study.observables), 1), np.nan)
     slopes = np.repeat(means, len(study.parameters), axis=2)
     rows = finished_rows(
+        estimator=Estimator(0),
         mean=Noisy.between(means, means),
         slope=Noisy.between(slopes, slopes),
         connected=np.ones(slopes.shape[1:], dtype=bool),
         doubts=quantities.doubts(doubts),
     )
     return Answer(study=study, rows=rows, facts={"estimator": "plain"})
+
+
+def no_answer_for(study: Study, doubt: Doubt) -> Answer:
+    """To be joined with other answers. It has a say only on the parameters in the doubt's rows."""
+    answer = empty_answer(study, [not_asked(~doubt.rows), doubt])
+    return replace(answer, rows=replace(answer.rows, connected=np.zeros_like(answer.rows.connected)))
 
 
 def _exact_rows(estimates: ExactEstimates, of_bins: bool) -> Rows:
@@ -100,6 +107,7 @@ def _exact_rows(estimates: ExactEstimates, of_bins: bool) -> Rows:
     )
     connected = quantities.largest(estimates.connected)[0]
     return finished_rows(
+        estimator=Estimator.EXACT,
         mean=Noisy.between(quantities.values(estimates.means), quantities.values(other_means)),
         slope=slope if estimates.study.question.plain else slope.zero_unless(connected),
         connected=connected,

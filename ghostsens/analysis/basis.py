@@ -12,7 +12,7 @@ import numpy as np
 
 from ghostsens.analysis.atoms import BoundedPolynomials, Family, Indicators, ScaledCount, ScaledExpression
 from ghostsens.analysis.study import Study
-from ghostsens.model.algebra import TIME, Expr, polynomial_degree
+from ghostsens.model.algebra import TIME, Expr, polynomial_degree, symbols_in
 
 # The tiers of richness. A basis of one tier holds the features of all lower ones too.
 LINEAR = 1
@@ -310,7 +310,7 @@ def _nonlinear_expressions(study: Study, usable: set[int], states: np.ndarray) -
         _, shape = study.influence.at_rest(expr).as_coeff_Mul()  # a constant factor makes no new feature
         positions = network.positions_in(shape)
         is_covered = polynomial_degree(shape) <= 2
-        if positions and positions <= usable and not is_covered and TIME not in shape.free_symbols:
+        if positions and positions <= usable and not is_covered and TIME not in symbols_in(shape):
             shapes.append(shape)
 
     distinct = list(dict.fromkeys(shapes))

@@ -8,6 +8,7 @@ from ghostsens.analysis.check_sums import FEWEST_FIRINGS, CheckSums
 from ghostsens.analysis.doubts import ALL_ROWS, Cause, Doubt
 from ghostsens.analysis.jackknife import TOTAL, Noisy, ratio
 from ghostsens.analysis.path_weights import PathWeights
+from ghostsens.analysis.rare.bounds import MISSED_RUNS
 from ghostsens.analysis.rare.events import count_events
 from ghostsens.analysis.study import Study
 
@@ -62,13 +63,13 @@ def check_weights(weights: PathWeights, sums: CheckSums, route_noise: tuple[floa
     affected = weights.weighted & _after_the_start(weights.study)
     doubts = [
         Doubt(
-            cause=Cause.RARE,
+            cause=Cause.FEW_FIRINGS,
             rows=affected & silent[:, None],
             reason="the parameter's reactions never had a chance to fire",
             withheld=True,
         ),
         Doubt(
-            cause=Cause.RARE,
+            cause=Cause.FEW_FIRINGS,
             rows=affected & too_rare[:, None],
             reason="the parameter's reactions fired too rarely",
         ),
@@ -101,15 +102,25 @@ def check_functions(study: Study, variance: Noisy, weighted: np.ndarray) -> list
             withheld=True,
         ),
         Doubt(
-            cause=Cause.RARE,
+            # In a steady state, an outlier may be the first sign of a slow mode.
+            cause=Cause.RARE if study.question.steady else Cause.OUTLIERS,
             rows=rare[..., None],
             reason="too few independent samples saw the observable change",
         ),
     ]
     if len(variance.deviations) < FEWEST_SLOTS:
         reason = "there are too few samples for an error bar"
-        doubts.append(Doubt(cause=Cause.SHORT_RUN, rows=ALL_ROWS, reason=reason))
+        doubts.append(Doubt(cause=Cause.RARE, rows=ALL_ROWS, reason=reason))
     return doubts
+
+
+def missed_outliers(variance: Noisy) -> np.ndarray:
+    """[time, function, 1]: what a few more of the runs that carry a variance add to the mean, in errors.
+
+    A variance with a relative error e rests on about 1/e^2 runs, so each is worth e errors of the mean.
+    """
+    with np.errstate(all="ignore"):
+        return MISSED_RUNS * np.nan_to_num(variance.stderr / variance.value, posinf=1)[..., None]
 
 
 def skew_factor(variance: Noisy) -> np.ndarray:
@@ -125,7 +136,7 @@ def skew_factor(variance: Noisy) -> np.ndarray:
 def check_events(study: Study, firings: np.ndarray, within_reach: np.ndarray | bool) -> Doubt:
     """Takes how often each event that waits for a count fired, and which of them could."""
     functions, reason = count_events(study).too_rare(firings, within_reach)
-    return Doubt(cause=Cause.RARE, rows=functions[:, None] & _after_the_start(study), reason=reason)
+    return Doubt(cause=Cause.UNEXPLORED, rows=functions[:, None] & _after_the_start(study), reason=reason)
 
 
 def _after_the_start(study: Study) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Reasons not to trust some rows of an answer."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -13,10 +13,15 @@ ALL_ROWS = np.array(True)
 
 class Cause(Enum):
     OUT_OF_REACH = auto()  # the method cannot see how the parameter acts
+    NOT_ASKED = auto()  # it was left to another method
     NO_STEADY_STATE = auto()  # there is none, or more than one
     SHORT_RUN = auto()  # too little was sampled for an error bar to hold
     SHORT_LAG = auto()  # the correlation function has no plateau yet
-    RARE = auto()  # something that matters happened too rarely
+    UNEXPLORED = auto()  # the model can do something that the runs have hardly shown
+    RARE = auto()  # an estimate rests on too few happenings
+    FEW_FIRINGS = auto()  # so does a weight
+    OUTLIERS = auto()  # a few runs carry the variance of a function
+    LARGE_STEP = auto()  # the copies of a pair are too far apart for their difference to be linear
     FAILED_CHECK = auto()  # two things that must agree do not
     UNDEFINED = auto()  # the formula gives no number
 
@@ -31,11 +36,20 @@ class Doubt:
 
     @property
     def status(self) -> Status:
-        return Status.UNSUPPORTED if self.cause is Cause.OUT_OF_REACH else Status.UNCONVERGED
+        is_unsupported = self.cause in (Cause.OUT_OF_REACH, Cause.NOT_ASKED)
+        return Status.UNSUPPORTED if is_unsupported else Status.UNCONVERGED
+
+    def within(self, rows: np.ndarray) -> "Doubt":
+        return replace(self, rows=self.rows & rows)
 
 
 def out_of_reach(rows: np.ndarray, reason: str) -> Doubt:
     return Doubt(cause=Cause.OUT_OF_REACH, rows=rows, reason=reason, withheld=True, final=True)
+
+
+def not_asked(rows: np.ndarray) -> Doubt:
+    reason = "it was left to another estimator, which had no time for it"
+    return Doubt(cause=Cause.NOT_ASKED, rows=rows, reason=reason, withheld=True, final=True)
 
 
 def rows_in_doubt(doubts: Iterable[Doubt], shape: tuple[int, ...]) -> np.ndarray:

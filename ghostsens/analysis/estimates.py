@@ -79,6 +79,11 @@ class SampledEstimates(Estimates):
     slope_allowance: Allowance = 0.0  # [time, function, parameter]
     missed_covariance: Allowance = 0.0  # a further one, in standard errors of the mean
     controlled: Controlled | None = None
+    # For rare/bounds.py: on the size of a slope whose reactions hardly fired; and what a few more outliers
+    # would add to a mean, in its standard errors, with the size of their weight.
+    slope_bound: Allowance = np.inf
+    missed_outliers: Allowance = np.inf
+    outlier_weight: Allowance = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

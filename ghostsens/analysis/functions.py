@@ -54,13 +54,16 @@ class Functions:
     def evaluate(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> np.ndarray:
         """[function, row], from states [variable, row] that the model has really been in."""
         values = self.values(states, times)
+        self.refuse_unless_finite(values)
+        return values
+
+    def refuse_unless_finite(self, values: np.ndarray) -> None:
         for observable, members in zip(self._observables, self.members, strict=True):
             if not np.isfinite(values[list(members)].sum()):
                 raise GhostsensError(
                     f"The observable '{observable.label}' is not a number (NaN or infinite) in some states "
                     "that the model reaches. Guard it, for instance with a small constant in a denominator."
                 )
-        return values
 
     def _add(self, expr: Expr) -> int:
         for index, known in enumerate(self.exprs):

@@ -1,23 +1,32 @@
-"""Answers of several methods to one study, as one."""
+"""Independent answers to one study, as one. See "Joining the estimates" in docs/pairs.md."""
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from ghostsens.analysis.answer import Answer
-from ghostsens.analysis.jackknife import weighted_sum
+from ghostsens.analysis.doubts import Cause, Doubt, rows_in_doubt
+from ghostsens.analysis.jackknife import student, weighted_sum
 from ghostsens.analysis.rows import Rows
+from ghostsens.analysis.tally import SLOTS
+from ghostsens.core.notes import Status
+
+# An estimate with more than this times the best error would add under a tenth to the precision, and its
+# tails might be the heavier.
+_WORTH_POOLING = 2.0
+_FALSE_ALARMS = 1e-5  # the chance that noise alone makes two estimators disagree
 
 
 def joined(answers: Sequence[Answer]) -> Answer:
-    """Each row comes from the method that has it best. Any other part comes from the first that has one.
+    """The rows are joined cell by cell. Any other part comes from the first answer that has one.
 
-    The answers must be independent: no two may come from the same samples.
+    No two of the answers may come from the same samples.
     """
-    first, *others = answers
-    if not others:
+    first = answers[0]
+    if len(answers) == 1:
         return first
     parts: dict[str, Any] = {}
     for part in fields(Answer):
@@ -35,25 +44,64 @@ def joined(answers: Sequence[Answer]) -> Answer:
 
 
 def joined_rows(parts: Sequence[Rows]) -> Rows:
-    """Cell by cell: the best status, and among equals the smallest error."""
-    chosen = _best([part.status for part in parts], [part.stderr for part in parts])
-    mean_errors = [part.mean_stderr for part in parts]
-    chosen_means = _best([part.status.min(axis=2, keepdims=True) for part in parts], mean_errors)
+    """A cell takes the best status, then the smallest error. Ok rows with like errors are pooled."""
+    if len(parts) == 1:
+        return parts[0]
+    shape = parts[0].status.shape
+    errors = np.nan_to_num([part.stderr for part in parts], nan=np.inf, posinf=np.inf)  # [part, ...]
+    # A part that was not asked comes last, so that a row without a number gets a real reason.
+    not_asked = [
+        rows_in_doubt((d for d in part.doubts if d.cause is Cause.NOT_ASKED), shape) for part in parts
+    ]
+    statuses = np.array([part.status for part in parts]) + np.array(not_asked)
+    # If no estimator can give a number, the last that tried says why.
+    later_first = -np.arange(len(parts)).reshape(-1, 1, 1, 1)
+    is_best = _first_by(np.where(statuses == Status.UNSUPPORTED, later_first, errors), statuses)
+    is_ok = statuses == Status.OK
+    best_error = np.where(is_best, errors, 0).sum(axis=0)
+    with np.errstate(all="ignore"):
+        is_pooled = is_ok & (errors <= _WORTH_POOLING * best_error) & (best_error > 0)
+        shares = np.where(is_best, 1.0, np.where(is_pooled, (best_error / errors) ** 2, 0.0))
+    shares /= shares.sum(axis=0)
 
-    doubts = []
-    for part, own_rows in zip(parts, chosen, strict=True):
+    doubts = [_disagreement(parts, is_ok)]
+    for part, own_rows in zip(parts, is_best, strict=True):
         doubts += [replace(doubt, rows=doubt.rows & own_rows) for doubt in part.doubts]
+    estimators = np.where(shares > 0, [part.estimator for part in parts], 0)
+    mean_shares = _mean_shares(parts, is_ok)
     return Rows(
-        mean=weighted_sum([part.mean for part in parts], chosen_means),
-        mean_allowance=np.select(list(chosen_means), [part.mean_allowance for part in parts]),
-        slope=weighted_sum([part.slope for part in parts], chosen),
-        allowance=np.select(list(chosen), [part.allowance for part in parts]),
+        mean=weighted_sum([part.mean for part in parts], mean_shares),
+        mean_allowance=np.select(list(mean_shares), [part.mean_allowance for part in parts]),
+        slope=weighted_sum([part.slope for part in parts], shares),
+        allowance=np.where(shares > 0, shares * [part.allowance for part in parts], 0).sum(axis=0),
         connected=np.any([part.connected for part in parts], axis=0),
         doubts=[doubt for doubt in doubts if doubt.rows.any()],
+        estimator=np.bitwise_or.reduce(estimators, axis=0),
     )
 
 
-def _best(statuses: Sequence[np.ndarray], errors: Sequence[np.ndarray]) -> np.ndarray:
-    """[part, ...]: True for one part in each cell."""
-    order = np.lexsort([np.nan_to_num(errors, nan=np.inf), np.array(statuses)], axis=0)
+def _first_by(errors: np.ndarray, statuses: np.ndarray) -> np.ndarray:
+    """[part, ...]: True for the one part in each cell that has the best status, and then the least error."""
+    order = np.lexsort([errors, statuses], axis=0)
     return np.equal.outer(np.arange(len(statuses)), order[0])
+
+
+def _mean_shares(parts: Sequence[Rows], is_ok: np.ndarray) -> np.ndarray:
+    """A mean is that of the first part, unless one with an ok row for that observable has a smaller error."""
+    is_eligible = np.asarray(is_ok.any(axis=-1, keepdims=True))
+    is_eligible[0] = np.isfinite(parts[0].mean.value)
+    errors = np.nan_to_num([part.mean_stderr for part in parts], nan=np.inf, posinf=np.inf)
+    return _first_by(errors, ~is_eligible)
+
+
+def _disagreement(parts: Sequence[Rows], is_ok: np.ndarray) -> Doubt:
+    """If two estimators disagree in one row, there is no telling which is wrong, or in what other rows."""
+    limit = student(SLOTS, _FALSE_ALARMS / is_ok[0].size)
+    suspect = np.zeros(is_ok[0].shape, dtype=bool)
+    for a, b in combinations(range(len(parts)), 2):
+        both = is_ok[a] & is_ok[b] & parts[a].connected & parts[b].connected
+        with np.errstate(invalid="ignore"):
+            gap = np.abs(parts[a].slope.value - parts[b].slope.value)
+            differ = both & (gap > limit * np.hypot(parts[a].stderr, parts[b].stderr))
+        suspect |= both & differ.any(axis=2, keepdims=True)
+    return Doubt(cause=Cause.FAILED_CHECK, rows=suspect, reason="reweighting and coupled pairs disagree")

@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ghostsens.analysis.alarms import Alarms
-from ghostsens.analysis.doubts import Doubt, out_of_reach, rows_in_doubt
+from ghostsens.analysis.doubts import Doubt, not_asked, rows_in_doubt
 from ghostsens.analysis.reach import unreached_doubts
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import GhostsensError
@@ -53,7 +53,7 @@ class PathWeights:
         )
         self.declined: list[Doubt] = [
             *unreached_doubts(study),
-            out_of_reach(np.logical_not(self._cells.any(axis=0)), "it was left to another method"),
+            not_asked(np.logical_not(self._cells.any(axis=0))),
         ]
 
         is_declined = rows_in_doubt(self.declined, study.cell_shape)

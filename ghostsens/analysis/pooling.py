@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ghostsens.analysis.jackknife import student
-from ghostsens.analysis.rows import ERROR_FLOOR
+from ghostsens.analysis.rows import ERROR_FLOOR, Estimator
 from ghostsens.analysis.tally import SLOTS
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
@@ -63,6 +63,8 @@ def pooled(tables: Sequence[pd.DataFrame], work: np.ndarray) -> pd.DataFrame:
     """
     if any("allowance" in table for table in tables):
         tables = [table if "allowance" in table else table.assign(allowance=0.0) for table in tables]
+    if any("estimator" in table for table in tables):  # an earlier ghostsens had only the one
+        tables = [_with_estimator(table) for table in tables]
     parts = _aligned(tables)
     shares = work / work.sum()
     merged = parts[0].copy()
@@ -70,6 +72,8 @@ def pooled(tables: Sequence[pd.DataFrame], work: np.ndarray) -> pd.DataFrame:
         values = np.array([part[name].to_numpy() for part in parts])  # [part, row]
         if name == "status":
             merged[name] = [max(labels, key=Status.of) for labels in values.T]
+        elif name == "estimator":
+            merged[name] = [_all_estimators(labels) for labels in values.T]
         elif name == "effective_samples":
             merged[name] = values.sum(axis=0)
         elif name.endswith("stderr"):
@@ -79,6 +83,17 @@ def pooled(tables: Sequence[pd.DataFrame], work: np.ndarray) -> pd.DataFrame:
         else:
             merged[name] = shares @ values
     return merged.reset_index()[tables[0].columns]
+
+
+def _with_estimator(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with that column, and in the last place."""
+    labels = table.get("estimator", Estimator.REWEIGHTING.label)
+    return table.drop(columns="estimator", errors="ignore").assign(estimator=labels)
+
+
+def _all_estimators(labels: Sequence[str]) -> str:
+    names = {name for label in labels for name in label.split("+")}
+    return "+".join(each.label for each in Estimator if each.label in names) or labels[0]
 
 
 def _aligned(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:

@@ -1,6 +1,7 @@
 """The rows that users see: a value, an error and a status for each quantity, parameter and time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntFlag, auto
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,19 @@ _CLEAR_OF_ZERO = 3
 _TINY = 1e-300
 
 
+class Estimator(IntFlag):
+    """What gave a row. A pooled row has several."""
+
+    REWEIGHTING = auto()
+    PAIRS = auto()
+    EXACT = auto()
+
+    @property
+    def label(self) -> str:
+        """As the column `estimator` has it."""
+        return "+".join(str(each.name).lower() for each in self)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rows:
     """Arrays are [time, quantity, parameter]; those of the mean have one parameter.
@@ -31,6 +45,22 @@ class Rows:
     allowance: np.ndarray
     connected: np.ndarray  # [quantity, parameter]: False where the slope is 0 by the model's structure
     doubts: list[Doubt]
+    estimator: np.ndarray  # as the numbers of `Estimator`
+
+    def with_doubts(self, doubts: list[Doubt]) -> "Rows":
+        """With further ones, on quantities."""
+        new = [
+            doubt.within(np.ones_like(self.stderr, dtype=bool))
+            for doubt in doubts
+            if doubt not in self.doubts
+        ]
+        shown = ~rows_in_doubt([doubt for doubt in new if doubt.withheld], self.stderr.shape)
+        return replace(
+            self,
+            slope=self.slope.missing_unless(shown),
+            allowance=np.where(shown, self.allowance, np.nan),
+            doubts=[*self.doubts, *(doubt for doubt in new if doubt.rows.any())],
+        )
 
     @property
     def mean_stderr(self) -> np.ndarray:
@@ -54,27 +84,43 @@ class Rows:
         below_the_floor = np.maximum((ERROR_FLOOR * elasticity.value) ** 2 - elasticity.stderr**2, 0)
         return elasticity, np.maximum(allowance, np.sqrt(below_the_floor))
 
-    def shortfall(self, precision: float, wanted: np.ndarray, together: bool = False) -> float:
-        """By what factor the errors are above the precision. Infinite while more work could clear a doubt.
+    def counted(self, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> np.ndarray:
+        """The rows that count towards a precision.
 
         Args:
-            precision: The error to reach, as a share of each quantity's largest slope.
-            wanted: The cells that count; it broadcasts to [quantity, parameter].
+            wanted: The cells that were asked for; it broadcasts to [quantity, parameter].
+            sizes: [parameter]: the factor that makes its slopes comparable with the others, or 0.
             together: The quantities are the bins of one distribution. They share one largest slope, and
                 their tails are always in doubt.
         """
         hopeless = [doubt for doubt in self.doubts if doubt.final or together]
-        counted = self.connected & wanted & ~rows_in_doubt(hopeless, self.stderr.shape)
+        return self.connected & wanted & (sizes > 0) & ~rows_in_doubt(hopeless, self.stderr.shape)
+
+    def largest_slopes(self, counted: np.ndarray, sizes: np.ndarray, together: bool) -> np.ndarray:
+        """[1, quantity, 1]: what a precision is a share of."""
+        slopes = np.abs(np.nan_to_num(self.slope.value)) * sizes
+        return np.max(slopes, axis=(0, 1, 2) if together else (0, 2), where=counted, initial=0, keepdims=True)
+
+    def shortfall(self, precision: float, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> float:
+        """By what factor the errors are above the precision. Infinite while more work could clear a doubt."""
+        counted = self.counted(wanted, sizes, together)
         if (counted & (self.status != Status.OK)).any():
             return np.inf
-        axes = (0, 1, 2) if together else (0, 2)
-        largest_slope = np.max(np.abs(self.slope.value), axis=axes, where=counted, initial=0)
-        largest_error = np.max(self.stderr, axis=axes, where=counted, initial=0)
-        return float(np.max(largest_error / np.maximum(precision * largest_slope, _TINY)))
+        tolerated = np.maximum(precision * self.largest_slopes(counted, sizes, together), _TINY)
+        with np.errstate(over="ignore"):
+            return float(np.max(self.stderr * sizes / tolerated, where=counted, initial=0))
+
+    def worst_relative_error(self) -> float:
+        """Among the rows that have a number, as a share of each quantity's largest slope."""
+        known = self.connected & np.isfinite(self.stderr)
+        largest = self.largest_slopes(known, np.ones(1), together=False)
+        with np.errstate(over="ignore"):
+            return float(np.max(self.stderr / np.maximum(largest, _TINY), where=known, initial=0))
 
 
 def finished_rows(
     *,
+    estimator: Estimator,
     mean: Noisy,
     slope: Noisy,
     connected: np.ndarray,
@@ -103,6 +149,7 @@ def finished_rows(
         allowance=np.where(shown, allowance, np.nan),
         connected=connected,
         doubts=[doubt for doubt in doubts if doubt.rows.any()],
+        estimator=np.full(shape, estimator),
     )
 
 

@@ -12,7 +12,8 @@ from ghostsens.analysis.estimates import Controlled, SampledEstimates
 from ghostsens.analysis.jackknife import TOTAL, Noisy, blend
 from ghostsens.analysis.quantities import Quantities
 from ghostsens.analysis.rare.allowances import missed_effect
-from ghostsens.analysis.rows import ROUNDING, Rows, error_floor, finished_rows
+from ghostsens.analysis.rare.bounds import without_small_outliers, without_small_reactions
+from ghostsens.analysis.rows import ROUNDING, Estimator, Rows, error_floor, finished_rows
 from ghostsens.analysis.study import Study
 
 _LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
@@ -45,10 +46,23 @@ def sampled_rows(estimates: SampledEstimates, of_bins: bool = False) -> Rows:
     if not study.question.plain:
         slope = slope.zero_unless(connected)
 
+    bound = np.nan_to_num(quantities.allowance(estimates.slope_bound, means), nan=np.inf, posinf=np.inf)
+    doubts, for_reactions = without_small_reactions(doubts, slope, bound)
+    with np.errstate(invalid="ignore"):
+        in_the_mean = mean.stderr * quantities.largest(estimates.missed_outliers)[..., :1]
+        in_the_slope = in_the_mean * quantities.largest(estimates.outlier_weight)
+    doubts, has_outliers = without_small_outliers(doubts, mean, slope, in_the_mean, in_the_slope)
+    allowance = np.hypot(np.hypot(allowance, for_reactions), np.where(has_outliers, in_the_slope, 0))
+    mean_allowance = np.hypot(
+        quantities.allowance(estimates.mean_allowance, means)[..., :1],
+        np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0),
+    )
+
     inflation = estimates.inflation[:, quantities.last_functions, None]
     return finished_rows(
+        estimator=Estimator.REWEIGHTING,
         mean=mean.widened(inflation),
-        mean_allowance=quantities.allowance(estimates.mean_allowance, means)[..., :1],
+        mean_allowance=mean_allowance,
         slope=slope.widened(inflation),
         allowance=allowance,
         connected=connected,
@@ -136,15 +150,3 @@ def _lost_in_rounding(study: Study, means: np.ndarray) -> Doubt:
         "observable, as in var(X - 3e8)"
     )
     return Doubt(cause=Cause.UNDEFINED, rows=rows[..., None], reason=reason, withheld=True, final=True)
-
-
-def shortfall(estimates: SampledEstimates, precision: float, cells: np.ndarray) -> float:
-    """By what factor the worst of some cells, [observable, parameter], is above the precision."""
-    study = estimates.study
-    # The slope by a parameter of value 0 is on a scale of its own, so no share of the largest applies.
-    wanted = cells & np.array([parameter.value != 0 for parameter in study.parameters])
-    worst = sampled_rows(estimates).shortfall(precision, wanted)
-    if study.distribution is None:
-        return worst
-    wanted = wanted[study.observable_index(study.distribution.label)]
-    return max(worst, sampled_rows(estimates, of_bins=True).shortfall(precision, wanted, together=True))

@@ -1,7 +1,7 @@
 """A question about a network, in the form that every method works on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -73,12 +73,16 @@ class Study:
     def observable_index(self, label: str) -> int:
         return [observable.label for observable in self.observables].index(label)
 
+    def with_constants(self, values: Mapping[str, float]) -> "Study":
+        """The same question, with the same bins, at other values of some parameters."""
+        return Study(self.network.with_constants(values), self.question, self.support)
+
     def with_support(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> "Study":
         """The study with a bin for each value that the distribution has in or near some states.
 
-        The states are [variable, row]. Without a distribution, the very same study comes back.
+        The states are [variable, row]. A study with no distribution, or with its bins, comes back as it is.
         """
-        if self.distribution is None:
+        if self.distribution is None or self.support:
             return self
         label = self.distribution.label
         values = self.network.compile(self.distribution.arguments)(states, times)[0]

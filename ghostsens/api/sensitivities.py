@@ -41,6 +41,7 @@ def steady_state(
     reweight: Mapping[str, float] | None = None,
     mean_field: bool = False,
     algorithm: str = "direct",
+    estimator: str = "auto",
     scheduler: Any = None,
     progress: bool | None = None,
     lag: float | None = None,
@@ -71,6 +72,7 @@ def steady_state(
         reweight: Nearby parameter values; adds the table "reweighted" with the means there.
         mean_field: Adds columns with the deterministic mean, sensitivity and elasticity.
         algorithm: COPASI's "direct" or "gibson-bruck".
+        estimator: "reweighting", "pairs" (coupled pairs of runs), or "auto" for the better one in each row.
         scheduler: The address of a Dask scheduler, or a Dask client, to work on.
         progress: Whether to show a progress bar. Default: in a terminal or a notebook.
         lag, lag_steps: The lag of the correlation function, in time or in firings. Default: from the data.
@@ -100,7 +102,7 @@ def steady_state(
         scheduler=scheduler,
         progress=progress,
     )
-    choice = EngineChoice.of(engine=engine, algorithm=algorithm)
+    choice = EngineChoice.of(engine=engine, algorithm=algorithm, estimator=estimator)
     reading = Reading.of(
         set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
     )
@@ -135,6 +137,7 @@ def transient(
     reweight: Mapping[str, float] | None = None,
     mean_field: bool = False,
     algorithm: str = "direct",
+    estimator: str = "auto",
     scheduler: Any = None,
     progress: bool | None = None,
 ) -> Result:
@@ -165,7 +168,7 @@ def transient(
         scheduler=scheduler,
         progress=progress,
     )
-    choice = EngineChoice.of(engine=engine, algorithm=algorithm)
+    choice = EngineChoice.of(engine=engine, algorithm=algorithm, estimator=estimator)
     reading = Reading.of(
         set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
     )

@@ -15,6 +15,7 @@ import numpy as np
 from ghostsens.core.samples import Samples
 from ghostsens.model.network import Network
 from ghostsens.model.timetable import Timetable
+from ghostsens.model.twin import Twin
 from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Weights
 
@@ -54,12 +55,14 @@ class Simulator(ABC):
         row_cost: Rough seconds for stopping at a row.
         exact: Whether its weights are exact, not merely unbiased.
         prefers_preaveraging: Whether a steady state should by default replace waiting times by their means.
+        slowed_by_general_weights: Whether a parameter that is no plain factor slows all of a run severalfold.
     """
 
     lanes = 1
     row_cost = 1e-7
     exact = True
     prefers_preaveraging = False
+    slowed_by_general_weights = False
 
     def __init__(self, network: Network, weights: Weights) -> None:
         self.network = network
@@ -90,6 +93,15 @@ class Simulator(ABC):
 
         Returns:
             A new simulator, which computes the weights exactly even if this one does not.
+        """
+
+    @abstractmethod
+    def for_pairs(self, twin: Twin) -> "Simulator":
+        """The same engine for a twin of its network, without weights.
+
+        Returns:
+            A simulator whose states are those of the twin. Its samples count all firings, but need not say
+            which channel they belong to.
         """
 
     def tuned(

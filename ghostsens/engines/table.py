@@ -73,7 +73,17 @@ class EngineChoice(Settings):
         Choice(COPASI.algorithms), f"COPASI's method. Default: {DIRECT_METHOD}.", default=DIRECT_METHOD
     )
 
+    estimator: str = option(
+        Choice(("auto", "reweighting", "pairs")),
+        "Default: auto, the better one for each row.",
+        default="auto",
+    )
+
     def __post_init__(self) -> None:
+        if self.estimator != "auto" and self.chosen.simulator is None:
+            raise GhostsensError(
+                "--estimator chooses how to sample. Leave it out with an engine that does not."
+            )
         if self.algorithm != DIRECT_METHOD and self.algorithm not in self.chosen.algorithms:
             raise GhostsensError(
                 "--algorithm chooses among COPASI's methods. Leave it out with another engine."

@@ -4,10 +4,23 @@ COPASI fires the reactions. Its events only watch: when one's trigger changes, t
 engine runs the model's events itself. Time in a law is the variable `clock`, which the engine moves.
 """
 
+import math
 from collections.abc import Mapping
 
 from ghostsens.ghosts.to_mathml import MathWriter
-from ghostsens.model.algebra import TIME, ZERO, Above, Expr, constant_symbol, fold, number, state_symbol
+from ghostsens.model.algebra import (
+    TIME,
+    ZERO,
+    Above,
+    Excess,
+    Expr,
+    constant_symbol,
+    fold,
+    number,
+    polynomial_degree,
+    state_symbol,
+    substitute,
+)
 from ghostsens.model.network import Network
 from ghostsens.model.validity import drains
 
@@ -53,6 +66,8 @@ def driven_model(network: Network, watch: bool, shadows: Mapping[int, float]) ->
     """
     ids = {symbol: state_id(position) for position, symbol in enumerate(network.symbols)}
     ids |= {TIME: CLOCK, _CODE_SYMBOL: CODE, _LIMIT_SYMBOL: LIMIT}
+    shared = _shared_rates(network)
+    ids |= {symbol: f"a{index}" for index, symbol in enumerate(shared.values())}
     writer = MathWriter(network, lambda symbol: f"<ci>{ids[symbol]}</ci>")
 
     # The parts of the state that channels change are species, and the others are parameters.
@@ -68,28 +83,53 @@ def driven_model(network: Network, watch: bool, shadows: Mapping[int, float]) ->
     ]
     parameters = [*map(state_id, resting), CLOCK, LIMIT]
 
-    reactions = _reactions(network, shadows, moving, writer)
+    reactions = _reactions(network, shadows, moving, shared, writer)
+    rules = []
+    for rate, symbol in shared.items():
+        formula = writer.value(fold(rate, network.constants))
+        rules.append(f'<assignmentRule variable="{ids[symbol]}">{formula}</assignmentRule>')
+    declared = [*parameters, *(ids[symbol] for symbol in shared.values())]
     events = _events(_watched_triggers(network), parameters, writer) if watch else []
     return (
         _HEAD
         + _list(
             "Species", [f'<species id="{name}" compartment="box" initialAmount="0"/>' for name in species]
         )
-        + _list("Parameters", [f'<parameter id="{name}" value="1" constant="false"/>' for name in parameters])
+        + _list("Parameters", [f'<parameter id="{name}" value="1" constant="false"/>' for name in declared])
+        + _list("Rules", rules)
         + _list("Reactions", reactions)
         + _list("Events", events)
         + _TAIL
     )
 
 
+def _shared_rates(network: Network) -> dict[Expr, Expr]:
+    """In a twin, three channels have the same two rates in their laws. As rules, each is worked out once.
+
+    For mass action that gains nothing.
+    """
+    shared: dict[Expr, Expr] = {}
+    for channel in network.channels:
+        if (
+            isinstance(channel.propensity, Excess)
+            and polynomial_degree(channel.propensity.args[0]) == math.inf
+        ):
+            shared.setdefault(channel.propensity.args[0], state_symbol(f" rate {len(shared)}"))
+    return shared
+
+
 def _reactions(
-    network: Network, shadows: Mapping[int, float], moving: set[int], writer: MathWriter
+    network: Network,
+    shadows: Mapping[int, float],
+    moving: set[int],
+    shared: Mapping[Expr, Expr],
+    writer: MathWriter,
 ) -> list[str]:
     """A reaction for each channel, and then one for each shadow."""
     reactions: list[str] = []
 
     def add(propensity: Expr, steps: dict[str, int]) -> None:
-        law = fold(propensity, network.constants)
+        law = fold(substitute(propensity, shared), network.constants)
         species_in_law = {state_id(position) for position in network.positions_in(law) & moving}
         modifiers = sorted(species_in_law - steps.keys())
         reactions.append(

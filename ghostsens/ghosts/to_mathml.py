@@ -7,7 +7,7 @@ from functools import reduce
 import sympy as sp
 
 from ghostsens.model import algebra as al
-from ghostsens.model.algebra import TIME, Expr
+from ghostsens.model.algebra import TIME, Expr, symbols_in
 from ghostsens.model.network import Network
 from ghostsens.model.operations import TOLERANCE
 
@@ -76,6 +76,10 @@ class MathWriter:
             return self._piecewise(expr, al.ONE, al.ZERO)
         if isinstance(expr, al.Larger):
             return self._larger(*expr.args)
+        if isinstance(expr, al.Smaller):
+            return self._smaller(*expr.args)
+        if isinstance(expr, al.Excess):  # COPASI cuts a propensity off at zero
+            return _apply("minus", *map(self._value, expr.args))
         if isinstance(expr, al.Floor):
             return self._floor(*expr.args)
         if expr.is_Mul:
@@ -92,6 +96,12 @@ class MathWriter:
         """(a + b + |a - b|) / 2, since Level 2 has no max, and COPASI makes a piecewise into an event."""
         total = _apply("plus", self._value(a), self._value(b), self._value(al.Magnitude(a - b)))
         return _apply("divide", total, _number(2.0))
+
+    def _smaller(self, a: Expr, b: Expr) -> str:
+        """(a + b - |a - b|) / 2"""
+        operands = self._value(a), self._value(b)
+        gap = _apply("abs", _apply("minus", *operands))
+        return _apply("divide", _apply("minus", _apply("plus", *operands), gap), _number(2.0))
 
     def _floor(self, a: Expr) -> str:
         """Forgives the rounding of a value just under a whole number, as our own engines do."""
@@ -119,7 +129,7 @@ class MathWriter:
 
         a, b = expr.args
         strict = isinstance(expr, al.Above)
-        uses_sbml_time = TIME in expr.free_symbols and self._symbol(TIME) == TIME_MATHML
+        uses_sbml_time = TIME in symbols_in(expr) and self._symbol(TIME) == TIME_MATHML
         if uses_sbml_time or not al.varies(expr):
             return _apply("gt" if strict else "geq", self._value(a), self._value(b))
         return self._never_equal(a, b, strict)

@@ -4,8 +4,9 @@ import math
 
 from ghostsens.core.settings import Steady, Work
 from ghostsens.engines.table import Engine, EngineChoice
+from ghostsens.methods.exact_differences import ExactDifferences
 from ghostsens.methods.method import Method
-from ghostsens.methods.reweighting import Reweighting
+from ghostsens.methods.simulation import Simulation
 from ghostsens.methods.theory import MasterEquation
 from ghostsens.model.network import Network
 from ghostsens.model.timetable import Timetable
@@ -19,5 +20,6 @@ def refuse_if_unable(engine: Engine, network: Network) -> None:
 def methods_for(engine: EngineChoice, work: Work, steady: Steady, started: float) -> list[Method]:
     """In the order in which they get the cells of a study. The time limit counts from `started`."""
     if engine.chosen.simulator is None:
-        return [MasterEquation(deadline=started + (work.max_seconds or math.inf))]
-    return [Reweighting(engine=engine, work=work, steady=steady, started=started)]
+        deadline = started + (work.max_seconds or math.inf)
+        return [MasterEquation(deadline), ExactDifferences(deadline)]
+    return [Simulation(engine=engine, work=work, steady=steady, started=started)]

@@ -54,8 +54,9 @@ def answer_by(methods: Sequence[Method], study: Study) -> Answer:
         open_cells &= declined
     takers[0] |= open_cells
 
-    answers = []
-    for method, cells in zip(methods, takers, strict=True):
+    # The first is asked in any case, since the means come from it. It may also give the study its bins.
+    answers = [methods[0].answer(study, takers[0])]
+    for method, cells in zip(methods[1:], takers[1:], strict=True):
         if cells.any():
-            answers.append(method.answer(study, cells))
+            answers.append(method.answer(answers[0].study, cells))
     return joined(answers)

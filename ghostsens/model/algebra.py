@@ -7,7 +7,7 @@ avoided: they rewrite themselves on construction, which is slow and can change a
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import cache, lru_cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -43,6 +43,13 @@ def state_symbol(name: str) -> Expr:
 
 
 @lru_cache(maxsize=100_000)  # sympy finds the symbols of an expression anew each time
+def symbols_in(expr: Expr) -> frozenset[Expr]:
+    if expr.is_Symbol:
+        return frozenset([expr])
+    return frozenset[Expr]().union(*map(symbols_in, expr.args))
+
+
+@lru_cache(maxsize=100_000)
 def states_in(expr: Expr) -> frozenset[Expr]:
     """The symbols in an expression that are states or time."""
     if expr.is_Symbol:
@@ -159,6 +166,14 @@ class Larger(Operation):
     """max(a, b)"""
 
 
+class Smaller(Operation):
+    """min(a, b), of two rates that are not negative."""
+
+
+class Excess(Operation):
+    """max(a - b, 0), of two rates. It is only ever a whole propensity."""
+
+
 class Magnitude(Operation):
     """abs(a)"""
 
@@ -247,13 +262,18 @@ def polynomial_degree(expr: Expr) -> float:
 
 def rebuild(expr: Expr, change: Callable[[Expr], Expr | None]) -> Expr:
     """The expression with each outermost node for which `change` has an answer replaced."""
-    changed = change(expr)
-    if changed is not None:
-        return changed
-    args = tuple(rebuild(arg, change) for arg in expr.args)
-    if args == expr.args:
-        return expr
-    return power(*args) if expr.is_Pow else expr.func(*args)
+
+    @cache
+    def rebuilt(part: Expr) -> Expr:
+        changed = change(part)
+        if changed is not None:
+            return changed
+        args = tuple(map(rebuilt, part.args))
+        if args == part.args:
+            return part
+        return power(*args) if part.is_Pow else part.func(*args)
+
+    return rebuilt(expr)
 
 
 def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
@@ -287,10 +307,19 @@ def derivative(expr: Expr, tangents: Mapping[Expr, Expr]) -> Expr:
     Args:
         tangents: The derivatives of some symbols; all others have 0. With {x: ONE}, the result is d expr/dx.
     """
-    if not expr.args or isinstance(expr, Condition | Floor):
-        return tangents.get(expr, ZERO)
+
+    @cache  # rules that build on rules repeat the same parts many times over
+    def slope_of(part: Expr) -> Expr:
+        if not part.args or isinstance(part, Condition | Floor):
+            return tangents.get(part, ZERO)
+        return _chain_rule(part, [slope_of(arg) for arg in part.args])
+
+    return slope_of(expr)
+
+
+def _chain_rule(expr: Expr, slopes: Sequence[Expr]) -> Expr:
+    """`slopes` are the derivatives of the expression's arguments."""
     args = expr.args
-    slopes = [derivative(arg, tangents) for arg in args]
     if all(slope == ZERO for slope in slopes):
         return ZERO
     if expr.is_Add:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ghostsens.core.notes import Note
-from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, state_symbol, states_in, value_of
+from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, state_symbol, states_in, symbols_in, value_of
 from ghostsens.model.program import Program, compile_program
 
 
@@ -25,11 +25,21 @@ class Channel:
     signed: bool = True  # the formula of the propensity is not proved to be 0 or more in all states
     cut: bool = False  # it may be negative where a run can get, and no other channel makes up for that
     standby: bool = False  # it only fires where the forward channel's law, as written, is negative
+    # How the steps follow constants in the stoichiometries of its products: (constant, position, slope).
+    change_slopes: tuple[tuple[str, int, float], ...] = ()
+    guarded: bool = False  # it is known not to fire without its reactants, though its formula hides that
 
     @property
     def label(self) -> str:
         """The channel's name in messages and tables."""
         return f"{self.reaction} (backward)" if self.backward else self.reaction
+
+    def change_after(self, shifts: Mapping[str, float]) -> tuple[tuple[int, int], ...]:
+        """The steps, once some constants have changed by so much."""
+        steps = dict(self.change)
+        for name, position, slope in self.change_slopes:
+            steps[position] = steps.get(position, 0) + round(slope * shifts.get(name, 0))
+        return tuple((position, step) for position, step in sorted(steps.items()) if step)
 
 
 @dataclass(frozen=True)
@@ -117,7 +127,7 @@ class Network:
         """Whether a propensity or a trigger holds the time."""
         exprs = [channel.propensity for channel in self.channels]
         exprs += [event.trigger for event in self.events]
-        return any(TIME in expr.free_symbols for expr in exprs)
+        return any(TIME in symbols_in(expr) for expr in exprs)
 
     def compile(self, exprs: Sequence[Expr]) -> Program:
         """The program for some expressions of this network's state, with its constants."""
@@ -144,4 +154,9 @@ class Network:
 
     def with_constants(self, values: Mapping[str, float]) -> "Network":
         """A copy in which these constants are changed or added."""
-        return replace(self, constants={**self.constants, **values})
+        channels = self.channels
+        if shifts := {
+            name: values[name] - self.constants[name] for name in self.in_stoichiometry & values.keys()
+        }:
+            channels = tuple(replace(channel, change=channel.change_after(shifts)) for channel in channels)
+        return replace(self, constants={**self.constants, **values}, channels=channels)

@@ -42,7 +42,7 @@ def parse_observable(text: str, network: Network) -> Observable:
         name = resolve(text.strip(), ids, network.display_names, "species or value")
         return Observable(label=text, statistic="mean", arguments=(network.quantities[name],))
     if len(text) > limits.FORMULA_CHARACTERS or "\0" in text:
-        raise GhostsensError(f"{where.capitalize()} is too long, or is not text. Shorten it.")
+        raise GhostsensError(f"Cannot read {where}: it is too long, or is not text. Shorten it.")
 
     formula, meanings = _with_placeholders(text, ids, network)
     tree = libsbml.parseL3Formula(formula) if formula.isascii() else None

@@ -33,6 +33,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "negation": lambda a: 1.0 - a,
     "choose": lambda condition, a, b: np.where(condition, a, b),
     "larger": np.maximum,
+    "smaller": np.minimum,
+    "excess": lambda a, b: np.maximum(a - b, 0.0),
     "magnitude": np.abs,
     "floor": lambda a: np.floor(a + TOLERANCE * abs(a)),
     "finite": lambda a: np.where(np.isnan(a), 0.0, a),

@@ -21,6 +21,7 @@ from ghostsens.model.algebra import (
     number,
     state_symbol,
     substitute,
+    symbols_in,
     value_of,
     varies,
 )
@@ -35,6 +36,9 @@ _REACTIONS_SUGGESTED = 3  # enough to show in a message what an id looks like
 _FIRST_TRIAL_VALUE = 1.37
 _TRIAL_SPACING = 0.61
 _ROUNDING = 1e-9  # of a branch's value there
+# Shares of a parameter's value: beyond the largest step of coupled pairs, and just beyond rounding.
+_NEARBY = 0.4
+_AT_ONCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Parameter:
     # d symbol/dk for each symbol that depends on k: 1 for its own, and for a variable that is set from it,
     # the symbol of a further variable that holds the derivative.
     tangents: Mapping[Expr, Expr]
+    constants: Mapping[str, float]  # of the whole network
 
     @property
     def scale(self) -> float:
@@ -64,14 +69,14 @@ class Parameter:
 
     def stands_in(self, expr: Expr) -> bool:
         """Whether the expression holds the parameter, or a variable that is set from it."""
-        return not expr.free_symbols.isdisjoint(self.tangents)
+        return not symbols_in(expr).isdisjoint(self.tangents)
 
 
 def default_parameters(network: Network) -> list[str]:
     """Every independent parameter that reaches a propensity, directly or through a variable."""
-    reached = set()
+    reached: set[Expr] = set()
     for channel in network.channels:
-        reached |= channel.propensity.free_symbols
+        reached |= symbols_in(channel.propensity)
     sources = _sources(network)
     for _ in network.variables:  # no chain of variables is longer than this
         for variable in reached & sources.keys():
@@ -88,7 +93,7 @@ def _sources(network: Network) -> dict[Expr, set[Expr]]:
     for event in network.events:
         for position, value in event.assignments:
             if position >= first_variable:
-                sources[network.symbols[position]] |= value.free_symbols
+                sources[network.symbols[position]] |= symbols_in(value)
     return sources
 
 
@@ -96,8 +101,8 @@ def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, 
     """Finds the parameters that the user named, and refuses what is no independent constant.
 
     Args:
-        typed: Ids or display names. A reaction's stands for a factor of 1 on its rate. With none, the
-            default parameters are taken.
+        typed: Ids or display names. A reaction's stands for a factor of 1 on its rate, and a species for
+            its initial count. With none, the default parameters are taken.
 
     Returns:
         The network with whatever it needs to carry their derivatives, and the parameters, each label once.
@@ -116,32 +121,42 @@ def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, 
         name = resolve(label, ids, network.display_names, "parameter")
         if name in reactions:
             network = _with_factor(network, name)
+        elif name in network.state and name in network.particles_per_unit:
+            network, name = _with_initial_count(network, name)
         else:
             _refuse_unless_independent(network, name, label)
         value = network.constants[name]
         if not math.isfinite(value):
             raise GhostsensError(f"'{label}' has no usable value. Give one in the file, or with --set.")
         network, tangents = _with_tangents(network, name)
-        parameters.append(Parameter(label=label, name=name, value=value, tangents=tangents))
+        parameters.append(
+            Parameter(label=label, name=name, value=value, tangents=tangents, constants=network.constants)
+        )
     return network, tuple(parameters)
 
 
 def _refuse_unless_independent(network: Network, name: str, label: str) -> None:
-    """Refuses a species that is not fixed, and a value that the model works out from others."""
-    is_constant = name in network.constants
-    if name in network.species or (name in network.particles_per_unit and not is_constant):
-        raise GhostsensError(
-            f"'{label}' is a species, and reweighting cannot see the effect of an initial count. "
-            "Name a parameter, or compare runs with different --set values."
-        )
-    if is_constant:
+    """Refuses a value that the model works out from others."""
+    if name in network.constants:
         return
     formula = network.start[network.state.index(name)] if name in network.state else network.quantities[name]
-    sources = listed(sorted(symbol.name.lstrip("#@") for symbol in formula.free_symbols))
+    sources = listed(sorted(symbol.name.lstrip("#@") for symbol in symbols_in(formula)))
     raise GhostsensError(
         f"'{label}' is not independent: the model works it out from {sources or 'a formula'}. "
         "Name an independent parameter, or a reaction's id for a factor on its rate."
     )
+
+
+def _with_initial_count(network: Network, species: str) -> tuple[Network, str]:
+    """The network with a constant that the initial count of a species follows, and that constant's name."""
+    name = f"initial {species}"
+    if name in network.constants:
+        return network, name
+    position = network.state.index(species)
+    count = float(network.rounded(network.declared_state)[position])
+    start = list(network.start)
+    start[position] += constant_symbol(name) - number(count)
+    return replace(network.with_constants({name: count}), start=tuple(start)), name
 
 
 def _with_factor(network: Network, reaction: str) -> Network:
@@ -294,7 +309,7 @@ def _has_slope_at_zero_rate(propensity: Expr, influence: Influence, parameter: P
     if parameter.value != 0:
         return False
     # A basal rate of 0 is all that is left of a law wherever the counts in it are 0.
-    empty = {symbol: ZERO for symbol in propensity.free_symbols if varies(symbol)}
+    empty = {symbol: ZERO for symbol in symbols_in(propensity) if varies(symbol)}
     basal_rate = influence.at_rest(substitute(propensity, empty))
     basal_slope = influence.at_rest(substitute(slope, empty))
     return bool(basal_rate == ZERO and basal_slope != ZERO)
@@ -304,6 +319,8 @@ def jumps_with(expr: Expr, parameter: Parameter) -> bool:
     """Whether the parameter moves a discontinuity of the expression. A mere kink does not count."""
     if not parameter.stands_in(expr):
         return False
+    if isinstance(expr, Above | AtLeast) and not varies(expr):
+        return _flips_within(expr, parameter, _NEARBY)
     if isinstance(expr, Above | AtLeast | Floor):
         return True
     if isinstance(expr, Choose):
@@ -313,6 +330,23 @@ def jumps_with(expr: Expr, parameter: Parameter) -> bool:
     return any(jumps_with(arg, parameter) for arg in expr.args)
 
 
+def is_a_switch(expr: Expr, parameter: Parameter) -> bool:
+    """Whether the expression compares the parameter with its very value, as in `knockout == 1`."""
+    comparisons = [
+        each for each in expr.atoms(Above, AtLeast) if parameter.stands_in(each) and not varies(each)
+    ]
+    flips = any(_flips_within(comparison, parameter, _AT_ONCE) for comparison in comparisons)
+    return flips and jumps_with(expr, parameter)
+
+
+def _flips_within(comparison: Expr, parameter: Parameter, share: float) -> bool:
+    """Whether a comparison of constants changes as the parameter does by this share of its value."""
+    value = parameter.value
+    tried = [value * (1 - share), value, value * (1 + share)] if value else [0.0, _AT_ONCE]
+    outcomes = {value_of(comparison, {**parameter.constants, parameter.name: each}) for each in tried}
+    return len(outcomes) > 1
+
+
 def _is_kink(choice: Expr) -> bool:
     """Whether the two branches meet where the condition changes, as tried at one point."""
     condition, if_true, if_false = choice.args
@@ -320,7 +354,7 @@ def _is_kink(choice: Expr) -> bool:
     if boundary is None:
         return False
     trial = {}
-    for index, symbol in enumerate(sorted(choice.free_symbols, key=str)):
+    for index, symbol in enumerate(sorted(symbols_in(choice), key=str)):
         trial[symbol] = number(_FIRST_TRIAL_VALUE + _TRIAL_SPACING * index)
 
     def size_on_boundary(expr: Expr) -> Expr:
@@ -342,8 +376,8 @@ def _boundary_of(condition: Expr) -> dict[Expr, Expr] | None:
     gap = left - right
     if gap.atoms(Above, AtLeast, Floor):
         return None
-    for symbol in sorted(gap.free_symbols, key=lambda symbol: (symbol != TIME, symbol.name)):
+    for symbol in sorted(symbols_in(gap), key=lambda symbol: (symbol != TIME, symbol.name)):
         slope = derivative(gap, {symbol: ONE})
-        if slope != ZERO and symbol not in slope.free_symbols:
+        if slope != ZERO and symbol not in symbols_in(slope):
             return {symbol: -substitute(gap, {symbol: ZERO}) / slope}
     return None

@@ -8,7 +8,18 @@ from itertools import combinations
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError, listed, no_steady_state
-from ghostsens.model.algebra import TIME, ZERO, Above, AtLeast, Expr, Floor, substitute, value_of, varies
+from ghostsens.model.algebra import (
+    TIME,
+    ZERO,
+    Above,
+    AtLeast,
+    Expr,
+    Floor,
+    substitute,
+    symbols_in,
+    value_of,
+    varies,
+)
 from ghostsens.model.crossings import crossings, flows
 from ghostsens.model.event_runner import Chance, EventRunner, at_random, likeliest
 from ghostsens.model.network import Event, Network
@@ -120,7 +131,7 @@ class Timetable:
 
 def steps_in(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
     """Candidates for the next step in time, and whether the expression is constant between them."""
-    if TIME not in expr.free_symbols:
+    if TIME not in symbols_in(expr):
         return [], True
     candidates: list[Expr] = []
     stepwise = not flows(expr)

@@ -19,6 +19,7 @@ from ghostsens.model.algebra import (
     fold,
     number,
     substitute,
+    symbols_in,
     varies,
 )
 from ghostsens.model.network import Channel, Event, Network
@@ -134,7 +135,7 @@ def _refuse_missing_values(network: Network) -> None:
         exprs += [value for _, value in event.assignments]
     used_constants = set()
     for expr in exprs:
-        used_constants |= {symbol.name for symbol in expr.free_symbols if not varies(symbol)}
+        used_constants |= {symbol.name for symbol in symbols_in(expr) if not varies(symbol)}
 
     missing = [name for name in sorted(used_constants) if math.isnan(network.constants[name])]
     for name, value in zip(network.state, network.declared_state, strict=True):
@@ -200,7 +201,11 @@ def drains(network: Network) -> dict[int, list[int]]:
     suspects: dict[int, list[int]] = {}
     for index, channel in enumerate(network.channels):
         for position, step in channel.change:
-            if step < 0 and _may_fire_with_too_few(network, channel, position, needed=-step):
+            if (
+                step < 0
+                and not channel.guarded
+                and _may_fire_with_too_few(network, channel, position, needed=-step)
+            ):
                 suspects.setdefault(position, []).append(index)
     return suspects
 
@@ -228,7 +233,9 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
         position = int(np.argmin(counts.min(axis=1)))
         raise _negative_count(network, position)
     if not np.isfinite(propensities.sum()):
-        index, row = np.argwhere(~np.isfinite(propensities))[0]
+        # Rates that are each finite can still be too large to add up.
+        sizes = np.nan_to_num(propensities, nan=np.inf, posinf=np.inf)
+        index, row = np.unravel_index(np.argmax(sizes), sizes.shape)
         raise _undefined_rate(network, network.channels[index], states[:, row])
 
 

@@ -22,6 +22,7 @@ from ghostsens.model.algebra import (
     Log,
     number,
     substitute,
+    symbols_in,
     value_of,
     varies,
 )
@@ -149,7 +150,7 @@ def log_ratio(network: Network, live: set[int], values: Mapping[Expr, float]) ->
     replacements = {symbol: number(value) for symbol, value in values.items()}
     weight = {}
     for index, propensity in _propensities_with(network, live):
-        if propensity.free_symbols.isdisjoint(values):
+        if symbols_in(propensity).isdisjoint(values):
             continue
         other = Larger(substitute(propensity, replacements), ZERO)
         jump = Larger(Log(other / propensity), number(_LOWEST_LOG_RATIO))

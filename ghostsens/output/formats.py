@@ -36,6 +36,7 @@ _TEXT_COLUMNS = {
     "response",
     "signal",
     "status",
+    "estimator",
     "swept",
     "species",
     "other_species",

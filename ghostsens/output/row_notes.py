@@ -31,7 +31,12 @@ def _on_doubts(study: Study, rows: Rows) -> Iterator[str]:
 
 def _on_zeros(study: Study, rows: Rows) -> Iterator[str]:
     formulas = [*(channel.propensity for channel in study.network.channels), *study.functions.exprs]
-    idle = [parameter.label for parameter in study.parameters if not any(map(parameter.stands_in, formulas))]
+    idle = [
+        parameter.label
+        for index, parameter in enumerate(study.parameters)
+        if not (any(map(parameter.stands_in, formulas)) or rows.connected[:, index].any())
+        and (rows.status[..., index] == Status.OK).all()
+    ]
     if idle:
         yield f"{listed(idle)} stands in no rate law. A reaction's own parameter is written reaction.name."
     if gain := study.question.gain:

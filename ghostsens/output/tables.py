@@ -14,7 +14,7 @@ from ghostsens.analysis.derived.gain import gain_between
 from ghostsens.analysis.derived.hessian import Hessian
 from ghostsens.analysis.derived.nearby import NearbyMeans
 from ghostsens.analysis.estimates import Correlations
-from ghostsens.analysis.rows import Rows
+from ghostsens.analysis.rows import Estimator, Rows
 from ghostsens.core.notes import Status
 
 _MAIN_ORDER = ("observable", "parameter", "time")
@@ -52,6 +52,14 @@ def status_labels(status: np.ndarray) -> np.ndarray:
     return np.array([each.label for each in Status], dtype=object)[status]
 
 
+def _estimator_labels(rows: Rows) -> np.ndarray:
+    """A row without a number has "none"."""
+    labels = np.array(
+        [Estimator(number).label or "none" for number in range(2 ** len(Estimator))], dtype=object
+    )
+    return labels[np.where(np.isnan(rows.slope.value), 0, rows.estimator)]
+
+
 class Tables:
     """Inside ghostsens a slope is per `Parameter.scale`. Here it becomes one per unit of the parameter."""
 
@@ -83,6 +91,7 @@ class Tables:
             elasticity_stderr=np.hypot(elasticity.stderr, allowance) * self._per_ln_k,
             status=status_labels(rows.status),
             **(self._mean_field_columns(mean_field) if mean_field else {}),
+            estimator=_estimator_labels(rows),
         )
 
     def others(self) -> dict[str, pd.DataFrame]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ghostsens.analysis.rows import ERROR_FLOOR
 from ghostsens.core.findings import Findings
 from ghostsens.model.network import Channel, Network
 
@@ -78,6 +79,8 @@ def readable(table: pd.DataFrame, run: Mapping[str, object]) -> pd.DataFrame:
     hidden = {*error_of.values(), "swept", "allowance"}
     if "time" in table and np.isinf(table["time"]).all():  # a steady state
         hidden.add("time")
+    if "estimator" in table and table["estimator"].nunique() == 1:  # it would say the same in every row
+        hidden.add("estimator")
     units = run.get("units")
 
     cells = {}
@@ -85,7 +88,11 @@ def readable(table: pd.DataFrame, run: Mapping[str, object]) -> pd.DataFrame:
         if name in hidden:
             continue
         if name in error_of:
-            texts = list(map(with_error, table[name], table[error_of[name]]))
+            cells_with_errors = zip(table[name], table[error_of[name]], _is_a_bound(table), strict=True)
+            texts = [
+                f"0 ± {error:.2g}" if is_a_bound and value == 0 else with_error(value, error)
+                for value, error, is_a_bound in cells_with_errors
+            ]
         else:
             texts = [_cell_text(cell) for cell in table[name]]
         if name == "value" and isinstance(units, dict):
@@ -95,6 +102,16 @@ def readable(table: pd.DataFrame, run: Mapping[str, object]) -> pd.DataFrame:
             ]
         cells[_column_title(table, name, run)] = texts
     return pd.DataFrame(cells)
+
+
+def _is_a_bound(table: pd.DataFrame) -> np.ndarray:
+    """The rows of a main table whose error is well above the floor, so that a 0 in them is no exact one."""
+    if not {"sensitivity", "stderr", "mean", "value"} <= set(table):
+        return np.zeros(len(table), dtype=bool)
+    scale = table["value"].abs().replace(0, 1)
+    sizes = np.fmax((table["sensitivity"] * scale).abs(), table["mean"].abs())
+    floor = ERROR_FLOOR * sizes.groupby(table["observable"]).transform("max")
+    return np.asarray(table["stderr"] * scale > 2 * floor)
 
 
 def _error_columns(table: pd.DataFrame) -> dict[str, str]:

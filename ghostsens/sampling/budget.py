@@ -14,7 +14,34 @@ TASK_SECONDS = 0.3  # short enough for Ctrl-C and the deadline, long enough to b
 _SEED_RANGE = 2**31 - 1  # a prime, and as many seeds as COPASI has
 _SAMPLING_SHARE = 0.96  # of the time limit; the rest is for working out the result
 _FIRST_SLOWNESS = 1.5  # until a round has been timed, assume a machine slower than the formulas for cost
-_SHORTEST_TIMING = 0.5  # seconds; a shorter round is mostly overhead
+_MOST_FIRST_SLOWNESS = 5
+_SHORTEST_TIMING = 0.2  # seconds on one core; less is mostly overhead
+_NEARLY_ALL = 0.9
+_MEMORY = 0.5  # the weight of earlier rounds in a pace
+
+
+class Pace:
+    """Measured seconds on one core for each that a sampler predicted."""
+
+    def __init__(self) -> None:
+        self._predicted = 0.0
+        self._measured = 0.0
+        self._rounds = 0
+
+    def add(self, predicted: float, measured: float) -> None:
+        # The first round also loads or compiles the model, so it counts only until there is a second.
+        memory = _MEMORY if self._rounds > 1 else 0.0
+        self._predicted = memory * self._predicted + predicted
+        self._measured = memory * self._measured + measured
+        self._rounds += 1
+
+    @property
+    def slowness(self) -> float | None:
+        """None until enough was timed."""
+        if self._measured < _SHORTEST_TIMING:
+            return None
+        slowness = self._measured / self._predicted
+        return slowness if self._rounds > 1 else min(slowness, _MOST_FIRST_SLOWNESS)
 
 
 class Budget:
@@ -25,6 +52,7 @@ class Budget:
         precision: The one to stop at, if any.
         max_seconds: The time limit; infinite for fixed work, unless the user gave one.
         spent: The events so far, with those of the pilot.
+        runs_done: The runs and pairs that are in the samplers' sums.
     """
 
     def __init__(self, work: Work, workers: int, started: float) -> None:
@@ -35,10 +63,10 @@ class Budget:
         self.precision = work.precision or (None if self.fixed else DEFAULT_PRECISION)
         self.max_seconds = work.max_seconds or (math.inf if self.fixed else DEFAULT_SECONDS)
         self.spent = 0.0
+        self.runs_done = 0
         self._workers = workers
         self._started = started
         self._deadline = started + _SAMPLING_SHARE * self.max_seconds
-        self._slowness = _FIRST_SLOWNESS  # measured seconds for each predicted one
         self._bar = _progress_bar(work.progress)
 
         self._first_seed, stride, self._high_bits = (
@@ -61,9 +89,24 @@ class Budget:
         """For one task."""
         return Quota(self._deadline, events)
 
-    def affordable(self, event_cost: float) -> float:
-        """The events that are left, at so many predicted seconds for each."""
-        in_time = max(self.seconds_left, 0) * self._workers / (event_cost * self._slowness)
+    @property
+    def lacked_time(self) -> bool:
+        """Whether it was the time limit, and not the fixed work, that left no room for a further round."""
+        if not self.fixed:
+            return True
+        done = self.spent / self.events if self.events else self.runs_done / (self.runs or 1)
+        return done < _NEARLY_ALL and self.seconds_left < (1 - _NEARLY_ALL) * self.max_seconds
+
+    @property
+    def runs_left(self) -> float:
+        return math.inf if self.runs is None else self.runs - self.runs_done
+
+    def affordable(self, event_cost: float, slowness: float | None = None) -> float:
+        """The events that are left, at so many predicted seconds for each.
+
+        `slowness` is the measured seconds for each predicted one, if the caller knows its own.
+        """
+        in_time = max(self.seconds_left, 0) * self._workers / (event_cost * (slowness or _FIRST_SLOWNESS))
         return in_time if self.events is None else min(in_time, self.events - self.spent)
 
     def capacity(self, event_cost: float) -> float:
@@ -72,11 +115,6 @@ class Budget:
         Less than the default time is no reason to call a model too large.
         """
         return self.events or max(self.max_seconds, DEFAULT_SECONDS) * self._workers / event_cost
-
-    def observe_speed(self, predicted: float, seconds: float) -> None:
-        """Hears that work predicted to take so long on one core took `seconds` on all."""
-        if seconds > _SHORTEST_TIMING:
-            self._slowness = seconds * self._workers / predicted
 
     def spend(self, events: float) -> None:
         self.spent += events

@@ -1,42 +1,33 @@
 """The driver of sampling: rounds of tasks, until the precision is reached or the budget is spent.
 
-A sampler knows what to simulate and how to estimate from it. The driver knows when to look at the
-estimates, how much more to ask for, and when to stop.
+There are three roles. A sampler knows what one estimator has to simulate, and how to estimate from that.
+A schedule looks at the estimates, and says which sampler is to do how much next. The driver runs the rounds.
 """
 
 import logging
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Protocol
 
-import numpy as np
-
-from ghostsens.analysis.estimates import SampledEstimates
-from ghostsens.analysis.sampled_rows import shortfall
+from ghostsens.analysis.answer import Answer
+from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.tally import SLOTS
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Stop
 from ghostsens.engines.simulator import Overrun
-from ghostsens.sampling.budget import TASK_SECONDS, Budget
+from ghostsens.sampling.budget import TASK_SECONDS, Budget, Pace
 from ghostsens.sampling.cluster import ClusterLost
 from ghostsens.sampling.tasks import Job
 from ghostsens.sampling.workers import Workers
 
 logger = logging.getLogger(__name__)
 
-# Errors fall as the root of the work. Aiming a little past the precision saves a further round.
-_OVERSHOOT = 1.15
-_LEAST_GROWTH = 0.3  # stopping at the first lucky dip of an error would make errors too small
-_MOST_GROWTH = 8  # an early error is too rough to plan further ahead from
-_GROWTH_IN_DOUBT = 2  # while some row is unconverged, there is no error to plan from
-
 FULL_ROUND_SECONDS = SLOTS * TASK_SECONDS  # predicted, on one core: a task for each slot
 SHORT_ROUND_SECONDS = FULL_ROUND_SECONDS / 4  # for a first round, whose plan may have to be dropped
 _STRETCH = 1.5  # a round is lengthened by up to this, sooner than leave a short one after it
-
-E = TypeVar("E", bound=SampledEstimates, covariant=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,10 +40,20 @@ class Round:
     most_events: float = math.inf  # a task that needs more has run away
 
 
-class Sampler(ABC, Generic[E]):
-    """One estimator's side of the sampling. It measures work in a unit of its own, such as runs or events."""
+class Sampler(ABC):
+    """One estimator's side of the sampling. It measures work in a unit of its own, such as runs or events.
 
-    rounds = 0  # complete ones; a sampler that starts again may set this back, to be looked at again
+    Attributes:
+        name: What the log calls it.
+        rounds: The complete ones. A sampler that starts again may set this back.
+        pace: How its rounds have compared with its predictions.
+    """
+
+    name: str
+
+    def __init__(self) -> None:
+        self.rounds = 0
+        self.pace = Pace()
 
     @abstractmethod
     def prepare(self) -> None:
@@ -61,12 +62,22 @@ class Sampler(ABC, Generic[E]):
     @property
     @abstractmethod
     def first_work(self) -> float:
-        """The least work after which the estimates are worth a look."""
+        """The work after which the estimates are worth a look."""
 
     @property
     @abstractmethod
     def work_done(self) -> float:
         """The work that is in the sums."""
+
+    @property
+    @abstractmethod
+    def work_left(self) -> float:
+        """The work that the rest of the budget would buy."""
+
+    @property
+    @abstractmethod
+    def unit_seconds(self) -> float:
+        """Predicted seconds on one core for a unit of work. A formula, so that a seed repeats a result."""
 
     @abstractmethod
     def next_round(self, wanted: float) -> Round | None:
@@ -84,15 +95,29 @@ class Sampler(ABC, Generic[E]):
         """Called after the last result of a round. It is not `complete` if a task overran its quota."""
 
     @abstractmethod
-    def estimates(self) -> E | None:
-        """From the sums so far, at any moment. None if there are too few."""
+    def look(self) -> list[Rows]:
+        """The rows of the observables, then those of any distribution. Empty if the sums are too few."""
+
+    @abstractmethod
+    def answer(self) -> Answer | None:
+        """All that the sums so far give, at any moment. None if they are too few."""
 
     @abstractmethod
     def start_again_if_needed(self) -> bool:
-        """Drops the sums and makes a new plan, if the last estimates showed that this one cannot succeed."""
+        """Drops the sums and makes a new plan, if the last `look` showed that another would do better."""
 
-    def expect(self, work: float) -> None:
+    def expect(self, work: float) -> None:  # noqa: B027
         """Hears that so much more work is to come, which may make a better plan worth its cost."""
+
+    def give_up(self, error: Exception) -> None:
+        """Hears that a task has failed. A sampler that others can do without may swallow that."""
+        raise error
+
+
+class Schedule(Protocol):
+    def next_work(self) -> Mapping[Sampler, float]:
+        """The work that each sampler is to do now, in its own unit. Empty once the precision is reached."""
+        ...
 
 
 def up_to_a_round(wanted: float, left: float, longest: float) -> float:
@@ -100,13 +125,10 @@ def up_to_a_round(wanted: float, left: float, longest: float) -> float:
     return min(wanted, longest if left > _STRETCH * longest else left)
 
 
-def sample_in_rounds(sampler: Sampler[E], cells: np.ndarray, budget: Budget, workers: Workers) -> Stop:
-    """Samples until `cells`, [observable, parameter], are precise enough. Returns why it stopped.
-
-    Whatever the reason, the sampler then holds all that was done.
-    """
+def sample_in_rounds(schedule: Schedule, budget: Budget, workers: Workers) -> Stop:
+    """Samples as the schedule says, and returns why that ended. The samplers then hold all that was done."""
     try:
-        stop = _until_done(sampler, cells, budget, workers)
+        stop = _until_done(schedule, budget, workers)
     except KeyboardInterrupt:
         stop = Stop.INTERRUPT
     except ClusterLost:
@@ -117,50 +139,36 @@ def sample_in_rounds(sampler: Sampler[E], cells: np.ndarray, budget: Budget, wor
     return stop
 
 
-def _until_done(sampler: Sampler[E], cells: np.ndarray, budget: Budget, workers: Workers) -> Stop:
-    sampler.prepare()
-    precision = budget.precision
-    wanted = sampler.first_work if precision else math.inf
-    while work := sampler.next_round(wanted):
-        if not _do_round(work, sampler, budget, workers):
-            return Stop.TIME
-        # Fixed work is looked at only once, to see whether its plan is sound.
-        if precision is None and sampler.rounds > 1:
-            continue
-
-        estimates = sampler.estimates()
-        assert estimates is not None
-        if sampler.start_again_if_needed():
-            wanted = sampler.first_work if precision else math.inf
-        elif precision is not None:
-            missing = shortfall(estimates, precision, cells)
-            logger.info("The worst error is %.3g times that wanted.", missing)
-            if missing <= 1:
-                return Stop.PRECISION
-            budget.show_progress(1 / missing / missing)
-            wanted = sampler.work_done * _growth(missing)
-            sampler.expect(wanted)
-    return Stop.WORK if budget.fixed else Stop.TIME
+def _until_done(schedule: Schedule, budget: Budget, workers: Workers) -> Stop:
+    while wanted := schedule.next_work():
+        rounds_done = 0
+        for sampler, work in wanted.items():
+            if next_round := sampler.next_round(work):
+                _do_round(next_round, sampler, budget, workers)
+                rounds_done += 1
+        if not rounds_done:
+            return Stop.TIME if budget.lacked_time else Stop.WORK
+    return Stop.PRECISION
 
 
-def _do_round(work: Round, sampler: Sampler[E], budget: Budget, workers: Workers) -> bool:
-    """Whether all tasks came to their end."""
-    logger.info("A round of %d tasks, predicted to take %.2g s on one core.", len(work.tasks), work.seconds)
+def _do_round(round_: Round, sampler: Sampler, budget: Budget, workers: Workers) -> None:
+    """Raises Overrun if the time runs out before its end."""
+    logger.info("%s: %d tasks, predicted to take %.2g s.", sampler.name, len(round_.tasks), round_.seconds)
+    expected = round_.seconds * (sampler.pace.slowness or 1)
     began = time.time()
     done = 0
-    for result in workers.map(work.job, work.tasks, budget.quota(work.most_events), work.seconds):
-        sampler.absorb(result)
-        done += 1
-    complete = done == len(work.tasks)
+    try:
+        for result in workers.map(round_.job, round_.tasks, budget.quota(round_.most_events), expected):
+            sampler.absorb(result)
+            done += 1
+    except GhostsensError as error:
+        sampler.give_up(error)
+        return
+
+    complete = done == len(round_.tasks)
     if complete:
         sampler.rounds += 1
-        budget.observe_speed(work.seconds, time.time() - began)
+        sampler.pace.add(round_.seconds, (time.time() - began) * workers.in_use)
     sampler.end_round(complete)
-    return complete
-
-
-def _growth(missing: float) -> float:
-    """The next work as a multiple of what is done, for errors that are `missing` times too large."""
-    if math.isinf(missing):
-        return _GROWTH_IN_DOUBT
-    return float(np.clip(_OVERSHOOT * missing * missing - 1, _LEAST_GROWTH, _MOST_GROWTH))
+    if not complete and budget.seconds_left <= 0:
+        raise Overrun

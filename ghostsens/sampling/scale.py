@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.model.algebra import symbols_in
 from ghostsens.model.network import Network
 
 MOST_EVENTS_IN_A_RUN = 1e11  # hours, even for the native engine
@@ -71,7 +72,7 @@ def _counts_advice(network: Network, amounts: np.ndarray) -> str:
         return "If its amounts are really particle counts, give --counts."
     formulas = [network.quantities[f"[{name}]"] for name in network.species]
     concentrations = network.compile(formulas)
-    symbols = set().union(*(formula.free_symbols for formula in formulas))
+    symbols = set().union(*(symbols_in(formula) for formula in formulas))
     volumes = sorted(symbol.name for symbol in symbols if network.constants.get(symbol.name, 1.0) != 1)
     if volumes and _are_whole(concentrations.at(network.declared_state)):
         options = " ".join(f"--set {name}=1" for name in volumes)

@@ -99,6 +99,7 @@ class Workers:
     def __init__(self, count: int | None, scheduler: Any = None) -> None:
         self._cluster = Cluster(scheduler) if scheduler is not None else None
         self.count = count or (self._cluster.size if self._cluster else all_cores())
+        self.in_use = 1  # how many worked on the last call of `map`
         self._seconds_here = 0.0  # the predicted work that was done in this process
 
     def close(self) -> None:
@@ -125,11 +126,13 @@ class Workers:
             The results in order, up to the first task that overruns its quota. Taking later ones would
             favour short trajectories.
         """
+        self.in_use = min(self.count, len(tasks))
         if self._cluster is not None:
             results = self._cluster.map(job, tasks, quota)
         elif self.count > 1 and len(tasks) > 1 and self._worth_processes(seconds, quota):
             results = self._in_processes(job, tasks, quota)
         else:
+            self.in_use = 1
             self._seconds_here += seconds
             results = (attempt(job, quota, task) for task in tasks)
         for result in results:

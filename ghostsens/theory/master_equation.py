@@ -105,9 +105,9 @@ def _pin_a_likely_state(generator: Any, members: np.ndarray, pin: int, deadline:
         weights[others] = solver.solve(generator[:, [pin]].toarray()[others, 0])
         likeliest = int(np.argmax(np.abs(np.nan_to_num(weights))))
         if abs(weights[likeliest]) < _MOST_ODDS_AGAINST_THE_PIN:
-            break
+            return _Pinned(pin=pin, others=others, solver=solver, weights=weights)
         pin = likeliest
-    return _Pinned(pin=pin, others=others, solver=solver, weights=weights)
+    raise too_many_states("its steady state is too ill-conditioned to solve for")
 
 
 def propagate(

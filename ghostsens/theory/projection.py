@@ -67,7 +67,7 @@ def project(
     evolution = _Evolution(weights, timetable, box, centre, deadline)
     distributions = []
     for time in weights.study.times:
-        reach(evolution, time, same_moment=0)
+        reach(evolution, time)
         distributions.append(Distribution(time=time, states=evolution.states, solution=evolution.solution))
     return Projection(
         distributions=distributions,

@@ -9,7 +9,7 @@ from ghostsens.analysis.answer import Answer
 from ghostsens.analysis.doubts import Cause, Doubt, out_of_reach
 from ghostsens.analysis.jackknife import Noisy
 from ghostsens.analysis.joining import joined, joined_rows
-from ghostsens.analysis.rows import finished_rows
+from ghostsens.analysis.rows import Estimator, finished_rows
 from ghostsens.analysis.study import Study
 from ghostsens.core.notes import Note, Status, Topic
 from ghostsens.core.settings import Question
@@ -23,6 +23,7 @@ def noisy(values, errors):
 def rows(slopes, errors, *, mean=10, mean_error=0.5, doubts=(), allowance=0.0):
     """Of one quantity at one time, with a slope for each parameter."""
     return finished_rows(
+        estimator=Estimator.PAIRS,
         mean=noisy(mean, mean_error),
         slope=noisy(slopes, errors),
         connected=np.ones((1, len(slopes)), dtype=bool),
@@ -39,14 +40,24 @@ def unsupported(*cells):
     return out_of_reach(np.array(cells, dtype=bool), "cannot see it")
 
 
-def test_among_equals_the_smallest_error_wins_with_its_allowance():
-    first = rows([1, 2, 3], [0.1, 0.4, 0.1], allowance=np.array([0.1, 0, 0.5]))
-    second = rows([4, 5, 6], [0.2, 0.2, 0.2], mean=11, mean_error=0.3)
+def test_among_equals_a_far_smaller_error_wins_with_its_allowance():
+    first = rows([1, 2, 3], [0.1, 1, 0.1], allowance=np.array([0.1, 0, 1]))
+    second = rows([1.5, 2.5, 3.5], 0.3, mean=11, mean_error=0.3)
     for parts in ([first, second], [second, first]):
         both = joined_rows(parts)
-        assert both.slope.value.ravel().tolist() == [1, 5, 6]
-        assert both.stderr.ravel() == pytest.approx([np.hypot(0.1, 0.1), 0.2, 0.2])
+        assert both.slope.value.ravel().tolist() == [1, 2.5, 3.5]
+        assert both.stderr.ravel() == pytest.approx([np.hypot(0.1, 0.1), 0.3, 0.3])
         assert (both.mean.value.item(), both.mean_stderr.item()) == pytest.approx((11, 0.3))
+
+
+def test_like_errors_are_pooled():
+    both = joined_rows([rows([1], 0.3), rows([2], 0.4)])
+    assert (both.slope.value.item(), both.stderr.item()) == pytest.approx((1.36, 0.24))
+
+
+def test_a_disagreement_puts_the_whole_observable_in_doubt():
+    both = joined_rows([rows([1, 2], 0.1), rows([1, 4], 0.1)])
+    assert (both.status == Status.UNCONVERGED).all()
 
 
 def test_a_better_status_beats_a_smaller_error_and_only_the_winners_doubts_stay():
@@ -59,9 +70,9 @@ def test_a_better_status_beats_a_smaller_error_and_only_the_winners_doubts_stay(
     assert sorted(np.flatnonzero(doubt.rows).tolist() for doubt in both.doubts) == [[2], [3]]
 
 
-def test_a_mean_does_not_come_from_a_part_that_is_all_in_doubt():
+def test_a_mean_does_not_come_from_a_later_part_that_is_all_in_doubt():
     doubtful = rows([1], 0.1, mean=3, mean_error=0.01, doubts=[unconverged(1)])
-    assert joined_rows([doubtful, rows([2], 0.5)]).mean.value.item() == 10
+    assert joined_rows([rows([2], 0.5), doubtful]).mean.value.item() == 10
 
 
 def test_errors_stay_correlated_within_a_part_and_independent_between_parts():
@@ -75,11 +86,11 @@ def test_other_parts_come_from_the_first_answer_that_has_them():
     study = Study(network_of(birth_death()), Question())
     notes = [Note(Topic.METHOD, text) for text in ("One.", "Two.")]
     first = Answer(
-        study=study, rows=rows([1, 2], [0.1, 0.3]), notes=notes[:1], facts={"a": 1}, covariance=np.ones(1)
+        study=study, rows=rows([1, 2], [0.1, 1.0]), notes=notes[:1], facts={"a": 1}, covariance=np.ones(1)
     )
     second = Answer(
         study=study,
-        rows=rows([3, 4], 0.2),
+        rows=rows([1.5, 3], 0.3),
         sampled=True,
         notes=notes[1:],
         facts={"a": 2, "b": 2},
@@ -89,19 +100,19 @@ def test_other_parts_come_from_the_first_answer_that_has_them():
     assert joined([first]) is first
 
     both = joined([first, second])
-    assert both.rows.slope.value.ravel().tolist() == [1, 4]
+    assert both.rows.slope.value.ravel().tolist() == [1, 3]
     assert both.covariance is first.covariance
     assert both.weight_variance is second.weight_variance
     assert (both.bins, both.hessian) == (None, None)
     assert (both.sampled, both.notes, both.facts) == (True, notes, {"a": 1, "b": 2})
 
 
-@pytest.mark.parametrize(("support", "slopes"), [([3], [5, 6]), ([4], [1, 2])])
+@pytest.mark.parametrize(("support", "slopes"), [([3], [2, 3]), ([4], [1, 2])])
 def test_bins_are_joined_only_if_they_stand_for_the_same_values(support, slopes):
     def answer(support, bins):
         study = Study(network_of(birth_death()), Question(distribution="X"), support)
         return Answer(study=study, rows=rows([1, 1], 0.1), bins=bins)
 
-    both = joined([answer([3], rows([1, 2], 0.5)), answer(support, rows([5, 6], 0.1))])
+    both = joined([answer([3], rows([1, 2], 0.5)), answer(support, rows([2, 3], 0.1))])
     assert both.study.support == (3,)
     assert both.bins.slope.value.ravel().tolist() == slopes

@@ -85,3 +85,10 @@ def test_only_the_row_of_a_rare_reaction_is_in_doubt():
     firings = result.tables["weights"].set_index("parameter").firings
     assert firings["leak"] < 20 < firings["k"]
     assert result.table.status.tolist() == ["ok", "unconverged"]
+
+
+@pytest.mark.parametrize("when", [{"events": 2e4}, {"times": 1, "runs": 500}], ids=["steady", "transient"])
+def test_an_observable_that_no_reaction_changes(when):
+    table = analyse(birth_death(), observe="2*k", **when).table.set_index("parameter")
+    assert table.sensitivity.to_dict() == pytest.approx({"k": 2, "g": 0})
+    assert set(table.status) == {"ok"}

@@ -44,3 +44,12 @@ def test_merging(tmp_path):
     for cause, part in other.items():
         with pytest.raises(gs.GhostsensError, match=cause):
             gs.merge([merged, part])
+
+
+def test_results_of_different_estimators_merge():
+    options = {"times": 1, "runs": 20_000, "engine": "native"}
+    first = analyse(birth_death(), estimator="reweighting", seed=1, **options)
+    second = analyse(birth_death(), estimator="pairs", seed=2, **options)
+    merged = gs.merge([first, second])
+    assert set(merged.table.estimator) == {"reweighting+pairs"}
+    assert_agrees(merged.table, analyse(birth_death(), times=1, engine="fsp").table, within=0.03)

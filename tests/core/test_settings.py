@@ -23,6 +23,7 @@ EXAMPLES = [
     Question.of(plain=True, distribution="U-V", gain=("R", "-S"), mean_field=True),
     Question.of(hessian=True, fisher=True, reweight={"k": 8.2, "g": 1 / 3}),
     EngineChoice.of(engine="native"),
+    EngineChoice.of(estimator="pairs"),
     EngineChoice.of(algorithm="gibson-bruck"),
     Work.of(precision=1e-3, max_seconds=0.5, events=1e12, seed=10**30 + 1),
     Work.of(runs=8, seed=0),

@@ -146,3 +146,11 @@ def test_a_law_that_is_a_polynomial_in_the_counts_but_not_in_time():
     model = sbml([f"decay: X -> ; g*X*{dose}/(1 + {dose})"], {"X": 100}, {"g": 1.2})
     found = row(analyse(model, times=2, runs=400), "X", "g")
     assert_near(found.sensitivity, found.stderr, -100 / 1.2 * np.exp(-1), 0.02)
+
+
+@ALL_ENGINES
+def test_an_event_that_rounding_puts_just_after_the_time_of_interest_has_happened(engine):
+    model = birth_death(extra={"a": 0.1, "b": 0.2}, events=[("time >= a + b", {"X": "X + 20"})])
+    assert 0.1 + 0.2 > 0.3
+    table = analyse(model, engine=engine, times=0.3, parameters="k").table
+    assert_near(table["mean"], table.mean_stderr, 20 + 8 * (1 - np.exp(-0.3)), within=0.01)

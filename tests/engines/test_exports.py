@@ -281,3 +281,9 @@ def test_damaged_exports_raise_only_our_own_error(ghost, frame, tmp_path):
         except gs.GhostsensError as error:
             outcomes.add(type(error))
     assert outcomes == {gs.Result, gs.GhostsensError}
+
+
+def test_an_export_of_one_row_is_refused():
+    ghost = gs.add_ghosts(birth_death())
+    with pytest.raises(gs.GhostsensError):
+        gs.analyze(ghost, roadrunner_runs(ghost.sbml, 1, 10).iloc[:1])

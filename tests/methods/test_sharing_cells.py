@@ -13,7 +13,7 @@ from ghostsens.core.notes import Status
 from ghostsens.core.settings import Question, Steady, Work
 from ghostsens.engines.table import EngineChoice
 from ghostsens.methods.method import answer_by
-from ghostsens.methods.reweighting import Reweighting
+from ghostsens.methods.simulation import Simulation
 from ghostsens.methods.theory import MasterEquation
 from ghostsens.output.provenance import assemble
 
@@ -37,7 +37,9 @@ class Declining:
 
 def reweighting():
     work = Work.of(events=3e5, seed=1, workers=1)
-    return Reweighting(engine=EngineChoice(), work=work, steady=Steady(), started=time.time())
+    return Simulation(
+        engine=EngineChoice.of(estimator="reweighting"), work=work, steady=Steady(), started=time.time()
+    )
 
 
 def study_of(model, **asked):
@@ -75,16 +77,11 @@ def test_each_cell_comes_from_the_method_that_took_it(sampling_first, times):
     assert not said(result, "another method")
 
 
-def test_a_method_that_is_left_no_cell_does_no_work():
+def test_a_later_method_that_is_left_no_cell_does_no_work():
     first = Declining(MasterEquation())
     second = Declining(reweighting())
     assert not answer_by([first, second], study_of(birth_death())).sampled
     assert (first.given, second.given) == ([[[True, True]]], [])
-
-    first = Declining(reweighting(), "k", "g")
-    second = Declining(MasterEquation())
-    assert not answer_by([first, second], study_of(birth_death())).sampled
-    assert (first.given, second.given) == ([], [[[True, True]]])
 
 
 def test_a_cell_that_all_decline_goes_to_the_first_which_says_why():

@@ -25,7 +25,7 @@ from support import analyse, assert_near, row, said
     ],
 )
 def test_what_reweighting_cannot_see_is_unsupported(model, parameter, reason):
-    result = analyse(model, times=2, parameters=[parameter, "g"], runs=300)
+    result = analyse(model, times=2, parameters=[parameter, "g"], runs=300, estimator="reweighting")
     hidden = row(result, "X", parameter)
     assert (hidden.status, row(result, "X", "g").status) == ("unsupported", "ok")
     assert np.isnan([hidden.sensitivity, hidden.stderr, hidden.elasticity]).all()
@@ -36,7 +36,7 @@ def test_a_steady_state_forgets_an_initial_count_unless_it_is_conserved():
     forgotten = analyse(birth_death(initial={"X": "k/g"}), events=2e4)
     assert_near(row(forgotten, "X", "k").sensitivity, row(forgotten, "X", "k").stderr, 1, 0.01)
     kept = sbml(["r: A <-> B; k*A - B"], {"A": 0, "B": 0}, {"k": 5}, initial={"A": "2*k"})
-    assert set(analyse(kept, events=2e4).table.status) == {"unsupported"}
+    assert set(analyse(kept, events=2e4, estimator="reweighting").table.status) == {"unsupported"}
 
 
 def test_a_kink_is_no_step():

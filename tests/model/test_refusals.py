@@ -1,10 +1,12 @@
 """Models that cannot be run are refused, with the cause."""
 
+import numpy as np
 import pytest
-from sbml_builder import birth_death, document
-from support import MODELS, analyse
+from sbml_builder import birth_death, document, sbml
+from support import MODELS, analyse, network_of
 
 import ghostsens as gs
+from ghostsens.model.validity import check_states
 
 
 @pytest.mark.parametrize(
@@ -46,3 +48,18 @@ def algebraic():
 def test_refusals(model, cause, engine):
     with pytest.raises(gs.GhostsensError, match=cause):
         analyse(model, times=2, runs=200, engine=engine)
+
+
+def test_a_function_with_too_many_arguments_is_refused():
+    model = birth_death("k + sin(X)").replace("<sin/>", "<sin/><cn>2</cn>")
+    assert "<cn>2</cn>" in model
+    with pytest.raises(gs.GhostsensError, match="make"):
+        gs.check(model)
+
+
+def test_rates_that_are_finite_but_too_large_to_add_up():
+    model = sbml(["a: -> X; 1e308*X", "b: -> X; 1.5e308*X"], {"X": 1}, {})
+    states = np.ones((1, 1))
+    network = network_of(model)
+    with pytest.raises(gs.GhostsensError, match="reaction 'b'"), np.errstate(over="ignore"):
+        check_states(network, states, network.propensities(states, 0.0))

@@ -12,7 +12,7 @@ import ghostsens as gs
 def test_a_saved_result_opens_whole(full, tmp_path):
     full.save(tmp_path / "r.json")
     content = json.loads((tmp_path / "r.json").read_text(), parse_constant=pytest.fail)
-    assert list(content["rows"][0])[:11] == COLUMNS
+    assert list(content["rows"][0])[:11] == COLUMNS[:11]
     assert {"model_checksum", "versions", "seed", "engine", "lag", "events", "seconds"} <= content[
         "run"
     ].keys()

@@ -21,7 +21,11 @@ def test_plots_take_and_return_axes(name, full):
 
 def test_a_ranked_plot_shows_the_table():
     result = analyse(
-        birth_death(extra={"n": 2}, initial={"X": "n"}), times=1, parameters=["g", "k", "n"], runs=200
+        birth_death(extra={"n": 2}, initial={"X": "n"}),
+        times=1,
+        parameters=["g", "k", "n"],
+        runs=200,
+        estimator="reweighting",
     )
     ax = result.plot()
     assert [label.get_text() for label in ax.get_yticklabels()] == ["k", "g", "n"]

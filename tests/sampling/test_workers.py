@@ -123,7 +123,7 @@ def test_a_cluster_gives_the_same_result(job, engine, client):
 
 @pytest.mark.xdist_group("cluster")
 def test_also_when_a_worker_of_the_cluster_is_killed(client):
-    undisturbed, before = analyse(path_of("nanomolar"), events=1e6), set(client.run(os.getpid).values())
+    undisturbed, before = analyse(path_of("nanomolar"), events=3e6), set(client.run(os.getpid).values())
     tasks_done = []
 
     def executed():
@@ -134,7 +134,7 @@ def test_also_when_a_worker_of_the_cluster_is_killed(client):
         os.kill(min(before), signal.SIGKILL)
 
     with after_some_work(kill_one, calls=8):
-        disturbed = analyse(path_of("nanomolar"), events=1e6, scheduler=client)
+        disturbed = analyse(path_of("nanomolar"), events=3e6, scheduler=client)
     assert_same(disturbed, undisturbed)
     went_on = [count > tasks_done[0].get(worker, 0) for worker, count in executed().items()]
     assert any(went_on), "no task was left when the worker was killed"

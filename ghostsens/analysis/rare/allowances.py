@@ -22,6 +22,7 @@ _FIRINGS_TO_A_RARE_STATE = 2.0
 _USUAL_SEEN_SHARE = 0.8
 # A false alarm only adds an allowance of about the noise, so firings are called unaccounted for readily.
 _FALSE_ALARMS = 1e-2
+_BOUND_MARGIN = 3  # a control variate is only a fit
 _HUGE_EFFECT = 1e100  # stands for an infinite one, and can still be squared
 
 
@@ -114,6 +115,28 @@ def effect_of_firings(firings: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     channels = np.flatnonzero(firings)
     typical_jumps = np.sqrt(np.mean(np.square(jumps[channels], dtype=float), axis=1))
     return firings[channels] @ typical_jumps
+
+
+def bound_from_firings(
+    weights: PathWeights, sums: CheckSums, jumps: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """A bound on each slope, [target, parameter], summed over the whole tally; infinite where there is none.
+
+    A slope per ln k is at most what the parameter's reactions do to the target, times their exponents.
+
+    Args:
+        jumps: As for `unsampled_flux_bias`.
+        spread: [target]: the size of the target's own noise, which a firing may tip to either side.
+    """
+    scores = weights.scores
+    firings = np.maximum(sums.flux[TOTAL], sums.known_firings[TOTAL]) + _MISSED_VISITS
+    largest_jumps = np.abs(jumps).max(axis=1).astype(float)[scores.channels]  # [term, target]
+    effects = firings[scores.channels, None] * _BOUND_MARGIN * (largest_jumps + spread)
+    bound = effects.T @ np.abs(scores.mixing)
+    # The control variate says nothing of a firing that does not move it, nor a count of a general weight.
+    feeds = np.tile(weights.study.links.feeds[scores.channels], len(spread) // len(weights.study.functions))
+    is_unknown = feeds & ((largest_jumps == 0) | ~scores.counted[:, None])
+    return np.where(is_unknown.T.astype(float) @ (scores.mixing != 0) > 0, np.inf, bound)
 
 
 def unsampled_flux_bias(

@@ -36,7 +36,7 @@ def balanced(study: Study, bulk: Occupancy, outskirts: Occupancy, clock: float) 
     outskirts = outskirts.select(~is_in_bulk)
     everything = Occupancy.joined([bulk, outskirts])
     size = len(everything)
-    if size * len(channels) > _MOST_FLOWS:
+    if not 0 < size * len(channels) <= _MOST_FLOWS:
         return outskirts
 
     flows = _flows_between(study, everything.states, channels, clock)

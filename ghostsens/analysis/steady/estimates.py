@@ -13,6 +13,7 @@ from ghostsens.analysis.jackknife import TOTAL, Noisy, ratio, small_sample_facto
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.rare.allowances import (
     Visits,
+    bound_from_firings,
     effect_of_firings,
     missed_covariance,
     overdue_firings,
@@ -89,6 +90,7 @@ def steady_estimates(
     checks = check_weights(weights, sums.checks, route_noise)
     weight_variance = sums.checks.scatter[TOTAL, STEADY] / sums.rows[TOTAL] * plan.lags[chosen, None]  # of dW
     controlled = None
+    slope_bound: np.ndarray | float = np.inf
     mean_allowance: np.ndarray | float = 0.0
     slope_allowance: np.ndarray | float = 0.0
     if plan.controls:
@@ -97,6 +99,9 @@ def steady_estimates(
         overdue = overdue_firings(sums.checks, controlled.visits)
         mean_allowance = effect_of_firings(overdue, plan.controls.jumps)[:, None] / sums.time[TOTAL]
         slope_allowance = mean_allowance * controlled.rare_path_weight
+        with np.errstate(invalid="ignore"):  # what is tipped lasts for a relaxation time
+            spread = np.nan_to_num(np.sqrt(np.abs(variance.value[STEADY])) * timing.relaxation, posinf=1e100)
+        slope_bound = bound_from_firings(weights, sums.checks, plan.controls.jumps, spread) / sums.time[TOTAL]
 
     inflation = small_sample_factor(len(tally)) / np.sqrt(1 - timing.overlap) * skew_factor(variance)
     correlations = [
@@ -123,6 +128,7 @@ def steady_estimates(
         missed_covariance=missed_covariance(
             sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
         ),
+        slope_bound=slope_bound,
         covariances=at_the_lag[PLAIN],
         multiplier_means=multiplier_means[:, None, chosen],
         independent_samples=independent_samples,
@@ -260,7 +266,7 @@ def _unexplored(study: Study, plan: SteadyPlan, sums: CheckSums) -> Doubt:
     positions -= {position for position in study.influence.assigned if not noise[position]}
     names = listed(network.state[position] for position in sorted(positions & study.links.relevant))
     return Doubt(
-        cause=Cause.RARE,
+        cause=Cause.UNEXPLORED,
         rows=study.links.downstream_of(positions)[:, None],
         reason=f"the reactions that change {names} fired too rarely to show a steady state",
     )

@@ -1,17 +1,24 @@
 """Time-dependent sensitivities from the covariance of a function with the weight, over many runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ghostsens.analysis.check_sums import CheckSums
-from ghostsens.analysis.checks import check_events, check_functions, check_weights, skew_factor
+from ghostsens.analysis.checks import (
+    check_events,
+    check_functions,
+    check_weights,
+    missed_outliers,
+    skew_factor,
+)
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.estimates import Controlled, ReweightedEstimates
 from ghostsens.analysis.jackknife import TOTAL, Noisy, ratio, small_sample_factor
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.rare.allowances import (
     Visits,
+    bound_from_firings,
     effect_of_firings,
     missed_covariance,
     overdue_firings,
@@ -33,7 +40,7 @@ _GRID_MARGIN = 2
 
 def transient_estimates(
     weights: PathWeights,
-    plans: Sequence[TransientPlan],
+    plans: Mapping[TransientPlan, float],
     tally: Tally[TransientSums],
     route_noise: tuple[float, float],
 ) -> ReweightedEstimates:
@@ -42,11 +49,11 @@ def transient_estimates(
         d<f(T)>/dk = <df/dk> + Cov(f(T), W(T))
 
     Args:
-        plans: Those that went into the tally. They differ only in their fits, and had equal shares of runs.
+        plans: Those that went into the tally. They differ only in their fits, and each counts its runs.
         route_noise: See `check_weights`.
     """
     study = weights.study
-    plan = plans[0]
+    plan = max(plans, key=plans.__getitem__)
     sums = tally.replicates()
     runs = sums.runs[TOTAL]
     offsets = ratio(sums.first, sums.runs)  # [replicate, time, function]: the means less the centre
@@ -56,13 +63,22 @@ def transient_estimates(
     covariances[..., weights.score_columns] += ratio(sums.direct, sums.runs)
 
     controlled = None
+    slope_bound: np.ndarray | float = np.inf
     mean_allowance: np.ndarray | float = 0.0
     slope_allowance: np.ndarray | float = 0.0
-    if fits := [each.controls for each in plans if each.controls]:
-        controlled = _controlled(weights, fits, sums, multiplier_means[..., weights.score_columns])
+    if plan.controls:
+        fits = [(each.controls.visits, runs) for each, runs in plans.items() if each.controls]
+        controlled = _controlled(
+            weights, plan.controls, fits, sums, multiplier_means[..., weights.score_columns]
+        )
         overdue = overdue_firings(sums.checks, controlled.visits)
-        mean_allowance = effect_of_firings(overdue, fits[0].jumps).reshape(len(study.times), -1, 1) / runs
+        mean_allowance = (
+            effect_of_firings(overdue, plan.controls.jumps).reshape(len(study.times), -1, 1) / runs
+        )
         slope_allowance = mean_allowance * controlled.rare_path_weight
+        spread = np.sqrt(np.abs(variance.value)).ravel()
+        slope_bound = bound_from_firings(weights, sums.checks, plan.controls.jumps, spread) / runs
+        slope_bound = np.reshape(slope_bound, (len(study.times), *study.cell_shape))
 
     checks = check_weights(weights, sums.checks, route_noise)
     independent_samples = np.full(len(study.functions), runs)
@@ -80,6 +96,9 @@ def transient_estimates(
         missed_covariance=missed_covariance(
             sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
         ),
+        slope_bound=slope_bound,
+        missed_outliers=missed_outliers(variance),
+        outlier_weight=rare_path_weight(weights, sums.checks, weight_variance),
         covariances=covariances,
         multiplier_means=multiplier_means,
         independent_samples=independent_samples,
@@ -103,7 +122,11 @@ def _covariance(products: np.ndarray, firsts: np.ndarray, means: np.ndarray, run
 
 
 def _controlled(
-    weights: PathWeights, fits: Sequence[TransientControls], sums: TransientSums, score_means: np.ndarray
+    weights: PathWeights,
+    controls: TransientControls,
+    visits: Sequence[tuple[Visits, float]],
+    sums: TransientSums,
+    score_means: np.ndarray,
 ) -> Controlled:
     """The estimator of "Over time" in docs/control-variate.md.
 
@@ -122,7 +145,7 @@ def _controlled(
         weights, sums.checks, sums.checks.scatter[TOTAL] / runs
     )  # [time, parameter]
     by_target = np.repeat(path_weight, len(study.functions), axis=0)
-    allowance = unsampled_flux_bias(weights, sums.checks, fits[0].jumps, by_target) / runs
+    allowance = unsampled_flux_bias(weights, sums.checks, controls.jumps, by_target) / runs
     allowance = allowance.reshape(len(study.times), *study.cell_shape)
     mean_gap_allowance: np.ndarray | float = 0.0
     if coarse := sums.coarse_control:
@@ -135,7 +158,7 @@ def _controlled(
         mean_gap=mean_gap,
         mean_gap_allowance=mean_gap_allowance,
         improves_means=False,
-        visits=Visits.during([(fit.visits, runs / len(fits)) for fit in fits], runs),
+        visits=Visits.during(visits, runs),
         rare_path_weight=path_weight[:, None],
     )
 
@@ -160,4 +183,4 @@ def _never_started(study: Study, plan: TransientPlan, sums: CheckSums) -> Doubt:
             rows |= unbounded
             names.append(network.state[position])
     reason = f"the reactions that change {listed(names)} can fire, but did in no run"
-    return Doubt(cause=Cause.RARE, rows=rows[..., None], reason=reason)
+    return Doubt(cause=Cause.UNEXPLORED, rows=rows[..., None], reason=reason)

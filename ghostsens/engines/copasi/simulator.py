@@ -22,6 +22,7 @@ from ghostsens.ghosts import driven
 from ghostsens.model.algebra import ZERO, Choose, Condition, Floor, fold
 from ghostsens.model.event_runner import at_random
 from ghostsens.model.network import Network
+from ghostsens.model.twin import Twin
 from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Term, Weights, best_shadow_rate
 
@@ -42,6 +43,7 @@ _TINY = 1e-300  # keeps 0/0 from a channel that is never active
 _FIRING_NS = 100
 _FIRING_NS_PER_CHANNEL = 2.5
 _SHADOW_FACTOR = 1.5  # shadows fire too
+_TWIN_FACTOR = 2.2  # each of its laws holds those of both copies
 _RECORDING_NS = 350
 _RECORDING_NS_PER_CHANNEL = 12
 _RECORDING_NS_PER_TERM = 15
@@ -110,6 +112,8 @@ class CopasiSimulator(Simulator):
     """
 
     row_cost = 1.2e-6
+    slowed_by_general_weights = True
+    is_for_pairs = False
 
     def __init__(self, network: Network, weights: Weights, method: str = DIRECT) -> None:
         super().__init__(network, weights)
@@ -141,7 +145,7 @@ class CopasiSimulator(Simulator):
     def every_firing(self) -> bool:
         """Whether COPASI stops after each firing, and not only at rows and probes."""
         # Without watching events, only our own loop can stop a Gibson-Bruck run that explodes.
-        return self.method != DIRECT or self.refresh_always or (self.exact and len(self.weights) > 0)
+        return self.method != DIRECT or self.refresh_always or (self.exact and bool(self.weights.terms))
 
     @property
     def route(self) -> str:
@@ -156,6 +160,8 @@ class CopasiSimulator(Simulator):
         nanoseconds = _FIRING_NS + _FIRING_NS_PER_CHANNEL * channels
         if self.shadows:
             nanoseconds *= _SHADOW_FACTOR
+        if self.is_for_pairs:
+            nanoseconds *= _TWIN_FACTOR
         if self.every_firing:
             nanoseconds += _RECORDING_NS + _RECORDING_NS_PER_CHANNEL * channels
             nanoseconds += _RECORDING_NS_PER_TERM * terms
@@ -165,6 +171,12 @@ class CopasiSimulator(Simulator):
 
     def with_weights(self, weights: Weights) -> "CopasiSimulator":
         return self._variant(weights, probe_spacing=None, shadows={})
+
+    def for_pairs(self, twin: Twin) -> "CopasiSimulator":
+        # Only with the direct method's events are the values of the parameters a part of COPASI's state.
+        simulator = CopasiSimulator(twin.network, Weights.of(twin.network, []), DIRECT)
+        simulator.is_for_pairs = True
+        return simulator
 
     def on_a_grid(self, probe_spacing: float, shadows: dict[int, float]) -> "CopasiSimulator":
         """The variant that gets its integrals from probes and shadows. All its terms must be counted."""

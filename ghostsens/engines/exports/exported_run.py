@@ -81,6 +81,8 @@ def _is_cut_off(table: Table) -> bool:
 def has_every_firing(run: ExportedRun, network: Network, layout: Layout) -> bool:
     """Whether a run has one row for each firing. Raises if it has, but with times too coarse to use."""
     waits = np.diff(run.times)
+    if not len(waits):  # a run that is cut off after its first row is refused later
+        return True
     is_on_a_grid = len(waits) > 1 and np.ptp(waits) <= 2 * _TIME_ROUNDING * run.times[-1]
     if is_on_a_grid:
         return False

@@ -20,7 +20,7 @@ from ghostsens.engines.ledger import term_increments
 from ghostsens.ghosts.layout import Layout
 from ghostsens.model.algebra import value_of, varies
 from ghostsens.model.network import Network
-from ghostsens.model.stepping import JUST_AFTER, just_before, reach, start_of_moment
+from ghostsens.model.stepping import JUST_AFTER, JUST_AFTER_ZERO, just_before, reach, start_of_moment
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.weights import Weights
 
@@ -161,7 +161,7 @@ class Exports:
         """[variable, row]. What has no column stays as it starts, unless timed events set it."""
         replay = _TimedEvents(self._timetable, run.times)
         if self._replayed:
-            reach(replay, run.times[-1], same_moment=0)
+            reach(replay, run.times[-1])
         states = replay.states
         for position, name in enumerate(self._network.state):
             if name in run.columns:
@@ -192,7 +192,7 @@ class Exports:
             rows = slice(low, low + _CHUNK_ROWS + 1)  # the last is the first of the next chunk
             fired = codes @ np.diff(ghosts[:, rows]).astype(np.int64) - 1  # [step]: a channel, or -1
             # A row may fall on a step in time, and the wait that follows has the rates after that step.
-            clocks = times[rows][:-1] * (1 + JUST_AFTER)
+            clocks = times[rows][:-1] * (1 + JUST_AFTER) + JUST_AFTER_ZERO
             held = states[:, rows][:, :-1]
             increments = term_increments(self._weights, held, clocks, np.diff(times[rows]), fired)
             weights[rows][1:] = weights[low] + np.cumsum(increments.T @ self._mixing, axis=0)

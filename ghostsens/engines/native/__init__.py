@@ -10,10 +10,13 @@ from importlib.util import find_spec
 from ghostsens.core.errors import GhostsensError
 from ghostsens.engines.simulator import Simulator
 from ghostsens.model.network import Network
+from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights
 
 # Side by side, every lane works out every propensity at every step; past this a dependency graph wins.
 MOST_CHANNELS_IN_LANES = 64
+# In a twin that graph has three channels for one, each with the formulas of both copies, so it wins later.
+MOST_COUPLED_CHANNELS_IN_LANES = 200
 
 
 def native_simulator(network: Network, weights: Weights) -> Simulator:
@@ -31,7 +34,19 @@ def native_simulator(network: Network, weights: Weights) -> Simulator:
     if network.events or network.uses_time or len(network.channels) > MOST_CHANNELS_IN_LANES:
         from ghostsens.engines.native.graph import GraphSimulator
 
-        return GraphSimulator(network, weights)
+        return GraphSimulator(network, weights, native_pairs)
     from ghostsens.engines.native.lanes import LaneSimulator
 
-    return LaneSimulator(network, weights)
+    return LaneSimulator(network, weights, native_pairs)
+
+
+def native_pairs(twin: Twin) -> Simulator:
+    """The native simulator that suits a twin."""
+    single = twin.single
+    if single.events or single.uses_time or len(single.channels) > MOST_COUPLED_CHANNELS_IN_LANES:
+        from ghostsens.engines.native.graph import GraphSimulator
+
+        return GraphSimulator(twin.network, Weights.of(twin.network, []), native_pairs)
+    from ghostsens.engines.native.lanes import CoupledLanes
+
+    return CoupledLanes(twin.side_by_side, Weights.of(twin.side_by_side, []), native_pairs)

@@ -1,8 +1,12 @@
 """What the two native simulators share."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ghostsens.engines.simulator import Quota, Simulator
+from ghostsens.model.network import Network
+from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Term, Weights
 
 RANDOM_WORDS = 4  # the state of the generator xoshiro256+ is this many words of 64 bits
@@ -19,8 +23,16 @@ class NativeSimulator(Simulator):
 
     prefers_preaveraging = True
 
+    def __init__(self, network: Network, weights: Weights, for_twins: Callable[[Twin], Simulator]) -> None:
+        """`for_twins` chooses the simulator for a twin, which may be of the other kind."""
+        super().__init__(network, weights)
+        self._for_twins = for_twins
+
     def with_weights(self, weights: Weights) -> Simulator:
-        return type(self)(self.network, weights)
+        return type(self)(self.network, weights, self._for_twins)
+
+    def for_pairs(self, twin: Twin) -> Simulator:
+        return self._for_twins(twin)
 
     def begin(self, seed: int, quota: Quota) -> None:
         self._random = np.random.default_rng([seed, _STREAM])

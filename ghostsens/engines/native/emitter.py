@@ -173,14 +173,18 @@ class Emitter:
                 return self.select(self.compare("oge", a, self._nudged(args[1], -1)), one, zero)
             case "larger" | "either":
                 return self._larger(*args)
+            case "smaller":
+                return self.select(self.compare("olt", *args), *args)
+            case "excess":
+                return self._larger(self.real_op("fsub", *args), zero)
             case "negation":
                 return self.real_op("fsub", one, a)
             case "choose":
                 return self.select(self.compare("une", a, zero), *args[1:])
             case "magnitude":
-                return self._intrinsic("fabs", a)
+                return self.intrinsic("fabs", a)
             case "floor":
-                return self._intrinsic("floor", self._nudged(a, 1))
+                return self.intrinsic("floor", self._nudged(a, 1))
             case "finite":
                 return self.select(self._is_number(a), a, zero)
         raise NotImplementedError(name)
@@ -197,10 +201,10 @@ class Emitter:
 
     def _nudged(self, a: str, sign: int) -> str:
         """The value moved up or down by the tolerance with which comparisons forgive rounding."""
-        nudge = self.real_op("fmul", self.number(sign * TOLERANCE), self._intrinsic("fabs", a))
+        nudge = self.real_op("fmul", self.number(sign * TOLERANCE), self.intrinsic("fabs", a))
         return self.real_op("fadd", a, nudge)
 
-    def _intrinsic(self, name: str, a: str) -> str:
+    def intrinsic(self, name: str, a: str) -> str:
         return self.value(f"call {self.real} @llvm.{name}.{self._intrinsic_suffix}({self.real} {a})")
 
     def _library(self, name: str, args: Sequence[str]) -> str:

@@ -21,7 +21,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from ghostsens.engines.native.base import RANDOM_WORDS
-from ghostsens.engines.native.emitter import Emitter
+from ghostsens.engines.native.lane_math import LaneEmitter
 from ghostsens.engines.native.lane_random import LaneRandom
 from ghostsens.engines.native.lane_structure import Structure
 
@@ -60,7 +60,7 @@ class _Local:
     index: int
 
 
-class _Kernel(Emitter):
+class _Kernel(LaneEmitter):
     """Writes one kernel. The order of the calls is the order of the instructions."""
 
     def __init__(self, structure: Structure, width: int, by_steps: bool, preaverage: bool) -> None:
@@ -190,9 +190,10 @@ class _Kernel(Emitter):
             self._at_least_zero(value) if signed else value
             for value, signed in zip(values[:channels], structure.signed, strict=True)
         ]
-        partial_sums = [propensities[0]]
-        for propensity in propensities[1:]:
-            partial_sums.append(self.real_op("fadd", partial_sums[-1], propensity))
+        widths = self._larger_of_the_copies(propensities) if structure.coupled else propensities
+        partial_sums = [widths[0]]
+        for width in widths[1:]:
+            partial_sums.append(self.real_op("fadd", partial_sums[-1], width))
         total = self._nan_where_drained(partial_sums[-1])
 
         hazard = self.number(1) if self._preaverage else self._random.exponential()
@@ -206,6 +207,9 @@ class _Kernel(Emitter):
             target = self.select(fires, target, self.number(math.inf))  # no channel is chosen by infinity
             row_goes_on = self._any(fires)
 
+        if structure.coupled:
+            self._fire_coupled(target, partial_sums, propensities)
+            return row_goes_on
         fired = self._choose(target, partial_sums)
         self._add_to_terms(propensities, values[channels:], wait, fired)
         self._fire(fired)
@@ -263,6 +267,33 @@ class _Kernel(Emitter):
             self._add_where(mask, firings, self.number(1))
             for position, amount in change:
                 self._add_where(mask, position, self.number(amount))
+
+    # Two coupled copies. A channel takes up max(a, b) of the total. It fires in the first copy if the target
+    # is within a of its beginning, and in the second if within b: so in both at the rate min(a, b).
+
+    def _larger_of_the_copies(self, propensities: list[str]) -> list[str]:
+        count = len(propensities) // 2
+        pairs = zip(propensities[:count], propensities[count:], strict=True)
+        return [self.select(self.compare("ogt", a, b), a, b) for a, b in pairs]
+
+    def _fire_coupled(self, target: str, partial_sums: list[str], propensities: list[str]) -> None:
+        """All firings are counted as those of the first channel."""
+        zero = self.number(0)
+        count = len(partial_sums)
+        self._add_where(
+            self.compare("olt", target, partial_sums[-1]), self._fields.firings[0], self.number(1)
+        )
+        for channel, beginning in enumerate([zero, *partial_sums[:-1]]):
+            offset = self.real_op("fsub", target, beginning)
+            has_begun = self.compare("oge", offset, zero)
+            for own in (channel, channel + count):
+                within = self.compare("olt", offset, propensities[own])
+                fires = self.value(f"and {self.flag} {has_begun}, {within}")
+                for position, amount in self._structure.changes[own]:
+                    step = self.select(fires, self.number(abs(amount)), zero)
+                    self._set(
+                        position, self.real_op("fadd" if amount > 0 else "fsub", self._get(position), step)
+                    )
 
     # The inputs of the program
 

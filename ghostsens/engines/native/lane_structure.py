@@ -32,6 +32,7 @@ class Structure:
     signed: tuple[bool, ...]  # for each channel, whether the formula of its propensity may be negative
     drained: tuple[int, ...]  # the positions of counts that may go below zero
     tables: tuple[tuple[int, int], ...]  # (step, the position of the count that it is a function of)
+    coupled: bool = False  # the channels are those of two copies, which fire together as far as they can
 
     @property
     def fields(self) -> Fields:

@@ -14,6 +14,7 @@ import numpy as np
 from ghostsens.core.samples import Samples
 from ghostsens.engines.native.base import NativeSimulator, general_terms
 from ghostsens.engines.native.compiler import entry_point
+from ghostsens.engines.native.emitter import LIBRARY
 from ghostsens.engines.native.lane_kernel import (
     ARGUMENTS,
     CONTROL_SIZE,
@@ -33,15 +34,19 @@ _LANES_WITH_FEW_CHANNELS = 32
 _FEW_CHANNELS = 8
 _FEWEST_LANES = 8  # the doubles in 512 bits; so few runs would leave a wider kernel mostly idle
 
+_COUPLED_LANES = 8  # a twin has twice the numbers, and a wider kernel takes far longer to compile
+
 _STEPS_BETWEEN_CHECKS = 500_000  # more would be slower to notice a spent quota, a bad state or an interrupt
 _SHORTEST_TABLE = 256  # small counts then never stop the kernel for longer tables
 _LONGEST_TABLE = 2**22  # a table of this length takes 32 MB
 
 # The rough cost of one firing, in nanoseconds.
 _COST_OF_A_STEP = 0.6
-_COST_PER_CHANNEL = 0.25
+_COST_PER_CHANNEL = 0.3
 _COST_PER_TERM = 0.1
-_COST_PER_GENERAL_TERM = 0.8  # on top, for a term that is not a count
+_COST_PER_OPERATION = 0.15
+_COST_PER_TABLE = 0.7
+_COST_PER_FUNCTION = 4  # one that has no table
 
 
 @cache
@@ -74,11 +79,16 @@ class LaneSimulator(NativeSimulator):
 
     @property
     def event_cost(self) -> float:
+        names = [name for name, _ in self._program.steps]
+        functions = sum(name in LIBRARY for name in names)
+        tables = len(self._structure.tables)
         nanoseconds = (
             _COST_OF_A_STEP
             + _COST_PER_CHANNEL * len(self.network.channels)
             + _COST_PER_TERM * len(self.weights.terms)
-            + _COST_PER_GENERAL_TERM * (~self.weights.counted).sum()
+            + _COST_PER_OPERATION * sum(name not in ("state", "constant") for name in names)
+            + _COST_PER_TABLE * tables
+            + _COST_PER_FUNCTION * max(functions - tables, 0)
         )
         return 1e-9 * nanoseconds
 
@@ -229,3 +239,15 @@ class LaneSimulator(NativeSimulator):
             weights=weights.reshape(all_lanes, rows, -1)[:runs],
             firings=firings,
         )
+
+
+class CoupledLanes(LaneSimulator):
+    """For `Twin.side_by_side`. The kernel couples the copies itself, at a third of the channels."""
+
+    @property
+    def lanes(self) -> int:  # type: ignore[override]
+        return _COUPLED_LANES
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return replace(super()._structure, coupled=True)

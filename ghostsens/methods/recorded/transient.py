@@ -66,7 +66,8 @@ def recorded_transient(weights: PathWeights, record: Record) -> ReweightedEstima
     for index, slot in enumerate(slots):
         tally.add(_slot_sums(weights, plans[index % 2], record, grid, slot))
 
-    estimates = transient_estimates(weights, plans, tally, record.route_noise)
+    runs_with = dict.fromkeys(plans, runs / len(set(plans)))
+    estimates = transient_estimates(weights, runs_with, tally, record.route_noise)
     sums = tally.replicates()
     notes = list(estimates.notes)
     if is_fine:

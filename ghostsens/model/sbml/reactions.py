@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import ONE, Expr, number, value_of, varies
+from ghostsens.model.algebra import ONE, Expr, derivative, number, value_of, varies
 from ghostsens.model.network import Channel
 from ghostsens.model.sbml import units
 from ghostsens.model.sbml.elements import Elements
@@ -69,7 +69,25 @@ class ReactionReader:
             change=self._change(counted, reactants, products),
             propensity=law,
             law=law,
+            change_slopes=self._change_slopes(reaction) if len(set(scales.values())) == 1 else (),
         )
+
+    def _change_slopes(self, reaction: Any) -> tuple[tuple[str, int, float], ...]:
+        """For the constants that set how much of a product is made, as the size of a burst does."""
+        name = reaction.getId()
+        in_reactants = set()
+        for reference in reaction.getListOfReactants():
+            in_reactants |= self._stoichiometry(reference, name).free_symbols
+        slopes = []
+        for reference in reaction.getListOfProducts():
+            species = reference.getSpecies()
+            if species not in self._elements.counted or species in self.jumping:
+                continue
+            amount = self._stoichiometry(reference, name)
+            for symbol in sorted(amount.free_symbols - in_reactants, key=str):
+                slope = value_of(derivative(amount, {symbol: ONE}), self._values.constants)
+                slopes.append((symbol.name, self._elements.position[species], slope))
+        return tuple(slopes)
 
     def _side(self, references: Any, reaction: str) -> Side:
         """A species that is mentioned twice gets the sum of its stoichiometries."""

@@ -65,6 +65,7 @@ class SteadyPilot:
     clock: A time after all steps in time.
     trace: The last stage, [variable, chain, row], and `duration` its length.
     ends: Where the chains are, [chain, variable], and `elapsed` how long they have run.
+    settled: The time before the first stage that was steady.
     rate: Events per time in one chain.
     relaxation: [function], in time. It is infinite where the pilot cannot tell, and 0 for a lost function.
     losses: The functions that have no steady state.
@@ -80,6 +81,7 @@ class SteadyPilot:
         self.trace = self.ends.T[:, :, None]
         self.duration = 0.0
         self.elapsed = 0.0
+        self.settled = 0.0
         self.rate = self._rate_now()
         self.losses = Losses()
         self._relaxation = np.full(len(study.functions), math.inf)
@@ -122,6 +124,7 @@ class SteadyPilot:
         self._relax(first_stage / self.rate, least_events=exploration)
         if not self.duration:
             raise out_of_work(self._budget, "the burn-in")
+        self.settled = self.elapsed - self.duration
 
     def lengthen_for(self, job_events: float, event_cost: float) -> bool:
         """Runs a longer stage, if a job of so many events deserves one that is at least twice as long."""
@@ -159,7 +162,7 @@ class SteadyPilot:
                 "there often enough to weigh it"
             )
             rows = np.isin(np.arange(len(self._study.functions)), list(unvisited))[:, None]
-            doubts.append(Doubt(cause=Cause.RARE, rows=rows, reason=reason))
+            doubts.append(Doubt(cause=Cause.UNEXPLORED, rows=rows, reason=reason))
         return doubts
 
     def _rate_now(self) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.steady.lags import lag_ladder
 from ghostsens.analysis.steady.plan import SteadyPlan
-from ghostsens.analysis.study import Study
 from ghostsens.analysis.tally import SLOTS
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Steady
@@ -52,9 +51,9 @@ class Scheme:
     exact_weights: bool
 
 
-def choose_scheme(study: Study, settings: Steady, simulator: Simulator, budget: Budget) -> Scheme:
+def choose_scheme(weights: PathWeights, settings: Steady, simulator: Simulator, budget: Budget) -> Scheme:
     """Refuses options that do not go together."""
-    needs_exact_weights = study.question.needs_exact_weights
+    needs_exact_weights = weights.study.question.needs_exact_weights
     asked_for_firings = settings.lag_steps is not None or bool(settings.preaverage)
     can_go_by_firings = not (settings.ensemble or needs_exact_weights)
     if asked_for_firings and not can_go_by_firings:
@@ -64,6 +63,9 @@ def choose_scheme(study: Study, settings: Steady, simulator: Simulator, budget: 
         )
     if budget.runs and not settings.ensemble:
         raise GhostsensError("--runs counts the runs of --method ensemble. For a time average give --events.")
+
+    if not weights.summed.terms:  # the run is there for its means alone
+        return Scheme(by_firings=False, preaveraged=False, exact_weights=True)
 
     preaveraged = settings.preaverage
     if preaveraged is None:

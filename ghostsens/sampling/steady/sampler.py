@@ -9,6 +9,7 @@ import numpy as np
 
 from ghostsens.analysis.doubts import Cause, rows_in_doubt
 from ghostsens.analysis.estimates import ReweightedEstimates
+from ghostsens.analysis.pairs.limits import Typical
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.steady.controls import SteadyControls
 from ghostsens.analysis.steady.estimates import FEWEST_RELAXATIONS, steady_estimates
@@ -18,11 +19,12 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Steady
 from ghostsens.engines.simulator import Simulator
 from ghostsens.sampling.budget import Budget
-from ghostsens.sampling.rounds import FULL_ROUND_SECONDS, SHORT_ROUND_SECONDS, Round, Sampler, up_to_a_round
+from ghostsens.sampling.rounds import FULL_ROUND_SECONDS, SHORT_ROUND_SECONDS, Round, up_to_a_round
 from ghostsens.sampling.scouting import Scout
 from ghostsens.sampling.steady.pilot import CHAINS, SteadyPilot
 from ghostsens.sampling.steady.planner import choose_scheme, fastest_route, make_plan, row_cost
 from ghostsens.sampling.steady.tasks import SteadyJob, SteadyResult, divide
+from ghostsens.sampling.survey import ReweightingSampler, Survey
 from ghostsens.sampling.workers import Workers
 
 logger = logging.getLogger(__name__)
@@ -31,6 +33,7 @@ _LEAST_SECONDS = 0.02  # of simulation: stopping sooner saves nothing that anyon
 _RELAXATION_MARGIN = 1.4  # the first round should be long enough even if the pilot's relaxation time is low
 _FIRST_SAMPLES = 8 * SLOTS  # of an ensemble; with fewer, a variance is not known well enough
 _LEAST_FULL_ROUND = 4  # times the events to converge, so that even a short round can
+_FEWEST_LAGS = 2  # in a chain in any round, since it spends one before it gives a sample
 _WORTHWHILE_SHARE = 0.02  # of the events so far; a smaller last round would change no error
 _RUNAWAY = 50  # a task with this many times its share of the events is speeding up without bound
 _LEAST_RUNAWAY_EVENTS = 1e6  # in a round; fewer can be exceeded by chance
@@ -39,23 +42,25 @@ _WORK_LEFT_TO_START_AGAIN = 3
 _SLOWER_MODE = 1.5  # a relaxation time that has grown by more than this needs longer lags
 
 
-class SteadySampler(Sampler[ReweightedEstimates]):
+class SteadySampler(ReweightingSampler):
     """Its unit of work is an event."""
 
     def __init__(
         self, weights: PathWeights, simulator: Simulator, budget: Budget, workers: Workers, settings: Steady
     ) -> None:
+        super().__init__()
         self._weights = weights
         self._simulator = simulator
         self._budget = budget
         self._settings = settings
-        self._scheme = choose_scheme(weights.study, settings, simulator, budget)
+        self._scheme = choose_scheme(weights, settings, simulator, budget)
         self._pilot = SteadyPilot(weights.study, Scout(simulator, budget, workers), budget)
         self._estimates: ReweightedEstimates | None = None
         self._clear_sums()
 
     def _clear_sums(self) -> None:
         self.rounds = 0
+        self._is_estimated = False
         self._tally = Tally[SteadySums]()
         self._events = 0.0
         self._rows_with: dict[SteadyControls | None, float] = defaultdict(float)
@@ -111,16 +116,35 @@ class SteadySampler(Sampler[ReweightedEstimates]):
     def work_done(self) -> float:
         return self._events
 
+    @property
+    def work_left(self) -> float:
+        budget = self._budget
+        left = budget.affordable(self._event_cost, self.pace.slowness)
+        if budget.runs:
+            runs_left = budget.runs - sum(self._rows_with.values())
+            left = min(left, runs_left * (self._plan.longest_lag + 1) * self._pilot.rate * self._plan.spacing)
+        return left
+
+    @property
+    def unit_seconds(self) -> float:
+        return self._event_cost
+
+    def survey(self) -> Survey:
+        pilot = self._pilot
+        return Survey(
+            typical=Typical(states=pilot.states, times=pilot.clock, duration=pilot.slowest),
+            rate=pilot.rate,
+            relaxation=math.inf if np.isinf(pilot.relaxation).any() else pilot.slowest,
+            clock=pilot.clock,
+            settled=pilot.settled,
+        )
+
     def next_round(self, wanted: float) -> Round | None:
         budget = self._budget
         plan = self._plan
         events_per_row = self._pilot.rate * plan.spacing
-        left = budget.affordable(self._event_cost)
-        if budget.runs:
-            runs_left = budget.runs - sum(self._rows_with.values())
-            left = min(left, runs_left * (plan.longest_lag + 1) * events_per_row)
-        # Each chain spends a lag before it gives any sample.
-        worthwhile = max(_WORTHWHILE_SHARE * budget.spent, 2 * CHAINS * self._events_in_a_lag)
+        left = self.work_left
+        worthwhile = max(_WORTHWHILE_SHARE * budget.spent, _FEWEST_LAGS * CHAINS * self._events_in_a_lag)
         if self.rounds and left < worthwhile:
             return None
 
@@ -129,7 +153,7 @@ class SteadySampler(Sampler[ReweightedEstimates]):
             longest = math.inf
         elif not (budget.precision or self.rounds):
             longest *= SHORT_ROUND_SECONDS / FULL_ROUND_SECONDS
-        events = up_to_a_round(wanted, left, longest)
+        events = up_to_a_round(max(wanted, _FEWEST_LAGS * CHAINS * self._events_in_a_lag), left, longest)
         seconds = events * self._event_cost
         division = divide(max(events, 0) / events_per_row, seconds, plan, self._simulator.lanes)
 
@@ -153,6 +177,7 @@ class SteadySampler(Sampler[ReweightedEstimates]):
         for block in result.blocks:
             self._tally.add(block)
             self._rows_with[self._plan.controls] += float(block.rows)
+        self._is_estimated = False
         self._ends.append(result.ends)
         self._events += result.events
         self._budget.spend(result.events)
@@ -160,6 +185,7 @@ class SteadySampler(Sampler[ReweightedEstimates]):
     def end_round(self, complete: bool) -> None:
         if complete:
             self._pilot.look_for_dead_ends(np.concatenate(self._ends))
+            self._is_estimated = False
         elif self._budget.seconds_left > 0:  # so it was its events that a task overran
             raise GhostsensError(
                 "The model speeds up without bound, so it has no steady state. Use `transient`."
@@ -167,7 +193,7 @@ class SteadySampler(Sampler[ReweightedEstimates]):
 
     def estimates(self) -> ReweightedEstimates | None:
         # Just after starting again, the earlier estimates are all that there is.
-        if len(self._tally) < 2:
+        if len(self._tally) < 2 or self._is_estimated:
             return self._estimates
         settings = self._settings
         # The plan may have a new control variate, which no rows were summed with yet.
@@ -183,12 +209,13 @@ class SteadySampler(Sampler[ReweightedEstimates]):
             facts["runs"] = int(sum(self._rows_with.values()))
         doubts = [*self._pilot.doubts(), *found.doubts]
         self._estimates = replace(found, doubts=doubts, facts=found.facts | facts)
+        self._is_estimated = True
         return self._estimates
 
     def start_again_if_needed(self) -> bool:
         estimates = self._estimates
         assert estimates is not None
-        if self._budget.affordable(self._event_cost) < _WORK_LEFT_TO_START_AGAIN * self._events:
+        if self.work_left < _WORK_LEFT_TO_START_AGAIN * self._events:
             return False
         short_lags = [each for each in estimates.doubts if each.cause is Cause.SHORT_LAG and not each.final]
         too_short = rows_in_doubt(short_lags, (len(estimates.study.functions), 1))[:, 0]

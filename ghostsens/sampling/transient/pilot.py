@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 
 import numpy as np
 
@@ -22,6 +23,10 @@ _RUNS_PER_TRIAL_RUN = 30
 _RUNS_PER_PILOT_RUN = 12  # the pilot's runs give no samples, so they are a small part of all
 _MOST_PILOT_RUNS = 2000  # a fit gains nothing from more
 _MOST_PILOT_CELLS = 4e6  # numbers that come back from the workers
+_PILOT_SECONDS = 1.5  # or this share of the time limit, so that a first table comes soon
+_PILOT_SHARE = 0.15
+_STAGE_GROWTH = 4
+_WORTH_A_NEW_FIT = 3  # times the runs of the last
 # Work to a precision is planned as if it were this much, whichever is less.
 _USUAL_RUNS = 6_000
 _USUAL_SECONDS = 3
@@ -63,14 +68,36 @@ class TransientPilot:
 
     def runs_for_a_fit(self, edges: np.ndarray) -> np.ndarray:
         """[variable, run, edge]"""
+        wanted = self._pilot_runs_for(self._planned_runs(), edges)
+        # A trial can be far shorter than the usual run, so under a time limit the pilot goes in stages.
+        stage = wanted if self._budget.fixed else min(wanted, max(2, self._scout.simulator.lanes))
+        seconds = min(_PILOT_SECONDS, _PILOT_SHARE * self._budget.max_seconds)
+        parts = []
+        done = 0
+        while stage > 0:
+            began = time.time()
+            states = self._run(stage, edges)
+            if states is None:
+                raise out_of_work(self._budget, f"{FEWEST_RUNS} runs were complete")
+            parts.append(states)
+            done += stage
+            took = time.time() - began
+            seconds -= took
+            stage = min(wanted - done, _STAGE_GROWTH * stage)
+            if took * stage / states.shape[1] > seconds:
+                break
+        logger.info("The pilot has %d runs, seen at %d times.", done, len(edges))
+        return np.concatenate(parts, axis=1)
+
+    def more_for_a_fit(self, edges: np.ndarray, done: int, job: float) -> np.ndarray | None:
+        """Further runs, if a job of so many deserves a pilot that is several times as large as it has."""
+        wanted = self._pilot_runs_for(job, edges)
+        return self._run(wanted - done, edges) if wanted >= _WORTH_A_NEW_FIT * done else None
+
+    def _pilot_runs_for(self, job: float, edges: np.ndarray) -> int:
         numbers_in_a_run = len(edges) * len(self._scout.simulator.network.state)
         most = min(_MOST_PILOT_RUNS, _MOST_PILOT_CELLS // numbers_in_a_run)
-        runs = int(np.clip(self._planned_runs() / _RUNS_PER_PILOT_RUN, 2, most))
-        logger.info("The pilot has %d runs, seen at %d times.", runs, len(edges))
-        states = self._run(runs, edges)
-        if states is None:
-            raise out_of_work(self._budget, f"{FEWEST_RUNS} runs were complete")
-        return states
+        return int(np.clip(job / _RUNS_PER_PILOT_RUN, 2, most))
 
     def _run(self, runs: int, edges: np.ndarray, most_events: float = math.inf) -> np.ndarray | None:
         starts = self._scout.simulator.timetable.draw_starts(runs, np.random.default_rng(runs))

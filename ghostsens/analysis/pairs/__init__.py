@@ -1,0 +1,1 @@
+"""Coupled pairs: their design, sums and estimates. See docs/pairs.md."""

@@ -1,0 +1,104 @@
+"""What is left of the biases of coupled pairs, judged from gaps between their estimates.
+
+See "What keeps it honest" in docs/pairs.md.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.analysis.jackknife import Noisy, student
+from ghostsens.analysis.pairs.jitter import Jitter
+
+# With the gap between the levels a share r of the slopes, extrapolation leaves a bias of c r^2 of them.
+# For steps to both sides, c is 0.07 if the slope is damped as a Gaussian, which an oscillator's is, and 0.14
+# near a pole, as for a queue near saturation. For steps to one side it is 0.5 and 0.75.
+_LEFT_BY_EXTRAPOLATION = {2: 0.15, 1: 0.75}
+# If the mean levels off within the small step, r goes no higher than this, however large the bias. So the
+# bias is c r^2 / (1 - r / this), which is exact for a hyperbola and close for a sigmoid.
+_SATURATED_GAP = {2: 8 / 13, 1: 0.5}
+# Noise rounds a corner off, as at the threshold of a titration. Once the step is larger than the noise, up
+# to this much of the gap is left.
+_LEFT_AT_A_CORNER = 0.8
+# Past this share, the large step is beyond the reach of that rule. A scrambled phase gives 0.4 to 0.6.
+_MOST_GAP = {2: 0.4, 1: 0.3}
+_SURELY_SMALL = 0.5
+_FALSE_ALARMS = 1e-3  # the chance that noise alone shows a gap; the cost is only a smaller step
+_UPPER_ERRORS = 1.5  # an upper bound on a gap is so many errors above it
+# Between the early and the late window, a mode at the pilot's relaxation time shows 25 times its bias in
+# the late one. This allows for a mode twice as slow.
+_LEFT_BY_THE_LAG = 0.25
+_MOST_LAG_GAP = 0.2
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gap:
+    """Between two estimates of the same slopes. Shares, [time, quantity, 1], are of the slopes' norm."""
+
+    size: np.ndarray  # [time, quantity, parameter], with the noise taken out
+    share: np.ndarray  # with the noise taken out
+    clear_share: np.ndarray  # the same, but 0 where noise could explain the gap
+    own_share: np.ndarray  # [time, quantity, parameter]: of each slope by itself, where it is clear
+    most_share: np.ndarray  # an upper bound
+    moves: np.ndarray  # whether the slopes are anything but 0
+
+    @property
+    def is_surely_small(self) -> np.ndarray:
+        return self.most_share < _SURELY_SMALL
+
+
+def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy) -> Gap:
+    """The two estimates are [replicate, time, quantity, parameter], and `slope` is the best one."""
+    with np.errstate(invalid="ignore"):
+        gap = Noisy.of(first - second)
+    count = gap.value.shape[-1]
+    own_square = np.nan_to_num(gap.value**2 - gap.stderr**2)
+    square = np.maximum(own_square.sum(axis=-1, keepdims=True), 0)
+    noise = np.nan_to_num(gap.stderr**2).mean(axis=-1, keepdims=True)
+    slope_square = np.nan_to_num(slope.value**2 - slope.stderr**2).sum(axis=-1, keepdims=True)
+    slope_square = np.maximum(slope_square, _TINY)
+
+    # A sum of n squares of noise scatters by sqrt(2 n) of one, and has a longer tail than a normal law.
+    limit = student(len(gap.deviations), _FALSE_ALARMS / square.size)
+    is_clear = square > noise * (limit * np.sqrt(2 * (count - 1)) + limit**2 - 1)
+    square_error = np.sqrt(2 * count * noise**2 + 4 * square * noise)
+    with np.errstate(over="ignore"):
+        share = np.minimum(np.sqrt(square / slope_square), 1)
+        most_share = np.sqrt((square + _UPPER_ERRORS * square_error) / slope_square)
+    with np.errstate(all="ignore"):
+        own_share = np.abs(gap.value) / np.hypot(gap.value, slope.value)
+        own_share = np.where(np.abs(gap.value) > limit * gap.stderr, own_share, 0.0)
+    return Gap(
+        own_share=own_share,
+        size=np.sqrt(np.maximum(own_square, square / count)),
+        share=share,
+        clear_share=np.where(is_clear, share, 0.0),
+        most_share=most_share,
+        moves=(np.nan_to_num(slope.value) != 0).any(axis=-1, keepdims=True),
+    )
+
+
+def step_bias(gap: Gap, jitter: Jitter, explained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the gap between the levels: the allowance, and where the step is too large for any.
+
+    `explained` is the share of each quantity's variance that comes from the small step itself.
+    """
+    share = np.minimum(np.maximum(gap.share, gap.own_share), _MOST_GAP[jitter.order])
+    if_smooth = _LEFT_BY_EXTRAPOLATION[jitter.order] * share / (1 - share / _SATURATED_GAP[jitter.order])
+    left = np.maximum(if_smooth, _LEFT_AT_A_CORNER * explained**2)
+    return left * gap.size, gap.clear_share > _MOST_GAP[jitter.order]
+
+
+def lag_bias(gap: Gap) -> tuple[np.ndarray, np.ndarray]:
+    """From the gap between the windows of a steady state: the allowance, and where the lag is too short."""
+    return _LEFT_BY_THE_LAG * gap.size * (gap.clear_share > 0), gap.clear_share > _MOST_LAG_GAP
+
+
+def best_gap(jitter: Jitter, relative_error: float) -> float:
+    """The share for the gap at which the allowance is half of the error that a run is going to reach."""
+    # The root of r^2 = square (1 - r / saturated).
+    square = min(relative_error, 1.0) / 2 / _LEFT_BY_EXTRAPOLATION[jitter.order]
+    shift = square / _SATURATED_GAP[jitter.order] / 2
+    balanced = np.sqrt(square + shift**2) - shift
+    return float(min(balanced, 0.75 * _MOST_GAP[jitter.order]))

@@ -1,0 +1,148 @@
+"""Which parameters are stepped together, which alone, and by how much. See "Steps" in docs/pairs.md."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ghostsens.analysis.doubts import Cause, Doubt
+from ghostsens.analysis.pairs.jitter import LARGE_OVER_SMALL, USUAL_STEP, Jitter
+from ghostsens.analysis.pairs.limits import Typical, room_in_the_laws, room_in_time
+from ghostsens.analysis.reach import unreached_cells
+from ghostsens.analysis.study import Study
+from ghostsens.model.parameters import Parameter, is_a_switch
+from ghostsens.model.whole_numbers import burst_slopes, formulas_of, one_particle
+
+LARGEST_STEP = 0.1  # in ln k; the large one then changes a parameter by a third
+# From a rate of 0, a step should add about this many firings to a run, or the usual share of the others.
+_FIRINGS_FROM_ZERO = 0.3
+_GROWTH_FROM_ZERO = 100  # that first step is only a guess
+
+
+def stepped_alone(study: Study, with_zeros: bool) -> list[int]:
+    """The parameters that reweighting cannot see, and perhaps all of value 0. Each needs pairs of its own."""
+    alone = {parameter for _, parameter in unreached_cells(study)}
+    if with_zeros:
+        alone |= {index for index, parameter in enumerate(study.parameters) if not parameter.value}
+    return sorted(alone)
+
+
+def jitter_together(study: Study) -> Jitter | None:
+    """A parameter that moves a step is left out: it would bias the others, however small its own step."""
+    alone = stepped_alone(study, with_zeros=True)
+    parameters = tuple(index for index in range(len(study.parameters)) if index not in alone)
+    if not parameters:
+        return None
+    return Jitter(parameters=parameters, step=USUAL_STEP, together=True, largest_step=LARGEST_STEP)
+
+
+def within_limits(study: Study, jitter: Jitter, typical: Typical) -> Jitter:
+    """A jitter of many parameters, with a limit on the step of each whose laws bend sharply."""
+    limits = []
+    for index in jitter.parameters:
+        parameter = study.parameters[index]
+        size = abs(parameter.value)
+        most = size * math.expm1(LARGE_OVER_SMALL * LARGEST_STEP)
+        room = room_in_the_laws(study, parameter, typical, most, side=0)
+        limits.append(math.log1p(room / size) / LARGE_OVER_SMALL)
+    return replace(jitter, limits=tuple(limits))
+
+
+def has_no_neighbours(study: Study, index: int) -> str | None:
+    """Why a parameter cannot be stepped at all, if it cannot."""
+    network = study.network
+    parameter = study.parameters[index]
+    if any(is_a_switch(expr, parameter) for expr in [*formulas_of(network), *study.functions.exprs]):
+        return "it is a switch, and the model jumps at its very value"
+    if parameter.name in network.in_stoichiometry:
+        can_run_backward = any(
+            channel.backward and channel.reaction in _bursts(study, index) for channel in network.channels
+        )
+        if set(map(abs, burst_slopes(network, parameter))) != {1} or can_run_backward:
+            return "it sets a stoichiometry"
+    return None
+
+
+def _bursts(study: Study, index: int) -> set[str]:
+    """The reactions in whose products a parameter sets a stoichiometry."""
+    name = study.parameters[index].name
+    channels = study.network.channels
+    return {
+        channel.reaction for channel in channels if any(each[0] == name for each in channel.change_slopes)
+    }
+
+
+def jitter_alone(study: Study, index: int, typical: Typical) -> tuple[Jitter, list[Doubt]]:
+    """The first step for one parameter, and the rows in which no step can give a derivative."""
+    network = study.network
+    parameter = study.parameters[index]
+    size = abs(parameter.value)
+    starts = [position for position in study.links.relevant if position < len(network.species)]
+    if study.question.steady:
+        starts = [position for position in starts if position in study.influence.conserved]
+
+    room, on_a_corner = room_in_time(study, parameter)
+    particle = one_particle(network, parameter, study.functions.exprs, starts)
+    jitter = Jitter(parameters=(index,), step=USUAL_STEP * size, largest_step=LARGEST_STEP * size)
+    if particle and particle.is_its_unit and particle.step < room:
+        jitter = replace(jitter, particle=particle.step, side=particle.side)
+        if particle.side or parameter.name in network.in_stoichiometry:
+            jitter = replace(jitter, largest_step=particle.step)
+    elif not size:
+        step = particle.step if particle else _step_from_zero(study, parameter, typical)
+        jitter = Jitter(parameters=(index,), step=step, side=1, largest_step=_GROWTH_FROM_ZERO * step)
+    else:
+        # Counts are rounded at random, so a small step still shows the difference by one particle.
+        at_zero = particle.side if particle and particle.has_a_count_of_zero else 0
+        jitter = replace(jitter, side=at_zero or _side_that_starts_a_channel(study, parameter))
+
+    most = LARGE_OVER_SMALL * jitter.largest_step
+    room = min(room, room_in_the_laws(study, parameter, typical, most, jitter.side))
+    jitter = replace(jitter, largest_step=min(jitter.largest_step, room / LARGE_OVER_SMALL))
+    rows = np.zeros((len(study.times), *study.cell_shape), dtype=bool)
+    rows[on_a_corner, :, index] = True
+    reason = (
+        "it moves a step of the model that comes at this very time, so there is no derivative. Ask for a "
+        "time a little earlier or later"
+    )
+    doubt = Doubt(cause=Cause.UNDEFINED, rows=rows, reason=reason, withheld=True, final=True)
+    return jitter.scaled(1), [doubt]
+
+
+def connected_cells(study: Study, jitter: Jitter) -> np.ndarray:
+    """[function, parameter]: False where nothing leads to the function, and for other parameters."""
+    connected = study.direct_slopes.present.copy()
+    for index in jitter.parameters:
+        parameter = study.parameters[index]
+        for channel in study.influence.live_channels:
+            if parameter.derivative(study.network.channels[channel].propensity) != 0:
+                connected[:, index] |= study.links.feeds[channel]
+    for cell in unreached_cells(study):
+        connected[cell] = True
+    return connected & np.isin(np.arange(len(study.parameters)), jitter.parameters)
+
+
+def _step_from_zero(study: Study, parameter: Parameter, typical: Typical) -> float:
+    """The largest step that changes no rate by much. If it changes none, it is taken for a time."""
+    network = study.network
+    laws = [channel.propensity for channel in network.channels]
+    slopes = network.compile([parameter.derivative(law) for law in laws])(typical.states, typical.times)
+    rates = network.propensities(typical.states, typical.times)
+    firings_per_unit = np.abs(np.nan_to_num(slopes, posinf=0, neginf=0)).mean(axis=1) * typical.duration
+    if not firings_per_unit.any():
+        return USUAL_STEP * typical.duration
+    tolerated = _FIRINGS_FROM_ZERO + USUAL_STEP * rates.mean(axis=1) * typical.duration
+    changed = firings_per_unit > 0
+    return float((tolerated[changed] / firings_per_unit[changed]).min())
+
+
+def _side_that_starts_a_channel(study: Study, parameter: Parameter) -> int:
+    """For a law such as k (1 - p) at p = 1, which is cut off to one side. Otherwise 0."""
+    sides = set()
+    state = np.maximum(study.network.declared_state, 1)
+    for channel in study.network.channels:
+        if parameter.stands_in(channel.propensity) and study.influence.at_rest(channel.propensity) == 0:
+            slope = study.network.compile([parameter.derivative(channel.propensity)]).at(state)[0]
+            sides.add(int(np.sign(np.nan_to_num(slope))))
+    sides.discard(0)
+    return sides.pop() if len(sides) == 1 else 0

@@ -1,0 +1,279 @@
+"""Sensitivities from the differences within coupled pairs. See docs/pairs.md."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.analysis.checks import check_functions, missed_outliers, skew_factor
+from ghostsens.analysis.doubts import Cause, Doubt, not_asked, rows_in_doubt
+from ghostsens.analysis.jackknife import Noisy, ratio, small_sample_factor, student
+from ghostsens.analysis.pairs.bias import Gap, gap_between, lag_bias, step_bias
+from ghostsens.analysis.pairs.jitter import LARGE, LARGE_OVER_SMALL, SMALL, Jitter
+from ghostsens.analysis.pairs.sums import PairSums
+from ghostsens.analysis.quantities import Quantities
+from ghostsens.analysis.rare.bounds import without_small_outliers
+from ghostsens.analysis.rows import ERROR_FLOOR, Estimator, Rows, finished_rows
+from ghostsens.analysis.study import Study
+
+# The windows of a steady state. The early one only shows how far the copies still were from it.
+EARLY = slice(0, 1)
+LATE = slice(1, 2)
+# With fewer pairs than this many times the parameters, and a few more, least squares is the noisier way.
+_PAIRS_PER_PARAMETER = 1.5
+_SPARE_PAIRS = 16
+# Pairs that part ways may be rare. Two expected ones are missed by one run in seven.
+_MISSED_PAIRS = 2.0
+# The share of a function's variance that its two copies do not have in common, beyond what the slopes
+# explain. Past this they are all but independent, and say nothing of whether the step is small.
+_UNCOUPLED = 0.7
+_FALSE_ALARMS = 1e-5  # the chance that noise alone makes the means of pairs and of plain runs differ
+_LEFT_IN_A_MEAN = 0.6  # of its extrapolation, if it is smooth. At a corner, three times all of that is left.
+# A statistic is that of the jittered runs, less the part that the jitter adds. That part must not swamp it.
+_MOST_JITTER_IN_A_VARIANCE = 0.5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairRows:
+    """The rows, with what they say about the step."""
+
+    rows: Rows
+    nonlinearity: float  # the largest gap between the levels that is clear of noise, as a share of the slopes
+    most_nonlinearity: float  # the largest that the noise leaves room for
+    separation: float  # the largest mean of (f1 - f2)^2 at the small step, over twice the variance of f
+
+
+class PairEstimator:
+    """With s the sign of a parameter, h its step, and D half the difference of a function in the two copies,
+
+        <D | signs> = sum over parameters of s h df/dln k + terms in h^3
+
+    So the slopes are the regression of D on the signs, over h. That is done at a small and a large step, and
+    extrapolated to a step of 0. What bias may be left becomes an allowance, or a doubt.
+    """
+
+    def __init__(
+        self, study: Study, jitter: Jitter, centre: np.ndarray, connected: np.ndarray, sums: PairSums
+    ) -> None:
+        """`centre` is [time, function], `connected` [function, parameter], and `sums` has replicates."""
+        self._study = study
+        self._jitter = jitter
+        self._centre = centre
+        self._connected = connected
+        self._sums = sums
+        self._windows = LATE if study.question.steady else slice(None)
+        self._levels = [SMALL] if jitter.is_exact else [SMALL, LARGE]
+        self._offsets = ratio(sums.first, sums.pairs)  # [replicate, level, window, function]
+        self._differences = _regressions(sums)  # [replicate, level, window, function, parameter]
+
+        scales = [1.0 if jitter.together else study.parameters[index].scale for index in jitter.parameters]
+        self._half_spans = jitter.half_spans / scales  # [level, parameter], per `Parameter.scale`
+        by_level = [self._moments(self._offsets[:, level]) for level in self._levels]
+        self._means = self._extrapolated(by_level)  # [replicate, window, function]
+
+    def rows(self, doubts: list[Doubt], own_means: Rows | None, of_bins: bool = False) -> PairRows:
+        """Parameters that are not in the jitter get no number.
+
+        Args:
+            doubts: Further ones, on functions.
+            own_means: Rows with the means of the model's own runs, to check against.
+        """
+        study = self._study
+        windows = self._windows
+        quantities = Quantities(study, of_bins=of_bins, central=True)
+        by_level = [self._slopes(quantities, level) for level in self._levels]
+        slopes = self._extrapolated(by_level)  # [replicate, window, quantity, parameter]
+        slope = Noisy.of(slopes[:, windows])
+        mean = Noisy.of(quantities.values(self._means[:, windows]))
+
+        gap = gap_between(by_level[0][:, windows], by_level[-1][:, windows], slope)
+        _, explained = self._shares_of_the_variance()
+        allowance, too_large = step_bias(gap, self._jitter, self._of_factors(quantities, explained))
+        own_doubts = self._step_doubts(quantities, gap, too_large, of_bins)
+        if own_means is not None and not self._jitter.is_exact:
+            own_doubts.append(self._check_means(quantities, mean, own_means))
+        missed = self._missed_pairs(quantities)
+        allowance = np.hypot(allowance, missed)
+        if study.question.steady:
+            lag_allowance, too_early = lag_bias(gap_between(slopes[:, LATE], slopes[:, EARLY], slope))
+            allowance = np.hypot(allowance, lag_allowance)
+            reason = "the pairs had not come to their steady state"
+            own_doubts.append(Doubt(cause=Cause.SHORT_LAG, rows=too_early, reason=reason))
+
+        # No step is small enough at a time when there is no derivative, so that time has no say in it.
+        undefined = (doubt for doubt in doubts if doubt.cause is Cause.UNDEFINED)
+        is_undefined = rows_in_doubt(undefined, (len(slope.value), *study.cell_shape))
+        is_smooth = np.array([not at_a_time.any() for at_a_time in is_undefined])
+        own_doubts = [each.within(is_smooth[:, None, None]) for each in own_doubts]
+
+        variance = Noisy.of(self._variances(SMALL)[:, windows])
+        mine = np.isin(np.arange(len(study.parameters)), self._jitter.parameters)
+        through_the_state = self._connected & ~study.direct_slopes.present
+        on_functions = [not_asked(~mine), *doubts, *check_functions(study, variance, through_the_state)]
+        connected = quantities.largest(self._connected)[0]
+        inflation = (
+            small_sample_factor(len(slope.deviations)) * self._skew()[:, quantities.last_functions, None]
+        )
+        slope = self._spread(slope.widened(inflation)).zero_unless(connected)
+        in_the_mean = mean.stderr * quantities.largest(missed_outliers(variance))[..., :1]
+        in_the_slope = self._spread(Noisy.between(missed, missed)).value
+        on_quantities, has_outliers = without_small_outliers(
+            quantities.doubts(on_functions), mean, slope, in_the_mean, in_the_slope
+        )
+        rows = finished_rows(
+            estimator=Estimator.PAIRS,
+            mean=mean.widened(inflation),
+            mean_allowance=np.hypot(
+                self._mean_allowance(quantities),
+                np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0),
+            ),
+            slope=slope,
+            allowance=self._spread(Noisy.between(allowance, allowance)).value,
+            connected=connected,
+            doubts=[*on_quantities, *(each.within(connected) for each in own_doubts)],
+        )
+        trusted = (rows.status[..., self._jitter.parameters] == 0).any(axis=2) | too_large[..., 0]
+        trusted &= is_smooth[:, None]
+        return PairRows(
+            rows=rows,
+            nonlinearity=float(np.max(gap.clear_share[..., 0], where=trusted, initial=0)),
+            most_nonlinearity=float(
+                np.max(gap.most_share[..., 0], where=trusted & gap.moves[..., 0], initial=0)
+            ),
+            separation=self._separation(),
+        )
+
+    def _extrapolated(self, by_level: list[np.ndarray]) -> np.ndarray:
+        small, large = by_level[0], by_level[-1]
+        return small + self._jitter.extrapolation * (small - large)
+
+    def _moments(self, offsets: np.ndarray) -> np.ndarray:
+        """From means of the centred functions, [..., window, function], to means and covariances."""
+        moments = offsets + self._centre
+        for product, (x, y) in self._study.functions.products.items():
+            moments[..., product] = offsets[..., product] - offsets[..., x] * offsets[..., y]
+        return moments
+
+    def _slopes(self, quantities: Quantities, level: int) -> np.ndarray:
+        """[replicate, window, quantity, parameter], with the bias of this level."""
+        offsets = self._offsets[:, level]
+        differences = self._differences[:, level].copy()
+        if not self._jitter.together:  # each copy has its own statistics, so the difference is exact
+            first = quantities.values(self._moments(offsets + differences[..., 0]))
+            second = quantities.values(self._moments(offsets - differences[..., 0]))
+            with np.errstate(invalid="ignore"):
+                return (first - second) / (2 * self._half_spans[level])
+
+        # About the level's own means, whose noise then cancels much of that in the product.
+        for product, (x, y) in self._study.functions.products.items():
+            differences[..., product, :] -= offsets[..., x, None] * differences[..., y, :]
+            differences[..., product, :] -= offsets[..., y, None] * differences[..., x, :]
+        return quantities.changes(differences / self._half_spans[level], self._means)
+
+    def _variances(self, level: int) -> np.ndarray:
+        """[replicate, window, function], over both copies of all pairs."""
+        return ratio(self._sums.second, self._sums.pairs)[:, level] - self._offsets[:, level] ** 2
+
+    def _shares_of_the_variance(self) -> tuple[np.ndarray, np.ndarray]:
+        """[time, function], at the small step: the mean of D^2, and the part that the slopes explain."""
+        sums = self._sums
+        pairs = sums.pairs[0, SMALL]
+        count = len(self._jitter.parameters)
+        total = sums.difference_squared[0, SMALL] / pairs
+        fitted = (self._differences[0, SMALL] ** 2).sum(axis=-1)
+        # Even pure noise gives each fitted slope a square of about 1/pairs of it.
+        explained = np.clip((fitted * pairs - count * total) / max(pairs - count, 1), 0, total)
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num([total, explained] / self._variances(SMALL)[0], posinf=0, neginf=0)
+        return shares[0, self._windows], shares[1, self._windows]
+
+    def _separation(self) -> float:
+        total, _ = self._shares_of_the_variance()
+        return 2 * float(np.delete(total, self._study.functions.bins, axis=1).max())
+
+    def _step_doubts(
+        self, quantities: Quantities, gap: Gap, too_large: np.ndarray, of_bins: bool
+    ) -> list[Doubt]:
+        if self._jitter.is_exact:
+            return []
+        study = self._study
+        total, explained = self._shares_of_the_variance()
+        # Over time, too large a step can scramble a phase, and both levels then agree on a slope of 0.
+        uncoupled = (2 * (total - explained) > _UNCOUPLED) & (not study.question.steady)
+        rows = too_large | (self._of_factors(quantities, uncoupled) & ~gap.is_surely_small)
+
+        if self._jitter.together and not of_bins:
+            is_statistic = np.array([[quantity.statistic != "mean"] for quantity in quantities.each])
+            rows = rows | (
+                is_statistic & (self._of_factors(quantities, explained) > _MOST_JITTER_IN_A_VARIANCE)
+            )
+        reason = "the step between the copies of a pair is too large for it"
+        return [Doubt(cause=Cause.LARGE_STEP, rows=rows, reason=reason)]
+
+    def _of_factors(self, quantities: Quantities, values: np.ndarray) -> np.ndarray:
+        """From [time, function] to [time, quantity, 1]: the largest among the observable's x and y."""
+        members = self._study.functions.members
+        factors = [list(members[quantity.observable][:2]) for quantity in quantities.each]
+        return np.stack([values[:, own].max(axis=1, keepdims=True) for own in factors], axis=1)
+
+    def _check_means(self, quantities: Quantities, mean: Noisy, own_means: Rows) -> Doubt:
+        """The means of the pairs, extrapolated to a step of 0, must be those of the model's own runs.
+
+        They are not if a step scrambles a phase, or if there is a corner inside the small step.
+        """
+        limit = student(len(mean.deviations), _FALSE_ALARMS / mean.value.size)
+        noise = np.hypot(mean.stderr, own_means.mean_stderr)
+        slack = _LEFT_IN_A_MEAN * self._correction_of_the_means(quantities) + ERROR_FLOOR * np.abs(mean.value)
+        with np.errstate(invalid="ignore"):
+            differ = np.abs(mean.value - own_means.mean.value) > limit * noise + slack
+        reason = "the step between the copies of a pair shifts its mean"
+        return Doubt(cause=Cause.LARGE_STEP, rows=differ, reason=reason)
+
+    def _missed_pairs(self, quantities: Quantities) -> np.ndarray:
+        """[time, quantity, parameter]: what a few more pairs that part ways would add to a slope."""
+        sums = self._sums
+        with np.errstate(all="ignore"):
+            # The root of the fourth moment over the second is the size of the values that carry a variance.
+            function_size = np.sqrt(sums.fourth[0].sum(axis=0) / sums.second[0].sum(axis=0))
+            difference_size = np.sqrt(sums.difference_fourth[0, SMALL] / sums.difference_squared[0, SMALL])
+        size = np.nan_to_num(np.fmax(function_size / 2, difference_size))[self._windows]
+        by_function = (
+            _MISSED_PAIRS * size[..., None] / (sums.pairs[0, SMALL] * np.abs(self._half_spans[SMALL]))
+        )
+        return quantities.changes(by_function, self._means[0, self._windows], worst_case=True)
+
+    def _skew(self) -> np.ndarray:
+        return skew_factor(
+            Noisy.of(ratio(self._sums.difference_squared, self._sums.pairs)[:, SMALL, self._windows])
+        )
+
+    def _mean_allowance(self, quantities: Quantities) -> np.ndarray:
+        """With one parameter, a copy may be a whole particle from the model, and its mean is no use."""
+        return self._correction_of_the_means(quantities) if self._jitter.together else np.array(np.inf)
+
+    def _correction_of_the_means(self, quantities: Quantities) -> np.ndarray:
+        small = quantities.values(self._moments(self._offsets[0, SMALL])[self._windows])
+        return np.abs(quantities.values(self._means[0, self._windows]) - small)
+
+    def _spread(self, own: Noisy) -> Noisy:
+        """From the jitter's parameters to all of the study, on the last axis."""
+        value = np.zeros((*own.value.shape[:-1], len(self._study.parameters)))
+        deviations = np.zeros((len(own.deviations), *value.shape))
+        value[..., self._jitter.parameters] = own.value
+        deviations[..., self._jitter.parameters] = own.deviations
+        return Noisy(value, deviations)
+
+
+def _regressions(sums: PairSums) -> np.ndarray:
+    """The coefficient of each sign in D, [replicate, level, window, function, parameter]."""
+    replicates, _, count, *outcome_shape = sums.signed.shape
+    signed = sums.signed.reshape(replicates, 2, count, -1)
+    if sums.pairs[0, SMALL] >= _PAIRS_PER_PARAMETER * count + _SPARE_PAIRS:
+        small = np.linalg.pinv(sums.sign_products, hermitian=True) @ signed[:, SMALL]
+    else:  # the signs are independent, so this is unbiased too; but each slope is noise to the others
+        small = ratio(signed[:, SMALL], sums.pairs[:, SMALL])
+
+    # The large step has too few pairs for a regression of its own. They correct what the small one predicts.
+    predicted = LARGE_OVER_SMALL * small
+    large = predicted + ratio(signed[:, LARGE] - sums.large_sign_products @ predicted, sums.pairs[:, LARGE])
+    coefficients = np.stack([small, large], axis=1).reshape(replicates, 2, count, *outcome_shape)
+    return np.moveaxis(coefficients, 2, -1)

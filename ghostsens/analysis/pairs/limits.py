@@ -1,0 +1,125 @@
+"""How far a parameter can be stepped before the model itself shows that the mean is no longer smooth.
+
+The gap between two steps cannot reveal a corner that lies inside both, nor a period that both span.
+See "Steps" in docs/pairs.md.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.analysis.study import Study
+from ghostsens.model.algebra import (
+    ZERO,
+    Above,
+    AtLeast,
+    Choose,
+    Larger,
+    constant_symbol,
+    state_symbol,
+    substitute,
+    varies,
+)
+from ghostsens.model.moments import moments_in_time
+from ghostsens.model.parameters import Parameter
+from ghostsens.model.program import compile_program
+from ghostsens.model.stepping import SAME_MOMENT
+from ghostsens.model.whole_numbers import formulas_of
+
+_HALVINGS = 24  # of the largest change that is tried; a limit below that is one at the very value
+_MOST_SAMPLES = 256
+# A law is near enough to linear while its slope changes by less than this share of itself, or the change
+# of slope moves the law by less than the second share.
+_MOST_BENDING = 0.7
+_NEGLIGIBLE_BENDING = 0.01
+_NUDGE = 1e-6  # of a parameter, to see what it moves; far above rounding, and far below any step
+_FURTHEST_MOVE = 100 * _NUDGE  # as a share of the run, by which a nudge can move a moment
+_SAME_TIME = 1000 * SAME_MOMENT  # moments are sums of many periods
+_ROOM = 0.9  # of the way to the next moment, which a step may move a moment by
+_LOOK_AHEAD = 1.5  # times the last time of interest: a later moment cannot be stepped to before it
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Typical:
+    """Where the model is during a run."""
+
+    states: np.ndarray  # [variable, sample]
+    times: np.ndarray | float
+    duration: float  # in which a change of a rate can act
+
+
+def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most: float, side: int) -> float:
+    """How far the parameter can change, up to `most`, while no law bends much and no switch flips.
+
+    `side` is as in `Jitter`.
+    """
+    network = study.network
+    laws = [channel.propensity for channel in network.channels if parameter.stands_in(channel.propensity)]
+    comparisons = set().union(*(expr.atoms(Above, AtLeast) for expr in formulas_of(network)))
+    switches = [each for each in comparisons if parameter.stands_in(each) and not varies(each)]
+    # Where a law is cut off at zero, so is its slope.
+    slopes = [Choose(AtLeast(law, ZERO), parameter.derivative(law), ZERO) for law in laws]
+    value = state_symbol(" value")
+    exprs = [*(Larger(law, ZERO) for law in laws), *slopes, *switches]
+    exprs = [substitute(expr, {constant_symbol(parameter.name): value}) for expr in exprs]
+    program = compile_program(exprs, [*network.symbols, value], network.constants)
+
+    states = typical.states[:, :: 1 + typical.states.shape[1] // _MOST_SAMPLES]
+    times = typical.times
+    if not study.question.steady:  # a regular grid could fall on the nodes of a wave
+        times = np.random.default_rng(0).uniform(0, study.horizon, states.shape[1])
+
+    def at(change: float) -> list[np.ndarray]:
+        """The laws, their slopes and the switches, each [which, sample]."""
+        values = np.full(states.shape[1], parameter.value + change)
+        outputs = np.nan_to_num(program(np.vstack([states, values]), times), posinf=0, neginf=0)
+        return np.split(outputs, [len(laws), 2 * len(laws)])
+
+    rates, own_slopes, own_switches = at(0.0)
+
+    def is_smooth_up_to(change: float) -> bool:
+        _, other_slopes, other_switches = at(change)
+        bending = np.abs(other_slopes - own_slopes).mean(axis=1)
+        is_linear = bending <= _MOST_BENDING * np.abs(own_slopes).mean(axis=1)
+        is_negligible = bending * abs(change) <= _NEGLIGIBLE_BENDING * rates.mean(axis=1)
+        return bool((is_linear | is_negligible).all() and (other_switches == own_switches).all())
+
+    # From below, since a wave may look the same again at a larger change.
+    directions = [side] if side else [1, -1]
+    for size in most * 0.5 ** np.arange(_HALVINGS, -1, -1):
+        if not all(is_smooth_up_to(direction * size) for direction in directions):
+            return float(size / 2)
+    return math.inf
+
+
+def room_in_time(study: Study, parameter: Parameter) -> tuple[float, np.ndarray]:
+    """A mean has a corner where a moment that the parameter moves passes another, or a time of interest.
+
+    Returns:
+        How far the parameter can change before that happens.
+        [time]: whether a moment that it moves is at that very time.
+    """
+    network = study.network
+    on_a_corner = np.zeros(len(study.times), dtype=bool)
+    if not network.uses_time:
+        return math.inf, on_a_corner
+    until = _LOOK_AHEAD * study.horizon
+    nudge = _NUDGE * (abs(parameter.value) or min(study.horizon, 1.0))
+    moments = moments_in_time(network, until)
+    nudged = moments_in_time(network.with_constants({parameter.name: parameter.value + nudge}), until)
+    marks = np.union1d(moments, study.times[np.isfinite(study.times)])
+
+    room = math.inf
+    for moved in nudged:
+        if np.isclose(moved, moments, rtol=_SAME_TIME, atol=0).any():
+            continue
+        origin = moments[np.argmin(np.abs(moments - moved))]
+        if abs(moved - origin) > _FURTHEST_MOVE * until:
+            continue  # a new moment, such as one more dose
+        speed = abs(moved - origin) / nudge
+        gaps = np.abs(marks - origin)
+        gaps = gaps[gaps > _SAME_TIME * origin]
+        room = min(room, _ROOM * gaps.min(initial=math.inf) / speed)
+        on_a_corner |= np.isclose(study.times, origin, rtol=_SAME_TIME, atol=0) & (study.times > 0)
+    return room, on_a_corner

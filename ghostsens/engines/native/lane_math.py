@@ -1,0 +1,106 @@
+"""Logarithms, exponentials and powers as vector code. The C library would take one lane at a time."""
+
+import math
+from collections.abc import Sequence
+
+from ghostsens.engines.native.emitter import Emitter
+
+# A double is a sign, an exponent with a bias, and a fraction.
+FRACTION_BITS = 52
+_BIAS = 0x3FF
+BITS_OF_ONE = _BIAS << FRACTION_BITS
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+_TWO_TO_THE_52 = 2.0**FRACTION_BITS  # here, the last bit of the fraction is worth 1
+_BITS_OF_TWO_TO_THE_52 = (_BIAS + FRACTION_BITS) << FRACTION_BITS
+
+# The highest powers in the two series. In each, the first term left out is under 1e-15 of the sum.
+_LOG_POWER = 17
+_EXP_POWER = 12
+_LARGEST_EXPONENT = 708.0  # e to this power, or to minus this, is still an ordinary double
+
+
+class LaneEmitter(Emitter):
+    """An emitter for vectors. Its functions are right to about 1e-15 times the size of the exponent."""
+
+    def operation(self, name: str, args: Sequence[str]) -> str:
+        if name == "log":
+            return self._log(args[0])
+        if name == "exp":
+            return self._exp(args[0])
+        if name == "power":
+            return self._power(*args)
+        return super().operation(name, args)
+
+    def as_real(self, bits: str) -> str:
+        return self.value(f"bitcast {self.whole} {bits} to {self.real}")
+
+    def minus_log(self, u: str) -> str:
+        """-ln u, for an ordinary positive u.
+
+        It is split into 2^k m with m near 1, and ln m = 2 artanh s, with s = (m - 1)/(m + 1), comes from
+        the series 2 (s + s^3/3 + s^5/5 + ...).
+        """
+        one = self.number(1)
+        k, m = self._split(u)
+        s = self.real_op("fdiv", self.real_op("fsub", m, one), self.real_op("fadd", m, one))
+        square = self.real_op("fmul", s, s)
+        series = self.number(-2 / _LOG_POWER)
+        for power in range(_LOG_POWER - 2, 0, -2):
+            series = self.multiply_add(series, square, self.number(-2 / power))
+        minus_log_m = self.real_op("fmul", s, series)
+        return self.multiply_add(k, self.number(-math.log(2)), minus_log_m)
+
+    def _as_bits(self, value: str) -> str:
+        return self.value(f"bitcast {self.real} {value} to {self.whole}")
+
+    def _split(self, u: str) -> tuple[str, str]:
+        """The doubles k and m for which u = 2^k m, with k whole and m from √½ up to √2."""
+        bits = self._as_bits(u)
+        # This sum carries into the exponent just where the significand is √2 or more.
+        carried = self.whole_op("add", bits, BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+        biased_k = self.whole_op("lshr", carried, FRACTION_BITS)
+        whole_k = self.whole_op("sub", biased_k, _BIAS)
+        k_in_exponent = self.whole_op("shl", whole_k, FRACTION_BITS)
+        m = self.as_real(self.whole_op("sub", bits, k_in_exponent))
+        # Not every processor can convert a vector of 64-bit integers to doubles, so that is done on the bits.
+        offset_k = self.as_real(self.whole_op("or", biased_k, _BITS_OF_TWO_TO_THE_52))
+        k = self.real_op("fsub", offset_k, self.number(_TWO_TO_THE_52 + _BIAS))
+        return k, m
+
+    def _log(self, a: str) -> str:
+        ordinary = self.value(f"fneg {self.real} {self.minus_log(a)}")
+        at_or_below_zero = self.select(
+            self.compare("oeq", a, self.number(0)), self.number(-math.inf), self.number(math.nan)
+        )
+        finite = self.select(self.compare("ogt", a, self.number(0)), ordinary, at_or_below_zero)
+        return self.select(self.compare("oeq", a, self.number(math.inf)), a, finite)
+
+    def _exp(self, a: str) -> str:
+        """With a = k ln 2 + r and k whole, this is 2^k times the series of e^r. NaN stays NaN."""
+        # Adding this rounds to a whole number, and leaves k and the bias in the lowest bits.
+        shift = self.number(_TWO_TO_THE_52 + _BIAS)
+        shifted = self.real_op("fadd", self.real_op("fmul", a, self.number(1 / math.log(2))), shift)
+        r = self.multiply_add(self.real_op("fsub", shifted, shift), self.number(-math.log(2)), a)
+        series = self.number(1 / math.factorial(_EXP_POWER))
+        for power in reversed(range(_EXP_POWER)):
+            series = self.multiply_add(series, r, self.number(1 / math.factorial(power)))
+        two_to_the_k = self.as_real(self.whole_op("shl", self._as_bits(shifted), FRACTION_BITS))
+        result = self.real_op("fmul", series, two_to_the_k)
+        result = self.select(self.compare("olt", a, self.number(-_LARGEST_EXPONENT)), self.number(0), result)
+        return self.select(
+            self.compare("ogt", a, self.number(_LARGEST_EXPONENT)), self.number(math.inf), result
+        )
+
+    def _power(self, base: str, exponent: str) -> str:
+        zero = self.number(0)
+        one = self.number(1)
+        logarithm = self._log(self.operation("magnitude", [base]))
+        size = self._exp(self.real_op("fmul", exponent, logarithm))
+
+        # A negative base has a power only for a whole exponent.
+        halves = self.intrinsic("floor", self.real_op("fmul", exponent, self.number(0.5)))
+        remainder = self.multiply_add(halves, self.number(-2), exponent)
+        if_not_even = self.select(self.compare("oeq", remainder, one), self.number(-1), self.number(math.nan))
+        sign = self.select(self.compare("oeq", remainder, zero), one, if_not_even)
+        result = self.select(self.compare("olt", base, zero), self.real_op("fmul", sign, size), size)
+        return self.select(self.compare("oeq", exponent, zero), one, result)

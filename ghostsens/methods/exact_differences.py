@@ -1,0 +1,122 @@
+"""Differences of exact solutions, for the parameters that no derivative of the propensities shows.
+
+They have the same meaning as the rows of coupled pairs. See "The exact engine" in docs/method.md.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.analysis.answer import Answer, empty_answer
+from ghostsens.analysis.doubts import Cause, Doubt, not_asked
+from ghostsens.analysis.jackknife import Noisy
+from ghostsens.analysis.joining import joined
+from ghostsens.analysis.pairs.design import connected_cells, has_no_neighbours, jitter_alone
+from ghostsens.analysis.pairs.jitter import LARGE_OVER_SMALL, Jitter
+from ghostsens.analysis.pairs.limits import Typical
+from ghostsens.analysis.pairs.notes import notes_on
+from ghostsens.analysis.path_weights import PathWeights
+from ghostsens.analysis.quantities import Quantities
+from ghostsens.analysis.rows import Estimator, Rows, finished_rows
+from ghostsens.analysis.study import Study
+from ghostsens.core.errors import GhostsensError
+
+# Of the step that pairs begin with. It leaves a bias near 1e-7, and magnifies the solver's error 100-fold.
+_SHARE_OF_THE_USUAL_STEP = 0.1
+_SHARE_FROM_ZERO = 0.01  # to one side the bias falls more slowly
+_MOST_GAP = 0.05  # between the slopes at two steps, as a share of the largest
+
+
+@dataclass(frozen=True)
+class ExactDifferences:
+    deadline: float = math.inf  # as time.time()
+
+    def declines(self, study: Study) -> list[Doubt]:
+        is_fixed = [has_no_neighbours(study, index) is not None for index in range(len(study.parameters))]
+        return [not_asked(np.array(is_fixed))]
+
+    def answer(self, study: Study, cells: np.ndarray) -> Answer:
+        return joined([self._for_one(study, int(index)) for index in np.flatnonzero(cells.any(axis=0))])
+
+    def _for_one(self, study: Study, index: int) -> Answer:
+        from ghostsens.theory.mean_field import forecast  # its solvers take a second to import
+
+        future = forecast(study.network, study.horizon)
+        duration = future.duration or 1.0
+        jitter, doubts = jitter_alone(
+            study, index, Typical(states=future.path.T, times=0.0, duration=duration)
+        )
+        jitter = jitter.scaled(
+            0 if jitter.particle else _SHARE_FROM_ZERO if jitter.side else _SHARE_OF_THE_USUAL_STEP
+        )
+        others = not_asked(np.arange(len(study.parameters)) != index)
+        try:
+            return self._differences(study, jitter, [others, *doubts])
+        except GhostsensError as error:
+            reason = f"the model cannot be solved at nearby values. {str(error).rstrip('.')}"
+            failure = Doubt(
+                cause=Cause.OUT_OF_REACH, rows=~others.rows, reason=reason, withheld=True, final=True
+            )
+            return empty_answer(study, [others, failure])
+
+    def _differences(self, study: Study, jitter: Jitter, doubts: list[Doubt]) -> Answer:
+        (index,) = jitter.parameters
+        nominal = np.array([parameter.value for parameter in study.parameters])
+        levels = np.arange(1 if jitter.is_exact else 2)
+        values = jitter.values(nominal, levels, np.ones((len(levels), 1)))[..., index]  # [copy, level]
+        solved = {value: self._moments_at(study, index, value) for value in np.unique(values)}
+        spans = (values[0] - values[1]) / study.parameters[index].scale
+
+        def rows(of_bins: bool) -> Rows:
+            quantities = Quantities(study, of_bins=of_bins, central=True)
+            at = {
+                value: Noisy.between(quantities.values(means), quantities.values(means + errors))
+                for value, (means, errors) in solved.items()
+            }
+            slopes = [(at[a].value - at[b].value) / span for a, b, span in zip(*values, spans, strict=True)]
+            # The errors are signed, and those of neighbouring solutions mostly cancel.
+            solver_error = (at[values[0, 0]] - at[values[1, 0]]).stderr / abs(spans[0])
+            return _rows(study, jitter, quantities, slopes, solver_error, doubts)
+
+        bins = rows(of_bins=True) if study.functions.bins else None
+        return Answer(study=study, rows=rows(of_bins=False), bins=bins, notes=notes_on(study, jitter))
+
+    def _moments_at(self, study: Study, index: int, value: float) -> tuple[np.ndarray, np.ndarray]:
+        """The means of the functions and their errors, [time, function], at another value of a parameter."""
+        from ghostsens.theory.solve import solve_exactly
+
+        parameter = study.parameters[index]
+        other = study.with_constants({parameter.name: value})
+        nothing = np.zeros((len(other.observables), len(other.parameters)), dtype=bool)
+        estimates = solve_exactly(PathWeights(other, nothing), self.deadline)
+        return estimates.means, np.broadcast_to(estimates.mean_errors, estimates.means.shape)
+
+
+def _rows(
+    study: Study,
+    jitter: Jitter,
+    quantities: Quantities,
+    slopes: list[np.ndarray],
+    solver_error: np.ndarray,
+    doubts: list[Doubt],
+) -> Rows:
+    """`slopes` has those of each step, [time, quantity, 1]. All of their extrapolation counts as error."""
+    small, large = slopes[0], slopes[-1]
+    correction = jitter.extrapolation * (small - large)
+    connected = quantities.largest(connected_cells(study, jitter))[0]
+    slope = np.where(connected, small + correction, 0.0)
+    error = np.where(connected, np.abs(correction) + LARGE_OVER_SMALL * solver_error, 0.0)
+    is_rough = np.abs(small - large) > _MOST_GAP * np.abs(small).max(axis=0) + LARGE_OVER_SMALL * solver_error
+    reason = "the mean is no smooth function of it"
+    rough = Doubt(cause=Cause.LARGE_STEP, rows=is_rough & connected, reason=reason, final=True)
+    # The means come from the solution at the model's own values, which is another method's.
+    no_mean = np.zeros(small.shape)
+    return finished_rows(
+        estimator=Estimator.EXACT,
+        mean=Noisy.between(no_mean, no_mean),
+        mean_allowance=np.inf,
+        slope=Noisy.between(slope, slope + error),
+        connected=connected,
+        doubts=[*quantities.doubts(doubts), rough],
+    )

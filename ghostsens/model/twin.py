@@ -1,0 +1,186 @@
+"""Two copies of a network as one, which share as many of their firings as they can.
+
+This is the split coupling of Anderson (SIAM J. Numer. Anal. 50, 2012). With the propensities a and b in
+the two copies, a channel fires in both at the rate min(a, b), and in one alone at the excess. Each copy by
+itself is then exactly the original process. See "The twin model" in docs/pairs.md.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from ghostsens.model.algebra import (
+    ZERO,
+    Excess,
+    Expr,
+    Larger,
+    Smaller,
+    constant_symbol,
+    state_symbol,
+    substitute,
+)
+from ghostsens.model.event_runner import WHOLE_TOLERANCE, at_random
+from ghostsens.model.network import Channel, Event, Network
+from ghostsens.model.program import Program
+from ghostsens.model.timetable import Timetable
+from ghostsens.model.validity import drains
+
+_COPIES = ("", "'")  # what is appended to a name in each; no id has a prime in it
+_SEED_RANGE = 2**63
+
+
+class Twin:
+    """Some constants are made variables, so that every run can have its own values of them.
+
+    The state of a twin is the species of both copies, then the variables of both.
+
+    Attributes:
+        single: One copy. Its state is that of the original, then the values of those constants.
+        side_by_side: Both copies, uncoupled: the channels of the first, then the same of the second.
+        places: [copy, variable of `single`]: where that is in the state of a twin.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        varied: Sequence[str],
+        channels: Sequence[int],
+        shifts: Sequence[Mapping[str, float]] = ({}, {}),
+    ) -> None:
+        """`varied` names the constants. Only these `channels` are kept.
+
+        A stoichiometry is the same in all runs, so each copy has its `shifts` of constants that set one.
+        """
+        self._shifts = shifts
+        self._original = network
+        self._as_variables = {constant_symbol(name): state_symbol(f"value of {name}") for name in varied}
+        self.single = replace(
+            network,
+            variables=network.variables + tuple(f"value of {name}" for name in varied),
+            start=network.start + tuple(self._as_variables),
+            channels=tuple(_rewritten(network.channels[index], self._as_variables) for index in channels),
+            events=tuple(_rewritten_event(event, self._as_variables) for event in network.events),
+        )
+        self._declared = self.compile(network.start)
+        self._timetable = Timetable(self.single)
+
+        species = np.arange(len(self.single.species))
+        variables = 2 * len(species) + np.arange(len(self.single.variables))
+        self.places = np.array(
+            [[*species, *variables], [*species + len(species), *variables + len(variables)]]
+        )
+        self.side_by_side = self._doubled()
+
+    def compile(self, exprs: Sequence[Expr]) -> Program:
+        """Expressions of the original network, as a program on the state of `single`."""
+        return self.single.compile([substitute(expr, self._as_variables) for expr in exprs])
+
+    @cached_property
+    def network(self) -> Network:
+        """The coupled copies as an ordinary network, which any exact simulator can run."""
+        both = self.side_by_side
+        count = len(self.single.channels)
+        can_drain = {index for indices in drains(both).values() for index in indices}
+        channels = []
+        for index, (first, second) in enumerate(
+            zip(both.channels[:count], both.channels[count:], strict=True)
+        ):
+            a = Larger(first.propensity, ZERO) if first.signed else first.propensity
+            b = Larger(second.propensity, ZERO) if second.signed else second.propensity
+            ways = [(a if a == b else Smaller(a, b), first.change + second.change)]
+            if a != b:
+                ways += [(Excess(a, b), first.change), (Excess(b, a), second.change)]
+            guarded = index not in can_drain
+            for law, change in ways:
+                channels.append(
+                    replace(first, change=change, propensity=law, law=law, signed=False, guarded=guarded)
+                )
+        return replace(both, channels=tuple(channels))
+
+    def with_values(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """States of `single`, from those of the original and the constants' values. All are [run, what]."""
+        return np.hstack([states, values])
+
+    def initial_states(self, values: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """[copy, run, variable of `single`] at time 0, for the constants' values, [copy, run, constant].
+
+        Both copies of a run get the same random numbers, so that they differ as little as they can.
+        """
+        original = self._original
+        runs = values.shape[1]
+        counts = slice(len(original.species))
+        rounding = random.random((runs, len(original.species)))
+        seeds = random.integers(0, _SEED_RANGE, size=(runs,))
+        copies = []
+        for own_values in values:
+            states = self.with_values(np.zeros((runs, len(original.state))), own_values)
+            declared = self._declared(states.T).T
+            # Only the change is rounded, and at random, so that a count follows a parameter on average.
+            change = declared[:, counts] - original.declared_state[counts]
+            is_whole = np.abs(change - np.round(change)) < WHOLE_TOLERANCE * (1 + np.abs(declared[:, counts]))
+            change = np.where(is_whole, np.round(change), np.floor(change + rounding))
+            declared[:, counts] = np.maximum(original.rounded(original.declared_state)[counts] + change, 0)
+            copies.append(self._after_first_events(self.with_values(declared, own_values), seeds))
+        return np.array(copies)
+
+    def joined(self, copies: np.ndarray) -> np.ndarray:
+        """From [copy, run, variable of `single`] to states of the twin, [run, variable]."""
+        states = np.empty((copies.shape[1], self.places.size))
+        for places, copy in zip(self.places, copies, strict=True):
+            states[:, places] = copy
+        return states
+
+    def _after_first_events(self, states: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        before = np.array([event.starts_true for event in self.single.events], dtype=float)
+        is_due = (self._timetable.triggers(states.T, 0.0) > before[:, None]).any(axis=0)
+        for run in np.flatnonzero(is_due):
+            chance = at_random(np.random.default_rng(seeds[run]))
+            states[run] = self._timetable.events.settle(states[run], 0.0, before, chance)
+        return states
+
+    def _doubled(self) -> Network:
+        single = self.single
+        channels = []
+        events = []
+        for mark, places, shifts in zip(_COPIES, self.places.tolist(), self._shifts, strict=True):
+            symbols = {state_symbol(name): state_symbol(name + mark) for name in single.state}
+            for channel in single.channels:
+                change = tuple((places[position], step) for position, step in channel.change_after(shifts))
+                channels.append(replace(_rewritten(channel, symbols), change=change))
+            for event in single.events:
+                event = _rewritten_event(event, symbols)
+                assignments = tuple((places[position], value) for position, value in event.assignments)
+                events.append(replace(event, assignments=assignments))
+
+        species_starts = single.start[: len(single.species)]
+        variable_starts = single.start[len(single.species) :]
+        return replace(
+            single,
+            species=tuple(name + mark for mark in _COPIES for name in single.species),
+            variables=tuple(name + mark for mark in _COPIES for name in single.variables),
+            start=2 * species_starts + 2 * variable_starts,
+            channels=tuple(channels),
+            events=tuple(events),
+        )
+
+
+def _rewritten(channel: Channel, symbols: Mapping[Expr, Expr]) -> Channel:
+    propensity = substitute(channel.propensity, symbols)
+    # That a law cannot be negative was shown for the model's own values, and a sum may be so at others.
+    has_a_difference = any(
+        term.could_extract_minus_sign() for sum_ in propensity.atoms(sp.Add) for term in sum_.args
+    )
+    return replace(channel, propensity=propensity, law=propensity, signed=channel.signed or has_a_difference)
+
+
+def _rewritten_event(event: Event, symbols: Mapping[Expr, Expr]) -> Event:
+    return replace(
+        event,
+        trigger=substitute(event.trigger, symbols),
+        priority=substitute(event.priority, symbols),
+        assignments=tuple((position, substitute(value, symbols)) for position, value in event.assignments),
+        volumes=tuple(substitute(volume, symbols) for volume in event.volumes),
+    )

@@ -1,0 +1,140 @@
+"""Parameters that act through a whole number: an initial count, a dose, or a threshold on counts.
+
+A mean is then no smooth function of the parameter, and has no derivative. Its sensitivity is defined as the
+central difference by one particle, per unit of the parameter.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from ghostsens.model.algebra import ONE, Above, AtLeast, Expr, Floor, derivative, value_of, varies
+from ghostsens.model.network import Network
+from ghostsens.model.parameters import Parameter, jumps_with
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Particle:
+    """The change of a parameter that moves each of its whole numbers by at least one."""
+
+    step: float
+    side: int  # 0 for a central difference; +1 or -1 if only that way keeps all counts from 0 up
+    has_a_count_of_zero: bool  # that is why it has a side
+    # Whether the parameter itself is to be stepped by this. It is not if it only has a count follow it, as g
+    # has in X = k/g, since a step of that size would be far too large for its other effects.
+    is_its_unit: bool
+
+
+def one_particle(
+    network: Network, parameter: Parameter, observed: Sequence[Expr], starts: Sequence[int]
+) -> Particle | None:
+    """None if the parameter acts through no whole number.
+
+    Args:
+        observed: The functions that are asked about, which may have a threshold of their own.
+        starts: The species whose initial count matters.
+    """
+    by_start = {position: _slope(network.start[position], parameter, network) for position in starts}
+    needs_whole_steps = burst_slopes(network, parameter)
+    for expr in [*observed, *formulas_of(network)]:
+        needs_whole_steps += _of_steps(expr, parameter, network)
+    slopes = [*by_start.values(), *_of_doses(network, parameter), *needs_whole_steps]
+    slopes = [abs(slope) for slope in slopes if slope and math.isfinite(slope)]
+    if not slopes:
+        return None
+
+    step = 1 / min(slopes)
+    counts = network.rounded(network.declared_state)
+    too_few = [slope for at, slope in by_start.items() if counts[at] < abs(slope) * step * (1 - _ROUNDING)]
+    would_change_sign = 0 <= parameter.value < step * (1 - _ROUNDING)
+    return Particle(
+        step=step,
+        side=(1 if too_few[0] > 0 else -1) if too_few else int(would_change_sign),
+        has_a_count_of_zero=any(slope and not counts[at] for at, slope in by_start.items()),
+        is_its_unit=any(needs_whole_steps) or _is_an_amount(network, parameter, step),
+    )
+
+
+def _is_an_amount(network: Network, parameter: Parameter, step: float) -> bool:
+    """Whether counts are linear in the parameter, and it is a count itself or stands in no law."""
+    amounts = list(network.start)
+    amounts += [value for event in network.events for _, value in event.assignments]
+    if any(parameter.stands_in(parameter.derivative(amount)) for amount in amounts):
+        return False
+    is_a_count = abs(step - 1) < _ROUNDING and parameter.value.is_integer()
+    sets_a_variable = parameter.acts_through_variables
+    return is_a_count or not (
+        sets_a_variable or any(parameter.stands_in(c.propensity) for c in network.channels)
+    )
+
+
+def burst_slopes(network: Network, parameter: Parameter) -> list[float]:
+    """By how many particles a unit of the parameter changes each product whose stoichiometry it sets."""
+    slopes = [each for channel in network.channels for each in channel.change_slopes]
+    return [slope for name, _, slope in slopes if name == parameter.name]
+
+
+def _slope(expr: Expr, parameter: Parameter, network: Network) -> float:
+    """Per unit of the parameter; 0 unless it is the same in every state. A floor is taken as its argument."""
+    if isinstance(expr, Floor):
+        expr = expr.args[0]
+    slope = parameter.derivative(expr)
+    return 0.0 if varies(slope) else value_of(slope, network.constants)
+
+
+def formulas_of(network: Network) -> Iterator[Expr]:
+    yield from (channel.propensity for channel in network.channels)
+    yield from network.start
+    for event in network.events:
+        yield event.trigger
+        yield from (value for _, value in event.assignments)
+
+
+def _of_doses(network: Network, parameter: Parameter) -> Iterator[float]:
+    for event in network.events:
+        for position, value in event.assignments:
+            if position < len(network.species):
+                yield _slope(value, parameter, network)
+
+
+def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[float]:
+    """For each step in the expression that the parameter moves, the particles per unit of the parameter."""
+    if not jumps_with(expr, parameter):  # a mere kink leaves the mean smooth enough
+        return
+    if isinstance(expr, Floor) and not varies(expr):
+        yield _slope(expr, parameter, network)
+    elif isinstance(expr, Above | AtLeast):
+        yield _of_a_threshold(expr.args[0] - expr.args[1], parameter, network)
+    else:
+        for part in expr.args:
+            yield from _of_steps(part, parameter, network)
+
+
+def _of_a_threshold(gap: Expr, parameter: Parameter, network: Network) -> float:
+    """0 unless the gap is linear in counts alone. Other thresholds, as on a ratio, are crossed anywhere."""
+    counts = set(network.symbols[: len(network.species)]) | _counters(network)
+    moving = {symbol for symbol in gap.free_symbols if varies(symbol)}
+    if not moving or not moving <= counts:
+        return 0.0
+    per_particle = [derivative(gap, {symbol: ONE}) for symbol in moving]
+    if any(map(varies, per_particle)):
+        return 0.0
+    finest = min(abs(value_of(slope, network.constants)) for slope in per_particle)
+    return _slope(gap, parameter, network) / finest if finest else 0.0
+
+
+def _counters(network: Network) -> set[Expr]:
+    """The variables that start at a whole number and that events raise by one, such as a number of doses."""
+    raised = set()
+    spoilt = set()
+    for event in network.events:
+        for position, value in event.assignments:
+            symbol = network.symbols[position]
+            if value - symbol == ONE:
+                raised.add(symbol)
+            elif varies(value) or not value_of(value, network.constants).is_integer():
+                spoilt.add(symbol)
+    starts = dict(zip(network.symbols, network.declared_state, strict=True))
+    return {symbol for symbol in raised - spoilt if float(starts[symbol]).is_integer()}

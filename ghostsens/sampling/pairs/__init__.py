@@ -1,0 +1,1 @@
+"""Sampling coupled pairs."""

@@ -1,0 +1,64 @@
+"""Parts of a model that are idle at its own values, and that a step brings to life.
+
+The model's own runs know nothing of them: neither how slowly they relax, nor how rarely they fire. The rate
+equations have to say that.
+"""
+
+import numpy as np
+
+from ghostsens.analysis.check_sums import FEWEST_FIRINGS
+from ghostsens.analysis.doubts import Cause, Doubt
+from ghostsens.analysis.pairs.jitter import SMALL, Jitter
+from ghostsens.analysis.study import Study
+from ghostsens.core.errors import listed
+
+_OVERDUE_FIRINGS = 0.01  # a firing that one sample in a hundred would have had is worth waiting for
+_TOLERANCE = 1e-4
+_MOST_STEPS = 3000
+_STOPS = 32  # so that the solver's steps are short enough for the trapezoid rule
+_CONSERVED = 1e-9  # a mode this much slower than the fastest is a conservation law
+
+
+def dormant_channels(study: Study) -> list[int]:
+    """Those that feed an observable, and can never fire at the model's own values."""
+    feeding = np.flatnonzero(study.links.feeds.any(axis=1)).tolist()
+    return [channel for channel in feeding if channel not in study.influence.live_channels]
+
+
+def slowest_response(study: Study, state: np.ndarray, clock: float) -> float:
+    """The longest relaxation time of the rate equations around a state, dormant species included."""
+    from ghostsens.theory.rate_equations import RateEquations  # its solvers take a second to import
+
+    relevant = sorted(study.links.relevant)
+    jacobian = RateEquations(study.network).jacobian(state, clock)[np.ix_(relevant, relevant)]
+    rates = np.abs(np.linalg.eigvals(jacobian).real)
+    rates = rates[rates > _CONSERVED * rates.max(initial=0)]
+    return float(1 / rates.min()) if len(rates) else 0.0
+
+
+def dormant_firings(study: Study, jitter: Jitter, duration: float) -> np.ndarray:
+    """[dormant channel]: its expected firings in a pair with the small step."""
+    from ghostsens.theory.rate_equations import RateEquations
+
+    (index,) = jitter.parameters
+    nominal = np.array([parameter.value for parameter in study.parameters])
+    channels = dormant_channels(study)
+    firings = np.zeros(len(channels))
+    for value in jitter.values(nominal, np.array([SMALL]), np.ones((1, 1)))[:, 0, index]:
+        network = study.network.with_constants({study.parameters[index].name: value})
+        stops = np.linspace(0, duration, _STOPS + 1)[1:].tolist()
+        course = RateEquations(network).solve(stops, _TOLERANCE, _MOST_STEPS)
+        rates = np.nan_to_num(network.propensities(course.states.T, course.times)[channels], posinf=0)
+        firings += np.trapezoid(rates, course.times, axis=1)
+    return firings
+
+
+def too_few_firings(study: Study, jitter: Jitter, firings: np.ndarray) -> Doubt:
+    """`firings` is [dormant channel], expected over all pairs."""
+    is_rare = (firings > _OVERDUE_FIRINGS) & (firings < FEWEST_FIRINGS)
+    channels = np.array(dormant_channels(study), dtype=int)[is_rare]
+    rows = np.zeros(study.cell_shape, dtype=bool)
+    rows[:, jitter.parameters] = study.links.feeds[channels].any(axis=0)[:, None]
+    names = listed(study.network.channels[channel].label for channel in channels)
+    reason = f"a change of it lets {names} fire, but too rarely for the run to show the effect"
+    return Doubt(cause=Cause.RARE, rows=rows, reason=reason)

@@ -1,0 +1,48 @@
+"""The twin of a study's network, on a simulator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.analysis.pairs.jitter import SMALL, Jitter
+from ghostsens.analysis.study import Study
+from ghostsens.engines.simulator import Simulator
+from ghostsens.model.program import Program
+from ghostsens.model.twin import Twin
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwinEngine:
+    study: Study
+    twin: Twin
+    functions: Program  # the study's, on the state of one copy
+    simulator: Simulator
+
+
+class TwinEngines:
+    """A twin takes seconds to load or compile, so jitters share one wherever they can."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self._shared: TwinEngine | None = None
+
+    def for_jitter(self, study: Study, jitter: Jitter) -> TwinEngine:
+        index = jitter.parameters[0]
+        name = study.parameters[index].name
+        if name in study.network.in_stoichiometry:
+            shifts = jitter.values(np.zeros(len(study.parameters)), np.array([SMALL]), np.ones((1, 1)))
+            return self._made(study, [{name: shift} for shift in shifts[:, 0, index]])
+        if self._shared is None:
+            self._shared = self._made(study, [{}, {}])
+        return self._shared
+
+    def _made(self, study: Study, shifts: list[dict[str, float]]) -> TwinEngine:
+        # What feeds no observable is left out, but a simulator needs some channel.
+        channels = np.flatnonzero(study.links.feeds.any(axis=1)).tolist() or [0]
+        twin = Twin(study.network, [parameter.name for parameter in study.parameters], channels, shifts)
+        return TwinEngine(
+            study=study,
+            twin=twin,
+            functions=twin.compile(study.functions.exprs),
+            simulator=self._simulator.for_pairs(twin),
+        )

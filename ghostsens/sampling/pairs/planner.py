@@ -1,0 +1,60 @@
+"""From a survey of the model to the plan of its pairs. See "The steady state" in docs/pairs.md."""
+
+import numpy as np
+
+from ghostsens.analysis.pairs.design import LARGEST_STEP
+from ghostsens.analysis.pairs.jitter import LARGE_OVER_SMALL, Jitter
+from ghostsens.analysis.study import Study
+from ghostsens.sampling.pairs.tasks import PairPlan
+from ghostsens.sampling.survey import Survey
+
+# In relaxation times after the copies have parted: where the early window begins, where the late one begins,
+# and where that ends. The late one then holds 0.2% of the way to the steady state, and 2/3 of the work.
+_EARLY_FROM = 2
+_LATE_FROM = 4
+_LATE_UNTIL = 12
+_EVENTS_BETWEEN_ROWS = 64  # closer rows would say much the same, and cost as much as the events
+_ROWS = (40, 1280)
+_MOST_STARTS = 2000  # they travel to the workers with every round
+
+
+def plan_over_time(study: Study, jitter: Jitter, centre: np.ndarray) -> PairPlan:
+    return PairPlan(
+        jitter=jitter,
+        start=0.0,
+        starts=None,
+        times=study.times,
+        windows=np.eye(len(study.times)),
+        centre=centre,
+    )
+
+
+def plan_for_the_steady_state(
+    study: Study, jitter: Jitter, centre: np.ndarray, survey: Survey, relaxation: float
+) -> PairPlan:
+    """Both copies start in one steady state, and drift to their own in about the time `relaxation`."""
+    parameters = [study.parameters[index] for index in jitter.parameters]
+    # What a parameter does at the start, or through an event, may last. The pair must then go through that.
+    from_the_start = not jitter.together or any(each.acts_through_variables for each in parameters)
+    if from_the_start:
+        start = 0.0
+        starts = None
+        parted = survey.settled + LARGE_OVER_SMALL * LARGEST_STEP * survey.clock
+    else:
+        start = survey.clock
+        states = survey.typical.states.T
+        starts = states[:: 1 + len(states) // _MOST_STARTS]
+        parted = start
+
+    length = _LATE_UNTIL - _EARLY_FROM
+    rows = int(np.clip(survey.rate * relaxation * length / _EVENTS_BETWEEN_ROWS, *_ROWS))
+    ages = _EARLY_FROM + length * (np.arange(rows) + 0.5) / rows
+    windows = np.array([ages < _LATE_FROM, ages >= _LATE_FROM], dtype=float)
+    return PairPlan(
+        jitter=jitter,
+        start=start,
+        starts=starts,
+        times=parted + relaxation * ages,
+        windows=windows / windows.sum(axis=1, keepdims=True),
+        centre=centre,
+    )

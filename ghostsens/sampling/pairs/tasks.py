@@ -1,0 +1,102 @@
+"""The tasks of coupled pairs: what one does, and how a round of pairs is cut into them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.analysis.pairs.jitter import Jitter
+from ghostsens.analysis.pairs.sums import PairSums, centred, pair_sums
+from ghostsens.analysis.tally import SLOTS, added
+from ghostsens.engines.simulator import Quota
+from ghostsens.model.validity import check_states
+from ghostsens.sampling.budget import TASK_SECONDS
+from ghostsens.sampling.pairs.engines import TwinEngine
+
+_CHUNK_CELLS = 1_000_000  # numbers that are worked on at once: some megabytes
+_FEWEST_TASKS = 4  # so that even a short round can be shared among workers
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairPlan:
+    """How each pair is run, and what is taken from it."""
+
+    jitter: Jitter
+    start: float  # the time at which it starts
+    starts: np.ndarray | None  # [state, variable], to draw its start from; None for the model's initial state
+    times: np.ndarray  # [row]: when it is seen
+    windows: np.ndarray  # [window, row]: the share of each row in each outcome
+    centre: np.ndarray  # [time, function]: typical values
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairResult:
+    blocks: list[PairSums]
+    events: float
+
+
+@dataclass(frozen=True, eq=False)
+class PairJob:
+    engine: TwinEngine
+    plan: PairPlan
+
+    def __call__(self, quota: Quota, seed: int, blocks: int, pairs: int) -> PairResult:
+        """Runs so many pairs, and deals them out into blocks."""
+        self.engine.simulator.begin(seed, quota)
+        random = np.random.default_rng([seed, 1])  # apart from the simulator's own numbers
+        levels, signs = self.plan.jitter.draw(pairs, random)
+        block_of_pair = np.arange(pairs) * blocks // pairs
+
+        lanes = self.engine.simulator.lanes
+        numbers_in_a_pair = len(self.plan.times) * (
+            self.engine.twin.places.size + 2 * len(self.engine.study.functions)
+        )
+        size = lanes * max(1, _CHUNK_CELLS // (numbers_in_a_pair * lanes))
+        parts: list[list[PairSums]] = [[] for _ in range(blocks)]
+        events = 0.0
+        for first in range(0, pairs, size):
+            chunk = slice(first, first + size)
+            outcomes, own_events = self._outcomes(levels[chunk], signs[chunk], random)
+            events += own_events
+            for block in np.unique(block_of_pair[chunk]):
+                members = block_of_pair[chunk] == block
+                sums = pair_sums(outcomes[:, members], levels[chunk][members], signs[chunk][members])
+                parts[block] = [added([*parts[block], sums])]
+        return PairResult(blocks=[part[0] for part in parts], events=events)
+
+    def _outcomes(
+        self, levels: np.ndarray, signs: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """The centred functions, [copy, pair, window, function], and the events that they took."""
+        plan = self.plan
+        twin = self.engine.twin
+        nominal = np.array([parameter.value for parameter in self.engine.study.parameters])
+        values = plan.jitter.values(nominal, levels, signs)
+        if plan.starts is None:
+            copies = twin.initial_states(values, random)
+        else:
+            states = plan.starts[random.integers(len(plan.starts), size=len(levels))]
+            copies = np.array([twin.with_values(states, own_values) for own_values in values])
+        times = np.tile(plan.times, (len(levels), 1))
+        samples = self.engine.simulator.sample(twin.joined(copies), plan.start, times)
+
+        outcomes = []
+        for places in twin.places:
+            # The smaller of two rates would hide one that is no number.
+            last = samples.states[places, :, -1]
+            check_states(twin.single, last, twin.single.propensities(last, times[:, -1]))
+            functions = self.engine.functions(samples.states[places].reshape(len(places), -1), times.ravel())
+            self.engine.study.functions.refuse_unless_finite(functions)
+            by_row = centred(self.engine.study, functions.T.reshape(*times.shape, -1), plan.centre)
+            outcomes.append(plan.windows @ by_row)
+        return np.array(outcomes), samples.events
+
+
+def divide(pairs: int, seconds: float, lanes: int) -> list[tuple[int, int]]:
+    """(blocks, pairs) for each task of a round. A simulator likes whole multiples of its `lanes`."""
+    vectors = math.ceil(pairs / lanes)
+    # Half of the usual length, so that the last task does not keep the other workers waiting long.
+    tasks = int(min(max(2 * seconds / TASK_SECONDS, _FEWEST_TASKS), SLOTS, vectors))
+    sizes = [lanes * len(part) for part in np.array_split(np.arange(vectors), tasks)]
+    sizes[0] -= vectors * lanes - pairs
+    return [(min(size, math.ceil(SLOTS * size / pairs)), size) for size in sizes]

@@ -1,0 +1,335 @@
+"""Which estimators work on a study, and how much each does. See "Where the time goes" in docs/pairs.md.
+
+Reweighting always goes first, since its runs also give the means and survey the model. Pairs join in for
+the parameters that it cannot see, and for all if it turns out to be slow.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+
+import numpy as np
+
+from ghostsens.analysis.answer import Answer, no_answer_for
+from ghostsens.analysis.doubts import Cause, Doubt, rows_in_doubt
+from ghostsens.analysis.joining import joined, joined_rows
+from ghostsens.analysis.pairs.design import (
+    connected_cells,
+    has_no_neighbours,
+    jitter_alone,
+    jitter_together,
+    stepped_alone,
+    within_limits,
+)
+from ghostsens.analysis.rows import Rows
+from ghostsens.analysis.study import Study
+from ghostsens.core.notes import Status
+from ghostsens.engines.simulator import Simulator
+from ghostsens.sampling.allocation import GROWTH_IN_DOUBT, Standing, growths
+from ghostsens.sampling.budget import Budget
+from ghostsens.sampling.pairs.engines import TwinEngines
+from ghostsens.sampling.pairs.sampler import PairSampler
+from ghostsens.sampling.rounds import Sampler
+from ghostsens.sampling.survey import ReweightingSampler, about_the_model
+
+logger = logging.getLogger(__name__)
+
+# Errors fall as the root of the work. Aiming a little past the precision saves a further round.
+_OVERSHOOT = 1.15
+_LEAST_GROWTH = 0.3  # stopping at the first lucky dip of an error would make errors too small
+_MOST_GROWTH = 8  # an early error is too rough to plan further ahead from
+_FIRST_SHARE = 0.06  # of the budget, for the first look at a sampler that others may turn out to beat
+# Pairs are tried for all parameters if reweighting would still take this long, in predicted seconds on
+# one core. It is about what their twin model takes to set up...
+_SECONDS_WORTH_PAIRS = 2.0
+_WORK_OVER_TRIAL = 6  # ...and if that is this many times what it takes to try them
+_SECONDS_IN_DOUBT = 0.5  # of reweighting, after which rows that are still in doubt count as slow
+
+
+class Pairs(Enum):
+    """When coupled pairs are used."""
+
+    NEVER = auto()
+    IF_UNREACHED = auto()  # for the parameters that reweighting cannot see
+    IF_FASTER = auto()  # for the others too, where they have the smaller errors
+    ALWAYS = auto()
+
+
+class Schedule:
+    """Holds the samplers of one study. `cells`, [observable, parameter], are those that must get precise."""
+
+    def __init__(
+        self,
+        study: Study,
+        cells: np.ndarray,
+        reweighting: ReweightingSampler,
+        simulator: Simulator,
+        budget: Budget,
+        *,
+        pairs: Pairs,
+        on_a_faster_route: Callable[[Study], ReweightingSampler] | None = None,
+    ) -> None:
+        self._study = study
+        self._cells = cells
+        self._budget = budget
+        self._pairs = pairs
+        self._on_a_faster_route = on_a_faster_route
+        self._first = reweighting
+        self._samplers: list[Sampler] = []
+        self._looks: dict[Sampler, list[Rows]] = {}
+        self._working: list[Sampler] = []  # those that were given work last
+        self._engines = TwinEngines(simulator)
+        asked: list[int] = np.flatnonzero(cells.any(axis=0)).tolist()
+        alone = [] if pairs is Pairs.NEVER else stepped_alone(study, with_zeros=pairs is Pairs.ALWAYS)
+        self._alone = [index for index in alone if index in asked and not has_no_neighbours(study, index)]
+        # Reweighting can see some parameters of value 0. For the others, only a run may show that it cannot.
+        zeros = [index for index in asked if not study.parameters[index].value and index not in alone]
+        self._zeros = [] if pairs is Pairs.NEVER else [i for i in zeros if not has_no_neighbours(study, i)]
+        self._together = jitter_together(study) if pairs in (Pairs.IF_FASTER, Pairs.ALWAYS) else None
+
+    def answer(self) -> Answer | None:
+        answers = {sampler: answer for sampler in self._samplers if (answer := sampler.answer())}
+        if not answers:
+            return None
+        # Reweighting may call these unsupported, but all that they lack is time.
+        waiting = [*self._alone, *self._zeros, *(self._together.parameters if self._together else ())]
+        for sampler in self._samplers:
+            if isinstance(sampler, PairSampler) and sampler not in answers:
+                waiting += sampler.parameters
+        found = joined(list(answers.values()))
+        is_waiting = np.isin(np.arange(len(self._study.parameters)), waiting)
+        is_waiting &= (found.rows.status == Status.UNSUPPORTED).any(axis=(0, 1))
+        if not is_waiting.any():
+            return found
+        reason = "the run was stopped before the coupled pairs that it needs had any estimate"
+        stopped = Doubt(cause=Cause.SHORT_RUN, rows=is_waiting, reason=reason, withheld=True)
+        return joined([found, no_answer_for(self._study, stopped)])
+
+    def next_work(self) -> dict[Sampler, float]:
+        wanted = self._decide()
+        self._working = list(wanted)
+        return wanted
+
+    def _decide(self) -> dict[Sampler, float]:
+        budget = self._budget
+        if not self._samplers:
+            return self._start([self._first])
+        is_alone = len(self._samplers) == 1 and not self._may_recruit
+        # Fixed work for one sampler is looked at only once, to see whether its plan is sound.
+        if is_alone and budget.precision is None and self._first.rounds > 1:
+            return {self._first: math.inf}
+
+        for sampler in self._working:
+            self._looks[sampler] = sampler.look()
+        if restarted := [sampler for sampler in self._working if sampler.start_again_if_needed()]:
+            self._looks = {sampler: look for sampler, look in self._looks.items() if sampler not in restarted}
+        missing = self._shortfall(self._joined_looks(), budget.precision or 0.0)
+        logger.info("The worst error is %.3g times that wanted.", missing)
+        wanted = self._start(self._recruits(missing))
+        wanted |= {sampler: self._first_work(sampler) for sampler in self._samplers if not sampler.work_done}
+        wanted = {sampler: work for sampler, work in wanted.items() if sampler.work_left > 0}
+        if wanted:
+            return wanted
+        if missing <= 1:
+            return {}
+
+        budget.show_progress(1 / missing / missing)
+        wanted = self._shared_work() if len(self._samplers) > 1 else {self._first: self._own_work(missing)}
+        wanted = self._with_a_faster_route(wanted)
+        for sampler, work in wanted.items():
+            if budget.precision and sampler.work_done:
+                sampler.expect(work)
+        return wanted
+
+    @property
+    def _may_recruit(self) -> bool:
+        return bool(self._alone or self._zeros or self._together)
+
+    def _start(self, samplers: Sequence[Sampler]) -> dict[Sampler, float]:
+        for sampler in samplers:
+            self._samplers.append(sampler)
+            sampler.prepare()
+        return {sampler: self._first_work(sampler) for sampler in samplers}
+
+    def _first_work(self, sampler: Sampler) -> float:
+        """Enough for a look, but no large part of the budget while another sampler may need that."""
+        if len(self._samplers) == 1 and not self._may_recruit:
+            return sampler.first_work if self._budget.precision else math.inf
+        is_short = sampler.work_left * sampler.unit_seconds < _SECONDS_WORTH_PAIRS
+        if self._budget.precision is None and is_short and len(self._samplers) == 1 and not self._alone:
+            return math.inf if self._pairs is not Pairs.ALWAYS else _FIRST_SHARE * sampler.work_left
+        return min(sampler.first_work, _FIRST_SHARE * sampler.work_left)
+
+    def _own_work(self, missing: float) -> float:
+        """For the first sampler, while it is the only one."""
+        if self._budget.precision is None:
+            return math.inf
+        if math.isinf(missing):
+            return self._first.work_done * GROWTH_IN_DOUBT
+        growth = np.clip(_OVERSHOOT * missing * missing - 1, _LEAST_GROWTH, _MOST_GROWTH)
+        return self._first.work_done * float(growth)
+
+    def _shared_work(self) -> dict[Sampler, float]:
+        samplers = [sampler for sampler in self._samplers if self._looks.get(sampler)]
+        precision = self._budget.precision and self._budget.precision / math.sqrt(_OVERSHOOT)
+        by_sampler = dict(zip(samplers, growths(self._standings(samplers), precision), strict=True))
+        if self._model_is_in_doubt():
+            surveyor = self._surveyor()
+            affordable = surveyor.work_left / surveyor.work_done / 2
+            by_sampler[surveyor] = max(by_sampler.get(surveyor, 0), min(GROWTH_IN_DOUBT, affordable))
+
+        largest = max(by_sampler.values(), default=0)
+        if largest <= 0:  # the errors are those of estimates that disagree, or of allowances
+            by_sampler = dict.fromkeys(samplers, 1.0)
+        wanted = {}
+        for sampler, growth in by_sampler.items():
+            if growth > 0:
+                wanted[sampler] = sampler.work_done * float(np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH))
+                logger.info("%s is to grow by a factor of %.3g.", sampler.name, 1 + growth)
+        return wanted or {self._first: self._first.first_work}
+
+    def _recruits(self, missing: float) -> list[Sampler]:
+        """The samplers that are to join in now."""
+        surveyor = self._surveyor()
+        estimates = surveyor.estimates()
+        if estimates is None or not self._may_recruit or math.isinf(surveyor.survey().relaxation):
+            return []
+        is_unsupported = (self._first.look()[0].status == Status.UNSUPPORTED).any(axis=(0, 1))
+        self._alone += [index for index in self._zeros if is_unsupported[index]]
+        self._zeros = [index for index in self._zeros if not is_unsupported[index]]
+        jitters = [jitter_alone(estimates.study, index, surveyor.survey().typical) for index in self._alone]
+        self._alone = []
+        if self._together and self._is_worth_pairs(missing):
+            jitters.append((within_limits(estimates.study, self._together, surveyor.survey().typical), []))
+            self._together = None
+        jitters = [each for each in jitters if connected_cells(estimates.study, each[0]).any()]
+        return [
+            PairSampler(
+                jitter,
+                doubts,
+                self._engines.for_jitter(estimates.study, jitter),
+                self._surveyor,
+                self._budget,
+            )
+            for jitter, doubts in jitters
+        ]
+
+    def _is_worth_pairs(self, missing: float) -> bool:
+        """Whether to try pairs on the parameters that reweighting can see."""
+        first = self._first
+        assert self._together is not None
+        look = self._looks.get(first)
+        if self._pairs is Pairs.ALWAYS:
+            return True
+        if not look:
+            return False
+        own = list(self._together.parameters)
+        if (look[0].status[..., own] == Status.UNSUPPORTED).any():  # as only a run can show
+            return True
+
+        cells = np.zeros_like(self._cells)
+        cells[:, own] = self._cells[:, own]
+        missing = self._shortfall(look, self._budget.precision or 0.0, cells)
+        if math.isinf(missing) and self._budget.precision:
+            spent = self._seconds_for(first, first.work_done)
+            return spent > _SECONDS_IN_DOUBT and first.work_left > _WORK_OVER_TRIAL * first.work_done / 4
+        still_needed = min(first.work_done * (missing * missing - 1), first.work_left)
+        return self._seconds_for(first, still_needed) > _SECONDS_WORTH_PAIRS
+
+    def _seconds_for(self, sampler: Sampler, work: float) -> float:
+        """On one core. With fixed work no timing may count, or a seed would not repeat the result."""
+        slowness = 1.0 if self._budget.fixed else sampler.pace.slowness or 1.0
+        return float(work * sampler.unit_seconds * slowness)
+
+    def _with_a_faster_route(self, wanted: dict[Sampler, float]) -> dict[Sampler, float]:
+        """If pairs can take the parameters that slow the first sampler, one without them may be faster."""
+        first = self._first
+        has_pairs = self._pairs is Pairs.IF_FASTER and not self._together
+        # Fixed work counts events, and the faster route saves only seconds.
+        if self._on_a_faster_route is None or not has_pairs or self._budget.fixed:
+            return wanted
+        if self._seconds_for(first, wanted.get(first, 0)) <= _SECONDS_WORTH_PAIRS:
+            return wanted
+        make, self._on_a_faster_route = self._on_a_faster_route, None
+        estimates = first.estimates()
+        assert estimates is not None
+        faster = make(estimates.study)
+        faster.name = "Reweighting of the rate constants"
+        return self._start([faster])
+
+    def _surveyor(self) -> ReweightingSampler:
+        """The reweighting sampler that has seen the most of the model."""
+        candidates = [sampler for sampler in self._samplers if isinstance(sampler, ReweightingSampler)]
+        return max(candidates, key=lambda sampler: sampler.work_done if self._looks.get(sampler) else -1)
+
+    def _model_is_in_doubt(self) -> bool:
+        """Whether more runs of the model itself could clear a doubt that all estimators share."""
+        look = self._looks.get(self._surveyor())
+        if not look:
+            return False
+        return any(not doubt.final for doubt in about_the_model(look[0].doubts))
+
+    def _joined_looks(self) -> list[Rows]:
+        """With the doubts about the model as they now stand."""
+        looks = [look for look in self._looks.values() if look]
+        on_the_model = [about_the_model(rows.doubts) for rows in self._looks.get(self._surveyor(), [])]
+        parts = [joined_rows(rows) for rows in zip(*looks, strict=False)]
+        return [rows.with_doubts(doubts) for rows, doubts in zip(parts, on_the_model, strict=False)]
+
+    def _wanted_cells(self, cells: np.ndarray, of_bins: bool) -> np.ndarray:
+        """They broadcast to [quantity, parameter]."""
+        study = self._study
+        return (
+            cells[[study.observable_index(study.distribution.label)]]
+            if of_bins and study.distribution
+            else cells
+        )
+
+    def _sizes(self) -> np.ndarray:
+        """[parameter]: what makes its slope comparable with those per ln k. It is 0 while there is none."""
+        sizes = np.array([float(parameter.value != 0) for parameter in self._study.parameters])
+        for sampler in self._samplers:
+            if isinstance(sampler, PairSampler):
+                for index, size in sampler.sizes().items():
+                    sizes[index] = size
+        return sizes
+
+    def _shortfall(self, look: list[Rows], precision: float, cells: np.ndarray | None = None) -> float:
+        """By what factor the worst cell is above the precision."""
+        cells = self._cells if cells is None else cells
+        by_part = [
+            rows.shortfall(precision, self._wanted_cells(cells, of_bins), self._sizes(), together=of_bins)
+            for rows, of_bins in zip(look, (False, True), strict=False)
+        ]
+        return max(by_part, default=math.inf)
+
+    def _standings(self, samplers: Sequence[Sampler]) -> list[Standing]:
+        sizes = self._sizes()
+        by_part = []
+        for part, best in enumerate(self._joined_looks()):
+            of_bins = part > 0
+            counted = best.counted(self._wanted_cells(self._cells, of_bins), sizes, of_bins)
+            largest = best.largest_slopes(counted, sizes, of_bins)
+            by_part.append((counted, sizes / np.maximum(largest, 1e-300)))
+
+        standings = []
+        for sampler in samplers:
+            errors, is_ok, is_hopeless = [], [], []
+            for rows, (counted, factor) in zip(self._looks[sampler], by_part, strict=False):
+                on_the_model = about_the_model(rows.doubts)
+                own = [doubt for doubt in rows.doubts if doubt not in on_the_model]
+                hopeless = [each for each in own if each.final or each.cause is Cause.NOT_ASKED]
+                with np.errstate(over="ignore"):
+                    errors.append(np.minimum(rows.stderr * factor, 1e100)[counted])
+                is_ok.append(~rows_in_doubt(own, counted.shape)[counted])
+                is_hopeless.append(rows_in_doubt(hopeless, counted.shape)[counted])
+            standings.append(
+                Standing(
+                    spent=sampler.work_done / max(sampler.work_left, 1e-9 * sampler.work_done, 1e-9),
+                    errors=np.concatenate(errors),
+                    is_ok=np.concatenate(is_ok),
+                    is_hopeless=np.concatenate(is_hopeless),
+                )
+            )
+        return standings

@@ -1,0 +1,36 @@
+"""The allowance for a step's bias, against means whose bias is known."""
+
+import numpy as np
+import pytest
+
+from ghostsens.analysis.jackknife import Noisy
+from ghostsens.analysis.pairs.bias import gap_between, step_bias
+from ghostsens.analysis.pairs.jitter import Jitter
+
+# Each has the slope 1 at 0.
+TO_BOTH_SIDES = {"sigmoid": np.tanh, "pole": lambda x: x / (1 - x / 4), "wave": lambda x: 2 * np.sin(x / 2)}
+TO_ONE_SIDE = {"hyperbola": lambda x: x / (1 + x), "approach": lambda x: -np.expm1(-x)}
+
+
+def replicates(value):
+    return np.full((20, 1, 1, 1), value) + np.linspace(0, 1e-9, 20).reshape(-1, 1, 1, 1)
+
+
+@pytest.mark.parametrize("step", [0.03, 0.1, 0.2, 0.4, 0.8, 1.2])
+@pytest.mark.parametrize("name", TO_BOTH_SIDES | TO_ONE_SIDE)
+def test_the_allowance_is_of_the_size_of_the_bias(name, step):
+    steps = np.array([step, 3 * step])
+    if name in TO_ONE_SIDE:
+        small, large = TO_ONE_SIDE[name](steps) / steps
+        slope = small + (small - large) / 2
+    else:
+        small, large = (TO_BOTH_SIDES[name](steps) - TO_BOTH_SIDES[name](-steps)) / (2 * steps)
+        slope = small + (small - large) / 8
+
+    gap = gap_between(replicates(small), replicates(large), Noisy.of(replicates(slope)))
+    jitter = Jitter(parameters=(0,), step=step, largest_step=step, side=int(name in TO_ONE_SIDE))
+    allowance, is_too_large = step_bias(gap, jitter, explained=np.zeros(1))
+    if step <= 0.2:
+        assert not is_too_large.item()
+    if not is_too_large.item():
+        assert 0.8 < allowance.item() / abs(slope - 1) < 15
