@@ -1,7 +1,7 @@
 """Looks for `ok` rows that are wrong, on models that were made to mislead and on random ones.
 
     python benchmarks/honesty.py traps [--seeds 40] [--only TEXT]
-    python benchmarks/honesty.py networks [--first 0] [--count 300]
+    python benchmarks/honesty.py networks [--first 0] [--count 300] [--estimator pairs]
 
 `traps` runs each model of tests/models/traps on both sampling engines. It fails if an ok row is beyond 5
 errors, or if a row is ok in no more than half of the seeds, apart from the models that may decline.
@@ -65,14 +65,16 @@ def traps(options, parallel):
     return good
 
 
-def one_network(seed, seconds):
+def one_network(seed, seconds, estimator):
     problem = random_networks.problem(seed)
     try:
         exact = problem.solve(engine="fsp", max_seconds=seconds).table
     except gs.GhostsensError:
         return None
     engine = ENGINES[seed % 2]
-    sampled = problem.solve(engine=engine, seed=seed, workers=1, max_seconds=seconds).table
+    sampled = problem.solve(
+        engine=engine, seed=seed, workers=1, max_seconds=seconds, estimator=estimator
+    ).table
     kind = "steady" if np.isinf(problem.time) else "transient"
     return random_networks.compared(sampled, exact).assign(seed=seed, engine=engine, kind=kind)
 
@@ -80,7 +82,10 @@ def one_network(seed, seconds):
 def networks(options, parallel):
     seeds, tables, tried = count(options.first), [], 0
     while missing := options.count - len(tables):
-        found = parallel(delayed(one_network)(seed, options.max_seconds) for seed in islice(seeds, missing))
+        found = parallel(
+            delayed(one_network)(seed, options.max_seconds, options.estimator)
+            for seed in islice(seeds, missing)
+        )
         tables += [table for table in found if table is not None]
         tried += missing
     rows = pd.concat(tables)
@@ -107,6 +112,7 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--max-seconds", type=float, default=5)
+    parser.add_argument("--estimator", default="auto")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     with Parallel(n_jobs=options.jobs) as parallel:

@@ -35,6 +35,12 @@ MODELS = {
     "bistable": built.SWITCH,
     "leak": built.LEAK,
     "slow driver": built.SLOW_DRIVER,
+    "oscillator": built.ROTOR,
+    "queue": built.QUEUE,
+    "dose": TESTS / "models/reach/bolus.xml",
+    "event time": TESTS / "models/reach/event_time.xml",
+    "conserved total": TESTS / "models/reach/conserved_total.xml",
+    "rate of 0": TESTS / "models/reach/zero_rate.xml",
     "focusing": "stochastic_focusing",
     "toggle switch": "toggle_switch",
 }
@@ -52,6 +58,7 @@ class Case:
 
 RARE = {"observe": "X>=17", "precision": 0.2}
 SLOW = {"observe": "X", "precision": 0.2}
+PAIRS = {"estimator": "pairs", "precision": 0.1}
 CASES = [
     Case("steady", "saturation"),
     Case("steady", "focusing", {"observe": "R"}, engines=("native",)),
@@ -76,6 +83,21 @@ CASES = [
     Case("transient, plain", "saturation", {"times": [0.3, 1], "plain": True, "precision": 0.1}),
     Case("transient, Hessian", "saturation", {"times": 1, "hessian": True, "precision": 0.02}, "hessian"),
     Case("transient, reweighted", "binding", {"times": [0.3, 1], "reweight": {"kon": 0.11}}, "reweighted"),
+    Case("transient", "oscillator", {"times": 8, "observe": "A", "precision": 0.1}),
+    Case("steady", "queue", {"precision": 0.1}),
+    Case("pairs, transient", "oscillator", PAIRS | {"times": 8, "observe": "A"}),
+    Case("pairs, transient", "bistable", PAIRS | {"times": [2, 10], "precision": 0.2}),
+    Case("pairs, transient, variance", "dimer", PAIRS | {"times": 50, "observe": "var(P2)"}),
+    Case("pairs, transient, rare event", "birth and death", PAIRS | RARE | {"times": 3}, engines=("native",)),
+    Case("pairs, steady", "queue", PAIRS),
+    Case("pairs, steady", "bistable", PAIRS),
+    Case("pairs, steady", "slow driver", PAIRS | SLOW, engines=("native",)),
+    Case("pairs of its own", "dose", {"times": 2, "parameters": "dose", "precision": 0.1}),
+    Case("pairs of its own", "event time", {"times": 2, "parameters": "t0", "precision": 0.1}),
+    Case("pairs of its own", "conserved total", {"observe": "C", "parameters": "N", "precision": 0.1}),
+    Case(
+        "pairs of its own", "rate of 0", {"times": 4, "observe": "X", "parameters": "leak", "precision": 0.1}
+    ),
     Case("export, steady", "binding", {"observe": "C"}, "export", engines=("copasi",)),
     Case("export, transient", "dimer", {"times": 50, "observe": "P2"}, "export", engines=("copasi",)),
     Case("too short", "slow driver", {"observe": "X", "events": 20_000}, expect="doubt"),
@@ -86,7 +108,12 @@ CASES = [
         {"observe": "X>=17", "times": 3, "runs": 2000},
         expect="doubt",
     ),
-    Case("control: a biased weight", "dimer", {"times": 50, "observe": "P2"}, expect="failure"),
+    Case(
+        "control: a biased weight",
+        "dimer",
+        {"times": 50, "observe": "P2", "estimator": "reweighting"},
+        expect="failure",
+    ),
 ]
 QUESTION = ("observe", "parameters", "distribution", "times")
 
@@ -144,7 +171,7 @@ def one_seed(case, engine, seed):
 
 
 def verdict(case, rows):
-    scale = rows.get("value", 1)
+    scale = rows["value"].replace(0, 1) if "value" in rows else 1
     largest = (rows.exact * scale).abs().groupby([rows.observable, rows.time]).transform("max")
     rows = rows[
         ~(
@@ -178,13 +205,14 @@ def main():
     parser.add_argument(
         "--only", default="", help="Only the cases with this text in their estimator or model."
     )
+    parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     print(
         "| estimator | model | rows ok | covered | beyond 4.5 errors | |\n| --- | --- | --- | --- | "
         "--- | --- |"
     )
     outcomes = []
-    with Parallel(n_jobs=-1) as parallel:
+    with Parallel(n_jobs=args.jobs) as parallel:
         for case in CASES:
             if args.engine in case.engines and args.only in f"{case.estimator} {case.model}":
                 tables = parallel(delayed(one_seed)(case, args.engine, seed) for seed in range(args.seeds))
