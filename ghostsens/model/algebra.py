@@ -52,9 +52,7 @@ def symbols_in(expr: Expr) -> frozenset[Expr]:
 @lru_cache(maxsize=100_000)
 def states_in(expr: Expr) -> frozenset[Expr]:
     """The symbols in an expression that are states or time."""
-    if expr.is_Symbol:
-        return frozenset([expr] if expr.name[0] in "#@" else [])
-    return frozenset[Expr]().union(*map(states_in, expr.args))
+    return frozenset(symbol for symbol in symbols_in(expr) if symbol.name[0] in "#@")
 
 
 def varies(expr: Expr) -> bool:
