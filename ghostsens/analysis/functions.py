@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import ZERO, Expr, equal, number
+from ghostsens.model.algebra import TIME, ZERO, Expr, equal, number, symbols_in
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable
 from ghostsens.model.parameters import Parameter
@@ -50,6 +50,10 @@ class Functions:
 
     def __len__(self) -> int:
         return len(self.exprs)
+
+    @property
+    def uses_time(self) -> bool:
+        return any(TIME in symbols_in(expr) for expr in self.exprs)
 
     def evaluate(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> np.ndarray:
         """[function, row], from states [variable, row] that the model has really been in."""

@@ -11,7 +11,6 @@ from ghostsens.analysis.links import Links
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Question
-from ghostsens.model.algebra import TIME
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable, parse_observable
@@ -52,7 +51,7 @@ class Study:
             distribution=self.distribution,
             support=self.support,
         )
-        if question.steady and any(TIME in expr.free_symbols for expr in self.functions.exprs):
+        if question.steady and self.functions.uses_time:
             raise GhostsensError("An observable that depends on time has no steady state. Use `transient`.")
         self.links = Links(self.network, self.influence, self.functions.exprs)
 

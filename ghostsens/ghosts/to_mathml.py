@@ -98,10 +98,10 @@ class MathWriter:
         return _apply("divide", total, _number(2.0))
 
     def _smaller(self, a: Expr, b: Expr) -> str:
-        """(a + b - |a - b|) / 2"""
+        """(a + b - |a - b|) / 2, as a product, which COPASI works out several times as fast as a quotient."""
         operands = self._value(a), self._value(b)
         gap = _apply("abs", _apply("minus", *operands))
-        return _apply("divide", _apply("minus", _apply("plus", *operands), gap), _number(2.0))
+        return _apply("times", _number(0.5), _apply("minus", _apply("plus", *operands), gap))
 
     def _floor(self, a: Expr) -> str:
         """Forgives the rounding of a value just under a whole number, as our own engines do."""

@@ -15,8 +15,10 @@ from ghostsens.core.notes import Note, Stop, Topic
 from ghostsens.core.settings import Steady, Work
 from ghostsens.engines.table import Engine, EngineChoice
 from ghostsens.sampling.budget import Budget
+from ghostsens.sampling.pairs.recruiter import Pairs, Recruiter
 from ghostsens.sampling.rounds import sample_in_rounds
-from ghostsens.sampling.schedule import Pairs, Schedule
+from ghostsens.sampling.schedule import Schedule
+from ghostsens.sampling.scouting import Scout
 from ghostsens.sampling.steady.sampler import SteadySampler
 from ghostsens.sampling.survey import ReweightingSampler
 from ghostsens.sampling.tasks import one_thread
@@ -73,9 +75,8 @@ class Simulation:
                     study,
                     cells,
                     reweighting(weights),
-                    simulator,
+                    Recruiter(study, cells, pairs, Scout(simulator, budget, workers), budget),
                     budget,
-                    pairs=pairs,
                     on_a_faster_route=of_rate_constants if is_slowed else None,
                 )
                 stop = sample_in_rounds(schedule, budget, workers)

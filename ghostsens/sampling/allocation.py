@@ -25,6 +25,7 @@ class Standing:
     errors: np.ndarray  # over the largest slope of each cell's observable; NaN where there is no number
     is_ok: np.ndarray
     is_hopeless: np.ndarray  # more work would not give it an ok row
+    is_young: bool = False  # it has so few samples that its rows may be in doubt for that alone
 
 
 def growths(standings: Sequence[Standing], precision: float | None) -> np.ndarray:
@@ -72,8 +73,12 @@ def _for_a_target(standings: Sequence[Standing], target: float, already: np.ndar
     """Greedy: the dearest cell goes to its cheapest sampler, and all cells that this mends too are done."""
     spent = np.array([[max(standing.spent, _TINY)] for standing in standings])
     errors = np.array([each.errors for each in standings])
-    is_usable = np.array([each.is_ok for each in standings]) & np.isfinite(errors)
-    by_cell = np.where(is_usable, (errors / target) ** 2 - 1, np.inf)
+    needed = (errors / target) ** 2 - 1
+    is_ok = np.array([each.is_ok for each in standings])
+    # A young sampler's rough errors may already show that it is going to beat one that is ok.
+    may_catch_up = np.array([each.is_young & ~each.is_hopeless for each in standings]) & is_ok.any(axis=0)
+    by_cell = np.select([is_ok, may_catch_up], [needed, np.maximum(needed, GROWTH_IN_DOUBT)], np.inf)
+    by_cell[np.isnan(by_cell)] = np.inf
     by_cell = by_cell[:, np.isfinite(by_cell).any(axis=0)]  # [sampler, cell]: the growth that it would take
     growth = already.copy()
     for _ in range(by_cell.shape[1]):  # each turn provides for at least one cell

@@ -7,28 +7,18 @@ the parameters that it cannot see, and for all if it turns out to be slow.
 import logging
 import math
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
 
 import numpy as np
 
 from ghostsens.analysis.answer import Answer, no_answer_for
 from ghostsens.analysis.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.analysis.joining import joined, joined_rows
-from ghostsens.analysis.pairs.design import (
-    connected_cells,
-    has_no_neighbours,
-    jitter_alone,
-    jitter_together,
-    stepped_alone,
-    within_limits,
-)
 from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.study import Study
 from ghostsens.core.notes import Status
-from ghostsens.engines.simulator import Simulator
 from ghostsens.sampling.allocation import GROWTH_IN_DOUBT, Standing, growths
 from ghostsens.sampling.budget import Budget
-from ghostsens.sampling.pairs.engines import TwinEngines
+from ghostsens.sampling.pairs.recruiter import Pairs, Recruiter
 from ghostsens.sampling.pairs.sampler import PairSampler
 from ghostsens.sampling.rounds import Sampler
 from ghostsens.sampling.survey import ReweightingSampler, about_the_model
@@ -47,15 +37,6 @@ _WORK_OVER_TRIAL = 6  # ...and if that is this many times what it takes to try t
 _SECONDS_IN_DOUBT = 0.5  # of reweighting, after which rows that are still in doubt count as slow
 
 
-class Pairs(Enum):
-    """When coupled pairs are used."""
-
-    NEVER = auto()
-    IF_UNREACHED = auto()  # for the parameters that reweighting cannot see
-    IF_FASTER = auto()  # for the others too, where they have the smaller errors
-    ALWAYS = auto()
-
-
 class Schedule:
     """Holds the samplers of one study. `cells`, [observable, parameter], are those that must get precise."""
 
@@ -64,36 +45,27 @@ class Schedule:
         study: Study,
         cells: np.ndarray,
         reweighting: ReweightingSampler,
-        simulator: Simulator,
+        recruiter: Recruiter,
         budget: Budget,
         *,
-        pairs: Pairs,
         on_a_faster_route: Callable[[Study], ReweightingSampler] | None = None,
     ) -> None:
         self._study = study
         self._cells = cells
         self._budget = budget
-        self._pairs = pairs
+        self._recruiter = recruiter
         self._on_a_faster_route = on_a_faster_route
         self._first = reweighting
         self._samplers: list[Sampler] = []
         self._looks: dict[Sampler, list[Rows]] = {}
         self._working: list[Sampler] = []  # those that were given work last
-        self._engines = TwinEngines(simulator)
-        asked: list[int] = np.flatnonzero(cells.any(axis=0)).tolist()
-        alone = [] if pairs is Pairs.NEVER else stepped_alone(study, with_zeros=pairs is Pairs.ALWAYS)
-        self._alone = [index for index in alone if index in asked and not has_no_neighbours(study, index)]
-        # Reweighting can see some parameters of value 0. For the others, only a run may show that it cannot.
-        zeros = [index for index in asked if not study.parameters[index].value and index not in alone]
-        self._zeros = [] if pairs is Pairs.NEVER else [i for i in zeros if not has_no_neighbours(study, i)]
-        self._together = jitter_together(study) if pairs in (Pairs.IF_FASTER, Pairs.ALWAYS) else None
 
     def answer(self) -> Answer | None:
         answers = {sampler: answer for sampler in self._samplers if (answer := sampler.answer())}
         if not answers:
             return None
         # Reweighting may call these unsupported, but all that they lack is time.
-        waiting = [*self._alone, *self._zeros, *(self._together.parameters if self._together else ())]
+        waiting = self._recruiter.waiting
         for sampler in self._samplers:
             if isinstance(sampler, PairSampler) and sampler not in answers:
                 waiting += sampler.parameters
@@ -126,7 +98,7 @@ class Schedule:
             self._looks = {sampler: look for sampler, look in self._looks.items() if sampler not in restarted}
         missing = self._shortfall(self._joined_looks(), budget.precision or 0.0)
         logger.info("The worst error is %.3g times that wanted.", missing)
-        wanted = self._start(self._recruits(missing))
+        wanted = self._start(self._recruits())
         wanted |= {sampler: self._first_work(sampler) for sampler in self._samplers if not sampler.work_done}
         wanted = {sampler: work for sampler, work in wanted.items() if sampler.work_left > 0}
         if wanted:
@@ -144,7 +116,7 @@ class Schedule:
 
     @property
     def _may_recruit(self) -> bool:
-        return bool(self._alone or self._zeros or self._together)
+        return bool(self._recruiter.waiting)
 
     def _start(self, samplers: Sequence[Sampler]) -> dict[Sampler, float]:
         for sampler in samplers:
@@ -157,8 +129,15 @@ class Schedule:
         if len(self._samplers) == 1 and not self._may_recruit:
             return sampler.first_work if self._budget.precision else math.inf
         is_short = sampler.work_left * sampler.unit_seconds < _SECONDS_WORTH_PAIRS
-        if self._budget.precision is None and is_short and len(self._samplers) == 1 and not self._alone:
-            return math.inf if self._pairs is not Pairs.ALWAYS else _FIRST_SHARE * sampler.work_left
+        if (
+            self._budget.precision is None
+            and is_short
+            and len(self._samplers) == 1
+            and not self._recruiter.alone
+        ):
+            return (
+                math.inf if self._recruiter.policy is not Pairs.ALWAYS else _FIRST_SHARE * sampler.work_left
+            )
         return min(sampler.first_work, _FIRST_SHARE * sampler.work_left)
 
     def _own_work(self, missing: float) -> float:
@@ -189,42 +168,25 @@ class Schedule:
                 logger.info("%s is to grow by a factor of %.3g.", sampler.name, 1 + growth)
         return wanted or {self._first: self._first.first_work}
 
-    def _recruits(self, missing: float) -> list[Sampler]:
+    def _recruits(self) -> Sequence[Sampler]:
         """The samplers that are to join in now."""
         surveyor = self._surveyor()
-        estimates = surveyor.estimates()
-        if estimates is None or not self._may_recruit or math.isinf(surveyor.survey().relaxation):
+        if not self._may_recruit or surveyor.estimates() is None or math.isinf(surveyor.survey().relaxation):
             return []
         is_unsupported = (self._first.look()[0].status == Status.UNSUPPORTED).any(axis=(0, 1))
-        self._alone += [index for index in self._zeros if is_unsupported[index]]
-        self._zeros = [index for index in self._zeros if not is_unsupported[index]]
-        jitters = [jitter_alone(estimates.study, index, surveyor.survey().typical) for index in self._alone]
-        self._alone = []
-        if self._together and self._is_worth_pairs(missing):
-            jitters.append((within_limits(estimates.study, self._together, surveyor.survey().typical), []))
-            self._together = None
-        jitters = [each for each in jitters if connected_cells(estimates.study, each[0]).any()]
-        return [
-            PairSampler(
-                jitter,
-                doubts,
-                self._engines.for_jitter(estimates.study, jitter),
-                self._surveyor,
-                self._budget,
-            )
-            for jitter, doubts in jitters
-        ]
+        return self._recruiter.recruits(self._surveyor, is_unsupported, for_all=self._is_worth_pairs())
 
-    def _is_worth_pairs(self, missing: float) -> bool:
+    def _is_worth_pairs(self) -> bool:
         """Whether to try pairs on the parameters that reweighting can see."""
         first = self._first
-        assert self._together is not None
+        if self._recruiter.together is None:
+            return False
         look = self._looks.get(first)
-        if self._pairs is Pairs.ALWAYS:
+        if self._recruiter.policy is Pairs.ALWAYS:
             return True
         if not look:
             return False
-        own = list(self._together.parameters)
+        own = list(self._recruiter.together.parameters)
         if (look[0].status[..., own] == Status.UNSUPPORTED).any():  # as only a run can show
             return True
 
@@ -245,7 +207,7 @@ class Schedule:
     def _with_a_faster_route(self, wanted: dict[Sampler, float]) -> dict[Sampler, float]:
         """If pairs can take the parameters that slow the first sampler, one without them may be faster."""
         first = self._first
-        has_pairs = self._pairs is Pairs.IF_FASTER and not self._together
+        has_pairs = self._recruiter.policy is Pairs.IF_FASTER and not self._recruiter.together
         # Fixed work counts events, and the faster route saves only seconds.
         if self._on_a_faster_route is None or not has_pairs or self._budget.fixed:
             return wanted
@@ -326,6 +288,7 @@ class Schedule:
                 is_hopeless.append(rows_in_doubt(hopeless, counted.shape)[counted])
             standings.append(
                 Standing(
+                    is_young=sampler.work_done < sampler.first_work,
                     spent=sampler.work_done / max(sampler.work_left, 1e-9 * sampler.work_done, 1e-9),
                     errors=np.concatenate(errors),
                     is_ok=np.concatenate(is_ok),

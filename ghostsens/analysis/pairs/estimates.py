@@ -157,6 +157,9 @@ class PairEstimator:
         """[replicate, window, quantity, parameter], with the bias of this level."""
         offsets = self._offsets[:, level]
         differences = self._differences[:, level].copy()
+        if self._sums.drift is not None:  # what the slowing of the copies took out
+            drift = ratio(self._sums.drift, self._sums.pairs)[:, level]
+            differences += drift[..., None] * self._half_spans[level] * self._jitter.tempo
         if not self._jitter.together:  # each copy has its own statistics, so the difference is exact
             first = quantities.values(self._moments(offsets + differences[..., 0]))
             second = quantities.values(self._moments(offsets - differences[..., 0]))

@@ -28,6 +28,8 @@ class Jitter:
             multiples of this, and the difference by one is the answer.
         largest_step: A limit on the small step, beyond which the mean is known not to be smooth.
         limits: The same for each of many parameters, if any has one of its own.
+        tempo: For each of many parameters, by how much it speeds up the model's rhythm. Each copy is slowed
+            by as much, to stay in phase with the other. Empty for a model without a rhythm.
     """
 
     parameters: tuple[int, ...]
@@ -37,6 +39,7 @@ class Jitter:
     particle: float = 0.0
     largest_step: float = math.inf
     limits: tuple[float, ...] = (math.inf,)
+    tempo: tuple[float, ...] = ()
 
     @property
     def is_exact(self) -> bool:
@@ -86,7 +89,10 @@ class Jitter:
         return levels, signs
 
     def values(self, nominal: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> np.ndarray:
-        """[copy, pair, parameter], for all parameters of the study, whose own values are `nominal`."""
+        """[copy, pair, parameter], for all parameters of the study, whose own values are `nominal`.
+
+        With a tempo, the factor on all rates comes after them.
+        """
         steps = self.steps[levels] * signs
         shifts = np.array([self.side * steps, 0 * steps] if self.side else [steps, -steps])
         values = np.tile(nominal, (2, len(levels), 1))
@@ -94,4 +100,6 @@ class Jitter:
             values[..., self.parameters] *= np.exp(shifts)
         else:
             values[..., self.parameters] += shifts
+        if self.tempo:
+            return np.dstack([values, np.exp(-shifts @ self.tempo)])
         return values

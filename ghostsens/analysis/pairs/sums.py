@@ -25,6 +25,7 @@ class PairSums(Sums):
     first: np.ndarray  # [level, window, function]: of the mean of f1 and f2
     second: np.ndarray  # of the mean of their squares
     fourth: np.ndarray  # of the mean of their fourth powers
+    drift: np.ndarray | None  # with a tempo, of the mean of their slopes by ln t
 
 
 def centred(study: Study, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -38,8 +39,10 @@ def centred(study: Study, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return values
 
 
-def pair_sums(outcomes: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> PairSums:
-    """`outcomes` is [copy, pair, window, function], and centred. `signs` is [pair, parameter]."""
+def pair_sums(
+    outcomes: np.ndarray, levels: np.ndarray, signs: np.ndarray, drifts: np.ndarray | None = None
+) -> PairSums:
+    """`outcomes` and `drifts` are [copy, pair, window, function], and centred; `signs` [pair, parameter]."""
     in_level = 1.0 * (levels == np.array([[SMALL], [LARGE]]))  # [level, pair]
     signs_by_level = in_level[:, None] * signs.T  # [level, parameter, pair]
     difference = (outcomes[0] - outcomes[1]) / 2
@@ -57,4 +60,5 @@ def pair_sums(outcomes: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> Pa
         first=summed(outcomes.mean(axis=0)),
         second=summed((outcomes**2).mean(axis=0)),
         fourth=summed((outcomes**4).mean(axis=0)),
+        drift=None if drifts is None else summed(drifts.mean(axis=0)),
     )

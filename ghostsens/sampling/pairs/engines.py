@@ -1,14 +1,18 @@
 """The twin of a study's network, on a simulator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ghostsens.analysis.pairs.jitter import SMALL, Jitter
 from ghostsens.analysis.study import Study
 from ghostsens.engines.simulator import Simulator
+from ghostsens.model.algebra import constant_symbol
+from ghostsens.model.network import Network
 from ghostsens.model.program import Program
 from ghostsens.model.twin import Twin
+
+_SPEED = " speed"  # a factor on all rates; no id has a space
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,17 +36,30 @@ class TwinEngines:
         if name in study.network.in_stoichiometry:
             shifts = jitter.values(np.zeros(len(study.parameters)), np.array([SMALL]), np.ones((1, 1)))
             return self._made(study, [{name: shift} for shift in shifts[:, 0, index]])
+        if jitter.tempo:
+            return self._made(study, [{}, {}], with_speed=True)
         if self._shared is None:
             self._shared = self._made(study, [{}, {}])
         return self._shared
 
-    def _made(self, study: Study, shifts: list[dict[str, float]]) -> TwinEngine:
+    def _made(self, study: Study, shifts: list[dict[str, float]], with_speed: bool = False) -> TwinEngine:
         # What feeds no observable is left out, but a simulator needs some channel.
         channels = np.flatnonzero(study.links.feeds.any(axis=1)).tolist() or [0]
-        twin = Twin(study.network, [parameter.name for parameter in study.parameters], channels, shifts)
+        network = study.network
+        varied = [parameter.name for parameter in study.parameters]
+        if with_speed:
+            network = _with_speed(network)
+            varied.append(_SPEED)
+        twin = Twin(network, varied, channels, shifts)
         return TwinEngine(
             study=study,
             twin=twin,
             functions=twin.compile(study.functions.exprs),
             simulator=self._simulator.for_pairs(twin),
         )
+
+
+def _with_speed(network: Network) -> Network:
+    speed = constant_symbol(_SPEED)
+    channels = tuple(replace(channel, propensity=speed * channel.propensity) for channel in network.channels)
+    return replace(network.with_constants({_SPEED: 1.0}), channels=channels)

@@ -1,6 +1,9 @@
 """From a survey of the model to the plan of its pairs. See "The steady state" in docs/pairs.md."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.linalg import block_diag
 
 from ghostsens.analysis.pairs.design import LARGEST_STEP
 from ghostsens.analysis.pairs.jitter import LARGE_OVER_SMALL, Jitter
@@ -16,16 +19,39 @@ _LATE_UNTIL = 12
 _EVENTS_BETWEEN_ROWS = 64  # closer rows would say much the same, and cost as much as the events
 _ROWS = (40, 1280)
 _MOST_STARTS = 2000  # they travel to the workers with every round
+# With a tempo, a slope by ln t is taken over this share of the step to each side. For a given bias, an
+# oscillation's phase allows about that much less than the other effects of a parameter do.
+_TIME_STEP = 0.2
+_MOST_TIME_STEPS = 8  # to each side; they average out the noise of fast species
 
 
-def plan_over_time(study: Study, jitter: Jitter, centre: np.ndarray) -> PairPlan:
-    return PairPlan(
+def plan_over_time(study: Study, jitter: Jitter, centre: np.ndarray, survey: Survey) -> PairPlan:
+    count = len(study.times)
+    plan = PairPlan(
         jitter=jitter,
         start=0.0,
         starts=None,
         times=study.times,
-        windows=np.eye(len(study.times)),
+        windows=np.eye(count),
         centre=centre,
+        owners=np.arange(count),
+    )
+    if not jitter.tempo:
+        return plan
+
+    affordable = survey.rate * study.horizon / (4 * count * _EVENTS_BETWEEN_ROWS)
+    to_one_side = np.linspace(1, 0.5, int(np.clip(affordable, 1, _MOST_TIME_STEPS)))
+    small = _TIME_STEP * jitter.step * np.concatenate([-to_one_side, to_one_side])
+    large = LARGE_OVER_SMALL * small
+    shifts = np.concatenate([[0], small, large])  # in ln t
+    # [the value and then the slope of each level, shift]: least squares gives each shift these shares.
+    shares = block_diag([1], small / (small @ small), large / (large @ large))
+
+    times = np.outer(study.times, np.exp(shifts)).ravel()
+    order = np.argsort(times, kind="stable")
+    windows = np.array([np.kron(np.eye(count), each)[:, order] for each in shares])
+    return replace(
+        plan, times=times[order], windows=windows[0], drifts=windows[1:], owners=order // len(shifts)
     )
 
 
@@ -57,4 +83,5 @@ def plan_for_the_steady_state(
         times=parted + relaxation * ages,
         windows=windows / windows.sum(axis=1, keepdims=True),
         centre=centre,
+        owners=np.zeros(rows, dtype=int),
     )

@@ -35,6 +35,7 @@ logger = logging.getLogger(__name__)
 
 _FIRST_PAIRS = 4 * SLOTS
 _FEWEST_PAIRS = 32  # in a first round: four of them have the large step
+_MOST_IN_A_ROUND = 1.5  # times the pairs so far: a look may show that all of them have the wrong step
 _WORTHWHILE_SHARE = 0.02  # of the pairs so far; a smaller last round would change no error
 # Rough seconds for starting and analysing a pair, and for each number in one of its rows.
 _PAIR_SECONDS = 2e-6
@@ -108,7 +109,7 @@ class PairSampler(Sampler):
                 self._study, self._jitter, centre, survey, self._relaxation
             )
         else:
-            self._plan = plan_over_time(self._study, self._jitter, centre)
+            self._plan = plan_over_time(self._study, self._jitter, centre, survey)
         if self._may_start_channels:
             self._dormant_firings = dormant_firings(self._study, self._jitter, self._plan.times[-1])
         logger.info("%s: the step is %.3g.", self.name, self._jitter.step)
@@ -160,6 +161,8 @@ class PairSampler(Sampler):
         left = self.work_left
         if left < max(2, _WORTHWHILE_SHARE * self._pairs):
             return None
+        if self._pairs:
+            wanted = min(wanted, _MOST_IN_A_ROUND * self._pairs)
         pairs = up_to_a_round(
             max(wanted, _FEWEST_PAIRS), left, max(FULL_ROUND_SECONDS / self.unit_seconds, SLOTS)
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ghostsens.analysis.pairs.jitter import Jitter
+from ghostsens.analysis.pairs.jitter import SMALL, Jitter
 from ghostsens.analysis.pairs.sums import PairSums, centred, pair_sums
 from ghostsens.analysis.tally import SLOTS, added
 from ghostsens.engines.simulator import Quota
@@ -27,6 +27,8 @@ class PairPlan:
     times: np.ndarray  # [row]: when it is seen
     windows: np.ndarray  # [window, row]: the share of each row in each outcome
     centre: np.ndarray  # [time, function]: typical values
+    owners: np.ndarray  # [row]: the time of interest that it serves
+    drifts: np.ndarray | None = None  # [level, window, row]: the same shares, for a slope by ln t
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,18 +58,26 @@ class PairJob:
         events = 0.0
         for first in range(0, pairs, size):
             chunk = slice(first, first + size)
-            outcomes, own_events = self._outcomes(levels[chunk], signs[chunk], random)
+            by_row, own_events = self._functions(levels[chunk], signs[chunk], random)
             events += own_events
             for block in np.unique(block_of_pair[chunk]):
                 members = block_of_pair[chunk] == block
-                sums = pair_sums(outcomes[:, members], levels[chunk][members], signs[chunk][members])
+                sums = self._sums(by_row[:, members], levels[chunk][members], signs[chunk][members])
                 parts[block] = [added([*parts[block], sums])]
         return PairResult(blocks=[part[0] for part in parts], events=events)
 
-    def _outcomes(
+    def _sums(self, by_row: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> PairSums:
+        plan = self.plan
+        drifts = None
+        if plan.drifts is not None:
+            small, large = (shares @ by_row for shares in plan.drifts)
+            drifts = np.where(levels[:, None, None] == SMALL, small, large)
+        return pair_sums(plan.windows @ by_row, levels, signs, drifts)
+
+    def _functions(
         self, levels: np.ndarray, signs: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, float]:
-        """The centred functions, [copy, pair, window, function], and the events that they took."""
+        """The centred functions, [copy, pair, row, function], and the events that they took."""
         plan = self.plan
         twin = self.engine.twin
         nominal = np.array([parameter.value for parameter in self.engine.study.parameters])
@@ -87,8 +97,8 @@ class PairJob:
             check_states(twin.single, last, twin.single.propensities(last, times[:, -1]))
             functions = self.engine.functions(samples.states[places].reshape(len(places), -1), times.ravel())
             self.engine.study.functions.refuse_unless_finite(functions)
-            by_row = centred(self.engine.study, functions.T.reshape(*times.shape, -1), plan.centre)
-            outcomes.append(plan.windows @ by_row)
+            by_row = functions.T.reshape(*times.shape, -1)
+            outcomes.append(centred(self.engine.study, by_row, plan.centre[plan.owners]))
         return np.array(outcomes), samples.events
 
 
