@@ -93,6 +93,7 @@ def networks(options, parallel):
     print("| | networks | rows | ok | covered | beyond 5 errors |\n| --- | --- | --- | --- | --- | --- |")
     for title, part in [
         *((", ".join(key), part) for key, part in rows.groupby(["kind", "engine"])),
+        *((f"rows from {name}", part) for name, part in rows.groupby("estimator")),
         ("all", rows),
     ]:
         ok = part[part.status == "ok"]

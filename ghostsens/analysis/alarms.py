@@ -20,6 +20,7 @@ from ghostsens.model.algebra import (
     Expr,
     Magnitude,
     equal,
+    nodes_in,
     number,
     substitute,
     symbols_in,
@@ -115,9 +116,11 @@ def _on_parameters(study: Study, scores: Sequence[Weight]) -> Iterator[_Alarm]:
                 channel=term.channel,
                 parameter=index,
             )
-            for power in sorted(law.atoms(sp.Pow), key=str):
-                is_exponent = parameter.stands_in(power.exp) and varies(power.base)
-                if is_exponent and range_of(power.base, network.constants, ranges).sign <= 0:
+            powers = [
+                each for each in nodes_in(law, sp.Pow) if parameter.stands_in(each.exp) and varies(each.base)
+            ]
+            for power in sorted(powers, key=str):
+                if range_of(power.base, network.constants, ranges).sign <= 0:
                     yield _Alarm(
                         trouble=Trouble.NEGATIVE_BASE,
                         condition=Above(ZERO, power.base),

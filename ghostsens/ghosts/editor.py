@@ -6,7 +6,16 @@ from typing import Any
 import libsbml
 
 from ghostsens.ghosts.to_mathml import TIME_MATHML, MathWriter
-from ghostsens.model.algebra import ONE, TIME, Expr, constant_symbol, number, state_symbol, substitute
+from ghostsens.model.algebra import (
+    ONE,
+    TIME,
+    Expr,
+    constant_symbol,
+    number,
+    state_symbol,
+    substitute,
+    symbols_in,
+)
 from ghostsens.model.network import Network
 
 
@@ -69,7 +78,7 @@ class Editor:
         propensity = self._during_run(propensity)
         twins = {
             symbol: self._global_twin(symbol.name)
-            for symbol in sorted(propensity.free_symbols, key=str)
+            for symbol in sorted(symbols_in(propensity), key=str)
             if "." in symbol.name
         }
         propensity = substitute(propensity, twins)
@@ -78,7 +87,7 @@ class Editor:
         law.unsetSubstanceUnits()
 
         mentioned = _mentioned_species(reaction)
-        for name in sorted(map(_id_of, propensity.free_symbols)):
+        for name in sorted(map(_id_of, symbols_in(propensity))):
             # A local parameter must not hide a global one that a rule has brought into the law.
             if law.getLevel() > 2:
                 law.removeLocalParameter(name)

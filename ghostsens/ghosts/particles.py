@@ -20,6 +20,7 @@ from ghostsens.model.algebra import (
     constant_symbol,
     number,
     substitute,
+    symbols_in,
     value_of,
     varies,
 )
@@ -112,7 +113,7 @@ def _set_start(editor: Editor, name: str, start: Expr) -> None:
     _set_number(model, name, value)
 
     assignment = model.getInitialAssignment(name)
-    if assignment is None and any(symbol.name in network.parameters for symbol in formula.free_symbols):
+    if assignment is None and any(symbol.name in network.parameters for symbol in symbols_in(formula)):
         assignment = model.createInitialAssignment()
     if assignment is not None:
         assignment.setSymbol(name)

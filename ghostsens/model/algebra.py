@@ -55,6 +55,13 @@ def states_in(expr: Expr) -> frozenset[Expr]:
     return frozenset(symbol for symbol in symbols_in(expr) if symbol.name[0] in "#@")
 
 
+@lru_cache(maxsize=100_000)  # sympy's `atoms` walks a shared part each time that it is used
+def nodes_in(expr: Expr, *kinds: type) -> frozenset[Expr]:
+    """The parts of an expression that are of these kinds, at any depth."""
+    inner = frozenset[Expr]().union(*(nodes_in(arg, *kinds) for arg in expr.args))
+    return inner | {expr} if isinstance(expr, kinds) else inner
+
+
 def varies(expr: Expr) -> bool:
     """Whether the expression holds a state or time."""
     return bool(states_in(expr))
@@ -276,7 +283,12 @@ def rebuild(expr: Expr, change: Callable[[Expr], Expr | None]) -> Expr:
 
 def substitute(expr: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     """The expression with some of its symbols or other parts replaced."""
-    return rebuild(expr, replacements.get)
+    if not all(key.is_Symbol for key in replacements):
+        return rebuild(expr, replacements.get)
+    symbols = frozenset(replacements)
+    return rebuild(
+        expr, lambda part: part if symbols.isdisjoint(symbols_in(part)) else replacements.get(part)
+    )
 
 
 def fold(expr: Expr, constants: Mapping[str, float]) -> Expr:
@@ -306,10 +318,14 @@ def derivative(expr: Expr, tangents: Mapping[Expr, Expr]) -> Expr:
         tangents: The derivatives of some symbols; all others have 0. With {x: ONE}, the result is d expr/dx.
     """
 
+    symbols = frozenset(tangents)
+
     @cache  # rules that build on rules repeat the same parts many times over
     def slope_of(part: Expr) -> Expr:
         if not part.args or isinstance(part, Condition | Floor):
             return tangents.get(part, ZERO)
+        if symbols.isdisjoint(symbols_in(part)):
+            return ZERO
         return _chain_rule(part, [slope_of(arg) for arg in part.args])
 
     return slope_of(expr)

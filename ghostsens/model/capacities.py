@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, derivative, value_of, varies
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, derivative, nodes_in, symbols_in, value_of, varies
 from ghostsens.model.kinetics import Rates, split_terms
 from ghostsens.model.network import Channel, Network, assigned_by
 from ghostsens.model.signs import Signs, factors_of
@@ -77,7 +77,7 @@ class Capacities:
         if factor.is_Pow and not varies(factor.exp):
             divides = value_of(factor.exp, network.constants) < 0
             factor = factor.base
-        if not factor.is_Add or TIME in factor.free_symbols:
+        if not factor.is_Add or TIME in symbols_in(factor):
             return None
 
         factor = sp.expand_mul(factor, deep=False)
@@ -110,7 +110,7 @@ class Capacities:
         network = self._network
         positions = sorted(network.positions_in(bracket))
         derivatives = [derivative(bracket, {network.symbols[position]: ONE}) for position in positions]
-        linear = not (any(map(varies, derivatives)) or bracket.atoms(sp.Function))
+        linear = not (any(map(varies, derivatives)) or nodes_in(bracket, sp.Function))
         slopes = np.zeros(len(network.state))
         if linear:
             slopes[positions] = [value_of(slope, network.constants) for slope in derivatives]
@@ -119,7 +119,7 @@ class Capacities:
         return slopes, linear
 
     def _has_parameter(self, expr: Expr) -> bool:
-        return any(symbol.name in self._network.parameters for symbol in expr.free_symbols)
+        return any(symbol.name in self._network.parameters for symbol in symbols_in(expr))
 
     def when_empty(self, room: Room) -> float:
         """The value of a linear bracket where all its counts are 0."""

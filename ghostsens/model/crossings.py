@@ -14,6 +14,7 @@ from ghostsens.model.algebra import (
     Floor,
     Sin,
     derivative,
+    nodes_in,
     number,
     power,
     rebuild,
@@ -78,7 +79,7 @@ def _whole_crossings(expr: Expr) -> list[Expr] | None:
 
 def _wave_crossings(gap: Expr) -> list[Expr] | None:
     """The nearest zeros of amplitude * wave + offset, where the wave is a sine or cosine of a line."""
-    waves = [wave for wave in gap.atoms(Sin, Cos) if flows(wave)]
+    waves = [wave for wave in nodes_in(gap, Sin, Cos) if flows(wave)]
     if len(waves) != 1:
         return None
     wave = waves[0]

@@ -13,7 +13,7 @@ from enum import Enum, auto
 import numpy as np
 import sympy as sp
 
-from ghostsens.model.algebra import ZERO, Expr, Larger, constant_symbol, varies
+from ghostsens.model.algebra import ZERO, Expr, Larger, constant_symbol, nodes_in, symbols_in, varies
 from ghostsens.model.capacities import Capacities, Room
 from ghostsens.model.kinetics import split_terms, written_sign
 from ghostsens.model.network import Channel, Network
@@ -92,7 +92,7 @@ class Directions:
         network = self._network
         if written_sign(side, network.constants) != 1:
             return False
-        denominators = [power for power in side.atoms(sp.Pow) if power.exp.is_negative and varies(power)]
+        denominators = [power for power in nodes_in(side, sp.Pow) if power.exp.is_negative and varies(power)]
         if self.signs.of(side, dict.fromkeys(denominators, NOT_NEGATIVE)) <= 0:
             return False
         if self.signs.of(side) > 0:
@@ -148,7 +148,7 @@ class Directions:
         unsafe = [room for room in rooms if room not in exact_walls]
 
         reservoirs = {constant_symbol(name) for name, _ in reaction.reactants}
-        is_transport = marked_reversible and any(reservoirs & room.bracket.free_symbols for room in own)
+        is_transport = marked_reversible and any(reservoirs & symbols_in(room.bracket) for room in own)
         if is_transport or any(room.balances_rates for room in rooms):
             # ks - kd*X is two processes, and so is d*(S - X) for S -> X. Only the mark can say otherwise.
             if marked_reversible or unsafe:

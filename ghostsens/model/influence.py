@@ -48,6 +48,7 @@ class Influence:
         if not timed_events:
             self.events = [event for event in self.events if network.positions_in(event.trigger)]
         self._parents = self._find_parents()
+        self._at_rest: dict[Expr, Expr] = {}
 
     def _can_fire(self, event: Event, horizon: float) -> bool:
         """False only for an event at fixed times, all of which are past the horizon."""
@@ -92,16 +93,19 @@ class Influence:
     def _activity(self) -> _Activity:
         """Spreads from the starting state: what a live channel changes may let further channels fire."""
         network = self._network
-        laws = [fold(channel.propensity, network.constants) for channel in network.channels]
         positions = set(range(len(network.state)))
         changing = set(self.assigned)
         live: set[int] = set()
         while True:
-            fixed = self._values_at(positions - changing)
-            enabled = set()
-            for index, law in enumerate(laws):
-                if index not in live and _may_be_positive(substitute(law, fixed)):
-                    enabled.add(index)
+            # A trial settles most channels far more quickly than their formulas do.
+            trial = self._state + np.isin(np.arange(len(positions)), list(changing))
+            enabled = set(np.flatnonzero(network.propensities.at(trial) > 0).tolist()) - live
+            if not enabled:
+                fixed = self._values_at(positions - changing)
+                for index in set(range(len(network.channels))) - live:
+                    law = fold(network.channels[index].propensity, network.constants)
+                    if _may_be_positive(substitute(law, fixed)):
+                        enabled.add(index)
             if not enabled:
                 return _Activity(live_channels=live, changing=changing)
             live |= enabled
@@ -116,8 +120,10 @@ class Influence:
 
     def at_rest(self, expr: Expr) -> Expr:
         """The expression with numbers for its constants and for the parts of the state that never change."""
-        fixed = self._values_at(self._network.positions_in(expr) - self.changing)
-        return fold(substitute(expr, fixed), self._network.constants)
+        if expr not in self._at_rest:
+            fixed = self._values_at(self._network.positions_in(expr) - self.changing)
+            self._at_rest[expr] = fold(substitute(expr, fixed), self._network.constants)
+        return self._at_rest[expr]
 
     def upstream(self, positions: Iterable[int]) -> frozenset[int]:
         """These parts of the state and all that can affect them."""

@@ -22,6 +22,7 @@ from ghostsens.model.algebra import (
     number,
     state_symbol,
     substitute,
+    symbols_in,
     value_of,
     varies,
 )
@@ -141,7 +142,7 @@ def _split_product(law: Expr, products: set[Expr], constants: Mapping[str, float
     if not differences:
         return Rates(backward=-law) if written_sign(law, constants) < 0 else Rates(forward=law)
 
-    difference = max(differences, key=lambda factor: len(factor.free_symbols & products))
+    difference = max(differences, key=lambda factor: len(symbols_in(factor) & products))
     shared = sp.Mul(*(factor for factor in factors if factor is not difference))
     inner = _split(difference, products, constants)
     if written_sign(shared, constants) < 0:
@@ -168,7 +169,7 @@ def _with_amounts(terms: Sequence[Expr], constants: Mapping[str, float]) -> list
 
     totals = [term for term in terms if not varies(term) and written_sign(term, constants) > 0]
     for total in totals:
-        for rate_constant in sorted(total.free_symbols, key=str):
+        for rate_constant in sorted(symbols_in(total), key=str):
             own = [term for term in terms if rate_constant in sp.Mul.make_args(term)]
             rest = [term for term in terms if term not in own]
             taken = [term for term in own if term is not total]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
@@ -18,6 +18,7 @@ from ghostsens.model.algebra import (
     Floor,
     constant_symbol,
     derivative,
+    nodes_in,
     number,
     state_symbol,
     substitute,
@@ -52,6 +53,7 @@ class Parameter:
     # the symbol of a further variable that holds the derivative.
     tangents: Mapping[Expr, Expr]
     constants: Mapping[str, float]  # of the whole network
+    _derivatives: dict[Expr, Expr] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def scale(self) -> float:
@@ -65,7 +67,11 @@ class Parameter:
 
     def derivative(self, expr: Expr) -> Expr:
         """d expr/dk. Multiply by `scale` for the derivative used inside."""
-        return derivative(expr, self.tangents) if self.stands_in(expr) else ZERO
+        if not self.stands_in(expr):
+            return ZERO
+        if expr not in self._derivatives:
+            self._derivatives[expr] = derivative(expr, self.tangents)
+        return self._derivatives[expr]
 
     def stands_in(self, expr: Expr) -> bool:
         """Whether the expression holds the parameter, or a variable that is set from it."""
@@ -292,7 +298,7 @@ def _raises_zero_to_zero(propensity: Expr, parameter: Parameter, network: Networ
         and not varies(power.exp)
         and value_of(power.exp, network.constants) == 0
         and range_of(power.base, network.constants, {}).low <= 0
-        for power in propensity.atoms(sp.Pow)
+        for power in nodes_in(propensity, sp.Pow)
     )
 
 
@@ -303,21 +309,20 @@ def zero_rate(label: str) -> str:
 
 def _has_slope_at_zero_rate(propensity: Expr, influence: Influence, parameter: Parameter) -> bool:
     """Whether the form of the propensity shows it to be zero somewhere that its derivative is not."""
-    slope = parameter.derivative(propensity)
     if influence.at_rest(propensity) == ZERO:
-        return bool(influence.at_rest(slope) != ZERO)
+        return bool(influence.at_rest(parameter.derivative(propensity)) != ZERO)
     if parameter.value != 0:
         return False
     # A basal rate of 0 is all that is left of a law wherever the counts in it are 0.
     empty = {symbol: ZERO for symbol in symbols_in(propensity) if varies(symbol)}
     basal_rate = influence.at_rest(substitute(propensity, empty))
-    basal_slope = influence.at_rest(substitute(slope, empty))
+    basal_slope = influence.at_rest(substitute(parameter.derivative(propensity), empty))
     return bool(basal_rate == ZERO and basal_slope != ZERO)
 
 
 def jumps_with(expr: Expr, parameter: Parameter) -> bool:
     """Whether the parameter moves a discontinuity of the expression. A mere kink does not count."""
-    if not parameter.stands_in(expr):
+    if not (parameter.stands_in(expr) and nodes_in(expr, Above, AtLeast, Floor)):
         return False
     if isinstance(expr, Above | AtLeast) and not varies(expr):
         return _flips_within(expr, parameter, _NEARBY)
@@ -333,7 +338,7 @@ def jumps_with(expr: Expr, parameter: Parameter) -> bool:
 def is_a_switch(expr: Expr, parameter: Parameter) -> bool:
     """Whether the expression compares the parameter with its very value, as in `knockout == 1`."""
     comparisons = [
-        each for each in expr.atoms(Above, AtLeast) if parameter.stands_in(each) and not varies(each)
+        each for each in nodes_in(expr, Above, AtLeast) if parameter.stands_in(each) and not varies(each)
     ]
     flips = any(_flips_within(comparison, parameter, _AT_ONCE) for comparison in comparisons)
     return flips and jumps_with(expr, parameter)
@@ -374,7 +379,7 @@ def _boundary_of(condition: Expr) -> dict[Expr, Expr] | None:
         return None
     left, right = condition.args
     gap = left - right
-    if gap.atoms(Above, AtLeast, Floor):
+    if nodes_in(gap, Above, AtLeast, Floor):
         return None
     for symbol in sorted(symbols_in(gap), key=lambda symbol: (symbol != TIME, symbol.name)):
         slope = derivative(gap, {symbol: ONE})

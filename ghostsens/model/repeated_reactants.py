@@ -12,7 +12,7 @@ import sympy as sp
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
-from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, Larger, state_symbol, varies
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, Larger, state_symbol, symbols_in, varies
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.program import compile_program
 
@@ -57,7 +57,7 @@ def correct_for_repeats(written: Network, channel: Channel, laws: str) -> tuple[
 
 def _can_be_positive(law: Expr, count: Expr, value: int, constants: Mapping[str, float]) -> bool:
     """Whether a law can be positive where one count has this value, tried on a spread of other states."""
-    others = sorted(law.free_symbols - {count, TIME}, key=str)
+    others = sorted(symbols_in(law) - {count, TIME}, key=str)
     symbols = [count, *(symbol for symbol in others if varies(symbol))]
     # A rate constant of zero must not hide the form of the law.
     nonzero = {symbol.name: constants[symbol.name] or 1.0 for symbol in others if not varies(symbol)}

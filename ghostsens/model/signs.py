@@ -14,6 +14,7 @@ from ghostsens.model.algebra import (
     AtLeast,
     Choose,
     Expr,
+    nodes_in,
     polynomial_degree,
     states_in,
     value_of,
@@ -105,7 +106,7 @@ class Signs:
             return sign
         if isinstance(factor, Choose):
             return self._of_branches(factor, known)
-        has_fractions = any(power.exp.is_negative and varies(power) for power in factor.atoms(sp.Pow))
+        has_fractions = any(power.exp.is_negative and varies(power) for power in nodes_in(factor, sp.Pow))
         if factor.is_Add and has_fractions and sp.count_ops(factor) <= _MOST_OPERATIONS_TO_EXPAND:
             # Over one denominator, the R of 1 - R/(K + R) cancels.
             above, below = factor.as_numer_denom()

@@ -15,6 +15,7 @@ from ghostsens.model.algebra import (
     AtLeast,
     Expr,
     Floor,
+    nodes_in,
     substitute,
     symbols_in,
     value_of,
@@ -135,7 +136,7 @@ def steps_in(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
         return [], True
     candidates: list[Expr] = []
     stepwise = not flows(expr)
-    for node in sorted(expr.atoms(Above, AtLeast, Floor), key=str):
+    for node in sorted(nodes_in(expr, Above, AtLeast, Floor), key=str):
         if not any(map(flows, node.args)):
             continue
         found = crossings(node)

@@ -19,6 +19,7 @@ from ghostsens.model.algebra import (
     Larger,
     Smaller,
     constant_symbol,
+    nodes_in,
     state_symbol,
     substitute,
 )
@@ -171,7 +172,7 @@ def _rewritten(channel: Channel, symbols: Mapping[Expr, Expr]) -> Channel:
     propensity = substitute(channel.propensity, symbols)
     # That a law cannot be negative was shown for the model's own values, and a sum may be so at others.
     has_a_difference = any(
-        term.could_extract_minus_sign() for sum_ in propensity.atoms(sp.Add) for term in sum_.args
+        term.could_extract_minus_sign() for sum_ in nodes_in(propensity, sp.Add) for term in sum_.args
     )
     return replace(channel, propensity=propensity, law=propensity, signed=channel.signed or has_a_difference)
 

@@ -3,9 +3,11 @@
 import math
 import re
 from collections import Counter
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from ghostsens.core.errors import GhostsensError, listed
 from ghostsens.core.notes import Note, Topic
@@ -196,6 +198,7 @@ def remarks_on_events(network: Network) -> list[Note]:
     return [Note(Topic.ROUNDING_EVENT, text)]
 
 
+@lru_cache(maxsize=4)
 def drains(network: Network) -> dict[int, list[int]]:
     """For the position of each species that might be driven below zero, the channels that might do it."""
     suspects: dict[int, list[int]] = {}
@@ -214,6 +217,8 @@ def _may_fire_with_too_few(network: Network, channel: Channel, position: int, ne
     """False only if the propensity is plainly 0 at every count below the one that a firing takes."""
     if needed > _LARGEST_STEP_TRIED:
         return True
+    if needed == 1 and network.symbols[position] in sp.Mul.make_args(channel.propensity):
+        return False  # far quicker than the substitution
     for count in range(needed):
         propensity = substitute(channel.propensity, {network.symbols[position]: number(count)})
         if fold(propensity, network.constants) != ZERO:

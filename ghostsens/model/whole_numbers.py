@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ghostsens.model.algebra import ONE, Above, AtLeast, Expr, Floor, derivative, value_of, varies
+from ghostsens.model.algebra import ONE, Above, AtLeast, Expr, Floor, derivative, symbols_in, value_of, varies
 from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter, jumps_with
 
@@ -115,7 +115,7 @@ def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[fl
 def _of_a_threshold(gap: Expr, parameter: Parameter, network: Network) -> float:
     """0 unless the gap is linear in counts alone. Other thresholds, as on a ratio, are crossed anywhere."""
     counts = set(network.symbols[: len(network.species)]) | _counters(network)
-    moving = {symbol for symbol in gap.free_symbols if varies(symbol)}
+    moving = {symbol for symbol in symbols_in(gap) if varies(symbol)}
     if not moving or not moving <= counts:
         return 0.0
     per_particle = [derivative(gap, {symbol: ONE}) for symbol in moving]

@@ -5,7 +5,7 @@ import sympy as sp
 from scipy.linalg import orth
 
 from ghostsens.analysis.study import Study
-from ghostsens.model.algebra import Expr, number
+from ghostsens.model.algebra import Expr, nodes_in, number, symbols_in
 from ghostsens.model.parameters import Parameter
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.validity import drains
@@ -161,17 +161,17 @@ def _monomials(study: Study, expr: Expr, degree: int) -> dict[tuple[int, ...], f
     """
     state_symbols = study.network.symbols
     expr = study.influence.at_rest(expr)
-    symbols = sorted(expr.free_symbols, key=str)
+    symbols = sorted(symbols_in(expr), key=str)
     if not symbols:
         if not expr.is_finite:
             raise NotLinear
         return {(): float(expr)}
 
     is_of_the_state = set(symbols) <= set(state_symbols)
-    if not is_of_the_state or expr.atoms(sp.Function) or not expr.is_polynomial(*symbols):
+    if not is_of_the_state or nodes_in(expr, sp.Function) or not expr.is_polynomial(*symbols):
         raise NotLinear
     # These come before the expansion, which a high power or a long expression would make slow.
-    if any(power.exp > degree for power in expr.atoms(sp.Pow)) or sp.count_ops(expr) > _MOST_OPERATIONS:
+    if any(power.exp > degree for power in nodes_in(expr, sp.Pow)) or sp.count_ops(expr) > _MOST_OPERATIONS:
         raise NotLinear
 
     positions = [state_symbols.index(symbol) for symbol in symbols]

@@ -17,6 +17,7 @@ from ghostsens.model.algebra import (
     Choose,
     Larger,
     constant_symbol,
+    nodes_in,
     state_symbol,
     substitute,
     varies,
@@ -56,7 +57,7 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
     """
     network = study.network
     laws = [channel.propensity for channel in network.channels if parameter.stands_in(channel.propensity)]
-    comparisons = set().union(*(expr.atoms(Above, AtLeast) for expr in formulas_of(network)))
+    comparisons = set().union(*(nodes_in(expr, Above, AtLeast) for expr in formulas_of(network)))
     switches = [each for each in comparisons if parameter.stands_in(each) and not varies(each)]
     # Where a law is cut off at zero, so is its slope.
     slopes = [Choose(AtLeast(law, ZERO), parameter.derivative(law), ZERO) for law in laws]

@@ -8,7 +8,7 @@ import numpy as np
 from ghostsens.analysis.rare.occupancy import Occupancy
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import listed
-from ghostsens.model.algebra import Above, AtLeast, Expr, Negation
+from ghostsens.model.algebra import Above, AtLeast, Expr, Negation, nodes_in
 from ghostsens.model.network import Event, Network
 from ghostsens.model.program import Program
 
@@ -82,7 +82,7 @@ class CountEvents:
         """Each comparison of a count in what the event assigns, and its negation."""
         sides = []
         for _, value in event.assignments:
-            for choice in sorted(value.atoms(Above, AtLeast), key=str):
+            for choice in sorted(nodes_in(value, Above, AtLeast), key=str):
                 if self._holds_a_count(choice):
                     sides += [choice, Negation(choice)]
         return sides

@@ -19,7 +19,7 @@ from ghostsens.engines.copasi.bindings import DIRECT, LARGEST_SEED, Stepper
 from ghostsens.engines.copasi.runs import RecordedRun, Run
 from ghostsens.engines.simulator import ENGINE_LOCK, Quota, Simulator
 from ghostsens.ghosts import driven
-from ghostsens.model.algebra import ZERO, Choose, Condition, Floor, fold
+from ghostsens.model.algebra import ZERO, Choose, Condition, Floor, fold, nodes_in
 from ghostsens.model.event_runner import at_random
 from ghostsens.model.network import Network
 from ghostsens.model.twin import Twin
@@ -118,7 +118,9 @@ class CopasiSimulator(Simulator):
     def __init__(self, network: Network, weights: Weights, method: str = DIRECT) -> None:
         super().__init__(network, weights)
         laws = [fold(channel.propensity, network.constants) for channel in network.channels]
-        if method != DIRECT and (network.events or any(law.atoms(Condition, Choose, Floor) for law in laws)):
+        if method != DIRECT and (
+            network.events or any(nodes_in(law, Condition, Choose, Floor) for law in laws)
+        ):
             raise GhostsensError(
                 "COPASI's Gibson-Bruck method takes neither events nor piecewise laws. Use "
                 "--algorithm direct."
@@ -130,7 +132,7 @@ class CopasiSimulator(Simulator):
 
         # COPASI notices a floor only when it moves by one.
         triggers = [event.trigger for event in network.events]
-        floors = set().union(*(expr.atoms(Floor) for expr in laws + triggers))
+        floors = set().union(*(nodes_in(expr, Floor) for expr in laws + triggers))
         self.refresh_always = any(network.positions_in(floor) for floor in floors)
         self._run: Run | None = None
 

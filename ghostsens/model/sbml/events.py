@@ -17,6 +17,7 @@ from ghostsens.model.algebra import (
     number,
     state_symbol,
     substitute,
+    symbols_in,
     truth,
     varies,
 )
@@ -106,7 +107,7 @@ def _can_resize(events: Sequence[Any], volumes: Sequence[Expr]) -> bool:
     """Whether one of these events sets something on which one of the volumes depends."""
     if not any(map(varies, volumes)):
         return False
-    symbols = set[Expr]().union(*(volume.free_symbols for volume in volumes))
+    symbols = set[Expr]().union(*(symbols_in(volume) for volume in volumes))
     for event in events:
         for assignment in event.getListOfEventAssignments():
             if state_symbol(assignment.getVariable()) in symbols:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import ONE, Expr, derivative, number, value_of, varies
+from ghostsens.model.algebra import ONE, Expr, derivative, number, symbols_in, value_of, varies
 from ghostsens.model.network import Channel
 from ghostsens.model.sbml import units
 from ghostsens.model.sbml.elements import Elements
@@ -84,7 +84,7 @@ class ReactionReader:
             if species not in self._elements.counted or species in self.jumping:
                 continue
             amount = self._stoichiometry(reference, name)
-            for symbol in sorted(amount.free_symbols - in_reactants, key=str):
+            for symbol in sorted(symbols_in(amount) - in_reactants, key=str):
                 slope = value_of(derivative(amount, {symbol: ONE}), self._values.constants)
                 slopes.append((symbol.name, self._elements.position[species], slope))
         return tuple(slopes)
@@ -114,7 +114,7 @@ class ReactionReader:
                 f"A stoichiometry of reaction '{reaction}' changes during the run. Use one reaction for "
                 "each value."
             )
-        self.in_stoichiometry |= {symbol.name for symbol in expr.free_symbols}
+        self.in_stoichiometry |= {symbol.name for symbol in symbols_in(expr)}
         return value_of(expr, self._values.constants)
 
     def _conversion_factor(self, species: str) -> Expr:
