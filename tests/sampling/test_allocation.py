@@ -1,5 +1,6 @@
 """Sharing work among samplers."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -58,3 +59,9 @@ def test_a_cell_without_an_error_or_a_sampler_without_work_does_not_spoil_the_pl
         standing(0, [1, 1], is_ok=False),
     ]
     assert growths(standings, precision=0.05) == pytest.approx([3, 15, 0])
+
+
+def test_a_young_sampler_with_small_errors_gets_the_work():
+    young = standing(0.01, [0.1], is_ok=False)
+    assert growths([young, standing(0.01, [0.4])], 0.05)[0] == 0
+    assert growths([replace(young, is_young=True), standing(0.01, [0.4])], 0.05) == pytest.approx([3, 0])
