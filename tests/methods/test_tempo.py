@@ -20,7 +20,7 @@ def test_the_slowing_is_undone(caplog):
 
 def test_the_slowing_is_undone_in_copasi(caplog):
     with caplog.at_level(logging.INFO, "ghostsens"):
-        assert_matches_fsp(ROTOR, 0.15, times=6, observe="A", estimator="pairs", runs=3000)
+        assert_matches_fsp(ROTOR, 0.15, times=6.5, observe="A", estimator="pairs", runs=3500)
     assert "kept in phase" in caplog.text
 
 
