@@ -39,6 +39,7 @@ class PairRows:
     rows: Rows
     nonlinearity: float  # the largest gap between the levels that is clear of noise, as a share of the slopes
     most_nonlinearity: float  # the largest that the noise leaves room for
+    step_allowance: float  # the largest where the gap is clear of noise, over the largest error
     separation: float  # the largest mean of (f1 - f2)^2 at the small step, over twice the variance of f
 
 
@@ -88,6 +89,7 @@ class PairEstimator:
         gap = gap_between(by_level[0][:, windows], by_level[-1][:, windows], slope)
         _, explained = self._shares_of_the_variance()
         allowance, too_large = step_bias(gap, self._jitter, self._of_factors(quantities, explained))
+        clear_allowance = allowance * ((gap.clear_share > 0) | (gap.own_share > 0))
         own_doubts = self._step_doubts(quantities, gap, too_large, of_bins)
         if own_means is not None and not self._jitter.is_exact:
             own_doubts.append(self._check_means(quantities, mean, own_means))
@@ -139,8 +141,16 @@ class PairEstimator:
             most_nonlinearity=float(
                 np.max(gap.most_share[..., 0], where=trusted & gap.moves[..., 0], initial=0)
             ),
+            step_allowance=self._share_of_the_error(clear_allowance * trusted[..., None], rows),
             separation=self._separation(),
         )
+
+    def _share_of_the_error(self, part: np.ndarray, rows: Rows) -> float:
+        """Of the worst error, where each counts as a share of its quantity's largest slope."""
+        largest = rows.largest_slopes(rows.connected, np.ones(1), together=False)
+        with np.errstate(all="ignore"):
+            share = np.nan_to_num(part / largest, posinf=0).max() / np.float64(rows.worst_relative_error())
+        return float(min(np.nan_to_num(share), 1))
 
     def _extrapolated(self, by_level: list[np.ndarray]) -> np.ndarray:
         small, large = by_level[0], by_level[-1]

@@ -48,7 +48,8 @@ _MOST_SHRINKING = 1 / LARGE_OVER_SMALL
 _USUAL_SHRINKING = 0.6  # if nothing says by how much the step is too large
 _MOST_GROWTH = 2.5  # the new small step stays below the large one that has been seen
 _TOLERATED_GAP = 1.5  # times the best one; starting again for less would cost more than it gains
-_WORTHWHILE_GAIN = 1.3  # in the variance at the end, from a larger step
+_WORTHWHILE_GAIN = 1.3  # in the variance at the end, from another step
+_TRIED_FACTORS = 12
 _CLOSE_COPIES = 0.03  # a separation below which the step is tiny beside the noise, and so surely linear
 _HOPELESS_ERROR = 1e3  # stands for that of slopes which are all 0
 _MOST_RESTARTS = 12
@@ -273,6 +274,15 @@ class PairSampler(Sampler):
                 factor_for(found.nonlinearity / max(1 - found.nonlinearity, 1e-12)), _USUAL_SHRINKING
             )
             smaller = jitter.scaled(max(factor, _MOST_SHRINKING))
+            return replace(smaller, largest_step=smaller.step)
+
+        # The allowance goes as twice the power of the step that the gap does, and the variance as one over it.
+        allowance = found.step_allowance**2
+        as_it_is = allowance + (1 - allowance) * done / (done + left)
+        factors = np.linspace(_MOST_SHRINKING, 1, _TRIED_FACTORS)
+        anew = allowance * factors ** (4 * jitter.order) + (1 - allowance) * done / max(left, 1) / factors
+        if _WORTHWHILE_GAIN * anew.min() < as_it_is:
+            smaller = jitter.scaled(factors[np.argmin(anew)])
             return replace(smaller, largest_step=smaller.step)
 
         factor = _MOST_GROWTH
