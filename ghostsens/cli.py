@@ -21,6 +21,7 @@ from ghostsens.output.delivery import Delivery
 
 _REFUSED = 2  # the exit status, as click has it for a mistake in the command
 _HELP_WIDTH = 110
+_ON_THE_START = ("start", "step")
 _FROM_PATHS_ALONE = ("hessian", "fisher", "reweight")  # an export cannot give these
 
 
@@ -102,7 +103,11 @@ def commands() -> None:
 
 
 @commands.command(
-    params=[_MODEL, *_options(Question, Steady, EngineChoice, Work, Reading, without=["times"]), *_OUTPUT]
+    params=[
+        _MODEL,
+        *_options(Question, Steady, EngineChoice, Work, Reading, without=["times", *_ON_THE_START]),
+        *_OUTPUT,
+    ]
 )
 def steady(model: str, **typed: Any) -> None:
     """Sensitivities in the steady state."""
@@ -129,7 +134,13 @@ def sweep(model: str, **typed: Any) -> None:
     _deliver(partial(gs.sweep, model), [model], typed)
 
 
-@commands.command(params=[_MODEL, *_options(Question, only=["parameters"]), *_options(TimeCourse, Reading)])
+@commands.command(
+    params=[
+        _MODEL,
+        *_options(Question, only=["parameters"]),
+        *_options(TimeCourse, Reading, without=_ON_THE_START),
+    ]
+)
 @click.option("--output", required=True, metavar="FILE", help="The ghost model: .xml, or .cps ready to run.")
 def ghost(model: str, output: str, **typed: Any) -> None:
     """Write a ghost model to run yourself."""
@@ -166,7 +177,7 @@ def merge(results: tuple[str, ...], **typed: Any) -> None:
     params=[
         _MODEL,
         *_options(Question, EngineChoice, only=["times", "observe", "parameters", "engine"]),
-        *_options(Reading),
+        *_options(Reading, without=_ON_THE_START),
     ]
 )
 def check(model: str, **typed: Any) -> None:

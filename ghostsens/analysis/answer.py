@@ -29,6 +29,7 @@ class Answer:
     rows: Rows  # of the observables
     bins: Rows | None = None  # of the distribution
     sampled: bool = False  # whether its errors have noise in them, which merging would average out
+    approximate: bool = False  # if so, its errors mean nothing
     notes: list[Note] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)  # for `Result.run`
     hessian: Hessian | None = None

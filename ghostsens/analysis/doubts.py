@@ -24,6 +24,7 @@ class Cause(Enum):
     LARGE_STEP = auto()  # the copies of a pair are too far apart for their difference to be linear
     FAILED_CHECK = auto()  # two things that must agree do not
     UNDEFINED = auto()  # the formula gives no number
+    APPROXIMATION = auto()  # the method solves a simpler model, and cannot say how far off that is
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +37,8 @@ class Doubt:
 
     @property
     def status(self) -> Status:
+        if self.cause is Cause.APPROXIMATION:
+            return Status.APPROXIMATE
         is_unsupported = self.cause in (Cause.OUT_OF_REACH, Cause.NOT_ASKED)
         return Status.UNSUPPORTED if is_unsupported else Status.UNCONVERGED
 

@@ -24,6 +24,7 @@ class Estimator(IntFlag):
     REWEIGHTING = auto()
     PAIRS = auto()
     EXACT = auto()
+    LNA = auto()
 
     @property
     def label(self) -> str:

@@ -26,7 +26,8 @@ class Study:
 
     Attributes:
         question: As the user put it.
-        times: Those of interest; for the steady state, infinity alone.
+        times: Those of interest; for the steady state, infinity alone. They count from the start of a run.
+        shown_times: The same as the user counts them, from the end of any lead into the steady state.
         network: The model, with whatever it needs to carry the derivatives by the parameters.
         influence: What can affect what in that network, up to the last time.
         parameters, observables: The columns and the rows of the answer.
@@ -38,7 +39,8 @@ class Study:
     def __init__(self, network: Network, question: Question, support: Sequence[int] = ()) -> None:
         self._network_as_loaded = network
         self.question = question
-        self.times = np.array(question.times or [math.inf])
+        self.shown_times = np.array(question.times or [math.inf])
+        self.times = network.lead + self.shown_times
         self.network, self.parameters = select_parameters(network, question.parameters)
         self.influence = Influence(self.network, self.horizon)
         self.observables = [parse_observable(text, self.network) for text in self._observed()]
@@ -112,9 +114,14 @@ class Study:
 
         network = self.network
         moving = {position for channel in network.channels for position, _ in channel.change}
-        moving |= self.influence.assigned
+        moving |= self.influence.assigned | network.flowing
         names = [network.state[position] for position in sorted(moving)]
         species = [name for name in names if name in network.particles_per_unit]
+        species = species or [
+            name
+            for name in names
+            if name in network.quantities and network.state.index(name) in network.flowing
+        ]
         if not species:
             raise GhostsensError("No species of the model can change. Check its boundary and constant marks.")
         return species

@@ -5,31 +5,28 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress
 from typing import Any
 
-import numpy as np
-
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.reach import unreached_cells
 from ghostsens.analysis.study import Study
-from ghostsens.api.loading import Names, open_model
+from ghostsens.api.advice import QUICK, loses_species, seconds_needed, try_briefly
+from ghostsens.api.computing import advice, advising, ready
+from ghostsens.api.loading import Loaded, Names, open_model
 from ghostsens.core.errors import listed
-from ghostsens.core.settings import Question, Reading
-from ghostsens.engines.simulator import Overrun, Quota, Simulator
-from ghostsens.engines.table import EngineChoice
-from ghostsens.methods.choice import refuse_if_unable
+from ghostsens.core.settings import Question, Reading, Steady, Work
+from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
+from ghostsens.methods.choice import able_engine
+from ghostsens.methods.preparation import with_plain_events
+from ghostsens.model.delays import PLACES
+from ghostsens.model.guards import notes_on_guards
 from ghostsens.model.network import Network
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.validity import check_states, drains
-from ghostsens.model.weights import Weights
 from ghostsens.output.text import model_tables, table_text
-from ghostsens.sampling.scale import COMFORTABLE_EVENTS, refuse_if_hopeless, scale_advice
+from ghostsens.sampling.scale import refuse_if_hopeless, refuse_obstacles
 from ghostsens.theory.mean_field import Forecast, forecast
+from ghostsens.theory.workload import Workload
 
 _MOST_ROWS = 30  # of each list: about a screen
-_SLOW_RUN = 30 * COMFORTABLE_EVENTS  # hundreds of such runs take longer than the default time
-# The trial, which is to take under a second.
-_TRIAL_RUNS = 8
-_TRIAL_ROWS = 32
-_TRIAL_EVENTS = 1e6
 
 
 def check(
@@ -38,7 +35,7 @@ def check(
     times: float | Iterable[float] | None = None,
     observe: Names = None,
     parameters: Names = None,
-    engine: str = "copasi",
+    engine: str = DEFAULT_ENGINE,
     set: Mapping[str, float] | None = None,
     system_size: float | None = None,
     counts: bool = False,
@@ -53,19 +50,38 @@ def check(
     reading = Reading.of(
         set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
     )
-    network = open_model(model, reading).network
-    study = Study(network, Question.of(times=times, observe=observe, parameters=parameters))
-    choice = EngineChoice.of(engine=engine)
-    refuse_if_unable(choice.chosen, network)
-    start = Timetable(network).initial_state[:, None]
-    check_states(network, start, network.propensities(start, 0.0))
+    loaded = open_model(model, reading)
+    question = Question.of(times=times, observe=observe, parameters=parameters)
+    with advising(loaded, question, Work(), Steady()):
+        return "\n".join(_report(loaded, question, EngineChoice.of(engine=engine)))
 
-    weights = PathWeights(study)
-    future = forecast(study.network, study.horizon)
-    lines = [*_on_the_model(network), *_on_the_question(weights), *_on_hazards(study.network, future)]
-    if choice.chosen.simulator is not None:
-        lines += _on_the_work(study, choice.simulator(study.network, weights.summed), future)
-    return "\n".join(lines)
+
+def _report(model: Loaded, question: Question, choice: EngineChoice) -> Iterator[str]:
+    is_in_particles = choice.chosen.approach is not Approach.LINEAR_NOISE
+    if is_in_particles:
+        refuse_obstacles(model.network)
+    network = ready(model.network, question, choice, PLACES[1])
+    choice, on_the_engine = able_engine(choice, network)
+    study = Study(network, question)
+    yield from _on_the_model(model.network)
+    yield from _on_the_question(PathWeights(study))
+    for note in [*network.notes, *notes_on_guards(network, None), *on_the_engine]:
+        yield f"Note: {note}"
+
+    # The rate equations have no use for a clock in the state.
+    plain = with_plain_events(model.network, PLACES[1])
+    load = Workload.of(plain, study.horizon)
+    if is_in_particles:
+        start = Timetable(network).initial_state[:, None]
+        check_states(network, start, network.propensities(start, 0.0))
+        yield from _on_drains(network)
+    yield from _on_the_long_run(plain, load.future, study.question.steady)
+    if choice.chosen.simulator is None:
+        return
+    yield from _on_the_work(study, choice, load)
+    has_a_length = not (question.steady and load.future.growing)
+    if loses_species(network) or (has_a_length and seconds_needed(network, choice, load.events) > QUICK):
+        yield advice(model, question, Work(), Steady())
 
 
 def _on_the_model(network: Network) -> Iterator[str]:
@@ -93,59 +109,39 @@ def _on_the_question(weights: PathWeights) -> Iterator[str]:
         yield f"Other parameters, which need every firing: {listed(compress(labels, general), _MOST_ROWS)}"
     reasons = {labels[parameter]: reason for (_, parameter), reason in unreached_cells(study).items()}
     for label, reason in reasons.items():
-        yield f"Unsupported: '{label}', because {reason}."
+        yield f"Left to coupled pairs: '{label}', because {reason}."
 
 
-def _on_hazards(network: Network, future: Forecast) -> Iterator[str]:
-    for note in network.notes:
-        yield f"Note: {note}"
+def _on_drains(network: Network) -> Iterator[str]:
     if suspects := [network.channels[index].label for own in drains(network).values() for index in own]:
         yield (
             f"Note: the rate of {listed(suspects)} does not vanish when its reactant runs out; a run stops "
             "if that happens."
         )
-    if future.growing:
+
+
+def _on_the_long_run(network: Network, future: Forecast, steady: bool) -> Iterator[str]:
+    if period := future.period or (0 if steady else forecast(network).period):
+        yield f"The rate equations oscillate, with a period of about {period:.3g}."
+    if steady and future.growing:
         names = listed(network.state[position] for position in sorted(future.growing))
         yield f"{names} grows without bound in the rate equations: use `transient` for what depends on that."
 
 
-def _on_the_work(study: Study, simulator: Simulator, future: Forecast) -> list[str]:
+def _on_the_work(study: Study, choice: EngineChoice, load: Workload) -> Iterator[str]:
     """What a run takes. Refuses one that is hopeless, or that goes wrong in a short trial."""
     network = study.network
-    duration = future.duration
+    future = load.future
     if study.question.steady and future.growing:  # there is no run of any particular length
         refuse_if_hopeless(network, 0.0, float(future.path[0].max()), math.inf, "a run")
-        _try_briefly(simulator, duration)
-        return []
-
-    events = future.events
-    what = f"a run to time {study.horizon:g}"
-    if study.question.steady:
-        relaxation = future.relaxation(range(len(network.species)))
-        duration = max(duration, relaxation)
-        events = max(events, relaxation * future.rates.sum())
-        what = f"a run until it settles, at about time {duration:.2g},"
-    largest = float(future.path.max())
-    refuse_if_hopeless(network, events, largest, math.inf, what)
-    _try_briefly(simulator, duration)
-
-    seconds = events * simulator.event_cost
-    lines = [f"By the rate equations, {what} takes about {events:.1g} events ({seconds:.1g} s on one core)."]
-    if events > _SLOW_RUN:
-        advice = scale_advice(network, events, largest)
-        lines.append(f"That is slow for the hundreds of runs that are needed. {advice}")
-    return lines
-
-
-def _try_briefly(simulator: Simulator, duration: float) -> None:
-    """Negative counts and NaN rates only show in a run."""
-    network = simulator.network
-    simulator = simulator.with_weights(Weights.of(network, []))
-    starts = np.tile(simulator.timetable.initial_state, (_TRIAL_RUNS, 1))
-    times = np.tile(np.linspace(0, duration or 1.0, _TRIAL_ROWS + 1)[1:], (_TRIAL_RUNS, 1))
-    simulator.begin(1, Quota(events=_TRIAL_EVENTS))
-    try:
-        states = simulator.sample(starts, 0.0, times).states.reshape(len(network.state), -1)
-    except Overrun:
+        try_briefly(network, choice, load.duration)
         return
-    check_states(network, states, network.propensities(states, times.ravel()))
+
+    what = f"a run to time {study.horizon:g}"
+    if study.question.steady and future.period:
+        what = f"a run through a few cycles, to time {load.duration:.2g},"
+    elif study.question.steady:
+        what = f"a run until it settles, at about time {load.duration:.2g},"
+    refuse_if_hopeless(network, load.events, float(future.path.max()), math.inf, what)
+    try_briefly(network, choice, load.duration)
+    yield f"By the rate equations, {what} takes about {load.events:.1g} events."

@@ -11,18 +11,22 @@ import libsbml
 
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.study import Study
-from ghostsens.api.loading import Names, open_model
+from ghostsens.api.advice import offers, offers_text
+from ghostsens.api.loading import Loaded, Names, open_model
 from ghostsens.core.errors import GhostsensError, listed
 from ghostsens.core.files import FilePath, write_atomically
-from ghostsens.core.settings import Question, Reading, TimeCourse
+from ghostsens.core.settings import STEADY_START, Question, Reading, TimeCourse
 from ghostsens.engines.copasi import bindings
-from ghostsens.engines.table import COPASI
+from ghostsens.engines.table import LNA
 from ghostsens.ghosts.writer import write_ghosts
-from ghostsens.methods.choice import refuse_if_unable
+from ghostsens.methods.choice import why_no_ghosts
+from ghostsens.methods.preparation import with_plain_events
 from ghostsens.methods.recorded.suggestion import suggested_course
 from ghostsens.model.algebra import varies
 from ghostsens.model.sbml.documents import read_sbml
 from ghostsens.model.weights import best_shadow_rate
+from ghostsens.output.provenance import command_line
+from ghostsens.sampling.scale import WrongSize, refuse_obstacles
 from ghostsens.theory.mean_field import forecast
 
 _CLOCK_TICKS = 200  # in a run; some simulators see a timed event only at the next firing
@@ -109,12 +113,28 @@ def add_ghosts(
         set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
     )
     loaded = open_model(model, reading)
+    try:
+        return ghost_model_of(loaded, Question.of(parameters=parameters).parameters, asked)
+    except WrongSize as error:
+        found = [offer for offer in offers(loaded, asked.duration or math.inf) if offer.engine != LNA.name]
+        label = loaded.document.label
+        ways = offers_text(
+            found,
+            lambda offer: command_line("ghost", [label, "--output", "ghost.cps"], [asked, offer.reading]),
+        )
+        raise GhostsensError(f"{error} {ways}") from None
+
+
+def ghost_model_of(loaded: Loaded, parameters: tuple[str, ...], asked: TimeCourse) -> GhostModel:
     network = loaded.network
-    question = Question.of(parameters=parameters)
-    if loaded.layout and not question.parameters:
-        question = Question.of(parameters=loaded.layout.parameters)
-    study = Study(network, question)
-    refuse_if_unable(COPASI, network)
+    refuse_obstacles(network)
+    if why := why_no_ghosts(with_plain_events(network)):
+        raise GhostsensError(f"{why}. Use `transient` or `steady` instead.")
+    if loaded.reading.step:
+        raise GhostsensError("A ghost model cannot have a --step. Write it into the model as an event.")
+    if loaded.layout and not parameters:
+        parameters = tuple(loaded.layout.parameters)
+    study = Study(network, Question(parameters=parameters))
     future = forecast(network, asked.duration or math.inf)
     course = suggested_course(network, future, asked)
 
@@ -140,6 +160,8 @@ def add_ghosts(
     )
 
     notes = list(layout.notes)
+    if loaded.reading.start == STEADY_START:
+        notes.append("The ghost model starts in the initial state, and not in the steady state.")
     if general := list(compress(labels, PathWeights(study).scores.general)):
         notes.append(
             f"{listed(general)} is no plain factor of a rate, so it needs an export of every event "

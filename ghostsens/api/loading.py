@@ -13,7 +13,7 @@ from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError, suggest
 from ghostsens.core.files import checked_input
 from ghostsens.core.notes import Note, Topic
-from ghostsens.core.settings import Reading
+from ghostsens.core.settings import STEADY_START, Reading
 from ghostsens.engines.copasi import bindings
 from ghostsens.ghosts.layout import Layout, read_layout, strip_ghosts
 from ghostsens.model.algebra import Expr
@@ -97,6 +97,8 @@ def load(
     laws: str | None = None,
     one_way: Names = None,
     two_way: Names = None,
+    start: str | None = None,
+    step: Mapping[str, float] | None = None,
 ) -> Model:
     """Reads a model.
 
@@ -111,9 +113,19 @@ def load(
             and "auto" where the law needs it. The default is "auto", or the model type of a .cps file.
         one_way: Reactions whose law is cut off at zero where it is negative.
         two_way: Reactions whose negative terms are a backward reaction of their own.
+        start: "steady" starts the runs of `transient` in the steady state, and "initial" in the initial
+            state. The default is the latter, unless the time course of a .cps starts in the steady state.
+        step: New values, as in `set`, that come into force at time 0, after the start.
     """
     reading = Reading.of(
-        set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
+        set=set,
+        system_size=system_size,
+        counts=counts,
+        laws=laws,
+        one_way=one_way,
+        two_way=two_way,
+        start=start,
+        step=step,
     )
     if isinstance(source, Model) and reading == Reading():
         return source
@@ -180,10 +192,11 @@ def _from_project(text: str, live: bool) -> tuple[str, Reading, list[Note]]:
         on_noise = "The added noise of COPASI's SDE method was left out; all noise is that of the reactions."
         notes.append(Note(Topic.IGNORED, on_noise))
 
+    start = STEADY_START if project.starts_steady else None
     if project.stochastic:
-        return sbml, Reading(laws="stochastic"), notes
+        return sbml, Reading(laws="stochastic", start=start), notes
     # basico calls every Level 3 import deterministic, which is no choice of the user's.
-    return sbml, Reading(laws=None if live else "deterministic"), notes
+    return sbml, Reading(laws=None if live else "deterministic", start=start), notes
 
 
 def _examples() -> dict[str, Path]:

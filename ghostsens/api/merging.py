@@ -18,6 +18,7 @@ _POOLED_TABLES = ("distribution", "gain", "hessian", "fisher", "reweighted")
 _MUST_AGREE = {
     "model_checksum": "models",
     "reweight": "values to reweight to",
+    "start": "starts",
     "method": "methods",
     "estimator": "estimators",
 }

@@ -4,14 +4,11 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ghostsens.analysis.study import Study
-from ghostsens.api.loading import Loaded, Names, open_model
+from ghostsens.api.computing import compute
+from ghostsens.api.loading import Names, open_model
 from ghostsens.core.options import Times
 from ghostsens.core.settings import Question, Reading, Steady, Work
-from ghostsens.engines.table import EngineChoice
-from ghostsens.methods.choice import methods_for, refuse_if_unable
-from ghostsens.methods.method import answer_by
-from ghostsens.output.provenance import assemble, command_line
+from ghostsens.engines.table import DEFAULT_ENGINE, EngineChoice
 from ghostsens.output.result import Result
 
 
@@ -20,7 +17,7 @@ def steady_state(
     *,
     observe: Names = None,
     parameters: Names = None,
-    engine: str = "copasi",
+    engine: str = DEFAULT_ENGINE,
     precision: float | None = None,
     max_seconds: float | None = None,
     events: float | None = None,
@@ -57,7 +54,8 @@ def steady_state(
             are passed to it.
         observe: Formulas such as "R", "R^2", "U-V>5", "[R]" or "var(R)". Default: all species that change.
         parameters: Ids, "reaction.local" or reaction ids. Default: all that reach a propensity.
-        engine: "copasi", "native" or "fsp".
+        engine: "copasi", "native", "fsp", "lna" or "basico". Default: COPASI, or native for what that cannot
+            simulate.
         precision: Stop when each error of df/dln k is at most this share of the observable's largest
             df/dln k. Default 0.05.
         max_seconds: Stop by then with what there is. Default 60.
@@ -116,7 +114,7 @@ def transient(
     *,
     observe: Names = None,
     parameters: Names = None,
-    engine: str = "copasi",
+    engine: str = DEFAULT_ENGINE,
     precision: float | None = None,
     max_seconds: float | None = None,
     events: float | None = None,
@@ -140,10 +138,13 @@ def transient(
     estimator: str = "auto",
     scheduler: Any = None,
     progress: bool | None = None,
+    start: str | None = None,
+    step: Mapping[str, float] | None = None,
 ) -> Result:
     """How the means of observables at given times depend on parameters, over runs from the initial state.
 
-    The options are those of `steady_state`.
+    Args:
+        start, step: As in `load`. The other options are those of `steady_state`.
     """
     started = time.time()
     question = Question.of(
@@ -170,27 +171,13 @@ def transient(
     )
     choice = EngineChoice.of(engine=engine, algorithm=algorithm, estimator=estimator)
     reading = Reading.of(
-        set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
+        set=set,
+        system_size=system_size,
+        counts=counts,
+        laws=laws,
+        one_way=one_way,
+        two_way=two_way,
+        start=start,
+        step=step,
     )
     return compute(open_model(model, reading), question, choice, work, Steady(), started)
-
-
-def compute(
-    model: Loaded, question: Question, choice: EngineChoice, work: Work, steady: Steady, started: float
-) -> Result:
-    """One analysis, from checked settings. Its time limit counts from `started`, as time.time()."""
-    work = work.seeded()
-    study = Study(model.network, question)
-    refuse_if_unable(choice.chosen, study.network)
-    answer = answer_by(methods_for(choice, work, steady, started), study)
-
-    verb = "steady" if question.steady else "transient"
-    command = command_line(verb, [model.document.label], [model.reading, question, choice, work, steady])
-    return assemble(
-        model.network,
-        answer,
-        engine=choice.engine,
-        command=command,
-        started=started,
-        inputs=model.document.files,
-    )

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ghostsens.api.computing import compute
 from ghostsens.api.loading import Model, open_model
-from ghostsens.api.sensitivities import compute, steady_state, transient
+from ghostsens.api.sensitivities import steady_state, transient
 from ghostsens.core.errors import GhostsensError, suggest
 from ghostsens.core.notes import Stop, Topic
 from ghostsens.core.options import Numbers

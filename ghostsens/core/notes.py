@@ -14,7 +14,8 @@ class Topic(Enum):
     SET_VALUE = auto()  # a value that the user changed
     UNITS = auto()  # how amounts became particles
     LAWS = auto()  # how a rate law became propensities
-    START = auto()  # the initial counts
+    START = auto()  # where runs start
+    ROUNDING = auto()  # of the initial counts
     ROUNDING_EVENT = auto()  # an event that can set a count to a fraction
     IGNORED = auto()  # a part of the model that has no effect
     GHOSTS = auto()  # what a ghost model cannot do, or what it recorded when it was made
@@ -40,8 +41,9 @@ class Status(IntEnum):
     """How far a row can be trusted. Larger is worse, so the worst of several is their maximum."""
 
     OK = 0
-    UNCONVERGED = 1
-    UNSUPPORTED = 2
+    APPROXIMATE = 1
+    UNCONVERGED = 2
+    UNSUPPORTED = 3
 
     @classmethod
     def of(cls, label: str) -> "Status":

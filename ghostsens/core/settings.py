@@ -25,6 +25,7 @@ from ghostsens.core.options import (
 
 DEFAULT_PRECISION = 0.05
 DEFAULT_SECONDS = 60.0
+STEADY_START = "steady"
 FEWEST_RUNS = 8  # two slots of four runs, the least that has an error bar
 _DRAWN_SEEDS = 10**9  # short enough to type
 
@@ -52,6 +53,15 @@ class Reading(Settings):
     two_way: tuple[str, ...] = option(
         Names(), "Its negative terms run backward. Repeatable.", default=(), metavar="REACTION"
     )
+    start: str | None = option(
+        Choice(("initial", STEADY_START)), "Where runs start. Default: the initial state, or as a .cps says."
+    )
+    step: Mapping[str, float] = option(
+        Assignments(),
+        "Change a value at time 0, after the start. Repeatable.",
+        default={},
+        metavar="ID=VALUE",
+    )
 
     def __post_init__(self) -> None:
         if self.system_size is not None and self.counts:
@@ -67,6 +77,8 @@ class Reading(Settings):
             laws=changes.laws or self.laws,
             one_way=changes.one_way or self.one_way,
             two_way=changes.two_way or self.two_way,
+            start=changes.start or self.start,
+            step={**self.step, **changes.step},
         )
 
 

@@ -14,6 +14,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Stop, Topic
 from ghostsens.core.settings import Steady, Work
 from ghostsens.engines.table import Engine, EngineChoice
+from ghostsens.model.guards import notes_on_guards
 from ghostsens.sampling.budget import Budget
 from ghostsens.sampling.pairs.recruiter import Pairs, Recruiter
 from ghostsens.sampling.rounds import sample_in_rounds
@@ -81,6 +82,7 @@ class Simulation:
                 )
                 stop = sample_in_rounds(schedule, budget, workers)
                 answer = schedule.answer() or _nothing_yet(study, self.declines(study))
+                typical = schedule.typical()
 
         facts = {
             "seed": self.work.seed,
@@ -92,7 +94,8 @@ class Simulation:
             facts["runs"] = budget.runs_done
         if self.engine.chosen.algorithms:
             facts["algorithm"] = self.engine.algorithm
-        return answer.with_remarks(_notes_on_stop(stop, budget, self.engine.chosen), facts)
+        notes = notes_on_guards(study.network, *((typical.states, typical.times) if typical else (None,)))
+        return answer.with_remarks([*notes, *_notes_on_stop(stop, budget, self.engine.chosen)], facts)
 
 
 def _nothing_yet(study: Study, declined: list[Doubt]) -> Answer:
@@ -112,7 +115,8 @@ def _notes_on_stop(stop: Stop, budget: Budget, engine: Engine) -> list[Note]:
             goal = f"a precision of {budget.precision:g} was reached in every row"
         faster = f", or --engine {engine.faster}, which is many times faster" if engine.faster else ""
         text = (
-            f"The {budget.max_seconds:g} seconds ran out before {goal}. Try a larger --max-seconds{faster}."
+            f"The {budget.max_seconds:g} seconds ran out before {goal}. Try a larger --max-seconds{faster}. "
+            "`check` offers commands, with the time that each needs."
         )
     else:
         return []

@@ -11,6 +11,7 @@ from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.reach import unreached_doubts
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import GhostsensError
+from ghostsens.model.guards import notes_on_guards
 
 
 @dataclass(frozen=True)
@@ -31,4 +32,4 @@ class MasterEquation:
         # The terms of the weights are the derivatives of the propensities, which are all that it needs.
         weights = PathWeights(study, cells)
         estimates = solve_exactly(weights, self.deadline)
-        return exact_answer(estimates)
+        return exact_answer(estimates).with_remarks(notes_on_guards(study.network, None), {})

@@ -219,6 +219,34 @@ class Factorial(Operation):
     """a!"""
 
 
+class Quantile(Operation):
+    """A part of a random draw; see quantiles.py. Like a step, it has no derivative for a weight."""
+
+
+class Scramble(Quantile):
+    """The uniform number that follows u."""
+
+
+class Probit(Quantile):
+    """The quantile u of the standard normal distribution."""
+
+
+class Ogive(Quantile):
+    """The chance that a standard normal number is below a."""
+
+
+class Gamma(Quantile):
+    """Of (shape, u), for a scale of 1."""
+
+
+class Poisson(Quantile):
+    """Of (mean, u)."""
+
+
+class Binomial(Quantile):
+    """Of (trials, chance, u)."""
+
+
 def equal(a: Expr, b: Expr) -> Expr:
     """The condition a == b, which forgives rounding as the other comparisons do."""
     return Both(AtLeast(a, b), AtLeast(b, a))
@@ -322,7 +350,7 @@ def derivative(expr: Expr, tangents: Mapping[Expr, Expr]) -> Expr:
 
     @cache  # rules that build on rules repeat the same parts many times over
     def slope_of(part: Expr) -> Expr:
-        if not part.args or isinstance(part, Condition | Floor):
+        if not part.args or isinstance(part, Condition | Floor | Quantile):
             return tangents.get(part, ZERO)
         if symbols.isdisjoint(symbols_in(part)):
             return ZERO
@@ -346,6 +374,8 @@ def _chain_rule(expr: Expr, slopes: Sequence[Expr]) -> Expr:
         return Choose(args[0], *slopes[1:])
     if isinstance(expr, Larger):
         return Choose(AtLeast(*args), *slopes)
+    if isinstance(expr, Smaller):
+        return Choose(Above(*args), *reversed(slopes))
     if isinstance(expr, Finite):
         return Finite(slopes[0])
     outer_slope = _SLOPES[expr.func](args[0])

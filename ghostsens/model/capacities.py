@@ -61,7 +61,7 @@ class Capacities:
         self._signs = signs
         self._one_way = one_way
         self._start = network.rounded(network.declared_state)
-        self._assigned = assigned_by(network.events)
+        self._assigned = assigned_by(network.events) | network.flowing
         self._room_cache: dict[Expr, Room | None] = {}
         self._rates_cache: dict[int, Rates] = {}
 

@@ -12,4 +12,7 @@ def checksum(network: Network) -> str:
     """
     content = [network.state, network.start, sorted(network.constants.items()), network.events]
     content += [(channel.change, channel.propensity) for channel in network.channels if not channel.standby]
+    # These are left out where there are none, as they were before models could have them.
+    content += network.rate_rules
+    content += [(index, event.delay) for index, event in enumerate(network.events) if event.delay != 0]
     return hashlib.sha256(repr(content).encode()).hexdigest()

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.network import Network
+from ghostsens.model.network import Event, Network, Role
 
 MOST_EVENTS_AT_ONCE = 1000  # a longer cascade is taken to be endless
 WHOLE_TOLERANCE = 1e-9  # a count that is set to within this of a whole number is that number
-_LOWEST_COUNT = -0.5  # down to here, the nearest whole number is 0
+LOWEST_COUNT = -0.5  # down to here, the nearest whole number is 0
 _MOST_OUTCOMES = 5000  # each costs a replay of the events, and their number multiplies with every choice
 
 # Given the probabilities of some alternatives, says which one happens.
@@ -42,6 +42,16 @@ class _Triggered:
 
     index: int
     values: np.ndarray  # [assignment], as they were when its trigger turned true
+    executions: int  # of other events at this moment, before that
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Execution:
+    """One in a cascade of events."""
+
+    event: int
+    state: np.ndarray  # just before it
+    triggered_before: int  # the execution of the cascade before which it was triggered; perhaps itself
 
 
 class EventRunner:
@@ -63,7 +73,12 @@ class EventRunner:
         self._volumes = [network.compile(event.volumes) for event in events]
 
     def settle(
-        self, state: np.ndarray, clock: float, before: np.ndarray, chance: Chance | None
+        self,
+        state: np.ndarray,
+        clock: float,
+        before: np.ndarray,
+        chance: Chance | None,
+        log: list[Execution] | None = None,
     ) -> np.ndarray:
         """The state after all events whose trigger has turned true, and those that they set off.
 
@@ -72,17 +87,21 @@ class EventRunner:
             before: The last values of the triggers, [event].
             chance: Breaks ties and rounds counts. None is for the rate equations: nothing is rounded, and
                 of equal priorities the first goes first.
+            log: Gains each execution.
         """
         waiting: list[_Triggered] = []
-        for _ in range(MOST_EVENTS_AT_ONCE):
+        for executions in range(MOST_EVENTS_AT_ONCE):
             now = self.triggers.at(state, clock)
             waiting = [entry for entry in waiting if now[entry.index] or self._events[entry.index].persistent]
             for index in np.flatnonzero(now > before).tolist():
-                waiting.append(_Triggered(index=index, values=self._new_values(index, state, clock)))
+                values = self._new_values(index, state, clock)
+                waiting.append(_Triggered(index=index, values=values, executions=executions))
             if not waiting:
                 return state
             before = now
             first = waiting.pop(self._first_in_turn(waiting, state, clock, chance))
+            if log is not None:
+                log.append(Execution(event=first.index, state=state, triggered_before=first.executions))
             state = self._execute(first, state, clock, chance)
         raise endless_events(self._events[first.index].id)
 
@@ -137,12 +156,13 @@ class EventRunner:
 
         state = state.copy()
         for (position, _), value in zip(event.assignments, values, strict=True):
-            if chance is None:
+            if chance is None and (event.role is not Role.QUEUEING or math.isfinite(value)):
                 state[position] = value
                 continue
             is_count = position < self._species_count
-            if not math.isfinite(value) or (is_count and value < _LOWEST_COUNT):
-                raise bad_assignment(event.id)
+            if not math.isfinite(value) or (is_count and value < LOWEST_COUNT):
+                raise bad_assignment(event)
+            assert chance is not None
             state[position] = _rounded(value, chance) if is_count else value
         return state
 
@@ -182,9 +202,24 @@ def _rounded(count: float, chance: Chance) -> float:
     return whole + 1 if goes_up else whole
 
 
-def bad_assignment(event: str) -> GhostsensError:
+class NoPlaceLeft(GhostsensError):
+    """For a delayed event. With more places, the run may succeed."""
+
+
+def bad_assignment(event: Event) -> GhostsensError:
+    if event.role is Role.QUEUEING:
+        return NoPlaceLeft(
+            f"Event '{event.id}' is pending too many times at once, or its delay is below zero or no number. "
+            "Correct the delay, or model the wait with intermediate species."
+        )
+    if event.role is Role.RANDOM_START:
+        return GhostsensError(
+            "A random initial value is a count below zero, or is not a number. Correct its draw, for "
+            "instance with max(0, ...)."
+        )
     return GhostsensError(
-        f"Event '{event}' sets a count below zero, or a value that is not a number. Correct its assignments."
+        f"Event '{event.id}' sets a count below zero, or a value that is not a number. Correct its "
+        "assignments."
     )
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ghostsens.model.algebra import TIME, ZERO, Expr, fold, number, substitute, varies
-from ghostsens.model.network import Event, Network, assigned_by
+from ghostsens.model.network import Event, Network, Role, assigned_by
 from ghostsens.model.stepping import just_after
 from ghostsens.model.timetable import Timetable, steps_in
 
@@ -53,8 +53,9 @@ class Influence:
     def _can_fire(self, event: Event, horizon: float) -> bool:
         """False only for an event at fixed times, all of which are past the horizon."""
         network = self._network
-        step_times, _ = steps_in(event.trigger, network)
-        if network.positions_in(event.trigger) or any(map(varies, step_times)):
+        step_times, stepwise = steps_in(event.trigger, network)
+        is_unforeseen = network.positions_in(event.trigger) or any(map(varies, step_times)) or not stepwise
+        if is_unforeseen or event.role is Role.RANDOM_START:
             return True
         times = network.compile(step_times).at(self._state)
         trigger_at_start = fold(substitute(event.trigger, {TIME: ZERO}), network.constants)
@@ -68,6 +69,8 @@ class Influence:
         for channel in network.channels:
             for position, _ in channel.change:
                 parents[position] |= network.positions_in(channel.propensity)
+        for position, rate in network.rate_rules:
+            parents[position] |= network.positions_in(rate)
         for event in self.events:
             for position, value in event.assignments:
                 for expr in (event.trigger, event.priority, value):
@@ -94,7 +97,7 @@ class Influence:
         """Spreads from the starting state: what a live channel changes may let further channels fire."""
         network = self._network
         positions = set(range(len(network.state)))
-        changing = set(self.assigned)
+        changing = self.assigned | network.flowing | set(network.draws)
         live: set[int] = set()
         while True:
             # A trial settles most channels far more quickly than their formulas do.

@@ -1,7 +1,8 @@
 """A model as every engine and estimator sees it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -16,9 +17,9 @@ class Channel:
     """One direction of a reaction."""
 
     reaction: str
-    reactants: tuple[tuple[str, int], ...]  # with boundary species, which do not change
-    products: tuple[tuple[str, int], ...]
-    change: tuple[tuple[int, int], ...]  # (position in the state, step)
+    reactants: tuple[tuple[str, float], ...]  # with boundary species, which do not change
+    products: tuple[tuple[str, float], ...]
+    change: tuple[tuple[int, float], ...]  # (position in the state, step); whole, once a model is read
     propensity: Expr  # particles per time; engines cut it off at zero
     law: Expr  # the same before the n(n-1) rule: the deterministic rate
     backward: bool = False
@@ -28,18 +29,28 @@ class Channel:
     # How the steps follow constants in the stoichiometries of its products: (constant, position, slope).
     change_slopes: tuple[tuple[str, int, float], ...] = ()
     guarded: bool = False  # it is known not to fire without its reactants, though its formula hides that
+    unguarded: Expr | None = None  # the propensity before it was made to stop without its reactants
+    share: float = 1.0  # of the firings of a reaction whose stoichiometry is a fraction
 
     @property
     def label(self) -> str:
         """The channel's name in messages and tables."""
         return f"{self.reaction} (backward)" if self.backward else self.reaction
 
-    def change_after(self, shifts: Mapping[str, float]) -> tuple[tuple[int, int], ...]:
+    def change_after(self, shifts: Mapping[str, float]) -> tuple[tuple[int, float], ...]:
         """The steps, once some constants have changed by so much."""
         steps = dict(self.change)
         for name, position, slope in self.change_slopes:
             steps[position] = steps.get(position, 0) + round(slope * shifts.get(name, 0))
         return tuple((position, step) for position, step in sorted(steps.items()) if step)
+
+
+class Role(Enum):
+    """What an event is there for."""
+
+    ORDINARY = auto()
+    RANDOM_START = auto()  # it makes the initial assignments that have draws, before all else
+    QUEUEING = auto()  # it notes when a delayed event is due, and assigns NaN if there is no room for that
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,19 @@ class Event:
     # If another event can change one, the volume that is a factor of each new value. A concentration is
     # made into a count with the volume at the event's execution, not that at its triggering.
     volumes: tuple[Expr, ...] = field(default=(), repr=False)
+    delay: Expr = field(default=ZERO, repr=False)  # only in a model as it is read; see delays.py
+    role: Role = field(default=Role.ORDINARY, repr=False)
+
+    def rewritten(self, change: Callable[[Expr], Expr]) -> "Event":
+        """With a change made to each of its formulas."""
+        return replace(
+            self,
+            trigger=change(self.trigger),
+            priority=change(self.priority),
+            assignments=tuple((position, change(value)) for position, value in self.assignments),
+            volumes=tuple(map(change, self.volumes)),
+            delay=change(self.delay),
+        )
 
 
 def assigned_by(events: Iterable[Event]) -> set[int]:
@@ -68,12 +92,30 @@ def assigned_by(events: Iterable[Event]) -> set[int]:
     return positions
 
 
+@dataclass(frozen=True, kw_only=True)
+class Obstacle:
+    """Why a model cannot be run particle by particle as it stands. Its rate equations can still be solved."""
+
+    text: str  # the cause and the way out
+    if_ignored: str  # a warning on what that means for the linear noise approximation
+    is_of_size: bool = False  # a system size removes it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cycle:
+    """Of a model that goes on depending on time in its steady state. See cycles.py."""
+
+    clocks: tuple[int, ...]  # the position of the variable that stands for the time; a twin has two
+    period: float  # the longest that its formulas show; 0 if they show none
+    last_step: float  # of those in time that do not repeat
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """The channels and events of a model, and the state that they act on.
 
-    The state is the counts of `species`, then `variables`, which only events set. A position is an index
-    into it.
+    The state is the counts of `species`, then `variables`, which events and rate rules set. A position is an
+    index into it.
     """
 
     name: str
@@ -92,6 +134,12 @@ class Network:
     particles_per_unit: Mapping[str, float] = field(default_factory=dict)  # of each species' substance
     in_stoichiometry: frozenset[str] = frozenset()  # constants that a stoichiometry was worked out from
     notes: tuple[Note, ...] = ()
+    rate_rules: tuple[tuple[int, Expr], ...] = ()  # (position of a variable, its derivative by time)
+    draws: tuple[int, ...] = ()  # the positions of the uniform numbers that random draws are made from
+    due_times: tuple[int, ...] = ()  # the positions of the times at which pending events are due
+    obstacles: tuple[Obstacle, ...] = ()
+    lead: float = 0.0  # the time at which the user's time is 0, after a run into the steady state
+    cycle: Cycle | None = None  # if the state keeps the time
 
     @property
     def state(self) -> tuple[str, ...]:
@@ -124,10 +172,51 @@ class Network:
 
     @cached_property
     def uses_time(self) -> bool:
-        """Whether a propensity or a trigger holds the time."""
+        """Whether a propensity, a rate rule or a trigger holds the time."""
         exprs = [channel.propensity for channel in self.channels]
         exprs += [event.trigger for event in self.events]
+        exprs += [rate for _, rate in self.rate_rules]
         return any(TIME in symbols_in(expr) for expr in exprs)
+
+    @cached_property
+    def flowing(self) -> frozenset[int]:
+        """The positions of the variables that have a rate rule."""
+        return frozenset(position for position, _ in self.rate_rules)
+
+    @cached_property
+    def flows(self) -> Program:
+        """The program for the rate rule of each part of the state, which is 0 where there is none."""
+        rules = dict(self.rate_rules)
+        return self.compile([rules.get(position, ZERO) for position in range(len(self.state))])
+
+    @cached_property
+    def may_settle(self) -> frozenset[int]:
+        """The parts of the state that have a steady state if the model has one. A time has none."""
+        if self.cycle:
+            return frozenset(range(len(self.species))) | (self.flowing - set(self.cycle.clocks))
+        return frozenset(range(len(self.state))) - set(self.draws)
+
+    def rewritten(self, change: Callable[[Expr], Expr]) -> "Network":
+        """With a change made to each formula of its channels, events and rate rules."""
+        channels = [
+            replace(
+                channel,
+                propensity=change(channel.propensity),
+                law=change(channel.law),
+                unguarded=None if channel.unguarded is None else change(channel.unguarded),
+            )
+            for channel in self.channels
+        ]
+        return replace(
+            self,
+            channels=tuple(channels),
+            events=tuple(event.rewritten(change) for event in self.events),
+            rate_rules=tuple((position, change(rate)) for position, rate in self.rate_rules),
+        )
+
+    def with_variables(self, starts: Mapping[str, Expr]) -> "Network":
+        """With further variables at the end of the state, given with their initial values."""
+        return replace(self, variables=(*self.variables, *starts), start=(*self.start, *starts.values()))
 
     def compile(self, exprs: Sequence[Expr]) -> Program:
         """The program for some expressions of this network's state, with its constants."""

@@ -8,6 +8,7 @@ import libsbml
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.model.algebra import Expr
+from ghostsens.model.lead_in import since
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Network
 from ghostsens.model.sbml.from_mathml import MathReader
@@ -40,7 +41,9 @@ def parse_observable(text: str, network: Network) -> Observable:
     ids = network.quantity_ids
     if matches(text.strip(), ids, network.display_names):
         name = resolve(text.strip(), ids, network.display_names, "species or value")
-        return Observable(label=text, statistic="mean", arguments=(network.quantities[name],))
+        return Observable(
+            label=text, statistic="mean", arguments=(since(network.lead, network.quantities[name]),)
+        )
     if len(text) > limits.FORMULA_CHARACTERS or "\0" in text:
         raise GhostsensError(f"Cannot read {where}: it is too long, or is not text. Shorten it.")
 
@@ -56,7 +59,9 @@ def parse_observable(text: str, network: Network) -> Observable:
     else:
         statistic = "mean"
         operands = [tree]
-    arguments = tuple(MathReader().read(operand, meanings.get, where) for operand in operands)
+    arguments = tuple(
+        since(network.lead, MathReader().read(operand, meanings.get, where)) for operand in operands
+    )
     return Observable(label=text, statistic=statistic, arguments=arguments)
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ghostsens.model.quantiles import QUANTILES
+
 # Comparisons forgive rounding, so that 3 * 0.1 >= 0.3 holds alike in every engine.
 TOLERANCE = 1e-12
 
@@ -18,6 +20,11 @@ def _factorial(a: float) -> float:
         return math.inf
     except ValueError:
         return math.nan
+
+
+def _on_numbers(function: Callable[..., float]) -> Callable[..., np.float64]:
+    """With numpy's numbers for its results, which give infinity where Python's would raise an error."""
+    return lambda *values: np.float64(function(*values))
 
 
 # Truth is the number 1 or 0. The native engine's emitter must compute the same for each entry.
@@ -45,6 +52,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "tanh": np.tanh,
     "arctan": np.arctan,
     "factorial": np.vectorize(_factorial, otypes=[float]),
+    **{name: np.vectorize(function, otypes=[float]) for name, function in QUANTILES.items()},
 }
 
 _NO = np.float64(0)
@@ -56,4 +64,5 @@ SCALAR_OPERATIONS = OPERATIONS | {
     "both": lambda a, b: a * b,
     "choose": lambda condition, a, b: a if condition else b,
     "larger": lambda a, b: a if a > b or a != a else b,  # a NaN is passed on, as by np.maximum
+    **{name: _on_numbers(function) for name, function in QUANTILES.items()},
 }

@@ -14,8 +14,11 @@ from ghostsens.model.algebra import (
     Above,
     AtLeast,
     Choose,
+    Cos,
     Expr,
     Floor,
+    Quantile,
+    Sin,
     constant_symbol,
     derivative,
     nodes_in,
@@ -31,7 +34,6 @@ from ghostsens.model.names import resolve
 from ghostsens.model.network import Channel, Event, Network
 from ghostsens.model.ranges import range_of
 
-_REACTIONS_SUGGESTED = 3  # enough to show in a message what an id looks like
 # Two branches are compared at one point. Its coordinates are unequal and not round, so that branches that
 # differ do not agree there by accident.
 _FIRST_TRIAL_VALUE = 1.37
@@ -79,10 +81,11 @@ class Parameter:
 
 
 def default_parameters(network: Network) -> list[str]:
-    """Every independent parameter that reaches a propensity, directly or through a variable."""
+    """Every independent parameter that reaches a propensity or a rate rule, perhaps through a variable."""
     reached: set[Expr] = set()
     for channel in network.channels:
         reached |= symbols_in(channel.propensity)
+    reached.update(network.symbols[position] for position in network.flowing)
     sources = _sources(network)
     for _ in network.variables:  # no chain of variables is longer than this
         for variable in reached & sources.keys():
@@ -95,7 +98,9 @@ def _sources(network: Network) -> dict[Expr, set[Expr]]:
     first_variable = len(network.species)
     sources = {}
     for position in range(first_variable, len(network.state)):
-        sources[network.symbols[position]] = set(network.start[position].free_symbols)
+        sources[network.symbols[position]] = set(symbols_in(network.start[position]))
+    for position, rate in network.rate_rules:
+        sources[network.symbols[position]] |= symbols_in(rate)
     for event in network.events:
         for position, value in event.assignments:
             if position >= first_variable:
@@ -108,18 +113,13 @@ def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, 
 
     Args:
         typed: Ids or display names. A reaction's stands for a factor of 1 on its rate, and a species for
-            its initial count. With none, the default parameters are taken.
+            its initial count. With none, the default parameters are taken or, lacking those, the reactions.
 
     Returns:
         The network with whatever it needs to carry their derivatives, and the parameters, each label once.
     """
-    labels = list(dict.fromkeys(typed or default_parameters(network)))
-    if not labels:
-        examples = listed((channel.reaction for channel in network.channels), _REACTIONS_SUGGESTED)
-        raise GhostsensError(
-            "There is no parameter to study. Name one with --parameter; a reaction's id, such as "
-            f"{examples}, stands for a factor on its rate."
-        )
+    factors = [channel.reaction for channel in network.channels]
+    labels = list(dict.fromkeys(typed or default_parameters(network) or factors))
     reactions = {channel.reaction for channel in network.channels}
     ids = network.quantity_ids + sorted(reactions)
     parameters = []
@@ -195,11 +195,17 @@ def _with_tangents(network: Network, name: str) -> tuple[Network, dict[Expr, Exp
 
     tangent_position = {position: len(network.state) + index for index, position in enumerate(positions)}
     new_starts = tuple(derivative(network.start[position], tangents) for position in positions)
+    new_rules = tuple(
+        (tangent_position[position], derivative(rate, tangents))
+        for position, rate in network.rate_rules
+        if position in tangent_position
+    )
     extended = replace(
         network,
         variables=network.variables + new_variables,
         start=network.start + new_starts,
         events=tuple(_setting_tangents(event, tangent_position, tangents) for event in network.events),
+        rate_rules=network.rate_rules + new_rules,
     )
     return extended, tangents
 
@@ -253,6 +259,10 @@ def hidden_effects(
     for position in range(len(network.species), len(network.state)):
         if jumps_with(network.start[position], parameter):
             reasons[position] = f"it moves a step in the initial value of '{network.state[position]}'"
+    for position, rate in network.rate_rules:
+        # Over a cycle that never ends, a derivative may grow for ever.
+        if jumps_with(rate, parameter) or (network.cycle and parameter.stands_in(rate)):
+            reasons[position] = f"it moves a step or a cycle in the rate rule for '{network.state[position]}'"
     for channel in network.channels:
         if reason := _hidden_in_channel(network, influence, channel, parameter):
             reasons |= {position: reason for position, _ in channel.change}
@@ -284,11 +294,21 @@ def _hidden_in_channel(
         return None
     if jumps_with(channel.propensity, parameter):
         return f"it moves a step in the rate of '{channel.label}'"
+    if network.cycle and _sets_a_frequency(channel.propensity, parameter, network):
+        return f"it sets a frequency in the rate of '{channel.label}'"
     if _raises_zero_to_zero(channel.propensity, parameter, network):
         return f"it is an exponent in the rate of '{channel.label}' whose base can be 0 or less"
     if _has_slope_at_zero_rate(channel.propensity, influence, parameter):
         return zero_rate(channel.label)
     return None
+
+
+def _sets_a_frequency(propensity: Expr, parameter: Parameter, network: Network) -> bool:
+    assert network.cycle is not None
+    by_time = {network.symbols[position]: ONE for position in network.cycle.clocks}
+    return any(
+        parameter.stands_in(derivative(wave.args[0], by_time)) for wave in nodes_in(propensity, Sin, Cos)
+    )
 
 
 def _raises_zero_to_zero(propensity: Expr, parameter: Parameter, network: Network) -> bool:
@@ -322,11 +342,11 @@ def _has_slope_at_zero_rate(propensity: Expr, influence: Influence, parameter: P
 
 def jumps_with(expr: Expr, parameter: Parameter) -> bool:
     """Whether the parameter moves a discontinuity of the expression. A mere kink does not count."""
-    if not (parameter.stands_in(expr) and nodes_in(expr, Above, AtLeast, Floor)):
+    if not (parameter.stands_in(expr) and nodes_in(expr, Above, AtLeast, Floor, Quantile)):
         return False
     if isinstance(expr, Above | AtLeast) and not varies(expr):
         return _flips_within(expr, parameter, _NEARBY)
-    if isinstance(expr, Above | AtLeast | Floor):
+    if isinstance(expr, Above | AtLeast | Floor | Quantile):
         return True
     if isinstance(expr, Choose):
         condition, *branches = expr.args

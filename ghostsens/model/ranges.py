@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ghostsens.model.algebra import (
     Arctan,
+    Binomial,
     Choose,
     Condition,
     Cos,
@@ -15,9 +16,13 @@ from ghostsens.model.algebra import (
     Expr,
     Factorial,
     Floor,
+    Gamma,
     Larger,
     Log,
     Magnitude,
+    Ogive,
+    Poisson,
+    Scramble,
     Sin,
     Tanh,
     compute,
@@ -89,9 +94,9 @@ def range_of(expr: Expr, constants: Mapping[str, float], known: Mapping[Expr, Ra
         return known[expr]
     if not varies(expr):
         return _span([value_of(expr, constants)])
-    if expr.is_Symbol or isinstance(expr, Factorial):
+    if expr.is_Symbol or isinstance(expr, Factorial | Gamma | Poisson | Binomial):
         return NOT_NEGATIVE
-    if isinstance(expr, Condition):
+    if isinstance(expr, Condition | Scramble | Ogive):
         return Range(0.0, 1.0)
     if isinstance(expr, Sin | Cos):
         return Range(-1.0, 1.0)
@@ -121,11 +126,12 @@ def _combined(expr: Expr, parts: list[Range]) -> Range:
 
 
 def variable_ranges(network: Network) -> dict[Expr, Range]:
-    """What events can make of each variable, by its symbol. A bound that keeps moving is given up."""
+    """What events and rules can make of each variable, by symbol. A bound that keeps moving is given up."""
     first_variable = len(network.species)
     ranges = {}
     for position in range(first_variable, len(network.state)):
         ranges[network.symbols[position]] = _span([network.declared_state[position]])
+    ranges |= {network.symbols[position]: Range(0.0, 1.0) for position in network.draws}
     assignments = []
     for event in network.events:
         for position, value in event.assignments:
@@ -139,6 +145,10 @@ def variable_ranges(network: Network) -> dict[Expr, Range]:
             old = ranges[symbol]
             new = _span([*old, *range_of(value, network.constants, ranges)])
             ranges[symbol] = new if rounds_left > 0 else _widened(old, new)
+        for position, rate in network.rate_rules:  # it cannot get below 0 if it does not fall at 0
+            symbol = network.symbols[position]
+            at_zero = range_of(rate, network.constants, {**ranges, symbol: Range(0.0, 0.0)})
+            ranges[symbol] = NOT_NEGATIVE if ranges[symbol].low >= 0 and at_zero.low >= 0 else ANYTHING
         if ranges == before:
             return ranges
         rounds_left -= 1

@@ -35,7 +35,7 @@ def correct_for_repeats(written: Network, channel: Channel, laws: str) -> tuple[
     law = channel.propensity
     warnings = []
     for name, order in channel.reactants:
-        if order < 2 or name not in written.species:
+        if not isinstance(order, int) or order < 2 or name not in written.species:
             continue
         count = state_symbol(name)
         if not _can_be_positive(law, count, order - 1, written.constants):

@@ -22,9 +22,20 @@ from ghostsens.model.algebra import (
     varies,
 )
 from ghostsens.model.crossings import crossings, flows
-from ghostsens.model.event_runner import Chance, EventRunner, at_random, likeliest
-from ghostsens.model.network import Event, Network
+from ghostsens.model.event_runner import (
+    LOWEST_COUNT,
+    Chance,
+    EventRunner,
+    at_random,
+    bad_assignment,
+    likeliest,
+)
+from ghostsens.model.network import Event, Network, Role
+from ghostsens.model.program import Program
 from ghostsens.model.stepping import JUST_AFTER, just_after
+
+_SEED_RANGE = 2**63
+_LEAST_UNIFORM = 2.0**-53  # the quantile 0 may be infinite
 
 
 class Timetable:
@@ -32,7 +43,8 @@ class Timetable:
 
     Attributes:
         step_times: Formulas in the state and the time. The next step is the least of those still to come.
-        continuous: The channels that vary continuously with time.
+        continuous: The channels that vary continuously, with time or with a variable that has a rate rule.
+        flowing_triggers: The events that can turn true at a time which no formula gives.
         contested: The events whose order is left to chance.
         events: Runs the events.
         triggers: Gives 1 or 0 for each event.
@@ -47,14 +59,15 @@ class Timetable:
             step_times += candidates
             if not stepwise:
                 self.continuous.append(index)
-        for event in network.events:
+        self.flowing_triggers: list[int] = []
+        for index, event in enumerate(network.events):
+            assert event.delay == ZERO, "see delays.py"
             candidates, stepwise = steps_in(event.trigger, network)
             step_times += candidates
             if not stepwise:
-                raise GhostsensError(
-                    f"There is no telling when the trigger of event '{event.id}' turns true. "
-                    "Write it as a comparison of time with parameters, such as time >= 10."
-                )
+                self.flowing_triggers.append(index)
+        for _, rate in network.rate_rules:
+            step_times += steps_in(rate, network)[0]
         self.step_times = list(dict.fromkeys(step_times))
         self._compiled_step_times = network.compile(self.step_times)
         self.contested = contested_events(network)
@@ -68,7 +81,11 @@ class Timetable:
 
     def last_step(self) -> float:
         """The time after which nothing depends on time any more; infinite if there is none."""
-        if self.continuous or any(map(varies, self.step_times)):
+        network = self._network
+        flowing = [network.channels[index].propensity for index in self.continuous]
+        flowing += [network.events[index].trigger for index in self.flowing_triggers]
+        flowing += [rate for _, rate in network.rate_rules]
+        if any(_goes_on_with_time(expr, network) for expr in flowing) or any(map(varies, self.step_times)):
             return math.inf
         times = self._compiled_step_times.at(self.initial_state)
         return float(times[np.isfinite(times)].max(initial=0.0))
@@ -81,13 +98,23 @@ class Timetable:
         return just_after(last_step)
 
     def refuse_continuous_time(self, engine: str) -> None:
-        """Raises if a law varies between steps. `engine` is how the message names what cannot follow that."""
+        """Raises if anything changes between steps. `engine` is how the message names what cannot follow."""
+        if what := self.what_flows():
+            raise GhostsensError(f"{what}, which {engine} cannot simulate exactly. Use --engine native.")
+
+    def what_flows(self) -> str | None:
+        """What changes between firings and steps in time, as a clause; None if nothing does."""
+        network = self._network
+        if network.rate_rules:
+            names = listed(network.state[position] for position in sorted(network.flowing))
+            return f"A rate rule changes {names} continuously"
         if self.continuous:
-            names = listed(self._network.channels[index].reaction for index in self.continuous)
-            raise GhostsensError(
-                f"The rate of reaction {names} varies continuously with time, which {engine} cannot simulate "
-                "exactly. Use --engine native, or write the law as steps in time."
-            )
+            names = listed(network.channels[index].reaction for index in self.continuous)
+            return f"The rate of reaction {names} varies continuously with time"
+        if self.flowing_triggers:
+            names = listed(network.events[index].id for index in self.flowing_triggers)
+            return f"The trigger of event {names} turns true at a time that no formula gives"
+        return None
 
     @cached_property
     def triggers_before_start(self) -> np.ndarray:
@@ -100,11 +127,46 @@ class Timetable:
         return self._start(likeliest)
 
     def draw_starts(self, runs: int, random: np.random.Generator) -> np.ndarray:
-        """States at time 0, [run, variable]. They differ only if the events at that time involve chance."""
-        if not self._starts_by_chance:
+        """States at time 0, [run, variable]. They differ only by draws, or by chance in the first events."""
+        if not (self._network.draws or self._starts_by_chance):
             return np.tile(self.initial_state, (runs, 1))
-        chance = at_random(random)
-        return np.array([self._start(chance) for _ in range(runs)])
+        if not self._network.draws:
+            chance = at_random(random)
+            return np.array([self._start(chance) for _ in range(runs)])
+        return self.started(np.tile(self._state_before_start, (runs, 1)), random)
+
+    def started(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Some states, [run, variable], after the random initial values and the events of time 0.
+
+        A run gets the same random numbers whatever the other runs do.
+        """
+        seeds = random.integers(0, _SEED_RANGE, size=(len(states),))
+        states = self.with_new_draws(states, random)
+        for event, program in self._random_starts:
+            for (position, _), values in zip(event.assignments, program(states.T), strict=True):
+                is_count = position < len(self._network.species)
+                if not np.isfinite(values).all() or (is_count and values.min() < LOWEST_COUNT):
+                    raise bad_assignment(event)
+                rounded = np.floor(np.maximum(values, 0) + random.random(len(values)))
+                states[:, position] = rounded if is_count else values
+        before = self.triggers_before_start
+        for run in np.flatnonzero((self.triggers(states.T, 0.0) > before[:, None]).any(axis=0)):
+            chance = at_random(np.random.default_rng(seeds[run]))
+            states[run] = self.events.settle(states[run], 0.0, before, chance)
+        return states
+
+    def with_new_draws(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """A copy of some states, [run, variable], whose coming draws are independent of all others."""
+        states = states.copy()
+        if draws := list(self._network.draws):
+            states[:, draws] = np.maximum(random.random((len(states), len(draws))), _LEAST_UNIFORM)
+        return states
+
+    @cached_property
+    def _random_starts(self) -> list[tuple[Event, Program]]:
+        network = self._network
+        events = [event for event in network.events if event.role is Role.RANDOM_START]
+        return [(event, network.compile([value for _, value in event.assignments])) for event in events]
 
     def possible_starts(self) -> list[tuple[np.ndarray, float]]:
         """Every state that the events at time 0 can leave, with its probability."""
@@ -132,21 +194,32 @@ class Timetable:
 
 def steps_in(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
     """Candidates for the next step in time, and whether the expression is constant between them."""
+    candidates, goes_on = _steps_by_the_clock(expr, network)
+    return candidates, not (goes_on or network.flowing & network.positions_in(expr))
+
+
+def _goes_on_with_time(expr: Expr, network: Network) -> bool:
+    return _steps_by_the_clock(expr, network)[1]
+
+
+def _steps_by_the_clock(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
+    """Those candidates, and whether time changes the expression between them."""
     if TIME not in symbols_in(expr):
-        return [], True
+        return [], False
     candidates: list[Expr] = []
-    stepwise = not flows(expr)
+    goes_on = flows(expr)
     for node in sorted(nodes_in(expr, Above, AtLeast, Floor), key=str):
         if not any(map(flows, node.args)):
             continue
         found = crossings(node)
         # A time that depends on a count would move with every firing.
-        holds_a_count = any(position < len(network.species) for position in network.positions_in(node))
-        if found is None or holds_a_count:
-            stepwise = False
+        positions = network.positions_in(node)
+        moves = any(position < len(network.species) or position in network.flowing for position in positions)
+        if found is None or moves:
+            goes_on = True
         else:
             candidates += found
-    return candidates, stepwise
+    return candidates, goes_on
 
 
 def contested_events(network: Network) -> frozenset[int]:

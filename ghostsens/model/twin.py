@@ -5,9 +5,10 @@ the two copies, a channel fires in both at the rate min(a, b), and in one alone 
 itself is then exactly the original process. See "The twin model" in docs/pairs.md.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import sympy as sp
@@ -23,8 +24,8 @@ from ghostsens.model.algebra import (
     state_symbol,
     substitute,
 )
-from ghostsens.model.event_runner import WHOLE_TOLERANCE, at_random
-from ghostsens.model.network import Channel, Event, Network
+from ghostsens.model.event_runner import WHOLE_TOLERANCE
+from ghostsens.model.network import Network
 from ghostsens.model.program import Program
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.validity import drains
@@ -58,12 +59,11 @@ class Twin:
         self._shifts = shifts
         self._original = network
         self._as_variables = {constant_symbol(name): state_symbol(f"value of {name}") for name in varied}
+        kept = replace(network, channels=tuple(network.channels[index] for index in channels))
         self.single = replace(
-            network,
+            _rewritten(kept, self._as_variables),
             variables=network.variables + tuple(f"value of {name}" for name in varied),
             start=network.start + tuple(self._as_variables),
-            channels=tuple(_rewritten(network.channels[index], self._as_variables) for index in channels),
-            events=tuple(_rewritten_event(event, self._as_variables) for event in network.events),
         )
         self._declared = self.compile(network.start)
         self._timetable = Timetable(self.single)
@@ -114,7 +114,7 @@ class Twin:
         runs = values.shape[1]
         counts = slice(len(original.species))
         rounding = random.random((runs, len(original.species)))
-        seeds = random.integers(0, _SEED_RANGE, size=(runs,))
+        seed = random.integers(_SEED_RANGE)
         copies = []
         for own_values in values:
             states = self.with_values(np.zeros((runs, len(original.state))), own_values)
@@ -124,40 +124,47 @@ class Twin:
             is_whole = np.abs(change - np.round(change)) < WHOLE_TOLERANCE * (1 + np.abs(declared[:, counts]))
             change = np.where(is_whole, np.round(change), np.floor(change + rounding))
             declared[:, counts] = np.maximum(original.rounded(original.declared_state)[counts] + change, 0)
-            copies.append(self._after_first_events(self.with_values(declared, own_values), seeds))
+            states = self.with_values(declared, own_values)
+            copies.append(self._timetable.started(states, np.random.default_rng(seed)))
         return np.array(copies)
 
     def joined(self, copies: np.ndarray) -> np.ndarray:
         """From [copy, run, variable of `single`] to states of the twin, [run, variable]."""
         states = np.empty((copies.shape[1], self.places.size))
-        for places, copy in zip(self.places, copies, strict=True):
-            states[:, places] = copy
+        for places, own in zip(self.places, copies, strict=True):
+            states[:, places] = own
         return states
 
-    def _after_first_events(self, states: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        before = np.array([event.starts_true for event in self.single.events], dtype=float)
-        is_due = (self._timetable.triggers(states.T, 0.0) > before[:, None]).any(axis=0)
-        for run in np.flatnonzero(is_due):
-            chance = at_random(np.random.default_rng(seeds[run]))
-            states[run] = self._timetable.events.settle(states[run], 0.0, before, chance)
-        return states
+    def with_new_draws(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """See `Timetable.with_new_draws`."""
+        return self._timetable.with_new_draws(states, random)
+
+    def rewritten(self, change: Callable[[Network], Network]) -> "Twin":
+        """A copy for a simulator, with a change that keeps the state made to its networks."""
+        other = copy(self)
+        vars(other).pop("network", None)
+        other.single = change(self.single)
+        other.side_by_side = change(self.side_by_side)
+        return other
 
     def _doubled(self) -> Network:
         single = self.single
         channels = []
         events = []
+        rules = []
         for mark, places, shifts in zip(_COPIES, self.places.tolist(), self._shifts, strict=True):
-            symbols = {state_symbol(name): state_symbol(name + mark) for name in single.state}
-            for channel in single.channels:
+            own = _rewritten(single, {state_symbol(name): state_symbol(name + mark) for name in single.state})
+            for channel in own.channels:
                 change = tuple((places[position], step) for position, step in channel.change_after(shifts))
-                channels.append(replace(_rewritten(channel, symbols), change=change))
-            for event in single.events:
-                event = _rewritten_event(event, symbols)
+                channels.append(replace(channel, change=change))
+            for event in own.events:
                 assignments = tuple((places[position], value) for position, value in event.assignments)
                 events.append(replace(event, assignments=assignments))
+            rules += [(places[position], rate) for position, rate in own.rate_rules]
 
         species_starts = single.start[: len(single.species)]
         variable_starts = single.start[len(single.species) :]
+        cycle = single.cycle and replace(single.cycle, clocks=tuple(self.places[:, single.cycle.clocks].flat))
         return replace(
             single,
             species=tuple(name + mark for mark in _COPIES for name in single.species),
@@ -165,23 +172,18 @@ class Twin:
             start=2 * species_starts + 2 * variable_starts,
             channels=tuple(channels),
             events=tuple(events),
+            rate_rules=tuple(rules),
+            draws=tuple(self.places[:, list(single.draws)].flat),
+            cycle=cycle,
         )
 
 
-def _rewritten(channel: Channel, symbols: Mapping[Expr, Expr]) -> Channel:
-    propensity = substitute(channel.propensity, symbols)
-    # That a law cannot be negative was shown for the model's own values, and a sum may be so at others.
-    has_a_difference = any(
-        term.could_extract_minus_sign() for sum_ in nodes_in(propensity, sp.Add) for term in sum_.args
-    )
-    return replace(channel, propensity=propensity, law=propensity, signed=channel.signed or has_a_difference)
-
-
-def _rewritten_event(event: Event, symbols: Mapping[Expr, Expr]) -> Event:
-    return replace(
-        event,
-        trigger=substitute(event.trigger, symbols),
-        priority=substitute(event.priority, symbols),
-        assignments=tuple((position, substitute(value, symbols)) for position, value in event.assignments),
-        volumes=tuple(substitute(volume, symbols) for volume in event.volumes),
-    )
+def _rewritten(network: Network, symbols: Mapping[Expr, Expr]) -> Network:
+    channels = []
+    for channel in network.channels:
+        # That a law cannot be negative was shown for the model's own values, and a sum may be so at others.
+        sums = nodes_in(channel.propensity, sp.Add)
+        has_a_difference = any(term.could_extract_minus_sign() for sum_ in sums for term in sum_.args)
+        signed = channel.signed or has_a_difference
+        channels.append(replace(channel, law=channel.propensity, unguarded=None, signed=signed))
+    return replace(network, channels=tuple(channels)).rewritten(cache(lambda expr: substitute(expr, symbols)))

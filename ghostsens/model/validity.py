@@ -13,18 +13,20 @@ from ghostsens.core.errors import GhostsensError, listed
 from ghostsens.core.notes import Note, Topic
 from ghostsens.model.algebra import (
     ZERO,
+    Binomial,
     Choose,
     Condition,
     Expr,
     Floor,
     Larger,
+    Poisson,
     fold,
     number,
     substitute,
     symbols_in,
     varies,
 )
-from ghostsens.model.network import Channel, Event, Network
+from ghostsens.model.network import Channel, Event, Network, Obstacle
 
 _BIOSCRAPE_DELAY = re.compile(r"<DelayType>\s*type=(?!none\b)\w", re.I)
 
@@ -54,12 +56,6 @@ def _refuse_unsupported_rules(model: Any) -> None:
             raise GhostsensError(
                 f"The algebraic rule '{rule.getMetaId() or index + 1}' ({rule.getFormula()} = 0) has no "
                 "stochastic meaning. Solve it for one variable and write that as an assignment rule."
-            )
-        if rule.isRate():
-            raise GhostsensError(
-                f"The rate rule for '{rule.getVariable()}' is a differential equation, which a stochastic "
-                "simulation cannot follow. Write it as reactions that make and remove particles, or as a "
-                "function of time."
             )
 
 
@@ -120,11 +116,11 @@ def remarks_on_start(network: Network) -> list[Note]:
         raise GhostsensError(f"Species {listed(negative)} starts below zero. Correct it, or use --set.")
 
     notes = []
-    if lost := {name: count for name, count in counts.items() if _NEGLIGIBLE_COUNT < count < 0.5}:
-        notes.append(_warning_on_lost_species(network, lost))
+    if warning := _on_lost_species(network):
+        notes.append(Note(Topic.ROUNDING, warning, warning=True))
     if moved := [name for name, count in counts.items() if _is_moved_by_rounding(count)]:
         text = f"The initial count of {listed(moved)} was rounded to whole particles, by more than 1%."
-        notes.append(Note(Topic.START, text))
+        notes.append(Note(Topic.ROUNDING, text))
     return notes
 
 
@@ -132,8 +128,9 @@ def _refuse_missing_values(network: Network) -> None:
     """Refuses a constant that is used and has no value, and an initial value that is not finite."""
     exprs = [channel.propensity for channel in network.channels]
     exprs += network.start
+    exprs += [rate for _, rate in network.rate_rules]
     for event in network.events:
-        exprs.append(event.trigger)
+        exprs += [event.trigger, event.delay]
         exprs += [value for _, value in event.assignments]
     used_constants = set()
     for expr in exprs:
@@ -147,18 +144,31 @@ def _refuse_missing_values(network: Network) -> None:
         raise GhostsensError(f"{listed(missing)} has no usable value. Give one in the file, or with --set.")
 
 
-def _warning_on_lost_species(network: Network, lost: dict[str, float]) -> Note:
-    """Warns of initial counts that round to 0, or refuses them if nothing can happen as a result."""
+def _on_lost_species(network: Network, consequence: str = "") -> str:
+    """Sentences on the initial counts that round to 0; empty if there are none."""
+    counts = dict(zip(network.species, network.declared_state, strict=False))
+    lost = {name: count for name, count in counts.items() if _NEGLIGIBLE_COUNT < count < 0.5}
+    if not lost:
+        return ""
     size = max(_SUGGESTED_COUNT * network.particles_per_unit[name] / count for name, count in lost.items())
-    round_size = 10 ** math.ceil(math.log10(size))
-    cause = f"{listed(lost)} is present in the model but rounds to no particles at all"
-    cure = f"If the amounts are not particle counts, give --system-size {round_size:g} or more."
+    return (
+        f"{listed(lost)} is present in the model but rounds to no particles at all{consequence}. If the "
+        f"amounts are not particle counts, give --system-size {10 ** math.ceil(math.log10(size)):g} or more."
+    )
 
+
+def obstacles_at_the_start(network: Network) -> list[Obstacle]:
+    """Whether rounding the initial counts leaves nothing that can happen."""
+    text = _on_lost_species(network, ", and then no reaction can ever fire")
+    if not text or network.events or network.uses_time or network.rate_rules:
+        return []
     fires_as_declared = network.propensities.at(network.declared_state).any()
     fires_when_rounded = network.propensities.at(network.rounded(network.declared_state)).any()
-    if fires_as_declared and not (fires_when_rounded or network.events or network.uses_time):
-        raise GhostsensError(f"{cause}, and then no reaction can ever fire. {cure}")
-    return Note(Topic.START, f"{cause}. {cure}", warning=True)
+    return (
+        [Obstacle(text=text, if_ignored="", is_of_size=True)]
+        if fires_as_declared and not fires_when_rounded
+        else []
+    )
 
 
 def _is_moved_by_rounding(count: float) -> bool:
@@ -183,7 +193,7 @@ def _is_whole(expr: Expr, counts: set[Expr]) -> bool:
         return not expr.is_finite or abs(math.remainder(float(expr), 1)) < _WHOLE_TOLERANCE
     if expr.is_Add or expr.is_Mul or isinstance(expr, Choose | Larger):
         return all(_is_whole(arg, counts) for arg in expr.args)
-    return expr in counts or isinstance(expr, Floor | Condition)
+    return expr in counts or isinstance(expr, Floor | Condition | Poisson | Binomial)
 
 
 def remarks_on_events(network: Network) -> list[Note]:
@@ -207,7 +217,7 @@ def drains(network: Network) -> dict[int, list[int]]:
             if (
                 step < 0
                 and not channel.guarded
-                and _may_fire_with_too_few(network, channel, position, needed=-step)
+                and _may_fire_with_too_few(network, channel, position, needed=round(-step))
             ):
                 suspects.setdefault(position, []).append(index)
     return suspects

@@ -87,6 +87,7 @@ def _slope(expr: Expr, parameter: Parameter, network: Network) -> float:
 def formulas_of(network: Network) -> Iterator[Expr]:
     yield from (channel.propensity for channel in network.channels)
     yield from network.start
+    yield from (rate for _, rate in network.rate_rules)
     for event in network.events:
         yield event.trigger
         yield from (value for _, value in event.assignments)
@@ -137,4 +138,5 @@ def _counters(network: Network) -> set[Expr]:
             elif varies(value) or not value_of(value, network.constants).is_integer():
                 spoilt.add(symbol)
     starts = dict(zip(network.symbols, network.declared_state, strict=True))
+    spoilt.update(network.symbols[position] for position in network.flowing)
     return {symbol for symbol in raised - spoilt if float(starts[symbol]).is_integer()}

@@ -49,7 +49,9 @@ def assemble(
     on_the_method = [note for note in answer.notes if note.topic is not Topic.RUN]
     notes = [*network.notes, *on_the_method, *row_notes(answer), *on_the_run]
     if mean_field and main["mean_field_mean"].isna().any():
-        text = "Mean-field values are missing for statistics, and where the rate equations do not settle."
+        text = (
+            "Mean-field values are missing for statistics and draws, and where the equations do not settle."
+        )
         notes.append(Note(Topic.ROWS, text))
 
     units = {parameter.label: network.units.get(parameter.name) for parameter in study.parameters}

@@ -60,5 +60,5 @@ def _which_rows(study: Study, rows: np.ndarray) -> str:
     if len(parameters) < len(study.parameters) or len(parameters) == 1:
         parts.append("by " + listed(study.parameters[index].label for index in parameters))
     if len(times) < len(study.times):
-        parts.append("at time " + ", ".join(f"{time:g}" for time in study.times[times][:_MOST_TIMES]))
+        parts.append("at time " + ", ".join(f"{time:g}" for time in study.shown_times[times][:_MOST_TIMES]))
     return " ".join(parts) or ("all rows" if rows.all() else "some rows")

@@ -74,12 +74,16 @@ class Tables:
         self._scales = np.array([parameter.scale for parameter in study.parameters])
         # 1, or 0 for a parameter of value 0, whose elasticity is 0.
         self._per_ln_k = self._values / self._scales
-        self._axes = {"time": study.times, "observable": self._observables, "parameter": self._parameters}
+        self._axes = {
+            "time": study.shown_times,
+            "observable": self._observables,
+            "parameter": self._parameters,
+        }
 
     def main(self, mean_field: MeanField | None) -> pd.DataFrame:
         rows = self._rows
         elasticity, allowance = rows.elasticity()
-        return _long_table(
+        table = _long_table(
             self._axes,
             _MAIN_ORDER,
             value=self._values,
@@ -93,6 +97,13 @@ class Tables:
             **(self._mean_field_columns(mean_field) if mean_field else {}),
             estimator=_estimator_labels(rows),
         )
+        return self._without_made_up_errors(table)
+
+    def _without_made_up_errors(self, table: pd.DataFrame) -> pd.DataFrame:
+        """An approximation is off by an unknown amount."""
+        if self._answer.approximate:
+            table[[name for name in table if name.endswith("stderr")]] = np.nan
+        return table
 
     def others(self) -> dict[str, pd.DataFrame]:
         answer = self._answer
@@ -106,14 +117,14 @@ class Tables:
         if answer.covariance is not None:
             tables["covariance"] = self._covariance(answer.covariance)
         if answer.weight_variance is not None:
-            axes = {"time": self._study.times, "parameter": self._parameters}
+            axes = {"time": self._study.shown_times, "parameter": self._parameters}
             tables["weight_variance"] = _long_table(
                 axes, ["parameter", "time"], variance=answer.weight_variance
             )
         if answer.bins:
             tables["distribution"] = self._distribution(answer.bins)
         if self._study.question.gain:
-            tables["gain"] = self._gain(*self._study.question.gain)
+            tables["gain"] = self._without_made_up_errors(self._gain(*self._study.question.gain))
         if answer.hessian:
             tables["hessian"] = self._hessian(answer.hessian)
         if answer.fisher:
@@ -182,13 +193,13 @@ class Tables:
 
     def _covariance(self, covariance: np.ndarray) -> pd.DataFrame:
         species = self._study.network.species
-        axes = {"time": self._study.times, "species": species, "other_species": species}
+        axes = {"time": self._study.shown_times, "species": species, "other_species": species}
         return _long_table(axes, list(axes), covariance=covariance).dropna()
 
     def _distribution(self, bins: Rows) -> pd.DataFrame:
         study = self._study
         table = _long_table(
-            {"time": study.times, "q": study.support, "parameter": self._parameters},
+            {"time": study.shown_times, "q": study.support, "parameter": self._parameters},
             ["parameter", "time", "q"],
             probability=bins.mean.value,
             probability_stderr=bins.mean_stderr,
@@ -205,7 +216,12 @@ class Tables:
         study = self._study
         found = gain_between(self._rows, study.observable_index(response), study.observable_index(signal))
         return _long_table(
-            {"response": [response], "signal": [signal], "time": study.times, "parameter": self._parameters},
+            {
+                "response": [response],
+                "signal": [signal],
+                "time": study.shown_times,
+                "parameter": self._parameters,
+            },
             ["response", "signal", "parameter", "time"],
             gain=found.gain.value,
             stderr=np.hypot(found.gain.stderr, found.allowance),
@@ -224,7 +240,11 @@ class Tables:
         )
 
     def _fisher(self, fisher: Fisher) -> pd.DataFrame:
-        axes = {"time": self._study.times, "parameter": self._parameters, "other_parameter": self._parameters}
+        axes = {
+            "time": self._study.shown_times,
+            "parameter": self._parameters,
+            "other_parameter": self._parameters,
+        }
         return _long_table(
             axes, list(axes), information=fisher.information.value, stderr=fisher.information.stderr
         )
@@ -234,7 +254,7 @@ class Tables:
         if not parameters:
             return pd.DataFrame()
         axes = {
-            "time": self._study.times,
+            "time": self._study.shown_times,
             "direction": np.arange(len(parameters)) + 1,
             "parameter": parameters,
         }
@@ -249,7 +269,7 @@ class Tables:
 
     def _reweighted(self, nearby: NearbyMeans) -> pd.DataFrame:
         return _long_table(
-            {"time": self._study.times, "observable": self._observables},
+            {"time": self._study.shown_times, "observable": self._observables},
             ["observable", "time"],
             mean=nearby.mean.value,
             stderr=nearby.mean.stderr,

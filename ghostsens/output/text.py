@@ -40,6 +40,8 @@ def with_error(value: float, error: float) -> str:
     """The value to two digits of its error, as in 1.234 ± 0.056 or (1.234 ± 0.056)e-5."""
     if not math.isfinite(value):
         return "n/a"
+    if math.isnan(error):  # of an approximation
+        return f"{value:.5g}"
     if value == 0 or not _NEGLIGIBLE_ERROR * abs(value) < error < math.inf:
         return f"{value:.8g}"
     exponent = math.floor(math.log10(max(abs(value), error)))

@@ -13,6 +13,7 @@ import numpy as np
 from ghostsens.analysis.answer import Answer, no_answer_for
 from ghostsens.analysis.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.analysis.joining import joined, joined_rows
+from ghostsens.analysis.pairs.limits import Typical
 from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.study import Study
 from ghostsens.core.notes import Status
@@ -77,6 +78,10 @@ class Schedule:
         reason = "the run was stopped before the coupled pairs that it needs had any estimate"
         stopped = Doubt(cause=Cause.SHORT_RUN, rows=is_waiting, reason=reason, withheld=True)
         return joined([found, no_answer_for(self._study, stopped)])
+
+    def typical(self) -> Typical | None:
+        """Where the model is during a run; None if the work ended before that was known."""
+        return self._surveyor().survey().typical if self._looks or self._first.work_done else None
 
     def next_work(self) -> dict[Sampler, float]:
         wanted = self._decide()

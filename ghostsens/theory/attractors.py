@@ -163,6 +163,9 @@ def _linearise(
     rates = network.propensities(probes.reshape(-1, variables).T, clock)
     rates = rates.T.reshape(trials, variables + 1, -1)  # [trial, probe, channel]
     drifts = np.nan_to_num(rates * factors[:, None], posinf=0) @ network.stoichiometry
+    if flowing := sorted(network.flowing & network.may_settle):
+        flows = network.flows(probes.reshape(-1, variables).T, clock)[flowing]
+        drifts[..., flowing] += np.nan_to_num(flows, posinf=0, neginf=0).T.reshape(trials, variables + 1, -1)
     quotients = (drifts[:, 1:] - drifts[:, :1]) / nudges[:, :, None]
     return drifts[:, 0], quotients.transpose(0, 2, 1)
 

@@ -10,11 +10,9 @@ from ghostsens.analysis.study import Study
 from ghostsens.model.algebra import Expr
 from ghostsens.model.network import Network
 from ghostsens.model.stepping import just_after
+from ghostsens.theory.oscillation import period_of
 from ghostsens.theory.rate_equations import AT_REST, RateEquations, Trajectory
 
-# A forecast only plans a run, so it may be rough, and must be quick.
-_FORECAST_TOLERANCE = 1e-4
-_MOST_FORECAST_STEPS = 3000
 # A count has arrived once it stays within this share of its last value, and this many particles.
 _ARRIVED_SHARE = 0.05
 _ARRIVED_COUNT = 0.5
@@ -45,6 +43,7 @@ class Forecast:
     rates: np.ndarray  # [channel], at the end
     jacobian: np.ndarray  # [variable, by variable], at the end
     growing: frozenset[int]  # the parts of the state that seem to grow without bound
+    period: float  # of an oscillation that goes on; 0 if there is none
 
     def relaxation(self, positions: Collection[int]) -> float:
         """The time of the slowest decay among these parts of the state, at the end; 0 if none decays."""
@@ -58,11 +57,11 @@ def forecast(network: Network, horizon: float = math.inf) -> Forecast:
     """A rough solution up to the horizon or, without one, to the steady state."""
     equations = RateEquations(network)
     end = horizon if math.isfinite(horizon) else _long_time(equations)
-    trajectory = equations.solve([end], _FORECAST_TOLERANCE, _MOST_FORECAST_STEPS)
+    trajectory = equations.rough_solution([end])
     last_time = trajectory.times[-1]
     last_state = trajectory.states[-1]
     clock = just_after(last_time)
-    rates = np.maximum(equations.rates(last_state, clock), 0)
+    rates = np.maximum(equations.rates(last_state, clock)[: len(network.channels)], 0)
     if math.isfinite(horizon):
         duration = horizon
         # If the solver gave up early, the rest of the way goes at the last rates.
@@ -77,7 +76,8 @@ def forecast(network: Network, horizon: float = math.inf) -> Forecast:
         duration=float(duration),
         rates=rates,
         jacobian=equations.jacobian(last_state, clock)[:-1, :-1],
-        growing=_growing(trajectory),
+        growing=_growing(trajectory) & network.may_settle,
+        period=period_of(trajectory.times, trajectory.states[:, sorted(network.may_settle)]),
     )
 
 
@@ -159,8 +159,8 @@ def mean_field(study: Study) -> tuple[np.ndarray, np.ndarray]:
 
     centre = course(study.network)
     slopes = np.full((*centre.shape, len(study.parameters)), np.nan)
-    if not np.isfinite(centre).any():
-        return centre, slopes
+    if study.network.draws or not np.isfinite(centre).any():  # a draw has no one deterministic value
+        return centre * np.nan, slopes
     for index, parameter in enumerate(study.parameters):
         shift = _PARAMETER_SHIFT * abs(parameter.scale)
         high = parameter.value + shift

@@ -13,6 +13,8 @@ from ghostsens.model.network import Network
 from ghostsens.model.stepping import just_before, reach
 from ghostsens.model.timetable import Timetable
 
+_ROUGH_TOLERANCE = 1e-4
+_MOST_ROUGH_STEPS = 3000
 _HUGE = 1e60  # stands in for an infinite rate; a solution that gets here has exploded
 # Errors are relative down to this count, or to this share of the largest, below which all is rounding.
 _SMALLEST_COUNT = 1e-2
@@ -49,14 +51,17 @@ class RateEquations:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.timetable = Timetable(network)
-        self._laws = network.compile([channel.law for channel in network.channels])
-        firings = np.ones(len(network.channels))
-        self._changes = np.column_stack([network.stoichiometry, firings]).T  # [value, channel]
+        # A rate rule is like a channel that moves its variable by one, and never counts as a firing.
+        rules = dict(network.rate_rules)
+        self._laws = network.compile([*(channel.law for channel in network.channels), *rules.values()])
+        steps = np.vstack([network.stoichiometry, np.eye(len(network.state))[list(rules)]])
+        firings = np.arange(len(steps)) < len(network.channels)
+        self._changes = np.column_stack([steps, firings]).T  # [value, channel and then rule]
         is_count = np.arange(len(network.state)) < len(network.species)
         self._lowest_state = np.where(is_count, 0, -np.inf)
 
     def rates(self, state: np.ndarray, clock: float) -> np.ndarray:
-        """[channel], always finite."""
+        """[channel and then rule], always finite."""
         rates = self._laws.at(state, clock)
         if not np.isfinite(rates.sum()):  # the solver may step a little below zero, where a root is no number
             from_zero = self._laws.at(np.maximum(state, self._lowest_state), clock)
@@ -66,7 +71,7 @@ class RateEquations:
     def drift(self, values: np.ndarray, clock: float) -> np.ndarray:
         """The derivative of the values by time."""
         rates = self.rates(values[:-1], clock)
-        return np.append(self._changes[:-1] @ rates, np.abs(rates).sum())
+        return np.append(self._changes[:-1] @ rates, self._changes[-1] @ np.abs(rates))
 
     def jacobian(self, state: np.ndarray, clock: float) -> np.ndarray:
         """The derivative of the drift, [value, by value], from forward differences."""
@@ -84,6 +89,10 @@ class RateEquations:
         flows = np.abs(self._changes[:-1]) @ np.abs(self.rates(state, clock))
         turnover = flows / (np.abs(state) + 1)
         return 1 / max(float(turnover.max(initial=0)), _LEAST_TURNOVER)
+
+    def rough_solution(self, stops: Sequence[float]) -> Trajectory:
+        """One that only plans a run, so it must be quick."""
+        return self.solve(stops, _ROUGH_TOLERANCE, _MOST_ROUGH_STEPS)
 
     def solve(self, stops: Sequence[float], tolerance: float, most_steps: int) -> Trajectory:
         """The solution from time 0 to the last stop, or as far as it gets.

@@ -25,8 +25,9 @@ _STEPS = (0.025, 0.07)  # below, the gap between the levels can be trusted; abov
 
 
 def can_have_a_tempo(study: Study) -> bool:
-    """A model keeps its own time only if no law, event or observable looks at the clock."""
+    """A model keeps its own time only if no law, event, rule or observable looks at the clock."""
     looks_at_the_clock = study.network.uses_time or study.functions.uses_time
+    looks_at_the_clock |= bool(study.network.rate_rules)
     return not (study.question.steady or looks_at_the_clock) and 1 < len(_species(study)) <= _MOST_SPECIES
 
 

@@ -76,7 +76,8 @@ class CountEvents:
 
     def _holds_a_count(self, expr: Expr) -> bool:
         positions = list(self._study.network.positions_in(expr))
-        return bool(self._moving[positions].any())
+        fed = self._study.influence.upstream(self._study.network.flowing.intersection(positions))
+        return bool(self._moving[[*positions, *fed]].any())
 
     def _sides_of_choices(self, event: Event) -> list[Expr]:
         """Each comparison of a count in what the event assigns, and its negation."""
@@ -111,7 +112,10 @@ class CountEvents:
                 after = states + network.stoichiometry[channel, :, None]
                 crossing = waiting & compiled.would_act(after, times)
                 firings[index] += (propensities[channel] * exposure) @ crossing
-            if is_transient:  # a trigger may also wait for the clock
+            if network.flowing.intersection(watched):
+                flowed = states + network.flows(states, times) * exposure
+                firings[index] += (waiting & compiled.would_act(flowed, times + exposure)).sum()
+            elif is_transient:  # a trigger may also wait for the clock
                 firings[index] += (waiting & compiled.would_act(states, times + exposure)).sum()
         return firings
 
@@ -143,6 +147,9 @@ class CountEvents:
             counts = sample.states[position]
             means = np.bincount(sample.moments, sample.probabilities * counts)[sample.moments]
             states[position] = np.maximum(np.round(means + _STRETCH * (counts - means)), 0)
+        for position in self._study.network.flowing & self._study.network.may_settle:
+            means = np.bincount(sample.moments, sample.probabilities * states[position])[sample.moments]
+            states[position] = means + _STRETCH * (states[position] - means)
         return states
 
     def too_rare(self, firings: np.ndarray, within_reach: np.ndarray | bool) -> tuple[np.ndarray, str]:

@@ -23,6 +23,7 @@ from ghostsens.analysis.rare.allowances import (
 from ghostsens.analysis.steady.controls import SteadyControls
 from ghostsens.analysis.steady.lags import choose_lags
 from ghostsens.analysis.steady.plan import SteadyPlan
+from ghostsens.analysis.steady.relaxation import watched
 from ghostsens.analysis.steady.sums import CONTROLLED, PLAIN, SteadySums
 from ghostsens.analysis.study import Study
 from ghostsens.analysis.tally import Tally
@@ -232,7 +233,9 @@ def _timing(
     seen_in_functions, seen_in_variables = np.split(seen, [len(study.functions)])
     relaxation = plan.relaxation.copy()
     for upstream, members in study.links.groups.items():
-        slowest = max(seen_in_functions[members].max(), seen_in_variables[list(upstream)].max(initial=0))
+        slowest = max(
+            seen_in_functions[members].max(), seen_in_variables[watched(study, upstream)].max(initial=0)
+        )
         relaxation[members] = np.maximum(relaxation[members], slowest)
 
     if plan.ensemble:

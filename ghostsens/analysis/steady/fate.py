@@ -12,9 +12,9 @@ import numpy as np
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import listed
-from ghostsens.model.algebra import TIME, ZERO, fold, number, substitute
+from ghostsens.model.algebra import TIME, ZERO, Cos, Floor, Sin, fold, nodes_in, number, substitute
 from ghostsens.model.influence import Influence
-from ghostsens.model.network import Network
+from ghostsens.model.network import Event, Network
 from ghostsens.model.timetable import contested_events
 from ghostsens.model.validity import rounding_events
 
@@ -104,16 +104,27 @@ def _latched(study: Study, later: Influence, clock: float) -> set[int]:
     latched: set[int] = set()
     for event in earlier.events:
         watched = network.positions_in(event.trigger) & moving
+        fed = earlier.upstream(network.positions_in(event.trigger) & network.flowing) & moving
         late_trigger = fold(substitute(event.trigger, {TIME: number(clock)}), network.constants)
         can_fire_again = bool(watched & later.changing) and late_trigger != ZERO
-        if can_fire_again:  # such an event is judged by how often it fires
+        is_recurring = bool(network.flowing & network.positions_in(event.trigger)) and _repeats(
+            network, event
+        )
+        if can_fire_again or is_recurring:  # such an event is judged by how often it fires
             continue
         for position, value in event.assignments:
             copied = network.positions_in(value) & moving
-            by_chance = watched or copied or event in with_random_outcome
+            is_drawn = network.positions_in(value) & {*network.draws} and position not in network.draws
+            by_chance = watched or fed or copied or is_drawn or event in with_random_outcome
             if by_chance and position in later.conserved:
                 latched.add(position)
     return latched
+
+
+def _repeats(network: Network, event: Event) -> bool:
+    """Whether an event that waits for a flowing variable goes on: it has a cycle, or resets its trigger."""
+    resets = {position for position, _ in event.assignments} & network.positions_in(event.trigger)
+    return bool(resets or (network.cycle and nodes_in(event.trigger, Sin, Cos, Floor)))
 
 
 def _fragile_species(

@@ -6,6 +6,7 @@ import numpy as np
 
 from ghostsens.analysis.study import Study
 from ghostsens.analysis.whitening import whitener
+from ghostsens.model.algebra import ZERO
 
 # These bound the cost of a correlation.
 _MOST_ROWS = 20_000
@@ -18,6 +19,11 @@ _LEAST_LAG_RANGE = 1.1  # above 1, so that even the shortest chain has the lag 1
 _LEAST_CORRELATION = 0.05
 _GREATEST_CORRELATION = 0.9
 _CLEAR_OF_NOISE = 3  # standard errors, beside those that picking the best combination gains by chance
+# A cycle counts as a relaxation time of this share of it, so that a run covers a hundred. It is no simple
+# fraction, or rows would fall on the same few points of each cycle.
+SHARE_OF_A_CYCLE = math.e / 10
+_MOST_DRIFT = 0.8  # between the halves of a stage, in standard deviations; a straight line has 1.7
+_SOLVER_ERROR = 1e-5  # relative; chains that differ by less have no noise
 _TINY = 1e-300  # keeps a constant series from being divided by 0
 
 
@@ -31,9 +37,42 @@ def relaxation_times(study: Study, states: np.ndarray) -> np.ndarray:
     values = study.functions.evaluate(flat).reshape(-1, *states.shape[1:])
     for upstream, functions in study.links.groups.items():
         without_bins = [function for function in functions if function not in study.functions.bins]
-        series = np.concatenate([states[sorted(upstream)], values[without_bins[:_MOST_FUNCTIONS]]])
-        times[functions] = slowest_time(series)
+        series = np.concatenate([states[watched(study, upstream)], values[without_bins[:_MOST_FUNCTIONS]]])
+        times[functions] = (
+            _slowest_beside_a_cycle(series) if study.network.rate_rules else slowest_time(series)
+        )
     return times
+
+
+def watched(study: Study, upstream: frozenset[int]) -> list[int]:
+    """The parts of the state that must have settled for a function to have. Derivatives are among them."""
+    network = study.network
+    derivatives = {
+        position
+        for parameter in study.parameters
+        for own in upstream & network.flowing
+        for position in network.positions_in(parameter.tangents.get(network.symbols[own], ZERO))
+    }
+    return sorted((upstream | (set() if network.cycle else derivatives)) & network.may_settle)
+
+
+def _slowest_beside_a_cycle(trace: np.ndarray) -> float:
+    """The same for series that may follow a cycle, in which all chains are at the same point."""
+    common = trace.mean(axis=1)  # [series, row]
+    size = _SOLVER_ERROR * np.abs(trace).max(axis=(1, 2))
+    spread = trace.std(axis=(1, 2))
+    early, late = (half.mean(axis=1) for half in np.array_split(common, 2, axis=1))
+    if (np.abs(late - early) > _MOST_DRIFT * spread + size).any():
+        return math.inf
+
+    noise = trace - common[:, None]
+    is_noisy = noise.std(axis=(1, 2)) > size
+    time = slowest_time(noise[is_noisy]) if is_noisy.any() else 0.0
+    for series in common[~is_noisy & (spread > size)]:
+        crossings = np.flatnonzero(np.diff(series > series.mean()))
+        half_a_cycle = np.diff(crossings, prepend=0, append=len(series)).max()
+        time = max(time, SHARE_OF_A_CYCLE * 2 * half_a_cycle)
+    return time
 
 
 def slowest_time(trace: np.ndarray) -> float:

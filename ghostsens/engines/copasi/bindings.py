@@ -199,6 +199,7 @@ class Project(NamedTuple):
     sbml: str
     stochastic: bool  # the type of its laws
     start_time: float
+    starts_steady: bool  # its time course is set to start in the steady state
 
 
 def project_to_sbml(project: str) -> Project:
@@ -242,7 +243,10 @@ def convert_in_folder(name: str) -> None:
         return
     model = data_model.getModel()
     project = Project(
-        sbml=sbml, stochastic=model.getModelType() == _STOCHASTIC, start_time=model.getInitialTime()
+        sbml=sbml,
+        stochastic=model.getModelType() == _STOCHASTIC,
+        start_time=model.getInitialTime(),
+        starts_steady=bool(data_model.getTask("Time-Course").getProblem().getStartInSteadyState()),
     )
     (folder / _SUCCESS_FILE).write_text(json.dumps(project._asdict()), encoding="utf-8")
 

@@ -5,9 +5,6 @@ for each network. `graph` runs all others one at a time, in a single numba kerne
 See "The native kernels" in docs/architecture.md.
 """
 
-from importlib.util import find_spec
-
-from ghostsens.core.errors import GhostsensError
 from ghostsens.engines.simulator import Simulator
 from ghostsens.model.network import Network
 from ghostsens.model.twin import Twin
@@ -20,18 +17,9 @@ MOST_COUPLED_CHANNELS_IN_LANES = 200
 
 
 def native_simulator(network: Network, weights: Weights) -> Simulator:
-    """The native simulator that suits the network.
-
-    Raises:
-        GhostsensError: If the packages of the extra `native` are not installed.
-    """
-    if not all(map(find_spec, ("numba", "llvmlite", "platformdirs"))):
-        raise GhostsensError(
-            '--engine native needs numba. Install the extra: pip install "ghostsens[native]", or in a '
-            'checkout pip install ".[native]".'
-        )
-    # The imports wait until here because they need the extra, and only the graph needs to load numba.
-    if network.events or network.uses_time or len(network.channels) > MOST_CHANNELS_IN_LANES:
+    """The native simulator that suits the network."""
+    # The imports wait until here because only the graph needs to load numba.
+    if not _fires_only(network) or len(network.channels) > MOST_CHANNELS_IN_LANES:
         from ghostsens.engines.native.graph import GraphSimulator
 
         return GraphSimulator(network, weights, native_pairs)
@@ -43,10 +31,15 @@ def native_simulator(network: Network, weights: Weights) -> Simulator:
 def native_pairs(twin: Twin) -> Simulator:
     """The native simulator that suits a twin."""
     single = twin.single
-    if single.events or single.uses_time or len(single.channels) > MOST_COUPLED_CHANNELS_IN_LANES:
+    if not _fires_only(single) or len(single.channels) > MOST_COUPLED_CHANNELS_IN_LANES:
         from ghostsens.engines.native.graph import GraphSimulator
 
         return GraphSimulator(twin.network, Weights.of(twin.network, []), native_pairs)
     from ghostsens.engines.native.lanes import CoupledLanes
 
     return CoupledLanes(twin.side_by_side, Weights.of(twin.side_by_side, []), native_pairs)
+
+
+def _fires_only(network: Network) -> bool:
+    """Whether nothing but firings changes the state and the rates."""
+    return not (network.events or network.uses_time or network.rate_rules)

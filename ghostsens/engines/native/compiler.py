@@ -4,6 +4,7 @@ Files appear whole or not at all and carry a checksum, so processes may share th
 damaged or cannot be written costs only a compilation.
 """
 
+import ctypes
 import hashlib
 import os
 from contextlib import suppress
@@ -17,6 +18,8 @@ from platformdirs import user_cache_dir
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import write_atomically
+from ghostsens.engines.native.emitter import CALLBACKS
+from ghostsens.model.quantiles import QUANTILES
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size  # a file is the checksum of the code, then the code
 
@@ -85,8 +88,20 @@ def _compile(ir: str) -> bytes:
     return bytes(machine.emit_object(module))
 
 
+@cache
+def _callbacks() -> list[Any]:
+    """Makes the Python functions that kernels call known to LLVM. The cache keeps them alive."""
+    callbacks = []
+    for name, function in QUANTILES.items():
+        signature = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * function.__code__.co_argcount)
+        callbacks.append(signature(function))
+        llvm.add_symbol(CALLBACKS[name], ctypes.cast(callbacks[-1], ctypes.c_void_p).value)
+    return callbacks
+
+
 def _load(code: bytes) -> int:
     """Links an object file into this process, and returns the address of its function `entry`."""
+    _callbacks()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

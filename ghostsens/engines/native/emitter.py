@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from ghostsens.model.operations import TOLERANCE
 from ghostsens.model.program import Step
+from ghostsens.model.quantiles import QUANTILES
 
 # Operations that are calls into the C library, one lane at a time.
 LIBRARY = {
@@ -17,6 +18,8 @@ LIBRARY = {
     "arctan": "atan",
     "factorial": "tgamma",
 }
+# Those of random draws are calls back into Python, by these names. They come only with events.
+CALLBACKS = {name: f"ghostsens_{name}" for name in QUANTILES}
 # Truth values are 0 and 1, so "both" is a product.
 _ARITHMETIC = {"add": "fadd", "multiply": "fmul", "divide": "fdiv", "both": "fmul"}
 
@@ -50,6 +53,9 @@ class Emitter:
         for name in LIBRARY.values():
             arguments = "double, double" if name == "pow" else "double"
             lines.append(f"declare double @{name}({arguments})")
+        for name, function in QUANTILES.items():
+            arguments = ", ".join(["double"] * function.__code__.co_argcount)
+            lines.append(f"declare double @{CALLBACKS[name]}({arguments})")
         for name in ("fabs", "floor"):
             lines.append(f"declare {self.real} @llvm.{name}.{self._intrinsic_suffix}({self.real})")
         return lines
@@ -166,6 +172,8 @@ class Emitter:
             return self._library(LIBRARY[name], [self.real_op("fadd", a, one)])
         if name in LIBRARY:
             return self._library(LIBRARY[name], args)
+        if name in CALLBACKS:
+            return self._library(CALLBACKS[name], args)
         match name:
             case "above":
                 return self.select(self.compare("ogt", a, self._nudged(args[1], 1)), one, zero)

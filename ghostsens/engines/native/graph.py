@@ -1,4 +1,4 @@
-"""The native simulator for large networks, events and rates that vary with time."""
+"""The native simulator for large networks, events, rate rules and rates that vary with time."""
 
 from functools import cached_property
 from typing import NoReturn
@@ -22,6 +22,7 @@ _SLOWDOWN_PER_FLOWING_SLOT = 10  # each is integrated at every firing, so checks
 _COST_OF_A_STEP = 50
 _COST_PER_CHANNEL = 0.2
 _COST_PER_FLOWING_CHANNEL = 500
+_COST_PER_RULE = 150
 
 
 class GraphSimulator(NativeSimulator):
@@ -32,7 +33,8 @@ class GraphSimulator(NativeSimulator):
         nanoseconds = (
             _COST_OF_A_STEP
             + _COST_PER_CHANNEL * len(self.network.channels)
-            + _COST_PER_FLOWING_CHANNEL * len(self.timetable.continuous)
+            + _COST_PER_FLOWING_CHANNEL * (len(self.timetable.continuous) + bool(self.network.rate_rules))
+            + _COST_PER_RULE * len(self.network.rate_rules)
         )
         return 1e-9 * nanoseconds
 
@@ -57,10 +59,11 @@ class GraphSimulator(NativeSimulator):
         if len(strides):  # all steps in time are past
             tables = tables._replace(step_times=tables.step_times[:0])
         slots = len(tables.formula)
-        work = self._new_work(slots)
+        work = self._new_work(tables)
         states = np.empty((*times.shape, len(self.network.state)))  # [run, row, variable]
         terms = np.empty((*times.shape, slots if self.weights.terms else 0))  # [run, row, slot]
-        most_firings = _FIRINGS_BETWEEN_CHECKS // (1 + _SLOWDOWN_PER_FLOWING_SLOT * len(tables.flowing))
+        flowing = len(tables.flowing) + len(tables.rule_position)
+        most_firings = 1 + _FIRINGS_BETWEEN_CHECKS // (1 + _SLOWDOWN_PER_FLOWING_SLOT * flowing)
 
         # The kernel is compiled once, so its arguments must always have the same types and memory order.
         arguments = (
@@ -89,7 +92,9 @@ class GraphSimulator(NativeSimulator):
             firings=work.firings,
         )
 
-    def _new_work(self, slots: int) -> arrays.Work:
+    def _new_work(self, tables: arrays.Tables) -> arrays.Work:
+        slots = len(tables.formula)
+        rules = len(tables.rule_position)
         channels = len(self.network.channels)
         return arrays.Work(
             state=np.ones(len(self.network.state) + 1),
@@ -100,6 +105,9 @@ class GraphSimulator(NativeSimulator):
             firings=np.zeros(channels),
             groups=np.zeros((channels >> arrays.GROUP_BITS) + 1),
             triggered=np.zeros(len(self.network.events)),
+            before=np.zeros(rules),
+            peaks=np.zeros(rules),
+            slopes=np.zeros((arrays.STAGES, rules + len(tables.flowing))),
             random=self.random_state(),
             moment=np.zeros(arrays.MOMENT_SIZE),
             progress=np.zeros(arrays.PROGRESS_SIZE, dtype=np.int64),
@@ -120,13 +128,18 @@ class GraphSimulator(NativeSimulator):
         """Raises the error that explains why the kernel gave up."""
         if status == arrays.BAD_STATE:
             now = work.moment[arrays.NOW]
-            self.check(work.state[:-1], max(work.moment[arrays.CLOCK], now))
-            # The state is sound at this time, so a flowing rate must have failed on the way from it.
-            names = listed(self.network.channels[channel].label for channel in self.timetable.continuous)
+            state = work.state[:-1].copy()
+            if not np.isfinite(state).all():
+                state[self._layout.tables.rule_position] = work.before
+            self.check(state, max(work.moment[arrays.CLOCK], now))
+            # The counts are sound at this time, so a flowing rate must have failed on the way from it.
+            network = self.network
+            lost = [network.state[i] for i in sorted(network.flowing) if not np.isfinite(work.state[i])]
+            names = listed(lost or [network.channels[channel].label for channel in self.timetable.continuous])
             raise GhostsensError(
                 f"The rate of {names} is not a number soon after time {now:g}. Guard the law against that."
             )
         event = self.network.events[work.progress[arrays.LAST_EVENT]]
         if status == arrays.BAD_ASSIGNMENT:
-            raise bad_assignment(event.id)
+            raise bad_assignment(event)
         raise endless_events(event.id)

@@ -1,8 +1,8 @@
 """The arrays that the graph kernel reads and writes, and the meaning of the numbers in them.
 
 A slot is a rate with its integral: the propensities first, then the rates of the terms that are not counts.
-A rate is flowing if it varies continuously with time. A formula is the number of an output of the model's
-own compiled function.
+A rate is flowing if it varies continuously, with time or with a variable that has a rate rule. A formula is
+the number of an output of the model's own compiled function.
 
 The records are named tuples because numba cannot take dataclasses.
 """
@@ -37,7 +37,8 @@ NOW = 0  # the time that the run has reached
 CLOCK = 1  # the time that formulas see; it moves only at steps in time, and when triggers are looked at
 NEXT_STEP = 2  # the next time at which a rate or a trigger may jump
 PEAK = 3  # the largest total propensity since the groups were summed afresh
-MOMENT_SIZE = 4
+STEP_LENGTH = 4  # the next to try, in following the rate rules
+MOMENT_SIZE = 5
 
 # The places in `Work.progress`.
 RUN = 0
@@ -45,12 +46,14 @@ ROW = 1
 FIRINGS_IN_ROW = 2
 BEGUN = 3  # whether the run has been set to its start
 LAST_EVENT = 4  # the last to be executed, which a failure is blamed on
-PROGRESS_SIZE = 5
+RULE_STEPS = 5  # of the rate rules, since the kernel last counted them as work
+PROGRESS_SIZE = 6
 
 # The columns of the queue of events, whose rows are called lines.
 EVENT = 0
 FIRST_VALUE = 1  # from here on, the values that it is to assign
 
+STAGES = 7  # of a step of the rate rules
 MASS_ACTION_FACTORS = 3  # the kernel multiplies this many, with no loop
 GROUP_BITS = 4  # a group has 16 channels; choosing one searches the groups, and then one group
 
@@ -94,6 +97,10 @@ class Tables(NamedTuple):
 
     step_times: np.ndarray  # formulas of the candidates for the next step in time
 
+    rule_position: np.ndarray  # [rule]
+    rule_formula: np.ndarray  # [rule]
+    flowing_triggers: np.ndarray  # the events whose trigger can change between firings and steps in time
+
 
 class Work(NamedTuple):
     """All that the kernel remembers, so that it can pause and go on."""
@@ -106,6 +113,9 @@ class Work(NamedTuple):
     firings: np.ndarray  # [channel], over all runs
     groups: np.ndarray  # [group]: the sum of its channels' rates
     triggered: np.ndarray  # [event]: the last value of its trigger
+    before: np.ndarray  # [rule]: its variable at the start of a step
+    peaks: np.ndarray  # [rule]: the largest size of its variable in this run
+    slopes: np.ndarray  # [stage, rule and then flowing entry]
     random: np.ndarray  # [word]: the state of the generator
     moment: np.ndarray  # doubles, in the places named above
     progress: np.ndarray  # integers, in the places named above

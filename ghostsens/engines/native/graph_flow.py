@@ -8,7 +8,7 @@ not flow, and an entry is a row of `Tables.flowing`.
 import numpy as np
 
 from ghostsens.engines.native.graph_arrays import CLOCK, FORMULA, NEXT_STEP, NOW, SLOT, Tables, Work
-from ghostsens.engines.native.graph_rates import NO_CHANNEL, compiled, evaluate, spliced, uniform
+from ghostsens.engines.native.graph_rates import NO_CHANNEL, compiled, evaluate, inlined, spliced, uniform
 from ghostsens.model.stepping import JUST_AFTER
 
 _TOLERANCE = 1e-10  # of an integral of propensities, and so in firings
@@ -30,16 +30,19 @@ _LOBATTO = (
 )
 
 
+@inlined
+def within_stretch(moment: np.ndarray, time: float) -> float:
+    """The time, kept between two steps in time, so that no jump is seen early."""
+    return max(moment[CLOCK], min(time, moment[NEXT_STEP] * (1 - JUST_AFTER)))
+
+
 @compiled
 def _flowing_rate(tables: Tables, work: Work, entry: int, time: float) -> float:
-    """The rate of an entry. The time is kept between two steps in time, so that no jump is seen early."""
-    before_next_step = work.moment[NEXT_STEP] * (1 - JUST_AFTER)
-    clock = max(work.moment[CLOCK], min(time, before_next_step))
-    return evaluate(tables, work, tables.flowing[entry, FORMULA], clock)
+    return evaluate(tables, work, tables.flowing[entry, FORMULA], within_stretch(work.moment, time))
 
 
 @compiled
-def _total_at(tables: Tables, work: Work, steady: float, time: float) -> float:
+def total_at(tables: Tables, work: Work, steady: float, time: float) -> float:
     """The total of all propensities."""
     total = steady
     for entry in range(tables.flowing_channels):
@@ -99,7 +102,7 @@ def _firing_time(
             high = time
         else:
             low = time
-        newton = time - excess / _total_at(tables, work, steady, time)
+        newton = time - excess / total_at(tables, work, steady, time)
         time = newton if low < newton < high else (low + high) / 2
     return time
 
@@ -117,7 +120,7 @@ def flow(
     due = False
     while now < stop and not due:
         # At the present total, twice the time to the firing is likely to be far enough.
-        far_enough = 2 * hazard / _total_at(tables, work, steady, now) + _LEAST_TRIED * now
+        far_enough = 2 * hazard / total_at(tables, work, steady, now) + _LEAST_TRIED * now
         length, gained = _accurate_piece(tables, work, now, min(2 * length, longest_piece, far_enough), stop)
         end = min(now + length, stop)
         gained += steady * (end - now)
@@ -136,7 +139,7 @@ def flow(
 @spliced
 def choose_flowing(tables: Tables, work: Work, steady: float, now: float) -> int:
     """Draws the flowing channel that fires now; NO_CHANNEL if it is to be one of the others."""
-    total = _total_at(tables, work, steady, now)
+    total = total_at(tables, work, steady, now)
     target = uniform(work.random) * total - steady
     channel = NO_CHANNEL
     for entry in range(tables.flowing_channels):

@@ -1,8 +1,8 @@
 """The direct method for one trajectory of any network, driven by tables, so that it is compiled only once.
 
-`graph_arrays` describes the tables. The kernel's other parts are in `graph_rates`, `graph_flow` and
-`graph_events`. All of it is compiled by numba, and may allocate no array. A test such as `not x < np.inf` is
-written so that it catches NaN too.
+`graph_arrays` describes the tables. The kernel's other parts are in `graph_rates`, `graph_flow`,
+`graph_rules` and `graph_events`. All of it is compiled by numba, and may allocate no array. A test such as
+`not x < np.inf` is written so that it catches NaN too.
 """
 
 import numpy as np
@@ -19,13 +19,15 @@ from ghostsens.engines.native.graph_arrays import (
     PAUSED,
     PEAK,
     ROW,
+    RULE_STEPS,
     RUN,
     SLOT,
+    STEP_LENGTH,
     Tables,
     Work,
 )
 from ghostsens.engines.native.graph_events import move_clock, settle
-from ghostsens.engines.native.graph_flow import choose_flowing, flow
+from ghostsens.engines.native.graph_flow import choose_flowing, flow, within_stretch
 from ghostsens.engines.native.graph_rates import (
     NO_CHANNEL,
     channel_at,
@@ -37,6 +39,7 @@ from ghostsens.engines.native.graph_rates import (
     update_all_rates,
     update_rate,
 )
+from ghostsens.engines.native.graph_rules import FIRING, NO_NUMBER, ON_THE_WAY, follow_rules
 from ghostsens.model.stepping import JUST_AFTER, JUST_AFTER_ZERO, SAME_MOMENT
 
 # Rounding builds up in the sums of the groups, so they are summed afresh after this many firings...
@@ -94,6 +97,8 @@ def simulate(
             longest_piece = (times[run, -1] - start) / _FEWEST_PIECES
 
             status = _advance(tables, work, queue, stop, firings, preaverage, longest_piece)
+            firings_left -= progress[RULE_STEPS]
+            progress[RULE_STEPS] = 0
             if status == FINISHED:
                 firings_left -= progress[FIRINGS_IN_ROW] - fired_before + 1  # an empty row is work too
             elif status == PAUSED:
@@ -121,6 +126,9 @@ def _begin_run(tables: Tables, work: Work, starts: np.ndarray, run: int, start: 
         work.since[slot] = start
         # The firings go on from earlier runs, so a channel's jumps start by taking those off.
         work.jumps[slot] = -work.firings[slot] if slot < tables.channels else 0.0
+    for rule in range(len(work.peaks)):
+        work.peaks[rule] = 0.0
+    work.moment[STEP_LENGTH] = np.inf
     work.moment[NOW] = start
     work.moment[CLOCK] = start
     # Taking the start as a step in time leads to the search for the first real one.
@@ -165,7 +173,18 @@ def _advance(
             return BAD_STATE
         hazard = 1.0 if preaverage else -np.log(1.0 - uniform(work.random))
         limit = min(stop, work.moment[NEXT_STEP])
-        if len(tables.flowing):
+        if len(tables.rule_position) or len(tables.flowing_triggers):
+            now, reason = follow_rules(tables, work, steady, hazard, limit, longest_piece)
+            work.moment[NOW] = now
+            if reason == NO_NUMBER:
+                return BAD_STATE
+            if reason == ON_THE_WAY:
+                status = move_clock(tables, work, queue, within_stretch(work.moment, now))
+                if status != FINISHED:
+                    return status
+                continue
+            due = reason == FIRING
+        elif len(tables.flowing):
             now, due = flow(tables, work, steady, hazard, limit, longest_piece)
             if now != now:  # NaN
                 return BAD_STATE

@@ -89,6 +89,8 @@ class _Builder:
         of_channels = self._channel_tables(rates, of_slots["formula"])
         of_events = self._event_tables()
         step_times = self._numbered(self._timetable.step_times)
+        rules = self._network.rate_rules
+        rule_formula = self._numbered(rate for _, rate in rules)
 
         program = self._network.compile(self._formulas)
         tables = Tables(
@@ -97,6 +99,9 @@ class _Builder:
             channels=len(self._network.channels),
             species=len(self._network.species),
             step_times=step_times,
+            rule_position=np.array([position for position, _ in rules], dtype=np.int64),
+            rule_formula=rule_formula,
+            flowing_triggers=np.array(self._timetable.flowing_triggers, dtype=np.int64),
             **of_slots,
             **of_channels,
             **of_events,
@@ -166,7 +171,7 @@ class _Builder:
         """Variables that only ever get constant values of 0 or more, such as a switch that events set."""
         network = self._network
         assignments = [assignment for event in network.events for assignment in event.assignments]
-        doubtful = set()
+        doubtful = set(network.flowing)
         for position, value in [*assignments, *enumerate(network.start)]:
             if varies(value) or not value_of(value, network.constants) >= 0:
                 doubtful.add(position)

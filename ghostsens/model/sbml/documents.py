@@ -40,7 +40,6 @@ _HARMLESS = re.compile(
 # Faults in a model's drawing. libSBML files some of them under the core, and only their text tells.
 _DRAWING = re.compile(r"[Pp]ackage '?(layout|render)")
 _PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
-# A draw of the distrib package is refused where it is used.
 _KNOWN_PACKAGES = {"comp", "distrib", "layout", "render"}
 
 
@@ -187,8 +186,8 @@ def _refuse_required_packages(text: str) -> None:
             )
     if "drawFromDistribution" in text:
         raise GhostsensError(
-            "The model has a random draw (drawFromDistribution), which ghostsens cannot simulate. Write a "
-            "fixed value in its place."
+            "The model has a random draw (drawFromDistribution), as in a draft of the distrib package. "
+            "Write it with a function of the final package, such as normal()."
         )
 
 

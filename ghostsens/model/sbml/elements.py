@@ -1,6 +1,6 @@
 """The parts of an SBML model by their ids, and which of them make up the state."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 
@@ -12,14 +12,14 @@ class Elements:
         parameters: Likewise. The id of a local one is `reaction.parameter`.
         with_values: The compartments, species and parameters together.
         references: The species references whose id stands for their stoichiometry in formulas.
-        rules, initial_assignments: Their formulas, by the id that they set.
+        rules, rate_rules, initial_assignments: Their formulas, by the id that they set.
         display_names: The name of each id that has one.
         counted: The species whose counts reactions change.
-        variables: The other ids that events set.
+        variables: The other ids that events or rate rules set, or that are named as varying.
         position: The index in the state, which is `counted` and then `variables`.
     """
 
-    def __init__(self, model: Any, backward_of: Mapping[str, str]) -> None:
+    def __init__(self, model: Any, backward_of: Mapping[str, str], varying: Collection[str] = ()) -> None:
         """`backward_of` gives, for each backward half of a reaction, the reaction that it was split from."""
         self.model = model
         self._backward_of = backward_of
@@ -38,7 +38,9 @@ class Elements:
         if model.getLevel() > 2:
             self.references = _by_id(reference for reference in references if reference.isSetId())
 
-        self.rules = {rule.getVariable(): rule.getMath() for rule in _with_math(model.getListOfRules())}
+        rules = _with_math(model.getListOfRules())
+        self.rules = {rule.getVariable(): rule.getMath() for rule in rules if not rule.isRate()}
+        self.rate_rules = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
         self.initial_assignments = {
             assignment.getSymbol(): assignment.getMath()
             for assignment in _with_math(model.getListOfInitialAssignments())
@@ -48,8 +50,12 @@ class Elements:
 
         reacting = {reference.getSpecies() for reference in references}
         self.counted = [name for name in self.species if name in reacting and self._is_free(name)]
-        targets = _event_targets(model)
-        self.variables = [name for name in self.with_values if name in targets and name not in self.counted]
+        targets = {*_event_targets(model), *self.rate_rules, *varying}
+        self.variables = [
+            name
+            for name in self.with_values | self.references
+            if name in targets and name not in self.counted
+        ]
         self.position = {name: index for index, name in enumerate(self.counted + self.variables)}
 
     def id_in_law(self, reaction: str, symbol: str) -> str:
@@ -64,7 +70,8 @@ class Elements:
     def _is_free(self, name: str) -> bool:
         """Whether reactions may change a species."""
         species = self.species[name]
-        return not (species.getBoundaryCondition() or species.getConstant() or name in self.rules)
+        has_a_rule = name in self.rules or name in self.rate_rules
+        return not (species.getBoundaryCondition() or species.getConstant() or has_a_rule)
 
 
 def _by_id(parts: Iterable[Any]) -> dict[str, Any]:

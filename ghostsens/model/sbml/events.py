@@ -1,6 +1,6 @@
 """The events of an SBML model, in particles. See "Time and events" in docs/models.md."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from ghostsens.model.algebra import (
 )
 from ghostsens.model.network import Event
 from ghostsens.model.sbml.elements import Elements
-from ghostsens.model.sbml.values import Values
+from ghostsens.model.sbml.values import Override, Values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ def active_events(model: Any) -> list[Any]:
 
 
 def read_events(elements: Elements, values: Values) -> tuple[Event, ...]:
-    """The active events of the model, with any delay made a part of the trigger."""
+    """The active events of the model, with a delay made a part of the trigger where it can be."""
     active = active_events(elements.model)
     events = []
     for index, element in enumerate(active):
@@ -55,11 +55,22 @@ def read_events(elements: Elements, values: Values) -> tuple[Event, ...]:
     return tuple(events)
 
 
+def step_event(steps: Mapping[str, Override], elements: Elements, values: Values) -> Event:
+    """The user's change of some values at time 0, after the initial assignments."""
+    assignments = []
+    for name, step in steps.items():
+        value = number(step.value)
+        if step.is_concentration:
+            value *= values.current[elements.species[name].getCompartment()] * number(values.per_unit[name])
+        assignments.append((elements.position[name], value))
+    return Event(id="step", trigger=AtLeast(TIME, ZERO), assignments=tuple(assignments), starts_true=False)
+
+
 def _read_event(element: Any, name: str, others: Sequence[Any], elements: Elements, values: Values) -> Event:
-    def read(part: Any, label: str) -> Expr:
+    def read(part: Any, label: str, may_draw: bool = True) -> Expr:
         if not _has_math(part):
             return ZERO
-        return values.read(part.getMath(), f"the {label} of event '{name}'")
+        return values.read(part.getMath(), f"the {label} of event '{name}'", may_draw)
 
     assignments = [
         _read_assignment(assignment, name, elements, values)
@@ -70,7 +81,7 @@ def _read_event(element: Any, name: str, others: Sequence[Any], elements: Elemen
     trigger = element.getTrigger()
     event = Event(
         id=name,
-        trigger=truth(read(trigger, "trigger")),
+        trigger=truth(read(trigger, "trigger", may_draw=False)),
         assignments=tuple((assignment.position, assignment.value) for assignment in assignments),
         starts_true=trigger.getInitialValue(),
         priority=read(element.getPriority(), "priority"),
@@ -80,12 +91,14 @@ def _read_event(element: Any, name: str, others: Sequence[Any], elements: Elemen
         volumes=volumes if _can_resize(others, volumes) else (),
     )
     delay = read(element.getDelay(), "delay")
-    return event if delay == ZERO else _postponed(event, delay)
+    if delay == ZERO:
+        return event
+    return _postponed(event, delay) or replace(event, delay=delay, volumes=volumes)
 
 
 def _read_assignment(assignment: Any, event: str, elements: Elements, values: Values) -> _Assignment:
     target = assignment.getVariable()
-    value = values.read(assignment.getMath(), f"the assignment of event '{event}'")
+    value = values.read(assignment.getMath(), f"the assignment of event '{event}'", may_draw=True)
     if target not in elements.position or target in elements.rules:
         raise GhostsensError(
             f"Event '{event}' sets '{target}', which is no free species, parameter or compartment. "
@@ -115,15 +128,15 @@ def _can_resize(events: Sequence[Any], volumes: Sequence[Expr]) -> bool:
     return False
 
 
-def _postponed(event: Event, delay: Expr) -> Event:
-    """The event with its delay in its trigger: a fixed delay after a fixed time is just a later time."""
+def _postponed(event: Event, delay: Expr) -> Event | None:
+    """The event with its delay in its trigger: a fixed delay after a fixed time is just a later time.
+
+    None if a run has to remember something during the delay.
+    """
     watches_state = varies(substitute(event.trigger, {TIME: ZERO}))
     remembers_values = event.uses_trigger_values and any(varies(value) for _, value in event.assignments)
     if varies(delay) or watches_state or remembers_values or not event.persistent:
-        raise GhostsensError(
-            f"Event '{event.id}' has a delay that the simulation would have to remember. "
-            "Remove the delay, or model the wait with intermediate species."
-        )
+        return None
     later = substitute(event.trigger, {TIME: TIME - delay})
     # Until the delay has passed, the trigger keeps the value that it is said to have before time 0.
     if event.starts_true:

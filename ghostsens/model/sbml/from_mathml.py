@@ -1,6 +1,6 @@
 """Converts libSBML's syntax trees to our expressions, with function definitions written out."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -9,14 +9,13 @@ import libsbml
 
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError, listed
-from ghostsens.model.algebra import Expr, number
+from ghostsens.model.algebra import Expr, number, state_symbol
+from ghostsens.model.sbml.draws import distribution_of_function, distribution_of_node, drawn
 from ghostsens.model.sbml.operators import OPERATORS
 
 Lookup = Callable[[str], Expr | None]  # the expression for an id, or None if it is not defined
 
-_DRAWS = {getattr(libsbml, name) for name in dir(libsbml) if name.startswith("AST_DISTRIB_FUNCTION_")}
-# The names that COPASI gives its random functions. Other tools may drop the annotation that goes with them.
-_COPASI_DRAWS = {"RUNIFORM", "RNORMAL", "RGAMMA", "RPOISSON"}
+RATE_OF = "rate of "  # no id has a space
 
 
 def _children(node: Any) -> list[Any]:
@@ -32,9 +31,18 @@ def walk(node: Any) -> Iterator[Any]:
         pending += _children(part)
 
 
-def names_in(node: Any) -> set[str]:
-    """The ids that a formula uses as values."""
-    return {part.getName() for part in walk(node) if part.getType() == libsbml.AST_NAME}
+def names_in(node: Any, stand_ins: Collection[str] = ()) -> set[str]:
+    """The ids that a formula uses as values. Those in `rateOf` or one of its `stand_ins` are no values."""
+    names = set()
+    pending = [node]
+    while pending:
+        part = pending.pop()
+        if part.getType() == libsbml.AST_NAME:
+            names.add(part.getName())
+        is_a_stand_in = part.getType() == libsbml.AST_FUNCTION and part.getName() in stand_ins
+        if not (is_a_stand_in or part.getType() == libsbml.AST_FUNCTION_RATE_OF):
+            pending += _children(part)
+    return names
 
 
 def _calls_in(node: Any) -> set[str]:
@@ -66,6 +74,10 @@ class MathReader:
 
     Functions and rules that use each other can make a short formula enormous, so sizes are checked against
     the limits both before and during a conversion.
+
+    Attributes:
+        draws: The names of the uniform numbers of the random draws so far.
+        rate_functions: The ids of the function definitions that stand in for `rateOf`.
     """
 
     def __init__(self, model: Any = None) -> None:
@@ -74,20 +86,25 @@ class MathReader:
             function.getId(): function for function in definitions if function.getBody() is not None
         }
         self._sizes: dict[Expr, _Size] = {}
+        self._may_draw = False
+        self.draws: list[str] = []
+        self.rate_functions = {name for name, each in self._functions.items() if _is_a_rate(each)}
 
         self._nodes_in_function: dict[str, int] = {}
         calls = {name: _calls_in(function.getBody()) for name, function in self._functions.items()}
         for name in in_order(calls, "function definitions"):
             self._nodes_in_function[name] = self._nodes_written_out(self._functions[name].getBody())
 
-    def read(self, node: Any, lookup: Lookup, where: str) -> Expr:
+    def read(self, node: Any, lookup: Lookup, where: str, may_draw: bool = False) -> Expr:
         """The expression for a formula. One that cannot be simulated is refused with a GhostsensError.
 
         Args:
             node: The root of libSBML's tree.
             lookup: Gives the expression for an id, or None if it is not defined.
             where: Says in a message whose formula it is.
+            may_draw: Whether it is worked out only at moments, so that it may hold a random draw.
         """
+        self._may_draw = may_draw
         if node is None:
             raise GhostsensError(f"There is no formula in {where}. Give it one.")
         if self._nodes_written_out(node) > limits.EXPRESSION_NODES:
@@ -115,8 +132,13 @@ class MathReader:
                 raise GhostsensError(f"'{node.getName()}' in {where} is not defined. Define or remove it.")
             return found
 
+        function = self._functions.get(node.getName()) if kind == libsbml.AST_FUNCTION else None
+        if kind == libsbml.AST_FUNCTION_RATE_OF or _is_a_rate(function):
+            return _rate(node, lookup, where)
         args = [self._convert(child, lookup, where, depth + 1) for child in _operands(node)]
-        if kind == libsbml.AST_FUNCTION and node.getName() in self._functions:
+        if distribution := distribution_of_function(function) if function else distribution_of_node(node):
+            result = self._draw(distribution, args, node.getName(), where)
+        elif function:
             result = self._call(node, args, where, depth)
         elif kind in OPERATORS:
             try:
@@ -131,10 +153,24 @@ class MathReader:
             raise _too_large(where)
         return result
 
+    def _draw(self, distribution: str, args: list[Expr], name: str, where: str) -> Expr:
+        if not self._may_draw:
+            raise GhostsensError(
+                f"'{name}' in {where} is a random draw, which has a meaning only in an initial assignment or "
+                "an event. Draw a parameter in one of those, and use that here."
+            )
+        self.draws.append(f"draw {len(self.draws) + 1}")
+        result = drawn(distribution, state_symbol(self.draws[-1]), args)
+        if result is None:
+            raise GhostsensError(
+                f"'{name}' in {where} is a random draw of a kind that ghostsens does not have with "
+                f"{len(args)} arguments. Write it as a formula of a uniform or a normal draw."
+            )
+        return result
+
     def _call(self, node: Any, args: list[Expr], where: str, depth: int) -> Expr:
         """The body of the function definition that a node calls, with these arguments put in."""
         function = self._functions[node.getName()]
-        _refuse_stand_in(function, where)
         names = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
         if len(names) != len(args):
             raise _wrong_arguments(node, where)
@@ -166,17 +202,22 @@ def _operands(node: Any) -> list[Any]:
     return flat
 
 
-def _refuse_stand_in(function: Any, where: str) -> None:
-    """Some definitions only stand in for what plain SBML cannot say, and an annotation has their meaning."""
-    name = function.getId()
-    annotation = function.getAnnotationString()
-    if "sbml.org/annotations/distribution" in annotation or name in _COPASI_DRAWS:
-        raise _random_draw(name, where)
-    if "sbml.org/annotations/symbols" in annotation and "Derivative" in annotation:
+def _rate(node: Any, lookup: Lookup, where: str) -> Expr:
+    """The lookup knows the rate of an id by a name of its own."""
+    names = [child.getName() for child in _children(node) if child.getType() == libsbml.AST_NAME]
+    rate = lookup(RATE_OF + names[0]) if len(names) == node.getNumChildren() == 1 else None
+    if rate is None:
         raise GhostsensError(
-            f"'{name}' in {where} is a rate of change (rateOf, or COPASI's Rate), which a count that jumps "
-            "does not have. Write the rate laws that you mean in its place."
+            f"'{node.getName()}' in {where} must be the rate of one id of the model, outside any function "
+            "definition. Write the rate laws that you mean in its place."
         )
+    return rate
+
+
+def _is_a_rate(function: Any) -> bool:
+    """Before Level 3 Version 2, a definition with an annotation stands in for `rateOf`."""
+    annotation = function.getAnnotationString() if function else ""
+    return "sbml.org/annotations/symbols" in annotation and "Derivative" in annotation
 
 
 def _unsupported(node: Any, where: str) -> GhostsensError:
@@ -185,17 +226,8 @@ def _unsupported(node: Any, where: str) -> GhostsensError:
             f"There is a delay() in {where}, and the simulation has no memory. "
             "Replace the delay with a chain of intermediate species."
         )
-    if node.getType() in _DRAWS:
-        return _random_draw(node.getName(), where)
     return GhostsensError(
         f"The function '{node.getName()}' in {where} is not supported. Write it out in plain arithmetic."
-    )
-
-
-def _random_draw(name: str, where: str) -> GhostsensError:
-    return GhostsensError(
-        f"'{name}' in {where} is a random draw, which ghostsens cannot simulate. Its mean would give the "
-        "wrong noise; if that is acceptable, write the mean in its place."
     )
 
 

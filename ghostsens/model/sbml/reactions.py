@@ -1,7 +1,7 @@
 """The reactions of an SBML model as channels in particles. See "Particles" in docs/models.md."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ghostsens.core.errors import GhostsensError
@@ -25,6 +25,7 @@ class ReactionReader:
     Attributes:
         in_stoichiometry: The constants from which the stoichiometries read so far were worked out.
         jumping: The species whose conversion factor scales their steps, and not the rates.
+        varying: The reactions with a stoichiometry that changes during a run.
     """
 
     def __init__(self, elements: Elements, values: Values) -> None:
@@ -32,9 +33,13 @@ class ReactionReader:
         self._values = values
         self.in_stoichiometry: set[str] = set()
         self.jumping: set[str] = set()
+        self.varying: set[str] = set()
 
-    def read(self, name: str) -> Channel:
-        """The reaction as it is written: one channel in particles, whose law may have either sign."""
+    def read(self, name: str) -> list[Channel]:
+        """The reaction as it is written: a channel in particles, whose law may have either sign.
+
+        Its steps may be fractions. A species whose stoichiometry varies gets a further channel of its own.
+        """
         reaction = self._elements.reactions[name]
         left = self._side(reaction.getListOfReactants(), name)
         right = self._side(reaction.getListOfProducts(), name)
@@ -59,43 +64,70 @@ class ReactionReader:
         else:
             firings = ONE
 
-        reactants = self._whole(left, name)
-        products = self._whole(right, name)
+        reactants = self._tidied(left, name)
+        products = self._tidied(right, name)
         law = self._values.current[name] * firings
-        return Channel(
+        change = self._change(counted, reactants, products)
+        has_whole_steps = len(set(scales.values())) == 1 and all(step % 1 == 0 for _, step in change)
+        channel = Channel(
             reaction=name,
             reactants=tuple(reactants.items()),
             products=tuple(products.items()),
-            change=self._change(counted, reactants, products),
+            change=change,
             propensity=law,
             law=law,
-            change_slopes=self._change_slopes(reaction) if len(set(scales.values())) == 1 else (),
+            change_slopes=self._change_slopes(reaction) if has_whole_steps else (),
         )
+        return [channel, *self._of_varying_stoichiometries(reaction)]
+
+    def _of_varying_stoichiometries(self, reaction: Any) -> Iterator[Channel]:
+        """Each makes or removes single particles, at the rate that keeps the rate equations."""
+        name = reaction.getId()
+        for step, references in [(-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())]:
+            for reference in references:
+                species = reference.getSpecies()
+                amount = self._stoichiometry(reference, name)
+                if not (varies(amount) and species in self._elements.counted):
+                    continue
+                self.varying.add(name)
+                scale = number(self._values.per_unit[species]) * self._conversion_factor(species)
+                law = self._values.current[name] * amount * scale
+                yield Channel(
+                    reaction=name,
+                    reactants=((species, 1),) if step < 0 else (),
+                    products=((species, 1),) if step > 0 else (),
+                    change=((self._elements.position[species], step),),
+                    propensity=law,
+                    law=law,
+                )
 
     def _change_slopes(self, reaction: Any) -> tuple[tuple[str, int, float], ...]:
         """For the constants that set how much of a product is made, as the size of a burst does."""
         name = reaction.getId()
         in_reactants = set()
         for reference in reaction.getListOfReactants():
-            in_reactants |= self._stoichiometry(reference, name).free_symbols
+            in_reactants |= symbols_in(self._stoichiometry(reference, name))
         slopes = []
         for reference in reaction.getListOfProducts():
             species = reference.getSpecies()
             if species not in self._elements.counted or species in self.jumping:
                 continue
             amount = self._stoichiometry(reference, name)
+            if varies(amount):
+                continue
             for symbol in sorted(symbols_in(amount) - in_reactants, key=str):
                 slope = value_of(derivative(amount, {symbol: ONE}), self._values.constants)
                 slopes.append((symbol.name, self._elements.position[species], slope))
         return tuple(slopes)
 
     def _side(self, references: Any, reaction: str) -> Side:
-        """A species that is mentioned twice gets the sum of its stoichiometries."""
+        """A species that is mentioned twice gets the sum of its stoichiometries, less any that vary."""
         side: Side = {}
         for reference in references:
             species = reference.getSpecies()
-            amount = self._fixed(self._stoichiometry(reference, reaction), reaction)
-            side[species] = side.get(species, 0) + amount
+            amount = self._stoichiometry(reference, reaction)
+            if not varies(amount):
+                side[species] = side.get(species, 0) + self._fixed(amount, reaction)
         return side
 
     def _stoichiometry(self, reference: Any, reaction: str) -> Expr:
@@ -111,8 +143,7 @@ class ReactionReader:
         """The value of an expression that goes into a stoichiometry. Records the constants in it."""
         if varies(expr):
             raise GhostsensError(
-                f"A stoichiometry of reaction '{reaction}' changes during the run. Use one reaction for "
-                "each value."
+                f"A conversion factor in reaction '{reaction}' changes during the run. Make it constant."
             )
         self.in_stoichiometry |= {symbol.name for symbol in symbols_in(expr)}
         return value_of(expr, self._values.constants)
@@ -160,28 +191,31 @@ class ReactionReader:
                 side[species] = side[species] * sizes[species] / divisor
         return smallest
 
-    def _whole(self, side: Side, reaction: str) -> dict[str, int]:
-        """The stoichiometries as whole numbers above 0. Only those of counted species have to be whole."""
+    def _tidied(self, side: Side, reaction: str) -> Side:
+        """Without zeros, and with the stoichiometries that are whole but for rounding as integers."""
         for species, amount in side.items():
-            if species in self._elements.counted and not _is_count(amount):
+            if species in self._elements.counted and not abs(amount) < _LARGEST_COUNT:
                 raise GhostsensError(
-                    f"Reaction '{reaction}' has the stoichiometry {amount:g} for '{species}', but particles "
-                    "come whole. Multiply its stoichiometries up to whole numbers and divide its rate to "
-                    "match."
+                    f"Reaction '{reaction}' has the stoichiometry {amount:g} for '{species}', which is no "
+                    "number of particles. Correct it."
                 )
-        return {species: round(amount) for species, amount in side.items() if 0.5 < amount < _LARGEST_COUNT}
+        tidied = {
+            species: _snapped(amount) for species, amount in side.items() if abs(amount) < _LARGEST_COUNT
+        }
+        return {species: amount for species, amount in tidied.items() if amount}
 
     def _change(
-        self, counted: Sequence[str], reactants: Mapping[str, int], products: Mapping[str, int]
-    ) -> tuple[tuple[int, int], ...]:
+        self, counted: Sequence[str], reactants: Side, products: Side
+    ) -> tuple[tuple[int, float], ...]:
         """The position in the state and the step of each count that a firing changes."""
         change = []
         for species in counted:
-            step = products.get(species, 0) - reactants.get(species, 0)
+            step = _snapped(products.get(species, 0) - reactants.get(species, 0))
             if step:
                 change.append((self._elements.position[species], step))
         return tuple(sorted(change))
 
 
-def _is_count(amount: float) -> bool:
-    return 0 <= amount < _LARGEST_COUNT and abs(amount - round(amount)) < _WHOLE_TOLERANCE
+def _snapped(amount: float) -> float:
+    whole = round(amount)
+    return whole if abs(amount - whole) <= _WHOLE_TOLERANCE * bool(whole) else amount

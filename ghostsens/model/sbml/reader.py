@@ -13,17 +13,25 @@ import libsbml
 from ghostsens.core.errors import GhostsensError, listed
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Reading
-from ghostsens.model.algebra import Expr
+from ghostsens.model.algebra import Expr, state_symbol, symbols_in
 from ghostsens.model.channels import LawRules, make_channels
+from ghostsens.model.draws import with_draws
+from ghostsens.model.fractions import with_whole_steps
 from ghostsens.model.names import resolve
-from ghostsens.model.network import Network
+from ghostsens.model.network import Network, Obstacle
 from ghostsens.model.sbml import units
 from ghostsens.model.sbml.elements import Elements
-from ghostsens.model.sbml.events import read_events
+from ghostsens.model.sbml.events import read_events, step_event
 from ghostsens.model.sbml.from_mathml import MathReader
+from ghostsens.model.sbml.rates import Rates
 from ghostsens.model.sbml.reactions import ReactionReader
 from ghostsens.model.sbml.values import Values, read_overrides
-from ghostsens.model.validity import refuse_unsupported, remarks_on_events, remarks_on_start
+from ghostsens.model.validity import (
+    obstacles_at_the_start,
+    refuse_unsupported,
+    remarks_on_events,
+    remarks_on_start,
+)
 
 _LONGEST_QUOTE = 80  # characters of a constraint that a note repeats
 
@@ -52,36 +60,45 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
         its count.
     """
     refuse_unsupported(model)
-    formulas = MathReader(model)
-    elements = Elements(model, origin.backward_of)
     per_unit = units.particles_per_unit(model, reading.system_size, reading.counts)
+    elements = Elements(model, origin.backward_of)
     overrides = read_overrides(elements, reading.set, origin.former_units)
+    steps = read_overrides(elements, reading.step, origin.former_units)
+    formulas = MathReader(model)
     values = Values(elements, formulas, per_unit, overrides)
+    # Only now is it known what else differs from run to run, or from time to time.
+    if varying := [*steps, *_drawn_at_the_start(elements, values, formulas)]:
+        elements = Elements(model, origin.backward_of, varying)
+        formulas = MathReader(model)
+        values = Values(elements, formulas, per_unit, overrides)
 
     reactions = ReactionReader(elements, values)
-    written_channels = tuple(reactions.read(name) for name in elements.reactions)
-    starts = {name: values.start(name) for name in elements.with_values}
+    written_channels = tuple(channel for name in elements.reactions for channel in reactions.read(name))
+    starts = {name: values.start(name) for name in [*elements.with_values, *elements.variables]}
     # A ghost model is in particles, but its concentrations stay in the units of the user's own file.
     users_per_unit = {name: origin.former_units.get(name, size) for name, size in per_unit.items()}
-    quantities = _quantities(elements, values, users_per_unit)
+    events = read_events(elements, values)
     network = Network(
         name=model.getName() or model.getId() or "model",
         species=tuple(elements.counted),
         variables=tuple(elements.variables),
         start=tuple(starts[name] for name in elements.position),
         channels=written_channels,
-        events=read_events(elements, values),
+        events=(step_event(steps, elements, values), *events) if steps else events,
+        rate_rules=tuple((elements.position[name], values.rate(name)) for name in elements.rate_rules),
         constants=values.constants,
         parameters=_independent_parameters(elements, values),
-        quantities=quantities,
+        quantities=_quantities(elements, values, users_per_unit),
         display_names=elements.display_names,
         units=_parameter_units(elements),
         time_unit=units.time_unit(model),
         particles_per_unit=users_per_unit,
         in_stoichiometry=frozenset(reactions.in_stoichiometry),
     )
+    network = with_draws(Rates(network, values.current).network(), formulas.draws)
 
     channels, on_laws = make_channels(network, _law_rules(elements, reading, origin))
+    channels, on_fractions = with_whole_steps(channels)
     network = replace(network, channels=channels)
     notes = (
         *origin.notes,
@@ -89,16 +106,47 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
         *_notes_on_units(elements, reading),
         *_notes_on_jumps(reactions.jumping),
         *_notes_on_constraints(model),
+        *_notes_on_rate_rules(elements),
         *on_laws,
+        *on_fractions,
         *remarks_on_start(network),
         *remarks_on_events(network),
     )
-    return replace(network, notes=notes), starts
+    obstacles = (
+        *_obstacles_in_stoichiometries(reactions.varying),
+        *(() if reading.counts or reading.system_size else units.uncountable(model)),
+        *obstacles_at_the_start(network),
+    )
+    return replace(network, notes=notes, obstacles=obstacles), starts
+
+
+def _drawn_at_the_start(elements: Elements, values: Values, formulas: MathReader) -> list[str]:
+    """The ids whose initial value is random, apart from those that a rule works out at all times."""
+    uniforms = set(map(state_symbol, formulas.draws))
+    names = [name for name in elements.with_values | elements.references if name not in elements.rules]
+    return [name for name in names if uniforms and uniforms & symbols_in(values.start(name))]
+
+
+def _obstacles_in_stoichiometries(varying: Collection[str]) -> list[Obstacle]:
+    if not varying:
+        return []
+    cause = f"A stoichiometry of reaction {listed(sorted(varying))} changes during the run."
+    text = f"{cause} Use one reaction for each value, or --engine lna."
+    leniency = f"{cause} That keeps the means, but variances treat each particle as a firing of its own."
+    return [Obstacle(text=text, if_ignored=leniency)]
+
+
+def _notes_on_rate_rules(elements: Elements) -> list[Note]:
+    species = [name for name in elements.rate_rules if name in elements.species]
+    if not species:
+        return []
+    text = f"A rate rule makes {listed(species)} a continuous amount, which has no noise of its own."
+    return [Note(Topic.LAWS, text)]
 
 
 def _quantities(elements: Elements, values: Values, per_unit: Mapping[str, float]) -> dict[str, Expr]:
     """What each id means in an observable, and "[id]" for the concentration of each species."""
-    quantities = {name: values.quantity(name) for name in elements.with_values}
+    quantities = {name: values.quantity(name) for name in [*elements.with_values, *elements.variables]}
     for name, species in elements.species.items():
         amount = quantities[name] / per_unit[name]
         quantities[f"[{name}]"] = amount / values.current[species.getCompartment()]
@@ -149,10 +197,14 @@ def _law_rules(elements: Elements, reading: Reading, origin: Origin) -> LawRules
 
 
 def _notes_on_set_values(reading: Reading) -> list[Note]:
-    return [
+    notes = [
         Note(Topic.SET_VALUE, f"{typed} was set to {value:g}.", subject=typed)
         for typed, value in reading.set.items()
     ]
+    for typed, value in reading.step.items():
+        text = f"{typed} steps to {value:g} at time 0. A sensitivity to it is to its value before the step."
+        notes.append(Note(Topic.SET_VALUE, text))
+    return notes
 
 
 def _notes_on_units(elements: Elements, reading: Reading) -> list[Note]:

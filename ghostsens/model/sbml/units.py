@@ -5,7 +5,7 @@ from typing import Any
 
 import libsbml
 
-from ghostsens.core.errors import GhostsensError
+from ghostsens.model.network import Obstacle
 from ghostsens.model.sbml.operators import AVOGADRO
 
 _PARTICLES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0, "dimensionless": 1.0}
@@ -49,7 +49,7 @@ def extent_in_items(model: Any) -> bool:
 
 
 def particles_per_unit(model: Any, system_size: float | None, counts: bool) -> dict[str, float]:
-    """For each species, the particles in one unit of its substance.
+    """For each species, the particles in one unit of its substance; 1 if that is no number of particles.
 
     Args:
         system_size: The particles in the model's unit. Other units keep their ratio to that one.
@@ -66,13 +66,22 @@ def particles_per_unit(model: Any, system_size: float | None, counts: bool) -> d
         # A unit that is no number of particles, such as the gram, gets the system size itself.
         return {name: system_size * (sizes[unit] or reference) / reference for name, unit in units.items()}
 
-    for name, unit in units.items():
-        if sizes[unit] is None:
-            raise GhostsensError(
-                f"Species '{name}' is measured in {unit_text(model, unit)}, which is no number of particles. "
-                "Give --system-size (particles per unit), or --counts if the amounts are counts."
-            )
     return {name: sizes[unit] or 1.0 for name, unit in units.items()}
+
+
+def uncountable(model: Any) -> list[Obstacle]:
+    """The first species whose unit is no number of particles, if there is one."""
+    for species in model.getListOfSpecies():
+        unit = substance_unit(model, species)
+        if _particles(model, unit) is None:
+            cause = (
+                f"Species '{species.getId()}' is measured in {unit_text(model, unit)}, which is no number of "
+                "particles."
+            )
+            text = f"{cause} Give --system-size (particles per unit), or --counts if the amounts are counts."
+            leniency = f"{cause} One such unit was taken as one particle; variances need --system-size."
+            return [Obstacle(text=text, if_ignored=leniency, is_of_size=True)]
+    return []
 
 
 def unit_text(model: Any, unit: str) -> str:

@@ -10,10 +10,21 @@ from dataclasses import dataclass
 from typing import Any
 
 from ghostsens.core.errors import GhostsensError, listed
-from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, constant_symbol, number, state_symbol, substitute
+from ghostsens.model.algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    constant_symbol,
+    number,
+    state_symbol,
+    substitute,
+    varies,
+)
 from ghostsens.model.names import resolve
 from ghostsens.model.sbml.elements import Elements
-from ghostsens.model.sbml.from_mathml import MathReader, in_order, names_in
+from ghostsens.model.sbml.from_mathml import RATE_OF, Lookup, MathReader, in_order, names_in
+from ghostsens.model.sbml.rates import first_rate_symbol, rate_symbol
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,9 +98,18 @@ class Values:
         for name in in_order(self._current_needs(initial_needs), "values of"):
             self.current[name] = self._current_value(name)
 
-    def read(self, formula: Any, where: str) -> Expr:
+    def read(self, formula: Any, where: str, may_draw: bool = False) -> Expr:
         """What a formula means during a run. `where` says in a message whose formula it is."""
-        return self._formulas.read(formula, self.current.get, where)
+        return self._formulas.read(formula, self._lookup(self.current), where, may_draw)
+
+    def rate(self, name: str) -> Expr:
+        """The derivative by time of an id that has a rate rule. That of a species is in particles."""
+        rate = self.read(self._elements.rate_rules[name], f"the rate rule for '{name}'")
+        if name not in self._elements.species:
+            return rate
+        volume = self.volume(name)
+        growth = rate_symbol(self._elements.species[name].getCompartment()) if varies(volume) else ZERO
+        return number(self.per_unit[name]) * (volume * rate + self.current[name] * growth)
 
     def start(self, name: str) -> Expr:
         """The value of an id at time 0, in constants. That of a species is its count."""
@@ -111,12 +131,12 @@ class Values:
         needs: dict[str, set[str]] = {name: set() for name in [*elements.with_values, *elements.references]}
         formulas = self._initial_assignments | elements.rules
         for name, formula in formulas.items():
-            needs[name] = names_in(formula)
+            needs[name] = names_in(formula, self._formulas.rate_functions)
         for name, species in elements.species.items():
             if name not in formulas:
                 needs[name].add(species.getCompartment())
         for name, reaction in elements.reactions.items():
-            symbols = names_in(reaction.getKineticLaw().getMath())
+            symbols = names_in(reaction.getKineticLaw().getMath(), self._formulas.rate_functions)
             needs[name] = {elements.id_in_law(name, symbol) for symbol in symbols}
         return needs
 
@@ -128,6 +148,20 @@ class Values:
                 needs[name].add(species.getCompartment())
         return needs
 
+    def _lookup(self, values: Mapping[str, Expr], reaction: str = "") -> Lookup:
+        """What a name means in a formula, or in the law of a reaction. It may be the rate of an id."""
+        elements = self._elements
+
+        def meaning(symbol: str) -> Expr | None:
+            name = elements.id_in_law(reaction, symbol.removeprefix(RATE_OF))
+            if not symbol.startswith(RATE_OF):
+                return values.get(name)
+            if name not in elements.with_values and name not in elements.references:
+                return None
+            return first_rate_symbol(name) if values is self._initial else rate_symbol(name)
+
+        return meaning
+
     def _has_formula(self, name: str) -> bool:
         """Whether a rule or a rate law gives the value of an id at all times."""
         return name in self._elements.rules or name in self._elements.reactions
@@ -136,10 +170,10 @@ class Values:
         """The rule or the rate law of an id, with these values for the ids in it."""
         elements = self._elements
         if name in elements.rules:
-            return self._formulas.read(elements.rules[name], values.get, f"the rule for '{name}'")
+            return self._formulas.read(elements.rules[name], self._lookup(values), f"the rule for '{name}'")
         return self._formulas.read(
             elements.reactions[name].getKineticLaw().getMath(),
-            lambda symbol: values.get(elements.id_in_law(name, symbol)),
+            self._lookup(values, reaction=name),
             f"the rate law of reaction '{name}'",
         )
 
@@ -149,7 +183,9 @@ class Values:
             return self._read_formula(name, self._initial)
         if name in self._initial_assignments:
             where = f"the initial assignment to '{name}'"
-            return self._formulas.read(self._initial_assignments[name], self._initial.get, where)
+            return self._formulas.read(
+                self._initial_assignments[name], self._lookup(self._initial), where, may_draw=True
+            )
         if name in elements.references:
             return number(elements.references[name].getStoichiometry())
         if name in elements.species:

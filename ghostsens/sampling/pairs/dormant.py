@@ -13,8 +13,6 @@ from ghostsens.analysis.study import Study
 from ghostsens.core.errors import listed
 
 _OVERDUE_FIRINGS = 0.01  # a firing that one sample in a hundred would have had is worth waiting for
-_TOLERANCE = 1e-4
-_MOST_STEPS = 3000
 _STOPS = 32  # so that the solver's steps are short enough for the trapezoid rule
 _CONSERVED = 1e-9  # a mode this much slower than the fastest is a conservation law
 
@@ -47,7 +45,7 @@ def dormant_firings(study: Study, jitter: Jitter, duration: float) -> np.ndarray
     for value in jitter.values(nominal, np.array([SMALL]), np.ones((1, 1)))[:, 0, index]:
         network = study.network.with_constants({study.parameters[index].name: value})
         stops = np.linspace(0, duration, _STOPS + 1)[1:].tolist()
-        course = RateEquations(network).solve(stops, _TOLERANCE, _MOST_STEPS)
+        course = RateEquations(network).rough_solution(stops)
         rates = np.nan_to_num(network.propensities(course.states.T, course.times)[channels], posinf=0)
         firings += np.trapezoid(rates, course.times, axis=1)
     return firings

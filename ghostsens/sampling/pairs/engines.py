@@ -45,7 +45,8 @@ class TwinEngines:
     def _made(self, study: Study, shifts: list[dict[str, float]], with_speed: bool = False) -> TwinEngine:
         # What feeds no observable is left out, but a simulator needs some channel.
         channels = np.flatnonzero(study.links.feeds.any(axis=1)).tolist() or [0]
-        network = study.network
+        rules = tuple(rule for rule in study.network.rate_rules if _is_needed(study, rule[0]))
+        network = replace(study.network, rate_rules=rules)
         varied = [parameter.name for parameter in study.parameters]
         if with_speed:
             network = _with_speed(network)
@@ -57,6 +58,13 @@ class TwinEngines:
             functions=twin.compile(study.functions.exprs),
             simulator=self._simulator.for_pairs(twin),
         )
+
+
+def _is_needed(study: Study, position: int) -> bool:
+    """Whether a twin must follow the rate rule of a variable. It has no use for those of derivatives."""
+    network = study.network
+    in_triggers = set[int]().union(*(network.positions_in(event.trigger) for event in network.events))
+    return position in study.links.relevant | in_triggers | set(network.cycle.clocks if network.cycle else ())
 
 
 def _with_speed(network: Network) -> Network:

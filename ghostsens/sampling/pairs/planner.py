@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from ghostsens.analysis.pairs.design import LARGEST_STEP
 from ghostsens.analysis.pairs.jitter import LARGE_OVER_SMALL, Jitter
+from ghostsens.analysis.steady.relaxation import SHARE_OF_A_CYCLE
 from ghostsens.analysis.study import Study
 from ghostsens.sampling.pairs.tasks import PairPlan
 from ghostsens.sampling.survey import Survey
@@ -72,10 +73,17 @@ def plan_for_the_steady_state(
         starts = states[:: 1 + len(states) // _MOST_STARTS]
         parted = start
 
+    is_cyclic = bool(study.network.rate_rules)
+    if is_cyclic:
+        relaxation /= SHARE_OF_A_CYCLE
     length = _LATE_UNTIL - _EARLY_FROM
     rows = int(np.clip(survey.rate * relaxation * length / _EVENTS_BETWEEN_ROWS, *_ROWS))
     ages = _EARLY_FROM + length * (np.arange(rows) + 0.5) / rows
     windows = np.array([ages < _LATE_FROM, ages >= _LATE_FROM], dtype=float)
+    if is_cyclic:  # with soft ends, it hardly matters that a window holds no whole number of cycles
+        for window in windows:
+            count = int(window.sum())
+            window[window > 0] = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4
     return PairPlan(
         jitter=jitter,
         start=start,
@@ -84,4 +92,5 @@ def plan_for_the_steady_state(
         windows=windows / windows.sum(axis=1, keepdims=True),
         centre=centre,
         owners=np.zeros(rows, dtype=int),
+        blur=is_cyclic * relaxation * length / rows,
     )

@@ -28,6 +28,7 @@ class PairPlan:
     windows: np.ndarray  # [window, row]: the share of each row in each outcome
     centre: np.ndarray  # [time, function]: typical values
     owners: np.ndarray  # [row]: the time of interest that it serves
+    blur: float = 0.0  # each pair is seen later by a random time up to this
     drifts: np.ndarray | None = None  # [level, window, row]: the same shares, for a slope by ln t
 
 
@@ -86,8 +87,11 @@ class PairJob:
             copies = twin.initial_states(values, random)
         else:
             states = plan.starts[random.integers(len(plan.starts), size=len(levels))]
+            states = twin.with_new_draws(states, random)
             copies = np.array([twin.with_values(states, own_values) for own_values in values])
         times = np.tile(plan.times, (len(levels), 1))
+        if plan.blur:
+            times += plan.blur * random.random((len(levels), 1))
         samples = self.engine.simulator.sample(twin.joined(copies), plan.start, times)
 
         outcomes = []

@@ -47,7 +47,7 @@ class Losses:
         """Extinction: from one of these states, [chain, variable], an observable can never change again."""
         network = study.network
         propensities = network.propensities(states.T, clock)
-        if not propensities.sum(axis=0).all():
+        if not (propensities.sum(axis=0).all() or network.rate_rules):
             raise no_steady_state("it dies out, or comes to rest in a state where no reaction can fire")
 
         # Only a state in which some species stands still can be a dead end.

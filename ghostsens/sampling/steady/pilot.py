@@ -12,8 +12,9 @@ import numpy as np
 
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.steady.fate import left_to_chance
-from ghostsens.analysis.steady.relaxation import relaxation_times
+from ghostsens.analysis.steady.relaxation import SHARE_OF_A_CYCLE, relaxation_times
 from ghostsens.analysis.study import Study
+from ghostsens.model.stepping import just_after
 from ghostsens.sampling.budget import Budget
 from ghostsens.sampling.scale import LARGE_COUNT, MOST_EVENTS_IN_A_RUN, refuse_if_hopeless
 from ghostsens.sampling.scouting import Scout, out_of_work
@@ -112,7 +113,10 @@ class SteadyPilot:
         if self.ends.max(initial=0) > LARGE_COUNT:
             self._consult_forecast()
         timed_part = self.clock if self._timetable.last_step() else 0
-        if first := max(timed_part, burn_in or 0):
+        cycle = self._study.network.cycle
+        if first := max(
+            timed_part, burn_in or 0, just_after(cycle.last_step) if cycle and cycle.last_step else 0
+        ):
             self._run_from_the_start(first)
         self.look_for_dead_ends(self.ends)
         self.rate = self._rate_now()
@@ -166,7 +170,11 @@ class SteadyPilot:
         return doubts
 
     def _rate_now(self) -> float:
-        return float(self._study.network.propensities(self.ends.T, self.clock).sum(axis=0).mean())
+        """Where nothing can fire for the moment, the rate rules set the pace."""
+        network = self._study.network
+        states = self.ends.T
+        rate = network.propensities(states, self.clock).sum(axis=0).mean()
+        return float(rate or np.abs(network.flows(states, self.clock) / (1 + np.abs(states))).max())
 
     def _run_from_the_start(self, until: float) -> None:
         affordable = self._budget.affordable(self._scout.simulator.event_cost) / CHAINS
@@ -247,6 +255,11 @@ class SteadyPilot:
 
     def _measure_relaxation(self) -> None:
         self._relaxation = relaxation_times(self._study, self.trace) * self.duration / self.trace.shape[2]
+        network = self._study.network
+        if network.cycle:
+            waits = self.trace[list(network.due_times)] - self.trace[network.cycle.clocks]
+            least = max(SHARE_OF_A_CYCLE * network.cycle.period, waits.max(initial=0))
+            self._relaxation = np.maximum(self._relaxation, least)
 
     def _unsettled(self) -> np.ndarray:
         """[function]: those for which the last stage was not even half as long as it should be."""

@@ -55,7 +55,12 @@ def choose_scheme(weights: PathWeights, settings: Steady, simulator: Simulator, 
     """Refuses options that do not go together."""
     needs_exact_weights = weights.study.question.needs_exact_weights
     asked_for_firings = settings.lag_steps is not None or bool(settings.preaverage)
-    can_go_by_firings = not (settings.ensemble or needs_exact_weights)
+    flows = bool(weights.study.network.rate_rules)
+    if asked_for_firings and flows:
+        raise GhostsensError(
+            "--lag-steps and --preaverage need a model that changes by firings alone. Leave them out."
+        )
+    can_go_by_firings = not (settings.ensemble or needs_exact_weights or flows)
     if asked_for_firings and not can_go_by_firings:
         raise GhostsensError(
             "--lag-steps and --preaverage belong to the time-average method, without Hessian, Fisher "

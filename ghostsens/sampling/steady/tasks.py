@@ -54,7 +54,7 @@ class _Chains:
     """Some runs side by side, with the weights of their last rows."""
 
     def __init__(self, job: SteadyJob, starts: np.ndarray, random: np.random.Generator) -> None:
-        self.states = starts
+        self.states = job.simulator.timetable.with_new_draws(starts, random)
         self.events = 0.0
         self._job = job
         self._random = random

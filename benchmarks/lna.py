@@ -1,0 +1,143 @@
+"""Checks the means of the lna engine against a reference, and times it beside COPASI's Sensitivities task.
+
+    python benchmarks/lna.py FOLDER [--only TEXT] [--jobs 2]
+    python benchmarks/lna.py --speed MODEL TIME
+
+FOLDER has an index.csv with the columns `file` and `time`, and libRoadRunner is then the reference; or it has
+cases of the SBML semantic test suite, each with its -results.csv and -settings.txt. Each model is taken as it
+stands, with all parameters, for at most 20 s. It agrees if every row has a number and every species is within
+0.1% of its largest value over the course. The exit status is 1 if a model differs.
+"""
+
+import argparse
+import resource
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import ghostsens as gs
+from ghostsens.api.loading import open_model
+from ghostsens.core.settings import Reading
+
+TOLERANCE = 1e-3
+SECONDS = 20
+
+
+def from_roadrunner(path, duration):
+    """Times, and a table of the amounts of the species."""
+    import roadrunner
+
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
+    simulator = roadrunner.RoadRunner(str(path))
+    simulator.integrator.relative_tolerance = 1e-10
+    simulator.integrator.absolute_tolerance = 1e-16
+    simulator.integrator.maximum_num_steps = 1_000_000
+    names = simulator.model.getFloatingSpeciesIds()
+    # Not at round times, where a model's events are.
+    times = np.append(0, duration * np.linspace(0.25, 1, 4) * 0.99937)
+    table = np.array(simulator.simulate(times=times, selections=names))
+    return times, pd.DataFrame(table, columns=names), []
+
+
+def from_the_suite(path):
+    """The same, and the names of the columns that are concentrations."""
+    table = pd.read_csv(path.with_name(f"{path.stem}-results.csv")).rename(columns=str.strip)
+    lines = path.with_name(f"{path.stem}-settings.txt").read_text().splitlines()
+    settings = dict(line.split(":", 1) for line in lines if ":" in line)
+    concentrations = [name.strip() for name in settings["concentration"].split(",")]
+    return table.iloc[:, 0].to_numpy(float), table.iloc[:, 1:], concentrations
+
+
+def compared(model, times, reference, concentrations):
+    """The outcome, and the largest miss as a share of a species' largest value."""
+    network = open_model(model, Reading()).network
+    names = [name for name in reference if name in network.quantities]
+    as_concentration = [name in concentrations and name in network.particles_per_unit for name in names]
+    labels = [f"[{name}]" if yes else name for name, yes in zip(names, as_concentration, strict=True)]
+    result = gs.transient(model, times[1:], observe=labels, engine="lna", max_seconds=SECONDS)
+    means = result.table.groupby(["time", "observable"])["mean"].first().unstack()[labels].to_numpy()
+    ours = means / [network.particles_per_unit.get(label, 1) for label in labels]
+    theirs = reference[names].to_numpy(float)
+    scale = np.abs(theirs).max(axis=0) + 1e-9 * np.abs(theirs).max() + 1e-300
+    misses = np.nan_to_num(np.abs(ours - theirs[1:]) / scale, nan=np.inf).max(axis=0)
+    detail = f"{misses.max():.1e} in {names[int(np.argmax(misses))]}, {result.run['seconds']:.1f} s"
+    if np.isinf(misses).any():
+        return "unsolved", next((note for note in result.notes if note.startswith("Unconverged")), detail)
+    if misses.max() > TOLERANCE:
+        return "DIFFERS", detail
+    return "agrees", f"{detail}, {result.table.sensitivity.isna().mean():.0%} of the rows without a number"
+
+
+def outcome_of(path, duration):
+    try:
+        model = gs.load(path)
+        try:
+            expected = from_the_suite(path) if duration is None else from_roadrunner(path, duration)
+        except RuntimeError as error:
+            return "no reference", str(error)
+        return compared(model, *expected)
+    except gs.GhostsensError as error:
+        return "refused", str(error)
+    except Exception as error:
+        return "CRASH", repr(error)
+
+
+def cases_in(folder):
+    if (folder / "index.csv").exists():
+        yield from ((folder / row.file, row.time) for row in pd.read_csv(folder / "index.csv").itertuples())
+    for path in sorted(folder.glob("*-results.csv")):
+        yield path.with_name(path.name.replace("-results.csv", ".xml")), None
+
+
+def speed(path, duration):
+    """Both read the file, and get all species by all parameters. COPASI takes forward differences."""
+    import basico
+
+    gs.transient("constitutive_expression", 1, engine="lna")  # the imports count for neither
+    began = time.time()
+    result = gs.transient(path, duration, engine="lna")
+    ours = time.time() - began
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+    began = time.time()
+    basico.load_model(path)
+    basico.set_task_settings(basico.T.TIME_COURSE, {"problem": {"Duration": duration, "StepNumber": 1}})
+    settings = {"sub_task": "Time Series", "effect": "Non-Constant Concentrations of Species"}
+    basico.run_sensitivities(settings=settings | {"cause": "All Parameter Values"})
+    shape = basico.get_unscaled_sensitivities(run_first=False).shape
+    theirs = time.time() - began
+    table = result.table
+    print(
+        f"lna: {table.observable.nunique()} by {table.parameter.nunique()}, {ours:.1f} s, {megabytes:.0f} MB"
+    )
+    print(f"COPASI: {shape[0]} by {shape[1]}, {theirs:.1f} s")
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path, nargs="?")
+    parser.add_argument("--only", nargs="+", default=[""])
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--speed", nargs=2, metavar=("MODEL", "TIME"))
+    options = parser.parse_args()
+    if options.speed:
+        return speed(options.speed[0], float(options.speed[1]))
+    cases = [case for case in cases_in(options.folder) if any(text in case[0].stem for text in options.only)]
+    found = Parallel(options.jobs, return_as="generator")(delayed(outcome_of)(*case) for case in cases)
+    outcomes = Counter()
+    for (path, _), (outcome, detail) in zip(cases, found, strict=True):
+        outcomes[outcome] += 1
+        print(f"{path.stem}: {outcome}: {detail[:150]}", flush=True)
+    print(dict(outcomes))
+    return 1 if outcomes["DIFFERS"] or outcomes["CRASH"] or not outcomes["agrees"] else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,248 @@
+"""Commands to offer for a model that is too large, too small or too slow. Each is tried first."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.api.loading import Loaded, Model, open_model
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.settings import DEFAULT_SECONDS, Reading
+from ghostsens.engines.simulator import ENGINE_LOCK, Overrun, Quota
+from ghostsens.engines.table import LNA, NATIVE, EngineChoice
+from ghostsens.methods.choice import able_engine
+from ghostsens.methods.preparation import for_particles, with_plain_events
+from ghostsens.model.algebra import symbols_in
+from ghostsens.model.delays import PLACES
+from ghostsens.model.network import Network
+from ghostsens.model.sbml.operators import AVOGADRO
+from ghostsens.model.validity import check_states
+from ghostsens.model.weights import Weights
+from ghostsens.sampling.scale import LARGEST_COUNT
+from ghostsens.theory.rate_equations import RateEquations
+from ghostsens.theory.workload import Workload, suitable_factor
+
+# The time that an analysis takes. On published models the default precision takes about so many runs, each
+# at this many times the cost of a bare one.
+_RUNS = 10_000
+_COST_OF_A_PAIR = 3
+_SECONDS_TO_SET_UP = 4
+QUICK = 20  # seconds, within which no other engine or size is worth offering
+_BEARABLE = 600
+_HOPELESS = 10 * 86_400
+
+# The trial.
+_TRIAL_RUNS = 32
+_TRIAL_EVENTS = 1e6  # in all; with more in a single run there is no trial
+_TRIAL_ROWS = 16
+_SECONDS_FOR_SIZES = 4  # after which no further one is tried
+_LARGER = (1, 4, 16)  # than the first size that is tried
+# A species keeps its mean if that is within three errors and this share of its peak; and so many must.
+_TOLERATED_SHIFT = 0.25
+_KEEPING_SHARE = 0.8
+
+_MOLAR_PARTICLES = 1e6  # a unit of more particles than this is taken to be some fraction of a mole
+_LEAST_PEAK_OF_COUNTS = 20  # a model whose amounts all stay below this is not in particles
+_WHOLE_TOLERANCE = 1e-6  # relative; a count may have been saved as a rounded concentration
+_ROUND_SIZES = (1, 2, 5, 10)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Offer:
+    reading: Reading
+    engine: str | None  # None for the default
+    seconds: float  # on one core
+    remark: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    events: float  # in one run
+    keeps_the_means: bool | None  # None if a run is too long to try
+
+
+def offers(model: Loaded, horizon: float) -> list[Offer]:
+    """The likeliest first. `horizon` is the last time of interest, or infinity for the steady state."""
+    network = with_plain_events(model.network, PLACES[1])
+    load = Workload.of(network, horizon)
+    found: list[Offer] = []
+    if not any(not obstacle.is_of_size for obstacle in network.obstacles):
+        found += _as_it_stands(model, network, load)
+        as_counts = list(_as_counts(model, network, load, horizon))
+        is_in_plain_moles = set(network.particles_per_unit.values()) == {AVOGADRO}
+        found += as_counts if is_in_plain_moles else []
+        if not any(offer.seconds < QUICK for offer in found):
+            found += _at_another_size(model, network, load, horizon)
+        found += [] if is_in_plain_moles else as_counts
+    if not (network.draws or (math.isinf(horizon) and load.future.period)):
+        remark = "an approximation, which is good for large numbers of particles"
+        found.append(Offer(reading=model.reading, engine=LNA.name, seconds=_SECONDS_TO_SET_UP, remark=remark))
+    # The sort is stable, so it only moves those back that take long.
+    return sorted(
+        (each for each in found if each.seconds < _HOPELESS), key=lambda each: max(each.seconds, _BEARABLE)
+    )
+
+
+def offers_text(found: Sequence[Offer], command: Callable[[Offer], str]) -> str:
+    """Lines that a shell takes as they are."""
+    if not found:
+        return "Try a shorter time, or a smaller --system-size."
+    lines = [
+        f"  {command(offer)}\n    # {_about(offer.seconds)} on one core; {offer.remark}" for offer in found
+    ]
+    return "\n".join(["Try one of these, the likeliest first:", *lines])
+
+
+def seconds_needed(network: Network, choice: EngineChoice, events: float) -> float:
+    """For the default precision, on one core. `events` are those of one run."""
+    event_cost = choice.simulator(network, Weights.of(network, [])).event_cost
+    return _SECONDS_TO_SET_UP + _RUNS * _COST_OF_A_PAIR * events * event_cost
+
+
+def time_limit(offer: Offer) -> float | None:
+    """The --max-seconds that an offer needs, if any."""
+    return float(f"{2 * offer.seconds:.1g}") if offer.seconds > DEFAULT_SECONDS else None
+
+
+def _about(seconds: float) -> str:
+    for unit, length in [("days", 86_400), ("hours", 3600), ("minutes", 60)]:
+        if seconds >= 2 * length:
+            return f"about {float(f'{seconds / length:.1g}'):g} {unit}"
+    return f"about {float(f'{seconds:.1g}'):g} seconds"
+
+
+def _offer(reading: Reading, network: Network, events: float, remark: str) -> Offer:
+    """On the default engine if that is quick, and otherwise natively."""
+    default, _ = able_engine(EngineChoice(), network)
+    seconds = seconds_needed(network, default, events) if default.chosen.simulator else math.inf
+    if seconds < QUICK:
+        return Offer(reading=reading, engine=None, seconds=seconds, remark=remark)
+    seconds = seconds_needed(network, EngineChoice(engine=NATIVE.name), events)
+    return Offer(reading=reading, engine=NATIVE.name, seconds=seconds, remark=remark)
+
+
+def loses_species(network: Network) -> bool:
+    """Whether something that is there at the start rounds to nothing."""
+    counts = network.declared_state[: len(network.species)]
+    return bool(((counts > _WHOLE_TOLERANCE * counts.max(initial=0)) & (counts < 0.5)).any())
+
+
+def _as_it_stands(model: Loaded, network: Network, load: Workload) -> Iterator[Offer]:
+    if not (network.obstacles or loses_species(network)) and load.future.path.max() < LARGEST_COUNT:
+        yield _offer(model.reading, network, load.events, "the model as it stands")
+
+
+def _as_counts(model: Loaded, network: Network, load: Workload, horizon: float) -> Iterator[Offer]:
+    """Many models count particles, and leave the unit at its default of moles."""
+    per_unit = max(network.particles_per_unit.values(), default=1.0)
+    if model.layout or not (per_unit > _MOLAR_PARTICLES or network.obstacles):
+        return
+    species = len(network.species)
+    amounts = load.future.path[:, :species] / per_unit
+    concentrations = [network.quantities[f"[{name}]"] for name in network.species]
+    symbols = set[object]().union(*map(symbols_in, concentrations))
+    volumes = {name: 1.0 for name in sorted(map(str, symbols)) if network.constants.get(name, 1.0) != 1}
+    changes, what = Reading(counts=True), "amounts"
+    if volumes and not _look_like_counts(amounts):
+        amounts = network.compile(concentrations)(load.future.path.T).T
+        changes, what = Reading(counts=True, set=volumes), "concentrations"
+    if _look_like_counts(amounts) and (tried := _tried(model, changes, horizon, load.duration)):
+        changed, trial = tried
+        yield _offer(
+            model.reading.updated(changes), changed, trial.events, f"if its {what} are really particle counts"
+        )
+
+
+def _look_like_counts(amounts: np.ndarray) -> bool:
+    """`amounts` is [step, species]."""
+    are_whole = np.allclose(amounts[0], np.round(amounts[0]), rtol=_WHOLE_TOLERANCE, atol=0)
+    return bool(are_whole and amounts.max(initial=0) >= _LEAST_PEAK_OF_COUNTS)
+
+
+def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: float) -> Iterator[Offer]:
+    """The smallest of a few sizes whose means stay near the rate equations; failing that, the smallest."""
+    if model.layout or not network.species:
+        return
+    deadline = time.time() + _SECONDS_FOR_SIZES
+    wanted = max(network.particles_per_unit.values()) * suitable_factor(network, load)
+    fallback = None
+    for larger in _LARGER:
+        changes = Reading(system_size=_round_up(larger * wanted))
+        if tried := _tried(model, changes, horizon, load.duration):
+            changed, trial = tried
+            remark = {
+                True: "fewer particles mean more noise, but the means stay near the rate equations",
+                False: "at this size, noise moves some means away from the rate equations",
+                None: "the smallest size that keeps what is there at the start; a run was too long to try",
+            }[trial.keeps_the_means]
+            if larger * wanted > max(network.particles_per_unit.values()) and trial.keeps_the_means:
+                remark = "this size has enough particles for the means to stay near the rate equations"
+            offer = _offer(model.reading.updated(changes), changed, trial.events, remark)
+            if trial.keeps_the_means is not False and (fallback is None or offer.seconds < DEFAULT_SECONDS):
+                yield offer
+                return
+            fallback = fallback or offer
+            if offer.seconds > QUICK:
+                break
+        if time.time() > deadline:
+            break
+    if fallback:
+        yield fallback
+
+
+def _round_up(size: float) -> float:
+    power = math.floor(math.log10(size))
+    return next(
+        float(f"{digit}e{power}")
+        for digit in _ROUND_SIZES
+        if digit * 10.0**power >= size * (1 - _WHOLE_TOLERANCE)
+    )
+
+
+def _tried(model: Loaded, changes: Reading, horizon: float, duration: float) -> tuple[Network, Trial] | None:
+    """None if the model is refused with these changes, as it is read or in a short trial."""
+    try:
+        network = with_plain_events(open_model(Model(model), changes).network, PLACES[1])
+        if network.obstacles:
+            return None
+        duration = duration if math.isinf(horizon) else horizon
+        network = for_particles(network, duration)
+        return network, try_briefly(network, EngineChoice(), duration)
+    except GhostsensError:
+        return None
+
+
+def try_briefly(network: Network, choice: EngineChoice, duration: float) -> Trial:
+    """A few runs beside the rate equations. Raises GhostsensError if one goes wrong."""
+    times = np.linspace(0, duration or 1.0, _TRIAL_ROWS + 1)[1:]
+    course = RateEquations(network).rough_solution(times.tolist())
+    choice, _ = able_engine(choice, network)
+    if choice.chosen.simulator is None:
+        choice = EngineChoice(engine=NATIVE.name)
+    simulator = choice.simulator(network, Weights.of(network, []))
+    events = float(course.events[-1] * times[-1] / (course.times[-1] or times[-1]))
+    runs = int(np.clip(_TRIAL_EVENTS / 2 / max(events, 1), 1, _TRIAL_RUNS))
+    starts = simulator.timetable.draw_starts(runs, np.random.default_rng(1))
+    try:
+        with ENGINE_LOCK:
+            simulator.begin(1, Quota(events=_TRIAL_EVENTS))
+            samples = simulator.sample(starts, 0.0, np.tile(times, (runs, 1)))
+    except Overrun:
+        return Trial(events=max(events, _TRIAL_EVENTS / runs), keeps_the_means=None)
+    states = samples.states.reshape(len(network.state), -1)
+    check_states(network, states, network.propensities(states, samples.times.ravel()))
+
+    # Means over the whole run, since an oscillator's runs drift out of phase.
+    species = len(network.species)
+    averages = samples.states[:species].mean(axis=2)  # [species, run]
+    expected = np.array(
+        [np.interp(times, course.times, counts).mean() for counts in course.states.T[:species]]
+    )
+    noise = np.sqrt((averages.var(axis=1) + np.minimum(np.abs(expected), 1)) / runs)
+    tolerated = 3 * noise + _TOLERATED_SHIFT * np.abs(course.states[:, :species]).max(axis=0)
+    is_kept = np.abs(averages.mean(axis=1) - expected) <= tolerated
+    return Trial(
+        events=samples.events / runs, keeps_the_means=bool(is_kept.sum() >= _KEEPING_SHARE * species)
+    )

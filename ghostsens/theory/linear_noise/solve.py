@@ -1,0 +1,223 @@
+"""From a study to the means of its functions and their slopes, in the linear noise approximation."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ghostsens.analysis.doubts import Cause, Doubt, out_of_reach
+from ghostsens.analysis.estimates import ExactEstimates
+from ghostsens.analysis.study import Study
+from ghostsens.core.errors import GhostsensError, listed, no_steady_state
+from ghostsens.model.algebra import Expr
+from ghostsens.model.network import Network
+from ghostsens.model.stepping import reach
+from ghostsens.model.timetable import Timetable
+from ghostsens.theory.linear_noise.cautions import cautions
+from ghostsens.theory.linear_noise.course import Course, Unsolved
+from ghostsens.theory.linear_noise.equations import Equations
+from ghostsens.theory.linear_noise.jumps import switches_in
+from ghostsens.theory.linear_noise.slopes import Slopes
+from ghostsens.theory.mean_field import forecast
+
+_MOST_UNKNOWNS = 4e6  # the solver holds some thirty copies of them: 1 GB
+# A steady state is sought from this many relaxation times on, at times that double.
+_FIRST_RELAXATIONS = 20
+_MOST_DOUBLINGS = 10
+_SETTLED = 1e-5  # the change by one doubling, as a share of the largest of a mean and its slopes
+_NEGLIGIBLE = 1e-9  # of a function's largest value, for one that dies away
+_SHIFT = 1e-3  # of the state, by the step of a difference; the solver's error is 1% of that
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Solution:
+    values: np.ndarray  # [time, function, the mean and then its slopes]; NaN where it was not reached
+    doubts: list[Doubt]
+    course: Course
+
+
+def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
+    """`deadline` is as time.time(). What is not solved by then has no number."""
+    events = [
+        event
+        for event in study.influence.events
+        if any(i in study.links.relevant for i, _ in event.assignments)
+    ]
+    network = replace(study.network, events=tuple(events))
+    scales = {parameter.name: parameter.scale for parameter in study.parameters}
+    stops = _stops_for_a_steady_state(study) if study.question.steady else study.times.tolist()
+
+    # A jump would need second derivatives to carry the slopes of a covariance across it.
+    has_statistics = bool(study.functions.products)
+    rates = [channel.law for channel in network.channels] + [rate for _, rate in network.rate_rules]
+    by_differences = has_statistics and bool(events or switches_in(rates))
+    covariances = has_statistics * (1 if by_differences else 1 + len(scales))
+    solution = _solve(study, network, scales, covariances, stops, deadline)
+    if by_differences:
+        _fill_in_statistics(study, network, scales, stops, deadline, solution)
+
+    columns = [1 + list(scales).index(parameter.name) for parameter in study.parameters]
+    slopes = solution.values[..., columns]
+    has_a_step = np.array([[bool(switches_in([expr]))] for expr in study.functions.exprs])
+    reason = "the approximation has no probabilities. Observe the count itself, or use another engine"
+    doubts = [
+        replace(doubt, rows=np.broadcast_to(doubt.rows, solution.values.shape)[..., columns])
+        for doubt in solution.doubts
+    ]
+    return ExactEstimates(
+        study=study,
+        means=solution.values[..., 0],
+        slopes=slopes,
+        connected=(slopes != 0).any(axis=0),
+        doubts=[*doubts, out_of_reach(has_a_step, reason)],
+        notes=cautions(study, np.array(solution.course.times), np.array(solution.course.states)),
+    )
+
+
+def _stops_for_a_steady_state(study: Study) -> list[float]:
+    network = study.network
+    last_step = Timetable(network).last_step()
+    future = forecast(network)
+    if math.isinf(last_step) or future.period:
+        raise GhostsensError(
+            "The rate equations oscillate or are driven for ever, so the lna engine has no steady state. Use "
+            "`transient`, or another engine for the average over the cycle."
+        )
+    first = _FIRST_RELAXATIONS * future.relaxation(study.links.relevant) + 2 * last_step
+    if not future.growing:
+        first += future.duration
+    return [(first or 1.0) * 2.0**doubling for doubling in range(_MOST_DOUBLINGS + 1)]
+
+
+def _solve(
+    study: Study,
+    network: Network,
+    scales: dict[str, float],
+    covariances: int,
+    stops: list[float],
+    deadline: float,
+) -> _Solution:
+    equations = Equations(network, sorted(study.links.relevant) or [0], scales, covariances)
+    if equations.size > _MOST_UNKNOWNS:
+        raise GhostsensError(
+            f"The lna engine would have to solve {equations.size:.1g} equations. Name fewer parameters with "
+            "--parameter, or observe no variance."
+        )
+    course = Course(
+        equations,
+        horizon=stops[-1],
+        scale=study.horizon if not study.question.steady else stops[0],
+        deadline=deadline,
+    )
+    observer = _Observer(study, equations)
+    values = np.full((len(stops), len(study.functions), 1 + len(scales)), np.nan)
+    on_a_jump = np.zeros((len(stops), 1, 1 + len(scales)), dtype=bool)
+    doubts = []
+    try:
+        for index, stop in enumerate(stops):
+            reach(course, stop)
+            values[index] = observer(course.vector, stop)
+            on_a_jump[index, 0, 1:] = (
+                math.isclose(course.last_jump, stop) and stop > 0 and course.jumps.shifts != 0
+            )
+            if study.question.steady and index and _has_settled(values[: index + 1]).all():
+                break
+    except Unsolved as why:
+        rows = np.isnan(values[-1:] if study.question.steady else values)
+        if study.question.steady and index > 1:
+            rows, index = np.array(False), index - 1
+        doubts.append(Doubt(cause=Cause.SHORT_RUN, rows=rows, reason=str(why), withheld=True, final=True))
+
+    reason = "it moves a step of the model that comes at the same time as another, or at this very time"
+    parts_two = np.append(False, course.jumps.ambiguous)
+    if study.question.steady:
+        doubts += _on_unsettled(study, values[: index + 1])
+        values, on_a_jump = values[[index]], on_a_jump[[index]]
+    doubts.append(
+        Doubt(cause=Cause.UNDEFINED, rows=on_a_jump | parts_two, reason=reason, withheld=True, final=True)
+    )
+    return _Solution(values=values, doubts=doubts, course=course)
+
+
+def _has_settled(values: np.ndarray) -> np.ndarray:
+    """[function], from its values at times that double."""
+    sizes = np.abs(np.nan_to_num(values))
+    tolerated = _SETTLED * sizes[-1].max(axis=1) + _NEGLIGIBLE * sizes.max(axis=(0, 2))
+    return np.asarray(np.nan_to_num(np.abs(values[-1] - values[-2])).max(axis=1) <= tolerated)
+
+
+def _on_unsettled(study: Study, values: np.ndarray) -> list[Doubt]:
+    if np.isnan(values[-1, :, 0]).all():
+        return []
+    moving = ~_has_settled(values)
+    lost = [
+        each.label
+        for each, own in zip(study.observables, study.functions.members, strict=True)
+        if moving[list(own)].any()
+    ]
+    if len(lost) == len(study.observables):
+        raise no_steady_state(f"{listed(lost)} does not settle in the linear noise approximation")
+    reason = "it does not settle. Use `transient`"
+    return [
+        Doubt(cause=Cause.NO_STEADY_STATE, rows=moving[:, None], reason=reason, withheld=True, final=True)
+    ]
+
+
+def _fill_in_statistics(
+    study: Study,
+    network: Network,
+    scales: dict[str, float],
+    stops: list[float],
+    deadline: float,
+    solution: _Solution,
+) -> None:
+    """Their slopes, in place, as differences of whole solutions."""
+    products = list(study.functions.products)
+    sizes = np.abs(np.nan_to_num(solution.values))
+    for column, (name, scale) in enumerate(scales.items(), start=1):
+        value = network.constants[name]
+        if value:
+            ends = value * (1 + _SHIFT), value * (1 - _SHIFT)
+        else:  # nothing but its effect gives it a size
+            effect = (sizes[..., column].max(axis=0) / (1 + sizes[..., 0].max(axis=0))).max()
+            ends = _SHIFT / (effect or 1.0), 0.0
+        high, low = (
+            _solve(study, network.with_constants({name: end}), {}, 1, stops, deadline).values[:, products, 0]
+            for end in ends
+        )
+        solution.values[:, products, column] = scale * (high - low) / (ends[0] - ends[1])
+
+
+class _Observer:
+    """A mean is the function in the state of the rate equations, and a covariance is grad x' C grad y."""
+
+    def __init__(self, study: Study, equations: Equations) -> None:
+        self._equations = equations
+        self._products = study.functions.products
+        exprs: list[Expr] = study.functions.exprs
+        self._functions = Slopes(equations.inputs, exprs)
+        if self._products:
+            self._rows, self._columns, self._gradients = self._functions.by_state()
+
+    def __call__(self, vector: np.ndarray, clock: float) -> np.ndarray:
+        """[function, the mean and then its slopes]"""
+        now = self._equations.split(vector)
+        state = self._equations.whole_state(vector)
+        directions = self._equations.directions(now.slopes)
+        means, matrix = self._functions.at(state, clock)
+        values = np.column_stack([means, matrix @ directions])
+        if not self._products:
+            return values
+
+        entries, matrix = self._gradients.at(state, clock)
+        gradients = np.zeros((len(values), len(now.state), values.shape[1]))
+        gradients[self._rows, self._columns] = np.column_stack([entries, matrix @ directions])
+        covariance = now.covariances[0]
+        for product, (x, y) in self._products.items():
+            left, right = gradients[x], gradients[y]
+            values[product] = np.nan
+            values[product, : len(now.covariances)] = left[:, 0] @ now.covariances @ right[:, 0]
+            values[product, 1:] += (
+                left[:, 0] @ covariance @ right[:, 1:] + right[:, 0] @ covariance @ left[:, 1:]
+            )
+        return values

@@ -1,0 +1,28 @@
+"""Whether a solution of the rate equations oscillates."""
+
+import numpy as np
+
+_LEAST_SWING = 0.01  # of a variable's largest value; less may be the solver's error
+_LASTING = 0.7  # the last swing must be this share of the one before, or the oscillation dies away
+_BAND = 0.25  # of the range, to each side of its middle; a swing crosses all of the band
+
+
+def period_of(times: np.ndarray, states: np.ndarray) -> float:
+    """Of the last whole cycle in a path, [step, variable]; 0 if it does not end in an oscillation."""
+    periods = [0.0]
+    late = times >= times[-1] / 3
+    sizes = np.abs(states).max(axis=0)
+    for values, size in zip(states.T, sizes, strict=True):
+        swing = np.ptp(values[late])
+        if not swing > _LEAST_SWING * size:
+            continue
+        offsets = (values - values[late].min()) / swing - 0.5
+        outside = np.flatnonzero(np.abs(offsets) > _BAND)
+        turns = outside[1:][np.diff(np.sign(offsets[outside])) != 0]  # the steps that end a swing
+        if len(turns) < 4:
+            continue
+        period = times[turns[-1]] - times[turns[-3]]
+        is_lasting = np.ptp(values[turns[-2] :]) > _LASTING * np.ptp(values[turns[-4] : turns[-2]])
+        if is_lasting and times[-1] - times[turns[-1]] < period:
+            periods.append(float(period))
+    return max(periods)
