@@ -1,24 +1,18 @@
-"""Checks the means of the lna engine against a reference, and times it beside COPASI's Sensitivities task.
+"""Times the lna engine beside COPASI's Sensitivities task, and checks its means for score.py.
 
-    python benchmarks/lna.py FOLDER [--only TEXT] [--jobs 2]
-    python benchmarks/lna.py --speed MODEL TIME
+    python benchmarks/lna.py MODEL TIME
 
-FOLDER has an index.csv with the columns `file` and `time`, and libRoadRunner is then the reference; or it has
-cases of the SBML semantic test suite, each with its -results.csv and -settings.txt. Each model is taken as it
-stands, with all parameters, for at most 20 s. It agrees if every row has a number and every species is within
-0.1% of its largest value over the course. The exit status is 1 if a model differs.
+For score.py, the reference is libRoadRunner or the results of the SBML semantic test suite. Each model is
+taken as it stands, with all parameters, for at most 20 s. It agrees if every species is within 0.1% of its
+largest value over the course.
 """
 
 import argparse
 import resource
-import sys
 import time
-from collections import Counter
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import ghostsens as gs
 from ghostsens.api.loading import open_model
@@ -87,13 +81,6 @@ def outcome_of(path, duration):
         return "CRASH", repr(error)
 
 
-def cases_in(folder):
-    if (folder / "index.csv").exists():
-        yield from ((folder / row.file, row.time) for row in pd.read_csv(folder / "index.csv").itertuples())
-    for path in sorted(folder.glob("*-results.csv")):
-        yield path.with_name(path.name.replace("-results.csv", ".xml")), None
-
-
 def speed(path, duration):
     """Both read the file, and get all species by all parameters. COPASI takes forward differences."""
     import basico
@@ -118,26 +105,10 @@ def speed(path, duration):
     print(f"COPASI: {shape[0]} by {shape[1]}, {theirs:.1f} s")
 
 
-def main():
+if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("folder", type=Path, nargs="?")
-    parser.add_argument("--only", nargs="+", default=[""])
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--speed", nargs=2, metavar=("MODEL", "TIME"))
-    options = parser.parse_args()
-    if options.speed:
-        return speed(options.speed[0], float(options.speed[1]))
-    cases = [case for case in cases_in(options.folder) if any(text in case[0].stem for text in options.only)]
-    found = Parallel(options.jobs, return_as="generator")(delayed(outcome_of)(*case) for case in cases)
-    outcomes = Counter()
-    for (path, _), (outcome, detail) in zip(cases, found, strict=True):
-        outcomes[outcome] += 1
-        print(f"{path.stem}: {outcome}: {detail[:150]}", flush=True)
-    print(dict(outcomes))
-    return 1 if outcomes["DIFFERS"] or outcomes["CRASH"] or not outcomes["agrees"] else 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    parser.add_argument("model")
+    parser.add_argument("time", type=float)
+    speed(*vars(parser.parse_args()).values())

@@ -1,12 +1,15 @@
 """Scores ghostsens on a folder of models with known answers.
 
-    python benchmarks/score.py FOLDER [--engine native] [--plain] [--max-seconds S]
+    python benchmarks/score.py FOLDER [--engine native] [--plain] [--max-seconds S] [--only TEXT] [--jobs 2]
 
 The kind of folder is told from its files:
-- expected.csv with a `mean` column: exact values. Models in refused/ must be refused.
+- expected.csv with a `mean` column: exact values. Rows must be ok and within 15%. Models in
+  refused/ must be refused.
 - expected.csv with a `stderr` column: references from central differences, with 5% of bias allowed.
 - numbered subfolders: the Discrete Stochastic Model Test Suite.
-- index.csv: models that must run, with the suggested option if need be, or be refused within 10 seconds.
+- index.csv with a `file` column: published models; see published.py, or lna.py for --engine lna.
+- files that end in -results.csv: the SBML semantic test suite, with --engine lna.
+- any other index.csv: models that must run, with the suggested option if need be, or be refused in 10 s.
 The exit status is 1 if any model fails.
 """
 
@@ -15,14 +18,19 @@ import re
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
+import lna
 import numpy as np
 import pandas as pd
+import published
+from joblib import Parallel, delayed
 
 import ghostsens as gs
 
 LIMIT = 4.5  # standard errors
+WITHIN = 0.15  # of the observable's largest df/dln k
 
 
 def run_case(path, rows, **options):
@@ -46,12 +54,18 @@ def cases_in(folder):
 
 def exact_cases(folder, options):
     for path, rows in cases_in(folder):
-        result, table = run_case(path, rows, **options)
+        try:
+            result, table = run_case(path, rows, **options)
+        except gs.GhostsensError as error:
+            yield False, f"{path.stem}: refused: {error}"
+            continue
+        table["value"] = table.value.replace(0, 1)
         largest = (table.sensitivity_expected * table.value).abs().groupby(table.observable).transform("max")
         miss = (table.sensitivity - table.sensitivity_expected).abs()
         error, z = (table.stderr * table.value / largest).max(), (miss / table.stderr).max(skipna=False)
         off = (miss * table.value / largest).max()
-        good = off <= 1e-4 if options["engine"] == "fsp" else z <= LIMIT
+        good = off <= 1e-4 if options["engine"] == "fsp" else z <= LIMIT and error <= WITHIN
+        good &= (table.status == "ok").all()
         kind = "steady" if np.isinf(rows.time).all() else "transient"
         yield (
             good,
@@ -130,7 +144,7 @@ def awkward(folder, options):
             except gs.GhostsensError as error:
                 seconds, advice = (
                     time.time() - began,
-                    re.search(r"--counts|--system-size ([\d.e+]+\d|\d)", str(error)),
+                    re.search(r"--counts|--system-size ([\d.e+-]+\d|\d)", str(error)),
                 )
                 if advice and not reading and seconds < 10:
                     reading = {"system_size": float(advice[1])} if advice[1] else {"counts": True}
@@ -146,6 +160,25 @@ def awkward(folder, options):
             break
 
 
+def timed_cases(folder):
+    """Each file with its time, which is None in the semantic suite."""
+    if (folder / "index.csv").exists() and "file" in (index := pd.read_csv(folder / "index.csv")):
+        return [(folder / row.file, row.time) for row in index.itertuples()]
+    results = sorted(folder.glob("*-results.csv"))
+    return [(path.with_name(path.name.replace("-results.csv", ".xml")), None) for path in results]
+
+
+def by_outcome(judge, cases, jobs):
+    """An outcome in capitals is a failure."""
+    found = Parallel(jobs, return_as="generator")(delayed(judge.outcome_of)(*case) for case in cases)
+    outcomes = Counter()
+    for (path, _), (outcome, detail) in zip(cases, found, strict=True):
+        outcomes[outcome] += 1
+        print(f"{path.stem}: {outcome}: {' '.join(detail.split())[:300]}", flush=True)
+    print(dict(outcomes))
+    return int(any(outcome.isupper() for outcome in outcomes))
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -156,8 +189,14 @@ def main():
     parser.add_argument("--max-seconds", type=float)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument(
+        "--only", nargs="+", default=[""], help="For published models and the semantic suite."
+    )
+    parser.add_argument("--jobs", type=int, default=1, help="Likewise.")
     options = vars(parser.parse_args())
-    folder = options.pop("folder")
+    folder, only, jobs = (options.pop(name) for name in ("folder", "only", "jobs"))
+    if cases := [case for case in timed_cases(folder) if any(text in case[0].stem for text in only)]:
+        return by_outcome(lna if options["engine"] == "lna" else published, cases, jobs)
     if (folder / "expected.csv").exists():
         scorer = exact_cases if "mean" in pd.read_csv(folder / "expected.csv").columns else references
     else:

@@ -119,7 +119,7 @@ def cases():
     found |= {
         "copasi, gibson-bruck": lambda: run(SATURATION, algorithm="gibson-bruck", events=5e4),
         "native, continuous time": lambda: run(
-            MODELS / "refused/time_in_rate_law.xml", times=2, engine="native", runs=300
+            MODELS / "time_in_rate_law.xml", times=2, engine="native", runs=300
         ),
         "export, steady": lambda: exported(birth_death(), 1000, 10_000, observe=STATISTICS, **EXTRAS),
         "export, steady, plain": lambda: exported(BINDING, 500, 5000, plain=True, lag=2, burn_in=5),

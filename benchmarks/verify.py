@@ -2,13 +2,14 @@
 
     python benchmarks/verify.py [--engine native] [--seeds 200] [--only TEXT]
 
-Exact values come from the fsp engine. Rows that an estimator gets exactly, to rounding, are not counted.
+Exact values come from the fsp engine or from formulas. Rows that an estimator gets exactly are not counted.
 The exit status is 1 if a coverage is outside 92 to 98%, if a run that is too short gives wrong rows as ok,
 or if the control, whose weight is 3% too large, goes unnoticed.
 """
 
 import argparse
 import sys
+import time
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cache
@@ -25,6 +26,7 @@ TESTS = Path(__file__).parents[1] / "tests"
 sys.path.insert(0, str(TESTS))
 import sbml_builder as built  # noqa: E402
 from exporting import roadrunner_runs  # noqa: E402
+from support import question as asked  # noqa: E402
 
 MODELS = {
     "saturation": TESTS / "models/nanomolar.xml",
@@ -41,6 +43,13 @@ MODELS = {
     "event time": TESTS / "models/reach/event_time.xml",
     "conserved total": TESTS / "models/reach/conserved_total.xml",
     "rate of 0": TESTS / "models/reach/zero_rate.xml",
+    "fixed lifetime": built.FIXED_LIFETIME,
+    "running out": built.sbml(
+        ["make: -> A; 4", "use: A -> ; k", "decay: A -> ; g*A"], {"A": 3}, {"k": 1, "g": 1}
+    ),
+    "dividing cell": built.DIVIDING,
+    "start in the steady state": TESTS / "models/kinds/start_in_steady_state.cps",
+    **{path.stem.replace("_", " "): path for path in TESTS.glob("models/kinds/*.xml")},
     "focusing": "stochastic_focusing",
     "toggle switch": "toggle_switch",
 }
@@ -54,6 +63,21 @@ class Case:
     table: str = "main"
     expect: str = "coverage"  # or "doubt", or "failure"
     engines: tuple = ("copasi", "native")
+
+
+KINDS = pd.read_csv(TESTS / "models/kinds/expected.csv")
+# For models that the fsp engine does not take.
+BY_HAND = {"fixed lifetime": {"k": 1, "D": 2}, "dividing cell": {"k": 1.5, "T": 12}}
+NATIVE = ("native",)
+
+
+def known_rows(model):
+    return KINDS[KINDS.file == getattr(MODELS[model], "name", None)]
+
+
+def kind(estimator, model, engines=("copasi", "native")):
+    """The question for which a model of tests/models/kinds has exact values."""
+    return Case(estimator, model, asked(known_rows(model)) | {"precision": 0.12}, engines=engines)
 
 
 RARE = {"observe": "X>=17", "precision": 0.2}
@@ -98,6 +122,28 @@ CASES = [
     Case(
         "pairs of its own", "rate of 0", {"times": 4, "observe": "X", "parameters": "leak", "precision": 0.1}
     ),
+    *(kind("rate rule", name, NATIVE) for name in ("growing volume", "continuous feedback")),
+    Case("rate rule, steady", "continuous protein", {"observe": "P", "precision": 0.1}, engines=NATIVE),
+    kind("delay", "delayed event"),
+    Case(
+        "delay, steady",
+        "fixed lifetime",
+        {"observe": "X", "parameters": ["k", "D"], "precision": 0.15},
+        engines=NATIVE,
+    ),
+    *(kind("draw", name) for name in ("random start", "extrinsic noise")),
+    Case("draw", "division", {"times": 2, "observe": "X", "parameters": ["g", "share"]}),
+    kind("fraction", "fractional yield"),
+    kind("cycle", "periodic drive", NATIVE),
+    Case(
+        "cycle",
+        "dividing cell",
+        {"observe": "X", "parameters": ["k", "T"], "precision": 0.15},
+        engines=NATIVE,
+    ),
+    kind("steady start", "start in the steady state"),
+    Case("guarded law", "running out", {"times": 4}),
+    Case("basico", "dimer", {"times": 50, "observe": "P2", "runs": 600}, engines=("basico",)),
     Case("export, steady", "binding", {"observe": "C"}, "export", engines=("copasi",)),
     Case("export, transient", "dimer", {"times": 50, "observe": "P2"}, "export", engines=("copasi",)),
     Case("too short", "slow driver", {"observe": "X", "events": 20_000}, expect="doubt"),
@@ -129,6 +175,12 @@ def analyse(model, **options):
 
 def exact_values(case):
     """A table like the one that is scored, with the column `exact`."""
+    if case.model in BY_HAND:
+        return pd.DataFrame(BY_HAND[case.model].items(), columns=["parameter", "exact"])
+    if len(known := known_rows(case.model)):
+        return (
+            known[["observable", "parameter", "time"]].assign(exact=known.sensitivity).astype({"time": float})
+        )
     model, question = model_of(case.model), {k: v for k, v in case.options.items() if k in QUESTION}
     if case.table == "reweighted":
         table = analyse(model, engine="fsp", set=case.options["reweight"], **question).table
@@ -203,7 +255,10 @@ def main():
     parser.add_argument("--engine", default="copasi")
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument(
-        "--only", default="", help="Only the cases with this text in their estimator or model."
+        "--only",
+        nargs="+",
+        default=[""],
+        help="Only the cases with one of these in their estimator or model.",
     )
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
@@ -214,11 +269,14 @@ def main():
     outcomes = []
     with Parallel(n_jobs=args.jobs) as parallel:
         for case in CASES:
-            if args.engine in case.engines and args.only in f"{case.estimator} {case.model}":
+            if args.engine in case.engines and any(
+                text in f"{case.estimator}: {case.model}" for text in args.only
+            ):
+                began = time.time()
                 tables = parallel(delayed(one_seed)(case, args.engine, seed) for seed in range(args.seeds))
                 good, line = verdict(case, pd.concat(tables).merge(exact_values(case)))
                 outcomes.append(good)
-                print(line, flush=True)
+                print(f"{line} {time.time() - began:.0f} s", flush=True)
     return 0 if outcomes and all(outcomes) else 1
 
 

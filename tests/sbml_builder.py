@@ -6,10 +6,20 @@ import libsbml
 
 
 def document(
-    reactions, species, parameters=None, *, rules=None, initial=None, events=(), level=(3, 1), size=1.0
+    reactions,
+    species,
+    parameters=None,
+    *,
+    rules=None,
+    rates=None,
+    initial=None,
+    events=(),
+    level=(3, 1),
+    size=1.0,
 ):
     """Reactions are "id: A + 2 B -> C; law", or with <-> if reversible. Species are counts; a name that
-    starts with $ is a boundary species. Events are (trigger, {target: formula}) with any options after."""
+    starts with $ is a boundary species. Events are (trigger, {target: formula}) with any options after.
+    `rates` are rate rules."""
     doc = libsbml.SBMLDocument(*level)
     model = doc.createModel()
     model.setId("built")
@@ -20,7 +30,7 @@ def document(
     unit.setKind(libsbml.UNIT_KIND_ITEM)
     model.setSubstanceUnits("substance")
     model.setExtentUnits("substance")
-    changing = {*(rules or {}), *(target for event in events for target in event[1])}
+    changing = {*(rules or {}), *(rates or {}), *(target for event in events for target in event[1])}
     compartment = model.createCompartment()
     compartment.setId("cell")
     compartment.setSize(size)
@@ -65,6 +75,10 @@ def document(
         rule = model.createAssignmentRule()
         rule.setVariable(name)
         rule.setMath(math(formula))
+    for name, formula in (rates or {}).items():
+        rule = model.createRateRule()
+        rule.setVariable(name)
+        rule.setMath(math(formula))
     for name, formula in (initial or {}).items():
         assignment = model.createInitialAssignment()
         assignment.setSymbol(name)
@@ -88,6 +102,14 @@ def document(
 
 def sbml(*args, **options):
     return libsbml.writeSBMLToString(document(*args, **options))
+
+
+def with_draws(*args, **options):
+    """The same for formulas that hold functions of the distrib package."""
+    doc = document(*args, level=(3, 2), **options)
+    doc.enablePackage(libsbml.DistribExtension.getXmlnsL3V1V1(), "distrib", True)
+    doc.setPackageRequired("distrib", True)
+    return libsbml.writeSBMLToString(doc)
 
 
 def birth_death(make="k", start=0, extra=None, **options):
@@ -134,4 +156,23 @@ ROTOR = sbml(
     ["ab: A -> B; a*A*B/60 + e*A", "bc: B -> C; b*B*C/60 + e*B", "ca: C -> A; c*C*A/60 + e*C"],
     {"A": 100, "B": 40, "C": 40},
     {"a": 1.1, "b": 1, "c": 0.9, "e": 0.02},
+)
+
+# Each X is removed the time D after it was made, so their number is a Poisson one with the mean k D.
+FIXED_LIFETIME = sbml(
+    ["make: -> X + New; k"],
+    {"X": 0, "New": 0},
+    {"k": 2, "D": 1},
+    events=[
+        ("New > 0", {"New": "0"}),
+        ("New > 0", {"X": "X - 1"}, {"delay": "D", "use_trigger_values": False}),
+    ],
+)
+
+# X is made at the rate k, and split in two every T. Over the cycle, its mean is 1.5 k T.
+DIVIDING = with_draws(
+    ["make: -> X; k"],
+    {"X": 0},
+    {"k": 8, "T": 1, "last": 0},
+    events=[("time >= last + T", {"X": "binomial(X, 0.5)", "last": "time"})],
 )

@@ -22,7 +22,7 @@ from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Weights
 from ghostsens.sampling.scale import LARGEST_COUNT
 from ghostsens.theory.rate_equations import RateEquations
-from ghostsens.theory.workload import Workload, suitable_factor
+from ghostsens.theory.workload import Workload, bears_rounding, suitable_factor, traces
 
 # The time that an analysis takes. On published models the default precision takes about so many runs, each
 # at this many times the cost of a bare one.
@@ -30,6 +30,7 @@ _RUNS = 10_000
 _COST_OF_A_PAIR = 3
 _SECONDS_TO_SET_UP = 4
 QUICK = 20  # seconds, within which no other engine or size is worth offering
+_WORTHWHILE_GAIN = 2  # in time, for which to offer a change of a size that the model can be run at
 _BEARABLE = 600
 _HOPELESS = 10 * 86_400
 
@@ -38,15 +39,23 @@ _TRIAL_RUNS = 32
 _TRIAL_EVENTS = 1e6  # in all; with more in a single run there is no trial
 _TRIAL_ROWS = 16
 _SECONDS_FOR_SIZES = 4  # after which no further one is tried
-_LARGER = (1, 4, 16)  # than the first size that is tried
+_SIZES_TRIED = 3
+_NEXT_SIZE = 3  # over the one before
+_MOST_TRACES = 12  # species that a command raises to one particle
 # A species keeps its mean if that is within three errors and this share of its peak; and so many must.
 _TOLERATED_SHIFT = 0.25
 _KEEPING_SHARE = 0.8
 
 _MOLAR_PARTICLES = 1e6  # a unit of more particles than this is taken to be some fraction of a mole
-_LEAST_PEAK_OF_COUNTS = 20  # a model whose amounts all stay below this is not in particles
+_LEAST_PEAK_OF_COUNTS = 5  # a model whose amounts all stay below this is not in particles
 _WHOLE_TOLERANCE = 1e-6  # relative; a count may have been saved as a rounded concentration
-_ROUND_SIZES = (1, 2, 5, 10)
+
+_ON_THE_MEANS = {
+    True: "the size sets the noise, and at this one the means stay near the rate equations",
+    False: "at this size, noise moves some means away from the rate equations",
+    None: "the smallest size that suits the model; a run was too long to try",
+}
+_ON_TRACES = ". What would round to nothing starts as one particle, which hardly changes the rate equations"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,8 +82,11 @@ def offers(model: Loaded, horizon: float) -> list[Offer]:
         as_counts = list(_as_counts(model, network, load, horizon))
         is_in_plain_moles = set(network.particles_per_unit.values()) == {AVOGADRO}
         found += as_counts if is_in_plain_moles else []
-        if not any(offer.seconds < QUICK for offer in found):
-            found += _at_another_size(model, network, load, horizon)
+        quickest = min((offer.seconds for offer in found), default=math.inf)
+        is_doubtful = bool(as_counts) and is_in_plain_moles
+        if is_doubtful or quickest > QUICK:
+            others = _at_another_size(model, network, load, horizon)
+            found += [each for each in others if is_doubtful or _WORTHWHILE_GAIN * each.seconds < quickest]
         found += [] if is_in_plain_moles else as_counts
     if not (network.draws or (math.isinf(horizon) and load.future.period)):
         remark = "an approximation, which is good for large numbers of particles"
@@ -123,14 +135,8 @@ def _offer(reading: Reading, network: Network, events: float, remark: str) -> Of
     return Offer(reading=reading, engine=NATIVE.name, seconds=seconds, remark=remark)
 
 
-def loses_species(network: Network) -> bool:
-    """Whether something that is there at the start rounds to nothing."""
-    counts = network.declared_state[: len(network.species)]
-    return bool(((counts > _WHOLE_TOLERANCE * counts.max(initial=0)) & (counts < 0.5)).any())
-
-
 def _as_it_stands(model: Loaded, network: Network, load: Workload) -> Iterator[Offer]:
-    if not (network.obstacles or loses_species(network)) and load.future.path.max() < LARGEST_COUNT:
+    if not (network.obstacles or traces(network, 1)) and load.future.path.max() < LARGEST_COUNT:
         yield _offer(model.reading, network, load.events, "the model as it stands")
 
 
@@ -166,19 +172,22 @@ def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: f
     if model.layout or not network.species:
         return
     deadline = time.time() + _SECONDS_FOR_SIZES
-    wanted = max(network.particles_per_unit.values()) * suitable_factor(network, load)
+    per_unit = max(network.particles_per_unit.values())
+    # The size is that of the model's own unit, which need not be the largest of its species'.
+    at_size_one = (
+        open_model(Model(model), Reading(system_size=1.0)).network if _has_several_units(network) else None
+    )
+    in_one = max(at_size_one.particles_per_unit.values()) if at_size_one else 1.0
+    size = _round_up(per_unit * suitable_factor(network, load) / in_one)
     fallback = None
-    for larger in _LARGER:
-        changes = Reading(system_size=_round_up(larger * wanted))
+    for _ in range(_SIZES_TRIED):
+        while not _can_start(network, load, size * in_one / per_unit, deadline):
+            size = _round_up(_NEXT_SIZE * size)
+        raised = {network.species[position]: 1.0 for position in traces(network, size * in_one / per_unit)}
+        changes = Reading(system_size=size, set=raised)
         if tried := _tried(model, changes, horizon, load.duration):
             changed, trial = tried
-            remark = {
-                True: "fewer particles mean more noise, but the means stay near the rate equations",
-                False: "at this size, noise moves some means away from the rate equations",
-                None: "the smallest size that keeps what is there at the start; a run was too long to try",
-            }[trial.keeps_the_means]
-            if larger * wanted > max(network.particles_per_unit.values()) and trial.keeps_the_means:
-                remark = "this size has enough particles for the means to stay near the rate equations"
+            remark = _ON_THE_MEANS[trial.keeps_the_means] + _ON_TRACES * bool(raised)
             offer = _offer(model.reading.updated(changes), changed, trial.events, remark)
             if trial.keeps_the_means is not False and (fallback is None or offer.seconds < DEFAULT_SECONDS):
                 yield offer
@@ -188,17 +197,27 @@ def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: f
                 break
         if time.time() > deadline:
             break
+        size = _round_up(_NEXT_SIZE * size)
     if fallback:
         yield fallback
 
 
-def _round_up(size: float) -> float:
-    power = math.floor(math.log10(size))
-    return next(
-        float(f"{digit}e{power}")
-        for digit in _ROUND_SIZES
-        if digit * 10.0**power >= size * (1 - _WHOLE_TOLERANCE)
+def _has_several_units(network: Network) -> bool:
+    return len(set(network.particles_per_unit.values())) > 1
+
+
+def _can_start(network: Network, load: Workload, factor: float, deadline: float) -> bool:
+    """Whether nothing rounds to nothing, or one particle of what would does the rate equations no harm."""
+    count = len(traces(network, factor))
+    return not count or (
+        count <= _MOST_TRACES and time.time() < deadline and bears_rounding(network, load, factor)
     )
+
+
+def _round_up(size: float) -> float:
+    """To one digit."""
+    power = math.floor(math.log10(size))
+    return float(f"{math.ceil(size / 10.0**power - _WHOLE_TOLERANCE)}e{power}")
 
 
 def _tried(model: Loaded, changes: Reading, horizon: float, duration: float) -> tuple[Network, Trial] | None:
@@ -237,9 +256,7 @@ def try_briefly(network: Network, choice: EngineChoice, duration: float) -> Tria
     # Means over the whole run, since an oscillator's runs drift out of phase.
     species = len(network.species)
     averages = samples.states[:species].mean(axis=2)  # [species, run]
-    expected = np.array(
-        [np.interp(times, course.times, counts).mean() for counts in course.states.T[:species]]
-    )
+    expected = course.at(times)[:, :species].mean(axis=0)
     noise = np.sqrt((averages.var(axis=1) + np.minimum(np.abs(expected), 1)) / runs)
     tolerated = 3 * noise + _TOLERATED_SHIFT * np.abs(course.states[:, :species]).max(axis=0)
     is_kept = np.abs(averages.mean(axis=1) - expected) <= tolerated

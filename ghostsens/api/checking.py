@@ -8,7 +8,7 @@ from typing import Any
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.reach import unreached_cells
 from ghostsens.analysis.study import Study
-from ghostsens.api.advice import QUICK, loses_species, seconds_needed, try_briefly
+from ghostsens.api.advice import QUICK, seconds_needed, try_briefly
 from ghostsens.api.computing import advice, advising, ready
 from ghostsens.api.loading import Loaded, Names, open_model
 from ghostsens.core.errors import listed
@@ -24,7 +24,7 @@ from ghostsens.model.validity import check_states, drains
 from ghostsens.output.text import model_tables, table_text
 from ghostsens.sampling.scale import refuse_if_hopeless, refuse_obstacles
 from ghostsens.theory.mean_field import Forecast, forecast
-from ghostsens.theory.workload import Workload
+from ghostsens.theory.workload import Workload, traces
 
 _MOST_ROWS = 30  # of each list: about a screen
 
@@ -80,7 +80,7 @@ def _report(model: Loaded, question: Question, choice: EngineChoice) -> Iterator
         return
     yield from _on_the_work(study, choice, load)
     has_a_length = not (question.steady and load.future.growing)
-    if loses_species(network) or (has_a_length and seconds_needed(network, choice, load.events) > QUICK):
+    if traces(network, 1) or (has_a_length and seconds_needed(network, choice, load.events) > QUICK):
         yield advice(model, question, Work(), Steady())
 
 

@@ -34,7 +34,13 @@ class Kind(ABC):
 
     def words(self, flag: str, value: Any) -> list[str]:
         """What to type for a checked value."""
-        return [flag, str(value)]
+        return [flag, _number_text(value) if isinstance(value, float) else str(value)]
+
+
+def _number_text(number: float) -> str:
+    """As short as keeps every digit."""
+    short = f"{number:g}"
+    return short if float(short) == number else repr(number)
 
 
 def _refusal(flag: str, wanted: str, value: Any) -> GhostsensError:
@@ -180,7 +186,7 @@ class Assignments(Kind):
         return values
 
     def words(self, flag: str, value: Mapping[str, float]) -> list[str]:
-        return [word for name, number in value.items() for word in (flag, f"{name}={number!r}")]
+        return [word for name, number in value.items() for word in (flag, f"{name}={_number_text(number)}")]
 
 
 class Numbers(Kind):
@@ -197,7 +203,7 @@ class Numbers(Kind):
         return [_parsed_number(word) for word in typed.split(",") if word.strip()]
 
     def words(self, flag: str, value: tuple[float, ...]) -> list[str]:
-        return [flag, ",".join(repr(number).removesuffix(".0") for number in value)]
+        return [flag, ",".join(map(_number_text, value))]
 
 
 class Times(Numbers):

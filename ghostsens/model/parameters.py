@@ -34,6 +34,8 @@ from ghostsens.model.names import resolve
 from ghostsens.model.network import Channel, Event, Network
 from ghostsens.model.ranges import range_of
 
+# For derivatives. Each is integrated at every firing, so with more, coupled pairs are the faster way.
+_MOST_FURTHER_RULES = 16
 # Two branches are compared at one point. Its coordinates are unequal and not round, so that branches that
 # differ do not agree there by accident.
 _FIRST_TRIAL_VALUE = 1.37
@@ -55,6 +57,8 @@ class Parameter:
     # the symbol of a further variable that holds the derivative.
     tangents: Mapping[Expr, Expr]
     constants: Mapping[str, float]  # of the whole network
+    # The variables that it reaches by way of rate rules, if their derivatives are too many to follow.
+    unfollowed: tuple[int, ...] = ()
     _derivatives: dict[Expr, Expr] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -65,7 +69,7 @@ class Parameter:
     @property
     def acts_through_variables(self) -> bool:
         """Whether a variable is set from it, at the start or by an event."""
-        return len(self.tangents) > 1
+        return len(self.tangents) > 1 or bool(self.unfollowed)
 
     def derivative(self, expr: Expr) -> Expr:
         """d expr/dk. Multiply by `scale` for the derivative used inside."""
@@ -122,7 +126,7 @@ def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, 
     labels = list(dict.fromkeys(typed or default_parameters(network) or factors))
     reactions = {channel.reaction for channel in network.channels}
     ids = network.quantity_ids + sorted(reactions)
-    parameters = []
+    names = []
     for label in labels:
         name = resolve(label, ids, network.display_names, "parameter")
         if name in reactions:
@@ -131,12 +135,26 @@ def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, 
             network, name = _with_initial_count(network, name)
         else:
             _refuse_unless_independent(network, name, label)
-        value = network.constants[name]
-        if not math.isfinite(value):
+        if not math.isfinite(network.constants[name]):
             raise GhostsensError(f"'{label}' has no usable value. Give one in the file, or with --set.")
-        network, tangents = _with_tangents(network, name)
+        names.append(name)
+
+    reached = {name: _variables_set_from(network, constant_symbol(name)) for name in names}
+    further_rules = {name: len(network.flowing.intersection(reached[name])) for name in names}
+    are_too_many = sum(further_rules.values()) > _MOST_FURTHER_RULES
+    parameters = []
+    for label, name in zip(labels, names, strict=True):
+        unfollowed = tuple(reached[name]) if are_too_many and further_rules[name] else ()
+        network, tangents = _with_tangents(network, name, [] if unfollowed else reached[name])
         parameters.append(
-            Parameter(label=label, name=name, value=value, tangents=tangents, constants=network.constants)
+            Parameter(
+                label=label,
+                name=name,
+                value=network.constants[name],
+                tangents=tangents,
+                constants=network.constants,
+                unfollowed=unfollowed,
+            )
         )
     return network, tuple(parameters)
 
@@ -178,13 +196,12 @@ def _with_factor(network: Network, reaction: str) -> Network:
     return replace(network.with_constants({reaction: 1.0}), channels=tuple(channels))
 
 
-def _with_tangents(network: Network, name: str) -> tuple[Network, dict[Expr, Expr]]:
-    """Adds a variable dv/dk for each variable v that is set from the parameter k.
+def _with_tangents(network: Network, name: str, positions: list[int]) -> tuple[Network, dict[Expr, Expr]]:
+    """Adds a variable dv/dk for each of the variables v that are set from the parameter k.
 
     Returns:
         That network, and the parameter's `tangents`.
     """
-    positions = _variables_set_from(network, constant_symbol(name))
     new_variables = tuple(f"d {network.state[position]}/d {name}" for position in positions)
     tangents = {constant_symbol(name): ONE}
     for position, variable in zip(positions, new_variables, strict=True):
@@ -250,7 +267,7 @@ def hidden_effects(
     Returns:
         For the position of each, the reason as a clause of a message. Of several, it is the last found.
     """
-    reasons: dict[int, str] = {}
+    reasons = dict.fromkeys(parameter.unfollowed, "it acts through more rate rules than reweighting follows")
     for position, name in enumerate(network.species):
         if parameter.stands_in(network.start[position]) and (not steady or position in influence.conserved):
             reasons[position] = f"it sets the initial count of '{name}'"

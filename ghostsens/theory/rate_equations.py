@@ -44,6 +44,10 @@ class Trajectory:
     states: np.ndarray  # [step, variable]
     events: np.ndarray  # [step]: the expected number of firings so far
 
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """The states, [time, variable]. Past its end, they are the last."""
+        return np.column_stack([np.interp(times, self.times, values) for values in self.states.T])
+
 
 class RateEquations:
     """The equations, with the laws as written. Their `values` are the state, then the firings so far."""

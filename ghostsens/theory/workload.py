@@ -1,20 +1,25 @@
 """What a run of a model takes by its rate equations, and the system size at which that is bearable."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ghostsens.model.algebra import number
 from ghostsens.model.network import Network
 from ghostsens.theory.mean_field import Forecast, forecast
+from ghostsens.theory.rate_equations import RateEquations
 
 _CYCLES = 4  # of an oscillator stand for its relaxation time, which the rate equations do not show
 
 # The choice of a size. With fewer particles runs are cheaper, but more of them are needed.
 _ENOUGH_PARTICLES = 20  # of...
 _SCARCE_SHARE = 0.3  # ...all but this share of the species
-_EVENTS = (3e3, 5e4)  # in a run: fewer would save nothing, and more would leave too few runs in a minute
+_FEWEST_PARTICLES = 2  # of the median species, however many events that takes
+_EVENTS = (3e3, 3e4)  # in a run: fewer would save nothing, and more would leave too few runs in a minute
 _ABSENT = 1e-9  # of the largest amount; a species that starts with less is taken not to be there
+_COMPARED_TIMES = 8
+_TOLERATED_SHIFT = 0.15  # of a species' peak, beside one particle
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,13 +44,34 @@ class Workload:
 
 
 def suitable_factor(network: Network, load: Workload) -> float:
-    """By how much to multiply all counts. It leaves a particle of each species that is there at the start."""
-    species = len(network.species)
-    counts = load.future.path[:, :species]
+    """By how much to multiply all counts, so that there are enough particles and few enough events."""
+    counts = load.future.path[:, : len(network.species)]
     typical = np.sqrt(np.abs(counts.max(axis=0) * counts[-1]))
     typical = typical[typical > _ABSENT * typical.max(initial=0)]
-    wanted = _ENOUGH_PARTICLES / np.quantile(typical, _SCARCE_SHARE) if len(typical) else 1.0
-    fewest, most = np.array(_EVENTS) / load.events if load.events > 0 else (wanted, wanted)
-    starts = network.declared_state[:species]
-    scarcest = starts[starts > _ABSENT * starts.max(initial=0)].min(initial=math.inf)
-    return float(max(np.clip(wanted, fewest, most), 1 / scarcest))
+    if not len(typical):
+        return 1.0
+    wanted = _ENOUGH_PARTICLES / np.quantile(typical, _SCARCE_SHARE)
+    if load.events > 0:
+        wanted = np.clip(wanted, *np.array(_EVENTS) / load.events)
+    return float(max(wanted, _FEWEST_PARTICLES / np.median(typical)))
+
+
+def traces(network: Network, factor: float) -> list[int]:
+    """The species that are there at the start, but would round to nothing with all counts times a factor."""
+    starts = network.declared_state[: len(network.species)]
+    return np.flatnonzero((starts > _ABSENT * starts.max(initial=0)) & (factor * starts < 0.5)).tolist()
+
+
+def bears_rounding(network: Network, load: Workload, factor: float) -> bool:
+    """Whether the rate equations stay as they are, if counts start whole and each trace as one particle."""
+    species = len(network.species)
+    counts = np.floor(factor * network.declared_state[:species] + 0.5)
+    counts[traces(network, factor)] = 1
+    rounded = replace(network, start=(*map(number, counts / factor), *network.start[species:]))
+    times = np.linspace(0, load.duration or 1.0, _COMPARED_TIMES + 1)[1:]
+    before, after = (
+        RateEquations(each).rough_solution(times.tolist()).at(times)[:, :species]
+        for each in (network, rounded)
+    )
+    tolerated = _TOLERATED_SHIFT * np.abs(load.future.path[:, :species]).max(axis=0) + 1 / factor
+    return bool((np.abs(after - before) <= tolerated).all())

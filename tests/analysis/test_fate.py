@@ -16,9 +16,9 @@ import ghostsens as gs
         birth_death("2*g*X", start=50),
         birth_death("0.5*g*X", start=50),
         sbml(["catch: S + I -> 2 I; b*S*I", "heal: I -> ; I"], {"S": 50, "I": 3}, {"b": 0.05}),
-        birth_death("piecewise(k, sin(time) > 0, 0)"),
+        birth_death("k*(1 + floor(time))"),
     ],
-    ids=["linear growth", "exponential growth", "extinction", "epidemic", "forcing"],
+    ids=["linear growth", "exponential growth", "extinction", "epidemic", "rising rate"],
 )
 def test_no_steady_state_points_to_transient(model, engine):
     with pytest.raises(gs.GhostsensError, match=r"no steady state.*`transient`"):

@@ -102,7 +102,7 @@ def test_sweep_merge_and_check_on_the_command_line(tmp_path):
     "words",
     [
         ["steady", "nowhere/model.xml"],
-        ["steady", MODELS / "refused/rate_rule.xml"],
+        ["steady", MODELS / "refused/too_many_particles.xml"],
         ["steady", "toggle_switch", "--set", "beta"],
         ["steady", "toggle_switch", "--output", "nowhere/r.csv"],
         ["steady", path_of("nanomolar"), "--output", path_of("nanomolar")],

@@ -13,12 +13,13 @@ from ghostsens.engines.table import EngineChoice
 
 ANALYSIS = [Reading, Question, EngineChoice, Work]
 GROUPS = [*ANALYSIS, Steady, Sweep, TimeCourse]
+ON_THE_START = {"start", "step"}
 OPTIONS = {option.name: option for group in GROUPS for option in group.options()}
 
 # Between them they give every option that a command records.
 EXAMPLES = [
     Reading.of(set={"k": 0.1 + 0.2, "[X]": -1e-30, "a=b": 1}, system_size=6.02214076e23, laws="auto"),
-    Reading.of(counts=True, one_way=["a", "b"], two_way="c"),
+    Reading.of(counts=True, one_way=["a", "b"], two_way="c", start="steady", step={"k": 2}),
     Question.of(times=[2, 0, 1e-7], observe=["-X", "cov(U, V)"], parameters=["make.k", "rate of making"]),
     Question.of(plain=True, distribution="U-V", gain=("R", "-S"), mean_field=True),
     Question.of(hessian=True, fisher=True, reweight={"k": 8.2, "g": 1 / 3}),
@@ -109,11 +110,11 @@ def test_lists_of_numbers_are_read_back_with_every_digit(settings, monkeypatch, 
 @pytest.mark.parametrize(
     ("function", "names"),
     [
-        ("steady_state", names_in(*ANALYSIS, Steady) - {"times"}),
+        ("steady_state", names_in(*ANALYSIS, Steady) - {"times", *ON_THE_START}),
         ("transient", names_in(*ANALYSIS)),
         ("load", names_in(Reading)),
-        ("add_ghosts", names_in(Reading, TimeCourse) | {"parameters"}),
-        ("check", names_in(Reading) | {"times", "observe", "parameters", "engine"}),
+        ("add_ghosts", names_in(Reading, TimeCourse) - ON_THE_START | {"parameters"}),
+        ("check", names_in(Reading) - ON_THE_START | {"times", "observe", "parameters", "engine"}),
         ("analyze", names_in(Question) - {"hessian", "fisher", "reweight"} | {"lag", "burn_in"}),
         ("sweep", names_in(Sweep) | {"times"}),
     ],

@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import numpy as np
-import pytest
 from sbml_builder import birth_death
 from scipy.integrate import quad
 from support import MODELS, analyse, assert_matches_fsp, assert_near, row
@@ -14,7 +13,7 @@ import ghostsens as gs
 
 
 def test_rates_that_vary_with_time():
-    result = analyse(MODELS / "refused/time_in_rate_law.xml", engine="native", times=[2, 7], runs=4000)
+    result = analyse(MODELS / "time_in_rate_law.xml", engine="native", times=[2, 7], runs=4000)
     for time in (2, 7):
         mean, by_g = (
             quad(lambda s, n=n, t=time: 4 * (1 + np.sin(s)) * (s - t) ** n * np.exp((s - t) / 2), 0, time)[0]
@@ -83,9 +82,3 @@ def test_the_numba_cache_survives_damage_and_keeps_processors_apart(tmp_path, mo
     both = run()
     assert len(both) == 4
     assert both.items() >= ours.items()
-
-
-def test_without_the_extra_the_message_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "numba", None)
-    with pytest.raises(gs.GhostsensError, match=r"ghostsens\[native\]"):
-        analyse("toggle_switch", engine="native")

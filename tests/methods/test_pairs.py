@@ -152,9 +152,10 @@ def exact_table(model, time):
 def test_too_large_a_step_gives_no_wrong_ok_row(model, time, step, monkeypatch):
     usual = design.jitter_together
     monkeypatch.setattr(
-        "ghostsens.sampling.schedule.jitter_together",
+        "ghostsens.sampling.pairs.recruiter.jitter_together",
         lambda study: replace(usual(study), step=step, largest_step=step),
     )
+    monkeypatch.setattr("ghostsens.sampling.pairs.recruiter.step_with_a_tempo", lambda pairs: step)
     monkeypatch.setattr(PairSampler, "start_again_if_needed", lambda sampler: False)
     exact = exact_table(model, time)
     result = analyse(model, engine="native", runs=30_000, times=time, **PAIRS)
@@ -169,6 +170,7 @@ def test_too_large_a_step_gives_no_wrong_ok_row(model, time, step, monkeypatch):
 def test_the_step_shrinks_until_it_is_small_enough(monkeypatch):
     monkeypatch.setattr(design, "USUAL_STEP", 0.3)
     monkeypatch.setattr(design, "LARGEST_STEP", 0.3)
+    monkeypatch.setattr("ghostsens.sampling.pairs.recruiter.step_with_a_tempo", lambda pairs: 0.3)
     result = analyse(ROTOR, engine="native", times=8, precision=0.04, **PAIRS)
     assert_agrees(result.table, exact_table(ROTOR, 8), within=0.05)
 

@@ -107,4 +107,4 @@ def test_set_changes_parameters_counts_and_concentrations():
 def test_rounding_is_reported_and_refused_where_it_stops_everything():
     assert "WARNING" in gs.load(birth_death(start=0.3)).notes[0]
     with pytest.raises(gs.GhostsensError, match=r"rounds to no particles.*--system-size 1e\+07"):
-        gs.load(sbml(["catch: S -> I; b*S*I"], {"S": 1, "I": 1.3e-6}, {"b": 1}))
+        gs.transient(sbml(["catch: S -> I; b*S*I"], {"S": 1, "I": 1.3e-6}, {"b": 1}), 1)

@@ -13,10 +13,7 @@ from ghostsens.model.validity import check_states
     ("name", "named"),
     [
         ("drains_below_zero", "'drain' drove the count of 'X' below zero"),
-        ("fractional_stoichiometry", "'make' has the stoichiometry 0.5"),
-        ("rate_rule", "rate rule for 'k'"),
-        ("time_in_rate_law", "'make' varies continuously with time.*--engine native"),
-        ("too_many_particles", "busiest reaction is '(make|decay)'.*--system-size"),
+        ("too_many_particles", "(?s)busiest reaction is '(make|decay)'.*--system-size"),
     ],
 )
 @pytest.mark.parametrize("call", [gs.steady_state, gs.check, lambda model: gs.transient(model, 10)])
@@ -36,7 +33,7 @@ def algebraic():
     [
         (algebraic(), "algebraic rule"),
         (birth_death("delay(X, 1)"), r"delay\(\) in the rate law of reaction 'make'"),
-        (birth_death(events=[("X > 3", {"X": "0"}, {"delay": "1"})]), "'event0' has a delay"),
+        (birth_death(events=[("X > 3", {"X": "0"}, {"delay": "-1"})]), "'event0' .* delay is below zero"),
         (birth_death("k*X/(X + X^2)"), "'make' is not a number"),
         (birth_death("k/(X - 3)^2"), "'make' is not a number"),
         (birth_death("k*nothing"), "'nothing' in the rate law of reaction 'make' is not defined"),

@@ -4,36 +4,85 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.pairs.jitter import LARGE_OVER_SMALL, USUAL_STEP, Jitter
 from ghostsens.analysis.pairs.limits import Typical, room_in_the_laws, room_in_time
 from ghostsens.analysis.reach import unreached_cells
 from ghostsens.analysis.study import Study
-from ghostsens.model.parameters import Parameter, is_a_switch
+from ghostsens.model.algebra import Expr, nodes_in, number
+from ghostsens.model.network import Network
+from ghostsens.model.parameters import Parameter, hidden_effects, is_a_switch, jumps_with
+from ghostsens.model.ranges import range_of, variable_ranges
 from ghostsens.model.whole_numbers import burst_slopes, formulas_of, one_particle
 
 LARGEST_STEP = 0.1  # in ln k; the large one then changes a parameter by a third
 # From a rate of 0, a step should add about this many firings to a run, or the usual share of the others.
 _FIRINGS_FROM_ZERO = 0.3
 _GROWTH_FROM_ZERO = 100  # that first step is only a guess
+_MOST_STARTS_ALONE = 3  # more parameters that move the start are faster together, though each has more noise
+_SMALL_PARTICLE = 0.005  # of a parameter; the difference by one particle is then its derivative
 
 
-def stepped_alone(study: Study, with_zeros: bool) -> list[int]:
-    """The parameters that reweighting cannot see, and perhaps all of value 0. Each needs pairs of its own."""
-    alone = {parameter for _, parameter in unreached_cells(study)}
+def stepped_alone(study: Study, with_zeros: bool, all_unreached: bool = False) -> list[int]:
+    """The parameters that need pairs of their own: most that reweighting cannot see, and perhaps zeros."""
+    unreached = {index: study.parameters[index] for _, index in unreached_cells(study)}
+    alone = set(unreached)
+    if not all_unreached:
+        alone -= {index for index, each in unreached.items() if each.unfollowed and _is_smooth(study, each)}
+        following = {index for index in alone if _only_moves_the_start(study, unreached[index])}
+        alone -= following if len(following) > _MOST_STARTS_ALONE else set()
     if with_zeros:
         alone |= {index for index, parameter in enumerate(study.parameters) if not parameter.value}
     return sorted(alone)
 
 
+def _is_smooth(study: Study, parameter: Parameter, network: Network | None = None) -> bool:
+    """Whether, apart from its rate rules, the parameter does nothing that reweighting could not see."""
+    followed = replace(parameter, unfollowed=())
+    hidden = hidden_effects(network or study.network, study.influence, followed, study.question.steady)
+    return bool(parameter.value) and not study.links.relevant & hidden.keys()
+
+
+def _only_moves_the_start(study: Study, parameter: Parameter) -> bool:
+    """Whether all that reweighting cannot see is initial counts, which follow a small step on average."""
+    network = study.network
+    species = len(network.species)
+    particle = one_particle(network, parameter, study.functions.exprs, range(species))
+    if study.question.steady or particle is None or particle.has_a_count_of_zero:
+        return False
+    if particle.is_its_unit and particle.step > _SMALL_PARTICLE * abs(parameter.value):
+        return False
+    fixed_starts = (*map(number, network.declared_state[:species]), *network.start[species:])
+    in_an_observable = any(jumps_with(expr, parameter) for expr in study.functions.exprs)
+    return not in_an_observable and _is_smooth(study, parameter, replace(network, start=fixed_starts))
+
+
 def jitter_together(study: Study) -> Jitter | None:
     """A parameter that moves a step is left out: it would bias the others, however small its own step."""
-    alone = stepped_alone(study, with_zeros=True)
-    parameters = tuple(index for index in range(len(study.parameters)) if index not in alone)
+    left_out = {*stepped_alone(study, with_zeros=True), *_exponents_of_differences(study)}
+    parameters = tuple(index for index in range(len(study.parameters)) if index not in left_out)
     if not parameters:
         return None
     return Jitter(parameters=parameters, step=USUAL_STEP, together=True, largest_step=LARGEST_STEP)
+
+
+def _exponents_of_differences(study: Study) -> list[int]:
+    """A negative number has a power only for a whole exponent, so a step of one would spoil all pairs."""
+    network = study.network
+    ranges = variable_ranges(network)
+    powers = set[Expr]().union(*(nodes_in(channel.propensity, sp.Pow) for channel in network.channels))
+    exponents = [
+        each.exp
+        for each in powers
+        if not each.exp.is_Number and range_of(each.base, network.constants, ranges).sign <= 0
+    ]
+    return [
+        index
+        for index, parameter in enumerate(study.parameters)
+        if parameter.value.is_integer() and any(map(parameter.stands_in, exponents))
+    ]
 
 
 def within_limits(study: Study, jitter: Jitter, typical: Typical) -> Jitter:

@@ -67,6 +67,9 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
     program = compile_program(exprs, [*network.symbols, value], network.constants)
 
     states = typical.states[:, :: 1 + typical.states.shape[1] // _MOST_SAMPLES]
+    if network.cycle and network.cycle.period:  # a phase that has built up does not matter to an average
+        states = states.copy()
+        states[network.cycle.clocks] %= network.cycle.period
     times = typical.times
     if not study.question.steady:  # a regular grid could fall on the nodes of a wave
         times = np.random.default_rng(0).uniform(0, study.horizon, states.shape[1])

@@ -25,7 +25,7 @@ def loaded_in_basico(sbml: str) -> Iterator[Any]:
         current = basico.get_current_model() if basico.get_num_loaded_models() else None
         model = basico.load_model_from_string(sbml)
         # basico logs what goes wrong, and what does not. Each run is checked instead.
-        logger = logging.getLogger("basico")
+        logger = logging.getLogger(basico.__name__)
         level = logger.level
         logger.setLevel(logging.CRITICAL)
         try:

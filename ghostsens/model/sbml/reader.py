@@ -107,6 +107,7 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
         *_notes_on_jumps(reactions.jumping),
         *_notes_on_constraints(model),
         *_notes_on_rate_rules(elements),
+        *_notes_on_missing_starts(values.without_a_start),
         *on_laws,
         *on_fractions,
         *remarks_on_start(network),
@@ -134,6 +135,13 @@ def _obstacles_in_stoichiometries(varying: Collection[str]) -> list[Obstacle]:
     text = f"{cause} Use one reaction for each value, or --engine lna."
     leniency = f"{cause} That keeps the means, but variances treat each particle as a firing of its own."
     return [Obstacle(text=text, if_ignored=leniency)]
+
+
+def _notes_on_missing_starts(species: Collection[str]) -> list[Note]:
+    if not species:
+        return []
+    text = f"the file gives no initial value for {listed(species)}, so that starts at 0. --set changes it."
+    return [Note(Topic.START, text, warning=True)]
 
 
 def _notes_on_rate_rules(elements: Elements) -> list[Note]:

@@ -68,6 +68,7 @@ class Values:
 
     Attributes:
         per_unit: For each species, the particles in one unit of its substance.
+        without_a_start: The reacting species that have no initial value, and so start at 0.
         constants: The value of each id that is declared as a number, but for species in the state.
         current: What each id means in a formula during a run, in constants, the state and time. The id of a
             reaction means its law.
@@ -87,6 +88,7 @@ class Values:
             name: formula for name, formula in elements.initial_assignments.items() if name not in overrides
         }
         self.per_unit = per_unit
+        self.without_a_start: list[str] = []
         self.constants: dict[str, float] = {}
 
         initial_needs = self._initial_needs()
@@ -214,6 +216,9 @@ class Values:
         else:
             is_concentration = False
             value = species.getInitialAmount() if species.isSetInitialAmount() else math.nan
+            if not species.isSetInitialAmount() and name in self._elements.counted:
+                self.without_a_start.append(name)
+                value = 0.0
 
         # A fixed species is a constant, so that there can be a sensitivity to it.
         declared = number(value) if name in self._elements.position else self._new_constant(name, value)

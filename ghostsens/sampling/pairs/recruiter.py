@@ -59,7 +59,13 @@ class Recruiter:
         self._budget = budget
         self._engines = TwinEngines(scout.simulator)
         asked = [] if policy is Pairs.NEVER else np.flatnonzero(cells.any(axis=0)).tolist()
-        unseen = stepped_alone(study, with_zeros=policy is Pairs.ALWAYS) if asked else []
+        unseen = (
+            stepped_alone(
+                study, with_zeros=policy is Pairs.ALWAYS, all_unreached=policy is Pairs.IF_UNREACHED
+            )
+            if asked
+            else []
+        )
         self.alone = [index for index in unseen if index in asked and not has_no_neighbours(study, index)]
         # Reweighting can see some parameters of value 0. For the others, only a run may show that it cannot.
         zeros = [index for index in asked if not study.parameters[index].value and index not in unseen]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ghostsens.analysis.answer import Answer, no_answer_for
 from ghostsens.analysis.doubts import Cause, Doubt
+from ghostsens.analysis.joining import joined_rows
 from ghostsens.analysis.pairs.bias import best_gap
 from ghostsens.analysis.pairs.design import connected_cells
 from ghostsens.analysis.pairs.estimates import PairEstimator, PairRows
@@ -80,6 +81,8 @@ class PairSampler(Sampler):
         self._connected = connected_cells(study, jitter)
         self._found: list[PairRows] = []
         self._found_with = jitter
+        self._earlier: list[Rows] = []  # from the step that had the most pairs, among those given up
+        self._earlier_pairs = 0
         self._may_start_channels = not jitter.together and bool(dormant_channels(study))
         self._failure: Doubt | None = None
         self._failures = 0
@@ -229,6 +232,8 @@ class PairSampler(Sampler):
         look = self.look()
         if not look:
             return no_answer_for(self._study, self._failure) if self._failure else None
+        if self._earlier_pairs > self._pairs >= _FEWEST_PAIRS:  # the time ran out soon after a change of step
+            look = [joined_rows(parts) for parts in zip(look, self._earlier, strict=True)]
         on_the_model = [about_the_model(rows.doubts) for rows in self._surveyor().look()]
         rows, *bins = (part.with_doubts(doubts) for part, doubts in zip(look, on_the_model, strict=True))
         return Answer(
@@ -249,6 +254,9 @@ class PairSampler(Sampler):
             self._relaxation *= 2
         elif jitter.step == self._jitter.step:
             return False
+        elif self._pairs > self._earlier_pairs:
+            self._earlier = [part.rows for part in self._found]
+            self._earlier_pairs = self._pairs
         self._jitter = jitter
         self._restarts += 1
         self._make_plan()
@@ -276,7 +284,7 @@ class PairSampler(Sampler):
             smaller = jitter.scaled(max(factor, _MOST_SHRINKING))
             return replace(smaller, largest_step=smaller.step)
 
-        # The allowance goes as twice the power of the step that the gap does, and the variance as one over it.
+        # The allowance goes as twice the power of the step that the gap does, the variance as one over it.
         allowance = found.step_allowance**2
         as_it_is = allowance + (1 - allowance) * done / (done + left)
         factors = np.linspace(_MOST_SHRINKING, 1, _TRIED_FACTORS)

@@ -122,7 +122,7 @@ class Jumps:
         with np.errstate(all="ignore"):
             shifts = np.nan_to_num(-(gaps @ directions) / speeds[:, None], posinf=0, neginf=0)
         spread = np.ptp(shifts, axis=0)[: len(self.ambiguous)]
-        self.ambiguous |= spread > _SAME * (clock + np.abs(shifts).max(axis=0)[: len(self.ambiguous)])
+        self.ambiguous |= spread > _SAME * (abs(clock) + np.abs(shifts).max(axis=0)[: len(self.ambiguous)])
         return np.asarray(shifts.mean(axis=0))
 
     def _through_events(self, log: list[Execution], clock: float, directions: np.ndarray) -> np.ndarray:

@@ -16,10 +16,6 @@ FILES = TRAPS / "files"
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("poisson_event.cps", "'RPOISSON' in the assignment of event 'e' is a random draw"),
-        ("poisson_event_exported.xml", "'RPOISSON' .* is a random draw"),
-        ("annotated_draw.xml", "'draw' .* is a random draw"),
-        ("rate_trigger.cps", "'rateOf' in the trigger of event 'e' is a rate of change"),
         ("bioscrape_delay.xml", "'r0' has a bioscrape delay"),
         ("required_spatial.xml", "requires the SBML package 'spatial'"),
         ("undeclared_parameter.xml", "'_rateLaw1', which is not declared. Declare it"),
@@ -28,16 +24,6 @@ FILES = TRAPS / "files"
 def test_what_cannot_be_simulated_is_refused_by_name(name, cause):
     with pytest.raises(gs.GhostsensError, match=cause):
         gs.load(FILES / name)
-
-
-def test_a_draw_of_the_distrib_package_is_refused():
-    doc = document(["decay: X -> ; k*X"], {"X": 0}, {"k": 1}, initial={"X": "poisson(30)"}, level=(3, 2))
-    doc.enablePackage(libsbml.DistribExtension.getXmlnsL3V1V1(), "distrib", True)
-    doc.setPackageRequired("distrib", True)
-    with pytest.raises(
-        gs.GhostsensError, match="'poisson' in the initial assignment to 'X' is a random draw"
-    ):
-        gs.load(doc)
 
 
 def test_times_count_from_the_start_of_a_project():
@@ -79,11 +65,11 @@ def test_an_archive_gives_its_master_model(name):
 @pytest.mark.parametrize(
     ("name", "when", "advice", "options", "mean"),
     [
-        ("counts_called_moles.xml", {}, "give --counts.", {}, 10),
+        ("counts_called_moles.xml", {}, " --counts\n", {}, 10),
         (
             "tiny_volume.xml",
             {"times": 1},
-            "give --set cell=1 --counts.",
+            " --set cell=1 --counts\n",
             {"set": {"cell": 1}},
             10 + 10 / np.e,
         ),

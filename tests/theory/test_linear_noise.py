@@ -1,0 +1,121 @@
+"""The lna engine: exact for linear networks, and equal to differences of its own means across any jump."""
+
+import numpy as np
+import pytest
+from sbml_builder import ROTOR, SWITCH, birth_death, sbml
+from support import MODELS, WHEN, analyse, said
+
+import ghostsens as gs
+
+STATISTICS = ["N", "var(N)", "sd(N)", "fano(N)", "cv(N)", "cov(M, N)"]
+LNA = {"engine": "lna"}
+
+
+@WHEN
+def test_a_linear_network_is_exact(when):
+    ours = analyse("constitutive_expression", observe=STATISTICS, **LNA, **when).table
+    exact = analyse("constitutive_expression", observe=STATISTICS, engine="fsp", **when).table
+    assert ours["mean"].to_numpy() == pytest.approx(exact["mean"], rel=1e-4)
+    assert ours.elasticity.to_numpy() == pytest.approx(exact.elasticity, abs=1e-4)
+    assert set(ours.status) == {"approximate"}
+    assert set(ours.estimator) == {"lna"}
+    assert ours[["stderr", "mean_stderr", "elasticity_stderr"]].isna().all(axis=None)
+
+
+@WHEN
+def test_a_large_nonlinear_network_with_a_conservation_law(when):
+    model = sbml(
+        ["bind: A + B -> C; on*A*B", "part: C -> A + B; off*C"],
+        {"A": 900, "B": 600, "C": 0},
+        {"on": 0.002, "off": 1},
+    )
+    options = {"observe": ["C", "var(C)"], **when}
+    ours, exact = (analyse(model, engine=engine, **options).table for engine in ("lna", "fsp"))
+    assert ours["mean"].to_numpy() == pytest.approx(exact["mean"], rel=3e-3)
+    assert ours.elasticity.to_numpy() == pytest.approx(exact.elasticity, abs=3e-3)
+
+
+def test_elasticities_do_not_depend_on_the_size():
+    small, large = (analyse(SWITCH, times=2, system_size=size, **LNA).table for size in (1e3, 1e22))
+    assert small.elasticity.to_numpy() == pytest.approx(large.elasticity, abs=1e-4)
+
+
+JUMPS = {
+    "timed dose": birth_death(extra={"t0": 1, "d": 5}, events=[("time >= t0", {"X": "2*X + d"})]),
+    "threshold": birth_death(extra={"top": 6}, events=[("X > top", {"X": "X/3"})]),
+    "delay": birth_death(extra={"top": 4, "D": 0.7}, events=[("X > top", {"X": "X/k"}, {"delay": "D"})]),
+    "step in a law": birth_death("piecewise(k, X < top, 7)", extra={"top": 4}),
+    "periodic law": birth_death("k*(time/T - floor(time/T))", extra={"T": 0.9}),
+    "rate rule": birth_death(
+        "k*V", extra={"V": 1, "mu": 0.5}, rates={"V": "mu*V"}, events=[("V > 2", {"V": "1"})]
+    ),
+    "turning law": sbml(["flow: -> X; k*(Y - 3)", "decay: Y -> ; g*Y"], {"X": 50, "Y": 9}, {"k": 2, "g": 1}),
+}
+
+
+@pytest.mark.parametrize("name", JUMPS)
+def test_slopes_across_jumps_are_those_of_the_means(name):
+    model = gs.load(JUMPS[name])
+    options = {"times": 2.5, "observe": "X", "parameters": list(model.parameters), **LNA}
+    table = analyse(model, **options).table
+    for row in table.itertuples():
+        up, down = (
+            analyse(model, set={row.parameter: row.value * f}, **options).table["mean"][0]
+            for f in (1.002, 0.998)
+        )
+        assert row.elasticity == pytest.approx((up - down) / 0.004 / row.mean, abs=2e-3)
+
+
+def test_a_variance_across_an_event():
+    options = {"times": 2, "observe": ["X", "var(X)"], "parameters": ["k", "g", "t0"]}
+    ours, exact = (analyse(JUMPS["timed dose"], engine=engine, **options).table for engine in ("lna", "fsp"))
+    assert ours.sensitivity.to_numpy() == pytest.approx(exact.sensitivity, rel=2e-3)
+
+
+def test_the_noise_in_the_time_of_an_event_is_kept():
+    # The count since the event is that since the start less 100, so it has the whole variance.
+    model = sbml(["make: -> X; k"], {"X": 0}, {"k": 100}, events=[("X >= 100", {"X": "0"})])
+    assert analyse(model, times=1.5, observe="var(X)", **LNA).table["mean"][0] == pytest.approx(150, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "time", "warning"),
+    [
+        (birth_death(), 1, "fewer than 10 particles of 'X'"),
+        (SWITCH, 5, "several stable states"),
+        (ROTOR, 20, "oscillate"),
+    ],
+    ids=["low counts", "switch", "oscillator"],
+)
+def test_warnings(model, time, warning):
+    assert said(analyse(model, times=time, **LNA), warning)
+
+
+def test_no_warning_without_a_cause():
+    assert not said(analyse(birth_death(), times=1, system_size=100, **LNA), "WARNING")
+
+
+def test_what_it_cannot_give_has_no_number():
+    table = analyse(birth_death(), times=1, observe="X > 5", **LNA).table
+    assert set(table.status) == {"unsupported"}
+    assert table.sensitivity.isna().all()
+    with pytest.raises(gs.GhostsensError, match="random draws"):
+        analyse(MODELS / "kinds/division.xml", times=2, **LNA)
+    with pytest.raises(gs.GhostsensError, match="no steady state"):
+        analyse(sbml(["make: -> X; k"], {"X": 0}, {"k": 1}), **LNA)
+
+
+def test_an_explosion_leaves_the_earlier_times():
+    table = analyse(sbml(["grow: -> X; k*X^2"], {"X": 1}, {"k": 1}), times=[0.5, 2], **LNA).table
+    assert table.status.tolist() == ["approximate", "unconverged"]
+    assert table.sensitivity[0] == pytest.approx(2, rel=1e-4)
+    assert np.isnan(table.sensitivity[1])
+
+
+def test_a_result_is_saved_shown_and_drawn(tmp_path):
+    result = analyse("stochastic_focusing", times=[1, 2, 3], **LNA)
+    result.save(tmp_path / "r.json")
+    assert gs.read_result(tmp_path / "r.json").table.equals(result.table)
+    assert "±" not in str(result)
+    result.report(tmp_path / "r.html")
+    assert "approximate" in (tmp_path / "r.html").read_text(encoding="utf-8")
