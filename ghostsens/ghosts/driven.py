@@ -128,7 +128,7 @@ def _reactions(
     """A reaction for each channel, and then one for each shadow."""
     reactions: list[str] = []
 
-    def add(propensity: Expr, steps: dict[str, int]) -> None:
+    def add(propensity: Expr, steps: dict[str, float]) -> None:
         law = fold(substitute(propensity, shared), network.constants)
         species_in_law = {state_id(position) for position in network.positions_in(law) & moving}
         modifiers = sorted(species_in_law - steps.keys())

@@ -168,7 +168,7 @@ def _backward_half(editor: Editor, reaction: str, backward_of: Mapping[str, str]
     return editor.add_reaction(f"{reaction}_backward").getId()
 
 
-def _rewrite_side(references: Any, create: Callable[[], Any], stoichiometries: Mapping[str, int]) -> None:
+def _rewrite_side(references: Any, create: Callable[[], Any], stoichiometries: Mapping[str, float]) -> None:
     """Mentions each reactant, or each product, once. References are reused, to keep their annotations."""
     missing = dict(stoichiometries)
     for index in reversed(range(len(references))):

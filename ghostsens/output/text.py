@@ -239,8 +239,8 @@ def model_tables(network: Network) -> dict[str, pd.DataFrame]:
 def _equation(channel: Channel) -> str:
     """A channel as in 2 A + B -> C."""
 
-    def side(references: Iterable[tuple[str, int]]) -> str:
-        return " + ".join(name if count == 1 else f"{count} {name}" for name, count in references)
+    def side(references: Iterable[tuple[str, float]]) -> str:
+        return " + ".join(name if count == 1 else f"{count:g} {name}" for name, count in references)
 
     return f"{side(channel.reactants)} -> {side(channel.products)}".strip()
 

@@ -143,7 +143,7 @@ class CountEvents:
         Walks to the outskirts hold the other species still, and so fall short where those cause the noise.
         """
         states = sample.states.copy()
-        for position in np.flatnonzero(self._moving):
+        for position in np.flatnonzero(self._moving).tolist():
             counts = sample.states[position]
             means = np.bincount(sample.moments, sample.probabilities * counts)[sample.moments]
             states[position] = np.maximum(np.round(means + _STRETCH * (counts - means)), 0)

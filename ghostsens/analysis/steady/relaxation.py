@@ -50,6 +50,8 @@ def watched(study: Study, upstream: frozenset[int]) -> list[int]:
     derivatives = {
         position
         for parameter in study.parameters
+        # One that moves events is left to coupled pairs, and its derivatives may grow for ever.
+        if not any(parameter.stands_in(event.trigger) for event in network.events)
         for own in upstream & network.flowing
         for position in network.positions_in(parameter.tangents.get(network.symbols[own], ZERO))
     }
@@ -62,17 +64,32 @@ def _slowest_beside_a_cycle(trace: np.ndarray) -> float:
     size = _SOLVER_ERROR * np.abs(trace).max(axis=(1, 2))
     spread = trace.std(axis=(1, 2))
     early, late = (half.mean(axis=1) for half in np.array_split(common, 2, axis=1))
-    if (np.abs(late - early) > _MOST_DRIFT * spread + size).any():
-        return math.inf
-
+    drifts = np.abs(late - early) > _MOST_DRIFT * spread + size
     noise = trace - common[:, None]
     is_noisy = noise.std(axis=(1, 2)) > size
-    time = slowest_time(noise[is_noisy]) if is_noisy.any() else 0.0
-    for series in common[~is_noisy & (spread > size)]:
-        crossings = np.flatnonzero(np.diff(series > series.mean()))
-        half_a_cycle = np.diff(crossings, prepend=0, append=len(series)).max()
-        time = max(time, SHARE_OF_A_CYCLE * 2 * half_a_cycle)
-    return time
+    if (drifts & is_noisy).any():
+        return math.inf
+
+    times = [slowest_time(noise[is_noisy]) if is_noisy.any() else 0.0]
+    for index in np.flatnonzero(~is_noisy & (spread > size)):
+        times.append(_time_without_noise(common[index], drifts[index]))
+    return max(times)
+
+
+def _time_without_noise(series: np.ndarray, drifts: bool) -> float:
+    """The time in which a series decays or, if it goes to and fro, a share of its cycle."""
+    steps = np.diff(series)
+    if (steps >= 0).all() or (steps <= 0).all():
+        third = len(series) // 3
+        first, second = np.diff(series[::third][:3])
+        if abs(second) >= abs(first):
+            return math.inf
+        return third / -math.log(max(second / first, _SOLVER_ERROR))
+    if drifts:
+        return math.inf
+    crossings = np.flatnonzero(np.diff(series > series.mean()))
+    half_a_cycle = np.diff(crossings, prepend=0, append=len(series)).max()
+    return float(SHARE_OF_A_CYCLE * 2 * half_a_cycle)
 
 
 def slowest_time(trace: np.ndarray) -> float:

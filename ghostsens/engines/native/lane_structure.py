@@ -27,7 +27,7 @@ class Structure:
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]  # the propensities, then the rate and the jump of each term that is not a count
     variables: int
-    changes: tuple[tuple[tuple[int, int], ...], ...]  # for each channel, pairs of (position, change)
+    changes: tuple[tuple[tuple[int, float], ...], ...]  # for each channel, pairs of (position, change)
     terms: tuple[tuple[int, bool], ...]  # (channel, whether it is a count)
     signed: tuple[bool, ...]  # for each channel, whether the formula of its propensity may be negative
     drained: tuple[int, ...]  # the positions of counts that may go below zero

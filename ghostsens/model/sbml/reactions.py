@@ -104,7 +104,7 @@ class ReactionReader:
     def _change_slopes(self, reaction: Any) -> tuple[tuple[str, int, float], ...]:
         """For the constants that set how much of a product is made, as the size of a burst does."""
         name = reaction.getId()
-        in_reactants = set()
+        in_reactants: set[Expr] = set()
         for reference in reaction.getListOfReactants():
             in_reactants |= symbols_in(self._stoichiometry(reference, name))
         slopes = []
