@@ -70,7 +70,10 @@ def report_html(result: Findings) -> str:
 
 def _results(result: Findings) -> Iterator[str]:
     table = result.table
-    doubtful = int((table["status"] != Status.OK.label).sum())
+    is_approximate = table["status"] == Status.APPROXIMATE.label
+    if is_approximate.any():
+        yield '<p class="warning">These results are from the linear noise approximation. See the notes.</p>'
+    doubtful = int(((table["status"] != Status.OK.label) & ~is_approximate).sum())
     if doubtful:
         yield (
             f'<p class="warning">{doubtful} of {len(table)} rows are not ok, and must not be quoted. The '

@@ -112,7 +112,7 @@ def _say_why_missing(ax: Axes, style: Style, places: pd.Series, statuses: pd.Ser
         ax.text(
             0.99,
             place,
-            "no elasticity" if status == Status.OK.label else status,
+            "no elasticity" if status in (Status.OK.label, Status.APPROXIMATE.label) else status,
             transform=ax.get_yaxis_transform(),
             ha="right",
             va="center",

@@ -40,8 +40,8 @@ def measure_of(table: pd.DataFrame) -> Measure:
 
 
 def is_ok(table: pd.DataFrame) -> pd.Series:
-    """Which rows can be trusted."""
-    return table["status"] == Status.OK.label
+    """Which rows are what they claim to be. An approximation is named in the title."""
+    return table["status"].isin([Status.OK.label, Status.APPROXIMATE.label])
 
 
 def has_doubtful(table: pd.DataFrame, measure: Measure) -> bool:

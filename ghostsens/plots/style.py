@@ -17,6 +17,7 @@ from matplotlib.lines import Line2D
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings
+from ghostsens.core.notes import Status
 
 Z95 = 1.96  # standard errors to either side of a 95% interval
 DPI = 150  # of a saved picture; more would be sharper, and make a report larger
@@ -106,12 +107,17 @@ def moment_text(result: Findings, table: pd.DataFrame) -> str:
 
 def model_text(result: Findings, table: pd.DataFrame) -> str:
     """The name of the model and the time of the table, for a title."""
-    return f"{plain_text(result.run.get('model'))}, {moment_text(result, table)}"
+    return f"{plain_text(result.run.get('model'))}, {moment_text(result, table)}{_caveat(table)}"
 
 
 def observable_text(table: pd.DataFrame) -> str:
     """The observable of a table that has only one, for a title."""
-    return f"f = {plain_text(table['observable'].iloc[0])}"
+    return f"f = {plain_text(table['observable'].iloc[0])}{_caveat(table)}"
+
+
+def _caveat(table: pd.DataFrame) -> str:
+    is_approximate = "status" in table and (table["status"] == Status.APPROXIMATE.label).any()
+    return ", approximate" if is_approximate else ""
 
 
 def with_time_unit(result: Findings, word: str) -> str:

@@ -119,3 +119,13 @@ def test_a_result_is_saved_shown_and_drawn(tmp_path):
     assert "±" not in str(result)
     result.report(tmp_path / "r.html")
     assert "approximate" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_pictures_and_the_report_say_that_they_are_approximate(tmp_path):
+    result = analyse("constitutive_expression", times=[1, 2, 3], observe="N", **LNA)
+    for draw in (gs.plots.ranked, gs.plots.over_time, gs.plots.heat_map):
+        assert "approximate" in draw(result).get_title(loc="left")
+    result.report(tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text()
+    assert "from the linear noise approximation" in text
+    assert "must not be quoted" not in text
