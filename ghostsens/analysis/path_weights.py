@@ -16,7 +16,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.model import weights as formulas
 from ghostsens.model.algebra import ZERO, Expr, constant_symbol, number, substitute
 from ghostsens.model.influence import Influence
-from ghostsens.model.parameters import hidden_effects, select_parameters
+from ghostsens.model.parameters import Parameter, hidden_effects, select_parameters
 from ghostsens.model.weights import Weights
 
 _LARGEST_LOG_RATIO = 100  # its square, and sums of that, stay finite
@@ -58,7 +58,9 @@ class PathWeights:
 
         is_declined = rows_in_doubt(self.declined, study.cell_shape)
         scores = [
-            {} if is_declined[:, index].all() else formulas.score(network, live, parameter)
+            {}
+            if is_declined[:, index].all()
+            else formulas.score(network, _felt_in(study, parameter), parameter)
             for index, parameter in enumerate(parameters)
         ]
         self.pairs: list[tuple[int, int]] = []
@@ -144,3 +146,18 @@ def _values_to_reweight_to(study: Study) -> dict[Expr, float]:
                 f"Cannot reweight to a value at which '{channel.label}' fires: it never does now. Use --set."
             )
     return values
+
+
+def _felt_in(study: Study, parameter: Parameter) -> set[int]:
+    """The live channels, less those where the parameter's term is switched off by a 0 that never changes."""
+    network, influence = study.network, study.influence
+    if study.question.hessian:  # a second derivative may switch it on
+        return influence.live_channels
+    felt = set()
+    for index in influence.live_channels:
+        law = network.channels[index].propensity
+        if parameter.stands_in(law) and not (
+            influence.may_hold_a_zero(law) and influence.at_rest(parameter.derivative(law)) == ZERO
+        ):
+            felt.add(index)
+    return felt

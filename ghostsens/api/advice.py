@@ -30,6 +30,7 @@ _RUNS = 10_000
 _COST_OF_A_PAIR = 3
 _SECONDS_TO_SET_UP = 4
 QUICK = 20  # seconds, within which no other engine or size is worth offering
+_AT_ONCE = 6  # seconds; a model may need ten times the usual runs, which the native engine then bears
 _WORTHWHILE_GAIN = 2  # in time, for which to offer a change of a size that the model can be run at
 _BEARABLE = 600
 _HOPELESS = 10 * 86_400
@@ -126,10 +127,10 @@ def _about(seconds: float) -> str:
 
 
 def _offer(reading: Reading, network: Network, events: float, remark: str) -> Offer:
-    """On the default engine if that is quick, and otherwise natively."""
+    """On the default engine if that takes next to no time, and otherwise natively."""
     default, _ = able_engine(EngineChoice(), network)
     seconds = seconds_needed(network, default, events) if default.chosen.simulator else math.inf
-    if seconds < QUICK:
+    if seconds < _AT_ONCE:
         return Offer(reading=reading, engine=None, seconds=seconds, remark=remark)
     seconds = seconds_needed(network, EngineChoice(engine=NATIVE.name), events)
     return Offer(reading=reading, engine=NATIVE.name, seconds=seconds, remark=remark)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ghostsens.model.algebra import TIME, ZERO, Expr, fold, number, substitute, varies
+from ghostsens.model.algebra import TIME, ZERO, Expr, fold, number, substitute, symbols_in, varies
 from ghostsens.model.network import Event, Network, Role, assigned_by
 from ghostsens.model.stepping import just_after
 from ghostsens.model.timetable import Timetable, steps_in
@@ -127,6 +127,12 @@ class Influence:
             fixed = self._values_at(self._network.positions_in(expr) - self.changing)
             self._at_rest[expr] = fold(substitute(expr, fixed), self._network.constants)
         return self._at_rest[expr]
+
+    def may_hold_a_zero(self, expr: Expr) -> bool:
+        """Whether a constant in the expression is 0, or a part of the state in it never changes."""
+        if self._network.positions_in(expr) - self.changing:
+            return True
+        return any(self._network.constants.get(symbol.name) == 0 for symbol in symbols_in(expr))
 
     def upstream(self, positions: Iterable[int]) -> frozenset[int]:
         """These parts of the state and all that can affect them."""

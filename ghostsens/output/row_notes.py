@@ -47,7 +47,7 @@ def _on_zeros(study: Study, rows: Rows) -> Iterator[str]:
     if exact_zeros.any() and not study.question.plain:
         yield (
             "A sensitivity of exactly 0 means that no chain of reactions leads from the parameter to the "
-            "observable."
+            "observable, or that its term is switched off by a 0."
         )
 
 

@@ -263,3 +263,17 @@ def test_results_of_different_starts_do_not_merge():
     ]
     with pytest.raises(gs.GhostsensError, match="different starts"):
         gs.merge(parts)
+
+
+@pytest.mark.parametrize(
+    ("law", "events"),
+    [("k + off*X/(K + X)", []), ("k + K*Y", []), ("k*u", [("time > 9", {"u": "K"})])],
+    ids=["constant", "species", "late event"],
+)
+def test_a_term_that_is_switched_off_has_a_slope_of_exactly_zero(law, events):
+    reactions = [f"make: -> X; {law}", "decay: X -> ; X"]
+    model = sbml(reactions, {"X": 0, "Y": 0}, {"k": 8, "K": 2, "off": 0, "u": 1}, events=events)
+    result = analyse(model, times=1, observe="X", parameters=["k", "K"], runs=1000)
+    assert (result.table.status == "ok").all()
+    assert row(result, "X", "K").sensitivity == 0
+    assert_near(row(result, "X", "k").sensitivity, row(result, "X", "k").stderr, 1 - np.exp(-1), 0.05)
