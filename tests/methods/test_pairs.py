@@ -148,8 +148,13 @@ def exact_table(model, time):
 
 
 @pytest.mark.parametrize("step", [0.1, 0.3, 0.6])
-@pytest.mark.parametrize(("model", "time"), [(ROTOR, 8), (QUEUE, 200)], ids=["rotor", "queue"])
-def test_too_large_a_step_gives_no_wrong_ok_row(model, time, step, monkeypatch):
+@pytest.mark.parametrize(
+    ("model", "time", "with_a_tempo"),
+    [(ROTOR, 8, False), (ROTOR, 8, True), (QUEUE, 200, False)],
+    ids=["rotor", "rotor in phase", "queue"],
+)
+def test_too_large_a_step_gives_no_wrong_ok_row(model, time, with_a_tempo, step, monkeypatch):
+    monkeypatch.setattr("ghostsens.sampling.pairs.recruiter.can_have_a_tempo", lambda study: with_a_tempo)
     usual = design.jitter_together
     monkeypatch.setattr(
         "ghostsens.sampling.pairs.recruiter.jitter_together",
@@ -162,7 +167,9 @@ def test_too_large_a_step_gives_no_wrong_ok_row(model, time, step, monkeypatch):
     table = result.table
     is_wrong = (table.sensitivity - exact.sensitivity).abs() > 4.5 * table.stderr
     assert not (is_wrong & (table.status == "ok")).any()
-    if model is ROTOR and step > 0.1:  # the step really is too large, and that is what is said
+    if (
+        model is ROTOR and step > 0.1 and not with_a_tempo
+    ):  # the step really is too large, and that is what is said
         assert is_wrong.any()
         assert said(result, "step between the copies")
 

@@ -65,11 +65,11 @@ def test_an_archive_gives_its_master_model(name):
 @pytest.mark.parametrize(
     ("name", "when", "advice", "options", "mean"),
     [
-        ("counts_called_moles.xml", {}, " --counts\n", {}, 10),
+        ("counts_called_moles.xml", {}, " --counts", {}, 10),
         (
             "tiny_volume.xml",
             {"times": 1},
-            " --set cell=1 --counts\n",
+            " --set cell=1 --counts",
             {"set": {"cell": 1}},
             10 + 10 / np.e,
         ),
