@@ -184,7 +184,7 @@ def _list(kind: str, items: list[str]) -> str:
     return f"<listOf{kind}>{''.join(items)}</listOf{kind}>" if items else ""
 
 
-def _references(side: str, stoichiometries: dict[str, int]) -> str:
+def _references(side: str, stoichiometries: dict[str, float]) -> str:
     references = [
         f'<speciesReference species="{name}" stoichiometry="{amount}"/>'
         for name, amount in stoichiometries.items()

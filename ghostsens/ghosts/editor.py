@@ -141,7 +141,7 @@ class Editor:
         return constant_symbol(self.promoted[local])
 
 
-def set_reference(reference: Any, species: str, stoichiometry: int) -> None:
+def set_reference(reference: Any, species: str, stoichiometry: float) -> None:
     """Fills in a reactant or a product."""
     reference.setSpecies(species)
     reference.setStoichiometry(stoichiometry)
