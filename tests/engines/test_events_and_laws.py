@@ -18,6 +18,8 @@ TRICKY = {
     "a fixed delay": birth_death(**GATED, events=[("time > 0.5", {"on": "0"}, {"delay": "1"})]),
     "a reset by a count": birth_death(events=[("X >= 10", {"X": "6"})]),
     "hysteresis": birth_death(**GATED, events=[("X > 8", {"on": "0"}), ("X == 6", {"on": "1"})]),
+    "a trigger that turns false by itself": birth_death(**GATED, events=[("X >= 5", {"on": "1 - on"})]),
+    "a trigger that is true at 0": birth_death(**GATED, events=[("X <= 4", {"on": "1.2 - on"})]),
     "a cascade": birth_death(**GATED, events=[("X > 4", {"on": "0.5"}), ("on < 1", {"X": "0"})]),
     "a law with sides that start equal": birth_death("piecewise(k, X > 0, 1)"),
     "a guarded division": birth_death("piecewise(k/X, X > 0, 2*k)"),

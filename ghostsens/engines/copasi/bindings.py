@@ -136,6 +136,7 @@ class Stepper:
         bare_step = COPASI._COPASI.CTrajectoryMethod_step  # noqa: SLF001
         self.step: Callable[[float], int] = partial(bare_step, solver.this)
         self._apply_initial_row = partial(COPASI.CMathContainer.applyInitialValues, container.this)
+        self._update_roots = partial(COPASI.CMathContainer.updateRootValues, container.this, False)
         self._notify_solver = partial(COPASI.CTrajectoryMethod.stateChange, solver.this, _state_changed())
 
     def begin(self, seed: int, every_firing: bool) -> None:
@@ -154,6 +155,7 @@ class Stepper:
             return
         self._apply_initial_row()
         self.row[:] = row
+        self._update_roots()  # or the solver would compare the next state with some earlier one
         self._notify_solver()
 
     def close(self) -> None:
