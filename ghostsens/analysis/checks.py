@@ -17,6 +17,7 @@ MOST_VARIANCE_ERROR = 0.2
 FEWEST_SLOTS = 16  # with fewer, the error of an error is over a sixth
 _FALSE_ALARMS = 1e-6  # the chance that noise alone fails the check of a weight
 _ROUNDING = 1e-9  # of a sum of increments, as a share of their spread
+_ROUNDING_OF_AN_INTEGRAL = 1e-9  # relative, after up to some billions of firings
 _VARIANCE_SLACK = 0.1  # the expected variance of a weight is itself an estimate
 # Errors are widened by this times the square of the variance's relative error: at most by 16%. It is set
 # by the coverage of rare events in benchmarks/verify.py.
@@ -85,14 +86,16 @@ def check_weights(weights: PathWeights, sums: CheckSums, route_noise: tuple[floa
     )
 
 
-def check_functions(study: Study, variance: Noisy, weighted: np.ndarray) -> list[Doubt]:
+def check_functions(study: Study, means: np.ndarray, variance: Noisy, weighted: np.ndarray) -> list[Doubt]:
     """Whether each function was seen to change often enough.
 
-    `variance` is [time, function]. `weighted`, [function, parameter], marks the slopes that act through
-    the state, of which a function that never changed shows nothing.
+    `means` and `variance` are [time, function]. `weighted`, [function, parameter], marks the slopes that act
+    through the state, of which a function that never changed shows nothing.
     """
     can_change = study.links.varying & (study.times > 0)[:, None]
-    constant = can_change & ~(variance.value > 0)
+    # An integral of a constant differs from run to run by its rounding.
+    rounding = _ROUNDING_OF_AN_INTEGRAL * means if study.network.paths else 0.0
+    constant = can_change & ~(variance.value > rounding**2)
     rare = can_change & ~constant & ~(variance.stderr <= MOST_VARIANCE_ERROR * variance.value)
     doubts = [
         Doubt(

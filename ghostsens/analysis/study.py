@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +14,9 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Question
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
-from ghostsens.model.observables import Observable, parse_observable
-from ghostsens.model.parameters import select_parameters
+from ghostsens.model.observables import Observable, parse_observable, with_paths
+from ghostsens.model.parameters import select_parameters, with_parameters
+from ghostsens.model.paths import recording_events
 
 _WHOLE_TOLERANCE = 1e-9  # rounding in a formula such as X/3*3
 # A pilot is short, so a distribution gets bins beyond what that saw: an eighth of its range to each side.
@@ -41,9 +43,14 @@ class Study:
         self.question = question
         self.shown_times = np.array(question.times or [math.inf])
         self.times = network.lead + self.shown_times
-        self.network, self.parameters = select_parameters(network, question.parameters)
+        # A path may hold a reaction's rate, with its factor, and may itself need derivatives.
+        network, names = with_parameters(network, question.parameters)
+        network = with_paths(network, question.named, question.steady)
+        self.network, self.parameters = select_parameters(network, list(names))
         self.influence = Influence(self.network, self.horizon)
-        self.observables = [parse_observable(text, self.network) for text in self._observed()]
+        self.observables = [
+            parse_observable(text, self.network, question.steady) for text in self._observed()
+        ]
         self.distribution = self._distribution()
         self.support = tuple(support)
         self.functions = Functions(
@@ -55,6 +62,11 @@ class Study:
         )
         if question.steady and self.functions.uses_time:
             raise GhostsensError("An observable that depends on time has no steady state. Use `transient`.")
+        if question.mean_field and recording_events(self.network):
+            raise GhostsensError(
+                "The rate equations have no chance of reaching anything, so reached(), wait() and cycles() "
+                "have no mean field. Leave out --mean-field."
+            )
         self.links = Links(self.network, self.influence, self.functions.exprs)
 
     @property
@@ -76,7 +88,8 @@ class Study:
 
     def with_constants(self, values: Mapping[str, float]) -> "Study":
         """The same question, with the same bins, at other values of some parameters."""
-        return Study(self.network.with_constants(values), self.question, self.support)
+        question = replace(self.question, parameters=tuple(each.label for each in self.parameters))
+        return Study(self.network.with_constants(values), question, self.support)
 
     def with_support(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> "Study":
         """The study with a bin for each value that the distribution has in or near some states.
@@ -105,12 +118,8 @@ class Study:
 
     def _observed(self) -> list[str]:
         """All that the question names. If it names nothing, the species that can change."""
-        question = self.question
-        named = [*question.observe, *(question.gain or ())]
-        if question.distribution:
-            named.append(question.distribution)
-        if named:
-            return list(dict.fromkeys(named))
+        if self.question.named:
+            return self.question.named
 
         network = self.network
         moving = {position for channel in network.channels for position, _ in channel.change}
@@ -129,7 +138,12 @@ class Study:
     def _distribution(self) -> Observable | None:
         if not self.question.distribution:
             return None
-        distribution = parse_observable(self.question.distribution, self.network)
+        distribution = parse_observable(self.question.distribution, self.network, self.question.steady)
+        if distribution.is_over_all_time:
+            raise GhostsensError(
+                f"In a steady state, '{distribution.label}' has no noise, and so no distribution. Use "
+                "`transient --start steady`."
+            )
         if distribution.statistic != "mean":
             raise GhostsensError(
                 "--distribution takes an expression of the state, such as U-V, not a statistic."

@@ -61,8 +61,8 @@ def _report(model: Loaded, question: Question, choice: EngineChoice) -> Iterator
     if is_in_particles:
         refuse_obstacles(model.network)
     network = ready(model.network, question, choice, PLACES[1])
-    choice, on_the_engine = able_engine(choice, network)
     study = Study(network, question)
+    choice, on_the_engine = able_engine(choice, study.network)
     yield from _on_the_model(model.network)
     yield from _on_the_question(PathWeights(study))
     for note in [*network.notes, *notes_on_guards(network, None), *on_the_engine]:

@@ -58,14 +58,14 @@ def _compute(
     if starts_steady:
         network = led_into_the_steady_state(network, question, choice, work, places, started)
     network = ready(network, question, choice, places)
-    choice, on_the_engine = able_engine(choice, network)
+    study = Study(network, question)
+    choice, on_the_engine = able_engine(choice, study.network)
 
     methods: Sequence[Method]
     if choice.chosen.approach is Approach.EXPORT:
         study, method = _through_basico(model, question, work, steady, started)
         methods = [method]
     else:
-        study = Study(network, question)
         methods = methods_for(choice, work, steady, started)
     answer = answer_by(methods, study)
     answer = answer.with_remarks(on_the_engine, {"start": STEADY_START} if starts_steady else {})
@@ -89,7 +89,8 @@ def ready(network: Network, question: Question, choice: EngineChoice, places: in
     notes += [
         Note(Topic.UNITS, each.if_ignored, warning=True) for each in network.obstacles if each.if_ignored
     ]
-    return replace(network, notes=tuple(notes))
+    channels = tuple(replace(channel, propensity=channel.law) for channel in network.channels)
+    return replace(network, channels=channels, notes=tuple(notes))
 
 
 def _through_basico(

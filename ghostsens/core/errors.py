@@ -42,3 +42,8 @@ def no_steady_state(why: str) -> GhostsensError:
     return GhostsensError(
         f"The model has no steady state: {why}. Ask for sensitivities at given times with `transient`."
     )
+
+
+def counted(count: float, noun: str) -> str:
+    """Such as "1 particle" and "1,200 particles"."""
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"

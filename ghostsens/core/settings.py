@@ -119,6 +119,12 @@ class Question(Settings):
         return not self.times
 
     @property
+    def named(self) -> list[str]:
+        """Each observable that any option names, once."""
+        named = [*self.observe, *(self.gain or ()), *([self.distribution] if self.distribution else [])]
+        return list(dict.fromkeys(named))
+
+    @property
     def needs_exact_weights(self) -> bool:
         """Noise in a weight averages out of a covariance, but not out of a square or an exponential."""
         return self.hessian or self.fisher or bool(self.reweight)

@@ -124,6 +124,10 @@ class EngineChoice(Settings):
     def simulator(self, network: "Network", weights: "Weights") -> "Simulator":
         make = self.chosen.simulator
         assert make is not None
+        if network.integrals or network.tallies:
+            from ghostsens.engines.recording import RecordingSimulator
+
+            return RecordingSimulator.of(network, weights, self.simulator)
         if network.cycle is None:
             return make(network, weights, self.algorithm)
         from ghostsens.engines.clocked import ClockedSimulator

@@ -15,6 +15,7 @@ from ghostsens.methods.simulation import Simulation
 from ghostsens.methods.theory import MasterEquation
 from ghostsens.model.cycles import on_the_clock
 from ghostsens.model.network import Network
+from ghostsens.model.paths import recording_events
 from ghostsens.model.timetable import Timetable
 
 
@@ -45,6 +46,8 @@ def _why_not(engine: Engine, network: Network) -> str | None:
             return f"{what}, which {engine.title} cannot simulate exactly"
     if engine.approach is Approach.SIMULATION:
         return None
+    if engine is LNA and recording_events(network):
+        return f"reached(), wait() and cycles() count chance events, which {engine.title} does not have"
     if network.draws:
         return f"The model has random draws, which {engine.title} cannot follow"
     if engine is not LNA and network.cycle:
@@ -63,6 +66,8 @@ def why_no_ghosts(network: Network) -> str | None:
         cause = "The model has events with a delay to remember"
     elif fractional := [channel.reaction for channel in network.channels if channel.share < 1]:
         cause = f"A stoichiometry of {listed(fractional)} is no whole number"
+    elif network.paths:
+        cause = "A path observable needs the state after every firing"
     elif network.lead or network.cycle:
         cause = "A run has to be led into its steady state or its cycle"
     return cause and f"{cause}, which a ghost model in COPASI cannot simulate exactly"

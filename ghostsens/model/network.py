@@ -51,6 +51,7 @@ class Role(Enum):
     ORDINARY = auto()
     RANDOM_START = auto()  # it makes the initial assignments that have draws, before all else
     QUEUEING = auto()  # it notes when a delayed event is due, and assigns NaN if there is no room for that
+    RECORDING = auto()  # it keeps a path observable; its assignments change nothing unless its trigger holds
 
 
 @dataclass(frozen=True)
@@ -140,6 +141,10 @@ class Network:
     obstacles: tuple[Obstacle, ...] = ()
     lead: float = 0.0  # the time at which the user's time is 0, after a run into the steady state
     cycle: Cycle | None = None  # if the state keeps the time
+    # The value of each path observable that the state keeps, by its kind and arguments. See paths.py.
+    paths: Mapping[tuple[str | Expr, ...], Expr] = field(default_factory=dict)
+    integrals: tuple[int, ...] = ()  # their variables whose rate rule is constant between firings and events
+    tallies: tuple[int, ...] = ()  # their counters in a steady state; a row shows the gain per time
 
     @property
     def state(self) -> tuple[str, ...]:
@@ -194,7 +199,7 @@ class Network:
         """The parts of the state that have a steady state if the model has one. A time has none."""
         if self.cycle:
             return frozenset(range(len(self.species))) | (self.flowing - set(self.cycle.clocks))
-        return frozenset(range(len(self.state))) - set(self.draws)
+        return frozenset(range(len(self.state))) - {*self.draws, *self.integrals, *self.tallies}
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Network":
         """With a change made to each formula of its channels, events and rate rules."""

@@ -1,17 +1,20 @@
 """The user's formulas for what to observe."""
 
 import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import libsbml
 
 from ghostsens.core import limits
-from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import Expr
+from ghostsens.core.errors import GhostsensError, counted
+from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, symbols_in
 from ghostsens.model.lead_in import since
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Network
-from ghostsens.model.sbml.from_mathml import MathReader
+from ghostsens.model.paths import PATHS, with_a_path
+from ghostsens.model.sbml.from_mathml import MathReader, walk
 
 # The number of arguments that each statistic takes.
 STATISTICS = {"var": 1, "sd": 1, "fano": 1, "cv": 1, "cov": 2}
@@ -33,65 +36,149 @@ class Observable:
     label: str  # as typed
     statistic: str  # "mean", or a key of STATISTICS
     arguments: tuple[Expr, ...]
+    is_over_all_time: bool = False  # it is a path observable in a steady state
 
 
-def parse_observable(text: str, network: Network) -> Observable:
-    """Reads an id, a display name or a formula. See "Names" in docs/models.md."""
-    where = f"the observable '{text[:_LONGEST_QUOTE]}'"
-    ids = network.quantity_ids
-    if matches(text.strip(), ids, network.display_names):
-        name = resolve(text.strip(), ids, network.display_names, "species or value")
-        return Observable(
-            label=text, statistic="mean", arguments=(since(network.lead, network.quantities[name]),)
-        )
-    if len(text) > limits.FORMULA_CHARACTERS or "\0" in text:
-        raise GhostsensError(f"Cannot read {where}: it is too long, or is not text. Shorten it.")
-
-    formula, meanings = _with_placeholders(text, ids, network)
-    tree = libsbml.parseL3Formula(formula) if formula.isascii() else None
-    if tree is None:
-        raise GhostsensError(f"Cannot read {where}. Write a formula such as R, R^2, U-V>5, [R] or var(R).")
-    if tree.getType() == libsbml.AST_FUNCTION and tree.getName() in STATISTICS:
-        statistic = tree.getName()
-        operands = [tree.getChild(index) for index in range(tree.getNumChildren())]
-        if len(operands) != STATISTICS[statistic]:
-            raise GhostsensError(f"In {where}, {statistic}() takes {STATISTICS[statistic]} argument(s).")
-    else:
-        statistic = "mean"
-        operands = [tree]
-    arguments = tuple(
-        since(network.lead, MathReader().read(operand, meanings.get, where)) for operand in operands
-    )
-    return Observable(label=text, statistic=statistic, arguments=arguments)
+def with_paths(network: Network, texts: Sequence[str], steady: bool) -> Network:
+    """The network with the variables that the path observables in some formulas need."""
+    for text in texts:
+        reader = _Reader(text, network, steady)
+        reader.observable()
+        network = reader.network
+    return network
 
 
-def _with_placeholders(text: str, ids: list[str], network: Network) -> tuple[str, dict[str, Expr]]:
-    """The formula with v0, v1 and so on for the model's quantities, and what each of these means.
+def parse_observable(text: str, network: Network, steady: bool = False) -> Observable:
+    """Reads an id, a display name or a formula. See "Names" in docs/models.md.
 
-    Ids are swapped out before parsing, so that none is taken for a built-in such as Pi or Inf.
+    If the formula has a path observable in it, the network must come from `with_paths`.
     """
-    meanings: dict[str, Expr] = {}
+    return _Reader(text, network, steady).observable()
 
-    def placeholder(token: re.Match[str]) -> str:
-        quantity = _quantity_named(token, ids, network)
-        if quantity is None:
+
+class _Reader:
+    """Reads one formula. Until the end, the time in it is the user's, which starts after any lead."""
+
+    def __init__(self, text: str, network: Network, steady: bool) -> None:
+        self.network = network
+        self._text = text
+        self._steady = steady
+        self._where = f"the observable '{text[:_LONGEST_QUOTE]}'"
+        self._meanings: dict[str, Expr] = {}  # of the placeholders v0, v1 and so on
+        self._has_a_path = False
+        self._ids = network.quantity_ids
+        self._reactions = list(dict.fromkeys(channel.reaction for channel in network.channels))
+
+    def observable(self) -> Observable:
+        typed = self._text.strip()
+        if matches(typed, self._ids + self._reactions, self.network.display_names):
+            statistic, arguments = "mean", [self._meaning_of(typed)]
+        else:
+            statistic, arguments = self._formula()
+        arguments = [since(self.network.lead, argument) for argument in arguments]
+        return Observable(
+            label=self._text,
+            statistic=statistic,
+            arguments=tuple(arguments),
+            is_over_all_time=self._steady and self._has_a_path,
+        )
+
+    def _formula(self) -> tuple[str, list[Expr]]:
+        """The statistic and its arguments."""
+        if len(self._text) > limits.FORMULA_CHARACTERS or "\0" in self._text:
+            raise GhostsensError(f"Cannot read {self._where}: it is too long, or is not text. Shorten it.")
+        # Ids are swapped out before parsing, so that none is taken for a built-in such as Pi or Inf.
+        formula = _TOKEN.sub(self._without_the_id, self._text)
+        tree = libsbml.parseL3Formula(formula) if formula.isascii() else None
+        if tree is None:
+            raise GhostsensError(
+                f"Cannot read {self._where}. Write a formula such as R, R^2, U-V>5, [R], var(R) or "
+                "average(R)."
+            )
+
+        for call in _calls(tree, PATHS):
+            self._swap_out_a_path(call, is_alone=call is tree)
+        if _is_a_call(tree, STATISTICS):
+            return tree.getName(), self._arguments(tree, STATISTICS)
+        return "mean", [self._read(tree)]
+
+    def _arguments(self, call: Any, counts: Mapping[str, int]) -> list[Expr]:
+        count = counts[call.getName()]
+        if call.getNumChildren() != count:
+            raise GhostsensError(f"In {self._where}, {call.getName()}() takes {counted(count, 'argument')}.")
+        return [self._read(call.getChild(index)) for index in range(count)]
+
+    def _read(self, node: Any) -> Expr:
+        if inner := _calls(node, STATISTICS) + _calls(node, PATHS):
+            raise GhostsensError(
+                f"In {self._where}, {inner[0].getName()}() cannot stand inside of that. A statistic goes on "
+                "the very outside, and a path observable around a formula of the state, as in "
+                "var(average(2*X))."
+            )
+        return MathReader().read(node, self._meanings.get, self._where)
+
+    def _swap_out_a_path(self, call: Any, is_alone: bool) -> None:
+        """Turns the node into a placeholder. `is_alone` says that it is the whole formula."""
+        kind = call.getName()
+        arguments = self._arguments(call, PATHS)
+        if self._steady:
+            self._refuse_without_a_steady_state(kind, arguments, is_alone)
+        self.network, value = with_a_path(self.network, kind, arguments, self._steady)
+        self._has_a_path = True
+        while call.getNumChildren():
+            call.removeChild(0)
+        call.setType(libsbml.AST_NAME)
+        call.setName(self._placeholder(value))
+
+    def _refuse_without_a_steady_state(self, kind: str, arguments: Sequence[Expr], is_alone: bool) -> None:
+        if kind in ("reached", "wait") or any(TIME in symbols_in(argument) for argument in arguments):
+            raise GhostsensError(
+                f"There is no steady state of {self._where}, since it depends on time. Use `transient`, "
+                "perhaps with --start steady."
+            )
+        if not is_alone:
+            raise GhostsensError(
+                f"In a steady state, {kind}() is over an endless time and has no noise, so it must be the "
+                f"whole of {self._where}. Observe it alone, or use `transient --start steady`."
+            )
+
+    def _without_the_id(self, token: re.Match[str]) -> str:
+        """A placeholder for a token, unless that is a number, a function or a built-in constant."""
+        network = self.network
+        if token["concentration"]:
+            typed = token["concentration"].strip()
+            species = resolve(typed, network.particles_per_unit, network.display_names, "species")
+            return f" {self._placeholder(network.quantities[f'[{species}]'])} "
+        typed = token["quoted"] or token["name"]
+        is_built_in = typed in _BUILT_IN and typed not in self._ids
+        if not typed or token["call"] or is_built_in:
             return token[0]
-        key = f"v{len(meanings)}"
-        meanings[key] = network.quantities[quantity]
-        return f" {key} "
+        return f" {self._placeholder(self._meaning_of(typed))} "
 
-    formula = _TOKEN.sub(placeholder, text)
-    return formula, meanings
+    def _placeholder(self, meaning: Expr) -> str:
+        key = f"v{len(self._meanings)}"
+        self._meanings[key] = meaning
+        return key
+
+    def _meaning_of(self, typed: str) -> Expr:
+        """A reaction often has the display name of a species or a parameter, and those go first."""
+        network = self.network
+        ids = self._ids if matches(typed, self._ids, network.display_names) else self._ids + self._reactions
+        name = resolve(typed, ids, network.display_names, "species, value or reaction")
+        if name in network.quantities:
+            return network.quantities[name]
+        net_rate = ZERO
+        for channel in network.channels:
+            if channel.reaction == name:
+                rate = Larger(channel.propensity, ZERO) if channel.signed else channel.propensity
+                net_rate += -rate if channel.backward else rate
+        return since(-network.lead, net_rate)
 
 
-def _quantity_named(token: re.Match[str], ids: list[str], network: Network) -> str | None:
-    """The key in `network.quantities` for a token. None for a number, a function or a built-in constant."""
-    if token["concentration"]:
-        typed = token["concentration"].strip()
-        species = resolve(typed, network.particles_per_unit, network.display_names, "species")
-        return f"[{species}]"
-    typed = token["quoted"] or token["name"]
-    is_built_in = typed in _BUILT_IN and typed not in ids
-    if not typed or token["call"] or is_built_in:
-        return None
-    return resolve(typed, ids, network.display_names, "species or value")
+def _is_a_call(node: Any, names: Collection[str]) -> bool:
+    return bool(node.getType() == libsbml.AST_FUNCTION and node.getName() in names)
+
+
+def _calls(tree: Any, names: Collection[str]) -> list[Any]:
+    """Outer ones come before those inside them."""
+    return [node for node in walk(tree) if _is_a_call(node, names)]

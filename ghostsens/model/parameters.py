@@ -113,37 +113,13 @@ def _sources(network: Network) -> dict[Expr, set[Expr]]:
 
 
 def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, tuple[Parameter, ...]]:
-    """Finds the parameters that the user named, and refuses what is no independent constant.
-
-    Args:
-        typed: Ids or display names. A reaction's stands for a factor of 1 on its rate, and a species for
-            its initial count. With none, the default parameters are taken or, lacking those, the reactions.
-
-    Returns:
-        The network with whatever it needs to carry their derivatives, and the parameters, each label once.
-    """
-    factors = [channel.reaction for channel in network.channels]
-    labels = list(dict.fromkeys(typed or default_parameters(network) or factors))
-    reactions = {channel.reaction for channel in network.channels}
-    ids = network.quantity_ids + sorted(reactions)
-    names = []
-    for label in labels:
-        name = resolve(label, ids, network.display_names, "parameter")
-        if name in reactions:
-            network = _with_factor(network, name)
-        elif name in network.state and name in network.particles_per_unit:
-            network, name = _with_initial_count(network, name)
-        else:
-            _refuse_unless_independent(network, name, label)
-        if not math.isfinite(network.constants[name]):
-            raise GhostsensError(f"'{label}' has no usable value. Give one in the file, or with --set.")
-        names.append(name)
-
-    reached = {name: _variables_set_from(network, constant_symbol(name)) for name in names}
-    further_rules = {name: len(network.flowing.intersection(reached[name])) for name in names}
+    """The network with what it needs to carry the derivatives, and the parameters. See `with_parameters`."""
+    network, names = with_parameters(network, typed)
+    reached = {name: _variables_set_from(network, constant_symbol(name)) for name in names.values()}
+    further_rules = {name: len(network.flowing.intersection(reached[name])) for name in reached}
     are_too_many = sum(further_rules.values()) > _MOST_FURTHER_RULES
     parameters = []
-    for label, name in zip(labels, names, strict=True):
+    for label, name in names.items():
         unfollowed = tuple(reached[name]) if are_too_many and further_rules[name] else ()
         network, tangents = _with_tangents(network, name, [] if unfollowed else reached[name])
         parameters.append(
@@ -157,6 +133,35 @@ def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, 
             )
         )
     return network, tuple(parameters)
+
+
+def with_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, dict[str, str]]:
+    """Finds the parameters that the user named, and refuses what is no independent constant.
+
+    Args:
+        typed: Ids or display names. A reaction's stands for a factor of 1 on its rate, and a species for
+            its initial count. With none, the default parameters are taken or, lacking those, the reactions.
+
+    Returns:
+        The network with a constant for each, and the name of that constant by the parameter's label.
+    """
+    factors = [channel.reaction for channel in network.channels]
+    labels = list(dict.fromkeys(typed or default_parameters(network) or factors))
+    reactions = {channel.reaction for channel in network.channels}
+    ids = network.quantity_ids + sorted(reactions)
+    names = {}
+    for label in labels:
+        name = resolve(label, ids, network.display_names, "parameter")
+        if name in reactions:
+            network = _with_factor(network, name)
+        elif name in network.state and name in network.particles_per_unit:
+            network, name = _with_initial_count(network, name)
+        else:
+            _refuse_unless_independent(network, name, label)
+        if not math.isfinite(network.constants[name]):
+            raise GhostsensError(f"'{label}' has no usable value. Give one in the file, or with --set.")
+        names[label] = name
+    return network, names
 
 
 def _refuse_unless_independent(network: Network, name: str, label: str) -> None:
@@ -223,6 +228,7 @@ def _with_tangents(network: Network, name: str, positions: list[int]) -> tuple[N
         start=network.start + new_starts,
         events=tuple(_setting_tangents(event, tangent_position, tangents) for event in network.events),
         rate_rules=network.rate_rules + new_rules,
+        integrals=network.integrals + tuple(tangent_position[i] for i in positions if i in network.integrals),
     )
     return extended, tangents
 

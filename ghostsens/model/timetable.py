@@ -105,9 +105,11 @@ class Timetable:
     def what_flows(self) -> str | None:
         """What changes between firings and steps in time, as a clause; None if nothing does."""
         network = self._network
-        if network.rate_rules:
-            names = listed(network.state[position] for position in sorted(network.flowing))
-            return f"A rate rule changes {names} continuously"
+        if flowing := sorted(network.flowing - set(network.integrals)):
+            names = [network.state[i] for i in flowing if network.state[i] in network.quantities]
+            if names:
+                return f"A rate rule changes {listed(names)} continuously"
+            return "An observable integrates something that changes with time"
         if self.continuous:
             names = listed(network.channels[index].reaction for index in self.continuous)
             return f"The rate of reaction {names} varies continuously with time"

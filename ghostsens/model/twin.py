@@ -175,6 +175,8 @@ class Twin:
             rate_rules=tuple(rules),
             draws=tuple(self.places[:, list(single.draws)].flat),
             cycle=cycle,
+            integrals=tuple(self.places[:, list(single.integrals)].flat),
+            tallies=tuple(self.places[:, list(single.tallies)].flat),
         )
 
 

@@ -14,6 +14,7 @@ from ghostsens.analysis.study import Study
 from ghostsens.model.stepping import reach
 from ghostsens.model.timetable import Timetable
 from ghostsens.theory.master_equation import propagate, stationary
+from ghostsens.theory.path_moments import PathMoments
 from ghostsens.theory.state_space import Box, StateSpace, run_events
 
 _MOST_VALUES_AT_ONCE = 2_000_000  # of functions in states; it bounds the memory
@@ -68,7 +69,8 @@ def project(
     distributions = []
     for time in weights.study.times:
         reach(evolution, time)
-        distributions.append(Distribution(time=time, states=evolution.states, solution=evolution.solution))
+        states, solution = evolution.moments.as_points(evolution.states, evolution.solution)
+        distributions.append(Distribution(time=time, states=states, solution=solution))
     return Projection(
         distributions=distributions,
         leaks=evolution.leaks,
@@ -91,7 +93,7 @@ class _Evolution:
     """A distribution on its way through time, as a `stepping.Process`.
 
     Each stretch has the states that can be reached in it. The public attributes are those of a
-    `Distribution` and a `Projection`, so far.
+    `Distribution` and a `Projection`, so far, except that `solution` has a block for each of the `moments`.
     """
 
     def __init__(
@@ -108,7 +110,8 @@ class _Evolution:
 
         starts = timetable.possible_starts()
         self.states = np.array([state for state, _ in starts]).T
-        self.solution = np.zeros((len(starts), 1 + len(study.parameters)))
+        self.moments = PathMoments(study)
+        self.solution = np.zeros((len(starts), len(self.moments) * (1 + len(study.parameters))))
         self.solution[:, 0] = [probability for _, probability in starts]
         self.leaks = np.zeros((2, len(self.states)))
         self.size = 0
@@ -124,10 +127,12 @@ class _Evolution:
         end = min(time, self.next_step)
         stretch = self._stretch
         if stretch is not None and end > self._now:
-            self.solution, visits = propagate(
-                stretch.generator, stretch.generator_slopes, self.solution, end - self._now, self._deadline
+            by_block = self.solution.reshape(len(self.solution) * len(self.moments), -1)
+            by_block, visits = propagate(
+                stretch.generator, stretch.generator_slopes, by_block, end - self._now, self._deadline
             )
-            self.leaks += stretch.space.leaks(visits)
+            self.solution = by_block.reshape(self.solution.shape)
+            self.leaks += stretch.space.leaks(visits[:: len(self.moments)])
         self._now = end
 
     def settle_at(self, moment: float) -> None:
@@ -141,22 +146,25 @@ class _Evolution:
         if not len(space):  # all has left the box
             self.next_step = math.inf
         elif clock > self._last_step:
-            self.solution, self.slack = stationary(space, self._weights.scores, self._centre, self._deadline)
+            solution, self.slack = stationary(space, self._weights.scores, self._centre, self._deadline)
+            self.solution = self.moments.with_tallies(solution, space.fluxes(self._weights.scores))
             self.leaks += space.leaks(self.solution[:, 0])
             self.next_step = math.inf
         else:
             self.next_step = self._earliest_step(clock)
             if not self._steady:  # a steady state forgets how likely each earlier state was
+                slopes = space.generator_slopes(self._weights.scores)
                 self._stretch = _Stretch(
                     space=space,
-                    generator=space.generator(),
-                    generator_slopes=space.generator_slopes(self._weights.scores),
+                    generator=self.moments.generator(space.generator(), space.states, clock),
+                    generator_slopes=[self.moments.on_each_block(slope) for slope in slopes],
                 )
 
     def _run_events(self, clock: float) -> None:
         """Runs those that have come due by this clock."""
         before = self._timetable.triggers(self.states, self._settled_until)
         self.states, origins, chances = run_events(self._timetable, self.states, before, clock)
+        self.states[list(self._study.network.tallies)] = 0
         self.solution = self.solution[origins] * chances[:, None]
         self._settled_until = clock
 

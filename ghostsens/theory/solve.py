@@ -13,6 +13,8 @@ from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import listed, no_steady_state
 from ghostsens.core.notes import Note, Topic
+from ghostsens.model.network import assigned_by
+from ghostsens.model.paths import recording_events
 from ghostsens.model.timetable import Timetable
 from ghostsens.theory.attractors import attractors
 from ghostsens.theory.linear import solve_linear
@@ -59,7 +61,7 @@ def solve_exactly(weights: PathWeights, deadline: float) -> ExactEstimates:
     """
     study = weights.study
     timetable = Timetable(study.network)
-    if estimates := solve_linear(weights):
+    if not study.network.paths and (estimates := solve_linear(weights)):
         return estimates
     steady = study.question.steady
     if steady:
@@ -103,6 +105,9 @@ def _first_box(study: Study, timetable: Timetable, future: Forecast) -> Box:
     high = np.full(len(lowest), np.inf)
     low[bounded] = np.maximum(np.floor(lowest - margin), 0)[bounded]
     high[bounded] = np.ceil(highest + margin)[bounded]
+    # A count of cycles has no bound of its own.
+    counters = sorted(assigned_by(recording_events(network)))
+    high[counters] = _MARGIN_IN_FIRINGS + (0 if math.isinf(study.horizon) else np.ceil(highest[counters]))
     return Box(low=low, high=high)
 
 

@@ -1,7 +1,9 @@
 """The states that a network can reach inside a box, and the generator of its master equation on them."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -48,6 +50,7 @@ class _Transitions:
     sources: np.ndarray  # places among the states
     targets: np.ndarray  # the same, or _OUTSIDE
     chances: np.ndarray  # of this outcome, once the channel fires
+    gains: np.ndarray  # [tally, transition]: what it adds to each of the network's tallies
     exits: np.ndarray  # [variable, transition that leaves the box]: the state that it leads to
 
 
@@ -118,6 +121,8 @@ class StateSpace:
         # A layer can be a single state, so its channels, sources and targets are kept as one small array.
         indices = [np.zeros((3, 0), np.int32)]
         chances = [np.zeros(0)]
+        tallies = list(network.tallies)
+        gains = [no_states[tallies]]
         exits = [no_states]
         while front.shape[1]:
             first_place = len(numbering) - front.shape[1]
@@ -132,6 +137,9 @@ class StateSpace:
                 timetable, before + steps[fired].T, triggers, self._clock
             )
             check_states(network, outcomes, rates)
+            if tallies:  # they would grow for ever, so they stay out of the states
+                gains.append(outcomes[tallies])
+                outcomes[tallies] = 0
 
             targets, front = numbering.admit(outcomes)
             own_channels = channels[fired[origins]]
@@ -148,6 +156,7 @@ class StateSpace:
             sources=all_sources,
             targets=all_targets,
             chances=np.concatenate(chances),
+            gains=np.concatenate(gains, axis=1),
             exits=np.concatenate(exits, axis=1),
         )
         return np.concatenate([no_states, *layers], axis=1), transitions
@@ -161,14 +170,26 @@ class StateSpace:
 
     def generator_slopes(self, scores: Weights) -> list[sparse.csc_array]:
         """The derivative of the generator by the log of each parameter."""
+        return [self._generator_from(rate_slopes) for rate_slopes in self._rate_slopes(scores)]
+
+    def _rate_slopes(self, scores: Weights) -> Iterator[np.ndarray]:
+        """For each parameter, [channel, state]."""
         terms = scores.rates(self.states, self._clock)  # [term, state]
-        slopes = []
         for mixing in scores.mixing.T:
             used = mixing != 0
             rate_slopes = np.zeros_like(self._rates)
             rate_slopes[scores.channels[used]] = terms[used] * mixing[used, None]
-            slopes.append(self._generator_from(rate_slopes))
-        return slopes
+            yield rate_slopes
+
+    def fluxes(self, scores: Weights) -> np.ndarray:
+        """[tally, state, 1 + parameter]: how fast each tally grows, and the derivatives of that."""
+        transitions = self._transitions
+        fluxes = np.zeros((len(transitions.gains), len(self), 1 + len(scores)))
+        for flux, gains in zip(fluxes, transitions.gains, strict=True):
+            for column, rates in enumerate(chain([self._rates], self._rate_slopes(scores))):
+                flows = rates[transitions.channels, transitions.sources] * transitions.chances
+                flux[:, column] = np.bincount(transitions.sources, flows * gains, len(self))
+        return fluxes
 
     def _generator_from(self, rates: np.ndarray) -> sparse.csc_array:
         """[to state, from state], for these rates, [channel, state]."""

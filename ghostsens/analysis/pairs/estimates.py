@@ -110,7 +110,8 @@ class PairEstimator:
         variance = Noisy.of(self._variances(SMALL)[:, windows])
         mine = np.isin(np.arange(len(study.parameters)), self._jitter.parameters)
         through_the_state = self._connected & ~study.direct_slopes.present
-        on_functions = [not_asked(~mine), *doubts, *check_functions(study, variance, through_the_state)]
+        unchanging = check_functions(study, self._centre, variance, through_the_state)
+        on_functions = [not_asked(~mine), *doubts, *unchanging]
         connected = quantities.largest(self._connected)[0]
         inflation = (
             small_sample_factor(len(slope.deviations)) * self._skew()[:, quantities.last_functions, None]

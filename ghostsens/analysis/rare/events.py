@@ -9,7 +9,7 @@ from ghostsens.analysis.rare.occupancy import Occupancy
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import listed
 from ghostsens.model.algebra import Above, AtLeast, Expr, Negation, nodes_in
-from ghostsens.model.network import Event, Network
+from ghostsens.model.network import Event, Network, Role
 from ghostsens.model.program import Program
 
 # After this many firings, the scatter of the samples shows what an event does.
@@ -61,7 +61,9 @@ class CountEvents:
         self._study = study
         network = study.network
         self._moving = np.abs(network.stoichiometry).sum(axis=0) > 0  # [variable]
-        upstream = [event for event in study.influence.events if study.links.relevant & _targets(event)]
+        # One that only records changes nothing in the model, and is judged like any rare observable.
+        acting = [event for event in study.influence.events if event.role is not Role.RECORDING]
+        upstream = [event for event in acting if study.links.relevant & _targets(event)]
 
         self._compiled = []
         for event in upstream:

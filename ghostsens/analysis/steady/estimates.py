@@ -149,7 +149,7 @@ def steady_estimates(
             _unexplored(study, plan, sums.checks),
             check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
             *checks.doubts,
-            *check_functions(study, variance, weights.weighted),
+            *check_functions(study, means[TOTAL], variance, weights.weighted),
         ],
         notes=weights.alarms.notes(sums.checks.alarms[TOTAL]),
         facts=facts,

@@ -109,7 +109,7 @@ def transient_estimates(
             _never_started(study, plan, sums.checks),
             check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
             *checks.doubts,
-            *check_functions(study, variance, weights.weighted),
+            *check_functions(study, offsets[TOTAL] + plan.centre.T, variance, weights.weighted),
         ],
         notes=weights.alarms.notes(sums.checks.alarms[TOTAL]),
         facts={"runs": int(runs)},

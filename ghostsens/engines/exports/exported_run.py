@@ -83,7 +83,9 @@ def has_every_firing(run: ExportedRun, network: Network, layout: Layout) -> bool
     waits = np.diff(run.times)
     if not len(waits):  # a run that is cut off after its first row is refused later
         return True
-    is_on_a_grid = len(waits) > 1 and np.ptp(waits) <= 2 * _TIME_ROUNDING * run.times[-1]
+    # In a long run every wait is within the rounding of the last time, but the rows stray from a grid.
+    off_the_grid = run.times - np.linspace(run.times[0], run.times[-1], len(run.times))
+    is_on_a_grid = len(waits) > 1 and np.abs(off_the_grid).max() <= 2 * _TIME_ROUNDING * run.times[-1]
     if is_on_a_grid:
         return False
 

@@ -16,10 +16,12 @@ from ghostsens.engines.exports.exported_run import (
     refuse_repeats,
     unrounded,
 )
+from ghostsens.engines.exports.paths import fill_in_paths, held_on, refuse_unless_recorded
 from ghostsens.engines.ledger import term_increments
 from ghostsens.ghosts.layout import Layout
 from ghostsens.model.algebra import value_of, varies
-from ghostsens.model.network import Network
+from ghostsens.model.network import Network, Role
+from ghostsens.model.paths import recorded_positions
 from ghostsens.model.stepping import JUST_AFTER, JUST_AFTER_ZERO, just_before, reach, start_of_moment
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.weights import Weights
@@ -67,6 +69,8 @@ class Exports:
         for table in tables:
             runs += table.split()
         self.every_firing = not self.missing and all(has_every_firing(run, network, layout) for run in runs)
+        if network.paths:
+            refuse_unless_recorded(network, self.every_firing)
         self.unavailable = self._unavailable_weights()
         self._mixing = weights.mixing.copy()  # [term, weight]
         self._mixing[:, list(self.unavailable)] = 0
@@ -80,6 +84,8 @@ class Exports:
         # Since the last firing, only the integrals in the weights have grown.
         rates = self._weights.rates(states, times).T @ self._mixing  # [row, weight]
         waited = times - run.times[rows]
+        if self._network.paths:
+            held_on(self._network, times, states, waited)
         return Course(
             source=run.source,
             times=times,
@@ -122,7 +128,7 @@ class Exports:
         absent = {position for position, name in enumerate(network.state) if not _in_all(tables, name)}
         set_by_reactions = set(np.flatnonzero(network.stoichiometry.any(axis=0)).tolist())
         changing = set_by_reactions | self._set_by_events
-        return (absent & changing) - self._replayed
+        return (absent & changing) - self._replayed - recorded_positions(network)
 
     def _unavailable_weights(self) -> dict[int, str]:
         weights = self._weights
@@ -166,6 +172,8 @@ class Exports:
         for position, name in enumerate(self._network.state):
             if name in run.columns:
                 states[position] = run.columns[name]
+        if self._network.paths:
+            fill_in_paths(self._network, run.times, states)
         return states
 
     def _check_balance(self, source: str, states: np.ndarray, ghosts: np.ndarray) -> None:
@@ -292,6 +300,8 @@ def _replayable_variables(network: Network, timetable: Timetable) -> set[int]:
     counts = set(range(len(network.species)))
     read: set[int] = set()
     for event in network.events:
+        if event.role is Role.RECORDING:
+            continue
         read |= network.positions_in(event.trigger)
         for position, value in event.assignments:
             if position not in counts:

@@ -6,7 +6,7 @@ See "The native kernels" in docs/architecture.md.
 """
 
 from ghostsens.engines.simulator import Simulator
-from ghostsens.model.network import Network
+from ghostsens.model.network import Network, Role
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights
 
@@ -41,5 +41,6 @@ def native_pairs(twin: Twin) -> Simulator:
 
 
 def _fires_only(network: Network) -> bool:
-    """Whether nothing but firings changes the state and the rates."""
-    return not (network.events or network.uses_time or network.rate_rules)
+    """Whether nothing but firings changes the counts and the rates."""
+    has_events = any(event.role is not Role.RECORDING for event in network.events)
+    return not (has_events or network.uses_time or network.rate_rules)

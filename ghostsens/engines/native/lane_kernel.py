@@ -186,6 +186,11 @@ class _Kernel(LaneEmitter):
         structure = self._structure
         channels = len(structure.changes)
         values = self.evaluate(structure.steps, structure.outputs, self._leaf)
+        # A row at a time ends with a step in which nothing fires, so its records are up to date.
+        first_record = len(values) - len(structure.recorded)
+        for position, value in zip(structure.recorded, values[first_record:], strict=True):
+            self._set(position, value)
+        general = values[channels:first_record]
         propensities = [
             self._at_least_zero(value) if signed else value
             for value, signed in zip(values[:channels], structure.signed, strict=True)
@@ -207,11 +212,12 @@ class _Kernel(LaneEmitter):
             target = self.select(fires, target, self.number(math.inf))  # no channel is chosen by infinity
             row_goes_on = self._any(fires)
 
-        if structure.coupled:
+        if structure.coupled:  # its terms are integrals, which have no jumps
+            self._add_to_terms(propensities, general, wait, fired=["zeroinitializer"] * channels)
             self._fire_coupled(target, partial_sums, propensities)
             return row_goes_on
         fired = self._choose(target, partial_sums)
-        self._add_to_terms(propensities, values[channels:], wait, fired)
+        self._add_to_terms(propensities, general, wait, fired)
         self._fire(fired)
         return row_goes_on
 

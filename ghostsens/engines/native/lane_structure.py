@@ -25,12 +25,14 @@ class Structure:
     """All that the machine code depends on. It holds no value of a constant."""
 
     steps: tuple[Step, ...]
-    outputs: tuple[int, ...]  # the propensities, then the rate and the jump of each term that is not a count
+    # The propensities, the rate and the jump of each term that is not a count, and the recorded values.
+    outputs: tuple[int, ...]
     variables: int
     changes: tuple[tuple[tuple[int, float], ...], ...]  # for each channel, pairs of (position, change)
     terms: tuple[tuple[int, bool], ...]  # (channel, whether it is a count)
     signed: tuple[bool, ...]  # for each channel, whether the formula of its propensity may be negative
     drained: tuple[int, ...]  # the positions of counts that may go below zero
+    recorded: tuple[int, ...]  # the positions of the variables that are set anew after each firing
     tables: tuple[tuple[int, int], ...]  # (step, the position of the count that it is a function of)
     coupled: bool = False  # the channels are those of two copies, which fire together as far as they can
 

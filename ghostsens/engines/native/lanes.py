@@ -25,6 +25,7 @@ from ghostsens.engines.native.lane_kernel import (
     kernel_ir,
 )
 from ghostsens.engines.native.lane_structure import Structure, tabulated
+from ghostsens.model.algebra import Expr
 from ghostsens.model.program import Program
 from ghostsens.model.validity import drains
 
@@ -110,7 +111,12 @@ class LaneSimulator(NativeSimulator):
         formulas = [channel.propensity for channel in self.network.channels]
         for term in general_terms(self.weights):
             formulas += [term.rate, term.jump]
-        return self.network.compile(formulas)
+        return self.network.compile([*formulas, *self._records.values()])
+
+    @cached_property
+    def _records(self) -> dict[int, Expr]:
+        """What the events assign. They only record, so their triggers can be left aside."""
+        return {position: value for event in self.network.events for position, value in event.assignments}
 
     @cached_property
     def _structure(self) -> Structure:
@@ -123,6 +129,7 @@ class LaneSimulator(NativeSimulator):
             terms=tuple(zip(self.weights.channels.tolist(), self.weights.counted.tolist(), strict=True)),
             signed=tuple(channel.signed for channel in network.channels),
             drained=tuple(sorted(drains(network))),
+            recorded=tuple(self._records),
             tables=tabulated(self._program, len(network.species)),
         )
 

@@ -80,7 +80,8 @@ def plan_for_the_steady_state(
     rows = int(np.clip(survey.rate * relaxation * length / _EVENTS_BETWEEN_ROWS, *_ROWS))
     ages = _EARLY_FROM + length * (np.arange(rows) + 0.5) / rows
     windows = np.array([ages < _LATE_FROM, ages >= _LATE_FROM], dtype=float)
-    if is_cyclic:  # with soft ends, it hardly matters that a window holds no whole number of cycles
+    # With soft ends, it hardly matters that a window holds no whole number of cycles.
+    if is_cyclic or study.network.tallies:
         for window in windows:
             count = int(window.sum())
             window[window > 0] = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4

@@ -55,10 +55,10 @@ def choose_scheme(weights: PathWeights, settings: Steady, simulator: Simulator, 
     """Refuses options that do not go together."""
     needs_exact_weights = weights.study.question.needs_exact_weights
     asked_for_firings = settings.lag_steps is not None or bool(settings.preaverage)
-    flows = bool(weights.study.network.rate_rules)
+    flows = bool(weights.study.network.rate_rules or weights.study.network.tallies)
     if asked_for_firings and flows:
         raise GhostsensError(
-            "--lag-steps and --preaverage need a model that changes by firings alone. Leave them out."
+            "--lag-steps and --preaverage go neither with rate rules nor with cycles(). Leave them out."
         )
     can_go_by_firings = not (settings.ensemble or needs_exact_weights or flows)
     if asked_for_firings and not can_go_by_firings:

@@ -58,7 +58,9 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
 
     columns = [1 + list(scales).index(parameter.name) for parameter in study.parameters]
     slopes = solution.values[..., columns]
-    has_a_step = np.array([[bool(switches_in([expr]))] for expr in study.functions.exprs])
+    has_a_step = np.array(
+        [[any(map(network.positions_in, switches_in([expr])))] for expr in study.functions.exprs]
+    )
     reason = "the approximation has no probabilities. Observe the count itself, or use another engine"
     doubts = [
         replace(doubt, rows=np.broadcast_to(doubt.rows, solution.values.shape)[..., columns])
