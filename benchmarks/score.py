@@ -28,6 +28,7 @@ import published
 from joblib import Parallel, delayed
 
 import ghostsens as gs
+from ghostsens.engines.table import DEFAULT_ENGINE
 
 LIMIT = 4.5  # standard errors
 WITHIN = 0.15  # of the observable's largest df/dln k
@@ -184,7 +185,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--engine", default="copasi")
+    parser.add_argument("--engine", default=DEFAULT_ENGINE)
     parser.add_argument("--plain", action="store_true")
     parser.add_argument("--max-seconds", type=float)
     parser.add_argument("--workers", type=int)

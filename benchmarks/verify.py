@@ -112,7 +112,7 @@ CASES = [
     Case("pairs, transient", "oscillator", PAIRS | {"times": 8, "observe": "A"}),
     Case("pairs, transient", "bistable", PAIRS | {"times": [2, 10], "precision": 0.2}),
     Case("pairs, transient, variance", "dimer", PAIRS | {"times": 50, "observe": "var(P2)"}),
-    Case("pairs, transient, rare event", "birth and death", PAIRS | RARE | {"times": 3}, engines=("native",)),
+    Case("pairs, transient, rare event", "birth and death", PAIRS | RARE | {"times": 3}, engines=NATIVE),
     Case("pairs, steady", "queue", PAIRS),
     Case("pairs, steady", "bistable", PAIRS),
     Case("pairs, steady", "slow driver", PAIRS | SLOW, engines=("native",)),

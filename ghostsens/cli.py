@@ -130,7 +130,10 @@ def transient(model: str, **typed: Any) -> None:
     ]
 )
 def sweep(model: str, **typed: Any) -> None:
-    """One analysis for each of several values of a parameter. Without --times, it is of the steady state."""
+    """One analysis for each of several values of a parameter.
+
+    Without --times, it is of the steady state. --max-seconds, --events and --runs are for each value.
+    """
     _deliver(partial(gs.sweep, model), [model], typed)
 
 
@@ -178,11 +181,12 @@ def merge(results: tuple[str, ...], **typed: Any) -> None:
         _MODEL,
         *_options(Question, EngineChoice, only=["times", "observe", "parameters", "engine"]),
         *_options(Reading, without=_ON_THE_START),
+        *_options(Delivery, only=["full"]),
     ]
 )
-def check(model: str, **typed: Any) -> None:
+def check(model: str, full: bool | None, **typed: Any) -> None:
     """What would be done with a model, and what stands in the way. Without --times, in the steady state."""
-    click.echo(gs.check(model, **_given(typed)))
+    click.echo(gs.check(model, full=full or not sys.stdout.isatty(), **_given(typed)))
 
 
 def main(words: list[str] | None = None) -> None:

@@ -10,7 +10,7 @@ import sympy as sp
 
 from ghostsens.analysis.doubts import Doubt, out_of_reach
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError, each_of
 from ghostsens.core.notes import Note, Topic
 from ghostsens.model.algebra import (
     ZERO,
@@ -95,7 +95,7 @@ class Alarms:
         if not cut:
             return []
         text = (
-            f"the rate law of {listed(cut)} turned negative and was cut off at zero, so the "
+            f"the rate law of {each_of(cut)} turned negative and was cut off at zero, so the "
             f"deterministic limit is not that of the law as written. --two-way {cut[0]} lets it run backward."
         )
         return [Note(Topic.LAWS, text, warning=True)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.api.loading import Loaded, Model, open_model
-from ghostsens.core.errors import GhostsensError
+from ghostsens.core.errors import GhostsensError, roughly
 from ghostsens.core.settings import DEFAULT_SECONDS, Reading
 from ghostsens.engines.simulator import ENGINE_LOCK, Overrun, Quota
 from ghostsens.engines.table import LNA, NATIVE, EngineChoice
@@ -29,8 +29,8 @@ from ghostsens.theory.workload import Workload, bears_rounding, suitable_factor,
 _RUNS = 10_000
 _COST_OF_A_PAIR = 3
 _SECONDS_TO_SET_UP = 4
-QUICK = 20  # seconds, within which no other engine or size is worth offering
-_AT_ONCE = 6  # seconds; a model may need ten times the usual runs, which the native engine then bears
+_QUICK = 20  # seconds, within which no other size is worth offering
+AT_ONCE = 6  # seconds; a model may need ten times the usual runs, which the native engine then bears
 _WORTHWHILE_GAIN = 2  # in time, for which to offer a change of a size that the model can be run at
 _BEARABLE = 600
 _HOPELESS = 10 * 86_400
@@ -85,7 +85,7 @@ def offers(model: Loaded, horizon: float) -> list[Offer]:
         found += as_counts if is_in_plain_moles else []
         quickest = min((offer.seconds for offer in found), default=math.inf)
         is_doubtful = bool(as_counts) and is_in_plain_moles
-        if is_doubtful or quickest > QUICK:
+        if is_doubtful or quickest > _QUICK:
             others = _at_another_size(model, network, load, horizon)
             found += [each for each in others if is_doubtful or _WORTHWHILE_GAIN * each.seconds < quickest]
         found += [] if is_in_plain_moles else as_counts
@@ -122,15 +122,16 @@ def time_limit(offer: Offer) -> float | None:
 def _about(seconds: float) -> str:
     for unit, length in [("days", 86_400), ("hours", 3600), ("minutes", 60)]:
         if seconds >= 2 * length:
-            return f"about {float(f'{seconds / length:.1g}'):g} {unit}"
-    return f"about {float(f'{seconds:.1g}'):g} seconds"
+            return f"about {roughly(seconds / length, 1)} {unit}"
+    return f"about {roughly(seconds, 1)} seconds"
 
 
 def _offer(reading: Reading, network: Network, events: float, remark: str) -> Offer:
     """On the default engine if that takes next to no time, and otherwise natively."""
     default, _ = able_engine(EngineChoice(), network)
     seconds = seconds_needed(network, default, events) if default.chosen.simulator else math.inf
-    if seconds < _AT_ONCE:
+    # COPASI stops for each event of the model and each step in time, which the estimate leaves out.
+    if seconds < AT_ONCE and not (network.events or network.uses_time):
         return Offer(reading=reading, engine=None, seconds=seconds, remark=remark)
     seconds = seconds_needed(network, EngineChoice(engine=NATIVE.name), events)
     return Offer(reading=reading, engine=NATIVE.name, seconds=seconds, remark=remark)
@@ -194,7 +195,7 @@ def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: f
                 yield offer
                 return
             fallback = fallback or offer
-            if offer.seconds > QUICK:
+            if offer.seconds > _QUICK:
                 break
         if time.time() > deadline:
             break

@@ -1,6 +1,7 @@
 """`check`: what would be done with a model, and what stands in the way."""
 
 import math
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress
 from typing import Any
@@ -8,10 +9,10 @@ from typing import Any
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.reach import unreached_cells
 from ghostsens.analysis.study import Study
-from ghostsens.api.advice import QUICK, seconds_needed, try_briefly
+from ghostsens.api.advice import AT_ONCE, seconds_needed, try_briefly
 from ghostsens.api.computing import advice, advising, ready
 from ghostsens.api.loading import Loaded, Names, open_model
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import capitalized, counted, each_of, listed, roughly
 from ghostsens.core.settings import Question, Reading, Steady, Work
 from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
 from ghostsens.methods.choice import able_engine
@@ -21,12 +22,14 @@ from ghostsens.model.guards import notes_on_guards
 from ghostsens.model.network import Network
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.validity import check_states, drains
-from ghostsens.output.text import model_tables, table_text
+from ghostsens.output.model_text import model_tables
+from ghostsens.output.naming import names_in, with_names
+from ghostsens.output.text import table_text
 from ghostsens.sampling.scale import refuse_if_hopeless, refuse_obstacles
 from ghostsens.theory.mean_field import Forecast, forecast
 from ghostsens.theory.workload import Workload, traces
 
-_MOST_ROWS = 30  # of each list: about a screen
+_MOST_ROWS = 12  # of each list, so that all are about a screen
 
 
 def check(
@@ -42,10 +45,12 @@ def check(
     laws: str | None = None,
     one_way: Names = None,
     two_way: Names = None,
+    full: bool = False,
 ) -> str:
     """A text that says how the model is read, what would be computed, and how many events a run needs.
 
-    Raises what an analysis would raise if the model cannot be run. Options are as in `transient`.
+    Raises what an analysis would raise if the model cannot be run. Long lists are cut short, unless `full`.
+    Other options are as in `transient`.
     """
     reading = Reading.of(
         set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
@@ -53,18 +58,19 @@ def check(
     loaded = open_model(model, reading)
     question = Question.of(times=times, observe=observe, parameters=parameters)
     with advising(loaded, question, Work(), Steady()):
-        return "\n".join(_report(loaded, question, EngineChoice.of(engine=engine)))
+        lines = _report(loaded, question, EngineChoice.of(engine=engine), sys.maxsize if full else _MOST_ROWS)
+        return with_names("\n".join(lines), names_in(loaded.network))
 
 
-def _report(model: Loaded, question: Question, choice: EngineChoice) -> Iterator[str]:
+def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: int) -> Iterator[str]:
     is_in_particles = choice.chosen.approach is not Approach.LINEAR_NOISE
     if is_in_particles:
         refuse_obstacles(model.network)
     network = ready(model.network, question, choice, PLACES[1])
     study = Study(network, question)
     choice, on_the_engine = able_engine(choice, study.network)
-    yield from _on_the_model(model.network)
-    yield from _on_the_question(PathWeights(study))
+    yield from _on_the_model(model.network, most_rows)
+    yield from _on_the_question(PathWeights(study), most_rows)
     for note in [*network.notes, *notes_on_guards(network, None), *on_the_engine]:
         yield f"Note: {note}"
 
@@ -80,33 +86,33 @@ def _report(model: Loaded, question: Question, choice: EngineChoice) -> Iterator
         return
     yield from _on_the_work(study, choice, load)
     has_a_length = not (question.steady and load.future.growing)
-    if traces(network, 1) or (has_a_length and seconds_needed(network, choice, load.events) > QUICK):
+    if traces(network, 1) or (has_a_length and seconds_needed(network, choice, load.events) > AT_ONCE):
         yield advice(model, question, Work(), Steady())
 
 
-def _on_the_model(network: Network) -> Iterator[str]:
+def _on_the_model(network: Network, most_rows: int) -> Iterator[str]:
     yield (
-        f"{network.name}: {len(network.species)} species, {len(network.channels)} channels, "
-        f"{len(network.events)} events"
+        f"{network.name}: {len(network.species)} species, {counted(len(network.channels), 'channel')}, "
+        f"{counted(len(network.events), 'event')}"
     )
     for title, table in model_tables(network).items():
         if len(table):
             filled_columns = table.loc[:, table.ne("").any()]
-            yield from ["", title, table_text(filled_columns.head(_MOST_ROWS))]
-        if len(table) > _MOST_ROWS:
-            yield f"... and {len(table) - _MOST_ROWS} more"
+            yield from ["", title, table_text(filled_columns.head(most_rows))]
+        if len(table) > most_rows:
+            yield f"... and {len(table) - most_rows} more, which --full shows"
     yield ""
 
 
-def _on_the_question(weights: PathWeights) -> Iterator[str]:
+def _on_the_question(weights: PathWeights, most_rows: int) -> Iterator[str]:
     study = weights.study
-    yield f"Observables: {listed((observable.label for observable in study.observables), _MOST_ROWS)}"
+    yield f"Observables: {listed((observable.label for observable in study.observables), most_rows)}"
     labels = [parameter.label for parameter in study.parameters]
     general = weights.scores.general
     if not general.all():
-        yield f"Rate constants: {listed(compress(labels, ~general), _MOST_ROWS)}"
+        yield f"Rate constants: {listed(compress(labels, ~general), most_rows)}"
     if general.any():
-        yield f"Other parameters, which need every firing: {listed(compress(labels, general), _MOST_ROWS)}"
+        yield f"Other parameters, which need every firing: {listed(compress(labels, general), most_rows)}"
     reasons = {labels[parameter]: reason for (_, parameter), reason in unreached_cells(study).items()}
     for label, reason in reasons.items():
         yield f"Left to coupled pairs: '{label}', because {reason}."
@@ -115,16 +121,16 @@ def _on_the_question(weights: PathWeights) -> Iterator[str]:
 def _on_drains(network: Network) -> Iterator[str]:
     if suspects := [network.channels[index].label for own in drains(network).values() for index in own]:
         yield (
-            f"Note: the rate of {listed(suspects)} does not vanish when its reactant runs out; a run stops "
+            f"Note: the rate of {each_of(suspects)} does not vanish when its reactant runs out; a run stops "
             "if that happens."
         )
 
 
 def _on_the_long_run(network: Network, future: Forecast, steady: bool) -> Iterator[str]:
     if period := future.period or (0 if steady else forecast(network).period):
-        yield f"The rate equations oscillate, with a period of about {period:.3g}."
+        yield f"The rate equations oscillate, with a period of about {roughly(period, 3)}."
     if steady and future.growing:
-        names = listed(network.state[position] for position in sorted(future.growing))
+        names = capitalized(each_of(network.state[position] for position in sorted(future.growing)))
         yield f"{names} grows without bound in the rate equations: use `transient` for what depends on that."
 
 
@@ -139,9 +145,9 @@ def _on_the_work(study: Study, choice: EngineChoice, load: Workload) -> Iterator
 
     what = f"a run to time {study.horizon:g}"
     if study.question.steady and future.period:
-        what = f"a run through a few cycles, to time {load.duration:.2g},"
+        what = f"a run through a few cycles, to time {roughly(load.duration)},"
     elif study.question.steady:
-        what = f"a run until it settles, at about time {load.duration:.2g},"
+        what = f"a run until it settles, at about time {roughly(load.duration)},"
     refuse_if_hopeless(network, load.events, float(future.path.max()), math.inf, what)
     try_briefly(network, choice, load.duration)
-    yield f"By the rate equations, {what} takes about {load.events:.1g} events."
+    yield f"By the rate equations, {what} takes about {roughly(load.events, 1)} events."

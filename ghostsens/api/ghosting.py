@@ -13,7 +13,7 @@ from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.study import Study
 from ghostsens.api.advice import offers, offers_text
 from ghostsens.api.loading import Loaded, Names, open_model
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError, capitalized, each_of
 from ghostsens.core.files import FilePath, write_atomically
 from ghostsens.core.settings import STEADY_START, Question, Reading, TimeCourse
 from ghostsens.engines.copasi import bindings
@@ -164,8 +164,8 @@ def ghost_model_of(loaded: Loaded, parameters: tuple[str, ...], asked: TimeCours
         notes.append("The ghost model starts in the initial state, and not in the steady state.")
     if general := list(compress(labels, PathWeights(study).scores.general)):
         notes.append(
-            f"{listed(general)} is no plain factor of a rate, so it needs an export of every event "
-            "(automatic step size), or `steady` or `transient`."
+            f"{capitalized(each_of(general))} is no plain factor of a rate, so it needs an export of every "
+            "event (automatic step size), or `steady` or `transient`."
         )
     return GhostModel(
         sbml=libsbml.writeSBMLToString(document),

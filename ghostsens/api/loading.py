@@ -10,7 +10,7 @@ from typing import Any
 import libsbml
 
 from ghostsens.core import limits
-from ghostsens.core.errors import GhostsensError, suggest
+from ghostsens.core.errors import GhostsensError, counted, suggest
 from ghostsens.core.files import checked_input
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import STEADY_START, Reading
@@ -21,8 +21,9 @@ from ghostsens.model.checksum import checksum
 from ghostsens.model.network import Network
 from ghostsens.model.sbml.clocks import shift_time, write_out_clocks
 from ghostsens.model.sbml.documents import checked_xml, read_model_file, read_sbml
+from ghostsens.model.sbml.other_formats import refuse_other_formats
 from ghostsens.model.sbml.reader import Origin, read_network
-from ghostsens.output.text import model_html
+from ghostsens.output.model_text import model_html
 
 Names = str | Sequence[str] | None
 _LONGEST_QUOTE = 200  # characters of a bad name that a message repeats
@@ -82,7 +83,8 @@ class Model:
         return checksum(self._network)
 
     def __repr__(self) -> str:
-        return f"<Model {self.name!r}: {len(self.species)} species, {len(self._network.channels)} channels>"
+        channels = counted(len(self._network.channels), "channel")
+        return f"<Model {self.name!r}: {len(self.species)} species, {channels}>"
 
     def _repr_html_(self) -> str:
         return model_html(self._network)
@@ -141,6 +143,7 @@ def open_model(source: Any, reading: Reading) -> Loaded:
 
     path, label = _place_of(source)
     text, notes = read_model_file(path) if path else (_text_of(source), [])
+    refuse_other_formats(text)
     own_reading = Reading()
     root, checked_text = checked_xml(text)
     if root == "COPASI":
@@ -230,6 +233,8 @@ def _place_of(source: Any) -> tuple[Path | None, str]:
     if is_xml or not isinstance(source, str | os.PathLike):
         return None, "MODEL"
     label = os.fspath(source)
+    if "\n" in label or ";" in label:  # the text of a model, rather than a name
+        refuse_other_formats(label)
     if not os.path.exists(os.path.expanduser(label)) and os.path.basename(label) == label:
         examples = _examples()
         source = examples.get(label.removesuffix(".xml"))

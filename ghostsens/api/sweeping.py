@@ -17,10 +17,11 @@ from ghostsens.core.notes import Stop, Topic
 from ghostsens.core.options import Numbers
 from ghostsens.core.settings import Question, Reading, Steady, Sweep, Work
 from ghostsens.engines.table import EngineChoice
+from ghostsens.output.naming import with_names
 from ghostsens.output.provenance import command_line
 from ghostsens.output.result import Result
 
-_SHARED_FACTS = ("model", "versions", "engine", "estimator", "time_unit", "units", "reactions")
+_SHARED_FACTS = ("model", "versions", "engine", "estimator", "time_unit", "units", "names", "reactions")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ def sweep(
         changed = open_model(base, Reading.of(set={vary: value}))
         result = compute(changed, question, choice, replace(work, seed=seed), steady, time.time())
         on_values = [note for note in changed.network.notes if note.topic is Topic.SET_VALUE]
-        obvious = {str(note) for note in on_values if note.subject == vary}
+        obvious = {with_names(str(note), result.run["names"]) for note in on_values if note.subject == vary}
         points.append(_Point(value, result, [note for note in result.notes if note not in obvious]))
         if result.run.get("stopped_by") in (Stop.INTERRUPT, Stop.LOST_CLUSTER):
             break
@@ -82,7 +83,10 @@ def sweep(
     for name in dict.fromkeys(name for result in results for name in result.tables):
         having_it = [point for point in points if name in point.result.tables]
         tables[name] = _stacked(vary, [(point.value, point.result.tables[name]) for point in having_it])
-    return Result(table, tables, _notes(vary, points), run, loaded.document.files)
+    notes = _notes(run["names"].get(vary, vary), points)
+    if any(result.run.get("stopped_by") == Stop.TIME for result in results):
+        notes.append("The time limit is for each value of a sweep, not for all of them together.")
+    return Result(table, tables, notes, run, loaded.document.files)
 
 
 def _stacked(vary: str, tables: Sequence[tuple[float, pd.DataFrame]]) -> pd.DataFrame:

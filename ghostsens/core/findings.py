@@ -5,6 +5,20 @@ from typing import Any
 
 import pandas as pd
 
+from ghostsens.core.notes import Status
+
+# Those of any table that hold an id, or what the user typed for one.
+ID_COLUMNS = (
+    "observable",
+    "parameter",
+    "other_parameter",
+    "response",
+    "signal",
+    "swept",
+    "species",
+    "other_species",
+)
+
 
 class Findings:
     """`Result` adds the methods that users call, and documents these attributes."""
@@ -20,3 +34,29 @@ class Findings:
         self.tables = {name: frame for name, frame in tables.items() if len(frame)}
         self.notes = list(dict.fromkeys(notes))
         self.run = dict(run)
+
+
+def own_names_of(result: Findings) -> dict[str, str]:
+    """The model's name for each id that has one. A result of an earlier ghostsens has none."""
+    names = result.run.get("names")
+    return {str(key): str(name) for key, name in names.items()} if isinstance(names, dict) else {}
+
+
+def as_shown(result: Findings) -> Findings:
+    """A copy for people to read, with the model's own names in place of its ids."""
+    names = own_names_of(result)
+
+    def renamed(table: pd.DataFrame) -> pd.DataFrame:
+        columns = [column for column in ID_COLUMNS if column in table]
+        return table.assign(**{each: table[each].map(lambda text: names.get(text, text)) for each in columns})
+
+    run = {key: fact for key, fact in result.run.items() if key != "names"}
+    if isinstance(units := run.get("units"), dict):
+        run["units"] = {names.get(label, label): unit for label, unit in units.items()}
+    tables = {name: renamed(table) for name, table in result.tables.items()}
+    return Findings(renamed(result.table), tables, result.notes, run)
+
+
+def is_as_claimed(table: pd.DataFrame) -> pd.Series:
+    """Which rows are ok, or are an approximation that says so."""
+    return table["status"].isin([Status.OK.label, Status.APPROXIMATE.label])

@@ -6,6 +6,8 @@ Code decides by these types, never by the wording of a message.
 from dataclasses import dataclass
 from enum import Enum, IntEnum, StrEnum, auto
 
+WARNING = "WARNING: "  # begins such a note in a result, which keeps its notes as text
+
 
 class Topic(Enum):
     """What a note is about."""
@@ -34,7 +36,7 @@ class Note:
     subject: str = ""  # the id that it is about, where code needs to know
 
     def __str__(self) -> str:
-        return f"WARNING: {self.text}" if self.warning else self.text
+        return WARNING + self.text if self.warning else self.text
 
 
 class Status(IntEnum):

@@ -10,12 +10,15 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
+from decimal import Decimal
 from typing import Any, Self
 
 from ghostsens.core.errors import GhostsensError, listed
 
 _LARGEST_NUMBER = 1e308  # a Python integer can be too large for a float
 _LONGEST_QUOTE = 80  # characters of a bad value that a message repeats
+_FEWEST_IN_A_RANGE = 5  # a command lists fewer numbers one by one
+_MOST_IN_A_RANGE = 10_000  # more is a slip of the pen
 
 
 class Kind(ABC):
@@ -59,6 +62,18 @@ def _parsed_number(word: str) -> float:
         return float(word)
     except ValueError:
         raise ValueError(f"'{word}' is not a number.") from None
+
+
+def _parsed_range(word: str) -> list[float]:
+    """In decimals, so that 0:1:0.1 has 0.3 in it, and ends at 1."""
+    bounds = [_parsed_number(part) for part in word.split(":")]
+    if len(bounds) != 3 or not all(map(math.isfinite, bounds)) or bounds[2] <= 0 or bounds[1] < bounds[0]:
+        raise ValueError(f"'{word}' is no range. Write from, to and a step above 0, as in 0:300:10.")
+    first, last, step = (Decimal(repr(bound)) for bound in bounds)
+    steps = math.floor((last - first) / step)
+    if steps >= _MOST_IN_A_RANGE:
+        raise ValueError(f"'{word}' has more than {_MOST_IN_A_RANGE:,} values. Take a larger step.")
+    return [float(first + index * step) for index in range(steps + 1)]
 
 
 class Flag(Kind):
@@ -190,9 +205,14 @@ class Assignments(Kind):
 
 
 class Numbers(Kind):
-    """One or more numbers. The command line has commas between them."""
+    """One or more numbers. As text they have commas between them, and 0:300:10 is from, to and step."""
 
     def checked(self, flag: str, value: Any) -> tuple[float, ...]:
+        if isinstance(value, str) and ":" in value:
+            try:
+                value = self.parsed(value)
+            except ValueError as error:
+                raise GhostsensError(f"In {flag}, {error}") from None
         is_several = isinstance(value, Iterable) and getattr(value, "ndim", None) != 0
         items = list(value) if is_several else [value]
         if not items or not all(map(_is_number, items)):
@@ -200,9 +220,17 @@ class Numbers(Kind):
         return tuple(float(item) for item in items)
 
     def parsed(self, typed: str) -> list[float]:
-        return [_parsed_number(word) for word in typed.split(",") if word.strip()]
+        found = []
+        for word in filter(str.strip, typed.split(",")):
+            found += _parsed_range(word) if ":" in word else [_parsed_number(word)]
+        return found
 
     def words(self, flag: str, value: tuple[float, ...]) -> list[str]:
+        if _FEWEST_IN_A_RANGE <= len(value) <= _MOST_IN_A_RANGE and value[0] < value[1] < value[-1]:
+            step = float(f"{(value[-1] - value[0]) / (len(value) - 1):.12g}")
+            as_a_range = ":".join(map(_number_text, [value[0], value[-1], step]))
+            if tuple(_parsed_range(as_a_range)) == value:
+                return [flag, as_a_range]
         return [flag, ",".join(map(_number_text, value))]
 
 

@@ -86,10 +86,13 @@ class Reading(Settings):
 class Question(Settings):
     """What the user wants to know."""
 
-    times: tuple[float, ...] = option(Times(), "The times of interest.", default=(), metavar="T1,T2")
+    times: tuple[float, ...] = option(
+        Times(), "The times of interest, such as 10,50 or 0:300:10.", default=(), metavar="TIMES"
+    )
     observe: tuple[str, ...] = option(
         Names(),
-        "Such as R, R^2, U-V>5, [R] or var(R). Repeatable. Default: all species.",
+        "Such as R, U-V>5, [R], var(R), average(R), reached(R>9), wait(R>9), cycles(R>9,R<3) or a reaction. "
+        "Repeatable. Default: all species.",
         default=(),
         metavar="EXPR",
     )

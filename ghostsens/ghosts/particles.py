@@ -9,7 +9,7 @@ from typing import Any
 
 import libsbml
 
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import each_of
 from ghostsens.core.notes import Note, Topic
 from ghostsens.ghosts.editor import Editor, set_reference
 from ghostsens.model.algebra import (
@@ -216,12 +216,12 @@ def notes_on_inexact_events(network: Network) -> list[Note]:
     texts = []
     if names := [event.id for event in rounding_events(network)]:
         texts.append(
-            f"in the ghost model, event {listed(names)} rounds a count to the nearest whole number, "
+            f"in the ghost model, {each_of(names, 'event')} rounds a count to the nearest whole number, "
             "and a half upward, which can shift the mean. `steady` and `transient` keep the mean."
         )
     if names := [event.id for event in network.events if event.volumes and _remembers(event)]:
         texts.append(
-            f"in the ghost model, event {listed(names)} takes the volume from the moment of its "
+            f"in the ghost model, {each_of(names, 'event')} takes the volume from the moment of its "
             "triggering. If another event changes that volume at the same moment, use `steady` or "
             "`transient`."
         )

@@ -115,8 +115,8 @@ def _notes_on_stop(stop: Stop, budget: Budget, engine: Engine) -> list[Note]:
             goal = f"a precision of {budget.precision:g} was reached in every row"
         faster = f", or --engine {engine.faster}, which is many times faster" if engine.faster else ""
         text = (
-            f"The {budget.max_seconds:g} seconds ran out before {goal}. Try a larger --max-seconds{faster}. "
-            "`check` offers commands, with the time that each needs."
+            f"The time limit of {budget.max_seconds:g} s came before {goal}. Try a larger "
+            f"--max-seconds{faster}. `check` offers commands, with the time that each needs."
         )
     else:
         return []

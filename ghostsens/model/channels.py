@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import capitalized, each_of
 from ghostsens.core.notes import Note, Topic
 from ghostsens.model.algebra import ZERO, AtLeast, Larger, number
 from ghostsens.model.direction import Direction, Directions, Way
@@ -58,7 +58,7 @@ def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...
     notes = _notes_on_direction(direction_of, rules) + warnings
     if corrected:
         text = (
-            f"The law of {listed(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
+            f"The law of {each_of(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
             "likewise for higher orders. --laws stochastic keeps it as written."
         )
         notes.append(Note(Topic.LAWS, text))
@@ -118,30 +118,31 @@ def _notes_on_direction(direction_of: Mapping[str, Direction], rules: LawRules) 
 
     notes = []
     if split := running(Way.TWO):
-        text = f"Reversible reaction {listed(split)} was split into a forward and a backward channel."
+        subject = capitalized(each_of(split, "reversible reaction"))
+        text = f"{subject} was split into a forward and a backward channel."
         notes.append(Note(Topic.LAWS, text))
     declared_reversible = {*rules.marked_reversible, *rules.two_way}
     if unmarked := [name for name in split if name not in declared_reversible]:
         text = (
-            f"Reaction {listed(unmarked)} is not marked reversible, but its law can be negative, so it runs "
-            f"both ways. --one-way {unmarked[0]} cuts the law off at zero instead."
+            f"{capitalized(each_of(unmarked, 'reaction'))} is not marked reversible, but its law can be "
+            f"negative, so it runs both ways. --one-way {unmarked[0]} cuts the law off at zero instead."
         )
         notes.append(Note(Topic.LAWS, text))
     if turning := running(Way.TURNING):
         text = (
-            f"Reaction {listed(turning)} runs backward whenever its law is negative. --one-way {turning[0]} "
-            "cuts the law off at zero instead."
+            f"{capitalized(each_of(turning, 'reaction'))} runs backward whenever its law is negative. "
+            f"--one-way {turning[0]} cuts the law off at zero instead."
         )
         notes.append(Note(Topic.LAWS, text))
     if overshooting := running(Way.OVERSHOOTING):
         text = (
-            f"The law of {listed(overshooting)} stops at a limit that may be no whole number of particles. "
+            f"The law of {each_of(overshooting)} stops at a limit that may be no whole number of particles. "
             "Past that limit the reaction runs backward, while its products last."
         )
         notes.append(Note(Topic.LAWS, text))
     if ambiguous := [name for name, direction in direction_of.items() if direction.ambiguous]:
         text = (
-            f"the law of {listed(ambiguous)} can be read in two ways, with the same deterministic "
+            f"the law of {each_of(ambiguous)} can be read in two ways, with the same deterministic "
             "limit but different noise. It was read as one process that stops at a limit, as with "
             f"--one-way {ambiguous[0]}. If its terms are two opposite processes, give "
             f"--two-way {ambiguous[0]}."

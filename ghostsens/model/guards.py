@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import each_of, roughly
 from ghostsens.core.notes import Note, Topic
 from ghostsens.model.algebra import ONE, ZERO, Expr, Larger, Smaller, number, substitute
 from ghostsens.model.network import Channel, Network
@@ -78,7 +78,7 @@ def notes_on_guards(
     if not guarded:
         return []
     labels = [network.channels[index].label for index in guarded]
-    text = f"The law of {listed(labels)} is not 0 when a reactant has run out, and was taken as 0 then."
+    text = f"The law of {each_of(labels)} is not 0 when a reactant has run out, and was taken as 0 then."
     if states is None:
         return [Note(Topic.LAWS, text)]
 
@@ -95,6 +95,8 @@ def notes_on_guards(
                 f"{text} In the {states.shape[1]:,} states of the pilot, that held back no firing.",
             )
         ]
-    text += f" That held back {100 * shares.max():.2g}% of the firings of '{labels[int(np.argmax(shares))]}'"
+    text += (
+        f" That held back {roughly(100 * shares.max())}% of the firings of '{labels[int(np.argmax(shares))]}'"
+    )
     text += ", and no more of any other." if len(labels) > 1 else "."
     return [Note(Topic.LAWS, text, warning=bool(shares.max() > _NOTABLE_SHARE))]

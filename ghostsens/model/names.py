@@ -1,5 +1,6 @@
 """Finding the id that a user means."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 from ghostsens.core.errors import GhostsensError, listed, suggest
@@ -42,3 +43,23 @@ def resolve(typed: str, ids: Collection[str], display_names: Mapping[str, str], 
         known = [*ids, *(display_names[name] for name in ids if name in display_names)]
         raise GhostsensError(f"The model has no {what} '{typed}'. {suggest(typed, known)}")
     return found[0]
+
+
+def own_names(ids: Collection[str], display_names: Mapping[str, str]) -> dict[str, str]:
+    """What to show in place of each id that has a name. A name that is not unique gets its id in brackets."""
+    names = {name: _own_name(name, display_names) for name in ids}
+    uses = Counter(names.values())
+    return {
+        name: shown if uses[shown] == 1 and shown not in ids else f"{shown} ({name})"
+        for name, shown in names.items()
+        if shown != name
+    }
+
+
+def _own_name(name: str, display_names: Mapping[str, str]) -> str:
+    """A reaction's local parameter is spelt in a way that `matches` takes."""
+    reaction, dot, local = name.partition(".")
+    if not dot:
+        return display_names.get(name, "").strip() or name
+    shown = display_names.get(reaction, "").strip() or reaction
+    return f"{shown}.{local}" if shown.isidentifier() else f"({shown}).{local}"

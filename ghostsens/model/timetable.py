@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ghostsens.core.errors import GhostsensError, listed, no_steady_state
+from ghostsens.core.errors import GhostsensError, each_of, listed, no_steady_state
 from ghostsens.model.algebra import (
     TIME,
     ZERO,
@@ -111,11 +111,11 @@ class Timetable:
                 return f"A rate rule changes {listed(names)} continuously"
             return "An observable integrates something that changes with time"
         if self.continuous:
-            names = listed(network.channels[index].reaction for index in self.continuous)
-            return f"The rate of reaction {names} varies continuously with time"
+            names = each_of((network.channels[index].reaction for index in self.continuous), "reaction")
+            return f"The rate of {names} varies continuously with time"
         if self.flowing_triggers:
-            names = listed(network.events[index].id for index in self.flowing_triggers)
-            return f"The trigger of event {names} turns true at a time that no formula gives"
+            names = each_of((network.events[index].id for index in self.flowing_triggers), "event")
+            return f"The trigger of {names} turns true at a time that no formula gives"
         return None
 
     @cached_property

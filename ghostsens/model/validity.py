@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError, capitalized, each_of, listed
 from ghostsens.core.notes import Note, Topic
 from ghostsens.model.algebra import (
     ZERO,
@@ -69,7 +69,9 @@ def _refuse_bad_ids(model: Any) -> None:
     ]
     ids = Counter(element.getId() for element in elements)
     if repeated := [name for name, count in ids.items() if count > 1 or not name]:
-        raise GhostsensError(f"The id {listed(repeated)} is empty or used twice. Give everything its own id.")
+        raise GhostsensError(
+            f"{capitalized(each_of(repeated, 'id'))} is empty or used twice. Give everything its own id."
+        )
 
     targets = [rule.getVariable() for rule in model.getListOfRules()]
     targets += [assignment.getSymbol() for assignment in model.getListOfInitialAssignments()]
@@ -113,13 +115,15 @@ def remarks_on_start(network: Network) -> list[Note]:
     _refuse_missing_values(network)
     counts = dict(zip(network.species, network.declared_state, strict=False))  # before rounding
     if negative := [name for name, count in counts.items() if count <= -0.5]:
-        raise GhostsensError(f"Species {listed(negative)} starts below zero. Correct it, or use --set.")
+        raise GhostsensError(
+            f"{capitalized(each_of(negative, 'species'))} starts below zero. Correct it, or use --set."
+        )
 
     notes = []
     if warning := _on_lost_species(network):
         notes.append(Note(Topic.ROUNDING, warning, warning=True))
     if moved := [name for name, count in counts.items() if _is_moved_by_rounding(count)]:
-        text = f"The initial count of {listed(moved)} was rounded to whole particles, by more than 1%."
+        text = f"The initial count of {each_of(moved)} was rounded to whole particles, by more than 1%."
         notes.append(Note(Topic.ROUNDING, text))
     return notes
 
@@ -141,7 +145,9 @@ def _refuse_missing_values(network: Network) -> None:
         if not math.isfinite(value):
             missing.append(name)
     if missing:
-        raise GhostsensError(f"{listed(missing)} has no usable value. Give one in the file, or with --set.")
+        raise GhostsensError(
+            f"{capitalized(each_of(missing))} has no usable value. Give one in the file, or with --set."
+        )
 
 
 def _on_lost_species(network: Network, consequence: str = "") -> str:
@@ -152,8 +158,9 @@ def _on_lost_species(network: Network, consequence: str = "") -> str:
         return ""
     size = max(_SUGGESTED_COUNT * network.particles_per_unit[name] / count for name, count in lost.items())
     return (
-        f"{listed(lost)} is present in the model but rounds to no particles at all{consequence}. If the "
-        f"amounts are not particle counts, give --system-size {10 ** math.ceil(math.log10(size)):g} or more."
+        f"{capitalized(each_of(lost))} is present in the model but rounds to no particles at "
+        f"all{consequence}. If the amounts are not particle counts, give --system-size "
+        f"{10 ** math.ceil(math.log10(size)):g} or more."
     )
 
 
@@ -202,8 +209,8 @@ def remarks_on_events(network: Network) -> list[Note]:
     if not names:
         return []
     text = (
-        f"Event {listed(names)} can set a count to a fraction. That is rounded up or down at random, so "
-        "that the mean is kept."
+        f"{capitalized(each_of(names, 'event'))} can set a count to a fraction. That is rounded up or down "
+        "at random, so that the mean is kept."
     )
     return [Note(Topic.ROUNDING_EVENT, text)]
 

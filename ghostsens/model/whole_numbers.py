@@ -8,11 +8,25 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ghostsens.model.algebra import ONE, Above, AtLeast, Expr, Floor, derivative, symbols_in, value_of, varies
+import sympy as sp
+
+from ghostsens.model.algebra import (
+    ONE,
+    Above,
+    AtLeast,
+    Expr,
+    Floor,
+    derivative,
+    nodes_in,
+    symbols_in,
+    value_of,
+    varies,
+)
 from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter, jumps_with
 
 _ROUNDING = 1e-9
+_LARGE_COUNT = 30  # beside this, a step of 1 is no larger than the usual one, whatever the parameter does
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,11 +77,24 @@ def _is_an_amount(network: Network, parameter: Parameter, step: float) -> bool:
     amounts += [value for event in network.events for _, value in event.assignments]
     if any(parameter.stands_in(parameter.derivative(amount)) for amount in amounts):
         return False
-    is_a_count = abs(step - 1) < _ROUNDING and parameter.value.is_integer()
-    sets_a_variable = parameter.acts_through_variables
-    return is_a_count or not (
-        sets_a_variable or any(parameter.stands_in(c.propensity) for c in network.channels)
-    )
+    laws = [channel.propensity for channel in network.channels]
+    if not (parameter.acts_through_variables or any(map(parameter.stands_in, laws))):
+        return True
+    # A rate constant of 1 can set a count by coincidence, as k does in a start of k/g.
+    is_whole = abs(step - 1) < _ROUNDING and parameter.value.is_integer()
+    return is_whole and (parameter.value >= _LARGE_COUNT or _is_a_total(network, parameter, laws))
+
+
+def _is_a_total(network: Network, parameter: Parameter, laws: Sequence[Expr]) -> bool:
+    """Whether a law has the difference between the parameter and a count, as in k (N - C)."""
+    counts = network.symbols[: len(network.species)]
+    for total in set[Expr]().union(*(nodes_in(law, sp.Add) for law in laws)):
+        own_slope = _slope(total, parameter, network)
+        for count in symbols_in(total).intersection(counts):
+            slope = derivative(total, {count: ONE})
+            if not varies(slope) and own_slope * value_of(slope, network.constants) < 0:
+                return True
+    return False
 
 
 def burst_slopes(network: Network, parameter: Parameter) -> list[float]:

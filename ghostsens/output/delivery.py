@@ -1,5 +1,8 @@
 """Where the command line puts a result. Importing this is cheap, so that `--help` is quick."""
 
+import math
+import shutil
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,15 +10,16 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError, listed, printable
 from ghostsens.core.files import checked_output, write_atomically
-from ghostsens.core.options import Anything, Choice, Settings, option
+from ghostsens.core.options import Anything, Choice, Flag, Settings, option
 
 if TYPE_CHECKING:
     from ghostsens.output.result import Result
 
 _PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _DATA_FORMATS = ("csv", "json")
+_LINES_AROUND_A_TABLE = 6  # the command, the headline, the titles, what was left out, and the next prompt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +30,7 @@ class Delivery(Settings):
     table: str | None = option(
         Anything(), "Print a further table instead, such as correlation.", metavar="NAME"
     )
+    full: bool = option(Flag(), "Print every row, even in a terminal.", default=False)
     output: str | None = option(Anything(), "Write there instead of to standard output.", metavar="FILE")
     plot: str | None = option(Anything(), "Save a figure (.png, .pdf, .svg).", metavar="FILE")
     report: str | None = option(Anything(), "Save a self-contained report.", metavar="FILE.html")
@@ -51,7 +56,7 @@ class Delivery(Settings):
             others = listed(result.tables) or "no others"
             notes.append(f"There is no table '{self.table}', so the main one is shown. There are: {others}.")
         for note in notes:
-            click.echo(f"Note: {note}", err=True)
+            click.echo(f"Note: {printable(note)}", err=True)
 
         if self.plot is not None:
             from ghostsens.plots.style import picture
@@ -61,6 +66,7 @@ class Delivery(Settings):
             result.report(self.report)
 
     def _text_of(self, result: "Result") -> str:
+        from ghostsens.core.findings import as_shown
         from ghostsens.output.formats import as_csv, as_json
         from ghostsens.output.text import readable, result_text, table_text
 
@@ -71,8 +77,17 @@ class Delivery(Settings):
         if chosen_format == "csv":
             return as_csv(result.table if table is None else table)
         if table is None:
-            return result_text(result) + "\n"
-        return table_text(readable(table, result.run)) + "\n"
+            return result_text(result, self._most_rows(result)) + "\n"
+        shown = as_shown(result)
+        return table_text(readable(shown.tables[str(self.table)], shown.run)) + "\n"
+
+    def _most_rows(self, result: "Result") -> int | None:
+        """What leaves room for the notes on the screen. A file or a pipe gets every row."""
+        if self.full or self.output is not None or not sys.stdout.isatty():
+            return None
+        columns, lines = shutil.get_terminal_size()
+        for_notes = sum(math.ceil(len(note) / columns) for note in result.notes)
+        return max(lines - _LINES_AROUND_A_TABLE - for_notes, 1)
 
 
 def _ending(path: str) -> str:

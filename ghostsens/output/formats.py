@@ -11,7 +11,7 @@ import pandas as pd
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import FilePath, checked_input, marked_encoding
-from ghostsens.core.findings import Findings
+from ghostsens.core.findings import ID_COLUMNS, Findings
 
 FORMAT_VERSION = 1  # of the JSON; a file of any other version is refused
 # Those that the main table of every result has.
@@ -29,18 +29,7 @@ COLUMNS = (
     "status",
 )
 # In any table. All other columns hold numbers.
-_TEXT_COLUMNS = {
-    "observable",
-    "parameter",
-    "other_parameter",
-    "response",
-    "signal",
-    "status",
-    "estimator",
-    "swept",
-    "species",
-    "other_species",
-}
+_TEXT_COLUMNS = {*ID_COLUMNS, "status", "estimator"}
 # A spreadsheet would run a cell that starts like this as a formula.
 _FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 # What a file that is damaged, or holds other JSON, raises while it is taken apart.

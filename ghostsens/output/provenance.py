@@ -13,10 +13,11 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.options import Settings
 from ghostsens.model.checksum import checksum
 from ghostsens.model.network import Network
+from ghostsens.output.model_text import model_tables
+from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.result import Result
 from ghostsens.output.row_notes import row_notes
 from ghostsens.output.tables import MeanField, Tables
-from ghostsens.output.text import model_tables
 
 _LIBRARIES = ("python-copasi", "copasi-basico", "python-libsbml", "numpy")  # those that results depend on
 
@@ -55,6 +56,7 @@ def assemble(
         notes.append(Note(Topic.ROWS, text))
 
     units = {parameter.label: network.units.get(parameter.name) for parameter in study.parameters}
+    names = names_in(network)
     run = {
         "model": network.name,
         "model_checksum": checksum(network),
@@ -69,6 +71,7 @@ def assemble(
         "events": 0,
         "time_unit": network.time_unit,
         "units": {label: unit for label, unit in units.items() if unit},
+        "names": names,
         **answer.facts,
         "command": command,
         "reactions": model_tables(network)["Reactions"].to_numpy().tolist(),
@@ -77,4 +80,4 @@ def assemble(
         run["reweight"] = dict(study.question.reweight)
     others = tables.others()
     run["seconds"] = round(time.time() - started, 3)
-    return Result(main, others, map(str, notes), run, inputs)
+    return Result(main, others, [with_names(str(note), names) for note in notes], run, inputs)

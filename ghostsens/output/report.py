@@ -1,7 +1,7 @@
 """A result as one self-contained HTML page. It has no scripts, and loads nothing."""
 
 import base64
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from html import escape
 from typing import Any
@@ -9,25 +9,57 @@ from typing import Any
 import pandas as pd
 
 from ghostsens import plots
-from ghostsens.core.findings import Findings
-from ghostsens.core.notes import Status, Stop
-from ghostsens.output.text import headline, notes_html, ranked, readable, table_html
-from ghostsens.plots.pictures import default_picture, has_many_observables, has_time_course
+from ghostsens.core.findings import Findings, as_shown, own_names_of
+from ghostsens.core.notes import Stop
+from ghostsens.output import summary
+from ghostsens.output.excerpts import ranked
+from ghostsens.output.text import headline, notes_html, readable, table_html
+from ghostsens.plots.pictures import fitting_picture, has_time_course
 from ghostsens.plots.style import DPI, picture
 
 # These keep the page of a large study small enough to open and to read.
 _MOST_FIGURES = 6  # of one kind
 _MOST_ROWS = 5000
-_MOST_UNFOLDED_ROWS = 20
 _PNG_WIDTH = slice(16, 20)  # the bytes of a PNG file that hold its width in pixels
 _SHOWN_DPI = 100  # fewer than a picture has, so that it is sharp on a fine screen
-_NOT_RESULTS = ("correlation", "weights", "allowance")  # tables that only show how far to trust the others
+# Tables that only show how far to trust the others.
+_NOT_RESULTS = ("correlation", "weights", "weight_variance", "allowance")
 _SHOWN_ELSEWHERE = ("command", "reactions")  # facts of the run that have a place of their own
 
 _CREDIT = (
     "Made by ghostsens. Method: P. B. Warren and R. J. Allen, Steady-state parameter sensitivity in "
     "stochastic modeling via trajectory reweighting (2012), arXiv:1202.4704."
 )
+_ON_ELASTICITY = "An elasticity of 2 means that 1% more of the parameter gives 2% more of the observable."
+_CAPTIONS: dict[Callable[..., Any], str] = {
+    plots.ranked: (
+        f"The effect of each parameter, the largest on top. {_ON_ELASTICITY} Where a bar crosses zero, the "
+        "effect is not clear."
+    ),
+    plots.heat_map: (
+        f"The effect of each parameter (columns) on each observable (rows). {_ON_ELASTICITY} Only a filled "
+        "cell is a clear effect."
+    ),
+    plots.over_time: (
+        "Above, the course of the mean. Below, the effect of each of the strongest parameters at each time. "
+        f"{_ON_ELASTICITY} The true curve is in the band about 19 times in 20."
+    ),
+    plots.sweep: f"How the effect of each parameter changes with the swept value. {_ON_ELASTICITY}",
+    plots.distribution: (
+        "Above, the probability of each value. Below, how each parameter shifts it: where a curve is above "
+        "zero, more of that parameter makes the value likelier."
+    ),
+    plots.correlation: (
+        "The effect of a parameter builds up over a time, the lag. Each curve should have levelled off by "
+        "the dashed line, with its band around the pale bar, which is the reported value. That is often far "
+        "more precise than the curve."
+    ),
+    plots.weights: (
+        "A parameter's weight measures how much more often its reactions fired than expected. Its mean "
+        "should be 0, and so in the grey band. One far outside would mean that the simulator did not run "
+        "this model."
+    ),
+}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white }
@@ -43,18 +75,31 @@ figure { margin: 1rem 0 }
 img { max-width: 100% }
 figcaption, .aside { color: #555; font-size: .9rem }
 pre { padding: .7rem; white-space: pre-wrap; overflow-wrap: anywhere }
-summary { cursor: pointer; margin: .4rem 0 }
+h3 { font-size: 1rem }
 .warning { border-left: 4px solid #D55E00; background: #fdf3ec; padding: .5rem .8rem }
+@media print {
+  body { font-size: 10pt; max-width: none; margin: 0 }
+  .scroll { overflow: visible; max-height: none }
+  table { font-size: 7pt; width: 100% }
+  th { position: static }
+  th, td { white-space: normal; overflow-wrap: break-word; padding: .1rem .3rem }
+  td { max-width: 24rem }
+  figure, tr { break-inside: avoid }
+  h2, h3 { break-after: avoid }
+}
 """
 
 
 def report_html(result: Findings) -> str:
     """The whole page. A section with nothing to show is left out."""
+    names = own_names_of(result)
+    result = as_shown(result)
     sections = {
-        "Results": "".join(_results(result)),
+        "Findings": "".join(_findings(result)),
         "Notes": notes_html(result.notes) or "<p>The model was used as it stands, and every row is ok.</p>",
-        "Diagnostics": "".join(_diagnostics(result)),
-        "The model as it was simulated": _reactions(result.run),
+        "All results": "".join(_results(result)),
+        "Checks of the simulation": "".join(_diagnostics(result)),
+        "The model as it was simulated": _reactions(result.run, names),
         "To reproduce": _how_to_reproduce(result.run),
     }
     body = "".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items() if content)
@@ -68,51 +113,45 @@ def report_html(result: Findings) -> str:
     )
 
 
-def _results(result: Findings) -> Iterator[str]:
+def _findings(result: Findings) -> Iterator[str]:
+    yield from (f'<p class="warning">{escape(text)}</p>' for text in summary.warnings(result))
+    yield from (f"<p>{escape(text)}</p>" for text in summary.findings(result))
     table = result.table
-    is_approximate = table["status"] == Status.APPROXIMATE.label
-    if is_approximate.any():
-        yield '<p class="warning">These results are from the linear noise approximation. See the notes.</p>'
-    doubtful = int(((table["status"] != Status.OK.label) & ~is_approximate).sum())
-    if doubtful:
-        yield (
-            f'<p class="warning">{doubtful} of {len(table)} rows are not ok, and must not be quoted. The '
-            "notes say why.</p>"
-        )
-    yield _figure(partial(default_picture, result), "The sensitivities.")
+    first = fitting_picture(result)
+    yield _figure(partial(first, result), _CAPTIONS[first])
     if has_time_course(table) and "swept_value" not in table:
-        # With few observables, the default picture is the course of the first.
-        first = 0 if has_many_observables(table) else 1
-        for name in table["observable"].unique()[first:_MOST_FIGURES]:
-            draw = partial(plots.over_time, result, observable=name)
-            yield _figure(draw, f"The sensitivities of {name} over time.")
-    yield _table(readable(ranked(table), result.run))
+        already_drawn = 1 if first is plots.over_time else 0
+        for name in table["observable"].unique()[already_drawn:_MOST_FIGURES]:
+            yield _figure(partial(plots.over_time, result, observable=name), _CAPTIONS[plots.over_time])
+
+
+def _results(result: Findings) -> Iterator[str]:
     yield _aside(
-        "Each number is followed by one standard error. The sensitivity is d mean / d parameter. The "
-        "elasticity is dln mean / dln parameter: the change of the mean in percent for a change of 1%."
+        "A number is followed by its standard error, unless it is exact. The true value is within two errors "
+        "about 19 times in 20. The sensitivity is the change of the mean for each unit of the parameter. The "
+        "elasticity is the change of the mean in percent for a change of 1%."
     )
-    for name in result.tables:
+    yield _table(readable(ranked(result.table), result.run))
+    for name, table in result.tables.items():
         if name not in _NOT_RESULTS:
-            yield _folded_table(result, name)
+            yield f"<h3>{escape(name.replace('_', ' ').capitalize())}</h3>"
+            yield _table(readable(table, result.run))
 
 
 def _diagnostics(result: Findings) -> Iterator[str]:
     if "correlation" in result.tables:
         for name in result.tables["correlation"]["observable"].unique()[:_MOST_FIGURES]:
-            caption = (
-                f"The plain correlation of {name} with each weight. It should level off at the reported "
-                "value by the chosen lag."
-            )
-            yield _figure(partial(plots.correlation, result, observable=name), caption)
+            yield _figure(partial(plots.correlation, result, observable=name), _CAPTIONS[plots.correlation])
     if "weights" in result.tables:
-        caption = "A mean far outside the grey band would show a gap between the model and the simulator."
-        yield _figure(partial(plots.weights, result), caption)
-        yield _folded_table(result, "weights")
+        yield _figure(partial(plots.weights, result), _CAPTIONS[plots.weights])
 
 
-def _reactions(run: dict[str, Any]) -> str:
+def _reactions(run: dict[str, Any], names: Mapping[str, str]) -> str:
     columns = ["reaction", "equation", "propensity, in particles per time"]
     reactions = pd.DataFrame(run.get("reactions", []), columns=columns)
+    for index, label in enumerate(reactions["reaction"]):
+        reaction, space, direction = label.partition(" ")
+        reactions.loc[index, "reaction"] = names.get(reaction, reaction) + space + direction
     return _table(reactions) if len(reactions) else ""
 
 
@@ -155,11 +194,3 @@ def _figure(draw: Callable[..., Any], caption: str) -> str:
 
 def _table(table: pd.DataFrame) -> str:
     return f'<div class="scroll">{table_html(table, _MOST_ROWS)}</div>'
-
-
-def _folded_table(result: Findings, name: str) -> str:
-    """One of the further tables under its name. A long one shows only when it is clicked."""
-    table = result.tables[name]
-    opening = "<details open>" if len(table) <= _MOST_UNFOLDED_ROWS else "<details>"
-    title = escape(name.replace("_", " ").capitalize())
-    return f"{opening}<summary>{title}</summary>{_table(readable(table, result.run))}</details>"

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ghostsens.core.errors import printable
 from ghostsens.core.files import FilePath, write_atomically
 from ghostsens.core.findings import Findings
 from ghostsens.output.formats import as_csv, as_json, read_findings
@@ -51,7 +52,7 @@ class Result(Findings):
         write_atomically(path, report_html(self), self.inputs)
 
     def __repr__(self) -> str:
-        return "\n".join([result_text(self), *(f"Note: {note}" for note in self.notes)])
+        return "\n".join([result_text(self), *(f"Note: {printable(note)}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
         return result_html(self)

@@ -7,7 +7,7 @@ import numpy as np
 from ghostsens.analysis.answer import Answer
 from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import capitalized, each_of, listed
 from ghostsens.core.notes import Note, Status, Topic
 
 _MOST_TIMES = 6  # that a note names
@@ -38,7 +38,10 @@ def _on_zeros(study: Study, rows: Rows) -> Iterator[str]:
         and (rows.status[..., index] == Status.OK).all()
     ]
     if idle:
-        yield f"{listed(idle)} stands in no rate law. A reaction's own parameter is written reaction.name."
+        yield (
+            f"{capitalized(each_of(idle))} stands in no rate law. A reaction's own parameter is written "
+            "reaction.name."
+        )
     if gain := study.question.gain:
         signal = study.observable_index(gain[1])
         if not rows.connected[signal].all():
@@ -60,5 +63,9 @@ def _which_rows(study: Study, rows: np.ndarray) -> str:
     if len(parameters) < len(study.parameters) or len(parameters) == 1:
         parts.append("by " + listed(study.parameters[index].label for index in parameters))
     if len(times) < len(study.times):
-        parts.append("at time " + ", ".join(f"{time:g}" for time in study.shown_times[times][:_MOST_TIMES]))
+        shown = [f"{time:g}" for time in study.shown_times[times]]
+        if len(shown) > _MOST_TIMES:
+            parts.append(f"at {len(shown)} times from {shown[0]} to {shown[-1]}")
+        else:
+            parts.append(f"at time {', '.join(shown)}")
     return " ".join(parts) or ("all rows" if rows.all() else "some rows")

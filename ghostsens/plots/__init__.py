@@ -1,10 +1,11 @@
 """Pictures of a result. Each function draws on the axes that it is given, or on new ones, and returns them.
 
 Series differ in marker and line as well as in colour, so they survive printing in grey. An estimate that
-is not `ok` is hollow or hatched, and one that is missing is marked, never drawn as zero.
+is not `ok` is hollow or on grey, and one that is missing is marked, never drawn as zero.
 """
 
-from ghostsens.plots.curves import distribution, over_time, sweep
+from ghostsens.plots.courses import over_time
+from ghostsens.plots.curves import distribution, sweep
 from ghostsens.plots.diagnostics import correlation, weights
 from ghostsens.plots.overviews import heat_map, ranked
 

@@ -1,25 +1,22 @@
-"""Sensitivities as curves: against time, against a swept value, and across a distribution."""
+"""Sensitivities as curves: against a swept value, and across a distribution."""
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.findings import Findings
+from ghostsens.core.findings import Findings, is_as_claimed
+from ghostsens.plots.lettering import with_own_names
 from ghostsens.plots.selection import (
     Measure,
     has_doubtful,
-    is_ok,
-    last_of_sweep,
     measure_of,
     one_moment,
     one_observable,
     one_time,
     only,
     series_of,
-    slopes_of,
     table_of,
 )
 from ghostsens.plots.style import (
@@ -35,7 +32,6 @@ from ghostsens.plots.style import (
     plain_text,
     set_title,
     style_of,
-    with_time_unit,
 )
 
 _LOGARITHMIC_RANGE = 10  # a sweep over at least this factor gets a logarithmic axis
@@ -43,37 +39,7 @@ _MOST_SEPARATE_BARS = 30  # between more, the gaps would look like stripes
 _MOST_MARKERS = 25  # on the curve of a distribution, so that they do not hide it
 
 
-def over_time(
-    result: Findings, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
-) -> Any:
-    """Sensitivities per ln k against time, with 95% bands, for one observable.
-
-    Args:
-        result: Of a transient.
-        ax: The axes to draw on. Default: new ones.
-        observable: Default: the first.
-        parameters: One name or a list. Default: all.
-        most: How many of the parameters to draw, by the size of their effect.
-
-    Returns:
-        The axes.
-    """
-    if np.isinf(result.table["time"]).all():
-        raise GhostsensError(
-            "A steady state has no course in time. Use `transient`, or plot the correlation."
-        )
-    table = one_observable(result.table, observable)
-    table = only(table, "parameter", parameters)
-    table = last_of_sweep(table)
-    measure = slopes_of(table)
-
-    ax = axes_for(ax)
-    names = _draw_curves(ax, table, "time", measure, most)
-    ax.set(xlabel=with_time_unit(result, "time"), ylabel=f"{measure.label},  95% band")
-    set_title(ax, observable_text(table), shown=len(names), total=table["parameter"].nunique())
-    return ax
-
-
+@with_own_names
 def sweep(
     result: Findings,
     ax: Any = None,
@@ -100,13 +66,13 @@ def sweep(
     if "gain" in result.tables and observable is None:
         table = one_time(result.tables["gain"], time)
         measure = Measure(value=table["gain"], error=table["stderr"], label="gain")
-        subject = f"{plain_text(table['response'].iloc[0])} against {plain_text(table['signal'].iloc[0])}"
+        subject = f"{table['response'].iloc[0]} against {table['signal'].iloc[0]}"
     else:
         table = one_time(one_observable(result.table, observable), time)
         measure = measure_of(table)
         subject = observable_text(table)
 
-    names = _draw_curves(ax, table, "swept_value", measure, most)
+    names = draw_curves(ax, table, "swept_value", measure, most)
     swept = table["swept_value"]
     is_wide = 0 < _LOGARITHMIC_RANGE * swept.min() <= swept.max()
     ax.set(
@@ -119,10 +85,10 @@ def sweep(
     return ax
 
 
-def _draw_curves(ax: Axes, table: pd.DataFrame, x_column: str, measure: Measure, most: int) -> list[str]:
+def draw_curves(ax: Axes, table: pd.DataFrame, x_column: str, measure: Measure, most: int) -> list[str]:
     """Draws a curve for each of the strongest parameters, and the legend. Returns their names."""
     names = series_of(table, measure.value, most)
-    ok = is_ok(table)
+    ok = is_as_claimed(table)
     labels = []
     for series, name in enumerate(names):
         rows = table[table["parameter"] == name].sort_values(x_column).index
@@ -134,6 +100,7 @@ def _draw_curves(ax: Axes, table: pd.DataFrame, x_column: str, measure: Measure,
     return names
 
 
+@with_own_names
 def distribution(
     result: Findings, ax: Any = None, *, parameters: Any = None, time: float | None = None, most: int = 4
 ) -> Any:
@@ -162,7 +129,7 @@ def distribution(
 
     _draw_probabilities(top, table)
     names = series_of(table, slopes, most)
-    ok = is_ok(table)
+    ok = is_as_claimed(table)
     for series, name in enumerate(names):
         style = style_of(series)
         rows = table["parameter"] == name

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ghostsens.core.findings import Findings
+from ghostsens.plots.lettering import with_own_names
 from ghostsens.plots.selection import last_of_sweep, one_moment, one_observable, only, series_of, table_of
 from ghostsens.plots.style import (
     axes_for,
@@ -16,7 +17,7 @@ from ghostsens.plots.style import (
     draw_level,
     draw_points,
     observable_text,
-    plain_text,
+    one_line,
     set_title,
     style_of,
     with_time_unit,
@@ -32,12 +33,13 @@ _USUAL_Z = 3  # the grey band: chance seldom puts a mean more errors than this f
 _HEADROOM = 1.2
 _LOWEST_TOP = 1.5
 _HIGHEST_TOP = 6
-# The names of more weights than these would run into each other.
-_MOST_LEVEL_NAMES = 6
+# More names than these would run into each other.
+_MOST_LEVEL_CHARACTERS = 30
 _NAMES_FOR_A_SMALLER_FONT = 40
 _MOST_NAMES = 120
 
 
+@with_own_names
 def correlation(
     result: Findings, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
 ) -> Any:
@@ -95,6 +97,7 @@ def correlation(
     return ax
 
 
+@with_own_names
 def weights(result: Findings, ax: Any = None) -> Any:
     """The two checks of each weight: its mean in standard errors, above its variance over the known value.
 
@@ -107,7 +110,7 @@ def weights(result: Findings, ax: Any = None) -> Any:
     """
     table = last_of_sweep(table_of(result, "weights", "Only a simulation has weights."))
     width_for_names = 1.5 + 0.14 * len(table)
-    ax = axes_for(ax, width=max(5.0, min(16, width_for_names)), height=4.6, rows=2)
+    ax = axes_for(ax, width=max(5.0, min(16, width_for_names)), height=5.6, rows=2)
     top, bottom = ax
     style = style_of(0)
     places = np.arange(len(table))
@@ -125,10 +128,7 @@ def weights(result: Findings, ax: Any = None) -> Any:
     highest = np.clip(np.nan_to_num(_HEADROOM * ratios.max()), _LOWEST_TOP, _HIGHEST_TOP)
     bottom.set(ylabel="variance / known", ylim=(0, float(highest)))
     _name_the_weights(bottom, table["parameter"])
-    title = "Weights: mean 0 and variance 1 expected"
-    if result.run.get("weights") != "exact":
-        title += "; shadows and random times add variance"
-    set_title(top, title)
+    set_title(top, "The mean of a weight should be 0, and its variance the known one or a little more")
     return ax
 
 
@@ -136,7 +136,7 @@ def _name_the_weights(ax: Axes, names: pd.Series) -> None:
     stride = 1 + len(names) // _MOST_NAMES
     ax.set_xticks(
         np.arange(0, len(names), stride),
-        map(plain_text, names[::stride]),
-        rotation=90 if len(names) > _MOST_LEVEL_NAMES else 0,
+        map(one_line, names[::stride]),
+        rotation=90 if names.str.len().sum() > _MOST_LEVEL_CHARACTERS else 0,
         fontsize="small" if len(names) < _NAMES_FOR_A_SMALLER_FONT else "x-small",
     )

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.lines import Line2D
 
-from ghostsens.core.findings import Findings
+from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.core.notes import Status
+from ghostsens.plots.lettering import with_own_names
 from ghostsens.plots.selection import (
     ELASTICITY,
     Measure,
     has_doubtful,
-    is_ok,
     measure_of,
     one_moment,
     only,
@@ -31,6 +31,7 @@ from ghostsens.plots.style import (
     draw_level,
     draw_points,
     model_text,
+    one_line,
     plain_text,
     set_title,
     style_of,
@@ -47,6 +48,7 @@ _MAP_WIDTH = 11
 _NARROWEST_CELL = 0.13
 _WIDEST_CELL = 0.45
 _LOWEST_CELL = 0.16
+_INCHES_PER_CHARACTER = 0.07
 _CELL_FOR_A_LARGER_FONT = 0.2
 _SIGN_POINTS_PER_INCH = 32  # of 72, so a sign is a little under half as wide as its cell
 # Among many cells, the colours end at a quantile, so that one outlier does not leave all others pale.
@@ -55,9 +57,11 @@ _COLOUR_QUANTILE = 0.98
 # Shares of the strongest colour.
 _PALEST_WITH_A_SIGN = 0.05  # a smaller effect is too slight to point out
 _DARKEST_FOR_DARK_INK = 0.6
-_FADED = 0.2  # the opacity of a cell that may be noise
+_DOT_POINTS_PER_INCH = 24
+_DOUBTFUL_GREY = "0.88"
 
 
+@with_own_names
 def ranked(
     result: Findings, ax: Any = None, *, observable: Any = None, time: float | None = None, most: int = 15
 ) -> Any:
@@ -79,7 +83,7 @@ def ranked(
     measure = measure_of(table)
     names = strongest_of(table, "parameter", measure.value, most)
     observables = list(table["observable"].unique())
-    has_mean_field = "mean_field_elasticity" in table
+    has_mean_field = "mean_field_elasticity" in table and measure.label == ELASTICITY
 
     row_height = 0.16 + 0.12 * len(observables)
     ax = axes_for(ax, height=1.3 + len(names) * row_height)
@@ -89,10 +93,10 @@ def ranked(
         offset = _ROW_FILL * ((series + 0.5) / len(observables) - 0.5)
         places = table["parameter"][rows].map(names.index) + offset
         values = measure.value[rows]
-        draw_points(ax, style, values, places, is_ok(table)[rows], xerr=measure.error[rows])
+        draw_points(ax, style, values, places, is_as_claimed(table)[rows], xerr=measure.error[rows])
         missing = values.isna()
         _say_why_missing(ax, style, places[missing], table["status"][rows][missing])
-        if has_mean_field and measure.label == ELASTICITY:
+        if has_mean_field:
             ax.plot(table["mean_field_elasticity"][rows], places, "x", color=_MEAN_FIELD_GREY, ms=6, zorder=0)
 
     _name_the_rows(ax, names)
@@ -140,10 +144,11 @@ class _Cells:
     ok: np.ndarray  # 1 or 0
 
 
+@with_own_names
 def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, most: int = 120) -> Any:
     """Elasticities of all observables by all parameters, the strongest parameters first.
 
-    A cell within two errors of zero is faded, a sign marks the others, and one that is not ok is hatched.
+    A cell is filled only if it is clear of zero. Any other number is a dot, and on grey if it is not ok.
 
     Args:
         result: Any result. Of a sweep, the last value is drawn.
@@ -160,30 +165,32 @@ def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, mos
     rows, columns = cells.values.shape
     cell_width = float(np.clip(_MAP_WIDTH / columns, _NARROWEST_CELL, _WIDEST_CELL))
     cell_height = max(cell_width, _LOWEST_CELL)
-    ax = axes_for(ax, width=3.2 + cell_width * columns, height=2.2 + cell_height * rows)
+    row_names = [one_line(name) for name in cells.observables]
+    column_names = [one_line(name) for name in cells.parameters]
+    width = 2.4 + _INCHES_PER_CHARACTER * max(map(len, row_names)) + cell_width * columns
+    height = 1.6 + _INCHES_PER_CHARACTER * max(map(len, column_names)) + cell_height * rows
+    ax = axes_for(ax, width=width, height=height)
 
     sizes = _sizes_for_colours(cells)
     limit = _colour_limit(sizes)
-    opacity = np.where(cells.clear > 0, 1, _FADED)
-    image = ax.imshow(
-        cells.values, cmap=DIVERGING, norm=Normalize(-limit, limit), alpha=opacity, aspect="auto"
-    )
+    norm = Normalize(-limit, limit)
+    ax.imshow(np.where(cells.clear > 0, cells.values, np.nan), cmap=DIVERGING, norm=norm, aspect="auto")
     _draw_signs(ax, cells, limit, cell_width)
-    key = "faded: not significant"
+    _draw_unclear(ax, cells, norm, cell_width)
+    key = "dot: within two errors of zero"
     if not cells.ok.all():
-        _hatch_doubtful(ax, cells)
-        key += ";  hatched: unconverged or unsupported"
+        key += "\ngrey: not ok, so do not quote it"
 
     font = "x-small" if cell_width < _CELL_FOR_A_LARGER_FONT else "small"
-    ax.set_xticks(range(columns), map(plain_text, cells.parameters), rotation=90, fontsize=font)
-    ax.set_yticks(range(rows), map(plain_text, cells.observables), fontsize=font)
+    ax.set_xticks(range(columns), column_names, rotation=90, fontsize=font)
+    ax.set_yticks(range(rows), row_names, fontsize=font)
     if rows < table["observable"].nunique():
         ax.set_ylabel(f"the {rows} most sensitive of {table['observable'].nunique()} observables")
     ax.set_xlabel(key, fontsize="small")
     ax.figure.colorbar(
-        ScalarMappable(image.norm, DIVERGING),
+        ScalarMappable(norm, DIVERGING),
         ax=ax,
-        label="elasticity" if measure.label == ELASTICITY else measure.label,
+        label=measure.label,
         extend="both" if (sizes > limit).any() else "neither",
         fraction=0.04,
         pad=0.02,
@@ -193,8 +200,8 @@ def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, mos
 
 
 def _cells_of(table: pd.DataFrame, measure: Measure, most_parameters: int) -> _Cells:
-    ok = is_ok(table)
-    clear = (measure.value.abs() > Z95 * measure.error) & ok
+    ok = is_as_claimed(table)
+    clear = (measure.value.abs() > Z95 * measure.error.fillna(0)) & ok  # an approximation has no error
     effect = measure.value.where(clear, measure.value * _UNCLEAR_RANK)
     parameters = strongest_of(table, "parameter", effect, most_parameters)
     observables = list(table["observable"].unique())
@@ -240,8 +247,11 @@ def _draw_signs(ax: Axes, cells: _Cells, limit: float, cell_width: float) -> Non
         ax.scatter(columns, rows, marker=marker, s=area, c=inks, linewidths=0.7)
 
 
-def _hatch_doubtful(ax: Axes, cells: _Cells) -> None:
-    x_edges = np.arange(len(cells.parameters) + 1) - 0.5
-    y_edges = np.arange(len(cells.observables) + 1) - 0.5
-    doubtful = np.ma.masked_where(cells.ok > 0, cells.ok)
-    ax.pcolor(x_edges, y_edges, doubtful, hatch="////", facecolor="none", edgecolor="0.7", linewidth=0)
+def _draw_unclear(ax: Axes, cells: _Cells, norm: Normalize, cell_width: float) -> None:
+    """A dot has the colour of its number, but does not catch the eye as a filled cell would."""
+    doubtful = np.where(cells.ok > 0, np.nan, 0)
+    ax.imshow(doubtful, cmap=ListedColormap([_DOUBTFUL_GREY]), aspect="auto")
+    rows, columns = np.nonzero(~(cells.clear > 0) & np.isfinite(cells.values))
+    area = (_DOT_POINTS_PER_INCH * cell_width) ** 2
+    colours = DIVERGING(norm(cells.values[rows, columns]))
+    ax.scatter(columns, rows, s=area, c=colours, edgecolors="0.8", linewidths=0.3)

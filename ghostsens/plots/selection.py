@@ -6,11 +6,10 @@ from typing import Any
 import pandas as pd
 
 from ghostsens.core.errors import GhostsensError, suggest
-from ghostsens.core.findings import Findings
-from ghostsens.core.notes import Status
+from ghostsens.core.findings import Findings, is_as_claimed
 
-SLOPE = r"$\partial\langle f\rangle\,/\,\partial\ln k$"
-ELASTICITY = r"elasticity  $\partial\ln\langle f\rangle\,/\,\partial\ln k$"
+SLOPE = "sensitivity × value"
+ELASTICITY = "elasticity"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,22 +30,21 @@ def slopes_of(table: pd.DataFrame) -> Measure:
     )
 
 
+def elasticities_of(table: pd.DataFrame) -> Measure:
+    return Measure(value=table["elasticity"], error=table["elasticity_stderr"], label=ELASTICITY)
+
+
 def measure_of(table: pd.DataFrame) -> Measure:
     """Elasticities; or slopes, if every observable has a mean too near zero for some elasticity."""
     undefined = table["elasticity"].isna() & table["sensitivity"].notna()
     if undefined.groupby(table["observable"]).any().all():
         return slopes_of(table)
-    return Measure(value=table["elasticity"], error=table["elasticity_stderr"], label=ELASTICITY)
-
-
-def is_ok(table: pd.DataFrame) -> pd.Series:
-    """Which rows are what they claim to be. An approximation is named in the title."""
-    return table["status"].isin([Status.OK.label, Status.APPROXIMATE.label])
+    return elasticities_of(table)
 
 
 def has_doubtful(table: pd.DataFrame, measure: Measure) -> bool:
     """Whether some row has a number to draw, but is not ok."""
-    return bool((~is_ok(table) & measure.value.notna()).any())
+    return bool((~is_as_claimed(table) & measure.value.notna()).any())
 
 
 def table_of(result: Findings, name: str, how: str) -> pd.DataFrame:

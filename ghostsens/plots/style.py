@@ -4,6 +4,7 @@ Sizes of figures are in inches. A colour such as "0.6" is a grey, from 0 for bla
 """
 
 import io
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,16 +16,21 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ghostsens.core.errors import GhostsensError
+from ghostsens.core.errors import GhostsensError, printable
 from ghostsens.core.findings import Findings
 from ghostsens.core.notes import Status
+from ghostsens.plots.lettering import drawable
 
 Z95 = 1.96  # standard errors to either side of a 95% interval
 DPI = 150  # of a saved picture; more would be sharper, and make a report larger
 DIVERGING = LinearSegmentedColormap.from_list(
     "ghostsens", ["#053061", "#4393C3", "#FFFFFF", "#FDB863", "#B35806"]
 )
-_LONGEST_NAME = 40  # characters; a longer label would squeeze the axes
+# Of a label; a larger one would squeeze the axes.
+_LONGEST_LINE = 32  # characters
+_MOST_LINES = 2
+_MOST_TITLE_LINES = 4
+_CHARACTERS_PER_INCH = 11  # of a title, with room to spare
 _MOST_MARKERS = 12  # on a curve, so that they do not hide it
 _MARKER_SIZE = 5  # points
 
@@ -55,6 +61,15 @@ def style_of(series: int) -> Style:
     return _STYLES[series % len(_STYLES)]
 
 
+def figure_for(figure: Figure | None) -> Figure:
+    """The figure that is given, or a new one in pyplot."""
+    if figure is not None:
+        return figure
+    import matplotlib.pyplot as plt
+
+    return plt.figure(layout="constrained")
+
+
 def axes_for(ax: Any, width: float = 6.4, height: float = 4.0, rows: int = 1) -> Any:
     """The axes to draw on: one, or an array of `rows` of them.
 
@@ -64,11 +79,8 @@ def axes_for(ax: Any, width: float = 6.4, height: float = 4.0, rows: int = 1) ->
         width, height: Of the figure, unless the axes are the user's.
         rows: How many axes the picture needs, one above the other.
     """
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.figure(layout="constrained")
-    if isinstance(ax, Figure):
+    if ax is None or isinstance(ax, Figure):
+        ax = figure_for(ax)
         ax.set_size_inches(width, height)
         ax = ax.subplots(rows, sharex=True)
     if np.size(ax) != rows:
@@ -87,14 +99,27 @@ def picture(draw: Callable[[Figure], Any], form: str) -> bytes:
     return buffer.getvalue()
 
 
-def plain_text(name: object) -> str:
-    """A name from a model: never mathematics, and never hidden from a legend by a leading underscore."""
-    text = "".join(character if character.isprintable() else " " for character in str(name))
-    if len(text) > _LONGEST_NAME:
-        text = text[: _LONGEST_NAME - 1] + "…"
-    if text.startswith("_"):
-        text = " " + text
+def plain_text(name: object, width: int = _LONGEST_LINE) -> str:
+    """A name from a model: never mathematics, and never hidden from a legend by a leading underscore.
+
+    A long one is broken into lines, between words where it has any.
+    """
+    lines = textwrap.wrap(_as_text(name), width, max_lines=_MOST_LINES, placeholder=" …")
+    text = "\n".join(lines).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def one_line(name: object) -> str:
+    """The same for a narrow row or column. A long name loses its middle, as names differ at the end."""
+    text = _as_text(name)
+    if len(text) > _LONGEST_LINE:
+        half = _LONGEST_LINE // 2
+        text = f"{text[: half - 1]}…{text[-half:]}"
     return text.replace("$", r"\$")
+
+
+def _as_text(name: object) -> str:
+    return drawable(printable(str(name)))
 
 
 def moment_text(result: Findings, table: pd.DataFrame) -> str:
@@ -102,17 +127,17 @@ def moment_text(result: Findings, table: pd.DataFrame) -> str:
     time = table["time"].iloc[0]
     if np.isinf(time):
         return "steady state"
-    return f"t = {time:g} {plain_text(result.run.get('time_unit', ''))}".strip()
+    return f"t = {time:g} {result.run.get('time_unit', '')}".strip()
 
 
 def model_text(result: Findings, table: pd.DataFrame) -> str:
     """The name of the model and the time of the table, for a title."""
-    return f"{plain_text(result.run.get('model'))}, {moment_text(result, table)}{_caveat(table)}"
+    return f"{result.run.get('model')}, {moment_text(result, table)}{_caveat(table)}"
 
 
 def observable_text(table: pd.DataFrame) -> str:
     """The observable of a table that has only one, for a title."""
-    return f"f = {plain_text(table['observable'].iloc[0])}{_caveat(table)}"
+    return f"{table['observable'].iloc[0]}{_caveat(table)}"
 
 
 def _caveat(table: pd.DataFrame) -> str:
@@ -129,8 +154,13 @@ def with_time_unit(result: Findings, word: str) -> str:
 def set_title(ax: Axes, text: str, shown: int = 0, total: int = 0) -> None:
     """Sets a title, which says so if only `shown` of `total` parameters are drawn."""
     if shown < total:
-        text += f" (the {shown} largest of {total})"
-    ax.set_title(text, loc="left", fontsize="medium")
+        text += f" (the {shown} strongest of {total} parameters)"
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    width = max(int(_CHARACTERS_PER_INCH * inches), _LONGEST_LINE)
+    lines = textwrap.wrap(
+        _as_text(text), width, break_long_words=False, max_lines=_MOST_TITLE_LINES, placeholder=" …"
+    )
+    ax.set_title("\n".join(lines).replace("$", r"\$"), loc="left", fontsize="medium")
 
 
 def draw_points(ax: Axes, style: Style, x: Any, y: Any, ok: Any, **errors: Any) -> None:

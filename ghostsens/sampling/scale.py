@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ghostsens.core.errors import GhostsensError
+from ghostsens.core.errors import GhostsensError, roughly
 from ghostsens.model.network import Network
 
 MOST_EVENTS_IN_A_RUN = 1e11  # hours, even for the native engine
@@ -36,14 +36,14 @@ def refuse_if_hopeless(
     """
     if fixed and capacity < events < _ORDINARY_EVENTS and largest_count <= LARGEST_COUNT:
         raise GhostsensError(
-            f"--events is too small: {what} takes about {events:.1g} events, and an estimate needs many "
-            "times that. Give more, or leave it out."
+            f"--events is too small: {what} takes about {roughly(events, 1)} events, and an estimate needs "
+            "many times that. Give more, or leave it out."
         )
     if events > min(capacity, MOST_EVENTS_IN_A_RUN) or largest_count > LARGEST_COUNT:
         propensities = np.nan_to_num(network.propensities.at(network.declared_state))
         busiest = network.channels[int(np.argmax(propensities))].label
         raise WrongSize(
-            f"The model is too large to simulate particle by particle: {what} takes about {events:.1g} "
-            f"events, with up to {largest_count:.1g} particles of a species (the busiest reaction is "
-            f"'{busiest}')."
+            f"The model is too large to simulate particle by particle: {what} takes about "
+            f"{roughly(events, 1)} events, with up to {roughly(largest_count, 1)} particles of a species "
+            f"(the busiest reaction is '{busiest}')."
         )

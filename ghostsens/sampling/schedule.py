@@ -189,7 +189,7 @@ class Schedule:
         look = self._looks.get(first)
         if self._recruiter.policy is Pairs.ALWAYS:
             return True
-        if not look:
+        if not look or self._budget.seconds_left < self._recruiter.seconds_to_set_up:
             return False
         own = list(self._recruiter.together.parameters)
         if (look[0].status[..., own] == Status.UNSUPPORTED).any():  # as only a run can show

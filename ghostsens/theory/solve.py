@@ -11,7 +11,7 @@ from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.estimates import ExactEstimates
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed, no_steady_state
+from ghostsens.core.errors import each_of, no_steady_state, roughly
 from ghostsens.core.notes import Note, Topic
 from ghostsens.model.network import assigned_by
 from ghostsens.model.paths import recording_events
@@ -90,14 +90,14 @@ def _first_box(study: Study, timetable: Timetable, future: Forecast) -> Box:
     points = future.path  # [point, variable]
     if math.isinf(study.times[-1]):
         if growing := sorted(future.growing.intersection(bounded)):
-            raise no_steady_state(f"{listed(network.state[i] for i in growing)} grows without bound")
+            raise no_steady_state(f"{each_of(network.state[i] for i in growing)} grows without bound")
         points = np.concatenate([points, attractors(network, future.path[-1], timetable.steady_clock())])
 
     lowest = points.min(axis=0)
     highest = points.max(axis=0)
     deviation = np.sqrt(np.abs(highest))
     if (highest - lowest + deviation)[bounded].max(initial=0) > _WIDEST_RANGE:
-        raise too_many_states(f"counts reach {highest[bounded].max():.1g}")
+        raise too_many_states(f"counts reach {roughly(highest[bounded].max(), 1)}")
 
     largest_change = np.abs(network.stoichiometry).max(axis=0)
     margin = _MARGIN_IN_DEVIATIONS * deviation + _MARGIN_IN_FIRINGS * largest_change

@@ -286,3 +286,16 @@ def test_a_rate_of_zero_that_only_a_run_shows_to_be_out_of_sight():
     model = birth_death("p + k*X/(1 + X)", start=1, extra={"p": 0})
     means = [analyse(model, engine="fsp", times=2, set={"p": p}).table["mean"][0] for p in (0, 0.001)]
     assert_slope(model, "p", (means[1] - means[0]) / 0.001, times=2)
+
+
+@pytest.mark.parametrize("engine", ["native", "fsp"])
+def test_a_rate_constant_of_one_is_not_taken_for_a_count(engine):
+    """Y starts at g and stays there, so g sets a count. A step of one particle would stop all decay."""
+    model = sbml(
+        ["make: -> X; k*Y", "decay: X -> ; g*X"], {"X": 0, "Y": 1}, {"k": 8, "g": 1}, initial={"Y": "g"}
+    )
+    options = {"estimator": "pairs", "precision": 0.1} if engine == "native" else {}
+    found = analyse(model, engine=engine, times=6, observe="X", parameters=["k", "g"], **options).table
+    # The mean is 8 Y (1 - exp(-6 g))/g, and Y follows g on average.
+    exact = [8 * (1 - np.exp(-6)), 48 * np.exp(-6)]
+    assert_near(found.sensitivity * found.value, found.stderr * found.value, exact, 0.12)

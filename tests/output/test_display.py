@@ -8,7 +8,7 @@ import pytest
 from support import AWKWARD_NAME
 
 import ghostsens as gs
-from ghostsens.output.text import with_error
+from ghostsens.output.numbers import with_error
 
 
 class Tags(HTMLParser):

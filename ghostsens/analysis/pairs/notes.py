@@ -2,6 +2,7 @@
 
 from ghostsens.analysis.pairs.jitter import Jitter
 from ghostsens.analysis.study import Study
+from ghostsens.core.errors import roughly
 from ghostsens.core.notes import Note, Topic
 
 _DIRECTIONS = {1: "from above", -1: "from below"}
@@ -17,7 +18,7 @@ def notes_on(study: Study, jitter: Jitter) -> list[Note]:
     if jitter.particle:
         text = f"'{label}' acts through a whole number, so its sensitivity is {_DIFFERENCES[jitter.side]}"
         if abs(jitter.particle - 1) > 1e-9:
-            text += f", divided by {jitter.particle:.3g}, the change of '{label}' for one particle"
+            text += f", divided by {roughly(jitter.particle, 3)}, the change of '{label}' for one particle"
         return [Note(Topic.METHOD, text + ".")]
     if jitter.side:
         text = f"The sensitivity to '{label}' is the derivative {_DIRECTIONS[jitter.side]}."

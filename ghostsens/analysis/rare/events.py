@@ -7,7 +7,7 @@ import numpy as np
 
 from ghostsens.analysis.rare.occupancy import Occupancy
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import each_of
 from ghostsens.model.algebra import Above, AtLeast, Expr, Negation, nodes_in
 from ghostsens.model.network import Event, Network, Role
 from ghostsens.model.program import Program
@@ -163,8 +163,8 @@ class CountEvents:
         rare = can_fire & (firings < FEWEST_EVENT_FIRINGS)
         events = [event for event, is_rare in zip(self.events, rare, strict=True) if is_rare]
         targets = set[int]().union(*map(_targets, events))
-        names = listed(event.id for event in events)
-        reason = f"event {names} can fire, but did so too rarely for the run to show its effect"
+        names = each_of((event.id for event in events), "event")
+        reason = f"{names} can fire, but did so too rarely for the run to show its effect"
         return self._study.links.downstream_of(targets), reason
 
 

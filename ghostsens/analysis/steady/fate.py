@@ -11,7 +11,7 @@ import numpy as np
 
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import each_of
 from ghostsens.model.algebra import TIME, ZERO, Cos, Floor, Sin, fold, nodes_in, number, substitute
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Event, Network
@@ -57,7 +57,7 @@ def left_to_chance(study: Study, way: Callable[[], np.ndarray], end: np.ndarray,
 
 
 def _names(network: Network, positions: set[int]) -> str:
-    return listed(network.state[position] for position in sorted(positions))
+    return each_of(network.state[position] for position in sorted(positions))
 
 
 def _null_space(matrix: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import Any
 
 import libsbml
 
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import each_of
 from ghostsens.core.notes import Note, Topic
 from ghostsens.model.sbml.documents import read_sbml
 from ghostsens.model.sbml.from_mathml import names_in, walk
@@ -42,7 +42,7 @@ def write_out_clocks(sbml: str) -> tuple[str, list[Note]]:
         _write_out_clock(model, name)
     note = Note(
         Topic.FILE,
-        f"The rate rule for {listed(clocks)} has a constant rate, and was written as a function of time.",
+        f"The rate rule for {each_of(clocks)} has a constant rate, and was written as a function of time.",
     )
     return libsbml.writeSBMLToString(document), [note]
 

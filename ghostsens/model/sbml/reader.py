@@ -10,7 +10,7 @@ from typing import Any
 
 import libsbml
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError, capitalized, each_of, listed, roughly
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Reading
 from ghostsens.model.algebra import Expr, state_symbol, symbols_in
@@ -131,7 +131,7 @@ def _drawn_at_the_start(elements: Elements, values: Values, formulas: MathReader
 def _obstacles_in_stoichiometries(varying: Collection[str]) -> list[Obstacle]:
     if not varying:
         return []
-    cause = f"A stoichiometry of reaction {listed(sorted(varying))} changes during the run."
+    cause = f"A stoichiometry of {each_of(sorted(varying), 'reaction')} changes during the run."
     text = f"{cause} Use one reaction for each value, or --engine lna."
     leniency = f"{cause} That keeps the means, but variances treat each particle as a firing of its own."
     return [Obstacle(text=text, if_ignored=leniency)]
@@ -140,7 +140,7 @@ def _obstacles_in_stoichiometries(varying: Collection[str]) -> list[Obstacle]:
 def _notes_on_missing_starts(species: Collection[str]) -> list[Note]:
     if not species:
         return []
-    text = f"the file gives no initial value for {listed(species)}, so that starts at 0. --set changes it."
+    text = f"the file gives no initial value for {listed(species)}, so 0 was taken. --set changes it."
     return [Note(Topic.START, text, warning=True)]
 
 
@@ -148,7 +148,7 @@ def _notes_on_rate_rules(elements: Elements) -> list[Note]:
     species = [name for name in elements.rate_rules if name in elements.species]
     if not species:
         return []
-    text = f"A rate rule makes {listed(species)} a continuous amount, which has no noise of its own."
+    text = f"A rate rule makes {each_of(species)} a continuous amount, which has no noise of its own."
     return [Note(Topic.LAWS, text)]
 
 
@@ -193,7 +193,9 @@ def _law_rules(elements: Elements, reading: Reading, origin: Origin) -> LawRules
     one_way = reaction_ids(reading.one_way)
     two_way = reaction_ids(reading.two_way)
     if both := sorted(one_way & two_way):
-        raise GhostsensError(f"{listed(both)} is given to both --one-way and --two-way. Keep one of them.")
+        raise GhostsensError(
+            f"{capitalized(each_of(both))} is given to both --one-way and --two-way. Keep one of them."
+        )
     marked = {name for name, reaction in elements.reactions.items() if reaction.getReversible()}
     return LawRules(
         laws=reading.laws or "auto",
@@ -219,7 +221,8 @@ def _notes_on_units(elements: Elements, reading: Reading) -> list[Note]:
     if reading.counts:
         text = "Amounts were read as particle counts, whatever their unit."
     elif reading.system_size is not None:
-        text = f"One unit of substance was taken as {reading.system_size:g} particles."
+        noun = "particle" if reading.system_size == 1 else "particles"
+        text = f"One unit of substance was taken as {roughly(reading.system_size, digits=6)} {noun}."
     elif not all(units.substance_unit(elements.model, species) for species in elements.species.values()):
         text = (
             "The model declares no unit of substance, so amounts were read as particle counts. "
@@ -234,7 +237,7 @@ def _notes_on_jumps(jumping: Collection[str]) -> list[Note]:
     if not jumping:
         return []
     text = (
-        f"The conversion factor of {listed(sorted(jumping))} is a whole number, so it was read "
+        f"The conversion factor of {each_of(sorted(jumping))} is a whole number, so it was read "
         "as the particles that one firing makes or removes, and the rates stay as they are."
     )
     return [Note(Topic.UNITS, text)]
@@ -249,7 +252,7 @@ def _notes_on_constraints(model: Any) -> list[Note]:
     if not formulas:
         return []
     text = (
-        f"The constraint {listed(formulas)} is not enforced: runs that break it go on, and count like any "
-        "other. Observe its formula to see how often it holds."
+        f"{capitalized(each_of(formulas, 'constraint'))} is not enforced: runs that break it go on, and "
+        "count like any other. Observe its formula to see how often it holds."
     )
     return [Note(Topic.IGNORED, text)]

@@ -28,6 +28,7 @@ from ghostsens.sampling.survey import ReweightingSampler, Survey
 
 logger = logging.getLogger(__name__)
 
+_SET_UP_SECONDS = 0.025  # for each parameter and channel: their steps, tempo and twin
 _TEMPO_RUNS = (4, 16)  # the fewest that give a median, and the most that improve it
 _TEMPO_SHARE = 0.02  # of the budget
 _PAIR_OVER_RUN = 4  # in cost, roughly
@@ -51,6 +52,7 @@ class Recruiter:
         policy: When pairs are used.
         alone: The parameters that need pairs of their own.
         together: The jitter of all others, until it is used.
+        seconds_to_set_up: Roughly, for the pairs of all parameters. That work cannot be cut short.
     """
 
     def __init__(self, study: Study, cells: np.ndarray, policy: Pairs, scout: Scout, budget: Budget) -> None:
@@ -58,6 +60,7 @@ class Recruiter:
         self._scout = scout
         self._budget = budget
         self._engines = TwinEngines(scout.simulator)
+        self.seconds_to_set_up = _SET_UP_SECONDS * (len(study.parameters) + len(study.network.channels))
         asked = [] if policy is Pairs.NEVER else np.flatnonzero(cells.any(axis=0)).tolist()
         unseen = (
             stepped_alone(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed, no_steady_state
+from ghostsens.core.errors import each_of, no_steady_state
 from ghostsens.model.influence import Influence
 
 _MOST_PATTERNS = 16  # of empty species that are looked into; each takes symbolic work
@@ -76,4 +76,4 @@ class Losses:
 
 
 def _names(study: Study, positions: Collection[int]) -> str:
-    return listed(study.network.state[position] for position in sorted(positions))
+    return each_of(study.network.state[position] for position in sorted(positions))

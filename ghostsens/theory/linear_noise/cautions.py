@@ -3,7 +3,7 @@
 import numpy as np
 
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed
+from ghostsens.core.errors import listed, roughly
 from ghostsens.core.notes import Note, Topic
 from ghostsens.model.stepping import just_after
 from ghostsens.theory.attractors import attractors
@@ -30,8 +30,8 @@ def cautions(study: Study, times: np.ndarray, states: np.ndarray) -> list[Note]:
         )
     if period := period_of(times, states):
         texts.append(
-            f"the rate equations oscillate, with a period of about {period:.3g}. Noise makes runs drift "
-            "out of phase, which damps their mean; the approximation leaves that out."
+            f"the rate equations oscillate, with a period of about {roughly(period, 3)}. Noise makes runs "
+            "drift out of phase, which damps their mean; the approximation leaves that out."
         )
 
     last = network.declared_state.copy()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ghostsens.core.errors import roughly
 from ghostsens.model.stepping import JUST_AFTER_ZERO, just_before
 from ghostsens.theory.linear_noise.equations import Equations
 from ghostsens.theory.linear_noise.jumps import Jumps
@@ -109,7 +110,7 @@ class Course:
         is_at_once = self._time - self.last_jump < _NEXT_TO_NO_TIME * self._time
         self._jumps_in_a_row = is_at_once * (self._jumps_in_a_row + 1)
         if self._jumps_in_a_row > _MOST_JUMPS_IN_A_ROW:
-            raise Unsolved(f"a law or a trigger keeps switching to and fro at time {self._time:.3g}")
+            raise Unsolved(f"a law or a trigger keeps switching to and fro at time {roughly(self._time, 3)}")
         self.vector = after
         self.last_jump = self._time
 
@@ -126,7 +127,7 @@ class Course:
         while not self._try_step():
             if self._tolerances.slack >= _MOST_SLACK:
                 raise Unsolved(
-                    f"the rate equations explode, or have no solution, after time {self._time:.3g}"
+                    f"the rate equations explode, or have no solution, after time {roughly(self._time, 3)}"
                 )
             self._tolerances.slack *= _SLACK_GROWTH
             self._start_anew()

@@ -8,7 +8,7 @@ import numpy as np
 from ghostsens.analysis.doubts import Cause, Doubt, out_of_reach
 from ghostsens.analysis.estimates import ExactEstimates
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import GhostsensError, listed, no_steady_state
+from ghostsens.core.errors import GhostsensError, each_of, no_steady_state, roughly
 from ghostsens.model.algebra import Expr
 from ghostsens.model.network import Network
 from ghostsens.model.stepping import reach
@@ -102,8 +102,8 @@ def _solve(
     equations = Equations(network, sorted(study.links.relevant) or [0], scales, covariances)
     if equations.size > _MOST_UNKNOWNS:
         raise GhostsensError(
-            f"The lna engine would have to solve {equations.size:.1g} equations. Name fewer parameters with "
-            "--parameter, or observe no variance."
+            f"The lna engine would have to solve {roughly(equations.size, 1)} equations. Name fewer "
+            "parameters with --parameter, or observe no variance."
         )
     course = Course(
         equations,
@@ -158,7 +158,7 @@ def _on_unsettled(study: Study, values: np.ndarray) -> list[Doubt]:
         if moving[list(own)].any()
     ]
     if len(lost) == len(study.observables):
-        raise no_steady_state(f"{listed(lost)} does not settle in the linear noise approximation")
+        raise no_steady_state(f"{each_of(lost)} does not settle in the linear noise approximation")
     reason = "it does not settle. Use `transient`"
     return [
         Doubt(cause=Cause.NO_STEADY_STATE, rows=moving[:, None], reason=reason, withheld=True, final=True)

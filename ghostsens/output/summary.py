@@ -1,0 +1,82 @@
+"""The findings of a result in a few plain sentences."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from ghostsens.core.errors import counted, roughly
+from ghostsens.core.findings import Findings, is_as_claimed
+from ghostsens.core.notes import WARNING, Status
+from ghostsens.output.text import estimates_text
+
+_MOST_OBSERVABLES = 4
+_MOST_PARAMETERS = 3
+_CLEAR_OF_ZERO = 3  # errors; with 2, some of many parameters would stand out by chance
+
+
+def warnings(result: Findings) -> list[str]:
+    """What a reader must know before any number."""
+    table = result.table
+    found = []
+    if (table["status"] == Status.APPROXIMATE.label).any():
+        found.append("These results are from the linear noise approximation, and have no error bars.")
+    if doubtful := int((~is_as_claimed(table)).sum()):
+        found.append(
+            f"Do not quote a row whose status is not ok. That is {doubtful:,} of "
+            f"{counted(len(table), 'row')} here, and the notes say why."
+        )
+    for note in result.notes:
+        if WARNING in note:
+            place, _, text = note.partition(WARNING)
+            found.append(place + text if place else text[:1].upper() + text[1:])
+    return found
+
+
+def findings(result: Findings) -> Iterator[str]:
+    """A paragraph for each of the first observables, at the last time and the last swept value."""
+    table = result.table
+    table = table[table["time"] == table["time"].max()]
+    moment = _moment(table["time"].iloc[0], result.run)
+    if "swept_value" in table:
+        value = table["swept_value"].iloc[-1]
+        table = table[table["swept_value"] == value]
+        moment += f", with {table['swept'].iloc[0]} = {value:g}"
+
+    observables = table["observable"].unique()
+    for observable in observables[:_MOST_OBSERVABLES]:
+        rows = table[table["observable"] == observable]
+        if not is_as_claimed(rows).any():
+            yield f"{moment}, nothing can be said of {observable}, since none of its rows is ok."
+            continue
+        mean = estimates_text(rows, "mean", result.run)[0]
+        yield f"{moment}, {observable} comes to {mean}. {_on_the_parameters(rows)}"
+    if others := max(len(observables) - _MOST_OBSERVABLES, 0):
+        yield f"The table has {counted(others, 'more observable')}."
+
+
+def _moment(time: float, run: Mapping[str, Any]) -> str:
+    if math.isinf(time):
+        return "In the steady state"
+    return f"At time {time:g} {run.get('time_unit', '')}".strip()
+
+
+def _on_the_parameters(rows: pd.DataFrame) -> str:
+    """`rows` are those of one observable at one moment."""
+    is_trusted = is_as_claimed(rows)
+    effects = (rows["sensitivity"] * rows["value"]).abs()
+    is_clear = is_trusted & (effects > _CLEAR_OF_ZERO * (rows["stderr"] * rows["value"]).abs().fillna(0))
+    if not is_clear.any():
+        return "No parameter has an effect that stands clear of its error."
+    strongest = rows.loc[effects[is_clear].nlargest(_MOST_PARAMETERS).index]
+    clauses = []
+    for name, value, sensitivity, elasticity in strongest[
+        ["parameter", "value", "sensitivity", "elasticity"]
+    ].to_numpy():
+        change = sensitivity * value
+        size = roughly(abs(change) / 100) if math.isnan(elasticity) else f"{roughly(abs(elasticity))}%"
+        clauses.append(f"1% more {name} {'raises' if change > 0 else 'lowers'} it by about {size}")
+    among = "" if is_trusted.all() else " among the rows that are ok"
+    effect = "effects" if len(clauses) > 1 else "clear effect"
+    return f"The largest {effect}{among}: {'; '.join(clauses)}."

@@ -1,0 +1,141 @@
+"""Sensitivities against time."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.findings import Findings, is_as_claimed
+from ghostsens.plots.curves import draw_curves
+from ghostsens.plots.lettering import with_own_names
+from ghostsens.plots.selection import (
+    Measure,
+    elasticities_of,
+    has_doubtful,
+    last_of_sweep,
+    one_observable,
+    only,
+    slopes_of,
+    strongest_of,
+)
+from ghostsens.plots.style import (
+    Style,
+    axes_for,
+    draw_band,
+    draw_level,
+    draw_points,
+    figure_for,
+    observable_text,
+    plain_text,
+    set_title,
+    style_of,
+    with_time_unit,
+)
+
+_MEAN_STYLE = Style(colour="0.15", marker="o", line="-")
+_COLUMNS = 4  # of small panels
+_TIME_TICKS = 4  # at most, on one of them
+_PANEL_INCHES = (2.0, 1.55)
+_LONGEST_PANEL_TITLE = 22  # characters in a line
+# With an elasticity at this share of the times, the few gaps matter less than having one scale.
+_MOSTLY = 0.8
+
+
+@with_own_names
+def over_time(
+    result: Findings, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
+) -> Any:
+    """The course of one observable's mean, above a small panel for the elasticity of each parameter.
+
+    Where the mean is too near zero for an elasticity, the panels show the sensitivity.
+
+    Args:
+        result: Of a transient.
+        ax: Axes that are given get the curves of all parameters, and no mean. Default: a new figure.
+        observable: Default: the first.
+        parameters: One name or a list. Default: all.
+        most: How many of the parameters to draw, by the size of their effect.
+
+    Returns:
+        The axes that were given, or those of the mean.
+    """
+    if np.isinf(result.table["time"]).all():
+        raise GhostsensError(
+            "A steady state has no course in time. Use `transient`, or plot the correlation."
+        )
+    table = one_observable(result.table, observable)
+    table = only(table, "parameter", parameters)
+    table = last_of_sweep(table)
+    later = table[(table["time"] > 0) & table["sensitivity"].notna()]
+    has_elasticities = not later["elasticity"].notna().mean() < _MOSTLY
+    time_label = with_time_unit(result, "time")
+
+    if ax is None or isinstance(ax, Figure):
+        names = strongest_of(table, "parameter", slopes_of(table).value.where(is_as_claimed(table)), most)
+        ax = _draw_panels(figure_for(ax), table, names, has_elasticities, time_label)
+    else:
+        ax = axes_for(ax)
+        measure = elasticities_of(table) if has_elasticities else slopes_of(table)
+        names = draw_curves(ax, table, "time", measure, most)
+        ax.set(ylabel=f"{measure.label},  95% band")
+    ax.set(xlabel=time_label)
+    set_title(ax, observable_text(table), shown=len(names), total=table["parameter"].nunique())
+    return ax
+
+
+def _draw_panels(
+    figure: Figure, table: pd.DataFrame, names: list[str], has_elasticities: bool, time_label: str
+) -> Axes:
+    """Returns the axes of the mean. Elasticities share a scale; a sensitivity has its parameter's unit."""
+    rows = math.ceil(len(names) / _COLUMNS)
+    columns = math.ceil(len(names) / rows)
+    width, height = _PANEL_INCHES
+    figure.set_size_inches(0.6 + width * max(columns, 3), 0.6 + height * (1.3 + rows))
+    grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.2] + [1] * rows)
+
+    top = axes_for(figure.add_subplot(grid[0, :]))
+    course = table[table["parameter"] == names[0]].sort_values("time")
+    draw_band(top, _MEAN_STYLE, course["time"], course["mean"], course["mean_stderr"])
+    top.set(ylabel="mean")
+
+    measure = elasticities_of(table)
+    if not has_elasticities:
+        measure = Measure(value=table["sensitivity"], error=table["stderr"], label="sensitivity")
+    panels: list[Axes] = []
+    for index, name in enumerate(names):
+        row, column = divmod(index, columns)
+        shared = panels[0] if panels and has_elasticities else None
+        panel = axes_for(figure.add_subplot(grid[1 + row, column], sharey=shared))
+        panel.set_xlim(top.get_xlim())
+        panel.locator_params(axis="x", nbins=_TIME_TICKS)
+        _draw_one(panel, table[table["parameter"] == name].sort_values("time"), measure)
+        panel.set_title(plain_text(name, _LONGEST_PANEL_TITLE), fontsize="small")
+        panel.tick_params(labelsize="small", labelleft=column == 0 or not has_elasticities)
+        if column == 0:
+            panel.set_ylabel("elasticity" if has_elasticities else measure.label)
+        if index + columns >= len(names):
+            panel.set_xlabel(time_label, fontsize="small")
+        panels.append(panel)
+    key = (
+        "bands: 95% intervals;  hollow: unconverged"
+        if has_doubtful(table, measure)
+        else "bands: 95% intervals"
+    )
+    if measure.error.notna().any():
+        figure.supxlabel(key, fontsize="small", color="0.3")
+    return top
+
+
+def _draw_one(panel: Axes, rows: pd.DataFrame, measure: Measure) -> None:
+    style = style_of(0)
+    values = measure.value[rows.index]
+    draw_band(panel, style, rows["time"], values, measure.error[rows.index])
+    doubtful = ~is_as_claimed(rows)
+    draw_points(panel, style, rows["time"][doubtful], values[doubtful], ~doubtful[doubtful])
+    draw_level(panel, 0)
+    if values.isna().all():
+        panel.text(0.5, 0.5, "no number", transform=panel.transAxes, ha="center", color="0.3")
