@@ -43,6 +43,7 @@ MODELS = {
     "event time": TESTS / "models/reach/event_time.xml",
     "conserved total": TESTS / "models/reach/conserved_total.xml",
     "rate of 0": TESTS / "models/reach/zero_rate.xml",
+    "paths": TESTS / "models/reach/paths.xml",
     "fixed lifetime": built.FIXED_LIFETIME,
     "running out": built.sbml(
         ["make: -> A; 4", "use: A -> ; k", "decay: A -> ; g*A"], {"A": 3}, {"k": 1, "g": 1}
@@ -83,6 +84,14 @@ def kind(estimator, model, engines=("copasi", "native")):
 RARE = {"observe": "X>=17", "precision": 0.2}
 SLOW = {"observe": "X", "precision": 0.2}
 PAIRS = {"estimator": "pairs", "precision": 0.1}
+PATHS = {
+    "average": "average(X)",
+    "reached": "reached(X >= 14)",
+    "wait": "wait(X >= 14)",
+    "cycles": "cycles(X >= 10, X <= 7)",
+    "rate of a reaction": "lost",
+    "variance of an average": "var(average(X))",
+}
 CASES = [
     Case("steady", "saturation"),
     Case("steady", "focusing", {"observe": "R"}, engines=("native",)),
@@ -143,6 +152,11 @@ CASES = [
     ),
     kind("steady start", "start in the steady state"),
     Case("guarded law", "running out", {"times": 4}),
+    *(
+        Case(f"path: {name}", "paths", {"times": 3, "observe": observable, "precision": 0.1})
+        for name, observable in PATHS.items()
+    ),
+    Case("path: cycles, steady", "paths", {"observe": PATHS["cycles"], "precision": 0.1}),
     Case("basico", "dimer", {"times": 50, "observe": "P2", "runs": 600}, engines=("basico",)),
     Case("export, steady", "binding", {"observe": "C"}, "export", engines=("copasi",)),
     Case("export, transient", "dimer", {"times": 50, "observe": "P2"}, "export", engines=("copasi",)),

@@ -39,7 +39,11 @@ class Findings:
 def own_names_of(result: Findings) -> dict[str, str]:
     """The model's name for each id that has one. A result of an earlier ghostsens has none."""
     names = result.run.get("names")
-    return {str(key): str(name) for key, name in names.items()} if isinstance(names, dict) else {}
+    if not isinstance(names, dict):
+        return {}
+    # If the user asked once by the id and once by the name, the two must still be told apart.
+    typed = {text for column in ID_COLUMNS if column in result.table for text in result.table[column]}
+    return {str(key): str(name) for key, name in names.items() if not {key, name} <= typed}
 
 
 def as_shown(result: Findings) -> Findings:

@@ -95,7 +95,7 @@ def test_sweep_merge_and_check_on_the_command_line(tmp_path):
         io.StringIO(cli("merge", "1.json", "2.json", "--format", "csv", cwd=tmp_path).stdout)
     )
     assert_agrees(merged[merged.swept_value == 10], expected("local_parameters", True), 0.02)
-    assert "takes about 2e+02 events" in cli("check", model, "--times", "10").stdout
+    assert "takes about 200 events" in cli("check", model, "--times", "10").stdout
 
 
 @pytest.mark.parametrize(

@@ -44,4 +44,4 @@ def test_no_time_at_all_still_gives_a_table():
     result = analyse("toggle_switch", max_seconds=1e-3)
     assert set(result.table.status) == {"unconverged"}
     assert result.table.sensitivity.isna().all()
-    assert said(result, "seconds ran out")
+    assert said(result, "The time limit")

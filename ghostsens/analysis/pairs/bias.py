@@ -102,3 +102,8 @@ def best_gap(jitter: Jitter, relative_error: float) -> float:
     shift = square / _SATURATED_GAP[jitter.order] / 2
     balanced = np.sqrt(square + shift**2) - shift
     return float(min(balanced, 0.75 * _MOST_GAP[jitter.order]))
+
+
+def most_left_at_a_corner(gap: Gap, explained: np.ndarray) -> np.ndarray:
+    """An upper bound on that allowance, as a share of the slopes. `explained` is as for `step_bias`."""
+    return _LEFT_AT_A_CORNER * explained**2 * np.minimum(gap.most_share, 1)

@@ -7,7 +7,7 @@ import numpy as np
 from ghostsens.analysis.checks import check_functions, missed_outliers, skew_factor
 from ghostsens.analysis.doubts import Cause, Doubt, not_asked, rows_in_doubt
 from ghostsens.analysis.jackknife import Noisy, ratio, small_sample_factor, student
-from ghostsens.analysis.pairs.bias import Gap, gap_between, lag_bias, step_bias
+from ghostsens.analysis.pairs.bias import Gap, gap_between, lag_bias, most_left_at_a_corner, step_bias
 from ghostsens.analysis.pairs.jitter import LARGE, LARGE_OVER_SMALL, SMALL, Jitter
 from ghostsens.analysis.pairs.sums import PairSums
 from ghostsens.analysis.quantities import Quantities
@@ -40,6 +40,7 @@ class PairRows:
     nonlinearity: float  # the largest gap between the levels that is clear of noise, as a share of the slopes
     most_nonlinearity: float  # the largest that the noise leaves room for
     step_allowance: float  # the largest where the gap is clear of noise, over the largest error
+    most_at_a_corner: float  # a bound on the allowance for a corner, as a share of the slopes
     separation: float  # the largest mean of (f1 - f2)^2 at the small step, over twice the variance of f
 
 
@@ -88,7 +89,8 @@ class PairEstimator:
 
         gap = gap_between(by_level[0][:, windows], by_level[-1][:, windows], slope)
         _, explained = self._shares_of_the_variance()
-        allowance, too_large = step_bias(gap, self._jitter, self._of_factors(quantities, explained))
+        explained = self._of_factors(quantities, explained)
+        allowance, too_large = step_bias(gap, self._jitter, explained)
         clear_allowance = allowance * ((gap.clear_share > 0) | (gap.own_share > 0))
         own_doubts = self._step_doubts(quantities, gap, too_large, of_bins)
         if own_means is not None and not self._jitter.is_exact:
@@ -143,6 +145,7 @@ class PairEstimator:
                 np.max(gap.most_share[..., 0], where=trusted & gap.moves[..., 0], initial=0)
             ),
             step_allowance=self._share_of_the_error(clear_allowance * trusted[..., None], rows),
+            most_at_a_corner=float(np.max(most_left_at_a_corner(gap, explained)[is_smooth], initial=0)),
             separation=self._separation(),
         )
 

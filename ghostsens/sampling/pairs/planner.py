@@ -19,6 +19,7 @@ _LATE_FROM = 4
 _LATE_UNTIL = 12
 _EVENTS_BETWEEN_ROWS = 64  # closer rows would say much the same, and cost as much as the events
 _ROWS = (40, 1280)
+_SOFT_END = 0.1  # of a window; for a clock that keeps its phase, that is some cycles
 _MOST_STARTS = 2000  # they travel to the workers with every round
 # With a tempo, a slope by ln t is taken over this share of the step to each side. For a given bias, an
 # oscillation's phase allows about that much less than the other effects of a parameter do.
@@ -81,10 +82,12 @@ def plan_for_the_steady_state(
     ages = _EARLY_FROM + length * (np.arange(rows) + 0.5) / rows
     windows = np.array([ages < _LATE_FROM, ages >= _LATE_FROM], dtype=float)
     # With soft ends, it hardly matters that a window holds no whole number of cycles.
-    if is_cyclic or study.network.tallies:
-        for window in windows:
-            count = int(window.sum())
+    for window in windows:
+        count = int(window.sum())
+        if is_cyclic:
             window[window > 0] = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4
+        elif study.network.tallies:
+            window[window > 0] = _flat_with_soft_ends(count)
     return PairPlan(
         jitter=jitter,
         start=start,
@@ -95,3 +98,10 @@ def plan_for_the_steady_state(
         owners=np.zeros(rows, dtype=int),
         blur=is_cyclic * relaxation * length / rows,
     )
+
+
+def _flat_with_soft_ends(rows: int) -> np.ndarray:
+    """For a free rhythm. Its phase is random, so a broken cycle only adds noise, and short ends will do."""
+    places = (np.arange(rows) + 0.5) / rows
+    from_the_nearer_end = np.minimum(places, 1 - places)
+    return np.minimum(from_the_nearer_end / _SOFT_END, 1)

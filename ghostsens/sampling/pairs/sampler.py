@@ -271,7 +271,8 @@ class PairSampler(Sampler):
         precision = self._budget.precision or 0.0
         still_needed = done * ((error / precision) ** 2 - 1) if precision else math.inf
         left = max(min(self.work_left, still_needed), 0)
-        target = best_gap(jitter, max(precision, error * math.sqrt(done / (done + left))))
+        final_error = max(precision, error * math.sqrt(done / (done + left)))
+        target = best_gap(jitter, final_error)
 
         def factor_for(gap: float) -> float:
             return float((target / max(gap, 1e-12)) ** (1 / jitter.order))
@@ -295,7 +296,9 @@ class PairSampler(Sampler):
 
         factor = _MOST_GROWTH
         if found.separation > _CLOSE_COPIES and not jitter.is_exact:
-            factor = min(factor_for(found.most_nonlinearity), _MOST_GROWTH)
+            # Where the step makes most of the variance, the allowance grows as fast as the gap does.
+            below_a_corner = (final_error / 2 / max(found.most_at_a_corner, 1e-12)) ** (1 / jitter.order)
+            factor = min(factor_for(found.most_nonlinearity), below_a_corner, _MOST_GROWTH)
         larger = jitter.scaled(factor)
         # The variance of a pair goes as one over its step.
         is_worth_it = larger.step / jitter.step * left > _WORTHWHILE_GAIN * (done + left)

@@ -42,7 +42,7 @@ def test_a_whole_conversion_factor_scales_the_jump():
 
 
 def test_a_constraint_gets_a_note():
-    assert said(gs.load(FILES / "constraint.xml"), "constraint 'X < 8' is not enforced")
+    assert said(gs.load(FILES / "constraint.xml"), "Constraint 'X < 8' is not enforced")
 
 
 @ALL_ENGINES
