@@ -19,6 +19,7 @@ from ghostsens.analysis.sampled_rows import sampled_rows
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import listed
 from ghostsens.core.notes import Note, Topic
+from ghostsens.model.paths import recording_events
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -129,7 +130,8 @@ def _notes_on_events(estimates: ReweightedEstimates) -> list[Note]:
             "the plain weights there. The result is unbiased, but needs more work."
         )
         return [Note(Topic.METHOD, text)]
-    if study.influence.events and estimates.controlled is not None:
+    has_own_events = len(study.network.events) > len(recording_events(study.network))
+    if has_own_events and study.influence.events and estimates.controlled is not None:
         text = "Events set no count that matters, so the control variate holds across them as it is."
         return [Note(Topic.METHOD, text)]
     return []
