@@ -49,7 +49,7 @@ def with_paths(network: Network, texts: Sequence[str], steady: bool) -> Network:
 
 
 def parse_observable(text: str, network: Network, steady: bool = False) -> Observable:
-    """Reads an id, a display name or a formula. See "Names" in docs/models.md.
+    """Reads an id, a display name or a formula. See docs/questions.md.
 
     If the formula has a path observable in it, the network must come from `with_paths`.
     """

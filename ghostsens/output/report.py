@@ -63,12 +63,12 @@ _CAPTIONS: dict[Callable[..., Any], str] = {
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white }
-body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.5rem; margin-bottom: 0; overflow-wrap: anywhere }
 h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ddd }
 .scroll { overflow: auto; max-height: 34rem }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .15rem .9rem .15rem .4rem; white-space: nowrap }
+table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: .15rem .5rem .15rem .3rem; white-space: nowrap }
 th { position: sticky; top: 0; background: white; border-bottom: 1px solid #888 }
 tbody tr:nth-child(odd), pre { background: #f5f5f5 }
 figure { margin: 1rem 0 }

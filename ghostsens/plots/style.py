@@ -4,6 +4,7 @@ Sizes of figures are in inches. A colour such as "0.6" is a grey, from 0 for bla
 """
 
 import io
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -99,12 +100,18 @@ def picture(draw: Callable[[Figure], Any], form: str) -> bytes:
     return buffer.getvalue()
 
 
+class _NameWrapper(textwrap.TextWrapper):
+    """In a name such as binding_of_A.kon, a word also ends at an underscore, a dot or a hyphen."""
+
+    wordsep_re = re.compile(r"(\s+)|(?<=[_.-])(?=[^\W\d_])")
+
+
 def plain_text(name: object, width: int = _LONGEST_LINE) -> str:
     """A name from a model: never mathematics, and never hidden from a legend by a leading underscore.
 
     A long one is broken into lines, between words where it has any.
     """
-    lines = textwrap.wrap(_as_text(name), width, max_lines=_MOST_LINES, placeholder=" …")
+    lines = _NameWrapper(width, max_lines=_MOST_LINES, placeholder=" …").wrap(_as_text(name))
     text = "\n".join(lines).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
