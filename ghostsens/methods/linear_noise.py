@@ -1,4 +1,4 @@
-"""The linear noise approximation, as a method. See docs/lna.md."""
+"""The linear noise approximation, as a method. See docs/method.md."""
 
 from dataclasses import dataclass, replace
 

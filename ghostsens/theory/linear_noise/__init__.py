@@ -1,1 +1,1 @@
-"""The rate equations and the linear noise approximation, with their sensitivities. See docs/lna.md."""
+"""The rate equations and the linear noise approximation, with their sensitivities. See docs/method.md."""

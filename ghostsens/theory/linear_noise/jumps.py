@@ -1,4 +1,4 @@
-"""What happens to the slopes and the covariance where an event fires or a law jumps. See docs/lna.md.
+"""What happens to the slopes and the covariance where an event fires or a law jumps. See docs/method.md.
 
 A switch is a comparison or a floor. One that changes at the time T, where h(x, k, T) reaches its threshold,
 moves with any input: dT = -(dh at a fixed time) / (dh/dt along the path). With f the velocity, and g
