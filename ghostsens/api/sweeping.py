@@ -83,7 +83,7 @@ def sweep(
     for name in dict.fromkeys(name for result in results for name in result.tables):
         having_it = [point for point in points if name in point.result.tables]
         tables[name] = _stacked(vary, [(point.value, point.result.tables[name]) for point in having_it])
-    notes = _notes(run["names"].get(vary, vary), points)
+    notes = _notes(results[0].run["names"].get(vary, vary), points)
     if any(result.run.get("stopped_by") == Stop.TIME for result in results):
         notes.append("The time limit is for each value of a sweep, not for all of them together.")
     return Result(table, tables, notes, run, loaded.document.files)

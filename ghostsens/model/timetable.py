@@ -106,9 +106,9 @@ class Timetable:
         """What changes between firings and steps in time, as a clause; None if nothing does."""
         network = self._network
         if flowing := sorted(network.flowing - set(network.integrals)):
-            names = [network.state[i] for i in flowing if network.state[i] in network.quantities]
-            if names:
-                return f"A rate rule changes {listed(names)} continuously"
+            quantities = [network.state[i] for i in flowing if network.state[i] in network.quantities]
+            if quantities:
+                return f"A rate rule changes {listed(quantities)} continuously"
             return "An observable integrates something that changes with time"
         if self.continuous:
             names = each_of((network.channels[index].reaction for index in self.continuous), "reaction")
