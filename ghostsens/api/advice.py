@@ -37,7 +37,7 @@ _HOPELESS = 10 * 86_400
 
 # The trial.
 _TRIAL_RUNS = 32
-_TRIAL_EVENTS = 1e6  # in all; with more in a single run there is no trial
+_TRIAL_EVENTS = 1e6  # in all
 _TRIAL_ROWS = 16
 _SECONDS_FOR_SIZES = 4  # after which no further one is tried
 _SIZES_TRIED = 3
@@ -254,6 +254,8 @@ def try_briefly(network: Network, choice: EngineChoice, duration: float) -> Tria
         return Trial(events=max(events, _TRIAL_EVENTS / runs), keeps_the_means=None)
     states = samples.states.reshape(len(network.state), -1)
     check_states(network, states, network.propensities(states, samples.times.ravel()))
+    if events > _TRIAL_EVENTS:  # the run ended only because it was unusually short, as one that dies out is
+        return Trial(events=events, keeps_the_means=None)
 
     # Means over the whole run, since an oscillator's runs drift out of phase.
     species = len(network.species)
@@ -262,6 +264,5 @@ def try_briefly(network: Network, choice: EngineChoice, duration: float) -> Tria
     noise = np.sqrt((averages.var(axis=1) + np.minimum(np.abs(expected), 1)) / runs)
     tolerated = 3 * noise + _TOLERATED_SHIFT * np.abs(course.states[:, :species]).max(axis=0)
     is_kept = np.abs(averages.mean(axis=1) - expected) <= tolerated
-    return Trial(
-        events=samples.events / runs, keeps_the_means=bool(is_kept.sum() >= _KEEPING_SHARE * species)
-    )
+    keeps_the_means = bool(is_kept.sum() >= _KEEPING_SHARE * species)
+    return Trial(events=max(events, samples.events / runs), keeps_the_means=keeps_the_means)

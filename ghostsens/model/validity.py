@@ -264,8 +264,9 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
 def _negative_count(network: Network, position: int) -> GhostsensError:
     consumers = np.flatnonzero(network.stoichiometry[:, position] < 0)
     culprits = [network.channels[index] for index in drains(network).get(position) or consumers]
+    who = "Reaction" if len(culprits) == 1 else "One of the reactions"
     message = (
-        f"Reaction {listed(channel.label for channel in culprits)} drove the count of "
+        f"{who} {listed(channel.label for channel in culprits)} drove the count of "
         f"'{network.species[position]}' below zero, because its rate does not vanish when there is "
         "none left. Make the law depend on that species, or give a larger --system-size so that it does "
         "not run out."

@@ -8,9 +8,11 @@ import libsbml
 import pandas as pd
 import pytest
 from sbml_builder import ROTOR, birth_death, document, sbml
-from support import MODELS, cli
+from support import MODELS, cli, network_of
 
 import ghostsens as gs
+from ghostsens.api.advice import try_briefly
+from ghostsens.engines.table import EngineChoice
 
 
 def in_unit(kind, start):
@@ -63,3 +65,18 @@ def test_check_recognises_an_oscillation():
 
 def test_a_quick_model_gets_no_advice():
     assert not offered(gs.check(birth_death(), times=1))
+
+
+# Nine runs in ten die out within a few events, and the others grow to 1e13 particles.
+BOOM_OR_BUST = sbml(["divide: X -> 2 X; b*X", "die: X -> ; X"], {"X": 1}, {"b": 1.1})
+
+
+def test_a_trial_that_dies_out_does_not_make_a_size_look_quick():
+    trial = try_briefly(network_of(BOOM_OR_BUST), EngineChoice(), 300)
+    assert trial.events > 1e13
+    assert trial.keeps_the_means is None
+
+
+def test_a_first_run_that_dies_out_does_not_hide_a_hopeless_model():
+    with pytest.raises(gs.GhostsensError, match="too large"):
+        gs.transient(BOOM_OR_BUST, 300, engine="native", seed=1, workers=1)

@@ -51,19 +51,12 @@ class TransientPilot:
         simulator.check(start, 0.0)
         self.events_per_run = float(simulator.network.propensities.at(start).sum() * edges[-1])
 
-        states = None
-        if self.events_per_run < _EVENTS_BEFORE_FORECAST and start.max(initial=0) < LARGE_COUNT:
-            states = self._run(1, edges, _EVENTS_BEFORE_FORECAST)
-        if states is None:
-            self._consult_forecast(edges[-1])
-            runaway = _RUNAWAY * max(self.events_per_run, _LEAST_FORECAST)
-            states = self._run(1, edges, min(runaway, MOST_EVENTS_IN_A_RUN))
-        if states is not None:
-            affordable = min(_TRIAL_EVENTS / self.events_per_run, self._planned_runs() / _RUNS_PER_TRIAL_RUN)
-            if (runs := int(min(_MOST_TRIAL_RUNS, affordable))) > 1:
-                states = self._run(runs, edges, _RUNAWAY * _EVENTS_BEFORE_FORECAST)
-        if states is None:
-            raise out_of_work(self._budget, "one run was complete")
+        looks_short = self.events_per_run < _EVENTS_BEFORE_FORECAST and start.max(initial=0) < LARGE_COUNT
+        states = self._trial_runs(1, edges, looks_short)
+        # The first run may have died out, where others grow without end.
+        affordable = min(_TRIAL_EVENTS / self.events_per_run, self._planned_runs() / _RUNS_PER_TRIAL_RUN)
+        if (runs := int(min(_MOST_TRIAL_RUNS, affordable))) > 1:
+            states = self._trial_runs(runs, edges, looks_short=True)
         logger.info("A run takes about %.3g events.", self.events_per_run)
         return states
 
@@ -94,6 +87,17 @@ class TransientPilot:
         """Further runs, if a job of so many deserves a pilot that is several times as large as it has."""
         wanted = self._pilot_runs_for(job, edges)
         return self._run(wanted - done, edges) if wanted >= _WORTH_A_NEW_FIT * done else None
+
+    def _trial_runs(self, runs: int, edges: np.ndarray, looks_short: bool) -> np.ndarray:
+        """Asks the rate equations, unless the runs look short and prove to be."""
+        states = self._run(runs, edges, _EVENTS_BEFORE_FORECAST / runs) if looks_short else None
+        if states is None:
+            self._consult_forecast(edges[-1])
+            runaway = _RUNAWAY * max(self.events_per_run, _LEAST_FORECAST)
+            states = self._run(runs, edges, min(runaway, MOST_EVENTS_IN_A_RUN))
+        if states is None:
+            raise out_of_work(self._budget, "the first runs were complete")
+        return states
 
     def _pilot_runs_for(self, job: float, edges: np.ndarray) -> int:
         numbers_in_a_run = len(edges) * len(self._scout.simulator.network.state)
