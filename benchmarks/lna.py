@@ -1,6 +1,8 @@
 """Times the lna engine beside COPASI's Sensitivities task, and checks its means for score.py.
 
-    python benchmarks/lna.py MODEL TIME
+    python benchmarks/lna.py MODEL TIME [--observe "cv(X)"]
+
+MODEL is a file, or a number of species for a generated cascade.
 
 For score.py, the reference is libRoadRunner or the results of the SBML semantic test suite. Each model is
 taken as it stands, with all parameters, for at most 20 s. It agrees if every species is within 0.1% of its
@@ -9,7 +11,10 @@ largest value over the course.
 
 import argparse
 import resource
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -81,13 +86,28 @@ def outcome_of(path, duration):
         return "CRASH", repr(error)
 
 
-def speed(path, duration):
+def cascade(species, folder):
+    """A file in which each species is made at a saturating function of the one before, and decays."""
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from sbml_builder import sbml
+
+    reactions = ["make0: -> X0; k0"]
+    reactions += [f"make{i}: -> X{i}; k{i}*X{i - 1}/(1000 + X{i - 1})" for i in range(1, species)]
+    reactions += [f"decay{i}: X{i} -> ; g{i}*X{i}" for i in range(species)]
+    counts = {f"X{i}": 500 for i in range(species)}
+    constants = {f"k{i}": 3000 for i in range(species)} | {f"g{i}": 1 for i in range(species)}
+    path = Path(folder) / "cascade.xml"
+    path.write_text(sbml(reactions, counts, constants), encoding="utf-8")
+    return str(path)
+
+
+def speed(path, duration, observe):
     """Both read the file, and get all species by all parameters. COPASI takes forward differences."""
     import basico
 
     gs.transient("constitutive_expression", 1, engine="lna")  # the imports count for neither
     began = time.time()
-    result = gs.transient(path, duration, engine="lna")
+    result = gs.transient(path, duration, observe=observe, engine="lna")
     ours = time.time() - began
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
@@ -111,4 +131,8 @@ if __name__ == "__main__":
     )
     parser.add_argument("model")
     parser.add_argument("time", type=float)
-    speed(*vars(parser.parse_args()).values())
+    parser.add_argument("--observe", help="In place of the means, for the lna engine.")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        model = cascade(int(args.model), folder) if args.model.isdigit() else args.model
+        speed(model, args.time, args.observe)
