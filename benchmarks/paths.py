@@ -83,7 +83,7 @@ def main():
     )
     parser.add_argument("repressilator")
     parser.add_argument("--seconds", type=float, default=60)
-    parser.add_argument("--side", type=float, default=5, help="Seconds for each side of a difference.")
+    parser.add_argument("--side", type=float, default=15, help="Seconds for each side of a difference.")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     clock = passes(options.repressilator, CLOCK, options, has_exact_values=False)
