@@ -141,7 +141,5 @@ def _mark_short_lags(table: pd.DataFrame, parts: Sequence[Result], run: dict[str
     if np.median([part.run["lag"] for part in parts]) >= GIVEN_LAG_SLACK * needed:
         return []
     table.loc[table["status"] == Status.OK.label, "status"] = Status.UNCONVERGED.label
-    return [
-        "Unconverged: the lag is too short for so much data. Run the parts with --lag "
-        f"{float(f'{needed:.2g}'):g}."
-    ]
+    lag = float(f"{needed:.2g}")  # not `roughly`, whose commas the option would not take
+    return [f"Unconverged: the lag is too short for so much data. Run the parts with --lag {lag:g}."]

@@ -26,11 +26,8 @@ def parameter_ranks(table: pd.DataFrame) -> pd.Series:
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
     """The main table observable by observable and time by time, the largest effects first."""
-    keys = [
-        parameter_ranks(table),
-        table["time"],
-        pd.factorize(table["observable"])[0],
-    ]  # the last counts most
+    observable_order = pd.factorize(table["observable"])[0]
+    keys = [parameter_ranks(table), table["time"], observable_order]  # the last counts most
     if "swept_value" in table:
         keys.append(table["swept_value"])
     return table.iloc[np.lexsort(keys)]

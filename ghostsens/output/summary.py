@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ghostsens.core.errors import counted, roughly
+from ghostsens.core.errors import capitalized, counted, roughly
 from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.core.notes import WARNING, Status
 from ghostsens.output.text import estimates_text
@@ -30,7 +30,7 @@ def warnings(result: Findings) -> list[str]:
     for note in result.notes:
         if WARNING in note:
             place, _, text = note.partition(WARNING)
-            found.append(place + text if place else text[:1].upper() + text[1:])
+            found.append(place + text if place else capitalized(text))
     return found
 
 
@@ -71,9 +71,8 @@ def _on_the_parameters(rows: pd.DataFrame) -> str:
         return "No parameter has an effect that stands clear of its error."
     strongest = rows.loc[effects[is_clear].nlargest(_MOST_PARAMETERS).index]
     clauses = []
-    for name, value, sensitivity, elasticity in strongest[
-        ["parameter", "value", "sensitivity", "elasticity"]
-    ].to_numpy():
+    columns = ["parameter", "value", "sensitivity", "elasticity"]
+    for name, value, sensitivity, elasticity in strongest[columns].to_numpy():
         change = sensitivity * value
         size = roughly(abs(change) / 100) if math.isnan(elasticity) else f"{roughly(abs(elasticity))}%"
         clauses.append(f"1% more {name} {'raises' if change > 0 else 'lowers'} it by about {size}")

@@ -116,15 +116,13 @@ def _draw_panels(
         panel.set_title(plain_text(name, _LONGEST_PANEL_TITLE), fontsize="small")
         panel.tick_params(labelsize="small", labelleft=column == 0 or not has_elasticities)
         if column == 0:
-            panel.set_ylabel("elasticity" if has_elasticities else measure.label)
+            panel.set_ylabel(measure.label)
         if index + columns >= len(names):
             panel.set_xlabel(time_label, fontsize="small")
         panels.append(panel)
-    key = (
-        "bands: 95% intervals;  hollow: unconverged"
-        if has_doubtful(table, measure)
-        else "bands: 95% intervals"
-    )
+    key = "bands: 95% intervals"
+    if has_doubtful(table, measure):
+        key += ";  hollow: unconverged"
     if measure.error.notna().any():
         figure.supxlabel(key, fontsize="small", color="0.3")
     return top
@@ -134,8 +132,8 @@ def _draw_one(panel: Axes, rows: pd.DataFrame, measure: Measure) -> None:
     style = style_of(0)
     values = measure.value[rows.index]
     draw_band(panel, style, rows["time"], values, measure.error[rows.index])
-    doubtful = ~is_as_claimed(rows)
-    draw_points(panel, style, rows["time"][doubtful], values[doubtful], ~doubtful[doubtful])
+    ok = is_as_claimed(rows)
+    draw_points(panel, style, rows["time"][~ok], values[~ok], ok[~ok])
     draw_level(panel, 0)
     if values.isna().all():
         panel.text(0.5, 0.5, "no number", transform=panel.transAxes, ha="center", color="0.3")

@@ -112,7 +112,7 @@ def plain_text(name: object, width: int = _LONGEST_LINE) -> str:
     A long one is broken into lines, between words where it has any.
     """
     lines = _NameWrapper(width, max_lines=_MOST_LINES, placeholder=" …").wrap(_as_text(name))
-    text = "\n".join(lines).replace("$", r"\$")
+    text = _without_mathematics("\n".join(lines))
     return " " + text if text.startswith("_") else text
 
 
@@ -122,6 +122,11 @@ def one_line(name: object) -> str:
     if len(text) > _LONGEST_LINE:
         half = _LONGEST_LINE // 2
         text = f"{text[: half - 1]}…{text[-half:]}"
+    return _without_mathematics(text)
+
+
+def _without_mathematics(text: str) -> str:
+    """matplotlib would typeset what stands between two dollar signs."""
     return text.replace("$", r"\$")
 
 
@@ -167,7 +172,7 @@ def set_title(ax: Axes, text: str, shown: int = 0, total: int = 0) -> None:
     lines = textwrap.wrap(
         _as_text(text), width, break_long_words=False, max_lines=_MOST_TITLE_LINES, placeholder=" …"
     )
-    ax.set_title("\n".join(lines).replace("$", r"\$"), loc="left", fontsize="medium")
+    ax.set_title(_without_mathematics("\n".join(lines)), loc="left", fontsize="medium")
 
 
 def draw_points(ax: Axes, style: Style, x: Any, y: Any, ok: Any, **errors: Any) -> None:
