@@ -10,8 +10,9 @@ import sympy as sp
 
 from ghostsens.analysis.doubts import Doubt, out_of_reach
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import GhostsensError, each_of
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import each_of
 from ghostsens.model.algebra import (
     ZERO,
     Above,

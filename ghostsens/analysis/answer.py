@@ -17,8 +17,8 @@ from ghostsens.analysis.quantities import Quantities
 from ghostsens.analysis.rows import Estimator, Rows, finished_rows
 from ghostsens.analysis.sampled_rows import sampled_rows
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import listed
 from ghostsens.model.paths import recording_events
 
 

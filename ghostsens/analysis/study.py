@@ -124,7 +124,7 @@ class Study:
         network = self.network
         moving = {position for channel in network.channels for position, _ in channel.change}
         moving |= self.influence.assigned | network.flowing
-        names = [network.state[position] for position in sorted(moving)]
+        names = network.ids_at(moving)
         species = [name for name in names if name in network.particles_per_unit]
         species = species or [
             name

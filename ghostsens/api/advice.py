@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.api.loading import Loaded, Model, open_model
-from ghostsens.core.errors import GhostsensError, roughly
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import DEFAULT_SECONDS, Reading
+from ghostsens.core.wording import roughly
 from ghostsens.engines.simulator import ENGINE_LOCK, Overrun, Quota
 from ghostsens.engines.table import LNA, NATIVE, EngineChoice
 from ghostsens.methods.choice import able_engine

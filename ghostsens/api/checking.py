@@ -12,8 +12,8 @@ from ghostsens.analysis.study import Study
 from ghostsens.api.advice import AT_ONCE, seconds_needed, try_briefly
 from ghostsens.api.computing import advice, advising, ready
 from ghostsens.api.loading import Loaded, Names, open_model
-from ghostsens.core.errors import capitalized, counted, each_of, listed, roughly
 from ghostsens.core.settings import Question, Reading, Steady, Work
+from ghostsens.core.wording import capitalized, counted, each_of, listed, roughly
 from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
 from ghostsens.methods.choice import able_engine
 from ghostsens.methods.preparation import with_plain_events
@@ -130,7 +130,7 @@ def _on_the_long_run(network: Network, future: Forecast, steady: bool) -> Iterat
     if period := future.period or (0 if steady else forecast(network).period):
         yield f"The rate equations oscillate, with a period of about {roughly(period, 3)}."
     if steady and future.growing:
-        names = capitalized(each_of(network.state[position] for position in sorted(future.growing)))
+        names = capitalized(each_of(network.ids_at(future.growing)))
         yield f"{names} grows without bound in the rate equations: use `transient` for what depends on that."
 
 

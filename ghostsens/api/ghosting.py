@@ -13,9 +13,10 @@ from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.study import Study
 from ghostsens.api.advice import offers, offers_text
 from ghostsens.api.loading import Loaded, Names, open_model
-from ghostsens.core.errors import GhostsensError, capitalized, each_of
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import FilePath, write_atomically
 from ghostsens.core.settings import STEADY_START, Question, Reading, TimeCourse
+from ghostsens.core.wording import capitalized, each_of
 from ghostsens.engines.copasi import bindings
 from ghostsens.engines.table import LNA
 from ghostsens.ghosts.writer import write_ghosts

@@ -10,10 +10,11 @@ from typing import Any
 import libsbml
 
 from ghostsens.core import limits
-from ghostsens.core.errors import GhostsensError, counted, suggest
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_input
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import STEADY_START, Reading
+from ghostsens.core.wording import counted, suggest
 from ghostsens.engines.copasi import bindings
 from ghostsens.ghosts.layout import Layout, read_layout, strip_ghosts
 from ghostsens.model.algebra import Expr

@@ -10,8 +10,9 @@ import pandas as pd
 
 from ghostsens.analysis.pooling import ALLOWANCE_OF, disagreeing_rows, keys_of, pooled, with_allowances
 from ghostsens.analysis.steady.lags import GIVEN_LAG_SLACK, needed_lag
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
+from ghostsens.core.wording import listed
 from ghostsens.output.result import Result, read_result
 
 _POOLED_TABLES = ("distribution", "gain", "hessian", "fisher", "reweighted")

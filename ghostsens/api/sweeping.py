@@ -12,10 +12,11 @@ import pandas as pd
 from ghostsens.api.computing import compute
 from ghostsens.api.loading import Model, open_model
 from ghostsens.api.sensitivities import steady_state, transient
-from ghostsens.core.errors import GhostsensError, suggest
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Stop, Topic
 from ghostsens.core.options import Numbers
 from ghostsens.core.settings import Question, Reading, Steady, Sweep, Work
+from ghostsens.core.wording import suggest
 from ghostsens.engines.table import EngineChoice
 from ghostsens.output.naming import with_names
 from ghostsens.output.provenance import command_line

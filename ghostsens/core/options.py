@@ -13,7 +13,8 @@ from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from typing import Any, Self
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import listed
 
 _LARGEST_NUMBER = 1e308  # a Python integer can be too large for a float
 _LONGEST_QUOTE = 80  # characters of a bad value that a message repeats

@@ -9,8 +9,8 @@ from typing import Any
 
 import libsbml
 
-from ghostsens.core.errors import each_of
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import each_of
 from ghostsens.ghosts.editor import Editor, set_reference
 from ghostsens.model.algebra import (
     ZERO,

@@ -3,9 +3,10 @@
 import math
 from dataclasses import replace
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import DEFAULT_SECONDS, Steady, Work
+from ghostsens.core.wording import listed
 from ghostsens.engines.copasi.trust import distrust
 from ghostsens.engines.table import BASICO, COPASI, LNA, NATIVE, Approach, Engine, EngineChoice
 from ghostsens.methods.exact_differences import ExactDifferences

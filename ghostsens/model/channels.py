@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from ghostsens.core.errors import capitalized, each_of
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import capitalized, each_of
 from ghostsens.model.algebra import ZERO, AtLeast, Larger, number
 from ghostsens.model.direction import Direction, Directions, Way
 from ghostsens.model.network import Channel, Network

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from ghostsens.core.errors import listed
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import listed
 from ghostsens.model.algebra import number
 from ghostsens.model.network import Channel
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from ghostsens.core.errors import each_of, roughly
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import each_of, roughly
 from ghostsens.model.algebra import ONE, ZERO, Expr, Larger, Smaller, number, substitute
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.validity import drains

@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Collection, Mapping
 
-from ghostsens.core.errors import GhostsensError, listed, suggest
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import listed, suggest
 
 
 def matches(typed: str, ids: Collection[str], display_names: Mapping[str, str]) -> list[str]:

@@ -232,6 +232,10 @@ class Network:
         """The ids among `quantities`, without the concentrations."""
         return [name for name in self.quantities if not name.startswith("[")]
 
+    def ids_at(self, positions: Iterable[int]) -> list[str]:
+        """The ids of these parts of the state, in the order of the state."""
+        return [self.state[position] for position in sorted(positions)]
+
     def positions_in(self, expr: Expr) -> set[int]:
         """The parts of the state that an expression holds."""
         return {self._positions[symbol] for symbol in states_in(expr) if symbol in self._positions}

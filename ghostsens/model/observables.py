@@ -8,7 +8,8 @@ from typing import Any
 import libsbml
 
 from ghostsens.core import limits
-from ghostsens.core.errors import GhostsensError, counted
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import counted
 from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, symbols_in
 from ghostsens.model.lead_in import since
 from ghostsens.model.names import matches, resolve

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import listed
 from ghostsens.model.algebra import (
     ONE,
     TIME,

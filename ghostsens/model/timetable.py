@@ -7,7 +7,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ghostsens.core.errors import GhostsensError, each_of, listed, no_steady_state
+from ghostsens.core.errors import GhostsensError, no_steady_state
+from ghostsens.core.wording import each_of, listed
 from ghostsens.model.algebra import (
     TIME,
     ZERO,

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ghostsens.core.errors import GhostsensError, capitalized, each_of, listed
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import capitalized, each_of, listed
 from ghostsens.model.algebra import (
     ZERO,
     Binomial,

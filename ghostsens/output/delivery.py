@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ghostsens.core.errors import GhostsensError, listed, printable
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_output, write_atomically
 from ghostsens.core.options import Anything, Choice, Flag, Settings, option
+from ghostsens.core.wording import listed, printable
 
 if TYPE_CHECKING:
     from ghostsens.output.result import Result

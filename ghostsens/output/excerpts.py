@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ghostsens.core.errors import counted
 from ghostsens.core.findings import Findings, is_as_claimed
+from ghostsens.core.wording import counted
 
 _FEWEST_PARAMETERS = 3  # for each observable that is shown at all
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from ghostsens.core.errors import printable
 from ghostsens.core.files import FilePath, write_atomically
 from ghostsens.core.findings import Findings
+from ghostsens.core.wording import printable
 from ghostsens.output.formats import as_csv, as_json, read_findings
 from ghostsens.output.text import result_html, result_text
 

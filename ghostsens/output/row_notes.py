@@ -7,8 +7,8 @@ import numpy as np
 from ghostsens.analysis.answer import Answer
 from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import capitalized, each_of, listed
 from ghostsens.core.notes import Note, Status, Topic
+from ghostsens.core.wording import capitalized, each_of, listed
 
 _MOST_TIMES = 6  # that a note names
 

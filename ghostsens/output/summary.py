@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from ghostsens.core.errors import capitalized, counted, roughly
 from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.core.notes import WARNING, Status
+from ghostsens.core.wording import capitalized, counted, roughly
 from ghostsens.output.text import estimates_text
 
 _MOST_OBSERVABLES = 4

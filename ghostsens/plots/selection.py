@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from ghostsens.core.errors import GhostsensError, suggest
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings, is_as_claimed
+from ghostsens.core.wording import suggest
 
 SLOPE = "sensitivity × value"
 ELASTICITY = "elasticity"

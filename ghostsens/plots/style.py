@@ -17,9 +17,10 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ghostsens.core.errors import GhostsensError, printable
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings
 from ghostsens.core.notes import Status
+from ghostsens.core.wording import printable
 from ghostsens.plots.lettering import drawable
 
 Z95 = 1.96  # standard errors to either side of a 95% interval

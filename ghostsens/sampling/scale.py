@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ghostsens.core.errors import GhostsensError, roughly
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import roughly
 from ghostsens.model.network import Network
 
 MOST_EVENTS_IN_A_RUN = 1e11  # hours, even for the native engine

@@ -11,8 +11,9 @@ from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.estimates import ExactEstimates
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import each_of, no_steady_state, roughly
+from ghostsens.core.errors import no_steady_state
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import each_of, roughly
 from ghostsens.model.network import assigned_by
 from ghostsens.model.paths import recording_events
 from ghostsens.model.timetable import Timetable
@@ -89,8 +90,8 @@ def _first_box(study: Study, timetable: Timetable, future: Forecast) -> Box:
     bounded = [position for position in sorted(study.links.relevant) if position < len(network.species)]
     points = future.path  # [point, variable]
     if math.isinf(study.times[-1]):
-        if growing := sorted(future.growing.intersection(bounded)):
-            raise no_steady_state(f"{each_of(network.state[i] for i in growing)} grows without bound")
+        if growing := future.growing.intersection(bounded):
+            raise no_steady_state(f"{each_of(network.ids_at(growing))} grows without bound")
         points = np.concatenate([points, attractors(network, future.path[-1], timetable.steady_clock())])
 
     lowest = points.min(axis=0)

@@ -2,8 +2,8 @@
 
 from ghostsens.analysis.pairs.jitter import Jitter
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import roughly
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import roughly
 
 _DIRECTIONS = {1: "from above", -1: "from below"}
 _DIFFERENCES = {

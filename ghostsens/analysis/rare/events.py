@@ -7,7 +7,7 @@ import numpy as np
 
 from ghostsens.analysis.rare.occupancy import Occupancy
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import each_of
+from ghostsens.core.wording import each_of
 from ghostsens.model.algebra import Above, AtLeast, Expr, Negation, nodes_in
 from ghostsens.model.network import Event, Network, Role
 from ghostsens.model.program import Program

@@ -27,7 +27,7 @@ from ghostsens.analysis.steady.relaxation import watched
 from ghostsens.analysis.steady.sums import CONTROLLED, PLAIN, SteadySums
 from ghostsens.analysis.study import Study
 from ghostsens.analysis.tally import Tally
-from ghostsens.core.errors import listed
+from ghostsens.core.wording import listed
 
 # Each of the 64 slots is then several relaxation times long, so that they are nearly independent.
 FEWEST_RELAXATIONS = 400
@@ -267,7 +267,7 @@ def _unexplored(study: Study, plan: SteadyPlan, sums: CheckSums) -> Doubt:
 
     positions = {position for position in study.influence.changing - plan.stuck if is_unexplored[position]}
     positions -= {position for position in study.influence.assigned if not noise[position]}
-    names = listed(network.state[position] for position in sorted(positions & study.links.relevant))
+    names = listed(network.ids_at(positions & study.links.relevant))
     return Doubt(
         cause=Cause.UNEXPLORED,
         rows=study.links.downstream_of(positions)[:, None],

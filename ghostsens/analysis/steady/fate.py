@@ -11,7 +11,7 @@ import numpy as np
 
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import each_of
+from ghostsens.core.wording import each_of
 from ghostsens.model.algebra import TIME, ZERO, Cos, Floor, Sin, fold, nodes_in, number, substitute
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Event, Network
@@ -45,19 +45,15 @@ def left_to_chance(study: Study, way: Callable[[], np.ndarray], end: np.ndarray,
         at_risk = fragile & upstream
         lasting = (latched & upstream) | _undetermined(study, later, end, upstream)
         if at_risk:
-            cause = f"{_names(network, at_risk)} is at times so scarce that it may die out"
+            cause = f"{each_of(network.ids_at(at_risk))} is at times so scarce that it may die out"
         elif lasting:
-            cause = f"what happens at the start has a lasting effect on {_names(network, lasting)}"
+            cause = f"what happens at the start has a lasting effect on {each_of(network.ids_at(lasting))}"
         else:
             continue
         rows = np.isin(np.arange(len(study.functions)), functions)[:, None]
         reason = f"chance decides which steady state a run ends in, since {cause}. Use `transient`"
         doubts.append(Doubt(cause=Cause.NO_STEADY_STATE, rows=rows, reason=reason, withheld=True, final=True))
     return doubts
-
-
-def _names(network: Network, positions: set[int]) -> str:
-    return each_of(network.state[position] for position in sorted(positions))
 
 
 def _null_space(matrix: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ from ghostsens.analysis.tally import Tally
 from ghostsens.analysis.transient.controls import TransientControls
 from ghostsens.analysis.transient.plan import TransientPlan
 from ghostsens.analysis.transient.sums import TransientSums
-from ghostsens.core.errors import listed
+from ghostsens.core.wording import listed
 
 # A firing that one run in a hundred would have had is worth waiting for.
 _OVERDUE_FIRINGS = 0.01

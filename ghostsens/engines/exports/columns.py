@@ -11,7 +11,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import listed
 from ghostsens.engines.exports.tables import IsHeader, Table
 
 _DEFAULT_DIGITS = 6  # of the numbers in COPASI's output

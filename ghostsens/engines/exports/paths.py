@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import listed
 from ghostsens.model.algebra import TIME, symbols_in
 from ghostsens.model.network import Network, Role, assigned_by
 from ghostsens.model.paths import recording_events
@@ -19,7 +20,7 @@ def refuse_unless_recorded(network: Network, every_firing: bool) -> None:
         )
     set_by_the_model = assigned_by(event for event in network.events if event.role is not Role.RECORDING)
     for event in recording_events(network):
-        hidden = [network.state[i] for i in sorted(set_by_the_model & network.positions_in(event.trigger))]
+        hidden = network.ids_at(set_by_the_model & network.positions_in(event.trigger))
         if hidden or TIME in symbols_in(event.trigger):
             raise GhostsensError(
                 f"A condition on {listed(hidden) or 'the time'} can turn true and false again between the "

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Course
+from ghostsens.core.wording import listed
 from ghostsens.engines.exports.columns import Quantity, header_test
 from ghostsens.engines.exports.exported_run import (
     ExportedRun,

@@ -5,8 +5,9 @@ from typing import NoReturn
 
 import numpy as np
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Samples
+from ghostsens.core.wording import listed
 from ghostsens.engines.native import graph_arrays as arrays
 from ghostsens.engines.native.base import NativeSimulator
 from ghostsens.engines.native.cached_kernel import cached_kernel

@@ -14,10 +14,10 @@ from ghostsens.analysis.estimates import ReweightedEstimates
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.reach import unreached_doubts
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.samples import Course
 from ghostsens.core.settings import Steady
+from ghostsens.core.wording import listed
 from ghostsens.engines.exports.runs import Exports, missing_columns
 from ghostsens.ghosts.layout import Layout
 from ghostsens.methods.recorded.record import Record
@@ -84,7 +84,7 @@ def _refuse_missing_observables(study: Study, exports: Exports) -> None:
     network = study.network
     observed = set[int]().union(*map(network.positions_in, study.functions.exprs))
     if absent := sorted(observed & exports.missing):
-        raise missing_columns("every export", [network.state[position] for position in absent])
+        raise missing_columns("every export", network.ids_at(absent))
 
 
 def _on_a_grid(study: Study, exports: Exports) -> list[Course]:
@@ -112,7 +112,7 @@ def _with_limits_of(exports: Exports, estimates: ReweightedEstimates) -> Reweigh
     doubts = [*estimates.doubts, *unavailable]
     notes = list(estimates.notes)
     if exports.missing:
-        names = listed(study.network.state[position] for position in sorted(exports.missing))
+        names = listed(study.network.ids_at(exports.missing))
         text = (
             f"The export has no column for {names}, so no control variate was used. Export all species for "
             "smaller errors."

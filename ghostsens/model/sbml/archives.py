@@ -5,8 +5,9 @@ import re
 from collections.abc import Collection, Mapping
 from xml.etree import ElementTree
 
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import listed
 
 ROOTS = {"sbml", "COPASI", "sedML", "omexManifest"}  # the root elements of the members that are read
 HEAD_BYTES = 20_000  # the root element is sought in these, which leaves room for comments before it

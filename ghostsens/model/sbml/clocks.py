@@ -4,8 +4,8 @@ from typing import Any
 
 import libsbml
 
-from ghostsens.core.errors import each_of
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import each_of
 from ghostsens.model.sbml.documents import read_sbml
 from ghostsens.model.sbml.from_mathml import names_in, walk
 

@@ -8,7 +8,8 @@ from typing import Any
 import libsbml
 
 from ghostsens.core import limits
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import listed
 from ghostsens.model.algebra import Expr, number, state_symbol
 from ghostsens.model.sbml.draws import distribution_of_function, distribution_of_node, drawn
 from ghostsens.model.sbml.operators import OPERATORS

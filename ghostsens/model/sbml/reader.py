@@ -10,9 +10,10 @@ from typing import Any
 
 import libsbml
 
-from ghostsens.core.errors import GhostsensError, capitalized, each_of, listed, roughly
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Reading
+from ghostsens.core.wording import capitalized, each_of, listed, roughly
 from ghostsens.model.algebra import Expr, state_symbol, symbols_in
 from ghostsens.model.channels import LawRules, make_channels
 from ghostsens.model.draws import with_draws

@@ -10,7 +10,7 @@ from ghostsens.analysis.check_sums import FEWEST_FIRINGS
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.pairs.jitter import SMALL, Jitter
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed
+from ghostsens.core.wording import listed
 
 _OVERDUE_FIRINGS = 0.01  # a firing that one sample in a hundred would have had is worth waiting for
 _STOPS = 32  # so that the solver's steps are short enough for the trapezoid rule

@@ -18,7 +18,8 @@ from ghostsens.analysis.pairs.notes import notes_on
 from ghostsens.analysis.pairs.sums import PairSums
 from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.tally import SLOTS, Tally
-from ghostsens.core.errors import GhostsensError, listed
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.wording import listed
 from ghostsens.sampling.budget import Budget
 from ghostsens.sampling.pairs.dormant import (
     dormant_channels,

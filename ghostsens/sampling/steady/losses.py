@@ -1,12 +1,12 @@
 """The functions that turn out to have no steady state, because something dies out or grows without bound."""
 
-from collections.abc import Collection
 
 import numpy as np
 
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import each_of, no_steady_state
+from ghostsens.core.errors import no_steady_state
+from ghostsens.core.wording import each_of
 from ghostsens.model.influence import Influence
 
 _MOST_PATTERNS = 16  # of empty species that are looked into; each takes symbolic work
@@ -41,7 +41,8 @@ class Losses:
     def note_growth(self, study: Study, growing: set[int], unsettled: np.ndarray) -> None:
         """`growing` are parts of the state, and `unsettled`, [function], those that do not relax."""
         affected = np.flatnonzero(study.links.downstream_of(growing) & unsettled).tolist()
-        self._give_up_on(study, set(affected), f"{_names(study, growing)} grows without bound")
+        names = each_of(study.network.ids_at(growing))
+        self._give_up_on(study, set(affected), f"{names} grows without bound")
 
     def look_for_dead_ends(self, study: Study, states: np.ndarray, clock: float) -> None:
         """Extinction: from one of these states, [chain, variable], an observable can never change again."""
@@ -63,7 +64,8 @@ class Losses:
             self.stuck |= stuck
             held = map(network.positions_in, study.functions.exprs)
             ended = {index for index, own in enumerate(held) if own & stuck and not own & still_changing}
-            self._give_up_on(study, ended, f"{_names(study, stuck)} dies out or comes to rest for good")
+            names = each_of(study.network.ids_at(stuck))
+            self._give_up_on(study, ended, f"{names} dies out or comes to rest for good")
 
     def _give_up_on(self, study: Study, functions: set[int], why: str) -> None:
         new = functions - self.functions
@@ -73,7 +75,3 @@ class Losses:
         self._by_reason.setdefault(why, set()).update(new)
         if all(self.functions.intersection(members) for members in study.functions.members):
             raise no_steady_state(why)
-
-
-def _names(study: Study, positions: Collection[int]) -> str:
-    return each_of(study.network.state[position] for position in sorted(positions))

@@ -43,6 +43,7 @@ class TransientPilot:
         self._scout = scout
         self._budget = budget
         self._event_cost = event_cost
+        self._expected_events: float | None = None  # of a run, by the rate equations
 
     def trial(self, edges: np.ndarray) -> np.ndarray:
         """A run or a few, [variable, run, edge]. Refuses a model whose runs are hopelessly long."""
@@ -92,7 +93,9 @@ class TransientPilot:
         """Asks the rate equations, unless the runs look short and prove to be."""
         states = self._run(runs, edges, _EVENTS_BEFORE_FORECAST / runs) if looks_short else None
         if states is None:
-            self._consult_forecast(edges[-1])
+            if self._expected_events is None:
+                self._expected_events = self._consult_forecast(edges[-1])
+            self.events_per_run = self._expected_events
             runaway = _RUNAWAY * max(self.events_per_run, _LEAST_FORECAST)
             states = self._run(runs, edges, min(runaway, MOST_EVENTS_IN_A_RUN))
         if states is None:
@@ -113,7 +116,8 @@ class TransientPilot:
         self.events_per_run = max(scouted.events_per_run, 1.0)
         return scouted.states
 
-    def _consult_forecast(self, horizon: float) -> None:
+    def _consult_forecast(self, horizon: float) -> float:
+        """The events of a run, by the rate equations. Refuses if they are hopelessly many."""
         from ghostsens.theory.mean_field import forecast  # its solvers take a second to import
 
         simulator = self._scout.simulator
@@ -126,7 +130,7 @@ class TransientPilot:
             what="one run",
             fixed=bool(self._budget.events),
         )
-        self.events_per_run = future.events
+        return future.events
 
     def _planned_runs(self) -> float:
         budget = self._budget

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import listed, roughly
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import listed, roughly
 from ghostsens.model.stepping import just_after
 from ghostsens.theory.attractors import attractors
 from ghostsens.theory.oscillation import period_of

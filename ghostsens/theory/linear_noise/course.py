@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ghostsens.core.errors import roughly
+from ghostsens.core.wording import roughly
 from ghostsens.model.stepping import JUST_AFTER_ZERO, just_before
 from ghostsens.theory.linear_noise.equations import Equations
 from ghostsens.theory.linear_noise.jumps import Jumps

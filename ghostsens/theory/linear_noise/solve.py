@@ -8,7 +8,8 @@ import numpy as np
 from ghostsens.analysis.doubts import Cause, Doubt, out_of_reach
 from ghostsens.analysis.estimates import ExactEstimates
 from ghostsens.analysis.study import Study
-from ghostsens.core.errors import GhostsensError, each_of, no_steady_state, roughly
+from ghostsens.core.errors import GhostsensError, no_steady_state
+from ghostsens.core.wording import each_of, roughly
 from ghostsens.model.algebra import Expr
 from ghostsens.model.network import Network
 from ghostsens.model.stepping import reach
