@@ -148,7 +148,14 @@ def test_only_the_table_of_engines_knows_their_names():
         for node in ast.walk(TREES[module]):
             if isinstance(node, ast.Constant) and node.value in ENGINES and node not in allowed:
                 naming.append(f"{module}, line {node.lineno}: {node.value}")
+            if isinstance(node, ast.Compare) and _names_an_engine(node):
+                naming.append(f"{module}, line {node.lineno}: {ast.unparse(node)}")
     assert naming == []
+
+
+def _names_an_engine(comparison):
+    constants = {name.upper() for name in ENGINES}
+    return any(isinstance(node, ast.Name) and node.id in constants for node in ast.walk(comparison))
 
 
 def test_the_folders_of_the_tests_shadow_no_module():

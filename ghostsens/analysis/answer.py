@@ -22,6 +22,14 @@ from ghostsens.core.wording import listed
 from ghostsens.model.paths import recording_events
 
 
+@dataclass(frozen=True, eq=False)
+class MeanField:
+    """By the rate equations: each function, [time, function], and its derivative by each parameter."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Answer:
     """A part is None where it was not asked for, or where the method has no such thing."""
@@ -36,6 +44,7 @@ class Answer:
     hessian: Hessian | None = None
     fisher: Fisher | None = None
     nearby: NearbyMeans | None = None
+    mean_field: MeanField | None = None
     correlations: Correlations | None = None
     weight_checks: WeightChecks | None = None
     covariance: np.ndarray | None = None  # [time, species, species]

@@ -11,18 +11,16 @@ from ghostsens.api.loading import Loaded, Model, open_model
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import DEFAULT_SECONDS, Reading
 from ghostsens.core.wording import roughly
-from ghostsens.engines.simulator import ENGINE_LOCK, Overrun, Quota
-from ghostsens.engines.table import LNA, NATIVE, EngineChoice
+from ghostsens.engines.table import ENGINES, LNA, NATIVE, EngineChoice
 from ghostsens.methods.choice import able_engine
 from ghostsens.methods.preparation import for_particles, with_plain_events
+from ghostsens.methods.trial import Trial, try_briefly
 from ghostsens.model.algebra import symbols_in
 from ghostsens.model.delays import PLACES
 from ghostsens.model.network import Network
 from ghostsens.model.sbml.operators import AVOGADRO
-from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Weights
 from ghostsens.sampling.scale import LARGEST_COUNT
-from ghostsens.theory.rate_equations import RateEquations
 from ghostsens.theory.workload import Workload, bears_rounding, suitable_factor, traces
 
 # The time that an analysis takes. On published models the default precision takes about so many runs, each
@@ -36,17 +34,11 @@ _WORTHWHILE_GAIN = 2  # in time, for which to offer a change of a size that the 
 _BEARABLE = 600
 _HOPELESS = 10 * 86_400
 
-# The trial.
-_TRIAL_RUNS = 32
-_TRIAL_EVENTS = 1e6  # in all
-_TRIAL_ROWS = 16
+# The search for a size.
 _SECONDS_FOR_SIZES = 4  # after which no further one is tried
 _SIZES_TRIED = 3
 _NEXT_SIZE = 3  # over the one before
 _MOST_TRACES = 12  # species that a command raises to one particle
-# A species keeps its mean if that is within three errors and this share of its peak; and so many must.
-_TOLERATED_SHIFT = 0.25
-_KEEPING_SHARE = 0.8
 
 _MOLAR_PARTICLES = 1e6  # a unit of more particles than this is taken to be some fraction of a mole
 _LEAST_PEAK_OF_COUNTS = 5  # a model whose amounts all stay below this is not in particles
@@ -67,29 +59,17 @@ class Offer:
     seconds: float  # on one core
     remark: str
 
-
-@dataclass(frozen=True, kw_only=True)
-class Trial:
-    events: float  # in one run
-    keeps_the_means: bool | None  # None if a run is too long to try
+    @property
+    def simulates(self) -> bool:
+        return self.engine is None or ENGINES[self.engine].simulator is not None
 
 
 def offers(model: Loaded, horizon: float) -> list[Offer]:
     """The likeliest first. `horizon` is the last time of interest, or infinity for the steady state."""
     network = with_plain_events(model.network, PLACES[1])
     load = Workload.of(network, horizon)
-    found: list[Offer] = []
-    if not any(not obstacle.is_of_size for obstacle in network.obstacles):
-        found += _as_it_stands(model, network, load)
-        as_counts = list(_as_counts(model, network, load, horizon))
-        is_in_plain_moles = set(network.particles_per_unit.values()) == {AVOGADRO}
-        found += as_counts if is_in_plain_moles else []
-        quickest = min((offer.seconds for offer in found), default=math.inf)
-        is_doubtful = bool(as_counts) and is_in_plain_moles
-        if is_doubtful or quickest > _QUICK:
-            others = _at_another_size(model, network, load, horizon)
-            found += [each for each in others if is_doubtful or _WORTHWHILE_GAIN * each.seconds < quickest]
-        found += [] if is_in_plain_moles else as_counts
+    can_be_simulated = all(obstacle.is_of_size for obstacle in network.obstacles)
+    found = _simulations(model, network, load, horizon) if can_be_simulated else []
     if not (network.draws or (math.isinf(horizon) and load.future.period)):
         remark = "an approximation, which is good for large numbers of particles"
         found.append(Offer(reading=model.reading, engine=LNA.name, seconds=_SECONDS_TO_SET_UP, remark=remark))
@@ -97,6 +77,20 @@ def offers(model: Loaded, horizon: float) -> list[Offer]:
     return sorted(
         (each for each in found if each.seconds < _HOPELESS), key=lambda each: max(each.seconds, _BEARABLE)
     )
+
+
+def _simulations(model: Loaded, network: Network, load: Workload, horizon: float) -> list[Offer]:
+    as_it_stands = list(_as_it_stands(model, network, load))
+    as_counts = list(_as_counts(model, network, load, horizon))
+    # The mole is SBML's default, so it may be an oversight. Any other unit was meant.
+    is_in_plain_moles = set(network.particles_per_unit.values()) == {AVOGADRO}
+    if as_counts and is_in_plain_moles:
+        return [*as_it_stands, *as_counts, *_at_another_size(model, network, load, horizon)]
+
+    quickest = min((offer.seconds for offer in as_it_stands), default=math.inf)
+    resized = _at_another_size(model, network, load, horizon) if quickest > _QUICK else ()
+    quicker = [offer for offer in resized if _WORTHWHILE_GAIN * offer.seconds < quickest]
+    return [*as_it_stands, *quicker, *as_counts]
 
 
 def offers_text(found: Sequence[Offer], command: Callable[[Offer], str]) -> str:
@@ -234,36 +228,3 @@ def _tried(model: Loaded, changes: Reading, horizon: float, duration: float) -> 
         return network, try_briefly(network, EngineChoice(), duration)
     except GhostsensError:
         return None
-
-
-def try_briefly(network: Network, choice: EngineChoice, duration: float) -> Trial:
-    """A few runs beside the rate equations. Raises GhostsensError if one goes wrong."""
-    times = np.linspace(0, duration or 1.0, _TRIAL_ROWS + 1)[1:]
-    course = RateEquations(network).rough_solution(times.tolist())
-    choice, _ = able_engine(choice, network)
-    if choice.chosen.simulator is None:
-        choice = EngineChoice(engine=NATIVE.name)
-    simulator = choice.simulator(network, Weights.of(network, []))
-    events = float(course.events[-1] * times[-1] / (course.times[-1] or times[-1]))
-    runs = int(np.clip(_TRIAL_EVENTS / 2 / max(events, 1), 1, _TRIAL_RUNS))
-    starts = simulator.timetable.draw_starts(runs, np.random.default_rng(1))
-    try:
-        with ENGINE_LOCK:
-            simulator.begin(1, Quota(events=_TRIAL_EVENTS))
-            samples = simulator.sample(starts, 0.0, np.tile(times, (runs, 1)))
-    except Overrun:
-        return Trial(events=max(events, _TRIAL_EVENTS / runs), keeps_the_means=None)
-    states = samples.states.reshape(len(network.state), -1)
-    check_states(network, states, network.propensities(states, samples.times.ravel()))
-    if events > _TRIAL_EVENTS:  # the run ended only because it was unusually short, as one that dies out is
-        return Trial(events=events, keeps_the_means=None)
-
-    # Means over the whole run, since an oscillator's runs drift out of phase.
-    species = len(network.species)
-    averages = samples.states[:species].mean(axis=2)  # [species, run]
-    expected = course.at(times)[:, :species].mean(axis=0)
-    noise = np.sqrt((averages.var(axis=1) + np.minimum(np.abs(expected), 1)) / runs)
-    tolerated = 3 * noise + _TOLERATED_SHIFT * np.abs(course.states[:, :species]).max(axis=0)
-    is_kept = np.abs(averages.mean(axis=1) - expected) <= tolerated
-    keeps_the_means = bool(is_kept.sum() >= _KEEPING_SHARE * species)
-    return Trial(events=max(events, samples.events / runs), keeps_the_means=keeps_the_means)

@@ -6,17 +6,19 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress
 from typing import Any
 
+from ghostsens.analysis.pairs.design import has_no_neighbours
 from ghostsens.analysis.path_weights import PathWeights
 from ghostsens.analysis.reach import unreached_cells
 from ghostsens.analysis.study import Study
-from ghostsens.api.advice import AT_ONCE, seconds_needed, try_briefly
-from ghostsens.api.computing import advice, advising, ready
+from ghostsens.api.advice import AT_ONCE, seconds_needed
+from ghostsens.api.computing import advice, advising
 from ghostsens.api.loading import Loaded, Names, open_model
 from ghostsens.core.settings import Question, Reading, Steady, Work
 from ghostsens.core.wording import capitalized, counted, each_of, listed, roughly
 from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
 from ghostsens.methods.choice import able_engine
-from ghostsens.methods.preparation import with_plain_events
+from ghostsens.methods.preparation import ready, with_plain_events
+from ghostsens.methods.trial import try_briefly
 from ghostsens.model.delays import PLACES
 from ghostsens.model.guards import notes_on_guards
 from ghostsens.model.network import Network
@@ -113,9 +115,12 @@ def _on_the_question(weights: PathWeights, most_rows: int) -> Iterator[str]:
         yield f"Rate constants: {listed(compress(labels, ~general), most_rows)}"
     if general.any():
         yield f"Other parameters, which need every firing: {listed(compress(labels, general), most_rows)}"
-    reasons = {labels[parameter]: reason for (_, parameter), reason in unreached_cells(study).items()}
-    for label, reason in reasons.items():
-        yield f"Left to coupled pairs: '{label}', because {reason}."
+    reasons = {index: reason for (_, index), reason in unreached_cells(study).items()}
+    for index, reason in reasons.items():
+        if why_not := has_no_neighbours(study, index):
+            yield f"No sensitivity: '{labels[index]}', because {why_not}."
+        else:
+            yield f"Needs runs at nearby values: '{labels[index]}', because {reason}."
 
 
 def _on_drains(network: Network) -> Iterator[str]:

@@ -10,23 +10,19 @@ from ghostsens.api.advice import Offer, offers, offers_text, time_limit
 from ghostsens.api.ghosting import ghost_model_of
 from ghostsens.api.loading import Loaded, open_model
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.notes import Note, Topic
 from ghostsens.core.options import Settings
 from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, TimeCourse, Work
 from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
 from ghostsens.methods.choice import able_engine, methods_for
 from ghostsens.methods.lead import led_into_the_steady_state
 from ghostsens.methods.method import Method, answer_by
-from ghostsens.methods.preparation import for_particles, with_plain_events
+from ghostsens.methods.preparation import ready
 from ghostsens.methods.through_basico import ThroughBasico
 from ghostsens.model.delays import PLACES
 from ghostsens.model.event_runner import NoPlaceLeft
-from ghostsens.model.network import Network
 from ghostsens.output.provenance import assemble, command_line
 from ghostsens.output.result import Result
 from ghostsens.sampling.scale import WrongSize, refuse_obstacles
-
-_ON_WHOLE_PARTICLES = (Topic.ROUNDING, Topic.ROUNDING_EVENT)
 
 
 def compute(
@@ -78,19 +74,6 @@ def _compute(
         started=started,
         inputs=model.document.files,
     )
-
-
-def ready(network: Network, question: Question, choice: EngineChoice, places: int) -> Network:
-    """The network that the engine is to run, with the notes that hold for that."""
-    network = with_plain_events(network, places)
-    if choice.chosen.approach is not Approach.LINEAR_NOISE:
-        return for_particles(network, math.inf if question.steady else network.lead + question.times[-1])
-    notes = [note for note in network.notes if note.topic not in _ON_WHOLE_PARTICLES]
-    notes += [
-        Note(Topic.UNITS, each.if_ignored, warning=True) for each in network.obstacles if each.if_ignored
-    ]
-    channels = tuple(replace(channel, propensity=channel.law) for channel in network.channels)
-    return replace(network, channels=channels, notes=tuple(notes))
 
 
 def _through_basico(

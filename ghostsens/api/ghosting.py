@@ -18,7 +18,6 @@ from ghostsens.core.files import FilePath, write_atomically
 from ghostsens.core.settings import STEADY_START, Question, Reading, TimeCourse
 from ghostsens.core.wording import capitalized, each_of
 from ghostsens.engines.copasi import bindings
-from ghostsens.engines.table import LNA
 from ghostsens.ghosts.writer import write_ghosts
 from ghostsens.methods.choice import why_no_ghosts
 from ghostsens.methods.preparation import with_plain_events
@@ -117,7 +116,7 @@ def add_ghosts(
     try:
         return ghost_model_of(loaded, Question.of(parameters=parameters).parameters, asked)
     except WrongSize as error:
-        found = [offer for offer in offers(loaded, asked.duration or math.inf) if offer.engine != LNA.name]
+        found = [offer for offer in offers(loaded, asked.duration or math.inf) if offer.simulates]
         label = loaded.document.label
         ways = offers_text(
             found,

@@ -94,10 +94,16 @@ def _refuse_unless_repeats(parts: Sequence[Result]) -> None:
             f"Two results have the same seed, {repeated[0]}, so they are not independent. Leave one out."
         )
     for fact, what in _MUST_AGREE.items():
-        if any(part.run.get(fact) != parts[0].run.get(fact) for part in parts):
+        said = [part.run.get(fact) for part in parts if not _leaves_unsaid(part, fact)]
+        if any(each != said[0] for each in said):
             raise GhostsensError(
                 f"The results are of different {what}. Merge only runs that differ in their seed."
             )
+
+
+def _leaves_unsaid(part: Result, fact: str) -> bool:
+    """A sweep saved by ghostsens 1.0 does not say which values it was reweighted to."""
+    return fact == "reweight" and "reweighted" in part.tables and fact not in part.run
 
 
 def _with_allowances_apart(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -23,6 +23,7 @@ from ghostsens.output.provenance import command_line
 from ghostsens.output.result import Result
 
 _SHARED_FACTS = ("model", "versions", "engine", "estimator", "time_unit", "units", "names", "reactions")
+_OPTIONAL_FACTS = ("start", "reweight")  # `merge` compares them
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +72,10 @@ def sweep(
 
     results = [point.result for point in points]
     all_settings = [loaded.reading, swept, question, choice, work, steady]
-    run = {key: results[0].run[key] for key in _SHARED_FACTS} | {
+    first = results[0].run
+    run = {key: first[key] for key in (*_SHARED_FACTS, *_OPTIONAL_FACTS) if key in first} | {
         "model_checksum": base.checksum,
-        "seed": work.seed,
+        "seed": None if first["seed"] is None else work.seed,
         "lag": max((result.run["lag"] for result in results if result.run["lag"]), default=None),
         "events": sum(result.run["events"] for result in results),
         "command": command_line("sweep", [loaded.document.label], all_settings),
@@ -84,7 +86,7 @@ def sweep(
     for name in dict.fromkeys(name for result in results for name in result.tables):
         having_it = [point for point in points if name in point.result.tables]
         tables[name] = _stacked(vary, [(point.value, point.result.tables[name]) for point in having_it])
-    notes = _notes(results[0].run["names"].get(vary, vary), points)
+    notes = _notes(first["names"].get(vary, vary), points)
     if any(result.run.get("stopped_by") == Stop.TIME for result in results):
         notes.append("The time limit is for each value of a sweep, not for all of them together.")
     return Result(table, tables, notes, run, loaded.document.files)

@@ -45,6 +45,7 @@ class Engine:
         continuous_time: Whether it can follow rate rules, and rates that vary continuously with time.
         algorithms: What `--algorithm` may choose among. Empty if there is no choice.
         faster: The name of an engine to suggest when the time runs out.
+        distrust: Says why the installed version of an outside program cannot be relied on, if it cannot.
     """
 
     name: str
@@ -54,12 +55,19 @@ class Engine:
     continuous_time: bool
     algorithms: tuple[str, ...] = ()
     faster: str | None = None
+    distrust: Callable[[], str | None] | None = None
 
 
 def _copasi(network: "Network", weights: "Weights", algorithm: str) -> "Simulator":
     from ghostsens.engines.copasi.simulator import CopasiSimulator
 
     return CopasiSimulator(network, weights, algorithm)
+
+
+def _distrust_of_copasi() -> str | None:
+    from ghostsens.engines.copasi.trust import distrust
+
+    return distrust()
 
 
 def _native(network: "Network", weights: "Weights", algorithm: str) -> "Simulator":
@@ -75,6 +83,7 @@ COPASI = Engine(
     continuous_time=False,
     algorithms=(DIRECT_METHOD, "gibson-bruck"),
     faster="native",
+    distrust=_distrust_of_copasi,
 )
 NATIVE = Engine(name="native", title="the native engine", simulator=_native, continuous_time=True)
 FSP = Engine(name="fsp", title="the fsp engine", approach=Approach.MASTER_EQUATION, continuous_time=False)

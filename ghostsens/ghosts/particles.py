@@ -230,8 +230,7 @@ def notes_on_inexact_events(network: Network) -> list[Note]:
 
 def _remembers(event: Event) -> bool:
     """Whether its values, apart from their volumes, may change between its triggering and its execution."""
-    values = [value / volume for (_, value), volume in zip(event.assignments, event.volumes, strict=True)]
-    return event.uses_trigger_values and any(map(varies, values))
+    return event.uses_trigger_values and any(map(varies, event.values_per_volume))
 
 
 def _rounded(count: Expr) -> Expr:

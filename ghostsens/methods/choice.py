@@ -7,8 +7,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import DEFAULT_SECONDS, Steady, Work
 from ghostsens.core.wording import listed
-from ghostsens.engines.copasi.trust import distrust
-from ghostsens.engines.table import BASICO, COPASI, LNA, NATIVE, Approach, Engine, EngineChoice
+from ghostsens.engines.table import BASICO, NATIVE, Approach, Engine, EngineChoice
 from ghostsens.methods.exact_differences import ExactDifferences
 from ghostsens.methods.linear_noise import LinearNoise
 from ghostsens.methods.method import Method
@@ -30,10 +29,11 @@ def able_engine(choice: EngineChoice, network: Network) -> tuple[EngineChoice, l
         ]
     if why:
         raise GhostsensError(f"{why}. Use --engine {NATIVE.name}.")
-    if engine is COPASI and (why := distrust()):
-        stand_in = NATIVE if why_no_ghosts(network) else BASICO
+    if engine.distrust and (why := engine.distrust()):
+        needs_a_simulator = why_no_ghosts(network) or choice.estimator != "auto"
+        stand_in = NATIVE if needs_a_simulator else BASICO
         note = Note(Topic.METHOD, f"{why}, so this ran with --engine {stand_in.name}.")
-        return EngineChoice(engine=stand_in.name), [note]
+        return EngineChoice(engine=stand_in.name, estimator=choice.estimator), [note]
     return choice, []
 
 
@@ -47,13 +47,14 @@ def _why_not(engine: Engine, network: Network) -> str | None:
             return f"{what}, which {engine.title} cannot simulate exactly"
     if engine.approach is Approach.SIMULATION:
         return None
-    if engine is LNA and recording_events(network):
+    has_states = engine.approach is Approach.MASTER_EQUATION
+    if not has_states and recording_events(network):
         return f"reached(), wait() and cycles() count chance events, which {engine.title} does not have"
     if network.draws:
         return f"The model has random draws, which {engine.title} cannot follow"
-    if engine is not LNA and network.cycle:
+    if has_states and network.cycle:
         return f"The model goes on depending on time, so {engine.title} has no steady state for it"
-    if engine is not LNA and network.due_times:
+    if has_states and network.due_times:
         return f"The model has events with a delay to remember, which {engine.title} cannot follow"
     return None
 

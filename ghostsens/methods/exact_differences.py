@@ -4,7 +4,7 @@ They have the same meaning as the rows of coupled pairs. See "The exact engine" 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from ghostsens.analysis.quantities import Quantities
 from ghostsens.analysis.rows import Estimator, Rows, finished_rows
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import GhostsensError
+from ghostsens.model.algebra import number
+from ghostsens.model.event_runner import WHOLE_TOLERANCE
 
 # Of the step that pairs begin with. It leaves a bias near 1e-7, and magnifies the solver's error 100-fold.
 _SHARE_OF_THE_USUAL_STEP = 0.1
@@ -82,15 +84,37 @@ class ExactDifferences:
         bins = rows(of_bins=True) if study.functions.bins else None
         return Answer(study=study, rows=rows(of_bins=False), bins=bins, notes=notes_on(study, jitter))
 
-    def _moments_at(self, study: Study, index: int, value: float) -> tuple[np.ndarray, np.ndarray]:
-        """The means of the functions and their errors, [time, function], at another value of a parameter."""
+    def _moments_at(self, study: Study, index: int, value: float) -> np.ndarray:
+        """[means or their errors, time, function], at another value of a parameter.
+
+        An initial count that moves by a part of a particle gives that part of the effect of a whole one, as
+        the random rounding of pairs does.
+        """
+        network = study.network
+        other = study.with_constants({study.parameters[index].name: value})
+        species = len(network.species)
+        change = (other.network.declared_state - network.declared_state)[:species]
+        whole_change = np.round(change)
+        counts = np.maximum(network.rounded(network.declared_state)[:species] + whole_change, 0)
+        base = self._solved(other, counts)
+
+        moments = base.copy()
+        for position, part in enumerate(change - whole_change):
+            neighbour = counts.copy()
+            neighbour[position] += np.sign(part)
+            is_a_part = abs(part) > WHOLE_TOLERANCE * (1 + counts[position])
+            if is_a_part and neighbour[position] >= 0 and position in study.links.relevant:
+                moments += abs(part) * (self._solved(other, neighbour) - base)
+        return moments
+
+    def _solved(self, study: Study, counts: np.ndarray) -> np.ndarray:
         from ghostsens.theory.solve import solve_exactly
 
-        parameter = study.parameters[index]
-        other = study.with_constants({parameter.name: value})
-        nothing = np.zeros((len(other.observables), len(other.parameters)), dtype=bool)
-        estimates = solve_exactly(PathWeights(other, nothing), self.deadline)
-        return estimates.means, np.broadcast_to(estimates.mean_errors, estimates.means.shape)
+        start = (*map(number, counts), *study.network.start[len(counts) :])
+        study = Study(replace(study.network, start=start), study.question, study.support)
+        nothing = np.zeros((len(study.observables), len(study.parameters)), dtype=bool)
+        estimates = solve_exactly(PathWeights(study, nothing), self.deadline)
+        return np.array(np.broadcast_arrays(estimates.means, estimates.mean_errors))
 
 
 def _rows(

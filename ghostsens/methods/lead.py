@@ -35,11 +35,7 @@ def led_into_the_steady_state(
     from ghostsens.theory.mean_field import forecast  # its solvers take a second to import
 
     frozen = with_plain_events(before_time_zero(network), places)
-    steady_question = Question(observe=question.observe, parameters=question.parameters)
-    try:
-        study = Study(frozen, steady_question)
-    except GhostsensError:  # an observable holds the time; any other fault shows again later
-        study = Study(frozen, replace(steady_question, observe=()))
+    study = _steady_study(frozen, Study(with_plain_events(network, places), question))
     future = forecast(frozen)
     arrival = future.duration
     relaxation = future.relaxation(study.links.relevant)
@@ -59,6 +55,23 @@ def led_into_the_steady_state(
     return replace(with_a_lead(network, lead), notes=(*network.notes, Note(Topic.START, text)))
 
 
+def _steady_study(frozen: Network, asked: Study) -> Study:
+    """On the network before time 0, of all that must have settled by then for what is `asked`."""
+    question = Question(observe=tuple(asked.question.named), parameters=asked.question.parameters)
+    try:
+        study = Study(frozen, question)
+    except GhostsensError:  # an observable has no steady state, as one of the time or of a path has none
+        study = Study(frozen, replace(question, observe=()))
+    # A step or a timed law may bring a species into play that had no say before.
+    matter = set(asked.network.ids_at(asked.links.relevant)) & frozen.quantities.keys()
+    moving = {position for channel in frozen.channels for position, _ in channel.change} | frozen.flowing
+    latecomers = [name for name in frozen.ids_at(moving - study.links.relevant) if name in matter]
+    if not latecomers:
+        return study
+    labels = [observable.label for observable in study.observables]
+    return Study(frozen, replace(question, observe=(*labels, *latecomers)))
+
+
 def _settled_pilot(study: Study, choice: EngineChoice, work: Work, started: float) -> SteadyPilot:
     if choice.chosen.simulator is None:
         choice = EngineChoice(engine=NATIVE.name)
@@ -76,7 +89,7 @@ def _settled_pilot(study: Study, choice: EngineChoice, work: Work, started: floa
     for doubt in pilot.doubts():
         # Where chance decides the steady state, runs from the initial state get it right.
         if doubt.rows.any() and (doubt.cause is Cause.UNEXPLORED or pilot.losses.functions):
-            raise _no_start(doubt.reason.removesuffix(". Use `transient`"))
+            raise _no_start(doubt.reason)
     return pilot
 
 

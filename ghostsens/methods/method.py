@@ -1,6 +1,7 @@
 """The contract of a method, and how the methods for a study share its cells."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -59,4 +60,9 @@ def answer_by(methods: Sequence[Method], study: Study) -> Answer:
     for method, cells in zip(methods[1:], takers[1:], strict=True):
         if cells.any():
             answers.append(method.answer(answers[0].study, cells))
-    return joined(answers)
+    answer = joined(answers)
+    if not study.question.mean_field:
+        return answer
+    from ghostsens.theory.mean_field import mean_field  # its solvers take a second to import
+
+    return replace(answer, mean_field=mean_field(answer.study))

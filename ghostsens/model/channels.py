@@ -105,6 +105,7 @@ def _channels_of(written: Network, reaction: Channel, direction: Direction, rule
         propensity=propensity,
         law=direction.backward,
         backward=True,
+        extra=reaction.extra,
         standby=direction.forward == reaction.law,
     )
     return [forward, backward]

@@ -30,8 +30,8 @@ from ghostsens.model.algebra import (
     value_of,
     varies,
 )
-from ghostsens.model.moments import moments_in_time
 from ghostsens.model.network import Cycle, Network
+from ghostsens.model.steps_in_time import moments_in_time
 from ghostsens.model.timetable import Timetable
 
 _CLOCK = "the time"  # no id has a space

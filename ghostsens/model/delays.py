@@ -61,7 +61,9 @@ def without_delays(network: Network, places: int) -> Network:
             events.append(event)
             continue
         remembered = [
-            i for i, value in enumerate(_per_volume(event)) if event.uses_trigger_values and varies(value)
+            i
+            for i, value in enumerate(event.values_per_volume)
+            if event.uses_trigger_values and varies(value)
         ]
         ring = []
         # One that is not persistent is dropped before it can be triggered again.
@@ -82,16 +84,11 @@ def without_delays(network: Network, places: int) -> Network:
     return replace(network.with_variables(starts), events=tuple(events), due_times=tuple(due_times))
 
 
-def _per_volume(event: Event) -> list[Expr]:
-    """The values of an event. A concentration becomes a count only with the volume at its execution."""
-    return [value / volume for (_, value), volume in zip(event.assignments, event.volumes, strict=True)]
-
-
 def _queueing(event: Event, ring: list[_Place], turn: _Variable) -> Event:
     due = Choose(AtLeast(event.delay, ZERO), TIME + event.delay, sp.nan)
     is_last = AtLeast(turn.symbol, number(len(ring) - 1))
     assignments = [(turn.position, Choose(is_last, ZERO, turn.symbol + ONE))]
-    values = _per_volume(event)
+    values = event.values_per_volume
     for index, place in enumerate(ring):
         is_its_turn = equal(turn.symbol, number(index))
         new_time = Choose(place.is_taken, sp.nan, due)

@@ -5,7 +5,10 @@ The weights and the pairs cover that run too, so a sensitivity includes the chan
 
 from dataclasses import replace
 
+import numpy as np
+
 from ghostsens.model.algebra import (
+    ONE,
     TIME,
     ZERO,
     Above,
@@ -14,9 +17,14 @@ from ghostsens.model.algebra import (
     Choose,
     Either,
     Expr,
+    Floor,
+    derivative,
     number,
+    rebuild,
     substitute,
     symbols_in,
+    value_of,
+    varies,
 )
 from ghostsens.model.network import Event, Network
 
@@ -29,26 +37,50 @@ def before_time_zero(network: Network) -> Network:
 
 def with_a_lead(network: Network, lead: float) -> Network:
     """The network that is `before_time_zero` for so long, and then goes on as the original does from 0."""
+    network = replace(network, lead=lead)
     has_begun = AtLeast(TIME, number(lead))
 
     def shifted(expr: Expr) -> Expr:
-        return Choose(has_begun, since(lead, expr), substitute(expr, {TIME: ZERO}))
+        return Choose(has_begun, after_the_lead(network, expr), substitute(expr, {TIME: ZERO}))
 
     events = []
     for event in network.events:
         trigger = event.trigger
         # Until then, a timed trigger has the value that it is said to have before time 0.
         if _is_timed(event) and event.starts_true:
-            trigger = Either(Above(number(lead), TIME), since(lead, trigger))
+            trigger = Either(Above(number(lead), TIME), after_the_lead(network, trigger))
         elif _is_timed(event):
-            trigger = Both(has_begun, since(lead, trigger))
+            trigger = Both(has_begun, after_the_lead(network, trigger))
         events.append(replace(event.rewritten(shifted), trigger=trigger))
-    return replace(network.rewritten(shifted), events=tuple(events), lead=lead)
+    return replace(network.rewritten(shifted), events=tuple(events))
 
 
-def since(lead: float, expr: Expr) -> Expr:
-    """The expression with its time counted from the end of a lead."""
-    return substitute(expr, {TIME: TIME - number(lead)}) if lead else expr
+def after_the_lead(network: Network, expr: Expr) -> Expr:
+    """The expression with its time counted from the end of the network's lead.
+
+    Subtracting a long lead loses more digits than a comparison or a floor forgives. So the lead's part is
+    added back inside those, which leaves their value as it is, and makes their tolerance that of the clock.
+    """
+    if not network.lead:
+        return expr
+
+    def part_of_the_lead(line: Expr) -> float:
+        slope = derivative(line, {TIME: ONE})
+        return 0.0 if varies(slope) else abs(value_of(slope, network.constants)) * network.lead
+
+    def shifted(node: Expr) -> Expr | None:
+        if node == TIME:
+            return TIME - number(network.lead)
+        if not isinstance(node, Above | AtLeast | Floor) or TIME not in symbols_in(node):
+            return None
+        args = [rebuild(arg, shifted) for arg in node.args]
+        if isinstance(node, Floor):
+            whole = number(np.ceil(part_of_the_lead(node.args[0])))
+            return Floor(args[0] + whole) - whole
+        part = number(part_of_the_lead(node.args[0] - node.args[1]))
+        return node.func(args[0] + part, args[1] + part)
+
+    return rebuild(expr, shifted)
 
 
 def _is_timed(event: Event) -> bool:

@@ -8,7 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from ghostsens.core.notes import Note
-from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, state_symbol, states_in, symbols_in, value_of
+from ghostsens.model.algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Larger,
+    state_symbol,
+    states_in,
+    symbols_in,
+    value_of,
+)
 from ghostsens.model.program import Program, compile_program
 
 
@@ -31,6 +41,7 @@ class Channel:
     guarded: bool = False  # it is known not to fire without its reactants, though its formula hides that
     unguarded: Expr | None = None  # the propensity before it was made to stop without its reactants
     share: float = 1.0  # of the firings of a reaction whose stoichiometry is a fraction
+    extra: bool = False  # it stands for a stoichiometry that varies, and is no firing of its reaction
 
     @property
     def label(self) -> str:
@@ -72,6 +83,12 @@ class Event:
     volumes: tuple[Expr, ...] = field(default=(), repr=False)
     delay: Expr = field(default=ZERO, repr=False)  # only in a model as it is read; see delays.py
     role: Role = field(default=Role.ORDINARY, repr=False)
+
+    @property
+    def values_per_volume(self) -> list[Expr]:
+        """A concentration becomes a count only with the volume at the event's execution."""
+        volumes = self.volumes or [ONE] * len(self.assignments)
+        return [value / volume for (_, value), volume in zip(self.assignments, volumes, strict=True)]
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Event":
         """With a change made to each of its formulas."""

@@ -10,10 +10,10 @@ import libsbml
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import counted
-from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, symbols_in
-from ghostsens.model.lead_in import since
+from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, number, substitute, symbols_in
+from ghostsens.model.lead_in import after_the_lead
 from ghostsens.model.names import matches, resolve
-from ghostsens.model.network import Network
+from ghostsens.model.network import Channel, Network
 from ghostsens.model.paths import PATHS, with_a_path
 from ghostsens.model.sbml.from_mathml import MathReader, walk
 
@@ -76,7 +76,7 @@ class _Reader:
             statistic, arguments = "mean", [self._meaning_of(typed)]
         else:
             statistic, arguments = self._formula()
-        arguments = [since(self.network.lead, argument) for argument in arguments]
+        arguments = [after_the_lead(self.network, argument) for argument in arguments]
         return Observable(
             label=self._text,
             statistic=statistic,
@@ -168,12 +168,19 @@ class _Reader:
         name = resolve(typed, ids, network.display_names, "species, value or reaction")
         if name in network.quantities:
             return network.quantities[name]
-        net_rate = ZERO
-        for channel in network.channels:
-            if channel.reaction == name:
-                rate = Larger(channel.propensity, ZERO) if channel.signed else channel.propensity
-                net_rate += -rate if channel.backward else rate
-        return since(-network.lead, net_rate)
+        own = [channel for channel in network.channels if channel.reaction == name and not channel.extra]
+        forward = _firing_rate([channel for channel in own if not channel.backward])
+        backward = _firing_rate([channel for channel in own if channel.backward])
+        return substitute(forward - backward, {TIME: TIME + number(network.lead)})
+
+
+def _firing_rate(channels: Sequence[Channel]) -> Expr:
+    """Of one direction of a reaction. A firing whose fractions all round to no change has no channel."""
+    rate = ZERO
+    for channel in channels:
+        rate += Larger(channel.propensity, ZERO) if channel.signed else channel.propensity
+    share = sum(channel.share for channel in channels)
+    return rate / number(share) if 0 < share < 1 else rate
 
 
 def _is_a_call(node: Any, names: Collection[str]) -> bool:

@@ -22,7 +22,7 @@ from ghostsens.model.algebra import (
     symbols_in,
     truth,
 )
-from ghostsens.model.lead_in import since
+from ghostsens.model.lead_in import after_the_lead
 from ghostsens.model.network import Event, Network, Role, assigned_by
 
 # The number of arguments that each takes.
@@ -136,12 +136,13 @@ class _Recorder:
         return integral
 
     def _condition(self, expr: Expr) -> Expr:
-        holds = truth(since(self.network.lead, expr))
+        holds = truth(after_the_lead(self.network, expr))
         return Both(self._has_begun(), holds) if self.network.lead else holds
 
     def _once_begun(self, rate: Expr) -> Expr:
-        lead = self.network.lead
-        return Choose(self._has_begun(), since(lead, rate), ZERO) if lead else rate
+        if not self.network.lead:
+            return rate
+        return Choose(self._has_begun(), after_the_lead(self.network, rate), ZERO)
 
     def _has_begun(self) -> Expr:
         """A condition on a variable, not on the time, so that an integral stays a plain sum."""

@@ -17,7 +17,7 @@ from ghostsens.output.model_text import model_tables
 from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.result import Result
 from ghostsens.output.row_notes import row_notes
-from ghostsens.output.tables import MeanField, Tables
+from ghostsens.output.tables import Tables
 
 _LIBRARIES = ("python-copasi", "copasi-basico", "python-libsbml", "numpy")  # those that results depend on
 
@@ -39,19 +39,15 @@ def assemble(
     """`network` is the model as it was loaded, and `started` when the call began, as time.time()."""
     study = answer.study
     tables = Tables(answer)
-    mean_field = None
-    if study.question.mean_field:
-        from ghostsens.theory.mean_field import mean_field as solve  # its solvers take a second to import
-
-        mean_field = MeanField(*solve(study))
-    main = tables.main(mean_field)
+    main = tables.main()
 
     on_the_run = [note for note in answer.notes if note.topic is Topic.RUN]
     on_the_method = [note for note in answer.notes if note.topic is not Topic.RUN]
     notes = [*network.notes, *on_the_method, *row_notes(answer), *on_the_run]
-    if mean_field and main["mean_field_mean"].isna().any():
+    if answer.mean_field and main["mean_field_sensitivity"].isna().any():
         text = (
-            "Mean-field values are missing for statistics and draws, and where the equations do not settle."
+            "Mean-field values are missing for statistics, draws and stoichiometries, and where the "
+            "equations do not settle."
         )
         notes.append(Note(Topic.ROWS, text))
 

@@ -42,7 +42,7 @@ _CAPTIONS: dict[Callable[..., Any], str] = {
     ),
     plots.over_time: (
         "Above, the course of the mean. Below, the effect of each of the strongest parameters at each time. "
-        f"{_ON_ELASTICITY} The true curve is in the band about 19 times in 20."
+        f"{_ON_ELASTICITY} At any one time, the true value is in the band about 19 times in 20."
     ),
     plots.sweep: f"How the effect of each parameter changes with the swept value. {_ON_ELASTICITY}",
     plots.distribution: (

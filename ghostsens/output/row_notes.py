@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ghostsens.analysis.answer import Answer
+from ghostsens.analysis.doubts import Cause
 from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.study import Study
 from ghostsens.core.notes import Note, Status, Topic
@@ -24,7 +25,9 @@ def _on_doubts(study: Study, rows: Rows) -> Iterator[str]:
     for doubt in sorted(rows.doubts, key=lambda doubt: (-doubt.status, not doubt.final)):
         mentioned = doubt.rows & ~settled
         if mentioned.any():
-            yield f"{doubt.status.label.capitalize()}, {_which_rows(study, mentioned)}: {doubt.reason}."
+            way_out = " Use `transient`." if doubt.cause is Cause.NO_STEADY_STATE else ""
+            which = _which_rows(study, mentioned)
+            yield f"{doubt.status.label.capitalize()}, {which}: {doubt.reason}.{way_out}"
         if doubt.final or doubt.withheld:
             settled |= doubt.rows
 

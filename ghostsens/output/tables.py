@@ -1,13 +1,12 @@
 """An answer as the tables of a result. Their columns are listed in docs/reference.md."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ghostsens.analysis.answer import Answer
+from ghostsens.analysis.answer import Answer, MeanField
 from ghostsens.analysis.checks import WeightChecks
 from ghostsens.analysis.derived.fisher import Fisher
 from ghostsens.analysis.derived.gain import gain_between
@@ -18,14 +17,6 @@ from ghostsens.analysis.rows import Estimator, Rows
 from ghostsens.core.notes import Status
 
 _MAIN_ORDER = ("observable", "parameter", "time")
-
-
-@dataclass(frozen=True, eq=False)
-class MeanField:
-    """By the rate equations: each function, [time, function], and its derivative by each parameter."""
-
-    values: np.ndarray
-    slopes: np.ndarray
 
 
 def _long_table(axes: dict[str, Any], order: Sequence[str], **columns: Any) -> pd.DataFrame:
@@ -80,7 +71,8 @@ class Tables:
             "parameter": self._parameters,
         }
 
-    def main(self, mean_field: MeanField | None) -> pd.DataFrame:
+    def main(self) -> pd.DataFrame:
+        mean_field = self._answer.mean_field
         rows = self._rows
         elasticity, allowance = rows.elasticity()
         table = _long_table(

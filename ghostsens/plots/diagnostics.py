@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ghostsens.analysis.check_sums import FEWEST_FIRINGS
 from ghostsens.core.findings import Findings
 from ghostsens.plots.lettering import with_own_names
 from ghostsens.plots.selection import last_of_sweep, one_moment, one_observable, only, series_of, table_of
@@ -27,7 +28,6 @@ from ghostsens.plots.style import (
 _PLATEAU_LOOK: dict[str, Any] = {"lw": 3.5, "alpha": 0.45}
 _PLATEAU_SPAN = 8  # the bar starts at the longest lag over this
 
-_FEWEST_FIRINGS = 30  # a weight with fewer is far from normal, so its marker is hollow
 _USUAL_Z = 3  # the grey band: chance seldom puts a mean more errors than this from 0
 # The axis of variances ends a little above the largest, but keeps 1 in plain view.
 _HEADROOM = 1.2
@@ -114,7 +114,7 @@ def weights(result: Findings, ax: Any = None) -> Any:
     top, bottom = ax
     style = style_of(0)
     places = np.arange(len(table))
-    fired_enough = table["firings"] >= _FEWEST_FIRINGS
+    fired_enough = table["firings"] >= FEWEST_FIRINGS
 
     top.axhspan(-_USUAL_Z, _USUAL_Z, color="0.92", lw=0, zorder=-1)
     draw_points(top, style, places, table["mean_z"], fired_enough)

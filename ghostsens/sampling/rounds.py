@@ -114,7 +114,7 @@ class Sampler(ABC):
         raise error
 
 
-class Schedule(Protocol):
+class Scheduler(Protocol):
     def next_work(self) -> Mapping[Sampler, float]:
         """The work that each sampler is to do now, in its own unit. Empty once the precision is reached."""
         ...
@@ -125,7 +125,7 @@ def up_to_a_round(wanted: float, left: float, longest: float) -> float:
     return min(wanted, longest if left > _STRETCH * longest else left)
 
 
-def sample_in_rounds(schedule: Schedule, budget: Budget, workers: Workers) -> Stop:
+def sample_in_rounds(schedule: Scheduler, budget: Budget, workers: Workers) -> Stop:
     """Samples as the schedule says, and returns why that ended. The samplers then hold all that was done."""
     try:
         stop = _until_done(schedule, budget, workers)
@@ -139,7 +139,7 @@ def sample_in_rounds(schedule: Schedule, budget: Budget, workers: Workers) -> St
     return stop
 
 
-def _until_done(schedule: Schedule, budget: Budget, workers: Workers) -> Stop:
+def _until_done(schedule: Scheduler, budget: Budget, workers: Workers) -> Stop:
     while wanted := schedule.next_work():
         rounds_done = 0
         for sampler, work in wanted.items():

@@ -32,10 +32,11 @@ _LEAST_GROWTH = 0.3  # stopping at the first lucky dip of an error would make er
 _MOST_GROWTH = 8  # an early error is too rough to plan further ahead from
 _FIRST_SHARE = 0.06  # of the budget, for the first look at a sampler that others may turn out to beat
 # Pairs are tried for all parameters if reweighting would still take this long, in predicted seconds on
-# one core. It is about what their twin model takes to set up...
+# one core. It is about what their twin model takes to set up.
 _SECONDS_WORTH_PAIRS = 2.0
-_WORK_OVER_TRIAL = 6  # ...and if that is this many times what it takes to try them
-_SECONDS_IN_DOUBT = 0.5  # of reweighting, after which rows that are still in doubt count as slow
+_SECONDS_IN_DOUBT = 0.5  # of reweighting, after which rows that are still in doubt count as slow...
+_LEFT_OVER_DONE = 1.5  # ...if this many times its work so far is left, in which pairs could do better
+_HUGE = 1e100  # stands for an infinite error; its square is still a number
 
 
 class Schedule:
@@ -131,18 +132,14 @@ class Schedule:
 
     def _first_work(self, sampler: Sampler) -> float:
         """Enough for a look, but no large part of the budget while another sampler may need that."""
-        if len(self._samplers) == 1 and not self._may_recruit:
-            return sampler.first_work if self._budget.precision else math.inf
+        is_the_first = len(self._samplers) == 1
+        has_no_precision = self._budget.precision is None
+        if is_the_first and not self._may_recruit:
+            return math.inf if has_no_precision else sampler.first_work
         is_short = sampler.work_left * sampler.unit_seconds < _SECONDS_WORTH_PAIRS
-        if (
-            self._budget.precision is None
-            and is_short
-            and len(self._samplers) == 1
-            and not self._recruiter.alone
-        ):
-            return (
-                math.inf if self._recruiter.policy is not Pairs.ALWAYS else _FIRST_SHARE * sampler.work_left
-            )
+        if is_the_first and has_no_precision and is_short and not self._recruiter.alone:
+            # Pairs would not pay in so little work, so they come only if they were asked for.
+            return _FIRST_SHARE * sampler.work_left if self._recruiter.policy is Pairs.ALWAYS else math.inf
         return min(sampler.first_work, _FIRST_SHARE * sampler.work_left)
 
     def _own_work(self, missing: float) -> float:
@@ -200,7 +197,7 @@ class Schedule:
         missing = self._shortfall(look, self._budget.precision or 0.0, cells)
         if math.isinf(missing) and self._budget.precision:
             spent = self._seconds_for(first, first.work_done)
-            return spent > _SECONDS_IN_DOUBT and first.work_left > _WORK_OVER_TRIAL * first.work_done / 4
+            return spent > _SECONDS_IN_DOUBT and first.work_left > _LEFT_OVER_DONE * first.work_done
         still_needed = min(first.work_done * (missing * missing - 1), first.work_left)
         return self._seconds_for(first, still_needed) > _SECONDS_WORTH_PAIRS
 
@@ -288,7 +285,7 @@ class Schedule:
                 own = [doubt for doubt in rows.doubts if doubt not in on_the_model]
                 hopeless = [each for each in own if each.final or each.cause is Cause.NOT_ASKED]
                 with np.errstate(over="ignore"):
-                    errors.append(np.minimum(rows.stderr * factor, 1e100)[counted])
+                    errors.append(np.minimum(rows.stderr * factor, _HUGE)[counted])
                 is_ok.append(~rows_in_doubt(own, counted.shape)[counted])
                 is_hopeless.append(rows_in_doubt(hopeless, counted.shape)[counted])
             standings.append(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ghostsens.analysis.answer import MeanField
 from ghostsens.analysis.study import Study
 from ghostsens.model.algebra import Expr
 from ghostsens.model.network import Network
@@ -47,10 +48,15 @@ class Forecast:
 
     def relaxation(self, positions: Collection[int]) -> float:
         """The time of the slowest decay among these parts of the state, at the end; 0 if none decays."""
-        block = self.jacobian[np.ix_(sorted(positions), sorted(positions))]
-        rates = np.abs(np.linalg.eigvals(block).real)
-        rates = rates[rates > _SLOWEST_DECAY * rates.max(initial=0)]
-        return float(1 / rates.min()) if len(rates) else 0.0
+        return slowest_decay(self.jacobian, positions, _SLOWEST_DECAY)
+
+
+def slowest_decay(jacobian: np.ndarray, positions: Collection[int], conserved: float) -> float:
+    """Its time, or 0. A mode that is slower than the share `conserved` of the fastest does not count."""
+    block = jacobian[np.ix_(sorted(positions), sorted(positions))]
+    rates = np.abs(np.linalg.eigvals(block).real)
+    rates = rates[rates > conserved * rates.max(initial=0)]
+    return float(1 / rates.min()) if len(rates) else 0.0
 
 
 def forecast(network: Network, horizon: float = math.inf) -> Forecast:
@@ -146,8 +152,8 @@ def _values_at(
     return np.where(was_reached[:, None], values[steps], np.nan)
 
 
-def mean_field(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """The functions on the deterministic path, [time, function], and slopes, [time, function, parameter].
+def mean_field(study: Study) -> MeanField:
+    """The functions on the deterministic path, and their slopes.
 
     A slope is the central difference (f(k + h) - f(k - h)) / 2h, or the forward one for a parameter that is
     0. Unlike sensitivity equations, differences also hold across events. See "Other quantities" in
@@ -160,12 +166,14 @@ def mean_field(study: Study) -> tuple[np.ndarray, np.ndarray]:
     centre = course(study.network)
     slopes = np.full((*centre.shape, len(study.parameters)), np.nan)
     if study.network.draws or not np.isfinite(centre).any():  # a draw has no one deterministic value
-        return centre * np.nan, slopes
+        return MeanField(centre * np.nan, slopes)
     for index, parameter in enumerate(study.parameters):
+        if parameter.name in study.network.in_stoichiometry:  # which a small shift leaves as it is
+            continue
         shift = _PARAMETER_SHIFT * abs(parameter.scale)
         high = parameter.value + shift
         low = parameter.value - shift if parameter.value else 0.0
         at_high = course(study.network.with_constants({parameter.name: high}))
         at_low = course(study.network.with_constants({parameter.name: low}))
         slopes[..., index] = (at_high - at_low) / (high - low)
-    return centre, slopes
+    return MeanField(centre, slopes)

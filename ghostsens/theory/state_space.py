@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 from scipy import sparse
 
+from ghostsens.analysis.rare.occupancy import state_keys
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import GhostsensError
 from ghostsens.model.timetable import Timetable
@@ -67,8 +68,8 @@ class _Numbering:
     def admit(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The place of each of some states, [variable, state], and those that are new, in order of place."""
         inside = ((states >= self._box.low[:, None]) & (states <= self._box.high[:, None])).all(axis=0)
-        rows = np.ascontiguousarray(states[:, inside].T) + 0.0  # the sum turns -0.0 into 0.0
-        keys = rows.view(f"V{rows.itemsize * len(states)}").ravel().tolist()
+        arrivals = states[:, inside]
+        keys = state_keys(arrivals).tolist()
         known = self._places
         first_new = len(known)
         # This runs once for every transition, so it is kept to one look-up.
@@ -78,7 +79,7 @@ class _Numbering:
         places[inside] = found
         is_new = found >= first_new
         new_rows = np.empty((len(known) - first_new, len(states)))
-        new_rows[found[is_new] - first_new] = rows[is_new]
+        new_rows[found[is_new] - first_new] = arrivals.T[is_new] + 0.0  # the sum turns -0.0 into 0.0
         return places, new_rows.T
 
 

@@ -22,6 +22,7 @@ _SATURATED_GAP = {2: 8 / 13, 1: 0.5}
 _LEFT_AT_A_CORNER = 0.8
 # Past this share, the large step is beyond the reach of that rule. A scrambled phase gives 0.4 to 0.6.
 _MOST_GAP = {2: 0.4, 1: 0.3}
+_SAFE_SHARE = 0.75  # of that gap, which a step aims at no more than, so that noise does not take it past
 _SURELY_SMALL = 0.5
 _FALSE_ALARMS = 1e-3  # the chance that noise alone shows a gap; the cost is only a smaller step
 _UPPER_ERRORS = 1.5  # an upper bound on a gap is so many errors above it
@@ -101,7 +102,7 @@ def best_gap(jitter: Jitter, relative_error: float) -> float:
     square = min(relative_error, 1.0) / 2 / _LEFT_BY_EXTRAPOLATION[jitter.order]
     shift = square / _SATURATED_GAP[jitter.order] / 2
     balanced = np.sqrt(square + shift**2) - shift
-    return float(min(balanced, 0.75 * _MOST_GAP[jitter.order]))
+    return float(min(balanced, _SAFE_SHARE * _MOST_GAP[jitter.order]))
 
 
 def most_left_at_a_corner(gap: Gap, explained: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from ghostsens.analysis.pairs.bias import Gap, gap_between, lag_bias, most_left_
 from ghostsens.analysis.pairs.jitter import LARGE, LARGE_OVER_SMALL, SMALL, Jitter
 from ghostsens.analysis.pairs.sums import PairSums
 from ghostsens.analysis.quantities import Quantities
-from ghostsens.analysis.rare.bounds import without_small_outliers
+from ghostsens.analysis.rare.bounds import MISSED_RUNS, without_small_outliers
 from ghostsens.analysis.rows import ERROR_FLOOR, Estimator, Rows, finished_rows
 from ghostsens.analysis.study import Study
+from ghostsens.core.notes import Status
 
 # The windows of a steady state. The early one only shows how far the copies still were from it.
 EARLY = slice(0, 1)
@@ -21,8 +22,6 @@ LATE = slice(1, 2)
 # With fewer pairs than this many times the parameters, and a few more, least squares is the noisier way.
 _PAIRS_PER_PARAMETER = 1.5
 _SPARE_PAIRS = 16
-# Pairs that part ways may be rare. Two expected ones are missed by one run in seven.
-_MISSED_PAIRS = 2.0
 # The share of a function's variance that its two copies do not have in common, beyond what the slopes
 # explain. Past this they are all but independent, and say nothing of whether the step is small.
 _UNCOUPLED = 0.7
@@ -109,34 +108,8 @@ class PairEstimator:
         is_smooth = np.array([not at_a_time.any() for at_a_time in is_undefined])
         own_doubts = [each.within(is_smooth[:, None, None]) for each in own_doubts]
 
-        variance = Noisy.of(self._variances(SMALL)[:, windows])
-        mine = np.isin(np.arange(len(study.parameters)), self._jitter.parameters)
-        through_the_state = self._connected & ~study.direct_slopes.present
-        unchanging = check_functions(study, self._centre, variance, through_the_state)
-        on_functions = [not_asked(~mine), *doubts, *unchanging]
-        connected = quantities.largest(self._connected)[0]
-        inflation = (
-            small_sample_factor(len(slope.deviations)) * self._skew()[:, quantities.last_functions, None]
-        )
-        slope = self._spread(slope.widened(inflation)).zero_unless(connected)
-        in_the_mean = mean.stderr * quantities.largest(missed_outliers(variance))[..., :1]
-        in_the_slope = self._spread(Noisy.between(missed, missed)).value
-        on_quantities, has_outliers = without_small_outliers(
-            quantities.doubts(on_functions), mean, slope, in_the_mean, in_the_slope
-        )
-        rows = finished_rows(
-            estimator=Estimator.PAIRS,
-            mean=mean.widened(inflation),
-            mean_allowance=np.hypot(
-                self._mean_allowance(quantities),
-                np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0),
-            ),
-            slope=slope,
-            allowance=self._spread(Noisy.between(allowance, allowance)).value,
-            connected=connected,
-            doubts=[*on_quantities, *(each.within(connected) for each in own_doubts)],
-        )
-        trusted = (rows.status[..., self._jitter.parameters] == 0).any(axis=2) | too_large[..., 0]
+        rows = self._finished(quantities, mean, slope, allowance, missed, doubts, own_doubts)
+        trusted = (rows.status[..., self._jitter.parameters] == Status.OK).any(axis=2) | too_large[..., 0]
         trusted &= is_smooth[:, None]
         return PairRows(
             rows=rows,
@@ -147,6 +120,44 @@ class PairEstimator:
             step_allowance=self._share_of_the_error(clear_allowance * trusted[..., None], rows),
             most_at_a_corner=float(np.max(most_left_at_a_corner(gap, explained)[is_smooth], initial=0)),
             separation=self._separation(),
+        )
+
+    def _finished(
+        self,
+        quantities: Quantities,
+        mean: Noisy,
+        slope: Noisy,
+        allowance: np.ndarray,
+        missed: np.ndarray,
+        doubts: list[Doubt],
+        own_doubts: list[Doubt],
+    ) -> Rows:
+        """For all parameters, with room for outliers. `doubts` are on functions, the own on quantities."""
+        study = self._study
+        variance = Noisy.of(self._variances(SMALL)[:, self._windows])
+        mine = np.isin(np.arange(len(study.parameters)), self._jitter.parameters)
+        through_the_state = self._connected & ~study.direct_slopes.present
+        unchanging = check_functions(study, self._centre, variance, through_the_state)
+        on_functions = [not_asked(~mine), *doubts, *unchanging]
+
+        connected = quantities.largest(self._connected)[0]
+        skew = self._skew()[:, quantities.last_functions, None]
+        inflation = small_sample_factor(len(slope.deviations)) * skew
+        slope = slope.widened(inflation)
+        slope = Noisy(self._spread(slope.value), self._spread(slope.deviations)).zero_unless(connected)
+        in_the_mean = mean.stderr * quantities.largest(missed_outliers(variance))[..., :1]
+        on_quantities, has_outliers = without_small_outliers(
+            quantities.doubts(on_functions), mean, slope, in_the_mean, self._spread(missed)
+        )
+        for_outliers = np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0)
+        return finished_rows(
+            estimator=Estimator.PAIRS,
+            mean=mean.widened(inflation),
+            mean_allowance=np.hypot(self._mean_allowance(quantities), for_outliers),
+            slope=slope,
+            allowance=self._spread(allowance),
+            connected=connected,
+            doubts=[*on_quantities, *(each.within(connected) for each in own_doubts)],
         )
 
     def _share_of_the_error(self, part: np.ndarray, rows: Rows) -> float:
@@ -253,9 +264,7 @@ class PairEstimator:
             function_size = np.sqrt(sums.fourth[0].sum(axis=0) / sums.second[0].sum(axis=0))
             difference_size = np.sqrt(sums.difference_fourth[0, SMALL] / sums.difference_squared[0, SMALL])
         size = np.nan_to_num(np.fmax(function_size / 2, difference_size))[self._windows]
-        by_function = (
-            _MISSED_PAIRS * size[..., None] / (sums.pairs[0, SMALL] * np.abs(self._half_spans[SMALL]))
-        )
+        by_function = MISSED_RUNS * size[..., None] / (sums.pairs[0, SMALL] * np.abs(self._half_spans[SMALL]))
         return quantities.changes(by_function, self._means[0, self._windows], worst_case=True)
 
     def _skew(self) -> np.ndarray:
@@ -271,13 +280,11 @@ class PairEstimator:
         small = quantities.values(self._moments(self._offsets[0, SMALL])[self._windows])
         return np.abs(quantities.values(self._means[0, self._windows]) - small)
 
-    def _spread(self, own: Noisy) -> Noisy:
+    def _spread(self, own: np.ndarray) -> np.ndarray:
         """From the jitter's parameters to all of the study, on the last axis."""
-        value = np.zeros((*own.value.shape[:-1], len(self._study.parameters)))
-        deviations = np.zeros((len(own.deviations), *value.shape))
-        value[..., self._jitter.parameters] = own.value
-        deviations[..., self._jitter.parameters] = own.deviations
-        return Noisy(value, deviations)
+        spread = np.zeros((*own.shape[:-1], len(self._study.parameters)))
+        spread[..., self._jitter.parameters] = own
+        return spread
 
 
 def _regressions(sums: PairSums) -> np.ndarray:

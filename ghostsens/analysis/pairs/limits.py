@@ -22,10 +22,10 @@ from ghostsens.model.algebra import (
     substitute,
     varies,
 )
-from ghostsens.model.moments import moments_in_time
 from ghostsens.model.parameters import Parameter
 from ghostsens.model.program import compile_program
 from ghostsens.model.stepping import SAME_MOMENT
+from ghostsens.model.steps_in_time import moments_in_time
 from ghostsens.model.whole_numbers import formulas_of
 
 _HALVINGS = 24  # of the largest change that is tried; a limit below that is one at the very value

@@ -9,7 +9,7 @@ from ghostsens.analysis.rare.occupancy import Occupancy
 from ghostsens.analysis.study import Study
 from ghostsens.core.wording import each_of
 from ghostsens.model.algebra import Above, AtLeast, Expr, Negation, nodes_in
-from ghostsens.model.network import Event, Network, Role
+from ghostsens.model.network import Event, Network, Role, assigned_by
 from ghostsens.model.program import Program
 
 # After this many firings, the scatter of the samples shows what an event does.
@@ -63,7 +63,7 @@ class CountEvents:
         self._moving = np.abs(network.stoichiometry).sum(axis=0) > 0  # [variable]
         # One that only records changes nothing in the model, and is judged like any rare observable.
         acting = [event for event in study.influence.events if event.role is not Role.RECORDING]
-        upstream = [event for event in acting if study.links.relevant & _targets(event)]
+        upstream = [event for event in acting if study.links.relevant & assigned_by([event])]
 
         self._compiled = []
         for event in upstream:
@@ -162,15 +162,10 @@ class CountEvents:
         can_fire = within_reach | (firings > 0)
         rare = can_fire & (firings < FEWEST_EVENT_FIRINGS)
         events = [event for event, is_rare in zip(self.events, rare, strict=True) if is_rare]
-        targets = set[int]().union(*map(_targets, events))
+        targets = assigned_by(events)
         names = each_of((event.id for event in events), "event")
         reason = f"{names} can fire, but did so too rarely for the run to show its effect"
         return self._study.links.downstream_of(targets), reason
-
-
-def _targets(event: Event) -> set[int]:
-    """The parts of the state that an event sets."""
-    return {position for position, _ in event.assignments}
 
 
 @lru_cache(maxsize=2)

@@ -43,6 +43,8 @@ STEADY = 0  # the only index of the axis `time`
 # A control variate that went into a tally, and for how many rows.
 ControlUse = tuple[SteadyControls | None, float]
 
+_HUGE = 1e100  # stands for infinity, which would make NaN of a product with 0
+
 
 def steady_estimates(
     weights: PathWeights,
@@ -101,7 +103,7 @@ def steady_estimates(
         mean_allowance = effect_of_firings(overdue, plan.controls.jumps)[:, None] / sums.time[TOTAL]
         slope_allowance = mean_allowance * controlled.rare_path_weight
         with np.errstate(invalid="ignore"):  # what is tipped lasts for a relaxation time
-            spread = np.nan_to_num(np.sqrt(np.abs(variance.value[STEADY])) * timing.relaxation, posinf=1e100)
+            spread = np.nan_to_num(np.sqrt(np.abs(variance.value[STEADY])) * timing.relaxation, posinf=_HUGE)
         slope_bound = bound_from_firings(weights, sums.checks, plan.controls.jumps, spread) / sums.time[TOTAL]
 
     inflation = small_sample_factor(len(tally)) / np.sqrt(1 - timing.overlap) * skew_factor(variance)

@@ -51,7 +51,7 @@ def left_to_chance(study: Study, way: Callable[[], np.ndarray], end: np.ndarray,
         else:
             continue
         rows = np.isin(np.arange(len(study.functions)), functions)[:, None]
-        reason = f"chance decides which steady state a run ends in, since {cause}. Use `transient`"
+        reason = f"chance decides which steady state a run ends in, since {cause}"
         doubts.append(Doubt(cause=Cause.NO_STEADY_STATE, rows=rows, reason=reason, withheld=True, final=True))
     return doubts
 

@@ -21,7 +21,7 @@ from ghostsens.engines.exports.paths import fill_in_paths, held_on, refuse_unles
 from ghostsens.engines.ledger import term_increments
 from ghostsens.ghosts.layout import Layout
 from ghostsens.model.algebra import value_of, varies
-from ghostsens.model.network import Network, Role
+from ghostsens.model.network import Network, Role, assigned_by
 from ghostsens.model.paths import recorded_positions
 from ghostsens.model.stepping import JUST_AFTER, JUST_AFTER_ZERO, just_before, reach, start_of_moment
 from ghostsens.model.timetable import Timetable
@@ -56,7 +56,7 @@ class Exports:
         self._timetable = Timetable(network)
         self._reactions = _reactions_with_ghosts(network, layout)
         self._ghosts = {channel: layout.ghosts[reaction] for channel, reaction in self._reactions.items()}
-        self._set_by_events = _set_by_events(network)
+        self._set_by_events = assigned_by(network.events)
         self._replayed = _replayable_variables(network, self._timetable)
 
         quantities = self._quantities(places)
@@ -287,13 +287,6 @@ def _reactions_with_ghosts(network: Network, layout: Layout) -> dict[int, str]:
         if reaction in layout.ghosts:
             reactions[index] = reaction
     return reactions
-
-
-def _set_by_events(network: Network) -> set[int]:
-    positions: set[int] = set()
-    for event in network.events:
-        positions.update(position for position, _ in event.assignments)
-    return positions
 
 
 def _replayable_variables(network: Network, timetable: Timetable) -> set[int]:

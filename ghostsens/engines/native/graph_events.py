@@ -22,11 +22,10 @@ from ghostsens.engines.native.graph_arrays import (
     Work,
 )
 from ghostsens.engines.native.graph_rates import compiled, evaluate, spliced, uniform, update_all_rates
-from ghostsens.model.event_runner import MOST_EVENTS_AT_ONCE, WHOLE_TOLERANCE
+from ghostsens.model.event_runner import LOWEST_COUNT, MOST_EVENTS_AT_ONCE, WHOLE_TOLERANCE
 
 _NO_EVENT = -1  # in a line whose event has been executed or dropped
 _NO_LINE = -1
-_LOWEST_COUNT = -0.5  # down to this, a negative count is taken as 0
 
 
 @compiled
@@ -92,7 +91,7 @@ def _execute(tables: Tables, work: Work, queue: np.ndarray, line: int, event: in
         value = queue[line, FIRST_VALUE + i - first]
         position = tables.assignment_position[i]
         is_count = position < tables.species
-        if not abs(value) < np.inf or (is_count and value < _LOWEST_COUNT):
+        if not abs(value) < np.inf or (is_count and value < LOWEST_COUNT):
             return BAD_ASSIGNMENT
         work.state[position] = _rounded(value, work.random) if is_count else value
     return FINISHED

@@ -7,6 +7,7 @@ import libsbml
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import each_of
 from ghostsens.model.sbml.documents import read_sbml
+from ghostsens.model.sbml.draws import distribution_of_function, distribution_of_node
 from ghostsens.model.sbml.from_mathml import names_in, walk
 
 
@@ -76,10 +77,27 @@ def _is_clock(model: Any, rule: Any) -> bool:
 
 def _is_constant(model: Any, formula: Any) -> bool:
     """Whether a formula holds nothing but numbers and constant parameters."""
-    if _uses_time(formula):
+    if _uses_time(formula) or _has_a_rate_or_a_draw(model, formula):
         return False
     parameters = [model.getParameter(name) for name in names_in(formula)]
     return all(parameter and parameter.getConstant() for parameter in parameters)
+
+
+def _has_a_rate_or_a_draw(model: Any, formula: Any) -> bool:
+    """Also in the functions that it calls."""
+    pending = [formula]
+    called = set()
+    while pending:
+        for node in walk(pending.pop()):
+            if node.getType() == libsbml.AST_FUNCTION_RATE_OF or distribution_of_node(node):
+                return True
+            function = node.getType() == libsbml.AST_FUNCTION and model.getFunctionDefinition(node.getName())
+            if function and distribution_of_function(function):
+                return True
+            if function and function.isSetMath() and function.getId() not in called:
+                called.add(function.getId())
+                pending.append(function.getMath())
+    return False
 
 
 def _uses_time(formula: Any) -> bool:

@@ -16,6 +16,7 @@ from ghostsens.model.algebra import (
     Expr,
     number,
     state_symbol,
+    states_in,
     substitute,
     symbols_in,
     truth,
@@ -133,7 +134,7 @@ def _postponed(event: Event, delay: Expr) -> Event | None:
 
     None if a run has to remember something during the delay.
     """
-    watches_state = varies(substitute(event.trigger, {TIME: ZERO}))
+    watches_state = bool(states_in(event.trigger) - {TIME})
     remembers_values = event.uses_trigger_values and any(varies(value) for _, value in event.assignments)
     if varies(delay) or watches_state or remembers_values or not event.persistent:
         return None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ghostsens.core.errors import GhostsensError
@@ -34,8 +35,27 @@ class ReactionReader:
         self.in_stoichiometry: set[str] = set()
         self.jumping: set[str] = set()
         self.varying: set[str] = set()
+        self._in_this_reaction: set[str] = set()  # the part of `in_stoichiometry` that the last one has
 
-    def read(self, name: str) -> list[Channel]:
+    def channels(self) -> tuple[Channel, ...]:
+        """Those of all reactions, as they are written."""
+        channels = []
+        unfollowed: set[str] = set()
+        for name in self._elements.reactions:
+            self._in_this_reaction = set()
+            own = self._read(name)
+            channels += own
+            self.in_stoichiometry |= self._in_this_reaction
+            unfollowed |= self._in_this_reaction - {constant for constant, _, _ in own[0].change_slopes}
+
+        # A step of a constant must move every stoichiometry that it sets, or it would break the balance.
+        def with_whole_slopes(channel: Channel) -> Channel:
+            slopes = tuple(slope for slope in channel.change_slopes if slope[0] not in unfollowed)
+            return replace(channel, change_slopes=slopes)
+
+        return tuple(map(with_whole_slopes, channels))
+
+    def _read(self, name: str) -> list[Channel]:
         """The reaction as it is written: a channel in particles, whose law may have either sign.
 
         Its steps may be fractions. A species whose stoichiometry varies gets a further channel of its own.
@@ -99,6 +119,7 @@ class ReactionReader:
                     change=((self._elements.position[species], step),),
                     propensity=law,
                     law=law,
+                    extra=True,
                 )
 
     def _change_slopes(self, reaction: Any) -> tuple[tuple[str, int, float], ...]:
@@ -145,7 +166,7 @@ class ReactionReader:
             raise GhostsensError(
                 f"A conversion factor in reaction '{reaction}' changes during the run. Make it constant."
             )
-        self.in_stoichiometry |= {symbol.name for symbol in symbols_in(expr)}
+        self._in_this_reaction |= {symbol.name for symbol in symbols_in(expr)}
         return value_of(expr, self._values.constants)
 
     def _conversion_factor(self, species: str) -> Expr:

@@ -74,7 +74,7 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
         values = Values(elements, formulas, per_unit, overrides)
 
     reactions = ReactionReader(elements, values)
-    written_channels = tuple(channel for name in elements.reactions for channel in reactions.read(name))
+    written_channels = reactions.channels()
     starts = {name: values.start(name) for name in [*elements.with_values, *elements.variables]}
     # A ghost model is in particles, but its concentrations stay in the units of the user's own file.
     users_per_unit = {name: origin.former_units.get(name, size) for name, size in per_unit.items()}

@@ -14,7 +14,9 @@ from ghostsens.core.wording import listed
 
 _OVERDUE_FIRINGS = 0.01  # a firing that one sample in a hundred would have had is worth waiting for
 _STOPS = 32  # so that the solver's steps are short enough for the trapezoid rule
-_CONSERVED = 1e-9  # a mode this much slower than the fastest is a conservation law
+# A mode this much slower than the fastest is a conservation law. No pilot run has seen these modes, so one
+# that is missed here is missed for good.
+_CONSERVED = 1e-9
 
 
 def dormant_channels(study: Study) -> list[int]:
@@ -25,13 +27,11 @@ def dormant_channels(study: Study) -> list[int]:
 
 def slowest_response(study: Study, state: np.ndarray, clock: float) -> float:
     """The longest relaxation time of the rate equations around a state, dormant species included."""
-    from ghostsens.theory.rate_equations import RateEquations  # its solvers take a second to import
+    from ghostsens.theory.mean_field import slowest_decay  # its solvers take a second to import
+    from ghostsens.theory.rate_equations import RateEquations
 
-    relevant = sorted(study.links.relevant)
-    jacobian = RateEquations(study.network).jacobian(state, clock)[np.ix_(relevant, relevant)]
-    rates = np.abs(np.linalg.eigvals(jacobian).real)
-    rates = rates[rates > _CONSERVED * rates.max(initial=0)]
-    return float(1 / rates.min()) if len(rates) else 0.0
+    jacobian = RateEquations(study.network).jacobian(state, clock)
+    return slowest_decay(jacobian, study.links.relevant, _CONSERVED)
 
 
 def dormant_firings(study: Study, jitter: Jitter, duration: float) -> np.ndarray:

@@ -25,6 +25,8 @@ _MOST_STARTS = 2000  # they travel to the workers with every round
 # oscillation's phase allows about that much less than the other effects of a parameter do.
 _TIME_STEP = 0.2
 _MOST_TIME_STEPS = 8  # to each side; they average out the noise of fast species
+_ROWS_PER_TIME_STEP = 4  # to both sides, at both levels
+_BELL_POWER = 4  # of a sine, as the window of a cycle; each power more cuts what a broken cycle leaves
 
 
 def plan_over_time(study: Study, jitter: Jitter, centre: np.ndarray, survey: Survey) -> PairPlan:
@@ -41,7 +43,7 @@ def plan_over_time(study: Study, jitter: Jitter, centre: np.ndarray, survey: Sur
     if not jitter.tempo:
         return plan
 
-    affordable = survey.rate * study.horizon / (4 * count * _EVENTS_BETWEEN_ROWS)
+    affordable = survey.rate * study.horizon / (_ROWS_PER_TIME_STEP * count * _EVENTS_BETWEEN_ROWS)
     to_one_side = np.linspace(1, 0.5, int(np.clip(affordable, 1, _MOST_TIME_STEPS)))
     small = _TIME_STEP * jitter.step * np.concatenate([-to_one_side, to_one_side])
     large = LARGE_OVER_SMALL * small
@@ -74,8 +76,9 @@ def plan_for_the_steady_state(
         starts = states[:: 1 + len(states) // _MOST_STARTS]
         parted = start
 
-    is_cyclic = bool(study.network.rate_rules)
-    if is_cyclic:
+    # A clock is a rate rule, and other rate rules may keep their phase for ever too.
+    may_cycle = bool(study.network.rate_rules)
+    if may_cycle:
         relaxation /= SHARE_OF_A_CYCLE
     length = _LATE_UNTIL - _EARLY_FROM
     rows = int(np.clip(survey.rate * relaxation * length / _EVENTS_BETWEEN_ROWS, *_ROWS))
@@ -84,8 +87,8 @@ def plan_for_the_steady_state(
     # With soft ends, it hardly matters that a window holds no whole number of cycles.
     for window in windows:
         count = int(window.sum())
-        if is_cyclic:
-            window[window > 0] = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4
+        if may_cycle:
+            window[window > 0] = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** _BELL_POWER
         elif study.network.tallies:
             window[window > 0] = _flat_with_soft_ends(count)
     return PairPlan(
@@ -96,7 +99,7 @@ def plan_for_the_steady_state(
         windows=windows / windows.sum(axis=1, keepdims=True),
         centre=centre,
         owners=np.zeros(rows, dtype=int),
-        blur=is_cyclic * relaxation * length / rows,
+        blur=may_cycle * relaxation * length / rows,
     )
 
 

@@ -20,6 +20,7 @@ from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.tally import SLOTS, Tally
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import listed
+from ghostsens.model.event_runner import NoPlaceLeft
 from ghostsens.sampling.budget import Budget
 from ghostsens.sampling.pairs.dormant import (
     dormant_channels,
@@ -54,6 +55,7 @@ _WORTHWHILE_GAIN = 1.3  # in the variance at the end, from another step
 _TRIED_FACTORS = 12
 _CLOSE_COPIES = 0.03  # a separation below which the step is tiny beside the noise, and so surely linear
 _HOPELESS_ERROR = 1e3  # stands for that of slopes which are all 0
+_TINY = 1e-12  # stands for a divisor of 0
 _MOST_RESTARTS = 12
 _MOST_FAILURES = 2
 
@@ -199,6 +201,8 @@ class PairSampler(Sampler):
 
     def give_up(self, error: Exception) -> None:
         """The model may go wrong at other values than its own. A smaller step is tried, but not for ever."""
+        if isinstance(error, NoPlaceLeft):  # no fault of the step: the analysis starts again with more places
+            raise error
         logger.info("%s failed: %s", self.name, error)
         self._failures += 1
         self._found = []
@@ -275,32 +279,44 @@ class PairSampler(Sampler):
         final_error = max(precision, error * math.sqrt(done / (done + left)))
         target = best_gap(jitter, final_error)
 
-        def factor_for(gap: float) -> float:
-            return float((target / max(gap, 1e-12)) ** (1 / jitter.order))
-
         if too_large or (found.nonlinearity > _TOLERATED_GAP * target and left > 2 * done):
             # A gap cannot pass 1, so one that is near it may stand for any step.
-            factor = min(
-                factor_for(found.nonlinearity / max(1 - found.nonlinearity, 1e-12)), _USUAL_SHRINKING
-            )
-            smaller = jitter.scaled(max(factor, _MOST_SHRINKING))
-            return replace(smaller, largest_step=smaller.step)
+            gap = found.nonlinearity / max(1 - found.nonlinearity, _TINY)
+            return self._shrunk(np.clip(self._factor(gap, target), _MOST_SHRINKING, _USUAL_SHRINKING))
+        return self._smaller_if_it_pays(left) or self._larger_if_it_pays(left, target, final_error) or jitter
 
+    def _factor(self, bias: float, wanted: float) -> float:
+        """The one on the step that takes a bias to the size that is wanted."""
+        return float((wanted / max(bias, _TINY)) ** (1 / self._jitter.order))
+
+    def _shrunk(self, factor: float) -> Jitter:
+        """It may not grow again, or the step could go back and forth."""
+        smaller = self._jitter.scaled(float(factor))
+        return replace(smaller, largest_step=smaller.step)
+
+    def _smaller_if_it_pays(self, left: float) -> Jitter | None:
+        """`left` is the pairs that are still to come."""
+        done = self._pairs
         # The allowance goes as twice the power of the step that the gap does, the variance as one over it.
-        allowance = found.step_allowance**2
+        allowance = self._found[0].step_allowance ** 2
         as_it_is = allowance + (1 - allowance) * done / (done + left)
         factors = np.linspace(_MOST_SHRINKING, 1, _TRIED_FACTORS)
-        anew = allowance * factors ** (4 * jitter.order) + (1 - allowance) * done / max(left, 1) / factors
-        if _WORTHWHILE_GAIN * anew.min() < as_it_is:
-            smaller = jitter.scaled(factors[np.argmin(anew)])
-            return replace(smaller, largest_step=smaller.step)
+        anew = (
+            allowance * factors ** (4 * self._jitter.order) + (1 - allowance) * done / max(left, 1) / factors
+        )
+        return self._shrunk(factors[np.argmin(anew)]) if _WORTHWHILE_GAIN * anew.min() < as_it_is else None
 
+    def _larger_if_it_pays(self, left: float, target_gap: float, final_error: float) -> Jitter | None:
+        found = self._found[0]
+        jitter = self._jitter
+        if jitter.is_exact:
+            return None
         factor = _MOST_GROWTH
-        if found.separation > _CLOSE_COPIES and not jitter.is_exact:
+        if found.separation > _CLOSE_COPIES:
             # Where the step makes most of the variance, the allowance grows as fast as the gap does.
-            below_a_corner = (final_error / 2 / max(found.most_at_a_corner, 1e-12)) ** (1 / jitter.order)
-            factor = min(factor_for(found.most_nonlinearity), below_a_corner, _MOST_GROWTH)
+            below_a_corner = self._factor(found.most_at_a_corner, final_error / 2)
+            factor = min(self._factor(found.most_nonlinearity, target_gap), below_a_corner, _MOST_GROWTH)
         larger = jitter.scaled(factor)
         # The variance of a pair goes as one over its step.
-        is_worth_it = larger.step / jitter.step * left > _WORTHWHILE_GAIN * (done + left)
-        return larger if is_worth_it and not jitter.is_exact else jitter
+        is_worth_it = larger.step / jitter.step * left > _WORTHWHILE_GAIN * (self._pairs + left)
+        return larger if is_worth_it else None

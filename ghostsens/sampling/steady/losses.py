@@ -1,6 +1,5 @@
 """The functions that turn out to have no steady state, because something dies out or grows without bound."""
 
-
 import numpy as np
 
 from ghostsens.analysis.doubts import Cause, Doubt
@@ -31,7 +30,7 @@ class Losses:
             Doubt(
                 cause=Cause.NO_STEADY_STATE,
                 rows=np.isin(np.arange(len(study.functions)), list(functions))[:, None],
-                reason=f"there is no steady state, since {why}. Use `transient`",
+                reason=f"there is no steady state, since {why}",
                 withheld=True,
                 final=True,
             )

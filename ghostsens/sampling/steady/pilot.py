@@ -78,7 +78,9 @@ class SteadyPilot:
         self._budget = budget
         self._timetable = scout.simulator.timetable
         self.clock = self._timetable.steady_clock()
-        self.ends = np.tile(self._timetable.initial_state, (CHAINS, 1))
+        starts = np.tile(self._timetable.initial_state, (CHAINS, 1))
+        # Noise that all chains had in common would pass for a cycle.
+        self.ends = self._timetable.with_new_draws(starts, np.random.default_rng(CHAINS))
         self.trace = self.ends.T[:, :, None]
         self.duration = 0.0
         self.elapsed = 0.0

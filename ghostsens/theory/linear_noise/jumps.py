@@ -146,5 +146,6 @@ class Jumps:
         """Of its values per volume, and of the volumes."""
         event = self._equations.network.events[index]
         volumes = event.volumes or [ONE] * len(event.assignments)
-        values = [value / volume for (_, value), volume in zip(event.assignments, volumes, strict=True)]
-        return Slopes(self._equations.inputs, values), Slopes(self._equations.inputs, volumes)
+        return Slopes(self._equations.inputs, event.values_per_volume), Slopes(
+            self._equations.inputs, volumes
+        )

@@ -63,6 +63,10 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
         [[any(map(network.positions_in, switches_in([expr])))] for expr in study.functions.exprs]
     )
     reason = "the approximation has no probabilities. Observe the count itself, or use another engine"
+    in_stoichiometry = np.array(
+        [parameter.name in network.in_stoichiometry for parameter in study.parameters]
+    )
+    on_stoichiometry = "it sets a stoichiometry, which the lna engine holds fixed. Use another engine"
     doubts = [
         replace(doubt, rows=np.broadcast_to(doubt.rows, solution.values.shape)[..., columns])
         for doubt in solution.doubts
@@ -71,8 +75,8 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
         study=study,
         means=solution.values[..., 0],
         slopes=slopes,
-        connected=(slopes != 0).any(axis=0),
-        doubts=[*doubts, out_of_reach(has_a_step, reason)],
+        connected=(slopes != 0).any(axis=0) | in_stoichiometry,
+        doubts=[*doubts, out_of_reach(has_a_step, reason), out_of_reach(in_stoichiometry, on_stoichiometry)],
         notes=cautions(study, np.array(solution.course.times), np.array(solution.course.states)),
     )
 
@@ -115,30 +119,37 @@ def _solve(
     observer = _Observer(study, equations)
     values = np.full((len(stops), len(study.functions), 1 + len(scales)), np.nan)
     on_a_jump = np.zeros((len(stops), 1, 1 + len(scales)), dtype=bool)
-    doubts = []
+    solved = 0  # stops
+    failure = None
     try:
-        for index, stop in enumerate(stops):
+        for stop in stops:
             reach(course, stop)
-            values[index] = observer(course.vector, stop)
-            on_a_jump[index, 0, 1:] = (
-                math.isclose(course.last_jump, stop) and stop > 0 and course.jumps.shifts != 0
-            )
-            if study.question.steady and index and _has_settled(values[: index + 1]).all():
+            values[solved] = observer(course.vector, stop)
+            if stop > 0 and math.isclose(course.last_jump, stop):
+                on_a_jump[solved, 0, 1:] = course.jumps.shifts != 0
+            solved += 1
+            if study.question.steady and solved > 1 and _has_settled(values[:solved]).all():
                 break
     except Unsolved as why:
-        rows = np.isnan(values[-1:] if study.question.steady else values)
-        if study.question.steady and index > 1:
-            rows, index = np.array(False), index - 1
-        doubts.append(Doubt(cause=Cause.SHORT_RUN, rows=rows, reason=str(why), withheld=True, final=True))
+        failure = str(why)
 
-    reason = "it moves a step of the model that comes at the same time as another, or at this very time"
-    parts_two = np.append(False, course.jumps.ambiguous)
+    doubts = []
     if study.question.steady:
-        doubts += _on_unsettled(study, values[: index + 1])
-        values, on_a_jump = values[[index]], on_a_jump[[index]]
-    doubts.append(
-        Doubt(cause=Cause.UNDEFINED, rows=on_a_jump | parts_two, reason=reason, withheld=True, final=True)
-    )
+        # The last stop is the answer, and it takes two to tell whether that has settled.
+        last = max(solved - 1, 0)
+        if solved > 1:
+            doubts += _on_unsettled(study, values[:solved])
+        else:
+            values[last] = np.nan
+        values = values[[last]]
+        on_a_jump = on_a_jump[[last]]
+    if failure:
+        doubts.append(
+            Doubt(cause=Cause.SHORT_RUN, rows=np.isnan(values), reason=failure, withheld=True, final=True)
+        )
+    reason = "it moves a step of the model that comes at the same time as another, or at this very time"
+    is_undefined = on_a_jump | np.append(False, course.jumps.ambiguous)
+    doubts.append(Doubt(cause=Cause.UNDEFINED, rows=is_undefined, reason=reason, withheld=True, final=True))
     return _Solution(values=values, doubts=doubts, course=course)
 
 
@@ -160,7 +171,7 @@ def _on_unsettled(study: Study, values: np.ndarray) -> list[Doubt]:
     ]
     if len(lost) == len(study.observables):
         raise no_steady_state(f"{each_of(lost)} does not settle in the linear noise approximation")
-    reason = "it does not settle. Use `transient`"
+    reason = "it does not settle"
     return [
         Doubt(cause=Cause.NO_STEADY_STATE, rows=moving[:, None], reason=reason, withheld=True, final=True)
     ]
