@@ -12,7 +12,7 @@ from ghostsens.analysis.reach import unreached_cells
 from ghostsens.analysis.study import Study
 from ghostsens.api.advice import AT_ONCE, seconds_needed
 from ghostsens.api.computing import advice, advising
-from ghostsens.api.loading import Loaded, Names, open_model
+from ghostsens.api.loading import Loaded, Names, network_for, open_model
 from ghostsens.core.settings import Question, Reading, Steady, Work
 from ghostsens.core.wording import capitalized, counted, each_of, listed, roughly
 from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
@@ -68,7 +68,7 @@ def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: 
     is_in_particles = choice.chosen.approach is not Approach.LINEAR_NOISE
     if is_in_particles:
         refuse_obstacles(model.network)
-    network = ready(model.network, question, choice, PLACES[1])
+    network = ready(network_for(model, question.parameters), question, choice, PLACES[1])
     study = Study(network, question)
     choice, on_the_engine = able_engine(choice, study.network)
     yield from _on_the_model(model.network, most_rows)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from ghostsens.analysis.study import Study
 from ghostsens.api.advice import Offer, offers, offers_text, time_limit
 from ghostsens.api.ghosting import ghost_model_of
-from ghostsens.api.loading import Loaded, open_model
+from ghostsens.api.loading import Loaded, network_for, open_model
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.options import Settings
 from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, TimeCourse, Work
@@ -47,7 +47,7 @@ def _compute(
     started: float,
     places: int,
 ) -> Result:
-    network = model.network
+    network = network_for(model, question.parameters)
     if choice.chosen.approach is not Approach.LINEAR_NOISE:
         refuse_obstacles(network)
     starts_steady = model.reading.start == STEADY_START and not question.steady

@@ -19,6 +19,7 @@ from ghostsens.engines.copasi import bindings
 from ghostsens.ghosts.layout import Layout, read_layout, strip_ghosts
 from ghostsens.model.algebra import Expr
 from ghostsens.model.checksum import checksum
+from ghostsens.model.names import matches
 from ghostsens.model.network import Network
 from ghostsens.model.sbml.clocks import shift_time, write_out_clocks
 from ghostsens.model.sbml.documents import checked_xml, read_model_file, read_sbml
@@ -140,7 +141,7 @@ def open_model(source: Any, reading: Reading) -> Loaded:
     if isinstance(source, Model):
         earlier = source._loaded  # noqa: SLF001 (a Model hides it from users, not from this module)
         reading = earlier.reading.updated(reading)
-        return earlier if reading == earlier.reading else _read(earlier.document, reading)
+        return earlier if reading == earlier.reading else _read(earlier.document, reading, {})
 
     path, label = _place_of(source)
     text, notes = read_model_file(path) if path else (_text_of(source), [])
@@ -156,22 +157,39 @@ def open_model(source: Any, reading: Reading) -> Loaded:
         text, on_clocks = write_out_clocks(text)
         notes += on_clocks
     document = Document(sbml=text, notes=tuple(notes), files=(path,) if path else (), label=label)
-    return _read(document, own_reading.updated(reading))
+    return _read(document, own_reading.updated(reading), {})
 
 
-def _read(document: Document, reading: Reading) -> Loaded:
+def network_for(model: Loaded, parameters: Sequence[str]) -> Network:
+    """The network, read again if other initial values follow a species that is among `parameters`."""
+    network = model.network
+    counts = network.rounded(network.declared_state)
+    followed = {}
+    for typed in parameters:
+        for name in network.followed_starts.intersection(
+            matches(typed, network.quantity_ids, network.display_names)
+        ):
+            followed[name] = float(counts[network.state.index(name)])
+    return _read(model.document, model.reading, followed).network if followed else network
+
+
+def _read(document: Document, reading: Reading, initial_counts: Mapping[str, float]) -> Loaded:
     parsed = read_sbml(document.sbml)  # it owns the model, and must outlive the reading
     model = parsed.getModel()
     layout = read_layout(model)
     if layout is None:
-        network, starts = read_network(model, reading, Origin(notes=document.notes))
+        network, starts = read_network(
+            model, reading, Origin(notes=document.notes, initial_counts=initial_counts)
+        )
     else:
         if reading.system_size is not None:
             raise GhostsensError(
                 "A ghost model is already in particles. Give --system-size with the original."
             )
         strip_ghosts(model, layout)
-        origin = Origin(backward_of=layout.backward_of, former_units=layout.former_units)
+        origin = Origin(
+            backward_of=layout.backward_of, former_units=layout.former_units, initial_counts=initial_counts
+        )
         network, starts = read_network(model, replace(reading, laws="stochastic", counts=False), origin)
         # What was noted when the ghost model was made still holds.
         recorded = [Note(Topic.GHOSTS, text) for text in dict.fromkeys(layout.notes)]

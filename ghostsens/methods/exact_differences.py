@@ -12,7 +12,7 @@ from ghostsens.analysis.answer import Answer, empty_answer
 from ghostsens.analysis.doubts import Cause, Doubt, not_asked
 from ghostsens.analysis.jackknife import Noisy
 from ghostsens.analysis.joining import joined
-from ghostsens.analysis.pairs.design import connected_cells, has_no_neighbours, jitter_alone
+from ghostsens.analysis.pairs.design import connected_cells, has_no_neighbours, jitters_alone
 from ghostsens.analysis.pairs.jitter import LARGE_OVER_SMALL, Jitter
 from ghostsens.analysis.pairs.limits import Typical
 from ghostsens.analysis.pairs.notes import notes_on
@@ -39,16 +39,18 @@ class ExactDifferences:
         return [not_asked(np.array(is_fixed))]
 
     def answer(self, study: Study, cells: np.ndarray) -> Answer:
-        return joined([self._for_one(study, int(index)) for index in np.flatnonzero(cells.any(axis=0))])
-
-    def _for_one(self, study: Study, index: int) -> Answer:
         from ghostsens.theory.mean_field import forecast  # its solvers take a second to import
 
         future = forecast(study.network, study.horizon)
-        duration = future.duration or 1.0
-        jitter, doubts = jitter_alone(
-            study, index, Typical(states=future.path.T, times=0.0, duration=duration)
-        )
+        typical = Typical(states=future.path.T, times=0.0, duration=future.duration or 1.0)
+        answers = []
+        for index in np.flatnonzero(cells.any(axis=0)).tolist():
+            for jitter, doubts in jitters_alone(study, index, typical):
+                answers.append(self._for_one(study, jitter, doubts))
+        return joined(answers)
+
+    def _for_one(self, study: Study, jitter: Jitter, doubts: list[Doubt]) -> Answer:
+        (index,) = jitter.parameters
         jitter = jitter.scaled(
             0 if jitter.particle else _SHARE_FROM_ZERO if jitter.side else _SHARE_OF_THE_USUAL_STEP
         )

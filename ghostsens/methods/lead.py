@@ -38,7 +38,8 @@ def led_into_the_steady_state(
     study = _steady_study(frozen, Study(with_plain_events(network, places), question))
     future = forecast(frozen)
     arrival = future.duration
-    relaxation = future.relaxation(study.links.relevant)
+    in_the_model = study.links.relevant.intersection(range(len(frozen.state)))  # not what paths have added
+    relaxation = future.relaxation(in_the_model)
     if choice.chosen.approach is Approach.LINEAR_NOISE:
         if future.period or future.growing & study.links.relevant:
             raise _no_start("the rate equations oscillate, or grow without bound")

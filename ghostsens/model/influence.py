@@ -146,12 +146,18 @@ class Influence:
 
     @cached_property
     def conserved(self) -> set[int]:
-        """Parts of the state whose initial value is never forgotten."""
+        """Parts of the state that are in a total which no reaction changes."""
         steps = self._network.stoichiometry[sorted(self.live_channels)]  # [channel, position]
         eigenvalues, eigenvectors = np.linalg.eigh(steps.T @ steps)
         conservation_laws = eigenvectors[:, eigenvalues < _ZERO_EIGENVALUE]  # [position, law]
         is_conserved = (np.abs(conservation_laws) > _ZERO_COMPONENT).any(axis=1)
         return set(np.flatnonzero(is_conserved).tolist())
+
+    @cached_property
+    def remembered(self) -> frozenset[int]:
+        """Parts of the state whose initial value may never be forgotten, since an event can store it too."""
+        stored = assigned_by(event for event in self.events if event.role is not Role.RECORDING)
+        return self.upstream(stored & self.conserved) | self.conserved
 
 
 def _may_be_positive(rate: Expr) -> bool:

@@ -45,6 +45,7 @@ _ROUNDING = 1e-9  # of a branch's value there
 # Shares of a parameter's value: beyond the largest step of coupled pairs, and just beyond rounding.
 _NEARBY = 0.4
 _AT_ONCE = 1e-9
+_INITIAL = "initial "
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,10 @@ class Parameter:
     def scale(self) -> float:
         """The factor from d/dk to the derivative used inside, which is per ln k unless k is 0."""
         return self.value or 1.0
+
+    @property
+    def is_an_initial_count(self) -> bool:
+        return self.name.startswith(_INITIAL)
 
     @property
     def acts_through_variables(self) -> bool:
@@ -177,11 +182,21 @@ def _refuse_unless_independent(network: Network, name: str, label: str) -> None:
     )
 
 
+def initial_count_of(species: str) -> str:
+    """The name of the constant that stands for it. No id has a space."""
+    return _INITIAL + species
+
+
 def _with_initial_count(network: Network, species: str) -> tuple[Network, str]:
     """The network with a constant that the initial count of a species follows, and that constant's name."""
-    name = f"initial {species}"
+    name = initial_count_of(species)
     if name in network.constants:
         return network, name
+    if species in network.followed_starts:
+        raise GhostsensError(
+            f"Other initial values follow that of '{species}', so it cannot be a parameter of a ghost model. "
+            "Use `steady` or `transient` with --engine copasi or native."
+        )
     position = network.state.index(species)
     count = float(network.rounded(network.declared_state)[position])
     start = list(network.start)
@@ -276,7 +291,7 @@ def hidden_effects(
     """
     reasons = dict.fromkeys(parameter.unfollowed, "it acts through more rate rules than reweighting follows")
     for position, name in enumerate(network.species):
-        if parameter.stands_in(network.start[position]) and (not steady or position in influence.conserved):
+        if parameter.stands_in(network.start[position]) and (not steady or position in influence.remembered):
             reasons[position] = f"it sets the initial count of '{name}'"
     for event in influence.events:
         reasons |= _hidden_in_event(network, event, parameter)

@@ -5,27 +5,33 @@ central difference by one particle, per unit of the parameter.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 import sympy as sp
 
 from ghostsens.model.algebra import (
     ONE,
+    ZERO,
     Above,
     AtLeast,
     Expr,
     Floor,
     derivative,
     nodes_in,
+    states_in,
+    substitute,
     symbols_in,
     value_of,
     varies,
 )
-from ghostsens.model.network import Network
+from ghostsens.model.network import Network, assigned_by
 from ghostsens.model.parameters import Parameter, jumps_with
 
 _ROUNDING = 1e-9
+_TRIED_COUNTS = (0.0, *(2.0**power for power in range(53)))  # between two of them, a threshold is sought
 _LARGE_COUNT = 30  # beside this, a step of 1 is no larger than the usual one, whatever the parameter does
 
 
@@ -54,7 +60,9 @@ def one_particle(
     needs_whole_steps = burst_slopes(network, parameter)
     for expr in [*observed, *formulas_of(network)]:
         needs_whole_steps += _of_steps(expr, parameter, network)
-    slopes = [*by_start.values(), *_of_doses(network, parameter), *needs_whole_steps]
+    # A species is stepped by one particle of its own, whatever share of that the other counts follow by.
+    of_starts = [1.0] if parameter.is_an_initial_count else by_start.values()
+    slopes = [*of_starts, *_of_doses(network, parameter), *needs_whole_steps]
     slopes = [abs(slope) for slope in slopes if slope and math.isfinite(slope)]
     if not slopes:
         return None
@@ -67,7 +75,9 @@ def one_particle(
         step=step,
         side=(1 if too_few[0] > 0 else -1) if too_few else int(would_change_sign),
         has_a_count_of_zero=any(slope and not counts[at] for at, slope in by_start.items()),
-        is_its_unit=any(needs_whole_steps) or _is_an_amount(network, parameter, step),
+        is_its_unit=parameter.is_an_initial_count
+        or any(needs_whole_steps)
+        or _is_an_amount(network, parameter, step),
     )
 
 
@@ -120,6 +130,17 @@ def formulas_of(network: Network) -> Iterator[Expr]:
         yield from (value for _, value in event.assignments)
 
 
+def acting_on(network: Network, positions: Collection[int]) -> Network:
+    """With only the channels, events and rules that change one of these parts of the state."""
+    channels = [each for each in network.channels if any(at in positions for at, _ in each.change)]
+    return replace(
+        network,
+        channels=tuple(channels),
+        events=tuple(event for event in network.events if not assigned_by([event]).isdisjoint(positions)),
+        rate_rules=tuple(rule for rule in network.rate_rules if rule[0] in positions),
+    )
+
+
 def _of_doses(network: Network, parameter: Parameter) -> Iterator[float]:
     for event in network.events:
         for position, value in event.assignments:
@@ -141,16 +162,42 @@ def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[fl
 
 
 def _of_a_threshold(gap: Expr, parameter: Parameter, network: Network) -> float:
-    """0 unless the gap is linear in counts alone. Other thresholds, as on a ratio, are crossed anywhere."""
+    """0 unless the gap is linear in counts, or holds only one. Other thresholds have no one spacing."""
     counts = set(network.symbols[: len(network.species)]) | _counters(network)
-    moving = {symbol for symbol in symbols_in(gap) if varies(symbol)}
-    if not moving or not moving <= counts:
+    moving = sorted(states_in(gap), key=str)
+    if not moving or not counts.issuperset(moving):
         return 0.0
-    per_particle = [derivative(gap, {symbol: ONE}) for symbol in moving]
-    if any(map(varies, per_particle)):
+    per_particle = {symbol: derivative(gap, {symbol: ONE}) for symbol in moving}
+    if any(map(varies, per_particle.values())):
+        return _along_a_count(gap, moving[0], parameter, network) if len(moving) == 1 else 0.0
+    sizes = {symbol: abs(value_of(slope, network.constants)) for symbol, slope in per_particle.items()}
+    finest = min(moving, key=sizes.__getitem__)
+    if not sizes[finest]:
         return 0.0
-    finest = min(abs(value_of(slope, network.constants)) for slope in per_particle)
-    return _slope(gap, parameter, network) / finest if finest else 0.0
+    if not varies(parameter.derivative(gap)):
+        return _slope(gap, parameter, network) / sizes[finest]
+    # The parameter is a factor on counts, as in a threshold on a rate.
+    others = {symbol: ZERO for symbol in moving if symbol != finest}
+    return _along_a_count(substitute(gap, others), finest, parameter, network)
+
+
+def _along_a_count(gap: Expr, count: Expr, parameter: Parameter, network: Network) -> float:
+    """How far a unit of the parameter moves the first count at which the gap is 0; or 0 if there is none."""
+    from scipy.optimize import brentq  # it is slow to import, and seldom needed
+
+    def at(expr: Expr, value: float) -> float:
+        return value_of(expr, {**network.constants, count.name: value})
+
+    by_parameter = parameter.derivative(gap)
+    if not states_in(by_parameter) <= {count}:
+        return 0.0
+    for low, high in pairwise(_TRIED_COUNTS):
+        if at(gap, low) * at(gap, high) <= 0:
+            root = brentq(partial(at, gap), low, high)
+            by_count = at(derivative(gap, {count: ONE}), root)
+            # No count lies below 0, so a threshold there is never crossed.
+            return at(by_parameter, root) / by_count if by_count and root > 0 else 0.0
+    return 0.0
 
 
 def _counters(network: Network) -> set[Expr]:

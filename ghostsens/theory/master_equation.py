@@ -30,7 +30,7 @@ _RATE_MARGIN = 1.02  # over the fastest exit, so that every state has a positive
 _TAIL_DEVIATIONS = 8
 _TAIL_TERMS = 30
 _NEGLIGIBLE_CHANCE = 1e-18  # below the rounding of a total of 1
-_TINY = 1e-300  # keeps the rate from being 0 where nothing can fire
+_TINY = 1e-300  # stands for a duration of 0
 
 # An L-stable rational approximation of exp, of order 4, with one pole.
 _GAMMA = 0.25
@@ -117,7 +117,9 @@ def propagate(
 
     `slopes` are the derivatives of the generator, one for each parameter.
     """
-    rate = _RATE_MARGIN * float(np.abs(generator.diagonal()).max(initial=0)) + _TINY
+    fastest_exit = float(np.abs(generator.diagonal()).max(initial=0))
+    # Integrals and derivatives go on growing while nothing can fire, so the chain must jump even then.
+    rate = max(_RATE_MARGIN * fastest_exit, 1 / max(duration, _TINY))
     propagator = _Propagator(generator, slopes, deadline)
     if rate * duration < _MOST_EXPECTED_JUMPS:
         return propagator.by_uniformisation(solution, duration, rate)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import BDF, LSODA
 
+from ghostsens.model.event_runner import NoPlaceLeft
 from ghostsens.model.network import Network
 from ghostsens.model.stepping import just_before, reach
 from ghostsens.model.timetable import Timetable
@@ -106,7 +107,8 @@ class RateEquations:
             tolerance: The relative one of the solver.
         """
         integration = _Integration(self, tolerance, most_steps)
-        with suppress(_GaveUp):
+        # A count that flows can set off a delayed event without end, where whole particles would not.
+        with suppress(_GaveUp, NoPlaceLeft):
             for stop in stops:
                 reach(integration, stop, same_moment=0)
         values = np.array(integration.path)

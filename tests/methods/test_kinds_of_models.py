@@ -277,3 +277,85 @@ def test_a_term_that_is_switched_off_has_a_slope_of_exactly_zero(law, events):
     assert (result.table.status == "ok").all()
     assert row(result, "X", "K").sensitivity == 0
     assert_near(row(result, "X", "k").sensitivity, row(result, "X", "k").stderr, 1 - np.exp(-1), 0.05)
+
+
+def test_a_delay_holds_for_a_trigger_on_both_time_and_state():
+    model = sbml(
+        ["make: -> X; k"],
+        {"X": 0},
+        {"k": 1, "done": 0},
+        events=[("time > 0.5 && X > 2", {"done": "1"}, {"delay": "1"})],
+    )
+    table = analyse(model, engine="native", times=4, observe="done").table
+    assert_near(table["mean"], table.mean_stderr, stats.poisson.sf(2, 3), within=0.05)
+    assert_near(table.sensitivity, table.stderr, 3 * stats.poisson.pmf(2, 3), within=0.06)
+
+
+def test_a_rule_with_the_rate_of_a_count_is_no_clock():
+    model = birth_death(extra={"p": 0}, rates={"p": "rateOf(X)"}, level=(3, 2))
+    table = analyse(model, engine="lna", times=1, observe="p", parameters="k").table
+    assert table.sensitivity.tolist() == pytest.approx([1 - 1 / np.e], rel=1e-4)
+
+
+def test_a_clock_may_start_at_random():
+    model = with_draws(
+        ["make: -> X; k*p"], {"X": 0}, {"k": 8, "p": 0}, rates={"p": "1"}, initial={"p": "uniform(0, 1)"}
+    )
+    table = analyse(model, times=1, observe="X").table
+    assert_near(table.sensitivity, table.stderr, 1, within=0.06)
+
+
+def test_the_rate_of_a_reaction_counts_firings_that_round_to_nothing():
+    model = sbml(["make: -> 0.3 X; k", "decay: X -> ; X"], {"X": 0}, {"k": 8})
+    table = analyse(model, engine="fsp", times=1, observe=["make", "average(make)"]).table
+    assert table[["mean", "sensitivity"]].to_numpy() == pytest.approx(np.array([[8, 1], [8, 1]]))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"initial": {"z": "bernoulli(0.0005)"}},
+        {"initial": {"z": "poisson(0.0005)"}},
+        {"initial": {"u": "normal(0, 1)"}, "rules": {"z": "piecewise(1, u > 3.3, 0)"}},
+        {"events": [("time >= 0.2", {"z": "piecewise(1, uniform(0, 1) < 0.0005, 0)"})]},
+    ],
+    ids=["bernoulli", "poisson", "tail", "event"],
+)
+def test_a_draw_with_a_rare_outcome_is_in_doubt(options):
+    model = with_draws(
+        ["make: -> X; k*(1 + 200*z)", "decay: X -> ; X"], {"X": 0}, {"k": 8, "z": 0, "u": 0}, **options
+    )
+    result = analyse(model, engine="native", times=1, observe="X", parameters="k", runs=600)
+    assert result.table.status.tolist() == ["unconverged"]
+    assert said(result, "a random draw has an outcome")
+
+
+def test_a_steady_start_waits_for_what_a_step_brings_into_play():
+    reactions = ["make: -> X; 1 + on*Z", "decay: X -> ; X", "fill: -> Z; k", "drain: Z -> ; 0.01*Z"]
+    model = sbml(reactions, {"X": 1, "Z": 0}, {"on": 0, "k": 0.003})
+    table = analyse(
+        model, engine="lna", times=1, start="steady", step={"on": 1}, observe="X", parameters="k"
+    ).table
+    assert table.sensitivity.tolist() == pytest.approx([100 * (1 - 1 / np.e)], rel=1e-3)
+
+
+@pytest.mark.parametrize("trigger", ["time >= 0.3", "time/60 >= 0.005", "floor(time/0.3) >= 1"])
+@pytest.mark.parametrize("engine", ["copasi", "native"])
+def test_an_event_is_seen_at_its_very_moment_after_a_long_lead(trigger, engine):
+    model = sbml(
+        ["make: -> X; k", "decay: X -> ; X/7000"],
+        {"X": 0},
+        {"k": 1e-3, "on": 0},
+        events=[(trigger, {"on": "1"})],
+    )
+    table = analyse(
+        model, engine=engine, times=[0.29, 0.3], start="steady", observe=["on", "X"], runs=64
+    ).table
+    assert table["mean"].tolist()[:2] == [0, 1]
+
+
+def test_a_steady_start_with_events_pending():
+    result = analyse(
+        FIXED_LIFETIME, engine="native", times=0.5, start="steady", observe="X", parameters="k", precision=0.1
+    )
+    assert_near(result.table.sensitivity, result.table.stderr, 1, within=0.12)

@@ -146,3 +146,16 @@ def test_an_export_on_a_grid_has_no_paths():
 def test_what_has_no_meaning_is_refused(options, cause):
     with pytest.raises(gs.GhostsensError, match=cause):
         analyse(PATHS, **options)
+
+
+def test_the_master_equation_counts_the_time_in_which_nothing_can_fire():
+    model = sbml(["decay: X -> ; X"], {"X": 0}, {"T": 1}, events=[("time >= T", {"X": "5"})])
+    table = analyse(model, engine="fsp", times=2, observe="wait(X >= 2)", parameters="T").table
+    assert table[["mean", "sensitivity"]].to_numpy() == pytest.approx(np.array([[1, 1]]))
+
+
+def test_cycles_from_a_steady_start():
+    question = {"observe": "cycles(X >= 10, X <= 7)", "engine": "fsp"}
+    frequency = analyse(PATHS, **question).table
+    counts = analyse(PATHS, times=[10, 12], start="steady", **question).table
+    assert np.diff(counts["mean"])[0] / 2 == pytest.approx(frequency["mean"][0], rel=1e-3)

@@ -129,3 +129,8 @@ def test_pictures_and_the_report_say_that_they_are_approximate(tmp_path):
     text = (tmp_path / "report.html").read_text()
     assert "from the linear noise approximation" in text
     assert "must not be quoted" not in text
+
+
+def test_a_step_in_one_observable_leaves_the_others_precise():
+    table = analyse(birth_death(), times=1, observe=["var(X)", "average(X > 3)"], parameters="g", **LNA).table
+    assert table.sensitivity[0] == pytest.approx(8 * (2 / np.e - 1), rel=2e-3)

@@ -63,8 +63,8 @@ def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy) -> Gap:
     # A sum of n squares of noise scatters by sqrt(2 n) of one, and has a longer tail than a normal law.
     limit = student(len(gap.deviations), _FALSE_ALARMS / square.size)
     is_clear = square > noise * (limit * np.sqrt(2 * (count - 1)) + limit**2 - 1)
-    square_error = np.sqrt(2 * count * noise**2 + 4 * square * noise)
     with np.errstate(over="ignore"):
+        square_error = np.sqrt(2 * count * noise**2 + 4 * square * noise)
         share = np.minimum(np.sqrt(square / slope_square), 1)
         most_share = np.sqrt((square + _UPPER_ERRORS * square_error) / slope_square)
     with np.errstate(all="ignore"):

@@ -1,21 +1,23 @@
 """Which parameters are stepped together, which alone, and by how much. See "Steps" in docs/pairs.md."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import sympy as sp
 
-from ghostsens.analysis.doubts import Cause, Doubt
+from ghostsens.analysis.doubts import Cause, Doubt, not_asked
 from ghostsens.analysis.pairs.jitter import LARGE_OVER_SMALL, USUAL_STEP, Jitter
-from ghostsens.analysis.pairs.limits import Typical, room_in_the_laws, room_in_time
+from ghostsens.analysis.pairs.limits import Typical, on_coarse_thresholds, room_in_the_laws, room_in_time
 from ghostsens.analysis.reach import unreached_cells
 from ghostsens.analysis.study import Study
 from ghostsens.model.algebra import Expr, nodes_in, number
 from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter, hidden_effects, is_a_switch, jumps_with
 from ghostsens.model.ranges import range_of, variable_ranges
-from ghostsens.model.whole_numbers import burst_slopes, formulas_of, one_particle
+from ghostsens.model.whole_numbers import Particle, acting_on, burst_slopes, formulas_of, one_particle
 
 LARGEST_STEP = 0.1  # in ln k; the large one then changes a parameter by a third
 # From a rate of 0, a step should add about this many firings to a run, or the usual share of the others.
@@ -121,17 +123,70 @@ def _bursts(study: Study, index: int) -> set[str]:
     }
 
 
-def jitter_alone(study: Study, index: int, typical: Typical) -> tuple[Jitter, list[Doubt]]:
-    """The first step for one parameter, and the rows in which no step can give a derivative."""
+def jitters_alone(study: Study, index: int, typical: Typical) -> list[tuple[Jitter, list[Doubt]]]:
+    """The first steps for one parameter, each with the rows that it cannot answer.
+
+    There is more than one if observables differ in what a whole number is to the parameter: a threshold in
+    one observable must not set the step of another.
+    """
+    groups = _by_particle(study, index)
+    jitters = []
+    for particle, observables in groups.items():
+        jitter, doubts = _jitter_alone(study, index, particle, typical)
+        own = np.zeros(len(study.functions), dtype=bool)
+        for observable in observables:
+            own[_functions_of(study, observable)] = True
+        if particle is None:
+            doubts.append(on_coarse_thresholds(study, index, typical, LARGE_OVER_SMALL * jitter.largest_step))
+        if len(groups) > 1:
+            jitter = replace(jitter, observables=tuple(observables))
+            doubts = [*(doubt.within(own[:, None]) for doubt in doubts), not_asked(~own[:, None])]
+        jitters.append((jitter, doubts))
+    return jitters
+
+
+def _by_particle(study: Study, index: int) -> dict[Particle | None, list[int]]:
+    """The observables, by what one particle is to the parameter in all that they depend on."""
+    network = study.network
+    parameter = study.parameters[index]
+    is_connected = _connected(study, [index])[:, index]
+
+    @cache
+    def particle_for(upstream: frozenset[int], thresholds: tuple[Expr, ...]) -> Particle | None:
+        starts = [position for position in upstream if position < len(network.species)]
+        if study.question.steady:
+            starts = [position for position in starts if position in study.influence.remembered]
+        return one_particle(acting_on(network, upstream), parameter, thresholds, starts)
+
+    groups: dict[Particle | None, list[int]] = {}
+    unconnected = []
+    for observable in range(len(study.observables)):
+        functions = _functions_of(study, observable)
+        if not is_connected[functions].any():
+            unconnected.append(observable)
+            continue
+        upstream = frozenset[int]().union(*(study.links.upstream[each] for each in functions))
+        exprs = [study.functions.exprs[each] for each in functions]
+        thresholds = tuple(expr for expr in exprs if jumps_with(expr, parameter))
+        groups.setdefault(particle_for(upstream, thresholds), []).append(observable)
+    # Any step will do for these.
+    groups.setdefault(next(iter(groups), None), []).extend(unconnected)
+    return groups
+
+
+def _functions_of(study: Study, observable: int) -> list[int]:
+    """With the bins, if it is the one whose distribution is wanted."""
+    has_bins = study.distribution and study.distribution.label == study.observables[observable].label
+    return [*study.functions.members[observable], *(study.functions.bins if has_bins else ())]
+
+
+def _jitter_alone(
+    study: Study, index: int, particle: Particle | None, typical: Typical
+) -> tuple[Jitter, list[Doubt]]:
     network = study.network
     parameter = study.parameters[index]
     size = abs(parameter.value)
-    starts = [position for position in study.links.relevant if position < len(network.species)]
-    if study.question.steady:
-        starts = [position for position in starts if position in study.influence.conserved]
-
     room, on_a_corner = room_in_time(study, parameter)
-    particle = one_particle(network, parameter, study.functions.exprs, starts)
     jitter = Jitter(parameters=(index,), step=USUAL_STEP * size, largest_step=LARGEST_STEP * size)
     if particle and particle.is_its_unit and particle.step < room:
         jitter = replace(jitter, particle=particle.step, side=particle.side)
@@ -160,15 +215,19 @@ def jitter_alone(study: Study, index: int, typical: Typical) -> tuple[Jitter, li
 
 def connected_cells(study: Study, jitter: Jitter) -> np.ndarray:
     """[function, parameter]: False where nothing leads to the function, and for other parameters."""
+    return _connected(study, jitter.parameters)
+
+
+def _connected(study: Study, parameters: Sequence[int]) -> np.ndarray:
     connected = study.direct_slopes.present.copy()
-    for index in jitter.parameters:
+    for index in parameters:
         parameter = study.parameters[index]
         for channel in study.influence.live_channels:
             if parameter.derivative(study.network.channels[channel].propensity) != 0:
                 connected[:, index] |= study.links.feeds[channel]
     for cell in unreached_cells(study):
         connected[cell] = True
-    return connected & np.isin(np.arange(len(study.parameters)), jitter.parameters)
+    return connected & np.isin(np.arange(len(study.parameters)), parameters)
 
 
 def _step_from_zero(study: Study, parameter: Parameter, typical: Typical) -> float:

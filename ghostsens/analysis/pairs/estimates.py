@@ -102,15 +102,12 @@ class PairEstimator:
             reason = "the pairs had not come to their steady state"
             own_doubts.append(Doubt(cause=Cause.SHORT_LAG, rows=too_early, reason=reason))
 
-        # No step is small enough at a time when there is no derivative, so that time has no say in it.
-        undefined = (doubt for doubt in doubts if doubt.cause is Cause.UNDEFINED)
-        is_undefined = rows_in_doubt(undefined, (len(slope.value), *study.cell_shape))
-        is_smooth = np.array([not at_a_time.any() for at_a_time in is_undefined])
-        own_doubts = [each.within(is_smooth[:, None, None]) for each in own_doubts]
+        has_a_say = self._with_a_say(quantities, doubts, len(slope.value))
+        own_doubts = [each.within(has_a_say[..., None]) for each in own_doubts]
 
         rows = self._finished(quantities, mean, slope, allowance, missed, doubts, own_doubts)
         trusted = (rows.status[..., self._jitter.parameters] == Status.OK).any(axis=2) | too_large[..., 0]
-        trusted &= is_smooth[:, None]
+        trusted &= has_a_say
         return PairRows(
             rows=rows,
             nonlinearity=float(np.max(gap.clear_share[..., 0], where=trusted, initial=0)),
@@ -118,9 +115,18 @@ class PairEstimator:
                 np.max(gap.most_share[..., 0], where=trusted & gap.moves[..., 0], initial=0)
             ),
             step_allowance=self._share_of_the_error(clear_allowance * trusted[..., None], rows),
-            most_at_a_corner=float(np.max(most_left_at_a_corner(gap, explained)[is_smooth], initial=0)),
+            most_at_a_corner=float(np.max(most_left_at_a_corner(gap, explained)[has_a_say], initial=0)),
             separation=self._separation(),
         )
+
+    def _with_a_say(self, quantities: Quantities, doubts: list[Doubt], times: int) -> np.ndarray:
+        """[time, quantity]: those that the step is chosen for.
+
+        That leaves out those with a step of their own, and those without a derivative.
+        """
+        withheld = quantities.doubts([doubt for doubt in doubts if doubt.withheld])
+        shape = (times, len(quantities.each), len(self._study.parameters))
+        return np.asarray(~rows_in_doubt(withheld, shape)[..., self._jitter.parameters].all(axis=2))
 
     def _finished(
         self,

@@ -30,6 +30,7 @@ class Jitter:
         limits: The same for each of many parameters, if any has one of its own.
         tempo: For each of many parameters, by how much it speeds up the model's rhythm. Each copy is slowed
             by as much, to stay in phase with the other. Empty for a model without a rhythm.
+        observables: Those that it is for, by their indices, if the others need another step. Else empty.
     """
 
     parameters: tuple[int, ...]
@@ -40,6 +41,7 @@ class Jitter:
     largest_step: float = math.inf
     limits: tuple[float, ...] = (math.inf,)
     tempo: tuple[float, ...] = ()
+    observables: tuple[int, ...] = ()
 
     @property
     def is_exact(self) -> bool:

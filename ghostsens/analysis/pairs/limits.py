@@ -5,28 +5,33 @@ See "Steps" in docs/pairs.md.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from ghostsens.analysis.doubts import Doubt, out_of_reach
 from ghostsens.analysis.study import Study
 from ghostsens.model.algebra import (
     ZERO,
     Above,
     AtLeast,
     Choose,
+    Expr,
     Larger,
     constant_symbol,
     nodes_in,
     state_symbol,
+    states_in,
     substitute,
     varies,
 )
-from ghostsens.model.parameters import Parameter
+from ghostsens.model.parameters import Parameter, jumps_with
 from ghostsens.model.program import compile_program
 from ghostsens.model.stepping import SAME_MOMENT
 from ghostsens.model.steps_in_time import moments_in_time
-from ghostsens.model.whole_numbers import formulas_of
+from ghostsens.model.whole_numbers import acting_on, formulas_of
 
 _HALVINGS = 24  # of the largest change that is tried; a limit below that is one at the very value
 _MOST_SAMPLES = 256
@@ -38,6 +43,9 @@ _NUDGE = 1e-6  # of a parameter, to see what it moves; far above rounding, and f
 _FURTHEST_MOVE = 100 * _NUDGE  # as a share of the run, by which a nudge can move a moment
 _SAME_TIME = 1000 * SAME_MOMENT  # moments are sums of many periods
 _ROOM = 0.9  # of the way to the next moment, which a step may move a moment by
+_FEWEST_STAIRS = 20  # within the largest step; the smallest then spans several
+_SAMPLES_ON_A_STAIR = 2  # with fewer, it is the sample that is coarse, and not the counts
+_STAIR_DIGITS = 9
 _LOOK_AHEAD = 1.5  # times the last time of interest: a later moment cannot be stepped to before it
 
 
@@ -95,6 +103,43 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
         if not all(is_smooth_up_to(direction * size) for direction in directions):
             return float(size / 2)
     return math.inf
+
+
+def on_coarse_thresholds(study: Study, index: int, typical: Typical, reach: float) -> Doubt:
+    """For a threshold on a product or a ratio of small counts, which a change within `reach` moves.
+
+    The mean is then a staircase in the parameter, and a slope would depend on which stairs the step spans.
+    """
+    network = study.network
+    parameter = study.parameters[index]
+
+    @cache
+    def is_coarse(comparison: Expr) -> bool:
+        gap = comparison.args[0] - comparison.args[1]
+        gaps, slopes = network.compile([gap, parameter.derivative(gap)])(typical.states, typical.times)
+        with np.errstate(all="ignore"):
+            changes = gaps / slopes / reach  # at which each sample crosses
+        near = changes[np.abs(changes) < 1]
+        stairs = len(np.unique(near.round(_STAIR_DIGITS)))
+        return 0 < stairs < min(_FEWEST_STAIRS, len(near) / _SAMPLES_ON_A_STAIR)
+
+    def has_a_coarse_one(exprs: Iterable[Expr]) -> bool:
+        counts = set(network.symbols[: len(network.species)])
+        jumping = [expr for expr in exprs if jumps_with(expr, parameter)]
+        comparisons = set[Expr]().union(*(nodes_in(expr, Above, AtLeast) for expr in jumping))
+        moved = [each for each in comparisons if parameter.stands_in(each) and varies(each)]
+        return any(is_coarse(each) for each in moved if states_in(each) <= counts)
+
+    rows = np.zeros(study.cell_shape, dtype=bool)
+    for upstream, functions in study.links.groups.items():
+        in_the_model = has_a_coarse_one(formulas_of(acting_on(network, upstream)))
+        for function in functions:
+            rows[function, index] = in_the_model or has_a_coarse_one([study.functions.exprs[function]])
+    reason = (
+        "it moves a threshold on small counts, so the mean changes in a few jumps and has no slope. Compare "
+        "some values with `sweep`"
+    )
+    return out_of_reach(rows, reason)
 
 
 def room_in_time(study: Study, parameter: Parameter) -> tuple[float, np.ndarray]:

@@ -3,7 +3,7 @@
 from ghostsens.analysis.pairs.jitter import Jitter
 from ghostsens.analysis.study import Study
 from ghostsens.core.notes import Note, Topic
-from ghostsens.core.wording import roughly
+from ghostsens.core.wording import listed, roughly
 
 _DIRECTIONS = {1: "from above", -1: "from below"}
 _DIFFERENCES = {
@@ -16,7 +16,9 @@ _DIFFERENCES = {
 def notes_on(study: Study, jitter: Jitter) -> list[Note]:
     label = study.parameters[jitter.parameters[0]].label
     if jitter.particle:
-        text = f"'{label}' acts through a whole number, so its sensitivity is {_DIFFERENCES[jitter.side]}"
+        own = listed(study.observables[index].label for index in jitter.observables)
+        subject = f"For {own}, '{label}'" if own else f"'{label}'"
+        text = f"{subject} acts through a whole number, so its sensitivity is {_DIFFERENCES[jitter.side]}"
         if abs(jitter.particle - 1) > 1e-9:
             text += f", divided by {roughly(jitter.particle, 3)}, the change of '{label}' for one particle"
         return [Note(Topic.METHOD, text + ".")]

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ghostsens.analysis.rare.draws import rare_outcomes
 from ghostsens.analysis.rare.occupancy import Occupancy
 from ghostsens.analysis.study import Study
 from ghostsens.core.wording import each_of
@@ -51,7 +52,8 @@ class _CompiledEvent:
 class CountEvents:
     """The events that wait for a count, and that set something upstream of an observable.
 
-    What an event assigns can hang on a rare state too. Each side of such a choice counts as an event.
+    What an event assigns can hang on a rare state too. Each side of such a choice counts as an event, and so
+    does the rare outcome of a draw.
 
     Attributes:
         events: All of these, in the order of the axis `event`.
@@ -74,7 +76,8 @@ class CountEvents:
                 self._compiled.append(
                     _CompiledEvent.of(network, replace(event, trigger=side), is_a_choice=True)
                 )
-        self.events = [compiled.event for compiled in self._compiled]
+        self._outcomes = rare_outcomes(study, upstream)
+        self.events = [each.event for each in self._compiled] + [each.event for each in self._outcomes]
 
     def _holds_a_count(self, expr: Expr) -> bool:
         positions = list(self._study.network.positions_in(expr))
@@ -119,6 +122,8 @@ class CountEvents:
                 firings[index] += (waiting & compiled.would_act(flowed, times + exposure)).sum()
             elif is_transient:  # a trigger may also wait for the clock
                 firings[index] += (waiting & compiled.would_act(states, times + exposure)).sum()
+        for index, outcome in enumerate(self._outcomes, start=len(self._compiled)):
+            firings[index] = outcome.expected(states, times, exposure)
         return firings
 
     def within_reach(self, sample: Occupancy, outskirts: Occupancy, clocks: np.ndarray) -> np.ndarray:
@@ -165,6 +170,8 @@ class CountEvents:
         targets = assigned_by(events)
         names = each_of((event.id for event in events), "event")
         reason = f"{names} can fire, but did so too rarely for the run to show its effect"
+        if not rare[: len(self._compiled)].any():
+            reason = "a random draw has an outcome that came up too rarely for the run to show its effect"
         return self._study.links.downstream_of(targets), reason
 
 

@@ -23,6 +23,7 @@ from ghostsens.model.algebra import (
     varies,
 )
 from ghostsens.model.names import resolve
+from ghostsens.model.parameters import initial_count_of
 from ghostsens.model.sbml.elements import Elements
 from ghostsens.model.sbml.from_mathml import RATE_OF, Lookup, MathReader, in_order, names_in
 from ghostsens.model.sbml.rates import first_rate_symbol, rate_symbol
@@ -70,6 +71,7 @@ class Values:
     Attributes:
         per_unit: For each species, the particles in one unit of its substance.
         without_a_start: The reacting species that have no initial value, and so start at 0.
+        followed_starts: The species in the state that an initial assignment is worked out from.
         constants: The value of each id that is declared as a number, but for species in the state.
         current: What each id means in a formula during a run, in constants, the state and time. The id of a
             reaction means its law.
@@ -81,7 +83,9 @@ class Values:
         formulas: MathReader,
         per_unit: Mapping[str, float],
         overrides: Mapping[str, Override],
+        initial_counts: Mapping[str, float],
     ) -> None:
+        """Each species in `initial_counts` gets a constant of that value, which its initial count follows."""
         self._elements = elements
         self._formulas = formulas
         self._overrides = overrides
@@ -96,6 +100,9 @@ class Values:
         self._initial: dict[str, Expr] = {}  # what each id means in a formula at time 0, in constants
         for name in in_order(initial_needs, "values of"):
             self._initial[name] = substitute(self._initial_value(name), {TIME: ZERO})
+            if name in initial_counts:
+                self._initial[name] += self._change_of_a_count(name, initial_counts[name])
+        self.followed_starts = self._needed_by_assignments(initial_needs)
 
         self.current: dict[str, Expr] = {}
         for name in in_order(self._current_needs(initial_needs), "values of"):
@@ -142,6 +149,20 @@ class Values:
             symbols = names_in(reaction.getKineticLaw().getMath(), self._formulas.rate_functions)
             needs[name] = {elements.id_in_law(name, symbol) for symbol in symbols}
         return needs
+
+    def _needed_by_assignments(self, needs: Mapping[str, set[str]]) -> frozenset[str]:
+        found: set[str] = set()
+        pending = list(self._initial_assignments)
+        while pending:
+            new = needs.get(pending.pop(), set()) - found
+            found |= new
+            pending += new
+        return frozenset(found & self._elements.species.keys() & self._elements.position.keys())
+
+    def _change_of_a_count(self, species: str, count: float) -> Expr:
+        """In the units of a formula. It is 0 while the new constant keeps its value."""
+        particles = self._new_constant(initial_count_of(species), count) - number(count)
+        return particles / number(self.per_unit[species]) / self._volume(species, self._initial)
 
     def _current_needs(self, initial_needs: Mapping[str, set[str]]) -> dict[str, set[str]]:
         """For each id, the ids from which its value during a run is worked out."""

@@ -8,12 +8,11 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ghostsens.analysis.doubts import Doubt
 from ghostsens.analysis.pairs.design import (
     connected_cells,
     has_no_neighbours,
-    jitter_alone,
     jitter_together,
+    jitters_alone,
     stepped_alone,
     within_limits,
 )
@@ -95,9 +94,7 @@ class Recruiter:
         survey = surveyor().survey()
         alone = self.alone + [index for index in self._zeros if is_unsupported[index]]
         self._zeros = [index for index in self._zeros if not is_unsupported[index]]
-        jitters: list[tuple[Jitter, list[Doubt]]] = [
-            jitter_alone(study, each, survey.typical) for each in alone
-        ]
+        jitters = [each for index in alone for each in jitters_alone(study, index, survey.typical)]
         self.alone = []
         if self.together and for_all:
             together = within_limits(study, self.together, survey.typical)

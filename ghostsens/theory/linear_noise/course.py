@@ -21,6 +21,7 @@ _NEXT_TO_NO_TIME = 1e-8  # of the time
 # At a step in a law, or a count near zero, the absolute tolerance can be finer than the solver can go.
 _SLACK_GROWTH = 100.0
 _MOST_SLACK = 1e6
+_STEPS_WITH_SLACK = 20  # after so many good ones, the hard place is taken to be past
 _HUGE = 1e150  # a solution that gets here has exploded
 
 
@@ -62,6 +63,7 @@ class Course:
         self._known_until = 0.0  # by the solver's last step
         self._before_switch: float | None = None  # if that ends at a switch, a time just before it
         self._jumps_in_a_row = 0
+        self._good_steps = 0
         self.last_jump = -math.inf
         self.next_step = 0.0
         self._jump(self.vector, -JUST_AFTER_ZERO, 0.0, timetable.triggers_before_start)
@@ -112,6 +114,7 @@ class Course:
         if self._jumps_in_a_row > _MOST_JUMPS_IN_A_ROW:
             raise Unsolved(f"a law or a trigger keeps switching to and fro at time {roughly(self._time, 3)}")
         self.vector = after
+        self._tolerances.slack = 1.0
         self.last_jump = self._time
 
     def _start_anew(self) -> None:
@@ -130,7 +133,11 @@ class Course:
                     f"the rate equations explode, or have no solution, after time {roughly(self._time, 3)}"
                 )
             self._tolerances.slack *= _SLACK_GROWTH
+            self._good_steps = 0
             self._start_anew()
+        self._good_steps += 1
+        if self._good_steps % _STEPS_WITH_SLACK == 0:
+            self._tolerances.slack = max(self._tolerances.slack / _SLACK_GROWTH, 1.0)
         solver = self._solver
         self._known_until = solver.t
         if sides is not None and (self.jumps.sides(solver.y, self._clock(solver.t)) != sides).any():
