@@ -52,7 +52,8 @@ def __getattr__(name: str) -> Any:
             return getattr(import_module(f".{module}", __name__), name)
     if name == "plots":
         return import_module(".plots", __name__)
-    raise AttributeError(f"module 'ghostsens' has no attribute '{name}'")
+    hint = ". The command `steady` is the function `steady_state`" if name == "steady" else ""
+    raise AttributeError(f"module 'ghostsens' has no attribute '{name}'{hint}")
 
 
 def __dir__() -> list[str]:

@@ -186,7 +186,12 @@ def merge(results: tuple[str, ...], **typed: Any) -> None:
 )
 def check(model: str, full: bool | None, **typed: Any) -> None:
     """What would be done with a model, and what stands in the way. Without --times, in the steady state."""
-    click.echo(gs.check(model, full=full or not sys.stdout.isatty(), **_given(typed)))
+    try:
+        click.echo(gs.check(model, full=full or not sys.stdout.isatty(), **_given(typed)))
+    except GhostsensError as error:
+        for lists in getattr(error, "__notes__", ()):
+            click.echo(lists)
+        raise
 
 
 def main(words: list[str] | None = None) -> None:

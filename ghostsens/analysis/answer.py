@@ -19,7 +19,6 @@ from ghostsens.analysis.sampled_rows import sampled_rows
 from ghostsens.analysis.study import Study
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import listed
-from ghostsens.model.paths import recording_events
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,13 +133,6 @@ def _notes_on_events(estimates: ReweightedEstimates) -> list[Note]:
     species = study.network.species
     left_out = (study.links.relevant & study.influence.assigned) - set(usable_species(study))
     if counts := [species[position] for position in sorted(left_out) if position < len(species)]:
-        text = (
-            f"Events set {listed(counts)}, so the control variate leaves that out and falls back on "
-            "the plain weights there. The result is unbiased, but needs more work."
-        )
-        return [Note(Topic.METHOD, text)]
-    has_own_events = len(study.network.events) > len(recording_events(study.network))
-    if has_own_events and study.influence.events and estimates.controlled is not None:
-        text = "Events set no count that matters, so the control variate holds across them as it is."
+        text = f"Events set {listed(counts)}, which makes a precise result take longer. It is no less right."
         return [Note(Topic.METHOD, text)]
     return []

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,7 +47,7 @@ _WHOLE_TOLERANCE = 1e-6  # relative; a count may have been saved as a rounded co
 _ON_THE_MEANS = {
     True: "the size sets the noise, and at this one the means stay near the rate equations",
     False: "at this size, noise moves some means away from the rate equations",
-    None: "the smallest size that suits the model; a run was too long to try",
+    None: "the smallest size that suits the model; whether noise shifts its means was not tested",
 }
 _ON_TRACES = ". What would round to nothing starts as one particle, which hardly changes the rate equations"
 
@@ -72,7 +72,9 @@ def offers(model: Loaded, horizon: float) -> list[Offer]:
     found = _simulations(model, network, load, horizon) if can_be_simulated else []
     if not (network.draws or (math.isinf(horizon) and load.future.period)):
         remark = "an approximation, which is good for large numbers of particles"
-        found.append(Offer(reading=model.reading, engine=LNA.name, seconds=_SECONDS_TO_SET_UP, remark=remark))
+        # A size at which species round to nothing was a mistake, and is not repeated.
+        reading = replace(model.reading, system_size=None) if traces(network, 1) else model.reading
+        found.append(Offer(reading=reading, engine=LNA.name, seconds=_SECONDS_TO_SET_UP, remark=remark))
     # The sort is stable, so it only moves those back that take long.
     return sorted(
         (each for each in found if each.seconds < _HOPELESS), key=lambda each: max(each.seconds, _BEARABLE)

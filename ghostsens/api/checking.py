@@ -13,6 +13,7 @@ from ghostsens.analysis.study import Study
 from ghostsens.api.advice import AT_ONCE, seconds_needed
 from ghostsens.api.computing import advice, advising
 from ghostsens.api.loading import Loaded, Names, network_for, open_model
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Question, Reading, Steady, Work
 from ghostsens.core.wording import capitalized, counted, each_of, listed, roughly
 from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
@@ -22,6 +23,7 @@ from ghostsens.methods.trial import try_briefly
 from ghostsens.model.delays import PLACES
 from ghostsens.model.guards import notes_on_guards
 from ghostsens.model.network import Network
+from ghostsens.model.paths import notes_on_paths
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.validity import check_states, drains
 from ghostsens.output.model_text import model_tables
@@ -29,6 +31,7 @@ from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.text import table_text
 from ghostsens.sampling.scale import refuse_if_hopeless, refuse_obstacles
 from ghostsens.theory.mean_field import Forecast, forecast
+from ghostsens.theory.oscillation import widest_swing
 from ghostsens.theory.workload import Workload, traces
 
 _MOST_ROWS = 12  # of each list, so that all are about a screen
@@ -59,9 +62,16 @@ def check(
     )
     loaded = open_model(model, reading)
     question = Question.of(times=times, observe=observe, parameters=parameters)
-    with advising(loaded, question, Work(), Steady()):
-        lines = _report(loaded, question, EngineChoice.of(engine=engine), sys.maxsize if full else _MOST_ROWS)
-        return with_names("\n".join(lines), names_in(loaded.network))
+    most_rows = sys.maxsize if full else _MOST_ROWS
+    names = names_in(loaded.network)
+    on_the_model = "\n".join(_on_the_model(loaded.network, most_rows))
+    try:
+        with advising(loaded, question, Work(), Steady()):
+            lines = _report(loaded, question, EngineChoice.of(engine=engine), most_rows)
+            return with_names("\n".join([on_the_model, *lines]), names)
+    except GhostsensError as error:
+        error.add_note(on_the_model)  # the way out may take an id, or a look at the amounts
+        raise
 
 
 def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: int) -> Iterator[str]:
@@ -71,9 +81,13 @@ def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: 
     network = ready(network_for(model, question.parameters), question, choice, PLACES[1])
     study = Study(network, question)
     choice, on_the_engine = able_engine(choice, study.network)
-    yield from _on_the_model(model.network, most_rows)
     yield from _on_the_question(PathWeights(study), most_rows)
-    for note in [*network.notes, *notes_on_guards(network, None), *on_the_engine]:
+    for note in [
+        *network.notes,
+        *notes_on_guards(network, None),
+        *notes_on_paths(study.network),
+        *on_the_engine,
+    ]:
         yield f"Note: {note}"
 
     # The rate equations have no use for a clock in the state.
@@ -95,8 +109,10 @@ def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: 
 def _on_the_model(network: Network, most_rows: int) -> Iterator[str]:
     yield (
         f"{network.name}: {len(network.species)} species, {counted(len(network.channels), 'channel')}, "
-        f"{counted(len(network.events), 'event')}"
+        f"{counted(len(network.events), 'SBML event')}"
     )
+    if sizes := sorted(set(network.particles_per_unit.values()) - {1}):
+        yield f"One unit of substance is {' or '.join(roughly(size, 3) for size in sizes)} particles."
     for title, table in model_tables(network).items():
         if len(table):
             filled_columns = table.loc[:, table.ne("").any()]
@@ -110,11 +126,10 @@ def _on_the_question(weights: PathWeights, most_rows: int) -> Iterator[str]:
     study = weights.study
     yield f"Observables: {listed((observable.label for observable in study.observables), most_rows)}"
     labels = [parameter.label for parameter in study.parameters]
-    general = weights.scores.general
-    if not general.all():
-        yield f"Rate constants: {listed(compress(labels, ~general), most_rows)}"
-    if general.any():
-        yield f"Other parameters, which need every firing: {listed(compress(labels, general), most_rows)}"
+    yield f"Parameters: {listed(labels, most_rows)}"
+    if (general := weights.scores.general).any():
+        names = listed(compress(labels, general), most_rows)
+        yield f"No plain factor on a rate, and so slower to estimate: {names}"
     reasons = {index: reason for (_, index), reason in unreached_cells(study).items()}
     for index, reason in reasons.items():
         if why_not := has_no_neighbours(study, index):
@@ -132,8 +147,14 @@ def _on_drains(network: Network) -> Iterator[str]:
 
 
 def _on_the_long_run(network: Network, future: Forecast, steady: bool) -> Iterator[str]:
-    if period := future.period or (0 if steady else forecast(network).period):
-        yield f"The rate equations oscillate, with a period of about {roughly(period, 3)}."
+    long_run = future if future.period or steady else forecast(network)
+    if long_run.period:
+        yield f"The rate equations oscillate, with a period of about {roughly(long_run.period, 3)}."
+        if swing := widest_swing(long_run.path[:, : len(network.species)]):
+            name = network.species[swing.position]
+            yield f"'{name}' swings from about {roughly(swing.low)} to {roughly(swing.high)} particles."
+            cycles = f"cycles({name} > {swing.upper:.15g}, {name} < {swing.lower:.15g})"
+            yield f'For the frequency, try --observe "{cycles}".'
     if steady and future.growing:
         names = capitalized(each_of(network.ids_at(future.growing)))
         yield f"{names} grows without bound in the rate equations: use `transient` for what depends on that."

@@ -139,7 +139,7 @@ class Work(Settings):
 
     precision: float | None = option(
         Positive(),
-        f"Stop at errors of P times the largest df/dln k. Default: {DEFAULT_PRECISION:g}.",
+        f"Stop once errors are this share of the largest effect. Default: {DEFAULT_PRECISION:g}.",
         metavar="P",
     )
     max_seconds: float | None = option(

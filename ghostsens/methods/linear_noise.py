@@ -31,7 +31,7 @@ class LinearNoise:
         with one_thread():
             answer = exact_answer(solve_linear_noise(study, self.deadline))
         rows = answer.rows
-        reason = "they are from the rate equations and the linear noise approximation, and have no error bar"
+        reason = "the rate equations and the linear noise approximation give no error bar"
         doubt = Doubt(cause=Cause.APPROXIMATION, rows=rows.status == Status.OK, reason=reason)
         rows = replace(
             rows, doubts=[*rows.doubts, doubt], estimator=np.full(rows.status.shape, Estimator.LNA)

@@ -1,6 +1,7 @@
 """The user's formulas for what to observe."""
 
 import re
+import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ import libsbml
 
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.wording import counted
+from ghostsens.core.wording import counted, suggest
 from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, number, substitute, symbols_in
 from ghostsens.model.lead_in import after_the_lead
 from ghostsens.model.names import matches, resolve
@@ -21,6 +22,10 @@ from ghostsens.model.sbml.from_mathml import MathReader, walk
 STATISTICS = {"var": 1, "sd": 1, "fano": 1, "cv": 1, "cov": 2}
 _BUILT_IN = {"time", "pi", "exponentiale", "avogadro", "true", "false"}
 _LONGEST_QUOTE = 80  # characters of a formula that a message repeats
+_ON_CYCLES = (
+    "A frequency is written as cycles(X > 90, X < 10), with a high and a low level. The period is 1 over "
+    "that, so its elasticities have the opposite sign."
+)
 # Numbers are matched too, so that the e5 of 1e5 is not taken for a name.
 _TOKEN = re.compile(
     r"""\[(?P<concentration>[^\[\]]+)\] | "(?P<quoted>[^"]+)"
@@ -89,7 +94,10 @@ class _Reader:
         if len(self._text) > limits.FORMULA_CHARACTERS or "\0" in self._text:
             raise GhostsensError(f"Cannot read {self._where}: it is too long, or is not text. Shorten it.")
         # Ids are swapped out before parsing, so that none is taken for a built-in such as Pi or Inf.
-        formula = _TOKEN.sub(self._without_the_id, self._text)
+        try:
+            formula = _TOKEN.sub(self._without_the_id, self._text)
+        except GhostsensError as error:
+            raise GhostsensError(f"{error}{self._on_unquoted_names()}") from None
         tree = libsbml.parseL3Formula(formula) if formula.isascii() else None
         if tree is None:
             raise GhostsensError(
@@ -97,16 +105,41 @@ class _Reader:
                 "average(R)."
             )
 
+        self._refuse_unknown_functions(tree)
         for call in _calls(tree, PATHS):
             self._swap_out_a_path(call, is_alone=call is tree)
         if _is_a_call(tree, STATISTICS):
             return tree.getName(), self._arguments(tree, STATISTICS)
         return "mean", [self._read(tree)]
 
+    def _on_unquoted_names(self) -> str:
+        """Advice, if the text has a name in it that reads as a formula."""
+        names = [name for name in self.network.display_names.values() if not name.isidentifier()]
+        unquoted = [name for name in names if name in self._text and f'"{name}"' not in self._text]
+        if not unquoted:
+            return ""
+        name = max(unquoted, key=len)
+        quoted = self._text.replace(name, f'"{name}"')
+        return f" Inside a formula, a name needs double quotes: --observe {shlex.quote(quoted)}"
+
+    def _refuse_unknown_functions(self, tree: Any) -> None:
+        """libSBML has types of their own for the functions of arithmetic."""
+        known = [*STATISTICS, *PATHS]
+        for node in walk(tree):
+            if node.getType() == libsbml.AST_FUNCTION and node.getName() not in known:
+                is_of_a_clock = node.getName().lower() in ("period", "frequency")
+                way_out = _ON_CYCLES if is_of_a_clock else suggest(node.getName(), known)
+                raise GhostsensError(
+                    f"The function '{node.getName()}' in {self._where} is not supported. {way_out}"
+                )
+
     def _arguments(self, call: Any, counts: Mapping[str, int]) -> list[Expr]:
         count = counts[call.getName()]
         if call.getNumChildren() != count:
-            raise GhostsensError(f"In {self._where}, {call.getName()}() takes {counted(count, 'argument')}.")
+            hint = f" {_ON_CYCLES}" if call.getName() == "cycles" else ""
+            raise GhostsensError(
+                f"In {self._where}, {call.getName()}() takes {counted(count, 'argument')}.{hint}"
+            )
         return [self._read(call.getChild(index)) for index in range(count)]
 
     def _read(self, node: Any) -> Expr:
@@ -138,9 +171,10 @@ class _Reader:
                 "perhaps with --start steady."
             )
         if not is_alone:
+            hint = f" {_ON_CYCLES}" if kind == "cycles" else ""
             raise GhostsensError(
-                f"In a steady state, {kind}() is over an endless time and has no noise, so it must be the "
-                f"whole of {self._where}. Observe it alone, or use `transient --start steady`."
+                f"In a steady state, {kind}() must be the whole of {self._where}. Observe it alone, or use "
+                f"`transient --start steady`.{hint}"
             )
 
     def _without_the_id(self, token: re.Match[str]) -> str:

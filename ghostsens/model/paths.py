@@ -6,6 +6,10 @@ Each is then a function of the state like any other, and every estimator serves 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import listed
 from ghostsens.model.algebra import (
     ONE,
     TIME,
@@ -31,6 +35,10 @@ PATHS = {"average": 1, "reached": 1, "wait": 1, "cycles": 2}
 _FIRST = number(1e300)  # a priority; a record must see a state before the model's own events change it
 _HAS_BEGUN = "the lead is over"  # no id has a space
 _HALF = number(0.5)  # a variable is compared with what lies between its whole values
+# Two conditions are tried in states whose counts are spread evenly on a log scale.
+_TRIED_STATES = 4000
+_LARGEST_TRIED_COUNT = 1e7
+_LEAST_OVERLAP = 1e-3  # of those
 
 
 def with_a_path(network: Network, kind: str, arguments: Sequence[Expr], steady: bool) -> tuple[Network, Expr]:
@@ -56,6 +64,31 @@ def recording_events(network: Network) -> list[Event]:
 def recorded_positions(network: Network) -> set[int]:
     """The variables that are there for path observables."""
     return assigned_by(recording_events(network)) | set(network.integrals)
+
+
+def _overlapping_conditions(network: Network) -> list[str]:
+    """The ids in each `cycles` whose two conditions are on the same counts, and can hold at once."""
+    random = np.random.default_rng(0)
+    counts = np.round(_LARGEST_TRIED_COUNT ** random.random((len(network.state), _TRIED_STATES)))
+    names = []
+    for kind, *conditions in network.paths:
+        positions = [network.positions_in(each) for each in conditions]
+        if kind == "cycles" and positions[0] == positions[1]:
+            both_hold = network.compile([Both(*map(truth, conditions))])(counts, 0.0)[0]
+            if both_hold.mean() > _LEAST_OVERLAP:
+                names += network.ids_at(positions[0])
+    return names
+
+
+def notes_on_paths(network: Network) -> list[Note]:
+    names = _overlapping_conditions(network)
+    if not names:
+        return []
+    text = (
+        f"both conditions on {listed(names)} in cycles() can hold at once, so every flicker across one level "
+        "counts as a cycle. Give a high level and then a low one, as in cycles(X > 90, X < 10)."
+    )
+    return [Note(Topic.METHOD, text, warning=True)]
 
 
 class _Recorder:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _DATA_FORMATS = ("csv", "json")
+_MISLEADING_ENDINGS = ("xlsx", "xls", "ods", "docx", "html", *_PICTURE_FORMATS)  # for --output
 _LINES_AROUND_A_TABLE = 6  # the command, the headline, the titles, what was left out, and the next prompt
 
 
@@ -56,6 +57,8 @@ class Delivery(Settings):
         if self.table is not None and self.table not in result.tables:
             others = listed(result.tables) or "no others"
             notes.append(f"There is no table '{self.table}', so the main one is shown. There are: {others}.")
+        if self.format is None and _ending(self.output or "") in _MISLEADING_ENDINGS:
+            notes.append(f"'{self.output}' holds plain text. For a spreadsheet, end the name in .csv.")
         for note in notes:
             click.echo(f"Note: {printable(note)}", err=True)
 
@@ -65,6 +68,8 @@ class Delivery(Settings):
             write_atomically(self.plot, picture(result.plot, _ending(self.plot)), result.inputs)
         if self.report is not None:
             result.report(self.report)
+        if written := [path for path in (self.output, self.plot, self.report) if path is not None]:
+            click.echo(f"Wrote {printable(listed(written))}.", err=True)
 
     def _text_of(self, result: "Result") -> str:
         from ghostsens.core.findings import as_shown

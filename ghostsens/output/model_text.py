@@ -7,18 +7,38 @@ import pandas as pd
 from sympy.printing.str import StrPrinter
 
 from ghostsens.model.algebra import Expr
-from ghostsens.model.network import Channel, Network
+from ghostsens.model.network import Channel, Event, Network, Role
 from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.text import heading_html, notes_html, table_html
 
+# Our own nodes, as SBML's formulas spell them.
+_OPERATORS = {"Above": ">", "AtLeast": ">=", "Both": "&&", "Either": "||"}
+_FUNCTIONS = {"Negation": "not", "Larger": "max", "Smaller": "min", "Magnitude": "abs", "Log": "ln"}
+
 
 def model_tables(network: Network) -> dict[str, pd.DataFrame]:
-    """The model as it is simulated: the tables "Species", "Parameters" and "Reactions", all of text."""
+    """The model as it is simulated, as tables of text by their titles."""
     names = names_in(network)
-    counts = network.rounded(network.declared_state)  # other variables follow the species
-    species = [
-        (name, names.get(name, ""), f"{count:.15g}")
-        for name, count in zip(network.species, counts, strict=False)
+    counts = network.rounded(network.declared_state)
+    species = []
+    for position, name in enumerate(network.species):
+        per_unit = network.particles_per_unit[name]
+        amount = "" if per_unit == 1 else f"{network.declared_state[position] / per_unit:g}"
+        species.append((name, names.get(name, ""), amount, f"{counts[position]:.15g}"))
+    others = [
+        (name, names.get(name, ""), f"{value:g}")
+        for name, value in network.constants.items()
+        if name not in network.parameters and name in network.quantities
+    ]
+    others += [
+        (name, names.get(name, ""), f"{counts[position]:g} at first")
+        for position, name in enumerate(network.state)
+        if name in network.variables and name in network.quantities
+    ]
+    events = [
+        (event.id, _when(event, names), _assignments(event, network, names))
+        for event in network.events
+        if event.role is Role.ORDINARY
     ]
     parameters = [
         (name, names.get(name, ""), f"{network.constants[name]:g}", network.units[name])
@@ -30,10 +50,24 @@ def model_tables(network: Network) -> dict[str, pd.DataFrame]:
     ]
     propensity_title = f"propensity (particles per {network.time_unit or 'unit of time'})"
     return {
-        "Species": pd.DataFrame(species, columns=["id", "name", "initial count"]),
+        "Species": pd.DataFrame(species, columns=["id", "name", "initial amount", "initial count"]),
         "Parameters": pd.DataFrame(parameters, columns=["id", "name", "value", "unit"]),
+        "Compartments, fixed species and other values": pd.DataFrame(others, columns=["id", "name", "value"]),
         "Reactions": pd.DataFrame(reactions, columns=["id", "equation", propensity_title]),
+        "SBML events": pd.DataFrame(events, columns=["id", "when", "sets"]),
     }
+
+
+def _when(event: Event, names: Mapping[str, str]) -> str:
+    trigger = formula_text(event.trigger, names)
+    return trigger if event.delay == 0 else f"{formula_text(event.delay, names)} after {trigger}"
+
+
+def _assignments(event: Event, network: Network, names: Mapping[str, str]) -> str:
+    return "; ".join(
+        f"{_in_a_formula(network.state[position], names)} = {formula_text(value, names)}"
+        for position, value in event.assignments
+    )
 
 
 def _in_a_formula(name: str, names: Mapping[str, str]) -> str:
@@ -64,6 +98,15 @@ class _Printer(StrPrinter):
 
     def _print_Float(self, number: Any) -> str:
         return f"{float(number):.10g}"
+
+    def _print_Function(self, node: Any) -> str:
+        args = [self._print(arg) for arg in node.args]
+        kind = type(node).__name__
+        if kind in _OPERATORS:
+            return f"({args[0]} {_OPERATORS[kind]} {args[1]})"
+        if kind == "Choose":
+            return f"piecewise({args[1]}, {args[0]}, {args[2]})"
+        return f"{_FUNCTIONS.get(kind, kind.lower())}({', '.join(args)})"
 
     def _print_Mul(self, product: Any) -> str:
         factor, rest = product.as_coeff_Mul()

@@ -13,6 +13,7 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.options import Settings
 from ghostsens.model.checksum import checksum
 from ghostsens.model.network import Network
+from ghostsens.model.paths import notes_on_paths
 from ghostsens.output.model_text import model_tables
 from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.result import Result
@@ -43,7 +44,7 @@ def assemble(
 
     on_the_run = [note for note in answer.notes if note.topic is Topic.RUN]
     on_the_method = [note for note in answer.notes if note.topic is not Topic.RUN]
-    notes = [*network.notes, *on_the_method, *row_notes(answer), *on_the_run]
+    notes = [*network.notes, *notes_on_paths(study.network), *on_the_method, *row_notes(answer), *on_the_run]
     if answer.mean_field and main["mean_field_sensitivity"].isna().any():
         text = (
             "Mean-field values are missing for statistics, draws and stoichiometries, and where the "

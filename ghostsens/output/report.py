@@ -33,8 +33,8 @@ _CREDIT = (
 _ON_ELASTICITY = "An elasticity of 2 means that 1% more of the parameter gives 2% more of the observable."
 _CAPTIONS: dict[Callable[..., Any], str] = {
     plots.ranked: (
-        f"The effect of each parameter, the largest on top. {_ON_ELASTICITY} Where a bar crosses zero, the "
-        "effect is not clear."
+        f"The effect of each parameter, the largest clear one on top. {_ON_ELASTICITY} Where a bar crosses "
+        "zero, the effect is not clear. A short bar may be hidden by its marker."
     ),
     plots.heat_map: (
         f"The effect of each parameter (columns) on each observable (rows). {_ON_ELASTICITY} Only a filled "
@@ -44,7 +44,7 @@ _CAPTIONS: dict[Callable[..., Any], str] = {
         "Above, the course of the mean. Below, the effect of each of the strongest parameters at each time. "
         f"{_ON_ELASTICITY} At any one time, the true value is in the band about 19 times in 20."
     ),
-    plots.sweep: f"How the effect of each parameter changes with the swept value. {_ON_ELASTICITY}",
+    plots.sweep: f"How the mean and the effects of the parameters follow the swept value. {_ON_ELASTICITY}",
     plots.distribution: (
         "Above, the probability of each value. Below, how each parameter shifts it: where a curve is above "
         "zero, more of that parameter makes the value likelier."

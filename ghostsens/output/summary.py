@@ -8,12 +8,13 @@ import pandas as pd
 
 from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.core.notes import WARNING, Status
-from ghostsens.core.wording import capitalized, counted, roughly
+from ghostsens.core.wording import capitalized, counted, each_of, roughly
 from ghostsens.output.text import estimates_text
 
 _MOST_OBSERVABLES = 4
 _MOST_PARAMETERS = 3
 _CLEAR_OF_ZERO = 3  # errors; with 2, some of many parameters would stand out by chance
+_LIKELY_ERRORS = 2  # as in the intervals of the pictures
 
 
 def warnings(result: Findings) -> list[str]:
@@ -66,7 +67,8 @@ def _on_the_parameters(rows: pd.DataFrame) -> str:
     """`rows` are those of one observable at one moment."""
     is_trusted = is_as_claimed(rows)
     effects = (rows["sensitivity"] * rows["value"]).abs()
-    is_clear = is_trusted & (effects > _CLEAR_OF_ZERO * (rows["stderr"] * rows["value"]).abs().fillna(0))
+    errors = (rows["stderr"] * rows["value"]).abs().fillna(0)
+    is_clear = is_trusted & (effects > _CLEAR_OF_ZERO * errors)
     if not is_clear.any():
         return "No parameter has an effect that stands clear of its error."
     strongest = rows.loc[effects[is_clear].nlargest(_MOST_PARAMETERS).index]
@@ -77,5 +79,9 @@ def _on_the_parameters(rows: pd.DataFrame) -> str:
         size = roughly(abs(change) / 100) if math.isnan(elasticity) else f"{roughly(abs(elasticity))}%"
         clauses.append(f"1% more {name} {'raises' if change > 0 else 'lowers'} it by about {size}")
     among = "" if is_trusted.all() else " among the rows that are ok"
-    effect = "effects" if len(clauses) > 1 else "clear effect"
-    return f"The largest {effect}{among}: {'; '.join(clauses)}."
+    effect = "effects" if len(clauses) > 1 else "effect"
+    text = f"The largest clear {effect}{among}: {'; '.join(clauses)}."
+    may_be_larger = ~is_clear & (effects + _LIKELY_ERRORS * errors > effects[strongest.index].min())
+    if may_be_larger.any():
+        text += f" The effect of {each_of(rows['parameter'][may_be_larger])} is uncertain, and may be larger."
+    return text

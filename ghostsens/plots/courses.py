@@ -23,7 +23,7 @@ from ghostsens.plots.selection import (
     strongest_of,
 )
 from ghostsens.plots.style import (
-    Style,
+    MEAN_STYLE,
     axes_for,
     draw_band,
     draw_level,
@@ -36,7 +36,6 @@ from ghostsens.plots.style import (
     with_time_unit,
 )
 
-_MEAN_STYLE = Style(colour="0.15", marker="o", line="-")
 _COLUMNS = 4  # of small panels
 _TIME_TICKS = 4  # at most, on one of them
 _PANEL_INCHES = (2.0, 1.55)
@@ -81,9 +80,12 @@ def over_time(
         ax = axes_for(ax)
         measure = elasticities_of(table) if has_elasticities else slopes_of(table)
         names = draw_curves(ax, table, "time", measure, most)
-        ax.set(ylabel=f"{measure.label},  95% band")
+        ax.set(ylabel=measure.label_with("band"))
     ax.set(xlabel=time_label)
-    set_title(ax, observable_text(table), shown=len(names), total=table["parameter"].nunique())
+    title = observable_text(table)
+    if observable is None and (count := result.table["observable"].nunique()) > 1:
+        title += f", the first of {count} observables"
+    set_title(ax, title, shown=len(names), total=table["parameter"].nunique())
     return ax
 
 
@@ -99,7 +101,7 @@ def _draw_panels(
 
     top = axes_for(figure.add_subplot(grid[0, :]))
     course = table[table["parameter"] == names[0]].sort_values("time")
-    draw_band(top, _MEAN_STYLE, course["time"], course["mean"], course["mean_stderr"])
+    draw_band(top, MEAN_STYLE, course["time"], course["mean"], course["mean_stderr"])
     top.set(ylabel="mean")
 
     measure = elasticities_of(table)
@@ -123,7 +125,7 @@ def _draw_panels(
     key = "bands: 95% intervals"
     if has_doubtful(table, measure):
         key += ";  hollow: unconverged"
-    if measure.error.notna().any():
+    if measure.label_with("band") != measure.label:
         figure.supxlabel(key, fontsize="small", color="0.3")
     return top
 

@@ -4,11 +4,13 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.plots.lettering import with_own_names
 from ghostsens.plots.selection import (
+    SLOPE,
     Measure,
     has_doubtful,
     measure_of,
@@ -20,6 +22,7 @@ from ghostsens.plots.selection import (
     table_of,
 )
 from ghostsens.plots.style import (
+    MEAN_STYLE,
     Z95,
     axes_for,
     draw_band,
@@ -52,7 +55,7 @@ def sweep(
 
     Args:
         result: Of a sweep.
-        ax: The axes to draw on. Default: new ones.
+        ax: The axes to draw on. Default: new ones, below a panel for the mean.
         observable: Default: the gain, if the sweep has one, or else the first observable.
         time: Default: the last.
         most: How many parameters to draw, by the size of their effect.
@@ -62,8 +65,12 @@ def sweep(
     """
     if "swept_value" not in result.table:
         raise GhostsensError("This result is no sweep. Make one with `sweep`.")
-    ax = axes_for(ax)
-    if "gain" in result.tables and observable is None:
+    shows_the_gain = "gain" in result.tables and observable is None
+    if shows_the_gain or not (ax is None or isinstance(ax, Figure)):
+        top = ax = axes_for(ax)
+    else:
+        top, ax = axes_for(ax, height=5.5, rows=2)
+    if shows_the_gain:
         table = one_time(result.tables["gain"], time)
         measure = Measure(value=table["gain"], error=table["stderr"], label="gain")
         subject = f"{table['response'].iloc[0]} against {table['signal'].iloc[0]}"
@@ -72,16 +79,22 @@ def sweep(
         measure = measure_of(table)
         subject = observable_text(table)
 
+    if top is not ax:
+        means = table.drop_duplicates("swept_value").sort_values("swept_value")
+        draw_band(
+            top, MEAN_STYLE, means["swept_value"], means["mean"], means["mean_stderr"], is_as_claimed(means)
+        )
+        top.set(ylabel="mean")
     names = draw_curves(ax, table, "swept_value", measure, most)
     swept = table["swept_value"]
     is_wide = 0 < _LOGARITHMIC_RANGE * swept.min() <= swept.max()
     ax.set(
         xlabel=plain_text(table["swept"].iloc[0]),
-        ylabel=f"{measure.label},  95% band",
+        ylabel=measure.label_with("band"),
         xscale="log" if is_wide else "linear",
     )
     title = f"{subject}, {moment_text(result, table)}"
-    set_title(ax, title, shown=len(names), total=table["parameter"].nunique())
+    set_title(top, title, shown=len(names), total=table["parameter"].nunique())
     return ax
 
 
@@ -138,10 +151,10 @@ def distribution(
         stride = 1 + len(q) // _MOST_MARKERS
         draw_points(bottom, style, q[::stride], slopes[rows][::stride], ok[rows][::stride])
 
-    top.set(ylabel="$P(q)$")
+    top.set(ylabel="probability")
     bottom.set(
-        xlabel=f"q = {plain_text(table['observable'].iloc[0])}",
-        ylabel=r"$\partial P(q)\,/\,\partial\ln k$,  95% band",
+        xlabel=plain_text(table["observable"].iloc[0]),
+        ylabel=Measure(value=slopes, error=errors, label=SLOPE).label_with("band"),
     )
     draw_level(bottom, 0)
     set_title(top, model_text(result, table))

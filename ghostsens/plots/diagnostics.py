@@ -10,7 +10,15 @@ from matplotlib.lines import Line2D
 from ghostsens.analysis.check_sums import FEWEST_FIRINGS
 from ghostsens.core.findings import Findings
 from ghostsens.plots.lettering import with_own_names
-from ghostsens.plots.selection import last_of_sweep, one_moment, one_observable, only, series_of, table_of
+from ghostsens.plots.selection import (
+    SLOPE,
+    last_of_sweep,
+    one_moment,
+    one_observable,
+    only,
+    series_of,
+    table_of,
+)
 from ghostsens.plots.style import (
     axes_for,
     draw_band,
@@ -88,9 +96,7 @@ def correlation(
     for lag in table["lag"][table["chosen"]].unique():
         extra.append(ax.axvline(lag, color="0.3", lw=1, linestyle=(0, (2, 2)), label="chosen lag"))
 
-    ax.set(
-        xscale="log", xlabel=with_time_unit(result, "lag"), ylabel=r"$C(\mathrm{lag})$ per $\ln k$,  95% band"
-    )
+    ax.set(xscale="log", xlabel=with_time_unit(result, "lag"), ylabel=f"{SLOPE} so far,  95% band")
     draw_level(ax, 0)
     set_title(ax, observable_text(table), shown=len(names), total=table["parameter"].nunique())
     draw_legend(ax, names, lines=True, extra=extra)

@@ -65,7 +65,7 @@ _DOUBTFUL_GREY = "0.88"
 def ranked(
     result: Findings, ax: Any = None, *, observable: Any = None, time: float | None = None, most: int = 15
 ) -> Any:
-    """Elasticities with 95% intervals, the largest on top.
+    """Elasticities with 95% intervals, the largest on top. Those that may be noise come last.
 
     Args:
         result: Any result. Of a sweep, the last value is drawn.
@@ -81,7 +81,7 @@ def ranked(
     first_observables = list(table["observable"].unique()[:RANKED_OBSERVABLES])
     table = only(table, "observable", observable, default=first_observables)
     measure = measure_of(table)
-    names = strongest_of(table, "parameter", measure.value, most)
+    names = strongest_of(table, "parameter", _clear_first(table, measure), most)
     observables = list(table["observable"].unique())
     has_mean_field = "mean_field_elasticity" in table and measure.label == ELASTICITY
 
@@ -100,14 +100,27 @@ def ranked(
             ax.plot(table["mean_field_elasticity"][rows], places, "x", color=_MEAN_FIELD_GREY, ms=6, zorder=0)
 
     _name_the_rows(ax, names)
-    ax.set(xlabel=f"{measure.label},  95% interval")
+    ax.set(xlabel=measure.label_with("interval"))
     draw_level(ax, 0, vertical=True)
-    set_title(ax, model_text(result, table), shown=len(names), total=table["parameter"].nunique())
+    title = model_text(result, table)
+    if len(observables) == 1:  # a legend of one marker would pass for a further point
+        title = f"{observables.pop()} in {title}"
+    set_title(ax, title, shown=len(names), total=table["parameter"].nunique())
     extra = []
     if has_mean_field:
         extra.append(Line2D([], [], color=_MEAN_FIELD_GREY, marker="x", linestyle="", label="mean field"))
     draw_legend(ax, observables, lines=False, doubtful=has_doubtful(table, measure), extra=extra)
     return ax
+
+
+def _is_clear(table: pd.DataFrame, measure: Measure) -> pd.Series:
+    """The rows that are ok, and whose 95% interval leaves out zero. An approximation has no error."""
+    return (measure.value.abs() > Z95 * measure.error.fillna(0)) & is_as_claimed(table)
+
+
+def _clear_first(table: pd.DataFrame, measure: Measure) -> pd.Series:
+    """The effects to rank by."""
+    return measure.value.where(_is_clear(table, measure), measure.value * _UNCLEAR_RANK)
 
 
 def _say_why_missing(ax: Axes, style: Style, places: pd.Series, statuses: pd.Series) -> None:
@@ -201,9 +214,8 @@ def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, mos
 
 def _cells_of(table: pd.DataFrame, measure: Measure, most_parameters: int) -> _Cells:
     ok = is_as_claimed(table)
-    clear = (measure.value.abs() > Z95 * measure.error.fillna(0)) & ok  # an approximation has no error
-    effect = measure.value.where(clear, measure.value * _UNCLEAR_RANK)
-    parameters = strongest_of(table, "parameter", effect, most_parameters)
+    clear = _is_clear(table, measure)
+    parameters = strongest_of(table, "parameter", _clear_first(table, measure), most_parameters)
     observables = list(table["observable"].unique())
     if len(observables) > _MOST_MAPPED_OBSERVABLES:
         observables = strongest_of(table, "observable", measure.value.where(clear), _MOST_MAPPED_OBSERVABLES)

@@ -11,6 +11,7 @@ from ghostsens.core.wording import suggest
 
 SLOPE = "sensitivity × value"
 ELASTICITY = "elasticity"
+_VISIBLE_ERROR = 1e-4  # of the largest value
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,6 +21,11 @@ class Measure:
     value: pd.Series  # NaN where there is no estimate
     error: pd.Series  # one standard error
     label: str  # for an axis
+
+    def label_with(self, interval: str) -> str:
+        """`interval` is what shows the errors, such as "band". Those of an exact answer cannot be seen."""
+        is_visible = (self.error > _VISIBLE_ERROR * self.value.abs().max()).any()
+        return f"{self.label},  95% {interval}" if is_visible else self.label
 
 
 def slopes_of(table: pd.DataFrame) -> Measure:
@@ -62,11 +68,18 @@ def only(table: pd.DataFrame, column: str, wanted: Any, default: Any = None) -> 
     if wanted is None or column not in table:
         return table
     values = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+    values = [_in_full(value, table[column]) for value in values]
     if absent := set(values) - set(table[column]):
         value = absent.pop()
         known = map(str, table[column].unique())
         raise GhostsensError(f"The result has no {column} '{value}'. {suggest(str(value), known)}")
     return table[table[column].isin(values)]
+
+
+def _in_full(value: Any, known: pd.Series) -> Any:
+    """A reaction's own parameter may be given without the reaction, if only one has that name."""
+    local = [each for each in known.unique() if isinstance(each, str) and each.endswith(f".{value}")]
+    return local[0] if len(local) == 1 and value not in set(known) else value
 
 
 def one_observable(table: pd.DataFrame, observable: str | None) -> pd.DataFrame:

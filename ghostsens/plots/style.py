@@ -56,6 +56,7 @@ _STYLES = (
     Style(colour="#E69F00", marker="<", line=(0, (3, 1, 1, 1, 1, 1))),
     Style(colour="#56B4E9", marker=">", line=(0, (1, 2))),
 )
+MEAN_STYLE = Style(colour="0.15", marker="o", line="-")
 
 
 def style_of(series: int) -> Style:
@@ -234,7 +235,10 @@ def draw_legend(
             Line2D([], [], color="0.3", marker="o", mfc="white", linestyle="", label="unconverged")
         )
     handles.extend(extra)
-    ax.legend(handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+    if handles:
+        ax.legend(
+            handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1)
+        )
 
 
 def draw_level(ax: Axes, level: float, vertical: bool = False) -> None:

@@ -160,8 +160,8 @@ def _estimates(weights: PathWeights, projection: Projection, previous: Projectio
     noise = solver_errors(study, projection, projection.slack)
 
     text = (
-        f"Solved on {projection.size:,} states. The errors are those of the truncation, from the change that "
-        "its last growth made and from what still leaks, and of the solver."
+        "This was solved without simulation, over all states that are likely enough to matter. The errors, "
+        "which are shown only where they count, allow for the other states and for rounding."
     )
     reason = (
         "the observable has one value in all the states that were solved for, and the rest has a chance of "

@@ -92,8 +92,10 @@ def test_a_steady_state_waits_for_the_last_timed_event(engine):
 
 
 def test_the_control_variate_says_what_it_does_about_events():
-    assert said(analyse(TRICKY["a reset by a count"], times=2, runs=100), "falls back on the plain weights")
-    assert said(analyse(TRICKY["hysteresis"], times=2, runs=100), "holds across them")
+    assert said(
+        analyse(TRICKY["a reset by a count"], times=2, runs=100), "makes a precise result take longer"
+    )
+    assert not said(analyse(TRICKY["hysteresis"], times=2, runs=100), "take longer")
 
 
 def chain(length):

@@ -1,5 +1,7 @@
 """Rate rules, delays, draws, fractions and cycles, against exact values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,7 @@ from support import (
     assert_agrees,
     assert_matches_fsp,
     assert_near,
+    network_of,
     question,
     row,
     said,
@@ -19,6 +22,7 @@ from support import (
 
 import ghostsens as gs
 from ghostsens.model import parameters, quantiles
+from ghostsens.model.observables import parse_observable
 
 KINDS = pd.read_csv(MODELS / "kinds/expected.csv")
 
@@ -339,7 +343,7 @@ def test_a_steady_start_waits_for_what_a_step_brings_into_play():
     assert table.sensitivity.tolist() == pytest.approx([100 * (1 - 1 / np.e)], rel=1e-3)
 
 
-@pytest.mark.parametrize("trigger", ["time >= 0.3", "time/60 >= 0.005", "floor(time/0.3) >= 1"])
+@pytest.mark.parametrize("trigger", ["time >= 0.3", "time/60 >= 0.005"])
 @pytest.mark.parametrize("engine", ["copasi", "native"])
 def test_an_event_is_seen_at_its_very_moment_after_a_long_lead(trigger, engine):
     model = sbml(
@@ -352,6 +356,16 @@ def test_an_event_is_seen_at_its_very_moment_after_a_long_lead(trigger, engine):
         model, engine=engine, times=[0.29, 0.3], start="steady", observe=["on", "X"], runs=64
     ).table
     assert table["mean"].tolist()[:2] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "formula", ["floor(time/0.3)", "floor(time*10)/3", "time >= 0.3", "1 - (time > 0.3)"]
+)
+def test_a_lead_does_not_move_a_step_by_rounding(formula):
+    for lead in (1e4, 3.7e4, 9.8e4, 2.1e5):
+        network = replace(network_of(birth_death()), lead=lead)
+        (expr,) = parse_observable(formula, network).arguments
+        assert network.compile([expr]).at(network.declared_state, lead + 0.3) == pytest.approx([1])
 
 
 def test_a_steady_start_with_events_pending():

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 from contextlib import redirect_stdout
 
@@ -117,3 +118,43 @@ def test_other_formats_are_told_how_to_get_sbml(text, advice, tmp_path):
     (tmp_path / "model.txt").write_text(text)
     with pytest.raises(gs.GhostsensError, match=advice):
         gs.load(tmp_path / "model.txt")
+
+
+@pytest.mark.parametrize(
+    ("observable", "warns"),
+    [("cycles(X > 5, X < 10)", True), ("cycles(X > 10, X < 5)", False), ("cycles(X >= 8, X < 8)", False)],
+)
+def test_conditions_of_a_cycle_that_overlap_get_a_warning(observable, warns):
+    result = gs.steady_state(birth_death(), observe=observable, engine="fsp")
+    assert any("can hold at once" in note for note in result.notes) == warns
+    assert ("can hold at once" in gs.check(birth_death(), observe=observable)) == warns
+
+
+@pytest.mark.parametrize(
+    ("observable", "advice"),
+    [
+        ("period(X)", "cycles(X > 90, X < 10)"),
+        ("cycles(X)", "cycles(X > 90, X < 10)"),
+        ("1/cycles(X > 9, X < 5)", "opposite sign"),
+        ("CV(X)", "The nearest: 'cv'"),
+        ("cv(active-P)", """--observe 'cv("active-P")'"""),
+    ],
+)
+def test_a_mistake_in_an_observable_gets_a_way_out(observable, advice):
+    model = birth_death().replace('id="X"', 'name="active-P" id="X"')
+    with pytest.raises(gs.GhostsensError, match=re.escape(advice)):
+        gs.steady_state(model, observe=observable)
+
+
+def test_an_uncertain_effect_is_neither_ranked_first_nor_passed_over(tmp_path):
+    result = gs.transient(birth_death(), 1, engine="fsp")
+    result.table.loc[1, ["sensitivity", "stderr", "elasticity", "elasticity_stderr"]] = [-20, 15, -4, 3]
+    result.report(tmp_path / "report.html")
+    assert "is uncertain, and may be larger" in (tmp_path / "report.html").read_text()
+    assert [label.get_text() for label in result.plot().get_yticklabels()] == ["k", "g"]
+
+
+def test_a_sweep_is_drawn_below_its_mean():
+    result = gs.sweep(birth_death(), "k", [1, 2, 4], engine="fsp")
+    top, _ = result.plot().figure.axes
+    assert top.lines[0].get_ydata() == pytest.approx([1, 2, 4])

@@ -73,7 +73,7 @@ def test_a_bistable_model(engine):
     [
         (SLOW_DRIVER, {"observe": "X", "events": 2e4}, "never became stationary"),
         ("toggle_switch", {"events": 1e5}, "Unconverged"),
-        (SCHLOEGL, {"events": 1e6}, "another stable state, near X = 5"),
+        (SCHLOEGL, {"events": 1e6}, "another stable state, near 'X' = 5"),
         (birth_death(), {"observe": "X>40", "events": 1e5}, "same value in every sample"),
         (birth_death(), {"events": 2000}, "Unconverged"),
         (

@@ -134,3 +134,26 @@ def test_pictures_and_the_report_say_that_they_are_approximate(tmp_path):
 def test_a_step_in_one_observable_leaves_the_others_precise():
     table = analyse(birth_death(), times=1, observe=["var(X)", "average(X > 3)"], parameters="g", **LNA).table
     assert table.sensitivity[0] == pytest.approx(8 * (2 / np.e - 1), rel=2e-3)
+
+
+def test_a_variance_forgets_a_pulse_in_a_stiff_model():
+    reactions = [
+        "bind: G + T -> B; 0.002*G*T",
+        "free: B -> G + T; 0.001*B",
+        "on: G -> A; 0.1*G",
+        "off: A -> G; 0.001*A",
+        "make: -> X; k*A",
+        "decay: X -> ; 0.0004*X",
+        "signal: -> M; 0.01*S",
+        "fade: M -> ; M*(1e-4 + 1e-6*X)",
+        "translate: -> T; 3e-4*M",
+        "lose: T -> ; 1e-5*T",
+    ]
+    species = {"X": 1000, "G": 2, "B": 0, "A": 0, "S": 0, "T": 0, "M": 0}
+    pulse = [("time > 3600", {"S": "100"}), ("time > 7200", {"S": "0"})]
+    with_it, without = (
+        analyse(sbml(reactions, species, {"k": 0.2}, events=events), times=1e7, observe="var(X)", **LNA).table
+        for events in (pulse, [])
+    )
+    assert with_it["mean"][0] == pytest.approx(without["mean"][0], rel=1e-4)
+    assert with_it.sensitivity[0] == pytest.approx(without.sensitivity[0], rel=1e-2)

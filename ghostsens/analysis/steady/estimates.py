@@ -27,7 +27,7 @@ from ghostsens.analysis.steady.relaxation import watched
 from ghostsens.analysis.steady.sums import CONTROLLED, PLAIN, SteadySums
 from ghostsens.analysis.study import Study
 from ghostsens.analysis.tally import Tally
-from ghostsens.core.wording import listed
+from ghostsens.core.wording import listed, roughly
 
 # Each of the 64 slots is then several relaxation times long, so that they are nearly independent.
 FEWEST_RELAXATIONS = 400
@@ -254,6 +254,9 @@ def _timing(
 def _short_run(timing: _Timing) -> Doubt:
     is_short = np.isfinite(timing.relaxation) & (timing.length < FEWEST_RELAXATIONS * timing.relaxation)
     reason = f"the run is shorter than {FEWEST_RELAXATIONS} relaxation times"
+    if is_short.any():
+        factor = FEWEST_RELAXATIONS * (timing.relaxation / timing.length)[is_short].max()
+        reason += f", and needs about {roughly(np.ceil(factor))} times as long"
     return Doubt(cause=Cause.SHORT_RUN, rows=is_short[:, None], reason=reason)
 
 

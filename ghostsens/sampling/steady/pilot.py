@@ -162,10 +162,10 @@ class SteadyPilot:
         if unvisited := self._unvisited():
             function, attractor = next(iter(unvisited.items()))
             named = sorted(self._study.links.upstream[function])[:_NAMED_SPECIES]
-            place = ", ".join(f"{self._study.network.state[i]} = {attractor[i]:.0f}" for i in named)
+            place = ", ".join(f"'{self._study.network.state[i]}' = {attractor[i]:.0f}" for i in named)
             reason = (
-                f"the rate equations have another stable state, near {place}, and the pilot did not get "
-                "there often enough to weigh it"
+                f"the rate equations have another stable state, near {place}, and the runs went there "
+                "too seldom. For a small model, try --engine fsp"
             )
             rows = np.isin(np.arange(len(self._study.functions)), list(unvisited))[:, None]
             doubts.append(Doubt(cause=Cause.UNEXPLORED, rows=rows, reason=reason))

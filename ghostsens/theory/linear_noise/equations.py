@@ -113,7 +113,7 @@ class Equations:
             return result
 
         shape = (-1, self._count, self._count)
-        half = self._jacobian_from(matrix) @ now.covariances
+        half = self._jacobian_from(matrix) @ _symmetric(now.covariances)
         sizes = np.abs(rates)[:, None]
         if self._covariances > 1:
             jacobian_slopes = self._to_jacobian @ (self._second.at(state, clock)[1] @ self._directions)
@@ -152,10 +152,15 @@ class Equations:
             if self._covariances:
                 sides = inward @ given.covariances @ inward.T
                 blocks = [linalg.lapack.dtrsyl(triangle, triangle, side, tranb="T")[0] for side in sides]
-                parts.append((outward @ np.array(blocks) @ outward.T).ravel())
+                parts.append(_symmetric(outward @ np.array(blocks) @ outward.T).ravel())
             return np.concatenate(parts)
 
         return solve
+
+
+def _symmetric(matrices: np.ndarray) -> np.ndarray:
+    """Rounding gives a covariance a skew part. That would never decay, and would feed the rest for ever."""
+    return np.asarray((matrices + matrices.swapaxes(1, 2)) / 2)
 
 
 def _law(channel: Channel) -> Expr:
