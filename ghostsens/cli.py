@@ -1,6 +1,6 @@
 """The command line: it parses, calls the public functions, and prints. Heavy imports wait until then.
 
-The options come from their declarations in core/settings.py.
+The options come from the fields of the `Settings` classes, most of which are in core/settings.py.
 """
 
 import logging
