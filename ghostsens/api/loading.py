@@ -21,6 +21,7 @@ from ghostsens.model.algebra import Expr
 from ghostsens.model.checksum import checksum
 from ghostsens.model.names import matches
 from ghostsens.model.network import Network
+from ghostsens.model.parameters import default_parameters
 from ghostsens.model.sbml.clocks import shift_time, write_out_clocks
 from ghostsens.model.sbml.documents import checked_xml, read_model_file, read_sbml
 from ghostsens.model.sbml.other_formats import refuse_other_formats
@@ -161,25 +162,24 @@ def open_model(source: Any, reading: Reading) -> Loaded:
 
 
 def network_for(model: Loaded, parameters: Sequence[str]) -> Network:
-    """The network, read again if other initial values follow a species that is among `parameters`."""
+    """The network, read again if other formulas must follow a species or a reaction among `parameters`."""
     network = model.network
-    counts = network.rounded(network.declared_state)
-    followed = {}
-    for typed in parameters:
-        for name in network.followed_starts.intersection(
-            matches(typed, network.quantity_ids, network.display_names)
-        ):
-            followed[name] = float(counts[network.state.index(name)])
+    reactions = list(dict.fromkeys(channel.reaction for channel in network.channels))
+    counts = dict(zip(network.state, network.rounded(network.declared_state).tolist(), strict=True))
+    followed: dict[str, float] = {}
+    for typed in parameters or (() if default_parameters(network) else reactions):
+        meant = matches(typed, network.quantity_ids + reactions, network.display_names)
+        followed |= {name: counts.get(name, 1.0) for name in network.followed.intersection(meant)}
     return _read(model.document, model.reading, followed).network if followed else network
 
 
-def _read(document: Document, reading: Reading, initial_counts: Mapping[str, float]) -> Loaded:
+def _read(document: Document, reading: Reading, as_parameters: Mapping[str, float]) -> Loaded:
     parsed = read_sbml(document.sbml)  # it owns the model, and must outlive the reading
     model = parsed.getModel()
     layout = read_layout(model)
     if layout is None:
         network, starts = read_network(
-            model, reading, Origin(notes=document.notes, initial_counts=initial_counts)
+            model, reading, Origin(notes=document.notes, as_parameters=as_parameters)
         )
     else:
         if reading.system_size is not None:
@@ -188,7 +188,7 @@ def _read(document: Document, reading: Reading, initial_counts: Mapping[str, flo
             )
         strip_ghosts(model, layout)
         origin = Origin(
-            backward_of=layout.backward_of, former_units=layout.former_units, initial_counts=initial_counts
+            backward_of=layout.backward_of, former_units=layout.former_units, as_parameters=as_parameters
         )
         network, starts = read_network(model, replace(reading, laws="stochastic", counts=False), origin)
         # What was noted when the ghost model was made still holds.

@@ -23,7 +23,11 @@ from ghostsens.output.provenance import command_line
 from ghostsens.output.result import Result
 
 _SHARED_FACTS = ("model", "versions", "engine", "estimator", "time_unit", "units", "names", "reactions")
-_OPTIONAL_FACTS = ("start", "reweight", "solver")  # `merge` compares the first two; the last hides tiny errors
+_OPTIONAL_FACTS = (
+    "start",
+    "reweight",
+    "solver",
+)  # `merge` compares the first two; the last hides tiny errors
 
 
 @dataclass(frozen=True, eq=False)

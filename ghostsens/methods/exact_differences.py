@@ -42,7 +42,7 @@ class ExactDifferences:
         from ghostsens.theory.mean_field import forecast  # its solvers take a second to import
 
         future = forecast(study.network, study.horizon)
-        typical = Typical(states=future.path.T, times=0.0, duration=future.duration or 1.0)
+        typical = Typical(states=future.path.T, times=0.0, duration=future.duration or 1.0, is_a_sample=False)
         answers = []
         for index in np.flatnonzero(cells.any(axis=0)).tolist():
             for jitter, doubts in jitters_alone(study, index, typical):

@@ -128,6 +128,12 @@ class Influence:
             self._at_rest[expr] = fold(substitute(expr, fixed), self._network.constants)
         return self._at_rest[expr]
 
+    def with_idle_variables(self, expr: Expr) -> Expr:
+        """The expression with the initial value, in constants, of each variable that never changes."""
+        network = self._network
+        idle = [at for at in network.positions_in(expr) - self.changing if at >= len(network.species)]
+        return substitute(expr, {network.symbols[at]: network.start[at] for at in idle}) if idle else expr
+
     def may_hold_a_zero(self, expr: Expr) -> bool:
         """Whether a constant in the expression is 0, or a part of the state in it never changes."""
         if self._network.positions_in(expr) - self.changing:

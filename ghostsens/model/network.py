@@ -151,7 +151,8 @@ class Network:
     time_unit: str = ""
     particles_per_unit: Mapping[str, float] = field(default_factory=dict)  # of each species' substance
     in_stoichiometry: frozenset[str] = frozenset()  # constants that a stoichiometry was worked out from
-    followed_starts: frozenset[str] = frozenset()  # species that other initial values are worked out from
+    # The species whose initial count, and the reactions whose rate, is written out in other formulas.
+    followed: frozenset[str] = frozenset()
     notes: tuple[Note, ...] = ()
     rate_rules: tuple[tuple[int, Expr], ...] = ()  # (position of a variable, its derivative by time)
     draws: tuple[int, ...] = ()  # the positions of the uniform numbers that random draws are made from

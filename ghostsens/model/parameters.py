@@ -192,7 +192,7 @@ def _with_initial_count(network: Network, species: str) -> tuple[Network, str]:
     name = initial_count_of(species)
     if name in network.constants:
         return network, name
-    if species in network.followed_starts:
+    if species in network.followed:
         raise GhostsensError(
             f"Other initial values follow that of '{species}', so it cannot be a parameter of a ghost model. "
             "Use `steady` or `transient` with --engine copasi or native."

@@ -32,6 +32,7 @@ from ghostsens.model.parameters import Parameter, jumps_with
 
 _ROUNDING = 1e-9
 _TRIED_COUNTS = (0.0, *(2.0**power for power in range(53)))  # between two of them, a threshold is sought
+_FEWEST_ON_A_CURVE = 2  # a threshold c/k that lies below this count is not moved by one with any fit step
 _LARGE_COUNT = 30  # beside this, a step of 1 is no larger than the usual one, whatever the parameter does
 
 
@@ -155,7 +156,13 @@ def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[fl
     if isinstance(expr, Floor) and not varies(expr):
         yield _slope(expr, parameter, network)
     elif isinstance(expr, Above | AtLeast):
-        yield _of_a_threshold(expr.args[0] - expr.args[1], parameter, network)
+        gap = expr.args[0] - expr.args[1]
+        slope = _of_a_threshold(gap, parameter, network)
+        is_curved = parameter.stands_in(parameter.derivative(gap)) or varies(parameter.derivative(gap))
+        if not is_curved or abs(slope * parameter.value) >= _FEWEST_ON_A_CURVE:
+            yield slope
+        for side in expr.args:
+            yield from _of_steps(side, parameter, network)
     else:
         for part in expr.args:
             yield from _of_steps(part, parameter, network)

@@ -20,7 +20,11 @@ _ARRIVED_COUNT = 0.5
 # A count grows without bound if it rose by this factor in the second half of the time, and this in all.
 _LATE_GROWTH = 1.3
 _TOTAL_GROWTH = 1e3
-_SLOWEST_DECAY = 1e-6  # of the fastest; a slower one cannot be told from the 0 of a conservation law
+# A decay that is slower than this share of the fastest may be the tail of something that is dying out. It
+# counts only if the solution has gone on for so many of its times.
+_SLOWEST_DECAY = 1e-6
+_DECAYS_SEEN = 10
+_ROUNDING = 1e-13  # of the fastest; that is the 0 of a conservation law
 
 _LONG_TIME = 1e9  # in the fastest turnover times, to leave room for far slower modes
 
@@ -44,26 +48,27 @@ class Forecast:
     rates: np.ndarray  # [channel], at the end
     jacobian: np.ndarray  # [variable, by variable], at the end
     growing: frozenset[int]  # the parts of the state that seem to grow without bound
+    slowest: float  # a decay that takes longer than this is none, since it never gets anywhere
     period: float  # of an oscillation that goes on; 0 if there is none
 
     def relaxation(self, positions: Collection[int]) -> float:
         """The time of the slowest decay among these parts of the state, at the end; 0 if none decays."""
-        return slowest_decay(self.jacobian, positions, _SLOWEST_DECAY)
+        times = decay_times(self.jacobian, positions)
+        counts = (times * _SLOWEST_DECAY < times.min(initial=math.inf)) | (times < self.slowest)
+        return float(times[counts].max(initial=0))
 
 
-def slowest_decay(jacobian: np.ndarray, positions: Collection[int], conserved: float) -> float:
-    """Its time, or 0. A mode that is slower than the share `conserved` of the fastest does not count."""
+def decay_times(jacobian: np.ndarray, positions: Collection[int]) -> np.ndarray:
+    """Of the modes among some parts of the state, without those that are 0 but for rounding."""
     block = jacobian[np.ix_(sorted(positions), sorted(positions))]
     rates = np.abs(np.linalg.eigvals(block).real)
-    rates = rates[rates > conserved * rates.max(initial=0)]
-    return float(1 / rates.min()) if len(rates) else 0.0
+    return np.asarray(1 / rates[rates > _ROUNDING * rates.max(initial=0)])
 
 
 def forecast(network: Network, horizon: float = math.inf) -> Forecast:
     """A rough solution up to the horizon or, without one, to the steady state."""
     equations = RateEquations(network)
-    end = horizon if math.isfinite(horizon) else _long_time(equations)
-    trajectory = equations.rough_solution([end])
+    trajectory = equations.rough_solution([horizon]) if math.isfinite(horizon) else _to_the_end(equations)
     last_time = trajectory.times[-1]
     last_state = trajectory.states[-1]
     clock = just_after(last_time)
@@ -82,9 +87,28 @@ def forecast(network: Network, horizon: float = math.inf) -> Forecast:
         duration=float(duration),
         rates=rates,
         jacobian=equations.jacobian(last_state, clock)[:-1, :-1],
+        slowest=float(last_time) / _DECAYS_SEEN,
         growing=_growing(trajectory) & network.may_settle,
         period=period_of(trajectory.times, trajectory.states[:, sorted(network.may_settle)]),
     )
+
+
+def _to_the_end(equations: RateEquations) -> Trajectory:
+    """Up to a long time, or further if a decay that is slower still is under way then."""
+
+    def slowest(trajectory: Trajectory) -> float:
+        jacobian = equations.jacobian(trajectory.states[-1], just_after(trajectory.times[-1]))
+        return float(decay_times(jacobian, equations.network.may_settle).max(initial=0))
+
+    end = _long_time(equations)
+    first = equations.rough_solution([end])
+    if first.times[-1] < end or (decay := slowest(first)) * _DECAYS_SEEN < end:
+        return first
+    further = 4 * _DECAYS_SEEN * decay
+    second = equations.rough_solution([further])
+    # A power law looks like a decay that gets ever slower.
+    is_exponential = second.times[-1] == further and slowest(second) * _DECAYS_SEEN < further
+    return second if is_exponential and not _growing(second) else first
 
 
 def _arrival(trajectory: Trajectory) -> int:

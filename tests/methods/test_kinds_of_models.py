@@ -322,8 +322,11 @@ def test_the_rate_of_a_reaction_counts_firings_that_round_to_nothing():
         {"initial": {"z": "poisson(0.0005)"}},
         {"initial": {"u": "normal(0, 1)"}, "rules": {"z": "piecewise(1, u > 3.3, 0)"}},
         {"events": [("time >= 0.2", {"z": "piecewise(1, uniform(0, 1) < 0.0005, 0)"})]},
+        {"events": [("time >= 0.2", {"u": "normal(0, 1)"})], "rules": {"z": "max(u - 3.3, 0)"}},
+        {"initial": {"u": "exponential(0.0005)"}, "events": [("time > u", {"z": "1"})]},
+        {"events": [("time >= 0", {"z": "1"}, {"delay": "exponential(0.0005)"})]},
     ],
-    ids=["bernoulli", "poisson", "tail", "event"],
+    ids=["bernoulli", "poisson", "tail", "event", "kink", "moment", "delay"],
 )
 def test_a_draw_with_a_rare_outcome_is_in_doubt(options):
     model = with_draws(
@@ -373,3 +376,47 @@ def test_a_steady_start_with_events_pending():
         FIXED_LIFETIME, engine="native", times=0.5, start="steady", observe="X", parameters="k", precision=0.1
     )
     assert_near(result.table.sensitivity, result.table.stderr, 1, within=0.12)
+
+
+@pytest.mark.parametrize("clipped", ["max(z, 0)", "piecewise(z, z > 0, 0)"])
+def test_a_draw_that_is_seldom_clipped_is_not_in_doubt(clipped):
+    model = with_draws(
+        [f"make: -> X; k*{clipped}"], {"X": 0}, {"k": 8, "z": 0}, initial={"z": "normal(1, 0.2)"}
+    )
+    table = analyse(model, engine="native", times=1, runs=600).table
+    assert table.status.tolist() == ["ok"]
+    assert_near(table.sensitivity, table.stderr, 1, within=0.06)
+
+
+@pytest.mark.parametrize("engine", ["native", "fsp", "lna"])
+def test_a_factor_on_a_reaction_reaches_the_formulas_that_use_its_rate(engine):
+    model = sbml(
+        ["make: -> X; k", "copy: -> Y; make"], {"X": 0, "Y": 0}, {"k": 8, "v": 0}, rules={"v": "make"}
+    )
+    table = analyse(model, engine=engine, times=1, observe=["v", "Y"], parameters="make").table
+    assert_near(table.sensitivity, table.stderr.fillna(1e-3), 8, within=0.06)
+
+
+def test_a_run_ends_where_its_only_law_is_minus_zero():
+    model = sbml(["pair: 2 X -> ; k*X*(X - 1)"], {"X": 10}, {"k": 0.5})
+    assert_matches_fsp(model, 0.06, engine="native", times=1, max_seconds=30)
+
+
+# A + B relaxes ten million times more slowly than A and B exchange. The mean of B is k/g.
+SLOW_TOTAL = sbml(
+    ["make: -> A; k", "there: A -> B; 1000*A", "back: B -> A; 1000*B", "lose: B -> ; g*B"],
+    {"A": 5, "B": 0},
+    {"k": 8e-4, "g": 1e-4},
+)
+
+
+def test_a_slow_total_behind_a_fast_exchange_is_in_doubt():
+    result = analyse(SLOW_TOTAL, engine="native", observe="B", parameters="k", events=1e6)
+    assert result.table.status.tolist() == ["unconverged"]
+    assert said(result, "too rarely to show a steady state")
+
+
+@pytest.mark.parametrize("engine", ["fsp", "lna"])
+def test_a_steady_start_waits_for_a_slow_total(engine):
+    table = analyse(SLOW_TOTAL, engine=engine, times=1, start="steady", observe="B", parameters="k").table
+    assert table[["mean", "sensitivity"]].to_numpy()[0] == pytest.approx([8, 1e4], rel=1e-4)

@@ -115,3 +115,27 @@ def test_the_rate_equations_do_not_give_a_burst_size_a_slope_of_zero():
         == list(result.table.mean_field_sensitivity.isna())
         == [True, False]
     )
+
+
+@SAMPLED_AND_EXACT
+@pytest.mark.parametrize(
+    ("condition", "events"), [("X > floor(level)", []), ("X > level", [("time > 5", {"level": "2*level"})])]
+)
+def test_a_threshold_behind_a_floor_or_a_late_event(engine, condition, events):
+    model = birth_death(extra={"level": 5.5}, events=events)
+    result = analyse(model, engine=engine, times=1, observe=condition, parameters="level")
+    above = stats.poisson(MEAN).sf
+    assert_slope(result.table.iloc[0], (above(6) - above(4)) / 2)
+
+
+@SAMPLED_AND_EXACT
+@pytest.mark.parametrize("condition", ["X > level*time", "X*X*Y > 10*level", "X/size > level"])
+def test_a_threshold_that_no_small_step_crosses_is_not_given_a_slope_of_zero(engine, condition):
+    model = sbml(
+        ["make: -> X; 8", "decay: X -> ; X", "add: -> Y; 2"],
+        {"X": 0, "Y": 0},
+        {"level": 4.5, "size": 2},
+        events=[("time > 0.5", {"size": "1"})],
+    )
+    result = analyse(model, engine=engine, times=1, observe=condition, parameters="level")
+    assert result.table.status.tolist() == ["unsupported"]

@@ -157,3 +157,20 @@ def test_a_variance_forgets_a_pulse_in_a_stiff_model():
     )
     assert with_it["mean"][0] == pytest.approx(without["mean"][0], rel=1e-4)
     assert with_it.sensitivity[0] == pytest.approx(without.sensitivity[0], rel=1e-2)
+
+
+@pytest.mark.parametrize("moment", [10, 1000, 86_400])
+def test_the_slope_of_a_variance_by_the_time_of_a_late_event(moment):
+    model = birth_death(extra={"T": moment}, events=[("time >= T", {"X": "0"})])
+    table = analyse(model, times=moment + 1, observe="var(X)", parameters="T", **LNA).table
+    assert table.sensitivity[0] == pytest.approx(-8 / np.e, rel=2e-3)
+
+
+def test_a_steady_start_with_very_large_counts():
+    table = analyse(birth_death(extra={"k": 1e12}), times=1, start="steady", parameters="g", **LNA).table
+    assert table.sensitivity[0] == pytest.approx(-1e12, rel=1e-4)
+
+
+def test_an_order_that_is_left_to_chance_gets_a_warning():
+    events = [("time >= 1", {"X": value}, {"priority": "1"}) for value in ("X + 3", "2*X")]
+    assert said(analyse(birth_death(events=events), times=2, **LNA), "is left to chance")

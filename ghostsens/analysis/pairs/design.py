@@ -156,7 +156,9 @@ def _by_particle(study: Study, index: int) -> dict[Particle | None, list[int]]:
         starts = [position for position in upstream if position < len(network.species)]
         if study.question.steady:
             starts = [position for position in starts if position in study.influence.remembered]
-        return one_particle(acting_on(network, upstream), parameter, thresholds, starts)
+        thresholds = tuple(map(study.influence.with_idle_variables, thresholds))
+        part = acting_on(network, upstream).rewritten(study.influence.with_idle_variables)
+        return one_particle(part, parameter, thresholds, starts)
 
     groups: dict[Particle | None, list[int]] = {}
     unconnected = []

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from ghostsens.model.algebra import (
     substitute,
     varies,
 )
+from ghostsens.model.crossings import flows
+from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter, jumps_with
 from ghostsens.model.program import compile_program
 from ghostsens.model.stepping import SAME_MOMENT
@@ -44,7 +47,7 @@ _FURTHEST_MOVE = 100 * _NUDGE  # as a share of the run, by which a nudge can mov
 _SAME_TIME = 1000 * SAME_MOMENT  # moments are sums of many periods
 _ROOM = 0.9  # of the way to the next moment, which a step may move a moment by
 _FEWEST_STAIRS = 20  # within the largest step; the smallest then spans several
-_SAMPLES_ON_A_STAIR = 2  # with fewer, it is the sample that is coarse, and not the counts
+_STATES_ON_STAIRS = 4000
 _STAIR_DIGITS = 9
 _LOOK_AHEAD = 1.5  # times the last time of interest: a later moment cannot be stepped to before it
 
@@ -56,6 +59,7 @@ class Typical:
     states: np.ndarray  # [variable, sample]
     times: np.ndarray | float
     duration: float  # in which a change of a rate can act
+    is_a_sample: bool = True  # otherwise it is the path of the rate equations
 
 
 def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most: float, side: int) -> float:
@@ -106,40 +110,88 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
 
 
 def on_coarse_thresholds(study: Study, index: int, typical: Typical, reach: float) -> Doubt:
-    """For a threshold on a product or a ratio of small counts, which a change within `reach` moves.
+    """For a threshold on small counts that has no one spacing, as on a ratio, or one that events change.
 
     The mean is then a staircase in the parameter, and a slope would depend on which stairs the step spans.
+    `reach` is the largest step.
     """
     network = study.network
     parameter = study.parameters[index]
 
-    @cache
-    def is_coarse(comparison: Expr) -> bool:
-        gap = comparison.args[0] - comparison.args[1]
-        gaps, slopes = network.compile([gap, parameter.derivative(gap)])(typical.states, typical.times)
-        with np.errstate(all="ignore"):
-            changes = gaps / slopes / reach  # at which each sample crosses
-        near = changes[np.abs(changes) < 1]
-        stairs = len(np.unique(near.round(_STAIR_DIGITS)))
-        return 0 < stairs < min(_FEWEST_STAIRS, len(near) / _SAMPLES_ON_A_STAIR)
-
-    def has_a_coarse_one(exprs: Iterable[Expr]) -> bool:
-        counts = set(network.symbols[: len(network.species)])
+    def thresholds_in(exprs: Iterable[Expr]) -> list[Expr]:
         jumping = [expr for expr in exprs if jumps_with(expr, parameter)]
         comparisons = set[Expr]().union(*(nodes_in(expr, Above, AtLeast) for expr in jumping))
-        moved = [each for each in comparisons if parameter.stands_in(each) and varies(each)]
-        return any(is_coarse(each) for each in moved if states_in(each) <= counts)
+        return [each for each in comparisons if parameter.stands_in(each) and _counts_in(each, network)]
+
+    @cache
+    def is_coarse(comparison: Expr, is_observed: bool) -> bool:
+        if not typical.is_a_sample:  # whatever an exact solver can hold is small
+            return True
+        times = np.broadcast_to(typical.times, typical.states.shape[1])
+        holds_more_than_counts = len(states_in(comparison)) > len(_counts_in(comparison, network))
+        is_seen = np.full(len(times), True)
+        if is_observed and holds_more_than_counts and not study.question.steady:  # its stairs move with time
+            is_seen = times == study.horizon
+        return _has_few_stairs(
+            comparison, network, parameter, typical.states[:, is_seen], times[is_seen], reach
+        )
 
     rows = np.zeros(study.cell_shape, dtype=bool)
     for upstream, functions in study.links.groups.items():
-        in_the_model = has_a_coarse_one(formulas_of(acting_on(network, upstream)))
+        # During a run, a threshold that flows passes each count at a time which moves smoothly.
+        in_the_model = any(
+            is_coarse(each, False)
+            for each in thresholds_in(formulas_of(acting_on(network, upstream)))
+            if not (flows(each.args[0] - each.args[1]) or network.flowing & network.positions_in(each))
+        )
         for function in functions:
-            rows[function, index] = in_the_model or has_a_coarse_one([study.functions.exprs[function]])
+            observed = thresholds_in([study.functions.exprs[function]])
+            rows[function, index] = in_the_model or any(is_coarse(each, True) for each in observed)
     reason = (
         "it moves a threshold on small counts, so the mean changes in a few jumps and has no slope. Compare "
         "some values with `sweep`"
     )
     return out_of_reach(rows, reason)
+
+
+def _counts_in(expr: Expr, network: Network) -> list[int]:
+    return [position for position in network.positions_in(expr) if position < len(network.species)]
+
+
+def _has_few_stairs(
+    comparison: Expr,
+    network: Network,
+    parameter: Parameter,
+    states: np.ndarray,
+    times: np.ndarray,
+    reach: float,
+) -> bool:
+    """Whether some samples, [variable, sample], cross a threshold at only a few values of the parameter."""
+    gap = comparison.args[0] - comparison.args[1]
+    # A pilot may have only a few samples, so each stands for a cloud of states with Poisson noise.
+    random = np.random.default_rng(0)
+    chosen = random.integers(len(times), size=_STATES_ON_STAIRS)
+    states = states[:, chosen]
+    times = times[chosen]
+    counts = _counts_in(gap, network)
+    noise = np.sqrt(states[counts] + 1) * random.standard_normal((len(counts), len(chosen)))
+    states[counts] = np.maximum(states[counts] + np.round(noise), 0)
+
+    program = network.compile([comparison, gap, parameter.derivative(gap)])
+    holds, gaps, slopes = program(states, times)
+    with np.errstate(all="ignore"):
+        crossings = (gaps / slopes / reach).round(_STAIR_DIGITS)
+    is_at_the_border = np.zeros(len(times), dtype=bool)
+    for position, step in product(counts, (-1, 1)):
+        moved = states.copy()
+        moved[position] += step
+        is_at_the_border |= program(moved, times)[0] != holds
+
+    is_in_reach = np.abs(crossings) < 1
+    near = crossings[is_in_reach if is_in_reach.any() else is_at_the_border]
+    # Two samples are on the same stair once in so many times as there are stairs that matter.
+    _, sizes = np.unique(near, return_counts=True)
+    return bool(_FEWEST_STAIRS * (sizes * (sizes - 1)).sum() > len(near) * (len(near) - 1))
 
 
 def room_in_time(study: Study, parameter: Parameter) -> tuple[float, np.ndarray]:

@@ -1,25 +1,34 @@
 """Random draws with a rare outcome. One run in a thousand may carry much of a mean, unseen."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ghostsens.analysis.study import Study
 from ghostsens.model.algebra import (
     ONE,
+    TIME,
+    ZERO,
     Above,
     AtLeast,
     Binomial,
+    Choose,
+    Condition,
     Expr,
     Floor,
+    Larger,
+    Negation,
     Poisson,
     Smaller,
+    equal,
     nodes_in,
     number,
     substitute,
+    symbols_in,
+    varies,
 )
-from ghostsens.model.network import Event, Network, Role, assigned_by
+from ghostsens.model.network import Event, Network
 from ghostsens.model.program import Program
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.whole_numbers import acting_on, formulas_of
@@ -55,44 +64,71 @@ def rare_outcomes(study: Study, events: list[Event]) -> list[RareOutcome]:
     outcomes = []
     for event in events:
         for step in sorted(_steps_after(study, event), key=str):
-            for uniform in sorted(network.positions_in(step).intersection(network.draws)):
+            for uniform in sorted(network.positions_in(step.expr).intersection(network.draws)):
                 if (chance := _chance_of_the_unusual(network, step, uniform)) != 0:
-                    outcomes.append(
-                        RareOutcome(event=event, uniform=uniform, chance=network.compile([chance]))
-                    )
+                    program = network.compile([chance])
+                    outcomes.append(RareOutcome(event=event, uniform=uniform, chance=program))
     return outcomes
 
 
-def _steps_after(study: Study, event: Event) -> set[Expr]:
-    """The whole numbers and comparisons in what the event assigns, and in what is made of a random start."""
-    exprs = [value for _, value in event.assignments]
-    if event.role is Role.RANDOM_START:
-        exprs += _with_the_drawn_values(study, event)
-    return set[Expr]().union(*(nodes_in(expr, Above, AtLeast, Floor, Binomial, Poisson) for expr in exprs))
+@dataclass(frozen=True)
+class _Step:
+    """A whole number or a condition that hangs on a draw."""
+
+    expr: Expr
+    only_if_true: bool = False  # it is harmless for it to be false only rarely
 
 
-def _with_the_drawn_values(study: Study, start: Event) -> Iterator[Expr]:
-    """The comparisons that hold nothing but values which stay as they were drawn, in the uniform numbers."""
+def _steps_after(study: Study, event: Event) -> set[_Step]:
+    """Those in what the event assigns, and in what the model and the observables make of that."""
     network = study.network
-    changing = network.flowing | assigned_by(event for event in network.events if event is not start)
+    steps = {step for _, value in event.assignments for step in _steps_in(value)}
     drawn = {
-        at: value for at, value in start.assignments if at >= len(network.species) and at not in changing
+        position: substitute(value, {TIME: ZERO})
+        for position, value in event.assignments
+        if position >= len(network.species) and position not in network.draws
+        if network.positions_in(value).intersection(network.draws)
     }
-    for expr in formulas_of(acting_on(network, study.links.relevant)):
-        for comparison in nodes_in(expr, Above, AtLeast):
-            if network.positions_in(comparison) <= drawn.keys():
-                yield substitute(comparison, {network.symbols[at]: value for at, value in drawn.items()})
+    as_drawn = {network.symbols[position]: value for position, value in drawn.items()}
+    for expr in [*formulas_of(acting_on(network, study.links.relevant)), *study.functions.exprs]:
+        for step in _steps_in(expr):
+            if network.positions_in(step.expr) <= drawn.keys():
+                steps.add(replace(step, expr=substitute(step.expr, as_drawn)))
+    return {_by_the_horizon(step, study.horizon) for step in steps}
 
 
-def _chance_of_the_unusual(network: Network, step: Expr, uniform: int) -> Expr:
+def _steps_in(expr: Expr) -> Iterator[_Step]:
+    """Where a draw is merely clipped, as in max(z, 0), only the side on which it has a say matters."""
+    clips: dict[Expr, _Step | None] = {}
+    for choice in nodes_in(expr, Larger, Choose):
+        condition, a, b = choice.args if isinstance(choice, Choose) else (Above(*choice.args), *choice.args)
+        if isinstance(condition, Above | AtLeast) and condition.args[0] - condition.args[1] in (a - b, b - a):
+            has_a_say = condition if varies(a) else Negation(condition)
+            clips[condition] = _Step(has_a_say, only_if_true=True) if varies(a) != varies(b) else None
+    yield from filter(None, clips.values())
+    yield from map(_Step, nodes_in(expr, Above, AtLeast, Floor, Binomial, Poisson) - clips.keys())
+
+
+def _by_the_horizon(step: _Step, horizon: float) -> _Step:
+    """For a moment that is drawn, the outcome that matters is that it comes during the run."""
+    if TIME not in symbols_in(step.expr) or not isinstance(step.expr, Condition):
+        return step
+    first, last = (substitute(step.expr, {TIME: number(time)}) for time in (0, horizon))
+    return _Step(Negation(equal(first, last)), only_if_true=True)
+
+
+def _chance_of_the_unusual(network: Network, step: _Step, uniform: int) -> Expr:
     """Roughly, where it is small. It may depend on the state, as that of a mutation does on the cells."""
-    if isinstance(step, Poisson):
-        return Smaller(step.args[0], ONE)
-    if isinstance(step, Binomial):
-        trials, chance, _ = step.args
+    if isinstance(step.expr, Poisson):
+        return Smaller(step.expr.args[0], ONE)
+    if isinstance(step.expr, Binomial):
+        trials, chance, _ = step.expr.args
         return Smaller(trials * Smaller(chance, 1 - chance), ONE)
     states = np.tile(Timetable(network).initial_state[:, None], len(_UNIFORMS))
     states[uniform] = _UNIFORMS
-    _, outcomes = np.unique(network.compile([step])(states, 0.0)[0], return_inverse=True)
+    values = np.nan_to_num(network.compile([step.expr])(states, 0.0)[0])
+    if step.only_if_true:
+        return number(_SHARES @ values)
+    _, outcomes = np.unique(values, return_inverse=True)
     shares = np.bincount(outcomes, _SHARES)
     return number(shares.sum() - shares.max())

@@ -43,6 +43,7 @@ STEADY = 0  # the only index of the axis `time`
 # A control variate that went into a tally, and for how many rows.
 ControlUse = tuple[SteadyControls | None, float]
 
+_ZERO = 1e-7  # what is less, among sums of whole numbers, is rounding
 _HUGE = 1e100  # stands for infinity, which would make NaN of a product with 0
 
 
@@ -272,9 +273,23 @@ def _unexplored(study: Study, plan: SteadyPlan, sums: CheckSums) -> Doubt:
 
     positions = {position for position in study.influence.changing - plan.stuck if is_unexplored[position]}
     positions -= {position for position in study.influence.assigned if not noise[position]}
+    positions |= _in_slow_totals(study, activity, firings >= _HARDLY_ANY_FIRINGS) - plan.stuck
     names = listed(network.ids_at(positions & study.links.relevant))
     return Doubt(
         cause=Cause.UNEXPLORED,
         rows=study.links.downstream_of(positions)[:, None],
         reason=f"the reactions that change {names} fired too rarely to show a steady state",
     )
+
+
+def _in_slow_totals(study: Study, activity: np.ndarray, is_frequent: np.ndarray) -> set[int]:
+    """The species of a total that only rare reactions change, as A + B is behind a fast exchange.
+
+    Both arguments are [channel]. Each species of it may look well sampled.
+    """
+    steps = study.links.relevant_steps
+    frequent = steps[is_frequent]
+    sizes, directions = np.linalg.eigh(frequent.T @ frequent)
+    totals = directions[:, sizes < _ZERO]  # [variable, total]: what the frequent reactions keep
+    moved = steps[(activity > 0) & ~is_frequent] @ totals @ totals.T  # [rare channel, variable]
+    return set(np.flatnonzero((np.abs(moved) > _ZERO).any(axis=0)).tolist()) - study.influence.assigned

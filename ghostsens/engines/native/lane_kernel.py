@@ -199,7 +199,8 @@ class _Kernel(LaneEmitter):
         partial_sums = [widths[0]]
         for width in widths[1:]:
             partial_sums.append(self.real_op("fadd", partial_sums[-1], width))
-        total = self._nan_where_drained(partial_sums[-1])
+        # A law such as X (X - 1) is -0 at X = 0, and the wait would then be minus infinity.
+        total = self._nan_where_drained(self.intrinsic("fabs", partial_sums[-1]))
 
         hazard = self.number(1) if self._preaverage else self._random.exponential()
         wait = self.real_op("fdiv", hazard, total)

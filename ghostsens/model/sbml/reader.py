@@ -46,8 +46,8 @@ class Origin:
     # per unit of substance that its species had before they became counts.
     backward_of: Mapping[str, str] = field(default_factory=dict)
     former_units: Mapping[str, float] = field(default_factory=dict)
-    # From an earlier reading: those that are to be parameters, and that other initial values follow.
-    initial_counts: Mapping[str, float] = field(default_factory=dict)
+    # From an earlier reading: the initial counts and reactions that are to be parameters, with their values.
+    as_parameters: Mapping[str, float] = field(default_factory=dict)
 
 
 def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network, dict[str, Expr]]:
@@ -68,12 +68,12 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
     overrides = read_overrides(elements, reading.set, origin.former_units)
     steps = read_overrides(elements, reading.step, origin.former_units)
     formulas = MathReader(model)
-    values = Values(elements, formulas, per_unit, overrides, origin.initial_counts)
+    values = Values(elements, formulas, per_unit, overrides, origin.as_parameters)
     # Only now is it known what else differs from run to run, or from time to time.
     if varying := [*steps, *_drawn_at_the_start(elements, values, formulas)]:
         elements = Elements(model, origin.backward_of, varying)
         formulas = MathReader(model)
-        values = Values(elements, formulas, per_unit, overrides, origin.initial_counts)
+        values = Values(elements, formulas, per_unit, overrides, origin.as_parameters)
 
     reactions = ReactionReader(elements, values)
     written_channels = reactions.channels()
@@ -97,7 +97,7 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
         time_unit=units.time_unit(model),
         particles_per_unit=users_per_unit,
         in_stoichiometry=frozenset(reactions.in_stoichiometry),
-        followed_starts=values.followed_starts,
+        followed=frozenset(values.followed),
     )
     network = with_draws(Rates(network, values.current).network(), formulas.draws)
 

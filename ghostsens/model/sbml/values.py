@@ -71,7 +71,8 @@ class Values:
     Attributes:
         per_unit: For each species, the particles in one unit of its substance.
         without_a_start: The reacting species that have no initial value, and so start at 0.
-        followed_starts: The species in the state that an initial assignment is worked out from.
+        followed: The species in the state that an initial assignment is worked out from, and the reactions
+            whose rate is in any formula that has been read.
         constants: The value of each id that is declared as a number, but for species in the state.
         current: What each id means in a formula during a run, in constants, the state and time. The id of a
             reaction means its law.
@@ -83,9 +84,11 @@ class Values:
         formulas: MathReader,
         per_unit: Mapping[str, float],
         overrides: Mapping[str, Override],
-        initial_counts: Mapping[str, float],
+        as_parameters: Mapping[str, float],
     ) -> None:
-        """Each species in `initial_counts` gets a constant of that value, which its initial count follows."""
+        """Each id in `as_parameters` gets a constant of that value: an initial count or a rate's factor."""
+        self._factors = as_parameters.keys() & elements.reactions.keys()
+        self.followed: set[str] = set()
         self._elements = elements
         self._formulas = formulas
         self._overrides = overrides
@@ -100,9 +103,9 @@ class Values:
         self._initial: dict[str, Expr] = {}  # what each id means in a formula at time 0, in constants
         for name in in_order(initial_needs, "values of"):
             self._initial[name] = substitute(self._initial_value(name), {TIME: ZERO})
-            if name in initial_counts:
-                self._initial[name] += self._change_of_a_count(name, initial_counts[name])
-        self.followed_starts = self._needed_by_assignments(initial_needs)
+            if name in as_parameters and name in elements.species:
+                self._initial[name] += self._change_of_a_count(name, as_parameters[name])
+        self.followed |= self._needed_by_assignments(initial_needs)
 
         self.current: dict[str, Expr] = {}
         for name in in_order(self._current_needs(initial_needs), "values of"):
@@ -179,7 +182,9 @@ class Values:
         def meaning(symbol: str) -> Expr | None:
             name = elements.id_in_law(reaction, symbol.removeprefix(RATE_OF))
             if not symbol.startswith(RATE_OF):
+                self.followed |= {name} & elements.reactions.keys()
                 return values.get(name)
+            self.followed.update(elements.reactions)
             if name not in elements.with_values and name not in elements.references:
                 return None
             return first_rate_symbol(name) if values is self._initial else rate_symbol(name)
@@ -195,7 +200,8 @@ class Values:
         elements = self._elements
         if name in elements.rules:
             return self._formulas.read(elements.rules[name], self._lookup(values), f"the rule for '{name}'")
-        return self._formulas.read(
+        factor = self._new_constant(name, 1.0) if name in self._factors else ONE
+        return factor * self._formulas.read(
             elements.reactions[name].getKineticLaw().getMath(),
             self._lookup(values, reaction=name),
             f"the rate law of reaction '{name}'",

@@ -27,11 +27,12 @@ def dormant_channels(study: Study) -> list[int]:
 
 def slowest_response(study: Study, state: np.ndarray, clock: float) -> float:
     """The longest relaxation time of the rate equations around a state, dormant species included."""
-    from ghostsens.theory.mean_field import slowest_decay  # its solvers take a second to import
+    from ghostsens.theory.mean_field import decay_times  # its solvers take a second to import
     from ghostsens.theory.rate_equations import RateEquations
 
     jacobian = RateEquations(study.network).jacobian(state, clock)
-    return slowest_decay(jacobian, study.links.relevant, _CONSERVED)
+    times = decay_times(jacobian, study.links.relevant)
+    return float(times[times * _CONSERVED < times.min(initial=np.inf)].max(initial=0))
 
 
 def dormant_firings(study: Study, jitter: Jitter, duration: float) -> np.ndarray:

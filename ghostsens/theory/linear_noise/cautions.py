@@ -6,6 +6,7 @@ from ghostsens.analysis.study import Study
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import listed, roughly
 from ghostsens.model.stepping import just_after
+from ghostsens.model.timetable import contested_events
 from ghostsens.theory.attractors import attractors
 from ghostsens.theory.oscillation import period_of
 
@@ -32,6 +33,10 @@ def cautions(study: Study, times: np.ndarray, states: np.ndarray) -> list[Note]:
         texts.append(
             f"the rate equations oscillate, with a period of about {roughly(period, 3)}. Noise makes runs "
             "drift out of phase, which damps their mean; the approximation leaves that out."
+        )
+    if contested := [network.events[index].id for index in sorted(contested_events(network))]:
+        texts.append(
+            f"the order of the events {listed(contested)} is left to chance, but was taken as listed."
         )
 
     last = network.declared_state.copy()

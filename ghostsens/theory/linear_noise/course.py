@@ -21,7 +21,7 @@ _NEXT_TO_NO_TIME = 1e-8  # of the time
 # At a step in a law, or a count near zero, the absolute tolerance can be finer than the solver can go.
 _SLACK_GROWTH = 100.0
 _MOST_SLACK = 1e6
-_STEPS_WITH_SLACK = 20  # after so many good ones, the hard place is taken to be past
+_STEPS_WITH_SLACK = 4  # after so many good ones, the hard place is taken to be past
 _HUGE = 1e150  # a solution that gets here has exploded
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ghostsens.analysis.doubts import Cause, Doubt, out_of_reach
 from ghostsens.analysis.estimates import ExactEstimates
+from ghostsens.analysis.pairs.limits import room_in_time
 from ghostsens.analysis.study import Study
 from ghostsens.core.errors import GhostsensError, no_steady_state
 from ghostsens.core.wording import each_of, roughly
@@ -188,13 +189,17 @@ def _fill_in_statistics(
     """Their slopes, in place, as differences of whole solutions."""
     products = list(study.functions.products)
     sizes = np.abs(np.nan_to_num(solution.values))
+    by_name = {parameter.name: parameter for parameter in study.parameters}
     for column, (name, scale) in enumerate(scales.items(), start=1):
         value = network.constants[name]
+        # The time of a late event has a large effect, and must not be moved past another moment.
+        effect = (sizes[..., column].max(axis=0) / (1 + sizes[..., 0].max(axis=0))).max()
+        room = room_in_time(study, by_name[name])[0] / 2
         if value:
-            ends = value * (1 + _SHIFT), value * (1 - _SHIFT)
+            shift = min(abs(value) * _SHIFT / max(effect, 1.0), room)
+            ends = value + shift, value - shift
         else:  # nothing but its effect gives it a size
-            effect = (sizes[..., column].max(axis=0) / (1 + sizes[..., 0].max(axis=0))).max()
-            ends = _SHIFT / (effect or 1.0), 0.0
+            ends = min(_SHIFT / (effect or 1.0), room), 0.0
         high, low = (
             _solve(study, network.with_constants({name: end}), {}, 1, stops, deadline).values[:, products, 0]
             for end in ends
