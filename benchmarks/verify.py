@@ -1,8 +1,9 @@
 """How often the 95% interval of an `ok` row covers the exact value, with automatic lag and stopping.
 
-    python benchmarks/verify.py [--engine native] [--seeds 200] [--only TEXT]
+    python benchmarks/verify.py [--engine native] [--seeds 200] [--seconds 150] [--only TEXT] [--skip N]
 
 Exact values come from the fsp engine or from formulas. Rows that an estimator gets exactly are not counted.
+A slow case stops after --seconds, with fewer seeds, but has at least 40.
 The exit status is 1 if a coverage is outside 92 to 98%, if a run that is too short gives wrong rows as ok,
 or if the control, whose weight is 3% too large, goes unnoticed.
 """
@@ -175,6 +176,8 @@ CASES = [
         expect="failure",
     ),
 ]
+SEEDS_AT_A_TIME = 20
+FEWEST_SEEDS = 40
 QUESTION = ("observe", "parameters", "distribution", "times")
 
 
@@ -274,23 +277,27 @@ def main():
         default=[""],
         help="Only the cases with one of these in their estimator or model.",
     )
+    parser.add_argument("--seconds", type=float, default=150)
+    parser.add_argument("--skip", type=int, default=0, help="Leave out so many cases, to go on with a run.")
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    print(
-        "| estimator | model | rows ok | covered | beyond 4.5 errors | |\n| --- | --- | --- | --- | "
-        "--- | --- |"
-    )
+    print("| estimator | model | rows ok | covered | beyond 4.5 errors | | seeds |")
+    print("| --- | --- | --- | --- | --- | --- | --- |")
+    cases = [case for case in CASES if args.engine in case.engines]
+    cases = [case for case in cases if any(text in f"{case.estimator}: {case.model}" for text in args.only)]
     outcomes = []
     with Parallel(n_jobs=args.jobs) as parallel:
-        for case in CASES:
-            if args.engine in case.engines and any(
-                text in f"{case.estimator}: {case.model}" for text in args.only
-            ):
-                began = time.time()
-                tables = parallel(delayed(one_seed)(case, args.engine, seed) for seed in range(args.seeds))
-                good, line = verdict(case, pd.concat(tables).merge(exact_values(case)))
-                outcomes.append(good)
-                print(f"{line} {time.time() - began:.0f} s", flush=True)
+        for case in cases[args.skip :]:
+            began = time.time()
+            tables = []
+            for first in range(0, args.seeds, SEEDS_AT_A_TIME):
+                if first >= FEWEST_SEEDS and time.time() - began > args.seconds:
+                    break
+                seeds = range(first, min(first + SEEDS_AT_A_TIME, args.seeds))
+                tables += parallel(delayed(one_seed)(case, args.engine, seed) for seed in seeds)
+            good, line = verdict(case, pd.concat(tables).merge(exact_values(case)))
+            outcomes.append(good)
+            print(f"{line} {len(tables)} | {time.time() - began:.0f} s", flush=True)
     return 0 if outcomes and all(outcomes) else 1
 
 
