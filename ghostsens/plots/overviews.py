@@ -39,6 +39,7 @@ from ghostsens.plots.style import (
 
 RANKED_OBSERVABLES = 4  # more would crowd the row of a parameter
 _ROW_FILL = 0.7  # the share of that row over which its points are spread, which leaves a gap to the next
+_MOST_TICKS = 6  # long names leave the axis short, and more labels would touch
 _MEAN_FIELD_GREY = "0.35"
 
 _MOST_MAPPED_OBSERVABLES = 60  # keeps a heat map to the height of a page
@@ -100,6 +101,7 @@ def ranked(
             ax.plot(table["mean_field_elasticity"][rows], places, "x", color=_MEAN_FIELD_GREY, ms=6, zorder=0)
 
     _name_the_rows(ax, names)
+    ax.locator_params(axis="x", nbins=_MOST_TICKS)
     ax.set(xlabel=measure.label_with("interval"))
     draw_level(ax, 0, vertical=True)
     title = model_text(result, table)
