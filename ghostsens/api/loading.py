@@ -164,6 +164,8 @@ def open_model(source: Any, reading: Reading) -> Loaded:
 def network_for(model: Loaded, parameters: Sequence[str]) -> Network:
     """The network, read again if other formulas must follow a species or a reaction among `parameters`."""
     network = model.network
+    if not network.followed:
+        return network
     reactions = list(dict.fromkeys(channel.reaction for channel in network.channels))
     counts = dict(zip(network.state, network.rounded(network.declared_state).tolist(), strict=True))
     followed: dict[str, float] = {}

@@ -23,11 +23,8 @@ from ghostsens.output.provenance import command_line
 from ghostsens.output.result import Result
 
 _SHARED_FACTS = ("model", "versions", "engine", "estimator", "time_unit", "units", "names", "reactions")
-_OPTIONAL_FACTS = (
-    "start",
-    "reweight",
-    "solver",
-)  # `merge` compares the first two; the last hides tiny errors
+# `merge` compares the first two, and the last lets a table hide tiny errors.
+_OPTIONAL_FACTS = ("start", "reweight", "solver")
 
 
 @dataclass(frozen=True, eq=False)

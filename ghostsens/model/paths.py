@@ -68,12 +68,12 @@ def recorded_positions(network: Network) -> set[int]:
 
 def _overlapping_conditions(network: Network) -> list[str]:
     """The ids in each `cycles` whose two conditions are on the same counts, and can hold at once."""
-    random = np.random.default_rng(0)
-    counts = np.round(_LARGEST_TRIED_COUNT ** random.random((len(network.state), _TRIED_STATES)))
     names = []
     for kind, *conditions in network.paths:
         positions = [network.positions_in(each) for each in conditions]
         if kind == "cycles" and positions[0] == positions[1]:
+            random = np.random.default_rng(0)
+            counts = np.round(_LARGEST_TRIED_COUNT ** random.random((len(network.state), _TRIED_STATES)))
             both_hold = network.compile([Both(*map(truth, conditions))])(counts, 0.0)[0]
             if both_hold.mean() > _LEAST_OVERLAP:
                 names += network.ids_at(positions[0])

@@ -125,7 +125,7 @@ def _draw_panels(
     key = "bands: 95% intervals"
     if has_doubtful(table, measure):
         key += ";  hollow: unconverged"
-    if measure.label_with("band") != measure.label:
+    if measure.has_visible_errors:
         figure.supxlabel(key, fontsize="small", color="0.3")
     return top
 

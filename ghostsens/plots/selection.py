@@ -22,10 +22,14 @@ class Measure:
     error: pd.Series  # one standard error
     label: str  # for an axis
 
+    @property
+    def has_visible_errors(self) -> bool:
+        """Those of an exact answer are too small to be seen."""
+        return bool((self.error > _VISIBLE_ERROR * self.value.abs().max()).any())
+
     def label_with(self, interval: str) -> str:
-        """`interval` is what shows the errors, such as "band". Those of an exact answer cannot be seen."""
-        is_visible = (self.error > _VISIBLE_ERROR * self.value.abs().max()).any()
-        return f"{self.label},  95% {interval}" if is_visible else self.label
+        """`interval` is what shows the errors, such as "band"."""
+        return f"{self.label},  95% {interval}" if self.has_visible_errors else self.label
 
 
 def slopes_of(table: pd.DataFrame) -> Measure:

@@ -206,14 +206,14 @@ class PairSampler(Sampler):
         logger.info("%s failed: %s", self.name, error)
         self._failures += 1
         self._found = []
-        smaller = self._jitter.scaled(_MOST_SHRINKING**2)
-        if self._failures > _MOST_FAILURES or smaller == self._jitter:
+        smaller = self._shrunk(_MOST_SHRINKING**2)
+        if self._failures > _MOST_FAILURES or smaller.step == self._jitter.step:
             rows = np.isin(np.arange(len(self._study.parameters)), self._jitter.parameters)
             reason = f"the model cannot be run at nearby values. {str(error).rstrip('.')}"
             self._failure = Doubt(
                 cause=Cause.OUT_OF_REACH, rows=rows, reason=reason, withheld=True, final=True
             )
-        self._jitter = replace(smaller, largest_step=smaller.step)
+        self._jitter = smaller
         self._make_plan()
 
     def look(self) -> list[Rows]:
