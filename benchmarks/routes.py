@@ -73,10 +73,11 @@ SPLIT = {
 
 
 def cost(model, changes=(), events=6e6, **options):
+    options |= {"events": events, "seed": 1, "workers": 1, "estimator": "reweighting"}
     with ExitStack() as stack:
         for change in changes:
             stack.enter_context(patch.object(*change))
-        result, seconds = timed(lambda: gs.steady_state(model, events=events, seed=1, workers=1, **options))
+        result, seconds = timed(lambda: gs.steady_state(model, **options))
     table = result.table[result.table.elasticity_stderr > 0]
     errors = (table.stderr * table.value)[table.stderr > 2e-6 * table.sensitivity.abs()]
     return seconds * np.exp(np.log(errors**2).mean())
@@ -84,7 +85,7 @@ def cost(model, changes=(), events=6e6, **options):
 
 def main():
     cost("stochastic_focusing", events=1e5)
-    print("| model | route | default estimator | plain |\n| --- | --- | --- | --- |")
+    print("| model | route | with the control variate | plain |\n| --- | --- | --- | --- |")
     for model, options in [
         ("constitutive_expression", {"observe": "N"}),
         ("stochastic_focusing", {"observe": "R", "parameters": ["ks", "kd", "kr"], "events": 3e6}),

@@ -26,9 +26,11 @@ def report(what, figure):
 
 
 def rate(call, model, warm, work, unit="events", workers=1, **options):
+    """The events or runs a second of reweighting, after a shorter call that compiles and starts workers."""
     model = gs.load(model)
-    call(model, seed=1, workers=workers, **options, **{unit: warm})
-    result, seconds = timed(lambda: call(model, seed=1, workers=workers, **options, **{unit: work}))
+    options |= {"seed": 1, "workers": workers, "estimator": "reweighting"}
+    call(model, **options, **{unit: warm})
+    result, seconds = timed(lambda: call(model, **options, **{unit: work}))
     return result.run[unit] / seconds
 
 

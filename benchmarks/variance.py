@@ -1,4 +1,4 @@
-"""The variance of --plain over that of the default estimator, at equal events, in COPASI.
+"""The variance of --plain over that of reweighting with its control variate, at equal events, in COPASI.
 
     python benchmarks/variance.py FOLDER [--seeds N] [--only TEXT ...]
 
@@ -29,7 +29,7 @@ def gains(path, rows, seeds):
         work = {"events": 3e6}
     costs = {True: 0, False: 0}
     for seed, plain in product(range(1, seeds + 1), costs):
-        result, table = run_case(path, rows, plain=plain, seed=seed, **work)
+        result, table = run_case(path, rows, estimator="reweighting", plain=plain, seed=seed, **work)
         costs[plain] += table.stderr**2 * result.run["events"]
     return (costs[True] / costs[False])[table.sensitivity != 0].groupby(table.time)
 
