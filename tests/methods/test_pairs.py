@@ -182,6 +182,21 @@ def test_the_step_shrinks_until_it_is_small_enough(monkeypatch):
     assert_agrees(result.table, exact_table(ROTOR, 8), within=0.05)
 
 
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_a_step_that_tips_a_switch_is_not_kept(seed):
+    """The gene is on 2% of the time. The usual step turns it on in many copies, and so does the large one."""
+    model = sbml(
+        ["make: -> X; a + b*X^4/(K^4 + X^4)", "decay: X -> ; g*X"],
+        {"X": 8},
+        {"a": 8, "b": 45, "K": 30, "g": 1},
+    )
+    exact = analyse(model, engine="fsp", observe="var(X)").table
+    table = analyse(model, engine="native", observe="var(X)", events=1e8, seed=seed, **PAIRS).table
+    assert_near(
+        table.sensitivity * table.value, table.stderr * table.value, exact.sensitivity * exact.value, 0.15
+    )
+
+
 def test_auto_turns_to_pairs_where_they_win(monkeypatch):
     """Five times the molecules make five times the firings, and the phase stays sharp."""
     model = ROTOR.replace('initialAmount="100"', 'initialAmount="500"').replace(

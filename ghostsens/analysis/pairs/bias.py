@@ -3,7 +3,7 @@
 See "What keeps it honest" in docs/pairs.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,12 @@ _LEFT_AT_A_CORNER = 0.8
 _MOST_GAP = {2: 0.4, 1: 0.3}
 _SAFE_SHARE = 0.75  # of that gap, which a step aims at no more than, so that noise does not take it past
 _SURELY_SMALL = 0.5
+# A gap that lies across the slopes counts up to this many times. Without a limit, any gap might be too large.
+_MOST_FOR_A_CROSSWISE_GAP = 2
+# A step that tips a switch gives slopes that rise and then fall, so that both levels may agree. It shows as
+# a shift of the mean between them. Exact solutions of switches had a gross bias only past both of these.
+_MOST_SHIFT_IN_A_CHANGE = 0.25  # of the change that the slopes predict for the large step
+_MOST_SHIFT_IN_A_MEAN = 0.05  # a lesser shift is harmless, even where the slopes pass through 0
 _FALSE_ALARMS = 1e-3  # the chance that noise alone shows a gap; the cost is only a smaller step
 _UPPER_ERRORS = 1.5  # an upper bound on a gap is so many errors above it
 # Between the early and the late window, a mode at the pilot's relaxation time shows 25 times its bias in
@@ -78,6 +84,48 @@ def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy) -> Gap:
         most_share=most_share,
         moves=(np.nan_to_num(slope.value) != 0).any(axis=-1, keepdims=True),
     )
+
+
+def gap_between_levels(small: np.ndarray, large: np.ndarray, slope: Noisy) -> Gap:
+    """As `gap_between`, but a clear gap is a share of only that part of the slopes which lies along it.
+
+    Often one combination of the parameters levels off, such as the balance of a switch, while the others stay
+    linear. Their slopes must not make the gap look small.
+    """
+    gap = gap_between(small, large, slope)
+    with np.errstate(all="ignore"):
+        difference = Noisy.of(small - large)
+        cosine = _inner(difference, slope) / np.sqrt(_inner(difference, difference) * _inner(slope, slope))
+    cosine = np.clip(np.nan_to_num(np.abs(cosine), nan=1), 1 / _MOST_FOR_A_CROSSWISE_GAP, 1)
+    clear_share = np.minimum(gap.clear_share / cosine, 1)
+    return replace(
+        gap,
+        share=np.maximum(gap.share, clear_share),
+        clear_share=clear_share,
+        most_share=np.maximum(gap.most_share, clear_share),
+    )
+
+
+def _inner(first: Noisy, second: Noisy) -> np.ndarray:
+    """The inner product over the parameters, without the part that their common noise adds."""
+    covariance = (first.deviations * second.deviations).sum(axis=0)
+    return np.nan_to_num(first.value * second.value - covariance).sum(axis=-1, keepdims=True)
+
+
+def bend(shift: Noisy, mean: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The step over the largest that the curvature of the mean allows; 0 if noise could explain the shift.
+
+    Args:
+        shift: Of the mean, from the small step to the large one.
+        mean: At the small step.
+        change: The typical one in a copy with the large step, by the slopes.
+    """
+    size = np.abs(shift.value)
+    is_clear = size > student(len(shift.deviations), _FALSE_ALARMS / size.size) * shift.stderr
+    with np.errstate(all="ignore"):
+        by_the_change = size / (_MOST_SHIFT_IN_A_CHANGE * change)
+        by_the_mean = np.sqrt(size / (_MOST_SHIFT_IN_A_MEAN * np.abs(mean)))
+    return np.where(is_clear, np.minimum(by_the_change, by_the_mean), 0.0)
 
 
 def step_bias(gap: Gap, jitter: Jitter, explained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,15 @@ import numpy as np
 from ghostsens.analysis.checks import check_functions, missed_outliers, skew_factor
 from ghostsens.analysis.doubts import Cause, Doubt, not_asked, rows_in_doubt
 from ghostsens.analysis.jackknife import Noisy, ratio, small_sample_factor, student
-from ghostsens.analysis.pairs.bias import Gap, gap_between, lag_bias, most_left_at_a_corner, step_bias
+from ghostsens.analysis.pairs.bias import (
+    Gap,
+    bend,
+    gap_between,
+    gap_between_levels,
+    lag_bias,
+    most_left_at_a_corner,
+    step_bias,
+)
 from ghostsens.analysis.pairs.jitter import LARGE, LARGE_OVER_SMALL, SMALL, Jitter
 from ghostsens.analysis.pairs.sums import PairSums
 from ghostsens.analysis.quantities import Quantities
@@ -41,6 +49,7 @@ class PairRows:
     step_allowance: float  # the largest where the gap is clear of noise, over the largest error
     most_at_a_corner: float  # a bound on the allowance for a corner, as a share of the slopes
     separation: float  # the largest mean of (f1 - f2)^2 at the small step, over twice the variance of f
+    bend: float  # the step over the largest that the curvature of the means allows
 
 
 class PairEstimator:
@@ -86,10 +95,12 @@ class PairEstimator:
         slope = Noisy.of(slopes[:, windows])
         mean = Noisy.of(quantities.values(self._means[:, windows]))
 
-        gap = gap_between(by_level[0][:, windows], by_level[-1][:, windows], slope)
+        gap = gap_between_levels(by_level[0][:, windows], by_level[-1][:, windows], slope)
         _, explained = self._shares_of_the_variance()
         explained = self._of_factors(quantities, explained)
         allowance, too_large = step_bias(gap, self._jitter, explained)
+        bends = self._of_factors(quantities, self._bends()) * (not of_bins)
+        too_large |= bends > 1
         clear_allowance = allowance * ((gap.clear_share > 0) | (gap.own_share > 0))
         own_doubts = self._step_doubts(quantities, gap, too_large, of_bins)
         if own_means is not None and not self._jitter.is_exact:
@@ -117,6 +128,7 @@ class PairEstimator:
             step_allowance=self._share_of_the_error(clear_allowance * trusted[..., None], rows),
             most_at_a_corner=float(np.max(most_left_at_a_corner(gap, explained)[has_a_say], initial=0)),
             separation=self._separation(),
+            bend=float(np.max(bends[has_a_say], initial=0)),
         )
 
     def _with_a_say(self, quantities: Quantities, doubts: list[Doubt], times: int) -> np.ndarray:
@@ -219,6 +231,16 @@ class PairEstimator:
         with np.errstate(all="ignore"):
             shares = np.nan_to_num([total, explained] / self._variances(SMALL)[0], posinf=0, neginf=0)
         return shares[0, self._windows], shares[1, self._windows]
+
+    def _bends(self) -> np.ndarray:
+        """[time, function]. A step for one parameter, or one with a tempo, has limits of its own."""
+        offsets = self._offsets[:, :, self._windows]
+        mean = offsets[0, SMALL] + self._centre
+        if not self._jitter.together or self._jitter.tempo:
+            return np.zeros_like(mean)
+        shift = Noisy.of(offsets[:, LARGE] - offsets[:, SMALL])
+        change = LARGE_OVER_SMALL * np.linalg.norm(self._differences[0, SMALL, self._windows], axis=-1)
+        return bend(shift, mean, change)
 
     def _separation(self) -> float:
         total, _ = self._shares_of_the_variance()
