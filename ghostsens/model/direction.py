@@ -198,14 +198,23 @@ class Directions:
 
     def _has_a_reverse(self, reaction: Channel) -> bool:
         """Whether the negative terms could be a reaction of their own: they stop without the products."""
-        backward = split_terms(reaction, self._network.constants).backward
-        if backward == ZERO:
+        terms = split_terms(reaction, self._network.constants)
+        backward = terms.backward
+        if backward == ZERO or self._are_negative_together(terms.forward, backward):
             return False
         products = [self._network.symbols[position] for position, step in reaction.change if step > 0]
         if not products:
             return True
         # One is enough: a law is often written as if a second product were always there.
         return any(self._stops_without(backward, product) for product in products)
+
+    def _are_negative_together(self, forward: Expr, backward: Expr) -> bool:
+        """Whether a common factor changes its sign. A split would then turn crowding into runaway growth."""
+        species = len(self._network.species)
+        if max(self._network.positions_in(forward - backward), default=0) >= species:
+            return False  # the trials give other variables values that they may never take
+        trial_values = self.signs.trial_values
+        return bool(((trial_values(forward) < 0) & (trial_values(backward) < 0)).any())
 
     def _stops_without(self, rate: Expr, count: Expr) -> bool:
         return not (self.signs.trial_values(rate, absent=count) > 0).any()

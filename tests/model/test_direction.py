@@ -179,3 +179,19 @@ def test_a_split_keeps_the_net_rate_and_never_goes_negative():
         assert split["r"] - split.get("r (backward)", 0) == pytest.approx(
             rates(net, A=a, B=b)["r"] - 1000, abs=1e-9
         )
+
+
+def test_a_logistic_law_is_not_split_if_its_rate_can_be_negative():
+    def backward_rate_when_uncrowded(rate):
+        reactions = [
+            f"grow: X -> 2 X; {rate}*X*(1 - X/K)",
+            "make: -> Y; 1",
+            "decay: Y -> ; Y",
+            "bud: -> X; Y",
+        ]
+        network = network_of(sbml(reactions, {"X": 5, "Y": 3}, {"K": 10.5}))
+        (backward,) = (index for index, channel in enumerate(network.channels) if channel.backward)
+        return network.propensities.at(np.array([5.0, 3.0]))[backward]
+
+    assert backward_rate_when_uncrowded("(0.5 - 1/(1 + Y))") == 0
+    assert backward_rate_when_uncrowded("(0.5 + 1/(1 + Y))") > 0
