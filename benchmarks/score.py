@@ -156,7 +156,7 @@ def awkward(folder, options):
                 yield (
                     True,
                     f"{row.id} {reading or ''}: ran, {ok}/{len(result.table)} rows ok, "
-                    f"{result.run['runs']} runs",
+                    f"{result.run.get('runs', 0)} runs",
                 )
             break
 
