@@ -16,7 +16,7 @@ from ghostsens.core.samples import Samples
 from ghostsens.model.network import Network
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.twin import Twin
-from ghostsens.model.validity import check_states
+from ghostsens.model.validity import check_states, refuse_an_explosion
 from ghostsens.model.weights import Weights
 
 # Held from `begin` to the end of a task: COPASI has global state, and Dask's workers run tasks in threads.
@@ -187,3 +187,4 @@ class Simulator(ABC):
         """
         propensities = self.network.propensities.at(state, clock)
         check_states(self.network, state[:, None], propensities[:, None])
+        refuse_an_explosion(self.network, propensities, clock)

@@ -37,6 +37,8 @@ _NOTABLE_ROUNDING = 0.01  # of an initial count; the note says "1%"
 _WHOLE_TOLERANCE = 1e-9  # a number this near a whole one is whole, but for rounding
 # Each count that is too small for a firing costs a substitution, so a larger step is suspected untried.
 _LARGEST_STEP_TRIED = 10
+# A rate times the time so far. At this, a double can hardly tell the time of one firing from the next.
+_EXPLOSIVE_SPEED = 1e13
 _MOST_VALUES_SHOWN = 6  # of a state, in a message
 
 
@@ -260,6 +262,18 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
         sizes = np.nan_to_num(propensities, nan=np.inf, posinf=np.inf)
         index, row = np.unravel_index(np.argmax(sizes), sizes.shape)
         raise _undefined_rate(network, network.channels[index], states[:, row])
+
+
+def refuse_an_explosion(network: Network, propensities: np.ndarray, clock: float) -> None:
+    """Refuses a run whose time has all but stopped, because a reaction that uses nothing up is so fast."""
+    for index in np.flatnonzero(propensities * clock > _EXPLOSIVE_SPEED):
+        channel = network.channels[index]
+        if channel.change and all(step > 0 for _, step in channel.change):
+            raise GhostsensError(
+                f"The model explodes: in one run, reaction '{channel.label}' speeds up without bound near "
+                f"time {clock:.3g}. A mean has no value then, even if such runs are rare. Give its law an "
+                "upper limit, or ask `transient` for a much earlier time."
+            )
 
 
 def _negative_count(network: Network, position: int) -> GhostsensError:

@@ -60,3 +60,12 @@ def test_rates_that_are_finite_but_too_large_to_add_up():
     network = network_of(model)
     with pytest.raises(gs.GhostsensError, match="reaction 'b'"), np.errstate(over="ignore"):
         check_states(network, states, network.propensities(states, 0.0))
+
+
+@pytest.mark.parametrize("events", [[], [("time > 0.1", {"Y": "1"}, {})]], ids=["plain", "with an event"])
+def test_fixed_work_ends_if_some_runs_explode(events, engine):
+    """The rate equations die out from this start, so only a run can show it."""
+    reactions = ["grow: 2 X -> 3 X; k*X*(X - 1)", "die: X -> ; g*X"]
+    model = sbml(reactions, {"X": 6, "Y": 0}, {"k": 0.1, "g": 1}, events=events)
+    with pytest.raises(gs.GhostsensError, match=r"explodes.*'grow'"):
+        analyse(model, engine=engine, times=5, runs=300)

@@ -15,6 +15,7 @@ from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_kernel import simulate
 from ghostsens.engines.native.graph_tables import Layout, lay_out
 from ghostsens.model.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
+from ghostsens.model.validity import refuse_an_explosion
 
 _FIRINGS_BETWEEN_CHECKS = 500_000  # more would be slower to notice a spent quota or an interrupt
 _SLOWDOWN_PER_FLOWING_SLOT = 10  # each is integrated at every firing, so checks come after fewer firings
@@ -82,6 +83,8 @@ class GraphSimulator(NativeSimulator):
         )
         kernel = cached_kernel(simulate)
         while (status := kernel(*arguments)) == arrays.PAUSED:
+            now = work.moment[arrays.NOW]
+            refuse_an_explosion(self.network, self.network.propensities.at(work.state[:-1], now), now)
             self.check_quota(work.firings.sum())
         if status != arrays.FINISHED:
             self._fail(status, work)

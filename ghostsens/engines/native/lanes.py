@@ -192,7 +192,7 @@ class LaneSimulator(NativeSimulator):
                 kernel(work_at, random_at, constants_at, tables.ctypes.data, control_at, stops_at, out_at)
                 if control[ROW] == rows:
                     break
-                self._check_block(work, blocks.runs, start)
+                self._check_block(work, blocks.runs)
                 structure, tables = self._tables_for(work)
                 kernel = _kernel(structure, width, blocks.by_steps, preaverage)
             work_at += blocks.work.strides[0]
@@ -201,11 +201,11 @@ class LaneSimulator(NativeSimulator):
             if not blocks.by_steps:
                 stops_at += blocks.stops.strides[0]
 
-    def _check_block(self, work: np.ndarray, runs: int, start: float) -> None:
+    def _check_block(self, work: np.ndarray, runs: int) -> None:
         """Raises if an unfinished block, [field, lane], has a bad state or has used up the quota."""
         fields = self._structure.fields
-        for state in work[: fields.state.stop].T:
-            self.check(state, start)
+        for state, clock in zip(work[: fields.state.stop].T, work[fields.time], strict=True):
+            self.check(state, clock)
         share_in_use = min(1, runs / work.shape[1])
         self.check_quota(work[fields.firings].sum() * share_in_use)
 
