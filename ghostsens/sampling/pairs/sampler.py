@@ -50,7 +50,7 @@ _LEAST_RUNAWAY_EVENTS = 1e7
 _MOST_SHRINKING = 1 / LARGE_OVER_SMALL
 _USUAL_SHRINKING = 0.6  # if nothing says by how much the step is too large
 _MOST_GROWTH = 2.5  # the new small step stays below the large one that has been seen
-_SAFE_BEND = 0.8  # a step aims no higher, so that noise does not take it past the limit of 1
+_SAFE_BEND = 0.8  # a step grows no further, so that noise does not take it past the limit of 1
 _TOLERATED_GAP = 1.5  # times the best one; starting again for less would cost more than it gains
 _WORTHWHILE_GAIN = 1.3  # in the variance at the end, from another step
 _TRIED_FACTORS = 12
@@ -283,17 +283,12 @@ class PairSampler(Sampler):
         if too_large or (found.nonlinearity > _TOLERATED_GAP * target and left > 2 * done):
             # A gap cannot pass 1, so one that is near it may stand for any step.
             gap = found.nonlinearity / max(1 - found.nonlinearity, _TINY)
-            factor = min(self._factor(gap, target), self._room_to_bend())
-            return self._shrunk(np.clip(factor, _MOST_SHRINKING, _USUAL_SHRINKING))
+            return self._shrunk(np.clip(self._factor(gap, target), _MOST_SHRINKING, _USUAL_SHRINKING))
         return self._smaller_if_it_pays(left) or self._larger_if_it_pays(left, target, final_error) or jitter
 
     def _factor(self, bias: float, wanted: float) -> float:
         """The one on the step that takes a bias to the size that is wanted."""
         return float((wanted / max(bias, _TINY)) ** (1 / self._jitter.order))
-
-    def _room_to_bend(self) -> float:
-        """The largest factor on the step that the curvature of the means allows."""
-        return _SAFE_BEND / max(self._found[0].bend, _TINY)
 
     def _shrunk(self, factor: float) -> Jitter:
         """It may not grow again, or the step could go back and forth."""
@@ -322,7 +317,7 @@ class PairSampler(Sampler):
             # Where the step makes most of the variance, the allowance grows as fast as the gap does.
             below_a_corner = self._factor(found.most_at_a_corner, final_error / 2)
             factor = min(self._factor(found.most_nonlinearity, target_gap), below_a_corner, _MOST_GROWTH)
-        larger = jitter.scaled(min(factor, self._room_to_bend()))
+        larger = jitter.scaled(min(factor, _SAFE_BEND / max(found.bend, _TINY)))
         # The variance of a pair goes as one over its step.
         is_worth_it = larger.step / jitter.step * left > _WORTHWHILE_GAIN * (self._pairs + left)
         return larger if is_worth_it else None
