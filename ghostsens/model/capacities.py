@@ -194,8 +194,12 @@ class Capacities:
         """Whether the model is plainly meant to take the bracket below zero.
 
         A reaction that would have to be turned round by some other species to do so is no sign of that.
+        Nor is one that stops at the same limit, whichever way its other factors drive it.
         """
         for reaction in self._unchecked_fillers(room, owner):
+            limits = [other for other in self._rooms_in(reaction.law) if not other.balances_rates]
+            if any(map(room.same_as, limits)):
+                continue
             moved = {position for position, _ in reaction.change}
             _, doubtful = self._signs.factored(reaction.law)
             turns_itself = any(moved & self._network.positions_in(factor) for factor in doubtful)

@@ -195,3 +195,20 @@ def test_a_logistic_law_is_not_split_if_its_rate_can_be_negative():
 
     assert backward_rate_when_uncrowded("(0.5 - 1/(1 + Y))") == 0
     assert backward_rate_when_uncrowded("(0.5 + 1/(1 + Y))") > 0
+
+
+@pytest.mark.parametrize("capacity", [10, 10.5])
+@pytest.mark.parametrize(
+    "rival, is_split",
+    [("(0.5 - 1/(1 + Z))*Y*(1 - (X + Y)/K)", False), ("(0.5 + 1/(1 + Z))*Y", True)],
+)
+def test_a_rival_that_stops_at_the_same_capacity_does_not_split_a_logistic_law(rival, is_split, capacity):
+    reactions = [
+        "grow: X -> 2 X; 2*X*(1 - (X + Y)/K)",
+        f"rival: Y -> 2 Y; {rival}",
+        "make: -> Z; 1",
+        "decay: Z -> ; Z",
+    ]
+    found = rates(sbml(reactions, {"X": 4, "Y": 2, "Z": 0}, {"K": capacity}))
+    assert found["grow"] == pytest.approx(2 * 4 if is_split else 2 * 4 * (1 - 6 / capacity))
+    assert (found.get("grow (backward)", 0) > 0) == is_split
