@@ -10,7 +10,7 @@ import numpy as np
 from ghostsens.analysis.answer import Answer
 from ghostsens.analysis.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.analysis.jackknife import student, weighted_sum
-from ghostsens.analysis.rows import Rows
+from ghostsens.analysis.rows import ROUNDING, Rows
 from ghostsens.analysis.tally import SLOTS
 from ghostsens.core.notes import Status
 
@@ -87,10 +87,18 @@ def _first_by(errors: np.ndarray, statuses: np.ndarray) -> np.ndarray:
 
 
 def _mean_shares(parts: Sequence[Rows], is_ok: np.ndarray) -> np.ndarray:
-    """A mean is that of the first part, unless one with an ok row for that observable has a smaller error."""
-    is_eligible = np.asarray(is_ok.any(axis=-1, keepdims=True))
-    is_eligible[0] = np.isfinite(parts[0].mean.value)
+    """A mean is that of the first part, unless one with an ok row for that observable has a smaller error.
+
+    If the first part never saw the observable change, its error means nothing beside that of one that did.
+    """
+    has_ok_row = np.asarray(is_ok.any(axis=-1, keepdims=True))
     errors = np.nan_to_num([part.mean_stderr for part in parts], nan=np.inf, posinf=np.inf)
+    has_changed = np.array([part.mean.stderr > ROUNDING * np.abs(part.mean.value) for part in parts])
+    has_seen_more = has_ok_row & has_changed & np.isfinite(errors) & ~has_changed[0]
+    gives_way = ~has_ok_row[0] & has_seen_more.any(axis=0)
+
+    is_eligible = has_ok_row.copy()
+    is_eligible[0] = np.isfinite(parts[0].mean.value) & ~gives_way
     return _first_by(errors, ~is_eligible)
 
 
