@@ -65,6 +65,7 @@ class Controlled:
     mean_gap_allowance: Allowance = 0.0  # [time, function]
     improves_means: bool  # whether its means have less noise than the plain ones
     visits: Visits  # to rare states, which its residual may hide in
+    plain_visits: Visits  # the same, with their effects on the functions themselves
     rare_path_weight: np.ndarray  # [time, function, parameter]: the size of the weight of such a visit
 
 
@@ -78,6 +79,7 @@ class SampledEstimates(Estimates):
     mean_allowance: Allowance = 0.0  # [time, function, 1]
     slope_allowance: Allowance = 0.0  # [time, function, parameter]
     missed_covariance: Allowance = 0.0  # a further one, in standard errors of the mean
+    missed_variance: Allowance = 0.0  # [time, function, 1]: in standard errors of a sampled variance
     controlled: Controlled | None = None
     # For rare/bounds.py: on the size of a slope whose reactions hardly fired; and what a few more outliers
     # would add to a mean, in its standard errors, with the size of their weight.

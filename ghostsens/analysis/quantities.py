@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ghostsens.analysis.doubts import Doubt
+from ghostsens.analysis.jackknife import TOTAL, Noisy
 from ghostsens.analysis.study import Study
 
 _COMPLEX_STEP = 1e-100  # a derivative by a complex step has no cancellation, so the step can be tiny
@@ -97,6 +98,47 @@ class Quantities:
     def allowance(self, allowance: np.ndarray | float, means: np.ndarray) -> np.ndarray:
         """From [time, function, parameter] to [time, quantity, parameter]. `means` is [time, function]."""
         return self.changes(np.broadcast_to(allowance, self._shape), means, worst_case=True)
+
+    def noise_of_the_variance(self, means: np.ndarray) -> np.ndarray:
+        """The error of each statistic from its variance alone, [time, quantity, 1]. It is 0 for a mean.
+
+        Its sampled error can be far less: while a count has been only 0 or 1, its variance follows its mean.
+
+        Args:
+            means: Of the functions, [replicate, time, function].
+        """
+        errors = np.zeros((means.shape[1], len(self.each), 1))
+        for index, quantity in enumerate(self.each):
+            if quantity.statistic == "mean":
+                continue
+            covariance = replace(quantity, statistic="cov")
+            variance = Noisy.of(covariance.value(_means_of(quantity, means), self._central))
+            *_, by_the_variance = quantity.gradient(_means_of(quantity, means[TOTAL]), self._central)
+            with np.errstate(invalid="ignore"):
+                errors[:, index] = variance.stderr * np.abs(by_the_variance)
+        return np.nan_to_num(errors, posinf=0)
+
+    def through_the_variance(self, errors: np.ndarray, slopes: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """What an error in each statistic's variance does to its slopes, [time, quantity, parameter].
+
+        The slope of a Fano factor, for one, is worked out with the variance itself as well as with its slope.
+
+        Args:
+            errors: Of the statistics, [time, quantity, 1].
+            slopes, means: Of the functions.
+        """
+        effects = np.zeros((*errors.shape[:2], slopes.shape[-1]))
+        for index, quantity in enumerate(self.each):
+            if quantity.statistic == "mean":
+                continue
+            x, y, product = _means_of(quantity, means)
+            before = quantity.gradient([x, y, product], self._central)
+            with np.errstate(all="ignore"):
+                moved_product = product + errors[:, index] / before[-1]
+                after = quantity.gradient([x, y, moved_product], self._central)
+                for old, new, function in zip(before, after, quantity.functions, strict=True):
+                    effects[:, index] += (new - old) * slopes[:, function]
+        return np.abs(np.nan_to_num(effects, posinf=0, neginf=0))
 
     def largest(self, values: np.ndarray | float) -> np.ndarray:
         """From [time, function, parameter] to the largest value among each quantity's functions."""

@@ -11,7 +11,7 @@ from ghostsens.analysis.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.analysis.estimates import Controlled, SampledEstimates
 from ghostsens.analysis.jackknife import TOTAL, Noisy, blend
 from ghostsens.analysis.quantities import Quantities
-from ghostsens.analysis.rare.allowances import missed_effect
+from ghostsens.analysis.rare.allowances import Visits, missed_effect
 from ghostsens.analysis.rare.bounds import without_small_outliers, without_small_reactions
 from ghostsens.analysis.rows import ROUNDING, Estimator, Rows, error_floor, finished_rows
 from ghostsens.analysis.study import Study
@@ -19,6 +19,8 @@ from ghostsens.analysis.study import Study
 _LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
 # With this many times the plain error, a control variate has nothing to add.
 _USELESS_CONTROL = 10.0
+# In its own errors. More is not needed for the blend, and the plain estimator has its own checks.
+_MOST_MISSED_BY_PLAIN = 0.5
 _FALSE_ALARMS = 1e-6  # the chance that noise alone fails a cross-check
 _ALLOWANCES_IN_A_CHECK = 3  # an allowance is the usual size of a bias, not a bound on it
 
@@ -30,9 +32,14 @@ def sampled_rows(estimates: SampledEstimates, of_bins: bool = False) -> Rows:
     means = estimates.means[TOTAL]
     mean = Noisy.of(quantities.values(estimates.means))
     slope = Noisy.of(quantities.changes(estimates.slopes, estimates.means))
+    # What a few more outliers would add to a variance. It counts where the noise of a statistic cancels.
+    in_errors = quantities.largest(estimates.missed_variance)[..., :1]
+    missed = in_errors * quantities.noise_of_the_variance(estimates.means)
+    mean_allowance = np.maximum(quantities.allowance(estimates.mean_allowance, means)[..., :1], missed)
+    for_coincidences = mean.stderr * quantities.largest(estimates.missed_covariance)
+    for_the_variance = missed * quantities.largest(estimates.outlier_weight)
     allowance = np.hypot(
-        quantities.allowance(estimates.slope_allowance, means),
-        mean.stderr * quantities.largest(estimates.missed_covariance),
+        quantities.allowance(estimates.slope_allowance, means), np.fmax(for_coincidences, for_the_variance)
     )
     doubts = quantities.doubts([_lost_in_rounding(study, means), *estimates.doubts])
     connected = quantities.largest(estimates.connected)[0]
@@ -43,6 +50,7 @@ def sampled_rows(estimates: SampledEstimates, of_bins: bool = False) -> Rows:
         allowance = mixed.allowance
         trusted = connected & ~rows_in_doubt(doubts, slope.value.shape)
         doubts.append(_failed_control(study, quantities, mixed.disagrees & trusted, connected))
+    allowance = np.hypot(allowance, quantities.through_the_variance(missed, estimates.slopes[TOTAL], means))
     if not study.question.plain:
         slope = slope.zero_unless(connected)
 
@@ -54,8 +62,7 @@ def sampled_rows(estimates: SampledEstimates, of_bins: bool = False) -> Rows:
     doubts, has_outliers = without_small_outliers(doubts, mean, slope, in_the_mean, in_the_slope)
     allowance = np.hypot(np.hypot(allowance, for_reactions), np.where(has_outliers, in_the_slope, 0))
     mean_allowance = np.hypot(
-        quantities.allowance(estimates.mean_allowance, means)[..., :1],
-        np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0),
+        mean_allowance, np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0)
     )
 
     inflation = estimates.inflation[:, quantities.last_functions, None]
@@ -97,12 +104,14 @@ def _with_control(
         controlled, _ = blend(controlled, Noisy.of(by_controlled_means))
 
     # What visits to rare states would add to the mean of the residual, and so to its covariance.
-    effects = quantities.changes(control.visits.effects[..., None], means)
-    missed_residual = missed_effect(control.visits.rates, effects)
+    path_weight = quantities.largest(control.rare_path_weight)
+    missed_residual = _missed_in_the_mean(control.visits, quantities, means)
     control_allowance = np.hypot(
-        quantities.allowance(control.allowance, means),
-        missed_residual * quantities.largest(control.rare_path_weight),
+        quantities.allowance(control.allowance, means), missed_residual * path_weight
     )
+    # The plain slope misses them too. In the states seen, a small share of it may cancel all of the noise.
+    missed_plain = _missed_in_the_mean(control.plain_visits, quantities, means) * path_weight
+    plain_allowance = np.fmax(plain_allowance, np.minimum(missed_plain, _MOST_MISSED_BY_PLAIN * plain.stderr))
 
     # The tails of a diverging control variate are too heavy for even a small share of it to be safe.
     with np.errstate(over="ignore"):
@@ -121,6 +130,12 @@ def _with_control(
     slack = _ALLOWANCES_IN_A_CHECK * gap_allowance + rounding
     means_differ = mean_gap.differs_from_zero(_FALSE_ALARMS, slack)
     return _Mixture(slope=slope, allowance=allowance, disagrees=(slopes_differ | means_differ) & useful)
+
+
+def _missed_in_the_mean(visits: Visits, quantities: Quantities, means: np.ndarray) -> np.ndarray:
+    """[time, quantity, 1]: what the most telling visits to rare states would add."""
+    effects = quantities.changes(visits.effects[..., None], means)
+    return missed_effect(visits.rates, effects)
 
 
 def _failed_control(study: Study, quantities: Quantities, failed: np.ndarray, connected: np.ndarray) -> Doubt:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import random_networks
+from sbml_builder import sbml
 from support import TRAPS, analyse, assert_agrees, assert_near, question
 
 import ghostsens as gs
@@ -65,3 +66,36 @@ def test_random_networks_agree_with_the_exact_engine(seeds):
     assert ok.z.max() < 5
     assert (ok.z < 1.96).mean() > 0.85
     assert ok.error.median() < 0.03
+
+
+def seldom_two(**options):
+    """The rows of twelve seeds for a species that is at 2 in one run in 40,000, beside the exact values."""
+    model = gs.load(sbml(["make: -> A; k/(1 + 2*A^4)", "decay: A -> ; 0.3*A"], {"A": 0}, {"k": 0.045}))
+    asked = {"times": 0.3, "observe": ["var(A)", "fano(A)"], "parameters": "k"}
+    exact = analyse(model, engine="fsp", **asked).table
+    tables = [
+        analyse(model, engine="native", seed=seed, runs=30_000, **asked, **options).table
+        for seed in range(12)
+    ]
+    return pd.concat(tables).merge(exact, on="observable", suffixes=("", "_exact"))
+
+
+@pytest.mark.parametrize("options", [{"estimator": "reweighting"}, {"plain": True}, {"estimator": "pairs"}])
+def test_a_count_that_no_run_reached_is_inside_the_error_of_a_variance(options):
+    rows = seldom_two(**options)
+    assert_near(rows["mean"], rows.mean_stderr, rows.mean_exact, 0.05)
+    assert (abs(rows.sensitivity - rows.sensitivity_exact) < 4.5 * rows.stderr).all()
+    if options == {"estimator": "reweighting"}:
+        variances = rows[rows.observable == "var(A)"]
+        assert_near(variances.sensitivity, variances.stderr, variances.sensitivity_exact, 0.1)
+
+
+def test_a_mean_is_not_zero_for_want_of_samples_if_the_pairs_saw_more():
+    model = gs.load(sbml(["make: -> A; k", "decay: A -> ; g*A"], {"A": 0}, {"k": 0.0006, "g": 0.3}))
+    options = {"engine": "native", "estimator": "pairs", "events": 12_000}
+    rows = pd.concat([analyse(model, seed=seed, **options).table for seed in range(30)]).query(
+        "status == 'ok'"
+    )
+    assert len(rows) > 30
+    assert (abs(rows["mean"] - 0.002) < 4.5 * rows.mean_stderr).all()
+    assert rows.mean_stderr.median() < 0.0006

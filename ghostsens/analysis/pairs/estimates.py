@@ -163,15 +163,19 @@ class PairEstimator:
         inflation = small_sample_factor(len(slope.deviations)) * skew
         slope = slope.widened(inflation)
         slope = Noisy(self._spread(slope.value), self._spread(slope.deviations)).zero_unless(connected)
-        in_the_mean = mean.stderr * quantities.largest(missed_outliers(variance))[..., :1]
+        in_errors = quantities.largest(missed_outliers(variance))[..., :1]
+        in_the_mean = in_errors * mean.stderr
         on_quantities, has_outliers = without_small_outliers(
             quantities.doubts(on_functions), mean, slope, in_the_mean, self._spread(missed)
         )
         for_outliers = np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0)
+        for_the_variance = in_errors * quantities.noise_of_the_variance(self._means[:, self._windows])
         return finished_rows(
             estimator=Estimator.PAIRS,
             mean=mean.widened(inflation),
-            mean_allowance=np.hypot(self._mean_allowance(quantities), for_outliers),
+            mean_allowance=np.hypot(
+                self._mean_allowance(quantities), np.maximum(for_outliers, for_the_variance)
+            ),
             slope=slope,
             allowance=self._spread(allowance),
             connected=connected,

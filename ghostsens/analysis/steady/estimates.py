@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.analysis.check_sums import CheckSums
-from ghostsens.analysis.checks import check_events, check_functions, check_weights, skew_factor
+from ghostsens.analysis.checks import (
+    check_events,
+    check_functions,
+    check_weights,
+    missed_outliers,
+    skew_factor,
+)
 from ghostsens.analysis.doubts import Cause, Doubt
 from ghostsens.analysis.estimates import Controlled, Correlations, ReweightedEstimates
 from ghostsens.analysis.jackknife import TOTAL, Noisy, ratio, small_sample_factor
@@ -132,7 +138,9 @@ def steady_estimates(
         missed_covariance=missed_covariance(
             sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
         ),
+        missed_variance=missed_outliers(variance),
         slope_bound=slope_bound,
+        outlier_weight=rare_path_weight(weights, sums.checks, weight_variance),
         covariances=at_the_lag[PLAIN],
         multiplier_means=multiplier_means[:, None, chosen],
         independent_samples=independent_samples,
@@ -200,12 +208,14 @@ def _controlled(
     mean_residual = ratio(sums.residual, sums.time)
     path_weight = rare_path_weight(weights, sums.checks, weight_variance)
     visits = [(used.visits, rows) for used, rows in controls_used if used]
+    plain_visits = [(used.plain_visits, rows) for used, rows in controls_used if used]
     return Controlled(
         slopes=slopes,
         allowance=unsampled_flux_bias(weights, sums.checks, controls.jumps, path_weight) / sums.time[TOTAL],
         mean_gap=(mean_residual[:, CONTROLLED] - mean_residual[:, PLAIN])[:, None],
         improves_means=True,
         visits=Visits.during(visits, sums.rows[TOTAL]),
+        plain_visits=Visits.during(plain_visits, sums.rows[TOTAL]),
         rare_path_weight=path_weight,
     )
 

@@ -182,18 +182,33 @@ class BackwardEquation:
         widths = np.diff(self._edges, prepend=0)[outskirts.moments]
         durations = np.maximum(widths, outskirts.lifetimes)
         on_the_way = self._effects_on_the_way(rare, table, durations)
-        rates = [outskirts.probabilities * widths / durations]
-        effects = [on_the_way.reshape(len(outskirts), outputs, functions)]
+        on_the_way = on_the_way.reshape(len(outskirts), outputs, functions)
+        chances, at_the_outputs = self._effects_at_the_outputs(rare, ends)
+        return Visits(
+            rates=np.concatenate([outskirts.probabilities * widths / durations, chances]),
+            effects=np.concatenate([on_the_way, at_the_outputs]),
+            flux=self._rare_propensities @ (outskirts.probabilities * widths),
+        )
 
+    def plain_visits(self) -> Visits:
+        """The same for u = 0, where only those at an output time have an effect. They take no time."""
+        rare = self._rare_deviations(LINEAR, ALL_RUNS)
+        no_ends = np.zeros((len(self._outputs), len(rare.phi), len(rare.values)))
+        chances, effects = self._effects_at_the_outputs(rare, no_ends)
+        return Visits(rates=chances, effects=effects, flux=np.zeros(len(self._rare_propensities)))
+
+    def _effects_at_the_outputs(self, rare: _Evaluated, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The chances of the outskirts at output times, and f - u there, [state, output, function]."""
+        outputs, _, functions = ends.shape
+        chances = []
+        effects = []
         for output, edge in enumerate(self._outputs):
-            here = outskirts.moments == edge
-            at_the_end = np.zeros((here.sum(), outputs, functions))
-            at_the_end[:, output] = (rare.values[:, here] - ends[output].T @ rare.phi[:, here]).T
-            rates.append(outskirts.probabilities[here])
-            effects.append(at_the_end)
-
-        flux = self._rare_propensities @ (outskirts.probabilities * widths)
-        return Visits(rates=np.concatenate(rates), effects=np.concatenate(effects), flux=flux)
+            here = self._outskirts.moments == edge
+            misfit = np.zeros((here.sum(), outputs, functions))
+            misfit[:, output] = (rare.values[:, here] - ends[output].T @ rare.phi[:, here]).T
+            chances.append(self._outskirts.probabilities[here])
+            effects.append(misfit)
+        return np.concatenate(chances), np.concatenate(effects)
 
     def _rare_deviations(self, tier: int, runs: slice) -> _Evaluated:
         """The outskirts, less the mean of these runs at the same time."""

@@ -67,7 +67,7 @@ def transient_estimates(
     mean_allowance: np.ndarray | float = 0.0
     slope_allowance: np.ndarray | float = 0.0
     if plan.controls:
-        fits = [(each.controls.visits, runs) for each, runs in plans.items() if each.controls]
+        fits = [(each.controls, runs) for each, runs in plans.items() if each.controls]
         controlled = _controlled(
             weights, plan.controls, fits, sums, multiplier_means[..., weights.score_columns]
         )
@@ -96,6 +96,7 @@ def transient_estimates(
         missed_covariance=missed_covariance(
             sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
         ),
+        missed_variance=missed_outliers(variance),
         slope_bound=slope_bound,
         missed_outliers=missed_outliers(variance),
         outlier_weight=rare_path_weight(weights, sums.checks, weight_variance),
@@ -124,7 +125,7 @@ def _covariance(products: np.ndarray, firsts: np.ndarray, means: np.ndarray, run
 def _controlled(
     weights: PathWeights,
     controls: TransientControls,
-    visits: Sequence[tuple[Visits, float]],
+    fits: Sequence[tuple[TransientControls, float]],
     sums: TransientSums,
     score_means: np.ndarray,
 ) -> Controlled:
@@ -158,7 +159,8 @@ def _controlled(
         mean_gap=mean_gap,
         mean_gap_allowance=mean_gap_allowance,
         improves_means=False,
-        visits=Visits.during(visits, runs),
+        visits=Visits.during([(fit.visits, work) for fit, work in fits], runs),
+        plain_visits=Visits.during([(fit.plain_visits, work) for fit, work in fits], runs),
         rare_path_weight=path_weight[:, None],
     )
 
