@@ -3,6 +3,7 @@
     python benchmarks/speed.py copasi BIOMODELS_FOLDER
     python benchmarks/speed.py native BIOMODELS_FOLDER
     python benchmarks/speed.py sizes
+    python benchmarks/speed.py clocks CLASSICS_FOLDER
 
 Our figures are for whole calls, with pilot, fit and analysis, after the imports.
 """
@@ -191,6 +192,20 @@ def sizes():
         )
 
 
+def clocks(folder):
+    """Whether memory grows with the work, on models that take both reweighting and pairs."""
+    for name, options in [
+        ("BIOMD0000000021", {"times": 72, "system_size": 100, "engine": "native"}),
+        ("BIOMD0000000035", {"times": 40, "counts": True, "engine": "copasi"}),
+    ]:
+        path = str(folder / f"{name}.xml")
+        for seconds in (4, 40):
+            limits = {"max_seconds": seconds, "precision": 1e-4, "workers": 1, "seed": 1}
+            _, peak, _ = fresh(f"gs.transient({path!r}, **{options | limits!r})")
+            report(f"{name}, {options['engine']}: peak memory in {seconds} s", f"{peak:.0f} MB")
+
+
 if __name__ == "__main__":
     print("| what | measured |\n| --- | --- |")
-    {"copasi": copasi, "native": native, "sizes": sizes}[sys.argv[1]](*map(Path, sys.argv[2:]))
+    benchmarks = {"copasi": copasi, "native": native, "sizes": sizes, "clocks": clocks}
+    benchmarks[sys.argv[1]](*map(Path, sys.argv[2:]))
