@@ -7,6 +7,7 @@ import tempfile
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from importlib import import_module
@@ -69,6 +70,9 @@ class _Pool:
 
         if not cls.is_running(size):
             cls.stop()
+            # loky replaces a process whose memory has grown, and loses no work. It warns from a thread of its
+            # own, which no `catch_warnings` could cover.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
             cls.executor = ProcessPoolExecutor(
                 size,
                 timeout=_IDLE_SECONDS,

@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 from contextlib import contextmanager
 
@@ -190,3 +192,19 @@ def test_calls_from_several_threads_do_not_mix():
     for thread in threads:
         thread.join()
     assert_same(results[2], analyse(path_of("nanomolar"), times=1, runs=500, seed=2))
+
+
+def test_a_worker_that_is_replaced_for_its_memory_gives_no_raw_warning():
+    code = """
+import os, time
+from ghostsens.sampling.workers import _Pool
+
+def grow(megabytes):
+    vars(os).setdefault("held", []).append(b"x" * megabytes * 10**6)
+    time.sleep(1.1 if megabytes else 0)  # loky looks at the memory once a second
+    return os.getpid()
+
+print(len(set(_Pool.start(1).map(grow, [0, 400, 0, 0, 0, 0, 0]))))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert (done.stdout.strip(), done.stderr) == ("2", "")
