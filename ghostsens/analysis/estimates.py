@@ -79,13 +79,11 @@ class SampledEstimates(Estimates):
     mean_allowance: Allowance = 0.0  # [time, function, 1]
     slope_allowance: Allowance = 0.0  # [time, function, parameter]
     missed_covariance: Allowance = 0.0  # a further one, in standard errors of the mean
-    missed_variance: Allowance = 0.0  # [time, function, 1]: in standard errors of a sampled variance
     controlled: Controlled | None = None
-    # For rare/bounds.py: on the size of a slope whose reactions hardly fired; and what a few more outliers
-    # would add to a mean, in its standard errors, with the size of their weight.
-    slope_bound: Allowance = np.inf
-    missed_outliers: Allowance = np.inf
-    outlier_weight: Allowance = 1.0
+    slope_bound: Allowance = np.inf  # on the size of a slope whose reactions hardly fired
+    # What a few more outliers would add to a mean, in its standard errors, and the size of their weight.
+    missed_outliers: Allowance
+    outlier_weight: Allowance
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -33,11 +33,12 @@ def sampled_rows(estimates: SampledEstimates, of_bins: bool = False) -> Rows:
     mean = Noisy.of(quantities.values(estimates.means))
     slope = Noisy.of(quantities.changes(estimates.slopes, estimates.means))
     # What a few more outliers would add to a variance. It counts where the noise of a statistic cancels.
-    in_errors = quantities.largest(estimates.missed_variance)[..., :1]
+    in_errors = quantities.largest(estimates.missed_outliers)[..., :1]
+    outlier_weight = quantities.largest(estimates.outlier_weight)
     missed = in_errors * quantities.noise_of_the_variance(estimates.means)
     mean_allowance = np.maximum(quantities.allowance(estimates.mean_allowance, means)[..., :1], missed)
     for_coincidences = mean.stderr * quantities.largest(estimates.missed_covariance)
-    for_the_variance = missed * quantities.largest(estimates.outlier_weight)
+    for_the_variance = missed * outlier_weight
     allowance = np.hypot(
         quantities.allowance(estimates.slope_allowance, means), np.fmax(for_coincidences, for_the_variance)
     )
@@ -57,8 +58,8 @@ def sampled_rows(estimates: SampledEstimates, of_bins: bool = False) -> Rows:
     bound = np.nan_to_num(quantities.allowance(estimates.slope_bound, means), nan=np.inf, posinf=np.inf)
     doubts, for_reactions = without_small_reactions(doubts, slope, bound)
     with np.errstate(invalid="ignore"):
-        in_the_mean = mean.stderr * quantities.largest(estimates.missed_outliers)[..., :1]
-        in_the_slope = in_the_mean * quantities.largest(estimates.outlier_weight)
+        in_the_mean = mean.stderr * in_errors
+        in_the_slope = in_the_mean * outlier_weight
     doubts, has_outliers = without_small_outliers(doubts, mean, slope, in_the_mean, in_the_slope)
     allowance = np.hypot(np.hypot(allowance, for_reactions), np.where(has_outliers, in_the_slope, 0))
     mean_allowance = np.hypot(

@@ -96,7 +96,6 @@ def transient_estimates(
         missed_covariance=missed_covariance(
             sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
         ),
-        missed_variance=missed_outliers(variance),
         slope_bound=slope_bound,
         missed_outliers=missed_outliers(variance),
         outlier_weight=rare_path_weight(weights, sums.checks, weight_variance),
