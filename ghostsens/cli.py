@@ -3,8 +3,10 @@
 The options come from the fields of the `Settings` classes, most of which are in core/settings.py.
 """
 
+import errno
 import logging
 import sys
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 import click
 
 import ghostsens as gs
+from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_output
 from ghostsens.core.options import Choice, Option, Settings, Switch
@@ -20,6 +23,7 @@ from ghostsens.engines.table import EngineChoice
 from ghostsens.output.delivery import Delivery
 
 _REFUSED = 2  # the exit status, as click has it for a mistake in the command
+_DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _HELP_WIDTH = 110
 _ON_THE_START = ("start", "step")
 _FROM_PATHS_ALONE = ("hessian", "fisher", "reweight")  # an export cannot give these
@@ -89,10 +93,31 @@ def _deliver(compute: Callable[..., Any], inputs: Iterable[str], typed: dict[str
     delivery.refuse_bad_destinations(list(inputs))  # before the work, not after it
     for option in Delivery.options():
         given.pop(option.name, None)
-    delivery.deliver(compute(**given))
+    with interrupts.listening():
+        result = compute(**given)
+        interrupts.hold()
+        delivery.deliver(result)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _HELP_WIDTH})
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """click lets the last of a repeated option count, without a word."""
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            if count > 1 and isinstance(option, click.Option) and not (option.multiple or option.is_flag):
+                click.echo(
+                    f"Note: {option.opts[0]} is given {count} times, and only the last counts.", err=True
+                )
+        return super().parse_args(ctx, args)
+
+
+class _Group(click.Group):
+    command_class = _Command
+
+
+@click.group(
+    cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _HELP_WIDTH}
+)
 @click.version_option(gs.__version__, prog_name="ghostsens")
 def commands() -> None:
     """How a stochastic model depends on its parameters, with error bars, from one simulation.
@@ -202,4 +227,9 @@ def main(words: list[str] | None = None) -> None:
         commands.main(words, prog_name="ghostsens")
     except GhostsensError as error:
         click.echo(f"Error: {error}", err=True)
+        sys.exit(_REFUSED)
+    except OSError as error:
+        place = f" ({error.filename})" if error.filename else ""
+        way_out = " Free some space, or set TMPDIR to another disk." if error.errno in _DISK_IS_FULL else ""
+        click.echo(f"Error: {error.strerror or error}{place}.{way_out}", err=True)
         sys.exit(_REFUSED)

@@ -98,13 +98,14 @@ def _all_estimators(labels: Sequence[str]) -> str:
 
 def _aligned(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
     """The tables indexed by their keys, with the same rows in the same order."""
-    if any(list(table.columns) != list(tables[0].columns) for table in tables):
+    if any(set(table.columns) != set(tables[0].columns) for table in tables):
         raise GhostsensError("The results have different columns. Merge only runs that differ in their seed.")
     keys = keys_of(tables[0])
     indexed = [table.set_index(keys) for table in tables]
     rows = indexed[0].index
     for table in indexed[1:]:
-        if "q" in keys:  # of a distribution, only the values that every part has seen
+        # Of a distribution, only the values that every part has seen.
+        if "q" in keys:
             rows = rows.intersection(table.index, sort=False)
         elif set(table.index) != set(rows):
             raise GhostsensError(

@@ -11,16 +11,20 @@ from ghostsens.analysis.functions import DirectSlopes, Functions
 from ghostsens.analysis.links import Links
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
+from ghostsens.core.notes import Note
 from ghostsens.core.settings import Question
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable, parse_observable, with_paths
-from ghostsens.model.parameters import select_parameters, with_parameters
-from ghostsens.model.paths import recording_events
+from ghostsens.model.parameters import notes_on_left_out, select_parameters, with_parameters
+from ghostsens.model.paths import notes_on_paths, recording_events
 
 _WHOLE_TOLERANCE = 1e-9  # rounding in a formula such as X/3*3
 # A pilot is short, so a distribution gets bins beyond what that saw: an eighth of its range to each side.
 _RANGE_OVER_MARGIN = 8
+_NOTHING_CHANGES = (
+    "No species of the model can change. Check its reactants, products, and boundary and constant marks."
+)
 
 
 class Study:
@@ -39,6 +43,8 @@ class Study:
     """
 
     def __init__(self, network: Network, question: Question, support: Sequence[int] = ()) -> None:
+        if not network.state:
+            raise GhostsensError(_NOTHING_CHANGES)
         self._network_as_loaded = network
         self.question = question
         self.shown_times = np.array(question.times or [math.inf])
@@ -82,6 +88,12 @@ class Study:
     @cached_property
     def direct_slopes(self) -> DirectSlopes:
         return DirectSlopes(self.network, self.functions, self.parameters)
+
+    @property
+    def notes(self) -> list[Note]:
+        """On how the question was understood."""
+        left_out = [] if self.question.parameters else notes_on_left_out(self.network, self.parameters)
+        return [*notes_on_paths(self.network), *left_out]
 
     def observable_index(self, label: str) -> int:
         return [observable.label for observable in self.observables].index(label)
@@ -132,7 +144,7 @@ class Study:
             if name in network.quantities and network.state.index(name) in network.flowing
         ]
         if not species:
-            raise GhostsensError("No species of the model can change. Check its boundary and constant marks.")
+            raise GhostsensError(_NOTHING_CHANGES)
         return species
 
     def _distribution(self) -> Observable | None:

@@ -15,10 +15,10 @@ from ghostsens.engines.table import ENGINES, LNA, NATIVE, EngineChoice
 from ghostsens.methods.choice import able_engine
 from ghostsens.methods.preparation import for_particles, with_plain_events
 from ghostsens.methods.trial import Trial, try_briefly
-from ghostsens.model.algebra import symbols_in
+from ghostsens.model.algebra import polynomial_degree, symbols_in
 from ghostsens.model.delays import PLACES
 from ghostsens.model.network import Network
-from ghostsens.model.sbml.operators import AVOGADRO
+from ghostsens.model.sbml.units import AVOGADRO, AVOGADRO_TOLERANCE
 from ghostsens.model.weights import Weights
 from ghostsens.sampling.scale import LARGEST_COUNT
 from ghostsens.theory.workload import Workload, bears_rounding, suitable_factor, traces
@@ -41,7 +41,8 @@ _NEXT_SIZE = 3  # over the one before
 _MOST_TRACES = 12  # species that a command raises to one particle
 
 _MOLAR_PARTICLES = 1e6  # a unit of more particles than this is taken to be some fraction of a mole
-_LEAST_PEAK_OF_COUNTS = 5  # a model whose amounts all stay below this is not in particles
+_LEAST_PEAK = 0.05  # a model whose mean amounts all stay below this is not in particles
+_FEW_PARTICLES = 5  # one whose amounts get to this, and start as whole numbers, most likely is
 _WHOLE_TOLERANCE = 1e-6  # relative; a count may have been saved as a rounded concentration
 
 _ON_THE_MEANS = {
@@ -85,14 +86,15 @@ def _simulations(model: Loaded, network: Network, load: Workload, horizon: float
     as_it_stands = list(_as_it_stands(model, network, load))
     as_counts = list(_as_counts(model, network, load, horizon))
     # The mole is SBML's default, so it may be an oversight. Any other unit was meant.
-    is_in_plain_moles = set(network.particles_per_unit.values()) == {AVOGADRO}
-    if as_counts and is_in_plain_moles:
-        return [*as_it_stands, *as_counts, *_at_another_size(model, network, load, horizon)]
+    sizes = list(network.particles_per_unit.values())
+    is_in_plain_moles = np.allclose(sizes, AVOGADRO, rtol=AVOGADRO_TOLERANCE)
+    if is_in_plain_moles and any(is_likely for _, is_likely in as_counts):
+        return [*as_it_stands, as_counts[0][0], *_at_another_size(model, network, load, horizon)]
 
     quickest = min((offer.seconds for offer in as_it_stands), default=math.inf)
     resized = _at_another_size(model, network, load, horizon) if quickest > _QUICK else ()
     quicker = [offer for offer in resized if _WORTHWHILE_GAIN * offer.seconds < quickest]
-    return [*as_it_stands, *quicker, *as_counts]
+    return [*as_it_stands, *quicker, *(offer for offer, _ in as_counts)]
 
 
 def offers_text(found: Sequence[Offer], command: Callable[[Offer], str]) -> str:
@@ -139,8 +141,14 @@ def _as_it_stands(model: Loaded, network: Network, load: Workload) -> Iterator[O
         yield _offer(model.reading, network, load.events, "the model as it stands")
 
 
-def _as_counts(model: Loaded, network: Network, load: Workload, horizon: float) -> Iterator[Offer]:
-    """Many models count particles, and leave the unit at its default of moles."""
+def _as_counts(
+    model: Loaded, network: Network, load: Workload, horizon: float
+) -> Iterator[tuple[Offer, bool]]:
+    """Many models count particles, and leave the unit at its default of moles.
+
+    Yields:
+        At most one offer, and whether it is more likely than not that the model was meant so.
+    """
     per_unit = max(network.particles_per_unit.values(), default=1.0)
     if model.layout or not (per_unit > _MOLAR_PARTICLES or network.obstacles):
         return
@@ -150,20 +158,31 @@ def _as_counts(model: Loaded, network: Network, load: Workload, horizon: float) 
     symbols = set[object]().union(*map(symbols_in, concentrations))
     volumes = {name: 1.0 for name in sorted(map(str, symbols)) if network.constants.get(name, 1.0) != 1}
     changes, what = Reading(counts=True), "amounts"
-    if volumes and not _look_like_counts(amounts):
-        amounts = network.compile(concentrations)(load.future.path.T).T
-        changes, what = Reading(counts=True, set=volumes), "concentrations"
-    if _look_like_counts(amounts) and (tried := _tried(model, changes, horizon, load.duration)):
+    if volumes and not (_start_whole(amounts) and amounts.max(initial=0) >= _FEW_PARTICLES):
+        in_volumes = network.compile(concentrations)(load.future.path.T).T
+        if _start_whole(in_volumes) and (
+            in_volumes.max(initial=0) > amounts.max(initial=0) or not _start_whole(amounts)
+        ):
+            amounts = in_volumes
+            changes, what = Reading(counts=True, set=volumes), "concentrations"
+    peak = amounts.max(initial=0)
+    if not (_start_whole(amounts) and peak >= _LEAST_PEAK):
+        return
+    if tried := _tried(model, changes, horizon, load.duration):
         changed, trial = tried
-        yield _offer(
-            model.reading.updated(changes), changed, trial.events, f"if its {what} are really particle counts"
-        )
+        remark = f"if its {what} are really particle counts"
+        # Amounts that stay near 1 may be shares of a total. Read as particles, those seldom keep their means.
+        is_likely = peak >= _FEW_PARTICLES or (_is_mass_action(network) and bool(trial.keeps_the_means))
+        yield _offer(model.reading.updated(changes), changed, trial.events, remark), is_likely
 
 
-def _look_like_counts(amounts: np.ndarray) -> bool:
+def _start_whole(amounts: np.ndarray) -> bool:
     """`amounts` is [step, species]."""
-    are_whole = np.allclose(amounts[0], np.round(amounts[0]), rtol=_WHOLE_TOLERANCE, atol=0)
-    return bool(are_whole and amounts.max(initial=0) >= _LEAST_PEAK_OF_COUNTS)
+    return bool(np.allclose(amounts[0], np.round(amounts[0]), rtol=_WHOLE_TOLERANCE, atol=0))
+
+
+def _is_mass_action(network: Network) -> bool:
+    return all(polynomial_degree(channel.law) < math.inf for channel in network.channels)
 
 
 def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: float) -> Iterator[Offer]:

@@ -72,6 +72,7 @@ def analyze(
     return assemble(
         model.network,
         answer,
+        checksums=model.checksums,
         engine="export",
         command=command_line("analyze", arguments, [model.reading, question, steady]),
         started=started,

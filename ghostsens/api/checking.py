@@ -23,7 +23,6 @@ from ghostsens.methods.trial import try_briefly
 from ghostsens.model.delays import PLACES
 from ghostsens.model.guards import notes_on_guards
 from ghostsens.model.network import Network
-from ghostsens.model.paths import notes_on_paths
 from ghostsens.model.timetable import Timetable
 from ghostsens.model.validity import check_states, drains
 from ghostsens.output.model_text import model_tables
@@ -85,7 +84,7 @@ def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: 
     for note in [
         *network.notes,
         *notes_on_guards(network, None),
-        *notes_on_paths(study.network),
+        *study.notes,
         *on_the_engine,
     ]:
         yield f"Note: {note}"

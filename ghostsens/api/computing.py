@@ -9,7 +9,9 @@ from ghostsens.analysis.study import Study
 from ghostsens.api.advice import Offer, offers, offers_text, time_limit
 from ghostsens.api.ghosting import ghost_model_of
 from ghostsens.api.loading import Loaded, network_for, open_model
+from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
+from ghostsens.core.notes import Note, Topic
 from ghostsens.core.options import Settings
 from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, TimeCourse, Work
 from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
@@ -24,12 +26,18 @@ from ghostsens.output.provenance import assemble, command_line
 from ghostsens.output.result import Result
 from ghostsens.sampling.scale import WrongSize, refuse_obstacles
 
+_ON_COPASIS_START = (
+    "The file is set to start in the steady state. In COPASI, every run then starts at the fixed point of "
+    "the rate equations. Here runs start from the stationary distribution, so they differ from the first "
+    "moment, and their mean may be another. --start initial uses the file's initial state instead."
+)
+
 
 def compute(
     model: Loaded, question: Question, choice: EngineChoice, work: Work, steady: Steady, started: float
 ) -> Result:
     """Its time limit counts from `started`, as time.time()."""
-    with advising(model, question, work, steady):
+    with interrupts.listening(), advising(model, question, work, steady):
         for places in PLACES[:-1]:
             try:
                 return _compute(model, question, choice, work.seeded(), steady, started, places)
@@ -47,12 +55,15 @@ def _compute(
     started: float,
     places: int,
 ) -> Result:
+    interrupts.hold(False)
     network = network_for(model, question.parameters)
     if choice.chosen.approach is not Approach.LINEAR_NOISE:
         refuse_obstacles(network)
     starts_steady = model.reading.start == STEADY_START and not question.steady
     if starts_steady:
         network = led_into_the_steady_state(network, question, choice, work, places, started)
+        if model.document.origin.starts_steady:
+            network = replace(network, notes=(*network.notes, Note(Topic.START, _ON_COPASIS_START)))
     network = ready(network, question, choice, places)
     study = Study(network, question)
     choice, on_the_engine = able_engine(choice, study.network)
@@ -69,6 +80,7 @@ def _compute(
     return assemble(
         replace(model.network, notes=network.notes),
         answer,
+        checksums=model.checksums,
         engine=str(choice.engine),
         command=_command(model, question, [model.reading, question, choice, work, steady]),
         started=started,

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ from ghostsens.analysis.pooling import ALLOWANCE_OF, disagreeing_rows, keys_of, 
 from ghostsens.analysis.steady.lags import GIVEN_LAG_SLACK, needed_lag
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
+from ghostsens.core.settings import Reading
 from ghostsens.core.wording import listed
+from ghostsens.model.network import BACKWARD
 from ghostsens.output.result import Result, read_result
 
 _POOLED_TABLES = ("distribution", "gain", "hessian", "fisher", "reweighted")
 _MUST_AGREE = {
-    "model_checksum": "models",
     "reweight": "values to reweight to",
     "start": "starts",
     "method": "methods",
@@ -37,6 +39,7 @@ def merge(results: Iterable[Any]) -> Result:
         raise GhostsensError("`merge` takes a list of results or of their files.")
     parts = [part if isinstance(part, Result) else _opened(part) for part in results]
     _refuse_unless_repeats(parts)
+    parts, on_parameters = _with_common_defaults(parts)
     measure = next(key for key in _MEASURES_OF_WORK if _all_have(parts, key))
     work = np.array([part.run[measure] for part in parts], dtype=float)
 
@@ -49,7 +52,7 @@ def merge(results: Iterable[Any]) -> Result:
     table, tables["allowance"] = _with_allowances_apart(table)
 
     run = _merged_facts(parts)
-    notes = [note for part in parts for note in part.notes]
+    notes = [note for part in parts for note in part.notes] + on_parameters
     notes.append(f"Merged from {len(run['seeds'])} runs; the command is that of the first.")
     if not all("allowance" in part.tables for part in parts):
         notes.append(
@@ -93,12 +96,82 @@ def _refuse_unless_repeats(parts: Sequence[Result]) -> None:
         raise GhostsensError(
             f"Two results have the same seed, {repeated[0]}, so they are not independent. Leave one out."
         )
+    for part in parts[1:]:
+        if _checksums(part).isdisjoint(_checksums(parts[0])):
+            raise GhostsensError(f"The results are of different models. {_way_to_one_model(parts[0], part)}")
     for fact, what in _MUST_AGREE.items():
         said = [part.run.get(fact) for part in parts if not _leaves_unsaid(part, fact)]
         if any(each != said[0] for each in said):
             raise GhostsensError(
                 f"The results are of different {what}. Merge only runs that differ in their seed."
             )
+
+
+def _with_common_defaults(parts: list[Result]) -> tuple[list[Result], list[str]]:
+    """Where no command names its parameters, a later release may have more. Only those of all are kept."""
+    own = [set(part.table["parameter"]) for part in parts]
+    extra = set.union(*own) - set.intersection(*own)
+    if not extra or any("--parameter" in str(part.run.get("command")).split() for part in parts):
+        return parts, []
+
+    def common(table: pd.DataFrame) -> pd.DataFrame:
+        return table[~table.filter(like="parameter").isin(extra).any(axis=1)].reset_index(drop=True)
+
+    reduced = []
+    for part in parts:
+        tables = {name: common(table) for name, table in part.tables.items()}
+        reduced.append(Result(common(part.table), tables, part.notes, part.run, part.inputs))
+    return reduced, [f"The rows of {listed(sorted(extra))} were left out, since some parts have none."]
+
+
+def _checksums(part: Result) -> set[str | None]:
+    """A model has a former one if earlier releases held it in another form, with the same meaning."""
+    return {part.run.get("model_checksum"), part.run.get("former_checksum", part.run.get("model_checksum"))}
+
+
+def _way_to_one_model(first: Result, second: Result) -> str:
+    """Sentences that name the options, if the two may be readings of one file."""
+    if first.run.get("model") != second.run.get("model"):
+        return "Merge only runs that differ in their seed."
+    options = [_reading_options(part) for part in (first, second)]
+    ways = _ways_to_the_same_laws(first, second)
+    if not ways and options[0] != options[1]:
+        given = [" ".join(sorted(own - other)) or "no such option" for own, other in (options, options[::-1])]
+        return f"One was read with {given[0]}, and another with {given[1]}. Run one again as the other was."
+    if not ways:
+        return (
+            "If the file has not changed, two releases have read it differently. Compare their notes: "
+            "--two-way, --one-way and --laws restore an earlier reading of a law. Otherwise run the older "
+            "again."
+        )
+    return f"They read the laws differently. {' '.join(ways)} Run one of them again with that option."
+
+
+def _reading_options(part: Result) -> set[str]:
+    """Each with its value, from the recorded command."""
+    takes_a_value = {option.flag: bool(option.kind.word_count) for option in Reading.options()}
+    words = str(part.run.get("command", "")).split()
+    return {
+        f"{flag} {value}" if takes_a_value[flag] else flag
+        for flag, value in pairwise([*words, ""])
+        if flag in takes_a_value
+    }
+
+
+def _ways_to_the_same_laws(first: Result, second: Result) -> list[str]:
+    """From the propensities that each records. A result of ghostsens 1.0 has none."""
+    ours, theirs = ({row[0]: row[-1] for row in part.run.get("reactions", ())} for part in (first, second))
+    changed = [name for name in ours if theirs.get(name, ours[name]) != ours[name] and BACKWARD not in name]
+    if split := [name for name in changed if ours.get(name + BACKWARD) != theirs.get(name + BACKWARD)]:
+        both_ways, one_way = (
+            " ".join(f"{flag} {name}" for name in split) for flag in ("--two-way", "--one-way")
+        )
+        return [f"{both_ways} gives the reading with a backward reaction, and {one_way} the other."]
+    if any((" - 1" in ours[name]) != (" - 1" in theirs[name]) for name in changed):
+        return [
+            "--laws deterministic gives the reading with A*(A-1) for A*A, and --laws stochastic the other."
+        ]
+    return []
 
 
 def _leaves_unsaid(part: Result, fact: str) -> bool:

@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +12,9 @@ import pandas as pd
 from ghostsens.api.computing import compute
 from ghostsens.api.loading import Model, open_model
 from ghostsens.api.sensitivities import steady_state, transient
+from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.notes import Stop, Topic
+from ghostsens.core.notes import WARNING, Stop, Topic
 from ghostsens.core.options import Numbers
 from ghostsens.core.settings import Question, Reading, Steady, Sweep, Work
 from ghostsens.core.wording import suggest
@@ -34,6 +35,7 @@ class _Point:
     notes: list[str]  # those of the result, but for the one that says which value it has
 
 
+@interrupts.listening()
 def sweep(
     model: Any,
     vary: str,
@@ -60,22 +62,20 @@ def sweep(
     loaded = open_model(model, Reading.among(settings))
     base = Model(loaded)
 
-    points = []
-    seeds = np.random.SeedSequence(work.seed).generate_state(len(swept.values)).tolist()
-    for value, seed in zip(swept.values, seeds, strict=True):
+    def point_at(value: float, seed: int) -> _Point:
         changed = open_model(base, Reading.of(set={vary: value}))
         result = compute(changed, question, choice, replace(work, seed=seed), steady, time.time())
         on_values = [note for note in changed.network.notes if note.topic is Topic.SET_VALUE]
         obvious = {with_names(str(note), result.run["names"]) for note in on_values if note.subject == vary}
-        points.append(_Point(value, result, [note for note in result.notes if note not in obvious]))
-        if result.run.get("stopped_by") in (Stop.INTERRUPT, Stop.LOST_CLUSTER):
-            break
+        return _Point(value, result, [note for note in result.notes if note not in obvious])
 
+    seeds = np.random.SeedSequence(work.seed).generate_state(len(swept.values)).tolist()
+    points, on_missing, stop = _points(point_at, swept, seeds)
     results = [point.result for point in points]
     all_settings = [loaded.reading, swept, question, choice, work, steady]
     first = results[0].run
     run = {key: first[key] for key in (*_SHARED_FACTS, *_OPTIONAL_FACTS) if key in first} | {
-        "model_checksum": base.checksum,
+        **loaded.checksums,
         "seed": None if first["seed"] is None else work.seed,
         "lag": max((result.run["lag"] for result in results if result.run["lag"]), default=None),
         "events": sum(result.run["events"] for result in results),
@@ -87,10 +87,48 @@ def sweep(
     for name in dict.fromkeys(name for result in results for name in result.tables):
         having_it = [point for point in points if name in point.result.tables]
         tables[name] = _stacked(vary, [(point.value, point.result.tables[name]) for point in having_it])
-    notes = _notes(first["names"].get(vary, vary), points)
+    notes = _notes(first["names"].get(vary, vary), points) + on_missing
+    if stop:
+        run["stopped_by"] = stop.value
     if any(result.run.get("stopped_by") == Stop.TIME for result in results):
         notes.append("The time limit is for each value of a sweep, not for all of them together.")
     return Result(table, tables, notes, run, loaded.document.files)
+
+
+def _points(
+    point_at: Callable[[float, int], _Point], swept: Sweep, seeds: Sequence[int]
+) -> tuple[list[_Point], list[str], Stop | None]:
+    """Those that could be done, notes on the others, and why the sweep ended early if it did."""
+    points: list[_Point] = []
+    refusals: dict[float, GhostsensError] = {}
+    stop = None
+    try:
+        for value, seed in zip(swept.values, seeds, strict=True):
+            try:
+                points.append(point_at(value, seed))
+            except GhostsensError as error:
+                if not points:  # most likely the fault is in the question, and no work is lost yet
+                    raise
+                refusals[value] = error
+            if points[-1].result.run.get("stopped_by") in (Stop.INTERRUPT, Stop.LOST_CLUSTER):
+                stop = Stop(points[-1].result.run["stopped_by"])
+            elif interrupts.was_interrupted():
+                stop = Stop.INTERRUPT
+            if stop:
+                break
+        interrupts.hold()
+    except KeyboardInterrupt:
+        if not points:
+            raise
+        stop = Stop.INTERRUPT
+
+    notes = [f"{WARNING}{swept.vary} = {value:g} has no rows. {error}" for value, error in refusals.items()]
+    is_cut_short = stop is not None and points[-1].result.run.get("stopped_by") == stop
+    if left := swept.values[len(points) + len(refusals) - is_cut_short :]:
+        notes.append(
+            f"The sweep was interrupted. To finish it, give {' '.join(Numbers().words('--values', left))}."
+        )
+    return points, notes, stop
 
 
 def _stacked(vary: str, tables: Sequence[tuple[float, pd.DataFrame]]) -> pd.DataFrame:

@@ -1,9 +1,11 @@
 """Reading text in whatever encoding it has, and writing files so that nothing is ever lost."""
 
 import codecs
+import errno
 import os
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ghostsens.core.errors import GhostsensError
@@ -66,29 +68,57 @@ def checked_input(path: FilePath, most_bytes: int, what: str) -> Path:
 
 def checked_output(path: FilePath, inputs: Iterable[FilePath] = ()) -> Path:
     """Refuses a place that cannot be written, or that holds one of the inputs. Returns it, ~ expanded."""
-    file = Path(path).expanduser()
-    if file.is_dir():
-        raise GhostsensError(f"Cannot write '{path}': it is a folder. Give the name of a file.")
-    if not file.parent.is_dir():
-        raise GhostsensError(f"Cannot write '{path}': there is no folder '{file.parent}'. Create it first.")
-    if file.exists() and any(os.path.exists(source) and file.samefile(source) for source in inputs):
-        raise GhostsensError(f"'{path}' is an input and will not be overwritten. Choose another name.")
+    try:
+        file = Path(path).expanduser()
+        if file.is_dir():
+            raise GhostsensError(f"Cannot write '{path}': it is a folder. Give the name of a file.")
+        if not file.parent.is_dir():
+            raise GhostsensError(
+                f"Cannot write '{path}': there is no folder '{file.parent}'. Create it first."
+            )
+        if file.exists() and any(os.path.exists(source) and file.samefile(source) for source in inputs):
+            raise GhostsensError(f"'{path}' is an input and will not be overwritten. Choose another name.")
+        if file.exists() and not os.access(file, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        if not _is_special(file):  # only trying tells a full disk, or one that is read-only
+            with _draft_of(file) as draft:
+                draft.write_bytes(b"trial")
+    except (OSError, ValueError, RuntimeError) as error:
+        raise _unwritable(path, error) from None
     return file
+
+
+def _is_special(file: Path) -> bool:
+    """A pipe or a device, which must not be replaced."""
+    return file.exists() and not file.is_file()
+
+
+@contextmanager
+def _draft_of(file: Path) -> Iterator[Path]:
+    """A name beside the file, under which nothing is left behind."""
+    draft = file.resolve().with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield draft
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _unwritable(path: FilePath, error: Exception) -> GhostsensError:
+    reason = getattr(error, "strerror", None) or error
+    return GhostsensError(f"Cannot write '{str(path)[:_QUOTED_CHARACTERS]}': {reason}. Choose another place.")
 
 
 def write_atomically(path: FilePath, content: str | bytes, inputs: Iterable[FilePath] = ()) -> None:
     """Writes the whole content, or leaves the file as it was. It refuses what `checked_output` does."""
     file = checked_output(path, inputs)
     data = content.encode() if isinstance(content, str) else content
-    draft = file.resolve().with_name(f".{uuid.uuid4().hex}.part")
     try:
-        if file.exists() and not file.is_file():  # a pipe or a device must not be replaced
+        if _is_special(file):
             file.write_bytes(data)
             return
-        try:
+        with _draft_of(file) as draft:
             draft.write_bytes(data)
             draft.replace(file.resolve())
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
-        raise GhostsensError(f"Cannot write '{path}': {error.strerror}. Choose another place.") from None
+        raise _unwritable(path, error) from None

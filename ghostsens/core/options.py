@@ -25,7 +25,7 @@ _MOST_IN_A_RANGE = 10_000  # more is a slip of the pen
 class Kind(ABC):
     """A type of value that options can have."""
 
-    repeatable = False  # whether the flag may be given more than once
+    repeatable = False  # whether all that the flag is given counts, and not only the last
     word_count = 1  # how many words follow the flag
 
     @abstractmethod
@@ -208,10 +208,12 @@ class Assignments(Kind):
 class Numbers(Kind):
     """One or more numbers. As text they have commas between them, and 0:300:10 is from, to and step."""
 
+    repeatable = True
+
     def checked(self, flag: str, value: Any) -> tuple[float, ...]:
         if isinstance(value, str) and ":" in value:
             try:
-                value = self.parsed(value)
+                value = self.parsed((value,))
             except ValueError as error:
                 raise GhostsensError(f"In {flag}, {error}") from None
         is_several = isinstance(value, Iterable) and getattr(value, "ndim", None) != 0
@@ -220,9 +222,9 @@ class Numbers(Kind):
             raise _refusal(flag, "one or more finite numbers", value)
         return tuple(float(item) for item in items)
 
-    def parsed(self, typed: str) -> list[float]:
+    def parsed(self, typed: tuple[str, ...]) -> list[float]:
         found = []
-        for word in filter(str.strip, typed.split(",")):
+        for word in filter(str.strip, ",".join(typed).split(",")):
             found += _parsed_range(word) if ":" in word else [_parsed_number(word)]
         return found
 

@@ -2,6 +2,9 @@
 
 A reaction that fills the room and has the bracket as a factor stops when the room is full. If all reactions
 that fill it do so, the bracket is a wall: no run gets past it, except by a fraction of a particle.
+
+A reduced model writes a species as what is left of a conserved total, such as (E0 - S0 + S + P). Such a
+remainder has no form to go by, so it counts as a room only where it is proved never to be negative.
 """
 
 import math
@@ -12,7 +15,19 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, derivative, nodes_in, symbols_in, value_of, varies
+from ghostsens.model.algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    derivative,
+    nodes_in,
+    polynomial_degree,
+    states_in,
+    symbols_in,
+    value_of,
+    varies,
+)
 from ghostsens.model.kinetics import Rates, split_terms
 from ghostsens.model.network import Channel, Network, assigned_by
 from ghostsens.model.signs import Signs, factors_of
@@ -24,9 +39,9 @@ _ROUNDING_OF_MANY_FIRINGS = 1e-12  # relative; small, so that a fraction shows e
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Room:
-    """A bracket that is a constant less something that rises with the counts."""
+    """A bracket that is a constant less something that rises with the counts, or else a remainder."""
 
-    bracket: Expr  # with the constant positive
+    bracket: Expr  # with the constant positive; a remainder is positive at the start
     sign: int  # -1 if the law has it the other way round
     at_start: float  # the value of the bracket
     slopes: np.ndarray  # [variable]; if it is not linear, -1 for each count in it
@@ -53,10 +68,12 @@ class Capacities:
 
     Args:
         network: It has one channel for each reaction, whose law may have either sign.
-        one_way: For each reaction, whether it is cut off at zero.
+        one_way, two_way: For each reaction, whether the user has it cut off at zero, or split.
     """
 
-    def __init__(self, network: Network, signs: Signs, one_way: Sequence[bool]) -> None:
+    def __init__(
+        self, network: Network, signs: Signs, one_way: Sequence[bool], two_way: Sequence[bool]
+    ) -> None:
         self._network = network
         self._signs = signs
         self._one_way = one_way
@@ -64,6 +81,77 @@ class Capacities:
         self._assigned = assigned_by(network.events) | network.flowing
         self._room_cache: dict[Expr, Room | None] = {}
         self._rates_cache: dict[int, Rates] = {}
+        self._keep_what_holds(self._possible_remainders(two_way))
+
+    def _possible_remainders(self, two_way: Sequence[bool]) -> dict[Expr, Room]:
+        """By the factor that they are in the laws."""
+        found = {}
+        excluded = set()
+        for reaction, is_split in zip(self._network.channels, two_way, strict=True):
+            for factor in self._signs.factored(reaction.law)[1]:
+                if is_split or self._may_be_two_rates(factor, reaction):
+                    excluded.add(factor)
+                elif not ((room := self.room(factor)) and self._starts_inside(room)):
+                    found[factor] = self._find_remainder(factor)
+        return {factor: room for factor, room in found.items() if room and factor not in excluded}
+
+    def _may_be_two_rates(self, factor: Expr, reaction: Channel) -> bool:
+        """As (A - B) is for A -> B, and (X - X0) for the loss of X: all that drives the reaction is in it."""
+        network = self._network
+        moved = {position for position, _ in reaction.change}
+        used_up = {position for position, step in reaction.change if step < 0}
+        in_the_factor = network.positions_in(factor)
+        others = [other for other in factors_of(reaction.law) if other != factor and not _divides(other)]
+        has_its_reactant = any(used_up & network.positions_in(other) for other in others)
+        if has_its_reactant or not moved & in_the_factor or _divides(factor):
+            return False
+        base = factor.base if factor.is_Pow else factor
+        return len(in_the_factor) + any(not varies(term) for term in sp.Add.make_args(base)) <= 2
+
+    def _find_remainder(self, factor: Expr) -> Room | None:
+        bracket = factor.base if factor.is_Pow and not varies(factor.exp) else factor
+        if not bracket.is_Add or TIME in symbols_in(bracket) or polynomial_degree(bracket) != 1:
+            return None
+        # Terms with rate constants of their own are rates, and no amounts.
+        terms = [term for term in sp.expand_mul(bracket, deep=False).args if varies(term)]
+        parameters = {
+            frozenset(filter(self._has_parameter, symbols_in(term) - states_in(term))) for term in terms
+        }
+        if len(parameters) > 1 or (len(terms) == 1 and any(parameters)):
+            return None
+        slopes, linear = self._slopes_of(bracket)
+        if not (linear and slopes.any() and np.isfinite(slopes).all()):
+            return None
+        at_start = float(self._network.compile([bracket]).at(self._start)[0])
+        sign = -1 if at_start < -_ROUNDING * np.abs(slopes).max() else 1
+        return Room(
+            bracket=sign * bracket,
+            sign=sign,
+            at_start=max(sign * at_start, 0.0),
+            slopes=sign * slopes,
+            linear=True,
+            divides=_divides(factor),
+            balances_rates=False,
+        )
+
+    def _keep_what_holds(self, remainders: dict[Expr, Room]) -> None:
+        """Takes all to hold, and drops those that then do not, until the rest bear each other out."""
+        while remainders:
+            self._room_cache = dict(remainders)
+            self._forget_rates()
+            holding = {factor: room for factor, room in remainders.items() if self._holds(room)}
+            if len(holding) == len(remainders):
+                return
+            remainders = holding
+        self._room_cache = {}
+        self._forget_rates()
+
+    def _forget_rates(self) -> None:
+        self._rates_cache = {}
+        self.__dict__.pop("_walls", None)
+
+    def _holds(self, room: Room) -> bool:
+        return (self.is_wall(room) and self.is_whole(room)) or self.is_bounded(room, overshoot=True)
 
     def room(self, factor: Expr) -> Room | None:
         """The room that a factor of a law stands for, if any. A factor always gives the same object."""
@@ -279,7 +367,12 @@ class Capacities:
         """Whether conservation laws and walls keep a linear bracket from turning negative."""
         if not room.linear:
             return False
-        return self.most_of(-room.slopes, overshoot) <= self.when_empty(room) * (1 + _ROUNDING)
+        limit = self.when_empty(room)
+        return self.most_of(-room.slopes, overshoot) <= limit + _ROUNDING * max(abs(limit), room.per_particle)
+
+
+def _divides(factor: Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_negative)
 
 
 def _divides_by_a_state(term: Expr) -> bool:

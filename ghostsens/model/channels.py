@@ -19,6 +19,7 @@ class LawRules:
 
     laws: str  # "deterministic" always applies the n(n-1) rule, "stochastic" never
     marked_reversible: Collection[str]  # reactions that the file calls reversible
+    declared_deterministic: bool = False  # by the file's model type, and not by the user
     one_way: Collection[str] = ()  # those that the user wants cut off at zero
     two_way: Collection[str] = ()  # those that the user wants split
     # In a ghost model, a backward channel is a reaction of its own. This gives the original of each.
@@ -38,17 +39,22 @@ def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...
         written: The network with one channel for each reaction, which has the law as written.
     """
     one_way = [rules.cuts_off(reaction.reaction) for reaction in written.channels]
-    directions = Directions(written, one_way)
+    two_way = [reaction.reaction in rules.two_way for reaction in written.channels]
+    directions = Directions(written, one_way, two_way)
     direction_of: dict[str, Direction] = {}
     channels: list[Channel] = []
     corrected: list[str] = []  # the labels of channels that the n(n-1) rule changed
+    of_lower_order: list[str] = []
     warnings: list[Note] = []
     for reaction in written.channels:
         direction = _direction(reaction, directions, rules)
         direction_of[reaction.reaction] = direction
         for uncorrected in _channels_of(written, reaction, direction, rules):
-            channel, own_warnings = correct_for_repeats(written, uncorrected, rules.laws)
-            warnings += own_warnings
+            correction = correct_for_repeats(written, uncorrected, rules.laws, rules.declared_deterministic)
+            channel = correction.channel
+            warnings += correction.warnings
+            if correction.is_of_lower_order:
+                of_lower_order.append(channel.label)
             if channel is not uncorrected:
                 corrected.append(channel.label)
             signed = directions.signs.of(channel.propensity) <= 0
@@ -60,6 +66,13 @@ def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...
         text = (
             f"The law of {each_of(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
             "likewise for higher orders. --laws stochastic keeps it as written."
+        )
+        notes.append(Note(Topic.LAWS, text))
+    if of_lower_order and rules.declared_deterministic:
+        text = (
+            f"The law of {each_of(of_lower_order)} is of a lower order than its stoichiometry, and keeps its "
+            "mean rate. COPASI's own stochastic runs slow it down at small counts, as --laws deterministic "
+            "does."
         )
         notes.append(Note(Topic.LAWS, text))
     return tuple(channels), notes

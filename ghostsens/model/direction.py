@@ -48,13 +48,13 @@ class Directions:
 
     Args:
         network: It has one channel for each reaction, with its law as written.
-        one_way: For each reaction, whether it is to be cut off at zero.
+        one_way, two_way: For each reaction, whether it is to be cut off at zero, or to be split.
     """
 
-    def __init__(self, network: Network, one_way: Sequence[bool]) -> None:
+    def __init__(self, network: Network, one_way: Sequence[bool], two_way: Sequence[bool]) -> None:
         self._network = network
         self.signs = Signs(network)
-        self._capacities = Capacities(network, self.signs, one_way)
+        self._capacities = Capacities(network, self.signs, one_way, two_way)
 
     def cut_off(self, reaction: Channel) -> Direction:
         """Reads the law as a forward rate alone."""
@@ -120,9 +120,14 @@ class Directions:
         if not (self.signs.trial_values(law) < 0).any():
             return _turning(law, Way.TURNING)  # not proved, but never seen: the backward channel stands by
         # Where the negative terms look like no reverse reaction, only the mark can say that they are one.
-        if marked_reversible or self._has_a_reverse(reaction):
-            return self.two_way(reaction)
-        return _turning(law, Way.TURNING)
+        if not (marked_reversible or self._has_a_reverse(reaction)):
+            return _turning(law, Way.TURNING)
+        # A sign that the reaction itself has no hold on is no balance of two processes.
+        moved = {position for position, _ in reaction.change}
+        is_set_by_others = not any(moved & self._network.positions_in(factor) for factor in doubtful)
+        if is_set_by_others and self._within_bounds(law):
+            return _one_way(law, sign=1)
+        return self.two_way(reaction)
 
     def _has_idle_reverse(self, reaction: Channel) -> bool:
         """Whether the law has negative terms that are zero in every state tried."""
@@ -166,7 +171,7 @@ class Directions:
         return _turning(law, Way.TURNING, ambiguous)
 
     def _within_bounds(self, law: Expr) -> bool:
-        """Whether the law cannot be negative, given how large each of its counts can get."""
+        """Whether the law cannot be negative, given how small and how large each of its counts can get."""
         network = self._network
         known = {}
         for position in network.positions_in(law):
@@ -175,8 +180,11 @@ class Directions:
             this_count = np.zeros(len(network.state))
             this_count[position] = 1
             most = self._capacities.most_of(this_count, overshoot=True)
-            if most < np.inf:
-                known[network.symbols[position]] = Range(0.0, np.floor(most + _ROUNDING))
+            least = max(-self._capacities.most_of(-this_count, overshoot=True), 0.0)
+            if most < np.inf or least > 0:
+                known[network.symbols[position]] = Range(
+                    np.ceil(least - _ROUNDING), np.floor(most + _ROUNDING)
+                )
         return bool(known) and self.signs.of(law, known) > 0
 
     def _could_be_an_exchange(self, reaction: Channel, room: Room, sign: int) -> bool:

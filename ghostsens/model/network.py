@@ -21,6 +21,8 @@ from ghostsens.model.algebra import (
 )
 from ghostsens.model.program import Program, compile_program
 
+BACKWARD = " (backward)"  # ends the label of such a channel
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -46,7 +48,7 @@ class Channel:
     @property
     def label(self) -> str:
         """The channel's name in messages and tables."""
-        return f"{self.reaction} (backward)" if self.backward else self.reaction
+        return self.reaction + BACKWARD if self.backward else self.reaction
 
     def change_after(self, shifts: Mapping[str, float]) -> tuple[tuple[int, float], ...]:
         """The steps, once some constants have changed by so much."""

@@ -20,6 +20,7 @@ from ghostsens.model.sbml.from_mathml import MathReader, walk
 
 # The number of arguments that each statistic takes.
 STATISTICS = {"var": 1, "sd": 1, "fano": 1, "cv": 1, "cov": 2}
+_EXTREMES = {libsbml.AST_FUNCTION_MAX: ("max", ">="), libsbml.AST_FUNCTION_MIN: ("min", "<=")}
 _BUILT_IN = {"time", "pi", "exponentiale", "avogadro", "true", "false"}
 _LONGEST_QUOTE = 80  # characters of a formula that a message repeats
 _ON_CYCLES = (
@@ -126,6 +127,13 @@ class _Reader:
         """libSBML has types of their own for the functions of arithmetic."""
         known = [*STATISTICS, *PATHS]
         for node in walk(tree):
+            if node.getType() in _EXTREMES and node.getNumChildren() < 2:
+                name, comparison = _EXTREMES[node.getType()]
+                raise GhostsensError(
+                    f"In {self._where}, {name}() compares two or more values at one moment, as in {name}(X, "
+                    "Y). It does not look along a run, or across runs. For the chance that a run gets to a "
+                    f"level, observe reached(X {comparison} 10)."
+                )
             if node.getType() == libsbml.AST_FUNCTION and node.getName() not in known:
                 is_of_a_clock = node.getName().lower() in ("period", "frequency")
                 way_out = _ON_CYCLES if is_of_a_clock else suggest(node.getName(), known)

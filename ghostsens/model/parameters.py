@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import sympy as sp
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.wording import listed
+from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import capitalized, each_of, listed
 from ghostsens.model.algebra import (
     ONE,
     TIME,
@@ -32,7 +33,7 @@ from ghostsens.model.algebra import (
 )
 from ghostsens.model.influence import Influence
 from ghostsens.model.names import resolve
-from ghostsens.model.network import Channel, Event, Network
+from ghostsens.model.network import Channel, Event, Network, Role
 from ghostsens.model.ranges import range_of
 
 # For derivatives. Each is integrated at every firing, so with more, coupled pairs are the faster way.
@@ -91,8 +92,16 @@ class Parameter:
 
 
 def default_parameters(network: Network) -> list[str]:
-    """Every independent parameter that reaches a propensity or a rate rule, perhaps through a variable."""
+    """Every independent parameter that reaches a propensity, a rate rule or what an event draws at random.
+
+    It may do so through a variable.
+    """
     reached: set[Expr] = set()
+    for event in network.events:
+        for position, value in event.assignments if event.role is Role.ORDINARY else ():
+            is_an_amount = network.state[position] in network.particles_per_unit
+            if is_an_amount and network.positions_in(value).intersection(network.draws):
+                reached |= symbols_in(value)
     for channel in network.channels:
         reached |= symbols_in(channel.propensity)
     reached.update(network.symbols[position] for position in network.flowing)
@@ -101,6 +110,25 @@ def default_parameters(network: Network) -> list[str]:
         for variable in reached & sources.keys():
             reached |= sources[variable]
     return [name for name in network.parameters if constant_symbol(name) in reached]
+
+
+def notes_on_left_out(network: Network, chosen: Sequence[Parameter]) -> list[Note]:
+    """For a question that names no parameters: those that have a say in the model, and no row."""
+    formulas = list(network.start)
+    for event in network.events:
+        formulas += [event.trigger, event.priority, *(value for _, value in event.assignments)]
+    with_a_say = {
+        symbol.name for formula in formulas for symbol in symbols_in(formula)
+    } | network.in_stoichiometry
+    with_a_say -= {parameter.name for parameter in chosen}
+    left_out = [name for name in network.parameters if name in with_a_say]
+    if not left_out:
+        return []
+    text = (
+        f"{capitalized(each_of(left_out))} acts only through initial values, events or stoichiometries, and "
+        f"has no row unless you ask for it, as with --parameter {left_out[0]}."
+    )
+    return [Note(Topic.ROWS, text)]
 
 
 def _sources(network: Network) -> dict[Expr, set[Expr]]:

@@ -3,8 +3,9 @@
 See "Rate laws" in docs/models.md.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -21,25 +22,46 @@ _TRIAL_STATES = 64
 _COUNT_DECADES = (0, 6)  # the other counts go from one particle to a million
 _TIME_DECADES = (-3, 6)  # the unit of time may be anything
 _ROUNDING = 1e-9  # of the law's value with one more particle
+# A law shows its order far from its own constants, at one end or the other.
+_COUNTS_FOR_THE_ORDER = (1e-9, 1e-3, 1e3, 1e9, 1e30)
+_ROUNDING_OF_A_POWER = 1e-3
 
 
-def correct_for_repeats(written: Network, channel: Channel, laws: str) -> tuple[Channel, list[Note]]:
-    """The channel under the n(n-1) rule, and warnings. The very same one comes back if it does not apply.
+@dataclass(frozen=True, kw_only=True)
+class Correction:
+    channel: Channel  # the very same one if the rule does not apply
+    warnings: list[Note]
+    is_of_lower_order: bool = False  # in some reactant, than the particles that a firing takes
+
+
+def correct_for_repeats(
+    written: Network, channel: Channel, laws: str, declared_deterministic: bool
+) -> Correction:
+    """The channel under the n(n-1) rule.
 
     Args:
-        laws: "deterministic" always applies the rule, "stochastic" never, and "auto" where the law is
-            positive with too few particles for one firing.
+        laws: "deterministic" always applies the rule, and "stochastic" never. "auto" does where the law is
+            positive with too few particles for one firing, and only up to the law's own order.
+        declared_deterministic: Whether the file says so. As in COPASI, the rule then applies to a law that
+            is 0 with too few particles too.
     """
     if laws == "stochastic":
-        return channel, []
+        return Correction(channel=channel, warnings=[])
+    is_forced = laws == "deterministic"
     law = channel.propensity
     warnings = []
-    for name, order in channel.reactants:
-        if not isinstance(order, int) or order < 2 or name not in written.species:
+    is_of_lower_order = False
+    for name, taken in channel.reactants:
+        if not isinstance(taken, int) or taken < 2 or name not in written.species:
             continue
         count = state_symbol(name)
-        if not _can_be_positive(law, count, order - 1, written.constants):
-            if laws != "deterministic":
+        at_count = _trials(law, count, written.constants)
+        order = taken if is_forced else min(taken, _order(at_count))
+        is_of_lower_order |= order < taken
+        if order < 2:
+            continue
+        if not (at_count(order - 1) > _ROUNDING * np.abs(np.nan_to_num(at_count(order)))).any():
+            if not (is_forced or declared_deterministic):
                 continue
             text = (
                 f"the law of '{channel.reaction}' already allows for there being too few '{name}', "
@@ -51,12 +73,12 @@ def correct_for_repeats(written: Network, channel: Channel, laws: str) -> tuple[
                 f"Reaction '{channel.reaction}' is of order {order} in '{name}', past the limit of "
                 f"{limits.REACTION_ORDER}. Give --laws stochastic to use its law as written."
             )
-        channel = replace(channel, propensity=_with_falling_factorial(channel.propensity, count, order))
-    return channel, warnings
+        channel = replace(channel, propensity=_with_falling_factorial(channel.propensity, count, int(order)))
+    return Correction(channel=channel, warnings=warnings, is_of_lower_order=is_of_lower_order)
 
 
-def _can_be_positive(law: Expr, count: Expr, value: int, constants: Mapping[str, float]) -> bool:
-    """Whether a law can be positive where one count has this value, tried on a spread of other states."""
+def _trials(law: Expr, count: Expr, constants: Mapping[str, float]) -> Callable[[float], np.ndarray]:
+    """A function from a value of one count to the law in a spread of other states, [trial]."""
     others = sorted(symbols_in(law) - {count, TIME}, key=str)
     symbols = [count, *(symbol for symbol in others if varies(symbol))]
     # A rate constant of zero must not hide the form of the law.
@@ -69,11 +91,22 @@ def _can_be_positive(law: Expr, count: Expr, value: int, constants: Mapping[str,
     states = np.floor(10 ** (decades**spread))
     times = 10 ** random.uniform(*_TIME_DECADES, _TRIAL_STATES)
 
-    states[0] = value
-    at_value = program(states, times)[0]
-    states[0] = value + 1
-    with_one_more = program(states, times)[0]
-    return bool((at_value > _ROUNDING * np.abs(np.nan_to_num(with_one_more))).any())
+    def at_count(value: float) -> np.ndarray:
+        states[0] = value
+        return program(states, times)[0]
+
+    return at_count
+
+
+def _order(at_count: Callable[[float], np.ndarray]) -> float:
+    """The highest whole power of the count that the law follows anywhere; infinite if that cannot be seen.
+
+    So it is 2 for a Hill law of A^2/(K^2 + A^2), and 1 for A/(K + A).
+    """
+    with np.errstate(all="ignore"):
+        powers = np.log2([at_count(2 * value) / at_count(value) for value in _COUNTS_FOR_THE_ORDER])
+    seen = powers[np.isfinite(powers)]
+    return math.floor(seen.max() + _ROUNDING_OF_A_POWER) if seen.size else math.inf
 
 
 def _with_falling_factorial(law: Expr, count: Expr, order: int) -> Expr:

@@ -2,10 +2,12 @@
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
+import libsbml
 import numpy as np
 import sympy as sp
 
@@ -30,6 +32,8 @@ from ghostsens.model.algebra import (
 from ghostsens.model.network import Channel, Event, Network, Obstacle
 
 _BIOSCRAPE_DELAY = re.compile(r"<DelayType>\s*type=(?!none\b)\w", re.I)
+_BIOSCRAPE_RULE_TIME = re.compile(r"rule_frequency=\s*([\w.+-]+)")
+_LONGEST_QUOTE = 80  # characters of a formula that a message repeats
 
 _NEGLIGIBLE_COUNT = 1e-12  # a smaller initial count is taken to mean none
 _SUGGESTED_COUNT = 10  # a suggested system size gives each lost species at least this many particles
@@ -44,6 +48,15 @@ _MOST_VALUES_SHOWN = 6  # of a state, in a message
 
 def refuse_unsupported(model: Any) -> None:
     """Refuses a libsbml model that is no jump process, or whose ids do not fit together."""
+    rules = [(rule.getVariable(), rule) for rule in model.getListOfRules()]
+    _refuse_rival_formulas(
+        rules, "rules", "Keep one; if they hold at different times, join them by piecewise."
+    )
+    starts = [(each.getSymbol(), each) for each in model.getListOfInitialAssignments()]
+    _refuse_rival_formulas(starts, "initial assignments", "Keep one of them.")
+    for event in model.getListOfEvents():
+        changes = [(each.getVariable(), each) for each in event.getListOfEventAssignments()]
+        _refuse_rival_formulas(changes, f"assignments in event '{event.getId()}'", "Keep one of them.")
     _refuse_unsupported_rules(model)
     if not model.getNumReactions():
         raise GhostsensError("The model has no reactions, so nothing in it is stochastic. Add reactions.")
@@ -60,6 +73,26 @@ def _refuse_unsupported_rules(model: Any) -> None:
                 f"The algebraic rule '{rule.getMetaId() or index + 1}' ({rule.getFormula()} = 0) has no "
                 "stochastic meaning. Solve it for one variable and write that as an assignment rule."
             )
+        when = _BIOSCRAPE_RULE_TIME.search(rule.getAnnotationString())
+        if when and not when[1].startswith("repeat"):
+            raise GhostsensError(
+                f"The rule for '{rule.getVariable()}' has rule_frequency={when[1]} in its bioscrape "
+                "annotation, so it does not hold at all times. Write it as an initial assignment or as an "
+                "event."
+            )
+
+
+def _refuse_rival_formulas(parts: Iterable[tuple[str, Any]], what: str, way_out: str) -> None:
+    """Refuses different formulas for one id. `parts` are ids, each with an element that sets it."""
+    formulas = defaultdict(list)
+    for name, part in parts:
+        if name and part.isSetMath():
+            prefix = "the rate " if isinstance(part, libsbml.RateRule) else ""
+            formulas[name].append(prefix + libsbml.formulaToL3String(part.getMath()))
+    for name, own in formulas.items():
+        if len(set(own)) > 1:
+            quotes = listed(formula[:_LONGEST_QUOTE] for formula in own)
+            raise GhostsensError(f"'{name}' has {len(own)} {what}, {quotes}, and SBML allows one. {way_out}")
 
 
 def _refuse_bad_ids(model: Any) -> None:

@@ -1,17 +1,19 @@
 """Where the command line puts a result. Importing this is cheap, so that `--help` is quick."""
 
 import math
+import os
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TextIO
 
 import click
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.files import checked_output, write_atomically
+from ghostsens.core.files import FilePath, checked_output, write_atomically
 from ghostsens.core.options import Anything, Choice, Flag, Settings, option
 from ghostsens.core.wording import listed, printable
 
@@ -20,7 +22,9 @@ if TYPE_CHECKING:
 
 _PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _DATA_FORMATS = ("csv", "json")
-_MISLEADING_ENDINGS = ("xlsx", "xls", "ods", "docx", "html", *_PICTURE_FORMATS)  # for --output
+_OFFICE_FORMATS = ("xlsx", "xls", "ods", "docx", "doc", "odt", "pptx", "rtf")
+_MISLEADING_ENDINGS = ("html", *_OFFICE_FORMATS, *_PICTURE_FORMATS)  # for --output
+_NOT_HTML = ("md", "tex", "txt", *_OFFICE_FORMATS, *_PICTURE_FORMATS, *_DATA_FORMATS)
 _LINES_AROUND_A_TABLE = 6  # the command, the headline, the titles, what was left out, and the next prompt
 
 
@@ -45,31 +49,45 @@ class Delivery(Settings):
             raise GhostsensError(
                 f"Cannot tell a picture format from '{self.plot}'. End it in .png, .pdf or .svg."
             )
+        if self.report is not None:
+            refuse_bad_report_name(self.report)
 
     def deliver(self, result: "Result") -> None:
-        """Notes go to standard error, so that a table can be piped."""
-        if self.output is None:
-            click.echo(self._text_of(result), nl=False)
-        else:
-            write_atomically(self.output, self._text_of(result), result.inputs)
+        """Notes go to standard error, so that a table can be piped. A part that fails stops no other."""
+        text = self._text_of(result)
+        failures: list[str] = []
+        written: list[str] = []
 
+        def save(path: str | None, write: Callable[[str], None]) -> None:
+            if path is not None:
+                try:
+                    write(path)
+                    written.append(path)
+                except GhostsensError as error:
+                    failures.append(str(error))
+
+        save(self.output, lambda path: write_atomically(path, text, result.inputs))
+        if not written:
+            if failures:
+                failures.append("The result went to standard output instead.")
+            if reason := _print(text, sys.stdout):
+                failures = [*failures[:1], f"Cannot write to standard output: {reason}. Give --output."]
+        _print("".join(f"Note: {printable(note)}\n" for note in self._notes(result)), sys.stderr)
+        save(self.plot, lambda path: _save_picture(result, path))
+        save(self.report, result.report)
+        if written:
+            _print(f"Wrote {printable(listed(written))}.\n", sys.stderr)
+        if failures:
+            raise GhostsensError(" ".join(failures))
+
+    def _notes(self, result: "Result") -> list[str]:
         notes = list(result.notes)
         if self.table is not None and self.table not in result.tables:
             others = listed(result.tables) or "no others"
             notes.append(f"There is no table '{self.table}', so the main one is shown. There are: {others}.")
         if self.format is None and _ending(self.output or "") in _MISLEADING_ENDINGS:
             notes.append(f"'{self.output}' holds plain text. For a spreadsheet, end the name in .csv.")
-        for note in notes:
-            click.echo(f"Note: {printable(note)}", err=True)
-
-        if self.plot is not None:
-            from ghostsens.plots.style import picture
-
-            write_atomically(self.plot, picture(result.plot, _ending(self.plot)), result.inputs)
-        if self.report is not None:
-            result.report(self.report)
-        if written := [path for path in (self.output, self.plot, self.report) if path is not None]:
-            click.echo(f"Wrote {printable(listed(written))}.", err=True)
+        return notes
 
     def _text_of(self, result: "Result") -> str:
         from ghostsens.core.findings import as_shown
@@ -94,6 +112,33 @@ class Delivery(Settings):
         columns, lines = shutil.get_terminal_size()
         for_notes = sum(math.ceil(len(note) / columns) for note in result.notes)
         return max(lines - _LINES_AROUND_A_TABLE - for_notes, 1)
+
+
+def _print(text: str, stream: TextIO) -> str | None:
+    """Returns why it failed, if it did. A reader that has left, as `head` does, is no failure."""
+    try:
+        click.echo(text, file=stream, nl=False)
+    except OSError as error:
+        # Python would try again to write the rest when it exits, and print a traceback.
+        with suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return None if isinstance(error, BrokenPipeError) else error.strerror
+    return None
+
+
+def _save_picture(result: "Result", path: str) -> None:
+    from ghostsens.plots.style import picture
+
+    write_atomically(path, picture(result.plot, _ending(path)), result.inputs)
+
+
+def refuse_bad_report_name(path: FilePath) -> None:
+    """A name that promises another format than HTML."""
+    if _ending(os.fspath(path)) in _NOT_HTML:
+        raise GhostsensError(
+            f"A report is an HTML page, and '{path}' would not open as one. End the name in .html; a browser "
+            "can print that as PDF."
+        )
 
 
 def _ending(path: str) -> str:

@@ -102,6 +102,10 @@ def _findings_from(content: Mapping[str, Any]) -> Findings:
     table = _table_from(content["rows"])
     if missing := set(COLUMNS).difference(table.columns):
         raise KeyError(missing)
+    # Another program may have sorted the keys.
+    first = [name for name in ("swept", "swept_value", *COLUMNS) if name in table]
+    if list(table.columns[: len(first)]) != first:
+        table = table[[*first, *table.columns.drop(first)]]
     tables = {name: _table_from(rows) for name, rows in content["tables"].items()}
     notes = [str(note) for note in content["notes"]]
     run = {}

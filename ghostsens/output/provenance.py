@@ -3,7 +3,7 @@
 import platform
 import shlex
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.metadata import version
 
 from ghostsens._version import __version__
@@ -11,9 +11,7 @@ from ghostsens.analysis.answer import Answer
 from ghostsens.core.files import FilePath
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.options import Settings
-from ghostsens.model.checksum import checksum
 from ghostsens.model.network import Network
-from ghostsens.model.paths import notes_on_paths
 from ghostsens.output.model_text import model_tables
 from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.result import Result
@@ -32,6 +30,7 @@ def assemble(
     network: Network,
     answer: Answer,
     *,
+    checksums: Mapping[str, str],
     engine: str,
     command: str,
     started: float,
@@ -44,7 +43,7 @@ def assemble(
 
     on_the_run = [note for note in answer.notes if note.topic is Topic.RUN]
     on_the_method = [note for note in answer.notes if note.topic is not Topic.RUN]
-    notes = [*network.notes, *notes_on_paths(study.network), *on_the_method, *row_notes(answer), *on_the_run]
+    notes = [*network.notes, *study.notes, *on_the_method, *row_notes(answer), *on_the_run]
     if answer.mean_field and main["mean_field_sensitivity"].isna().any():
         text = (
             "Mean-field values are missing for statistics, draws and stoichiometries, and where the "
@@ -56,7 +55,7 @@ def assemble(
     names = names_in(network)
     run = {
         "model": network.name,
-        "model_checksum": checksum(network),
+        **checksums,
         "versions": {
             "ghostsens": __version__,
             "python": platform.python_version(),

@@ -8,6 +8,7 @@ import pandas as pd
 from ghostsens.core.files import FilePath, write_atomically
 from ghostsens.core.findings import Findings
 from ghostsens.core.wording import printable
+from ghostsens.output.delivery import refuse_bad_report_name
 from ghostsens.output.formats import as_csv, as_json, read_findings
 from ghostsens.output.text import result_html, result_text
 
@@ -49,6 +50,7 @@ class Result(Findings):
         """Writes one self-contained HTML page with results, plots and diagnostics."""
         from ghostsens.output.report import report_html
 
+        refuse_bad_report_name(path)
         write_atomically(path, report_html(self), self.inputs)
 
     def __repr__(self) -> str:

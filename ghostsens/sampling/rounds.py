@@ -15,6 +15,7 @@ from typing import Any, Protocol
 from ghostsens.analysis.answer import Answer
 from ghostsens.analysis.rows import Rows
 from ghostsens.analysis.tally import SLOTS
+from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Stop
 from ghostsens.engines.simulator import Overrun
@@ -131,10 +132,12 @@ def sample_in_rounds(schedule: Scheduler, budget: Budget, workers: Workers) -> S
         stop = _until_done(schedule, budget, workers)
     except KeyboardInterrupt:
         stop = Stop.INTERRUPT
+        workers.abandon()
     except ClusterLost:
         stop = Stop.LOST_CLUSTER
     except Overrun:
         stop = Stop.TIME
+    interrupts.hold()
     logger.info("Stopped by %s after %.3g events.", stop.value, budget.spent)
     return stop
 

@@ -13,6 +13,7 @@ from ghostsens.model.event_runner import NoPlaceLeft
 from ghostsens.model.network import Network
 from ghostsens.model.stepping import just_before, reach
 from ghostsens.model.timetable import Timetable
+from ghostsens.theory.switches import first_change, gap_of, interpolated, switches_in
 
 _ROUGH_TOLERANCE = 1e-4
 _MOST_ROUGH_STEPS = 3000
@@ -26,8 +27,6 @@ _SMALLEST_DIFFERENCED_COUNT = 1e-3  # a count of 0 needs a step too
 _LEAST_TURNOVER = 1e-100  # keeps the time scale finite where nothing happens
 AT_REST = 0.1 / _LEAST_TURNOVER  # a time scale from here up says that nothing happens
 
-# Stopping short of rounding leaves the trigger clearly changed, so that the next stretch gets on.
-_EVENT_TIME_TOLERANCE = 1e-11
 # At a step in a law, or a count near zero, the absolute tolerance can be finer than the solver can go.
 _SLACK_GROWTH = 100.0
 _MOST_SLACK = 1e6
@@ -64,6 +63,8 @@ class RateEquations:
         self._changes = np.column_stack([steps, firings]).T  # [value, channel and then rule]
         is_count = np.arange(len(network.state)) < len(network.species)
         self._lowest_state = np.where(is_count, 0, -np.inf)
+        triggers = [event.trigger for event in network.events]
+        self.gaps = network.compile([gap_of(switch) for switch in switches_in(triggers)])
 
     def rates(self, state: np.ndarray, clock: float) -> np.ndarray:
         """[channel and then rule], always finite."""
@@ -191,8 +192,7 @@ class _Integration:
                 solver.step()
             if solver.status == "failed" or solver.t == solver.t_old or not np.isfinite(solver.y).all():
                 return False
-            if has_events and self._trigger_changed(solver.y, solver.t, end):
-                self._stop_at_the_trigger(solver, end)
+            if has_events and self._stops_at_a_trigger(solver, end):
                 return True
             self.times.append(solver.t)
             self.path.append(solver.y.copy())
@@ -221,24 +221,24 @@ class _Integration:
         """The time as laws and triggers see it: inside the stretch, so that they see no step at its ends."""
         return max(self._first_clock, min(time, just_before(end)))
 
-    def _trigger_changed(self, values: np.ndarray, time: float, end: float) -> bool:
-        triggers = self._timetable.triggers.at(values[:-1], self._clock(time, end))
-        return bool((triggers != self._first_triggers).any())
-
-    def _stop_at_the_trigger(self, solver: Any, end: float) -> None:
-        """Ends the path inside the solver's last step, where bisection finds that a trigger has changed."""
+    def _stops_at_a_trigger(self, solver: Any, end: float) -> bool:
+        """If a trigger has changed in the solver's last step, it ends the path there."""
         values_at = solver.dense_output()
-        early = solver.t_old
-        late = solver.t
-        while late - early > _EVENT_TIME_TOLERANCE * solver.t:
-            middle = (early + late) / 2
-            if self._trigger_changed(values_at(middle), middle, end):
-                late = middle
-            else:
-                early = middle
+        states_at = interpolated(lambda time: values_at(time)[:-1], solver.t_old, solver.t)
+
+        def watch(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            states = states_at(times)
+            clocks = np.maximum(self._first_clock, np.minimum(times, just_before(end)))
+            return self._timetable.triggers(states, clocks), self._equations.gaps(states, clocks)
+
+        found = first_change(watch, self._first_triggers, solver.t_old, solver.t)
+        if found is None:
+            return False
+        _, late = found
         self.times.append(late)
-        self.path.append(values_at(late))
+        self.path.append(np.append(states_at(np.array([late])), values_at(late)[-1]))
         self._events_may_be_due = True
+        return True
 
     def _creeps(self, end: float) -> bool:
         """Whether the last steps of the solver got next to nowhere."""

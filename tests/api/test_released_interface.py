@@ -16,7 +16,8 @@ def breaks(released, today, place):
     if isinstance(released, list):
         return [f"{place}: {item} is gone" for item in released if item not in today]
     if not (isinstance(released, dict) and isinstance(today, dict)):
-        return [] if released == today else [f"{place}: was {released}, is {today}"]
+        may_now_be_repeated = place.endswith("repeatable") and today is True
+        return [] if released == today or may_now_be_repeated else [f"{place}: was {released}, is {today}"]
 
     found = []
     for name, part in released.items():

@@ -78,7 +78,7 @@ def test_the_numba_cache_survives_damage_and_keeps_processors_apart(tmp_path, mo
         path.write_bytes(content[: len(content) // 2])
         assert len(run()[path]) > len(content) // 2
     ours = run()
-    monkeypatch.setattr(caching, "processor", lambda: ("another", ""))
+    monkeypatch.setattr(caching, "target_of_the_code", lambda: ("another", ""))
     both = run()
     assert len(both) == 4
     assert both.items() >= ours.items()

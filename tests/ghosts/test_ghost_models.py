@@ -8,7 +8,7 @@ from sbml_builder import birth_death, document, sbml
 from support import CASES, FORMATS, assert_near, layout_of, network_of, path_of
 
 import ghostsens as gs
-from ghostsens.engines.copasi import bindings
+from ghostsens.engines.copasi.projects.project import open_project
 
 NAMES = list(dict.fromkeys(name for name, _ in CASES))
 ODD = [
@@ -102,7 +102,7 @@ def test_the_layout_survives_copasi(name, tmp_path):
     ghost = gs.add_ghosts(path_of(name), duration=2)
     ghost.save(tmp_path / "ghost.cps")
     run_project(tmp_path / "ghost.cps")
-    exported = bindings.project_to_sbml((tmp_path / "resaved.cps").read_text(encoding="utf-8"))[0]
+    exported = open_project((tmp_path / "resaved.cps").read_text(encoding="utf-8"))[1]
     for copy in (tmp_path / "resaved.cps", exported):
         assert layout_of(copy) == layout_of(ghost)
         assert (

@@ -47,7 +47,15 @@ def study_of(model, **asked):
 
 
 def result_of(answer):
-    return assemble(answer.study.network, answer, engine="copasi", command="", started=time.time(), inputs=())
+    return assemble(
+        answer.study.network,
+        answer,
+        checksums={},
+        engine="copasi",
+        command="",
+        started=time.time(),
+        inputs=(),
+    )
 
 
 @pytest.mark.parametrize("times", [None, [0.5, 2]], ids=["steady", "transient"])

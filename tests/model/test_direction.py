@@ -6,6 +6,9 @@ from sbml_builder import birth_death, sbml
 from support import analyse, assert_near, cli, network_of, row, said
 
 import ghostsens as gs
+from ghostsens.core.settings import Reading
+from ghostsens.model.sbml.documents import read_sbml
+from ghostsens.model.sbml.reader import Origin, read_as_written
 
 ARROWS = pytest.mark.parametrize("arrow", ["->", "<->"])
 
@@ -212,3 +215,104 @@ def test_a_rival_that_stops_at_the_same_capacity_does_not_split_a_logistic_law(r
     found = rates(sbml(reactions, {"X": 4, "Y": 2, "Z": 0}, {"K": capacity}))
     assert found["grow"] == pytest.approx(2 * 4 if is_split else 2 * 4 * (1 - 6 / capacity))
     assert (found.get("grow (backward)", 0) > 0) == is_split
+
+
+ENZYME = {"c1": 0.2, "c2": 0.5, "c3": 1, "E0": 5, "S0": 12}
+
+
+@ARROWS
+@pytest.mark.parametrize(
+    ("reactions", "species"),
+    [
+        (
+            [
+                "bind: S -> ; c1*S*(E0 - S0 + S + P)",
+                "unbind: -> S; c2*(S0 - S - P)",
+                "convert: -> P; c3*(S0 - S - P)",
+            ],
+            {"S": 12, "P": 0},
+        ),
+        (
+            [
+                "bind: E -> ; c1*E*E - c1*E*P + 7*c1*E",
+                "unbind: -> E; c2*(5 - E)",
+                "convert: -> E + P; c3*(5 - E)",
+            ],
+            {"E": 5, "P": 0},
+        ),
+        (
+            ["bind: S -> C; c1*S*(S + P - 7)", "unbind: C -> S; c2*C", "convert: C -> P; c3*C"],
+            {"S": 12, "C": 0, "P": 0},
+        ),
+    ],
+    ids=["S and P", "E and P", "S, C and P"],
+)
+def test_a_model_reduced_by_its_conserved_totals_has_the_noise_of_the_whole(reactions, species, arrow):
+    model = sbml([reaction.replace("->", arrow) for reaction in reactions], species, ENZYME)
+    result = analyse(model, engine="fsp", times=2, observe="var(P)", parameters="c1")
+    assert (result.table["mean"][0], result.table.sensitivity[0]) == pytest.approx(
+        (2.65586, 4.245089), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("law", ["A + B - 3", "30 - A*B", "A^2 + B^2 - C"])
+def test_a_law_that_conservation_keeps_positive_runs_one_way(law):
+    reactions = ["there: A -> B; A", "back: B -> A; B", f"make: <-> X; {law}", "pair: A -> A + C; 0"]
+    model = sbml(reactions[:3] + reactions[3:] * ("C" in law), {"A": 5, "B": 0, "X": 0, "C": 0})
+    assert ("make (backward)" in channels(model)) == ("C" in law)
+
+
+@pytest.mark.parametrize(
+    ("reaction", "others"),
+    [
+        ("r: A -> B; A - B", []),
+        ("r: A -> ; A - 3", []),
+        ("r: A -> ; A*(A + B - 3)", ["leak: A -> ; A"]),
+    ],
+    ids=["diffusion", "a baseline", "a sum that something else drains"],
+)
+def test_a_difference_that_may_be_two_processes_stays_so(reaction, others):
+    assert "r (backward)" in channels(sbml([reaction, *others], {"A": 10, "B": 0}))
+
+
+LAWS = [
+    "k*{a}",
+    "k*{a}^2",
+    "k*{a}*{b}",
+    "k",
+    "k*{a}/(5 + {a})",
+    "k*{a}^3/(9 + {a}^3)",
+    "k*{a}^2 - {b}",
+    "k*(20 - {a})",
+    "k*{a}*({a} + {b} - 7)",
+    "k*(1 - {b}/7.5)*{a}",
+]
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_no_rule_of_ours_changes_the_rate_equations_at_large_counts(seed):
+    """In states that a run can reach, the propensities give the drift of the laws as written."""
+    random = np.random.default_rng(seed)
+    size = 1e6
+    reactions = []
+    for index in range(4):
+        a, b = random.permutation(["A", "B", "C"])[:2]
+        law = random.choice(LAWS).format(a=f"({a}/N)", b=f"({b}/N)")
+        taken, made = random.choice([1, 2, 3, 10, 1.5], 2)
+        reactions.append(f"r{index}: {taken} {a} {random.choice(['->', '<->'])} {made} {b}; N*({law})")
+    text = sbml(
+        reactions, dict(zip("ABC", random.integers(1, 9, 3) * size, strict=True)), {"k": 0.7, "N": size}
+    )
+    network = network_of(text)
+    document = read_sbml(text)
+    written = read_as_written(document.getModel(), Reading(), Origin()).network
+    laws = written.compile([channel.law for channel in written.channels])
+
+    state = network.declared_state
+    for _ in range(50):
+        rates = network.propensities.at(state)
+        scale = np.abs(laws.at(state)) @ np.abs(written.stoichiometry)
+        error = rates @ network.stoichiometry - laws.at(state) @ written.stoichiometry
+        assert (np.abs(error) <= 1e-4 * (scale + size)).all(), reactions
+        step = network.stoichiometry[random.choice(len(rates), p=rates / rates.sum())] * size / 20
+        state = state + step if (state + step).min() > size / 2 else state

@@ -108,7 +108,6 @@ def test_the_report_leads_with_warnings_and_findings(tmp_path):
 @pytest.mark.parametrize(
     ("text", "advice"),
     [
-        ("model decay\n  J0: A -> ; k*A\n  A = 5; k = 1\nend\n", "Antimony"),
         ("# a comment\nbegin model\nbegin parameters\n k 1\nend parameters\n", "writeSBML"),
         ("format_version: 1\nparameter_file: p.tsv\nproblems:\n- sbml_files:\n  - m.xml\n", "PEtab"),
         ("parameterId\tnominalValue\nk\t1\n", "PEtab"),

@@ -1,11 +1,15 @@
 """The lna engine: exact for linear networks, and equal to differences of its own means across any jump."""
 
+import math
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from sbml_builder import ROTOR, SWITCH, birth_death, sbml
 from support import MODELS, WHEN, analyse, said
 
 import ghostsens as gs
+from ghostsens.theory.linear_noise import course, stiff
 
 STATISTICS = ["N", "var(N)", "sd(N)", "fano(N)", "cv(N)", "cov(M, N)"]
 LNA = {"engine": "lna"}
@@ -174,3 +178,47 @@ def test_a_steady_start_with_very_large_counts():
 def test_an_order_that_is_left_to_chance_gets_a_warning():
     events = [("time >= 1", {"X": value}, {"priority": "1"}) for value in ("X + 3", "2*X")]
     assert said(analyse(birth_death(events=events), times=2, **LNA), "is left to chance")
+
+
+@pytest.mark.parametrize(
+    "trigger", ["abs(X - 5000) < 100", "(X - 5000)^2 < 1e4", "X > 4900 && X < 5100", "abs(X - 4900.5) < 0.5"]
+)
+def test_a_trigger_that_holds_only_within_one_step_is_seen(trigger):
+    """X rises in a straight line, so the solver takes the whole window in its stride."""
+    model = sbml(["make: -> X; k"], {"X": 0}, {"k": 1000, "when": 0}, events=[(trigger, {"when": "time"})])
+    table = analyse(model, engine="lna", times=100, observe="when", mean_field=True).table
+    assert (table["mean"][0], table.sensitivity[0]) == pytest.approx((4.9, -4.9e-3), rel=1e-4)
+    assert table.mean_field_sensitivity[0] == pytest.approx(-4.9e-3, rel=1e-2)
+
+
+@pytest.mark.parametrize("options", [{"times": 2}, {}], ids=["transient", "steady"])
+@pytest.mark.parametrize("steps", [3, 300])
+def test_running_out_of_time_is_said_so(options, steps, monkeypatch):
+    """The clock stands still for so many steps. With an event, a variance takes several solutions."""
+    readings = iter([0] * steps)
+    monkeypatch.setattr(course, "wall", SimpleNamespace(time=lambda: next(readings, math.inf)))
+    model = birth_death(extra={"a": 1, "b": 1}, make="k*a*b", events=[("X > 4", {"X": "X + 1"})])
+    result = analyse(model, engine="lna", observe=["X", "var(X)"], **options)
+    assert said(result, "the time ran out")
+    assert not said(result, "samples")
+
+
+@pytest.mark.parametrize("engine", ["lna", "native", "fsp"])
+def test_a_model_in_which_nothing_changes_is_refused(engine):
+    with pytest.raises(gs.GhostsensError, match="No species of the model can change"):
+        analyse(sbml(["idle: -> ; 2"], {"S": 2}), engine=engine, times=1, observe="S")
+
+
+def test_a_scipy_with_other_inner_parts_gives_the_same_solution(monkeypatch):
+    options = {"engine": "lna", "times": 3, "observe": ["N", "var(N)", "cov(M, N)"]}
+    assert stiff.takes_our_factorisation.__wrapped__()
+    usual = analyse("constitutive_expression", **options).table
+    monkeypatch.setattr(stiff, "_INNER_PARTS", ("jac", "J", "I", "renamed", "solve_lu", "newton_tol"))
+    monkeypatch.setattr(stiff, "takes_our_factorisation", stiff.takes_our_factorisation.__wrapped__)
+    assert not stiff.takes_our_factorisation()
+    np.testing.assert_allclose(
+        analyse("constitutive_expression", **options).table.sensitivity,
+        usual.sensitivity,
+        rtol=1e-4,
+        atol=1e-6,
+    )

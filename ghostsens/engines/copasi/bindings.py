@@ -1,4 +1,4 @@
-"""The only module that touches COPASI, which comes with copasi-basico.
+"""What a simulation needs of COPASI, which comes with copasi-basico.
 
 It calls the bindings that basico itself wraps. basico's `run_time_course` sets the method up again for every
 run and reads its table cell by cell, which costs far more than the simulation; and its other functions
@@ -6,14 +6,9 @@ can replace the user's current model.
 """
 
 import ctypes
-import json
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from xml.sax.saxutils import quoteattr
 
 import COPASI
@@ -30,17 +25,6 @@ _REPORT_DIGITS = 17  # enough for any double
 _MESSAGE_CHARACTERS = 400  # of COPASI's messages, which can run to pages, we quote the last so many
 _CELL_BYTES = ctypes.sizeof(ctypes.c_double)
 _TIME_ID = ""  # stands for the time among SBML ids, none of which is empty
-
-_SECONDS_TO_CONVERT = 120  # a loader that takes longer is taken to hang
-# The program of the converting process. Its arguments are a folder, and then our own sys.path.
-_CONVERT = (
-    "import sys; sys.path[:] = sys.argv[2:]; "
-    "from ghostsens.engines.copasi.bindings import convert_in_folder; convert_in_folder(sys.argv[1])"
-)
-# The files in that folder.
-_PROJECT_FILE = "in.cps"
-_SUCCESS_FILE = "converted"
-_FAILURE_FILE = "failed"
 
 _EVENT_AT_START = """<?xml version="1.0" encoding="UTF-8"?>
 <sbml xmlns="http://www.sbml.org/sbml/level3/version1/core" level="3" version="1"><model id="m">
@@ -182,75 +166,6 @@ def _view(address: int, cells: int) -> memoryview:
     """The bytes of so many doubles in COPASI's memory."""
     doubles = (ctypes.c_double * cells).from_address(address)
     return memoryview(doubles).cast("B")
-
-
-def is_live_model(source: object) -> bool:
-    """Whether this is a model that is open in COPASI, as basico returns them."""
-    return isinstance(source, COPASI.CDataModel)
-
-
-def live_model_text(data_model: Any) -> str:
-    """An open model as a .cps text."""
-    # Exporting SBML would give the user's model ids, so it is saved, and converted as a copy.
-    return str(data_model.saveModelToString())
-
-
-class Project(NamedTuple):
-    """The model of a .cps file, with the settings that its SBML leaves out."""
-
-    sbml: str
-    stochastic: bool  # the type of its laws
-    start_time: float
-    starts_steady: bool  # its time course is set to start in the steady state
-
-
-def project_to_sbml(project: str) -> Project:
-    """The model in a .cps text.
-
-    Some files kill COPASI's loader, so it runs in a process of its own. No task of the file is ever run.
-    """
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / _PROJECT_FILE).write_text(project, encoding="utf-8")
-        command = [sys.executable, "-P", "-c", _CONVERT, name, *sys.path]
-        try:
-            subprocess.run(command, capture_output=True, timeout=_SECONDS_TO_CONVERT, check=False)
-        except subprocess.TimeoutExpired:
-            raise GhostsensError(
-                "COPASI took too long to open the file. Export it as SBML instead."
-            ) from None
-
-        success = folder / _SUCCESS_FILE
-        failure = folder / _FAILURE_FILE
-        if success.exists():
-            return Project(**json.loads(success.read_text(encoding="utf-8")))
-        if failure.exists():
-            reason = failure.read_text(encoding="utf-8")
-        else:
-            reason = "COPASI crashed on opening the file."
-    raise GhostsensError(f"{reason} Open it in a current COPASI, and save it again or export it as SBML.")
-
-
-def convert_in_folder(name: str) -> None:
-    """The other process's side of `project_to_sbml`. It leaves a Project as JSON, or the reason for none."""
-    folder = Path(name)
-    data_model = COPASI.CRootContainer.addDatamodel()
-    try:
-        loaded = data_model.loadModel(str(folder / _PROJECT_FILE))
-        sbml = data_model.exportSBMLToString(3, 1) if loaded else ""  # level 3, version 1
-    except Exception:  # the bindings raise plain Exception
-        sbml = ""
-    if not sbml:
-        (folder / _FAILURE_FILE).write_text(str(_failure("read the file")), encoding="utf-8")
-        return
-    model = data_model.getModel()
-    project = Project(
-        sbml=sbml,
-        stochastic=model.getModelType() == _STOCHASTIC,
-        start_time=model.getInitialTime(),
-        starts_steady=bool(data_model.getTask("Time-Course").getProblem().getStartInSteadyState()),
-    )
-    (folder / _SUCCESS_FILE).write_text(json.dumps(project._asdict()), encoding="utf-8")
 
 
 def sbml_to_project(sbml: str, duration: float, intervals: int, report_file: str) -> str:

@@ -1,7 +1,10 @@
 """A table of numbers from text, a spreadsheet or a DataFrame, however it was saved."""
 
+import bz2
 import csv
+import gzip
 import io
+import lzma
 import math
 import re
 import zipfile
@@ -23,6 +26,11 @@ IsHeader = Callable[[Sequence[str]], bool]  # whether the cells of a line are th
 
 _HEAD_BYTES = 65536  # the kind of a file and its encoding are told from so many
 _ZIP_SIGNATURE = b"PK\x03\x04"  # an .xlsx workbook is a zip archive
+_COMPRESSED: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _LINES_BEFORE_HEADER = 200  # room for a preamble, without searching all of a file that has no header
 _CHUNK_CHARACTERS = 4_000_000  # larger chunks take more memory, and one odd line slows a whole chunk down
 _QUOTED_CHARACTERS = 40  # of a cell in a message
@@ -60,7 +68,8 @@ def read_table(source: Any, is_header: IsHeader) -> Table:
     """Reads one export.
 
     Args:
-        source: The path of a text file or an .xlsx workbook, a DataFrame, or a result of libRoadRunner.
+        source: The path of a text file, which may be compressed, or an .xlsx workbook; a DataFrame;
+            or a result of libRoadRunner.
         is_header: Finds the line of titles. Whatever comes before that is skipped.
     """
     if hasattr(source, "colnames"):  # libRoadRunner's array
@@ -71,12 +80,23 @@ def read_table(source: Any, is_header: IsHeader) -> Table:
         raise GhostsensError(f"An export must be a path or a DataFrame, not a {type(source).__name__}.")
 
     path = checked_input(source, limits.EXPORT_BYTES, "export")
+    try:
+        with _unpacked(path) as stream:
+            head = stream.read(_HEAD_BYTES)
+        if head.startswith(_ZIP_SIGNATURE):
+            return _from_text(path.name, io.StringIO(_workbook_as_text(path, is_header)), is_header)
+        with io.TextIOWrapper(_unpacked(path), encoding=_encoding(head), errors="replace") as text:
+            return _from_text(path.name, text, is_header)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise GhostsensError(f"Cannot unpack '{path.name}': {error}. Copy or pack it again.") from None
+
+
+def _unpacked(path: Path) -> Any:
+    """A binary stream of the file's content, whether that is compressed or not."""
     with open(path, "rb") as stream:
-        head = stream.read(_HEAD_BYTES)
-    if head.startswith(_ZIP_SIGNATURE):
-        return _from_text(path.name, io.StringIO(_workbook_as_text(path, is_header)), is_header)
-    with open(path, encoding=_encoding(head), errors="replace") as text:
-        return _from_text(path.name, text, is_header)
+        head = stream.read(max(map(len, _COMPRESSED)))
+    opener = next((opener for start, opener in _COMPRESSED.items() if head.startswith(start)), open)
+    return opener(path, "rb")
 
 
 def _encoding(head: bytes) -> str:
@@ -193,7 +213,13 @@ def _from_text(name: str, text: io.TextIOBase, is_header: IsHeader) -> Table:
 
 def _chunks(text: io.TextIOBase) -> Iterator[str]:
     """The rest of a text, in pieces that end where a line does."""
+    characters = 0
     while chunk := text.read(_CHUNK_CHARACTERS):
+        characters += len(chunk)
+        if characters > limits.EXPORT_BYTES:
+            raise GhostsensError(
+                f"The export expands past the limit of {limits.EXPORT_BYTES / 1e6:,.0f} MB. Split it."
+            )
         if not chunk.endswith("\n"):
             chunk += text.readline(_CHUNK_CHARACTERS)
         yield chunk

@@ -20,7 +20,7 @@ import numba
 
 from ghostsens import model
 from ghostsens._version import __version__
-from ghostsens.engines.native.compiler import cache_folder, processor
+from ghostsens.engines.native.compiler import cache_folder, target_of_the_code
 
 # Division by zero gives inf or NaN, as in numpy. Without reference counts, passing arrays costs nothing.
 NUMBA_OPTIONS = {"error_model": "numpy", "_nrt": False}
@@ -66,14 +66,14 @@ def _load_or_compile(function: Callable[..., int], signature: tuple[Any, ...]) -
 
 
 def _folder_for(function: Callable[..., int]) -> Path:
-    """A folder whose name depends on the source, the compiler and the processor."""
+    """A folder whose name depends on the source, the compiler, the system and the processor."""
     source = Path(inspect.getfile(function))
     # numba would notice a change to the function's own file, but not to those of the functions that it calls.
     # The kernel also has some tolerances of the folder `model` built in.
     folders = (source.parent, Path(inspect.getfile(model)).parent)
     modified = [path.stat().st_mtime_ns for folder in folders for path in sorted(folder.glob("[!.]*.py"))]
     versions = (__version__, numba.__version__, sys.version, source, modified)
-    target = (processor(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)
+    target = (target_of_the_code(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)
     key = hashlib.sha256(repr((versions, target)).encode()).hexdigest()
     return cache_folder() / f"{key[:_KEY_DIGITS]}.numba"
 

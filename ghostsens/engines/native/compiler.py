@@ -7,6 +7,7 @@ damaged or cannot be written costs only a compilation.
 import ctypes
 import hashlib
 import os
+import platform
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -40,12 +41,18 @@ def processor() -> tuple[str, str]:
 
 
 @cache
+def target_of_the_code() -> tuple[str, ...]:
+    """All that machine code is made for. A home folder, and so the cache, may be shared between systems."""
+    return llvm.get_process_triple(), *platform.libc_ver(), *processor()
+
+
+@cache
 def entry_point(ir: str) -> int:
     """The address, in this process, of the function `entry` that the IR defines.
 
     The IR holds a model's structure but none of its values, so new values need no new compilation.
     """
-    key = hashlib.sha256(repr((ir, processor(), llvmlite.__version__)).encode()).hexdigest()
+    key = hashlib.sha256(repr((ir, target_of_the_code(), llvmlite.__version__)).encode()).hexdigest()
     path = cache_folder() / f"{key}.kernel"
     code = _read_code(path)
     if code is None:

@@ -1,18 +1,23 @@
 """Other ways in which a document keeps time, rewritten as SBML's own time from 0."""
 
+import re
 from typing import Any
 
 import libsbml
 
 from ghostsens.core.notes import Note, Topic
-from ghostsens.core.wording import each_of
+from ghostsens.core.wording import each_of, listed
 from ghostsens.model.sbml.documents import read_sbml
 from ghostsens.model.sbml.draws import distribution_of_function, distribution_of_node
 from ghostsens.model.sbml.from_mathml import names_in, walk
 
+_NAME_OF_TIME = re.compile(r"<(?:\w+:)?ci>\s*(t|time)\s*<")
+
 
 def shift_time(sbml: str, start: float) -> str:
     """The same model with time counted from its start: `time` becomes `time + start` in every formula."""
+    if start == 0:
+        return sbml
     document = libsbml.readSBMLFromString(sbml)
     for element in document.getModel().getListOfAllElements():
         if hasattr(element, "isSetMath") and element.isSetMath():
@@ -32,8 +37,32 @@ def _shifted(node: Any, start: float) -> Any:
     return node
 
 
+def with_t_as_time(sbml: str) -> tuple[str, list[Note]]:
+    """The model with the time for a `t` that it does not define, as GillesPy2 writes it; and notes."""
+    if not (names := set(_NAME_OF_TIME.findall(sbml))):
+        return sbml, []
+    document = read_sbml(sbml)
+    model = document.getModel()
+    elements = list(model.getListOfAllElements())
+    undefined = names - {element.getIdAttribute() for element in elements if element.isSetIdAttribute()}
+    found = set()
+    for element in elements:
+        has_a_formula = hasattr(element, "isSetMath") and element.isSetMath()
+        if has_a_formula and not isinstance(element, libsbml.FunctionDefinition):
+            for node in walk(element.getMath()):
+                if node.getType() == libsbml.AST_NAME and node.getName() in undefined:
+                    found.add(node.getName())
+                    node.setType(libsbml.AST_NAME_TIME)
+    if not found:
+        return sbml, []
+    text = f"The model uses {listed(sorted(found))} and does not define it, so it was read as the time."
+    return libsbml.writeSBMLToString(document), [Note(Topic.FILE, text)]
+
+
 def write_out_clocks(sbml: str) -> tuple[str, list[Note]]:
     """The model with each parameter that changes at a constant rate as a function of time, and notes."""
+    if "rateRule" not in sbml:
+        return sbml, []
     document = read_sbml(sbml)
     model = document.getModel()
     clocks = [rule.getVariable() for rule in model.getListOfRules() if _is_clock(model, rule)]
@@ -67,6 +96,8 @@ def _is_clock(model: Any, rule: Any) -> bool:
     name = rule.getVariable()
     if not (rule.isRate() and rule.isSetMath() and model.getParameter(name)):
         return False
+    if sum(other.getVariable() == name for other in model.getListOfRules()) > 1:
+        return False  # the reader refuses that
     if any(event.getEventAssignment(name) for event in model.getListOfEvents()):
         return False
     assignment = model.getInitialAssignment(name)

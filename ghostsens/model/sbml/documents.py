@@ -7,6 +7,7 @@ import tempfile
 import zipfile
 import zlib
 from dataclasses import dataclass
+from html.entities import html5
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -18,6 +19,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_input, marked_encoding
 from ghostsens.core.notes import Note
 from ghostsens.model.sbml import archives
+from ghostsens.model.sbml.namespaces import refuse_required_packages
 
 _GZIP_START = b"\x1f\x8b"
 _ZIP_START = b"PK"
@@ -30,17 +32,16 @@ _LONGEST_QUOTE = 300  # characters of libSBML's own message that ours repeats
 
 _DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
-_SBML_TAG = re.compile(r"<(\w+:)?sbml\s[^>]*>")
-_ATTRIBUTE = re.compile(r"""([\w:.-]+)\s*=\s*["']([^"']*)["']""")
 # Faults of form that lose nothing of a model's meaning.
 _HARMLESS = re.compile(
     r"annotation|notes|xhtml|metaid|sboterm|rdf|empty|is missing|must have the required|missing required",
     re.I,
 )
-# Faults in a model's drawing. libSBML files some of them under the core, and only their text tells.
-_DRAWING = re.compile(r"[Pp]ackage '?(layout|render)")
-_PACKAGE = re.compile(r"sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
-_KNOWN_PACKAGES = {"comp", "distrib", "layout", "render"}
+# These add to a model, and never change its mathematics. libSBML files some of their faults under the core,
+# and only the text tells.
+_OPTIONAL_PACKAGES = ("layout", "render", "fbc", "groups")
+_IN_AN_OPTIONAL_PACKAGE = re.compile(rf"[Pp]ackage '?({'|'.join(_OPTIONAL_PACKAGES)})")
+_ENTITY = re.compile(r"&(?!(?:amp|lt|gt|quot|apos);)(\w+;)")  # any that XML itself does not have
 
 
 def read_model_file(path: Path) -> tuple[str, list[Note]]:
@@ -123,8 +124,15 @@ def checked_xml(text: str) -> tuple[str, str]:
         The name of the root element without a prefix, and the text with a declaration of UTF-8.
     """
     body = _DECLARATION.sub(r"\1", text.lstrip("\ufeff"), count=1)
+    body = _ENTITY.sub(_as_numbers, body)
     text = '<?xml version="1.0" encoding="UTF-8"?>' + body
     return _checked_root(text), text
+
+
+def _as_numbers(entity: re.Match[str]) -> str:
+    """Notes are HTML, and may have its entities, such as &nbsp;."""
+    characters = html5.get(entity[1])
+    return "".join(f"&#{ord(each)};" for each in characters) if characters else entity[0]
 
 
 def _checked_root(text: str) -> str:
@@ -168,35 +176,12 @@ def _checked_root(text: str) -> str:
     return root
 
 
-def _refuse_required_packages(text: str) -> None:
-    """A package that is marked required changes what the model means."""
-    tag = _SBML_TAG.search(text)
-    attributes = dict(_ATTRIBUTE.findall(tag[0])) if tag else {}
-    for name, value in attributes.items():
-        prefix, _, local = name.partition(":")
-        if local != "required" or value not in ("true", "1"):
-            continue
-        found = _PACKAGE.search(attributes.get(f"xmlns:{prefix}", ""))
-        package = found[1] if found else prefix
-        if package not in _KNOWN_PACKAGES:
-            raise GhostsensError(
-                f"The model requires the SBML package '{package}', which changes its meaning and which "
-                "ghostsens does not read. Export it as core SBML; if it does not use the package, remove "
-                f"{name} from its first element."
-            )
-    if "drawFromDistribution" in text:
-        raise GhostsensError(
-            "The model has a random draw (drawFromDistribution), as in a draft of the distrib package. "
-            "Write it with a function of the final package, such as normal()."
-        )
-
-
 def _parse(text: str) -> Any:
     """The libSBML document, unless it has a fault that may change the meaning of its model."""
     root, text = checked_xml(text)
     if root != "sbml":
         raise GhostsensError(f"The file holds <{root}>, not a model. Give an SBML, .cps or .omex file.")
-    _refuse_required_packages(text)
+    refuse_required_packages(text)
     document = libsbml.readSBMLFromString(text)
     for index in range(document.getNumErrors()):
         _refuse_if_serious(document.getError(index))
@@ -213,8 +198,8 @@ def _refuse_if_serious(error: Any) -> None:
     # The last line is about this model; those before it quote the rule.
     detail = message.splitlines()[-1].strip() if message else ""
     harmless = _HARMLESS.search(f"{error.getShortMessage()} {detail}") and "must be" not in detail
-    in_drawing = error.getPackage() in ("layout", "render") or _DRAWING.search(detail)
-    if not (harmless or in_drawing):
+    is_optional = error.getPackage() in _OPTIONAL_PACKAGES or _IN_AN_OPTIONAL_PACKAGE.search(detail)
+    if not (harmless or is_optional):
         raise GhostsensError(
             f"Line {error.getLine()} of the model is not valid SBML: {error.getShortMessage()}. "
             f"{detail[:_LONGEST_QUOTE]} Correct that line."

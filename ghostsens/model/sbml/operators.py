@@ -35,7 +35,7 @@ from ghostsens.model.algebra import (
     truth,
 )
 
-AVOGADRO = 6.02214076e23
+SBML_AVOGADRO = 6.02214179e23  # the value of 2006, at which the standard fixes its symbol
 _HALF = number(0.5)
 
 Operator = Callable[..., Expr]
@@ -193,6 +193,6 @@ OPERATORS: dict[int, Operator] = {
     libsbml.AST_CONSTANT_FALSE: lambda: ZERO,
     libsbml.AST_CONSTANT_PI: lambda: number(math.pi),
     libsbml.AST_CONSTANT_E: lambda: number(math.e),
-    libsbml.AST_NAME_AVOGADRO: lambda: number(AVOGADRO),
+    libsbml.AST_NAME_AVOGADRO: lambda: number(SBML_AVOGADRO),
     libsbml.AST_NAME_TIME: lambda: TIME,
 }

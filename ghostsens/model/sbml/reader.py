@@ -42,12 +42,25 @@ class Origin:
     """What is known of a document beyond its own text."""
 
     notes: tuple[Note, ...] = ()  # on how it was got from the user's file
+    avogadro: float = units.AVOGADRO  # the particles in a mole, as the file has it
+    is_deterministic: bool = False  # a COPASI file says that its laws are those of differential equations
+    starts_steady: bool = False  # a COPASI file has "Start in Steady State" set
     # From a ghost model's layout: reactions that are the backward half of another, and the particles
     # per unit of substance that its species had before they became counts.
     backward_of: Mapping[str, str] = field(default_factory=dict)
     former_units: Mapping[str, float] = field(default_factory=dict)
     # From an earlier reading: the initial counts and reactions that are to be parameters, with their values.
     as_parameters: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Written:
+    """A model as its file has it: one channel for each reaction, whose law may have either sign."""
+
+    network: Network
+    # The initial value of each id in the network's constants. That of a species is its count.
+    starts: dict[str, Expr]
+    elements: Elements
 
 
 def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network, dict[str, Expr]]:
@@ -59,11 +72,21 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
         origin: What else is known of it.
 
     Returns:
-        The network, and the initial value of each id in the network's constants. That of a species is
-        its count.
+        The network, and the `starts` of `Written`.
     """
+    written = read_as_written(model, reading, origin)
+    channels, on_laws = make_channels(written.network, _law_rules(written.elements, reading, origin))
+    channels, on_fractions = with_whole_steps(channels)
+    network = replace(written.network, channels=channels)
+    notes = (*network.notes, *on_laws, *on_fractions, *remarks_on_start(network), *remarks_on_events(network))
+    obstacles = (*network.obstacles, *obstacles_at_the_start(network))
+    return replace(network, notes=notes, obstacles=obstacles), written.starts
+
+
+def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
+    """The first half of `read_network`, which applies no rule of ours to the laws."""
     refuse_unsupported(model)
-    per_unit = units.particles_per_unit(model, reading.system_size, reading.counts)
+    per_unit = units.particles_per_unit(model, reading.system_size, reading.counts, origin.avogadro)
     elements = Elements(model, origin.backward_of)
     overrides = read_overrides(elements, reading.set, origin.former_units)
     steps = read_overrides(elements, reading.step, origin.former_units)
@@ -100,10 +123,6 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
         followed=frozenset(values.followed),
     )
     network = with_draws(Rates(network, values.current).network(), formulas.draws)
-
-    channels, on_laws = make_channels(network, _law_rules(elements, reading, origin))
-    channels, on_fractions = with_whole_steps(channels)
-    network = replace(network, channels=channels)
     notes = (
         *origin.notes,
         *_notes_on_set_values(reading),
@@ -112,17 +131,14 @@ def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network,
         *_notes_on_constraints(model),
         *_notes_on_rate_rules(elements),
         *_notes_on_missing_starts(values.without_a_start),
-        *on_laws,
-        *on_fractions,
-        *remarks_on_start(network),
-        *remarks_on_events(network),
     )
     obstacles = (
         *_obstacles_in_stoichiometries(reactions.varying),
         *(() if reading.counts or reading.system_size else units.uncountable(model)),
-        *obstacles_at_the_start(network),
     )
-    return replace(network, notes=notes, obstacles=obstacles), starts
+    return Written(
+        network=replace(network, notes=notes, obstacles=obstacles), starts=starts, elements=elements
+    )
 
 
 def _drawn_at_the_start(elements: Elements, values: Values, formulas: MathReader) -> list[str]:
@@ -203,6 +219,7 @@ def _law_rules(elements: Elements, reading: Reading, origin: Origin) -> LawRules
     marked = {name for name, reaction in elements.reactions.items() if reaction.getReversible()}
     return LawRules(
         laws=reading.laws or "auto",
+        declared_deterministic=origin.is_deterministic and not reading.laws,
         marked_reversible=marked,
         one_way=one_way,
         two_way=two_way,

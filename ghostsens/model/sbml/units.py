@@ -1,14 +1,22 @@
 """How many particles a unit of substance is, and units as text."""
 
+import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import libsbml
 
 from ghostsens.model.network import Obstacle
-from ghostsens.model.sbml.operators import AVOGADRO
+from ghostsens.model.sbml.operators import SBML_AVOGADRO
 
-_PARTICLES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0, "dimensionless": 1.0}
+AVOGADRO = 6.02214076e23
+AVOGADRO_TOLERANCE = 1e-5  # all values that the constant has had in this century agree to this
+_AVOGADRO_SYMBOL = re.compile(r"<((?:\w+:)?)csymbol\b[^>]*/symbols/avogadro[^>]*?(?:/>|>[^<]*</[^>]*>)")
+_AVOGADRO_UNIT = re.compile(r"""(?:kind|[uU]nits)\s*=\s*["']avogadro["']""")
+# COPASI's export adds this parameter for the particles in a unit of substance.
+_PARTICLE_FACTOR = re.compile(r"""<parameter\b(?=[^>]*"quantity_to_number_factor")[^>]*\svalue="([\d.]+)""")
+
 _DEFAULTS_BEFORE_LEVEL_3 = {"substance": "mole", "time": "second"}
 _LARGEST_SCALE = 300  # a much larger power of ten overflows a float
 
@@ -31,6 +39,23 @@ class _Factor:
         return self.kind == "dimensionless" and self.size == 1
 
 
+def own_avogadro(sbml: str) -> float:
+    """The particles in a mole. A model that converts with an older constant must get its counts back."""
+    if _AVOGADRO_SYMBOL.search(sbml) or _AVOGADRO_UNIT.search(sbml):
+        return SBML_AVOGADRO
+    if factor := _PARTICLE_FACTOR.search(sbml):
+        digits = factor[1].replace(".", "").lstrip("0")
+        in_a_mole = float(f"0.{digits}e24")
+        if math.isclose(in_a_mole, AVOGADRO, rel_tol=AVOGADRO_TOLERANCE):
+            return in_a_mole
+    return AVOGADRO
+
+
+def with_todays_avogadro(sbml: str) -> str:
+    """With a number in place of SBML's symbol."""
+    return _AVOGADRO_SYMBOL.sub(rf"<\1cn>{AVOGADRO!r}</\1cn>", sbml)
+
+
 def substance_unit(model: Any, species: Any = None) -> str:
     """The id of the unit of a species, or else of the model's. It is empty if none is declared."""
     if species is not None and species.getSubstanceUnits():
@@ -48,17 +73,20 @@ def extent_in_items(model: Any) -> bool:
     return _particles(model, model.getExtentUnits()) == 1
 
 
-def particles_per_unit(model: Any, system_size: float | None, counts: bool) -> dict[str, float]:
+def particles_per_unit(
+    model: Any, system_size: float | None, counts: bool, avogadro: float
+) -> dict[str, float]:
     """For each species, the particles in one unit of its substance; 1 if that is no number of particles.
 
     Args:
         system_size: The particles in the model's unit. Other units keep their ratio to that one.
         counts: Amounts are particle counts, whatever their unit.
+        avogadro: The particles in a mole.
     """
     units = {species.getId(): substance_unit(model, species) for species in model.getListOfSpecies()}
     if counts:
         return dict.fromkeys(units, 1.0)
-    sizes = {unit: _particles(model, unit) for unit in units.values()}
+    sizes = {unit: _particles(model, unit, avogadro) for unit in units.values()}
 
     if system_size is not None:
         first_known = next(filter(None, sizes.values()), 1.0)
@@ -118,15 +146,16 @@ def _factors(model: Any, unit: str) -> list[_Factor]:
     return [_Factor(kind=unit)]
 
 
-def _particles(model: Any, unit: str) -> float | None:
+def _particles(model: Any, unit: str, avogadro: float = AVOGADRO) -> float | None:
     """The particles in a unit, or None if it is no number of particles."""
+    in_one = {"mole": avogadro, "avogadro": avogadro, "item": 1.0, "dimensionless": 1.0}
     particles = 1.0
     for factor in _factors(model, unit):
         if factor.is_one:
             continue
-        if not (factor.kind in _PARTICLES and factor.size > 0 and factor.exponent == 1):
+        if not (factor.kind in in_one and factor.size > 0 and factor.exponent == 1):
             return None
-        particles *= _PARTICLES[factor.kind] * factor.size
+        particles *= in_one[factor.kind] * factor.size
     return particles
 
 

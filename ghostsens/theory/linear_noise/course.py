@@ -12,9 +12,9 @@ from ghostsens.model.stepping import JUST_AFTER_ZERO, just_before
 from ghostsens.theory.linear_noise.equations import Equations
 from ghostsens.theory.linear_noise.jumps import Jumps
 from ghostsens.theory.linear_noise.slopes import Slopes
-from ghostsens.theory.linear_noise.stiff import BlockSolver, Tolerances
+from ghostsens.theory.linear_noise.stiff import Tolerances, stiff_solver
+from ghostsens.theory.switches import SWITCH_TOLERANCE, first_change, interpolated
 
-_SWITCH_TOLERANCE = 1e-11  # of the time; switches that are nearer to each other change together
 _FEWEST_STEPS = 100  # where a law or a trigger follows the time; longer steps could miss a short pulse
 _MOST_JUMPS_IN_A_ROW = 200  # with next to no time between them, as when a state slides along a threshold
 _NEXT_TO_NO_TIME = 1e-8  # of the time
@@ -27,6 +27,10 @@ _HUGE = 1e150  # a solution that gets here has exploded
 
 class Unsolved(Exception):
     """The solution cannot go on. The message says why, as a clause."""
+
+
+class OutOfTime(Unsolved):
+    """It could, with more time."""
 
 
 class Course:
@@ -125,7 +129,7 @@ class Course:
     def _step(self) -> None:
         """One step of the solver, which ends early if a switch changes in it."""
         if wall.time() > self._deadline:
-            raise Unsolved("the time ran out. Try a larger --max-seconds, or fewer parameters")
+            raise OutOfTime("the time ran out. Try a larger --max-seconds, or fewer parameters")
         sides = self.jumps.sides(self.vector, self._clock(self._time)) if len(self.jumps) else None
         while not self._try_step():
             if self._tolerances.slack >= _MOST_SLACK:
@@ -140,10 +144,11 @@ class Course:
             self._tolerances.slack = max(self._tolerances.slack / _SLACK_GROWTH, 1.0)
         solver = self._solver
         self._known_until = solver.t
-        if sides is not None and (self.jumps.sides(solver.y, self._clock(solver.t)) != sides).any():
-            self._before_switch, self._known_until = self._bracket(sides)
-        self.times.append(solver.t)
-        self.states.append(self._equations.split(solver.y).state.copy())
+        if sides is not None and (bracket := self._bracket(sides)):
+            self._before_switch, self._known_until = bracket
+        reached = solver.y if self._known_until == solver.t else solver.dense_output()(self._known_until)
+        self.times.append(self._known_until)
+        self.states.append(self._equations.split(reached).state.copy())
 
     def _try_step(self) -> bool:
         if not np.abs(self.vector).max(initial=0) < _HUGE:
@@ -152,23 +157,25 @@ class Course:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             if self._solver is None:
                 span = (self._time, min(self.next_step, self._horizon))
-                self._solver = BlockSolver(
+                self._solver = stiff_solver(
                     self._equations, self._clock, span, self.vector, tolerances, self._max_step
                 )
             self._solver.atol = tolerances
             self._solver.step()
         return bool(self._solver.status != "failed" and np.isfinite(self._solver.y).all())
 
-    def _bracket(self, sides: np.ndarray) -> tuple[float, float]:
-        """Times just before and just after the first change of a switch in the solver's last step."""
+    def _bracket(self, sides: np.ndarray) -> tuple[float, float] | None:
+        """Times just before and just after the first change of a switch in the solver's last step, if any."""
         vector_at = self._solver.dense_output()
-        early = self._time
-        late = self._solver.t
-        margin = _SWITCH_TOLERANCE * late
-        while late - early > margin:
-            middle = (early + late) / 2
-            if (self.jumps.sides(vector_at(middle), self._clock(middle)) != sides).any():
-                late = middle
-            else:
-                early = middle
-        return early, min(late + margin, self._solver.t)
+        end = self._solver.t
+        states_at = interpolated(lambda time: self._equations.whole_state(vector_at(time)), self._time, end)
+
+        def watch(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            clocks = np.maximum(self._first_clock, np.minimum(times, just_before(self.next_step)))
+            return self.jumps.watch(states_at(times), clocks)
+
+        found = first_change(watch, sides, self._time, end)
+        if found is None:
+            return None
+        margin = SWITCH_TOLERANCE * end
+        return max(found[0] - margin, self._time), min(found[1] + margin, end)

@@ -129,6 +129,13 @@ class Equations:
     def _jacobian_from(self, matrix: sparse.csr_array) -> np.ndarray:
         return np.asarray(self._steps @ matrix.toarray()[:, : self._count])
 
+    def in_every_block(self, jacobian: np.ndarray) -> sparse.csc_array:
+        """The matrix A of `solver_for`, written out."""
+        own = sparse.csc_array(jacobian)
+        for_slopes = sparse.kron(own, sparse.eye_array(len(self.scales)))
+        for_covariances = [sparse.kronsum(own, own)] * self._covariances
+        return sparse.csc_array(sparse.block_diag([own, for_slopes, *for_covariances]))
+
     def solver_for(self, matrix: np.ndarray) -> Solver:
         """Solves (I - c A) y = b, where `matrix` is I - c J, and A has J in each block of the equations.
 

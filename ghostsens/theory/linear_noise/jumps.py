@@ -11,19 +11,15 @@ from functools import cache
 
 import numpy as np
 
-from ghostsens.model.algebra import ONE, Above, AtLeast, Expr, Floor, nodes_in, varies
+from ghostsens.model.algebra import ONE
 from ghostsens.model.event_runner import Execution
 from ghostsens.model.timetable import Timetable
 from ghostsens.theory.linear_noise.equations import Equations
 from ghostsens.theory.linear_noise.slopes import Slopes
+from ghostsens.theory.switches import gap_of, switches_in
 
 _SAME = 1e-6  # relative, for two velocities or two shifts of a time
 _KINKS_TO_IGNORE = 4  # a switch that has so often left the velocity as it was is no jump
-
-
-def switches_in(exprs: list[Expr]) -> list[Expr]:
-    found = set[Expr]().union(*(nodes_in(expr, Above, AtLeast, Floor) for expr in exprs))
-    return sorted(filter(varies, found), key=str)
 
 
 class Jumps:
@@ -40,7 +36,8 @@ class Jumps:
         in_triggers = switches_in([event.trigger for event in network.events])
         switches = list(dict.fromkeys([*in_triggers, *switches_in(equations.rates)]))
         self._sides = network.compile(switches)
-        gaps = [each.args[0] if isinstance(each, Floor) else each.args[0] - each.args[1] for each in switches]
+        gaps = [gap_of(each) for each in switches]
+        self._watched = network.compile([*switches, *gaps])
         self._gaps = Slopes(equations.inputs, gaps)
         self._is_in_a_trigger = np.arange(len(switches)) < len(in_triggers)
         self._kinks = np.zeros(len(switches), dtype=int)
@@ -55,6 +52,12 @@ class Jumps:
         """The value of each switch; 0 for those that are known to be mere kinks."""
         sides = np.nan_to_num(self._sides.at(self._equations.whole_state(vector), clock))
         return np.where(self._kinks < _KINKS_TO_IGNORE, sides, 0)
+
+    def watch(self, states: np.ndarray, clocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same in many whole states, and the gaps; each is [switch, point]."""
+        is_watched = np.tile(self._kinks < _KINKS_TO_IGNORE, 2)[:, None]
+        sides, gaps = np.split(np.where(is_watched, np.nan_to_num(self._watched(states, clocks)), 0), 2)
+        return sides, gaps
 
     def across(
         self,

@@ -16,11 +16,11 @@ from ghostsens.model.network import Network
 from ghostsens.model.stepping import reach
 from ghostsens.model.timetable import Timetable
 from ghostsens.theory.linear_noise.cautions import cautions
-from ghostsens.theory.linear_noise.course import Course, Unsolved
+from ghostsens.theory.linear_noise.course import Course, OutOfTime, Unsolved
 from ghostsens.theory.linear_noise.equations import Equations
-from ghostsens.theory.linear_noise.jumps import switches_in
 from ghostsens.theory.linear_noise.slopes import Slopes
 from ghostsens.theory.mean_field import forecast
+from ghostsens.theory.switches import switches_in
 
 _MOST_UNKNOWNS = 4e6  # the solver holds some thirty copies of them: 1 GB
 # A steady state is sought from this many relaxation times on, at times that double.
@@ -36,6 +36,7 @@ class _Solution:
     values: np.ndarray  # [time, function, the mean and then its slopes]; NaN where it was not reached
     doubts: list[Doubt]
     course: Course
+    failure: str | None  # why some values were not reached
 
 
 def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
@@ -55,8 +56,9 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
     by_differences = has_statistics and bool(events or switches_in(rates))
     covariances = has_statistics * (1 if by_differences else 1 + len(scales))
     solution = _solve(study, network, scales, covariances, stops, deadline)
+    failures = [solution.failure]
     if by_differences:
-        _fill_in_statistics(study, network, scales, stops, deadline, solution)
+        failures += _fill_in_statistics(study, network, scales, stops, deadline, solution)
 
     columns = [1 + list(scales).index(parameter.name) for parameter in study.parameters]
     slopes = solution.values[..., columns]
@@ -72,6 +74,10 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
         replace(doubt, rows=np.broadcast_to(doubt.rows, solution.values.shape)[..., columns])
         for doubt in solution.doubts
     ]
+    if failure := next(filter(None, failures), None):
+        doubts.append(
+            Doubt(cause=Cause.SHORT_RUN, rows=np.isnan(slopes), reason=failure, withheld=True, final=True)
+        )
     return ExactEstimates(
         study=study,
         means=solution.values[..., 0],
@@ -132,26 +138,24 @@ def _solve(
             if study.question.steady and solved > 1 and _has_settled(values[:solved]).all():
                 break
     except Unsolved as why:
-        failure = str(why)
+        failure = why
 
     doubts = []
     if study.question.steady:
         # The last stop is the answer, and it takes two to tell whether that has settled.
         last = max(solved - 1, 0)
-        if solved > 1:
+        if solved > 1 and isinstance(failure, OutOfTime):
+            values[last, ~_has_settled(values[:solved])] = np.nan
+        elif solved > 1:
             doubts += _on_unsettled(study, values[:solved])
         else:
             values[last] = np.nan
         values = values[[last]]
         on_a_jump = on_a_jump[[last]]
-    if failure:
-        doubts.append(
-            Doubt(cause=Cause.SHORT_RUN, rows=np.isnan(values), reason=failure, withheld=True, final=True)
-        )
     reason = "it moves a step of the model that comes at the same time as another, or at this very time"
     is_undefined = on_a_jump | np.append(False, course.jumps.ambiguous)
     doubts.append(Doubt(cause=Cause.UNDEFINED, rows=is_undefined, reason=reason, withheld=True, final=True))
-    return _Solution(values=values, doubts=doubts, course=course)
+    return _Solution(values=values, doubts=doubts, course=course, failure=str(failure) if failure else None)
 
 
 def _has_settled(values: np.ndarray) -> np.ndarray:
@@ -185,8 +189,9 @@ def _fill_in_statistics(
     stops: list[float],
     deadline: float,
     solution: _Solution,
-) -> None:
-    """Their slopes, in place, as differences of whole solutions."""
+) -> list[str | None]:
+    """Their slopes, in place, as differences of whole solutions. Returns the `failure` of each of those."""
+    failures = []
     products = list(study.functions.products)
     sizes = np.abs(np.nan_to_num(solution.values))
     by_name = {parameter.name: parameter for parameter in study.parameters}
@@ -201,10 +206,12 @@ def _fill_in_statistics(
         else:  # nothing but its effect gives it a size
             ends = min(_SHIFT / (effect or 1.0), room), 0.0
         high, low = (
-            _solve(study, network.with_constants({name: end}), {}, 1, stops, deadline).values[:, products, 0]
-            for end in ends
+            _solve(study, network.with_constants({name: end}), {}, 1, stops, deadline) for end in ends
         )
-        solution.values[:, products, column] = scale * (high - low) / (ends[0] - ends[1])
+        difference = (high.values - low.values)[:, products, 0]
+        solution.values[:, products, column] = scale * difference / (ends[0] - ends[1])
+        failures += [high.failure, low.failure]
+    return failures
 
 
 class _Observer:

@@ -174,7 +174,7 @@ def nested(depth):
             rules={f"r{i + 1}": f"r{i} + sin(r{i})" for i in range(40)},
         ),
         lambda: TEXT.replace("<ci> k </ci>", "<apply><plus/>" + "<ci>k</ci>" * 50_000 + "</apply>"),
-        lambda: sbml(["r: 100000 A -> ; A"], {"A": 1}),
+        lambda: sbml(["r: 100000 A -> ; A^100000"], {"A": 1}),
         lambda: hierarchy(
             '<comp:listOfModelDefinitions><comp:modelDefinition id="a"><comp:listOfSubmodels><comp:submodel '
             'comp:id="s" '
