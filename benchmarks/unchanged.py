@@ -20,7 +20,7 @@ import ghostsens as gs
 TESTS = Path(__file__).parents[1] / "tests"
 sys.path.insert(0, str(TESTS))
 from exporting import roadrunner_runs  # noqa: E402
-from sbml_builder import LEAK, SCHLOEGL, SWITCH, birth_death, sbml  # noqa: E402
+from sbml_builder import DIVIDING, FIXED_LIFETIME, LEAK, ROTOR, SCHLOEGL, SWITCH, birth_death, sbml  # noqa: E402
 
 ROUNDING = 1e-7  # of the largest number in a column
 # The error of an exact answer is itself a difference of nearly equal numbers.
@@ -89,6 +89,16 @@ def sampled_cases(engine):
         "transient, unsupported": lambda: run(BLIND, times=1, parameters=["k", "p", "n", "decay"], **runs),
         "transient, cut off": lambda: run(birth_death("k - 1.5*X"), times=2, one_way="make", **runs),
         "transient, ties": lambda: run(MODELS / "traps/equal_priorities.xml", times=2, **runs),
+        "transient, pairs": lambda: run(SATURATION, times=1, estimator="pairs", **runs),
+        "transient, pairs in phase": lambda: run(ROTOR, times=7, estimator="pairs", engine=engine, runs=300),
+        "transient, path": lambda: run(
+            birth_death(), times=2, observe=["reached(X>8)", "average(X)"], **runs
+        ),
+        "transient, delay": lambda: run(FIXED_LIFETIME, times=2, parameters=["k", "D"], **runs),
+        "transient, steady start": lambda: run(birth_death(), times=1, start="steady", step={"k": 4}, **runs),
+        "steady, pairs": lambda: run(BINDING, estimator="pairs", **steady),
+        "steady, path": lambda: run(birth_death(), observe="cycles(X>10, X<6)", **steady),
+        "steady, cycle": lambda: run(DIVIDING, parameters="k", engine=engine, events=3e4),
     }
 
 
@@ -121,6 +131,11 @@ def cases():
         "native, continuous time": lambda: run(
             MODELS / "time_in_rate_law.xml", times=2, engine="native", runs=300
         ),
+        "lna, steady": lambda: run("stochastic_focusing", observe=["R", "fano(R)"], engine="lna"),
+        "lna, dosing": lambda: run(DOSING, times=[1.2, 2], observe=["X", "var(X)"], engine="lna"),
+        "lna, trigger": lambda: run(HYSTERESIS, times=3, set={"k": 12}, engine="lna", mean_field=True),
+        "lna, steady start": lambda: run(birth_death(), times=1, start="steady", step={"k": 4}, engine="lna"),
+        "basico": lambda: run(birth_death(), times=1, runs=100, engine="basico"),
         "export, steady": lambda: exported(birth_death(), 1000, 10_000, observe=STATISTICS, **EXTRAS),
         "export, steady, plain": lambda: exported(BINDING, 500, 5000, plain=True, lag=2, burn_in=5),
         "export, steady, every firing": lambda: exported(SATURATION, 300, None),
