@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 
 import ghostsens as gs
-from ghostsens.api.loading import open_model
 from ghostsens.core.settings import Reading
+from ghostsens.loading.model import open_model
 
 TOLERANCE = 1e-3
 SECONDS = 20

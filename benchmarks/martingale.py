@@ -23,12 +23,12 @@ import numpy as np
 from classics import UNREACHABLE, cases, load
 
 import ghostsens as gs
-from ghostsens.analysis.study import Study
-from ghostsens.api.loading import open_model
 from ghostsens.core.settings import Question, Reading
+from ghostsens.engine_table import EngineChoice
 from ghostsens.engines.simulator import Quota
-from ghostsens.engines.table import EngineChoice
+from ghostsens.loading.model import open_model
 from ghostsens.model.weights import Weights, count_term
+from ghostsens.study.study import Study
 
 INTERVALS = 100
 PILOT_RUNS = 512

@@ -8,13 +8,13 @@ import time
 
 import numpy as np
 
-from ghostsens.analysis.study import Study
-from ghostsens.api.loading import open_model
 from ghostsens.core.settings import Question, Reading
+from ghostsens.engine_table import EngineChoice
 from ghostsens.engines.simulator import Quota
-from ghostsens.engines.table import EngineChoice
+from ghostsens.loading.model import open_model
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights
+from ghostsens.study.study import Study
 
 STEP = 0.05
 SECONDS = 4  # of native pairs, for their variance

@@ -14,8 +14,8 @@ from sbml_builder import sbml
 
 import ghostsens as gs
 from ghostsens.engines.copasi.simulator import CopasiSimulator
-from ghostsens.sampling.steady import planner
-from ghostsens.sampling.steady.sampler import SteadySampler
+from ghostsens.estimators.likelihood_ratio.steady import planner
+from ghostsens.estimators.likelihood_ratio.steady.sampler import SteadySampler
 
 
 def shadows(rate):

@@ -28,7 +28,7 @@ import published
 from joblib import Parallel, delayed
 
 import ghostsens as gs
-from ghostsens.engines.table import DEFAULT_ENGINE
+from ghostsens.engine_table import DEFAULT_ENGINE
 
 LIMIT = 4.5  # standard errors
 WITHIN = 0.15  # of the observable's largest df/dln k

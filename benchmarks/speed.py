@@ -68,7 +68,7 @@ def memory(engine, events):
     for work in (events / 10, events):
         _, parent, worker = fresh(
             "from multiprocessing import active_children\n"
-            "from ghostsens.sampling.workers import Workers\n"
+            "from ghostsens.runner.workers import Workers\n"
             "Workers(2).warm_up()\n"  # once they are up, even a short job goes to them
             f"gs.steady_state('constitutive_expression', engine={engine!r}, events={work}, workers=2)\n"
             "print(max(peak(child.pid) for child in active_children()))"

@@ -9,29 +9,33 @@ from ghostsens.core.errors import GhostsensError
 if TYPE_CHECKING:
     from ghostsens.api.analyzing import analyze
     from ghostsens.api.checking import check
-    from ghostsens.api.ghosting import GhostModel, add_ghosts
-    from ghostsens.api.loading import Model, load
     from ghostsens.api.merging import merge
-    from ghostsens.api.sensitivities import steady_state, transient
+    from ghostsens.api.sensitivities import prepare, steady_state, transient
     from ghostsens.api.sweeping import sweep
+    from ghostsens.ghost_model import GhostModel, add_ghosts
+    from ghostsens.loading.model import Model, load
     from ghostsens.output.result import Result, read_result
+    from ghostsens.problem import Evaluation, Problem
 
 # Imported on first use, so that `ghostsens --help` and worker processes start quickly.
 _HOMES = {
-    "api.sensitivities": ("steady_state", "transient"),
+    "api.sensitivities": ("prepare", "steady_state", "transient"),
+    "problem": ("Evaluation", "Problem"),
     "api.sweeping": ("sweep",),
     "api.checking": ("check",),
-    "api.ghosting": ("GhostModel", "add_ghosts"),
+    "ghost_model": ("GhostModel", "add_ghosts"),
     "api.analyzing": ("analyze",),
-    "api.loading": ("Model", "load"),
+    "loading.model": ("Model", "load"),
     "api.merging": ("merge",),
     "output.result": ("Result", "read_result"),
 }
 
 __all__ = [
+    "Evaluation",
     "GhostModel",
     "GhostsensError",
     "Model",
+    "Problem",
     "Result",
     "__version__",
     "add_ghosts",
@@ -39,6 +43,7 @@ __all__ = [
     "check",
     "load",
     "merge",
+    "prepare",
     "read_result",
     "steady_state",
     "sweep",

@@ -19,7 +19,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_output
 from ghostsens.core.options import Choice, Option, Settings, Switch
 from ghostsens.core.settings import Question, Reading, Steady, Sweep, TimeCourse, Work
-from ghostsens.engines.table import EngineChoice
+from ghostsens.engine_table import EngineChoice
 from ghostsens.output.delivery import Delivery
 
 _REFUSED = 2  # the exit status, as click has it for a mistake in the command

@@ -12,9 +12,9 @@ import pandas as pd
 from sbml_builder import sbml
 
 import ghostsens as gs
-from ghostsens.api.loading import open_model
 from ghostsens.core.settings import Reading
-from ghostsens.theory.mean_field import forecast
+from ghostsens.loading.model import open_model
+from ghostsens.solvers.ode.mean_field import forecast
 
 MOST_STATES = 6000  # by a rough count; the exact engine then needs seconds
 MOST_LIFETIMES = 30  # of the fastest species, in a transient; the exact engine takes time with them

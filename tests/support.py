@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 
 import ghostsens as gs
-from ghostsens.analysis.tally import Sums
-from ghostsens.api.loading import open_model
 from ghostsens.cli import main
 from ghostsens.core.settings import Reading
+from ghostsens.diagnostics.jackknife import Sums
+from ghostsens.loading.model import open_model
 
 ROOT = Path(__file__).parents[1]
 MODELS = ROOT / "tests/models"

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT
 
 import ghostsens as gs
-from ghostsens.engines.table import ENGINES
+from ghostsens.engine_table import ENGINES
 
 # Each may import from those before it.
 LAYERS = [
@@ -19,12 +19,22 @@ LAYERS = [
     "model",
     "ghosts",
     "engines",
-    "analysis",
-    "theory",
-    "sampling",
-    "methods",
+    "study",
+    "diagnostics",
+    "solvers.ode",
+    "runner",
+    "estimators.likelihood_ratio",
+    "estimators.coupled",
+    "estimators",
+    "solvers",
+    "engine_table",
+    "preparation",
     "plots",
     "output",
+    "loading",
+    "advice",
+    "ghost_model",
+    "problem",
     "api",
     "cli",
 ]
@@ -75,7 +85,8 @@ IMPORTS = [each for module, tree in TREES.items() for each in imports_in(tree, m
 
 
 def layer_of(module):
-    return module.removeprefix("ghostsens.").partition(".")[0]
+    parts = module.removeprefix("ghostsens.").split(".")
+    return ".".join(parts[:2]) if ".".join(parts[:2]) in LAYERS else parts[0]
 
 
 def is_private(name):
@@ -114,8 +125,8 @@ def test_a_layer_imports_only_from_those_before_it(layer):
     ] == []
 
 
-def test_analysis_does_not_know_where_samples_come_from():
-    own = [each for each in IMPORTS if layer_of(each.importer) == "analysis"]
+def test_diagnostics_do_not_know_where_samples_come_from():
+    own = [each for each in IMPORTS if layer_of(each.importer) in ("study", "diagnostics")]
     assert [each for each in own if layer_of(each.module) in ("ghosts", "engines")] == []
 
 
@@ -143,7 +154,7 @@ def public_defaults(module):
 
 def test_only_the_table_of_engines_knows_their_names():
     naming = []
-    for module in TREES.keys() - {"ghostsens.engines.table"}:
+    for module in TREES.keys() - {"ghostsens.engine_table"}:
         allowed = public_defaults(module)
         for node in ast.walk(TREES[module]):
             if isinstance(node, ast.Constant) and node.value in ENGINES and node not in allowed:

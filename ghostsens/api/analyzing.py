@@ -6,14 +6,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ghostsens.analysis.study import Study
-from ghostsens.api.loading import Names, open_model
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Question, Reading, Steady
-from ghostsens.methods.method import answer_by
-from ghostsens.methods.recorded.method import Recorded
+from ghostsens.estimators.likelihood_ratio.recorded.answer import answer_from_exports
+from ghostsens.loading.model import Names, open_model
 from ghostsens.output.provenance import assemble, command_line
 from ghostsens.output.result import Result
+from ghostsens.solvers.ode.mean_field import with_mean_field
+from ghostsens.study.study import Study
 
 
 def analyze(
@@ -64,8 +64,7 @@ def analyze(
 
     with_ghosts = tuple(model.layout.parameters)
     study = Study(model.network, replace(question, parameters=question.parameters or with_ghosts))
-    method = Recorded(sources=sources, sbml=model.document.sbml, layout=model.layout, steady=steady)
-    answer = answer_by([method], study)
+    answer = with_mean_field(answer_from_exports(study, sources, model.document.sbml, model.layout, steady))
 
     files = [os.fspath(source) for source in sources if isinstance(source, str | os.PathLike)]
     arguments = [model.document.label, *(files or ["EXPORT"])]

@@ -6,32 +6,29 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress
 from typing import Any
 
-from ghostsens.analysis.pairs.design import has_no_neighbours
-from ghostsens.analysis.path_weights import PathWeights
-from ghostsens.analysis.reach import unreached_cells
-from ghostsens.analysis.study import Study
-from ghostsens.api.advice import AT_ONCE, seconds_needed
-from ghostsens.api.computing import advice, advising
-from ghostsens.api.loading import Loaded, Names, network_for, open_model
+from ghostsens.advice.offers import AT_ONCE, advice, advising, seconds_needed
+from ghostsens.advice.trial import try_briefly
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Question, Reading, Steady, Work
 from ghostsens.core.wording import capitalized, counted, each_of, listed, roughly
-from ghostsens.engines.table import DEFAULT_ENGINE, Approach, EngineChoice
-from ghostsens.methods.choice import able_engine
-from ghostsens.methods.preparation import ready, with_plain_events
-from ghostsens.methods.trial import try_briefly
-from ghostsens.model.delays import PLACES
-from ghostsens.model.guards import notes_on_guards
+from ghostsens.engine_table import DEFAULT_ENGINE, EngineChoice
+from ghostsens.estimators.coupled.design import has_no_neighbours
+from ghostsens.loading.model import Loaded, Names, network_for, open_model
 from ghostsens.model.network import Network
-from ghostsens.model.timetable import Timetable
+from ghostsens.model.rewrites.delays import PLACES
+from ghostsens.model.rewrites.guards import notes_on_guards
+from ghostsens.model.timing.timetable import Timetable
 from ghostsens.model.validity import check_states, drains
 from ghostsens.output.model_text import model_tables
 from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.text import table_text
-from ghostsens.sampling.scale import refuse_if_hopeless, refuse_obstacles
-from ghostsens.theory.mean_field import Forecast, forecast
-from ghostsens.theory.oscillation import widest_swing
-from ghostsens.theory.workload import Workload, traces
+from ghostsens.preparation import able_engine, ready, with_plain_events
+from ghostsens.runner.scouting import refuse_if_hopeless, refuse_obstacles
+from ghostsens.solvers.ode.mean_field import Forecast, forecast
+from ghostsens.solvers.ode.oscillation import widest_swing
+from ghostsens.solvers.ode.workload import Workload, traces
+from ghostsens.study.scores import PathWeights, unreached_cells
+from ghostsens.study.study import Study
 
 _MOST_ROWS = 12  # of each list, so that all are about a screen
 
@@ -74,7 +71,7 @@ def check(
 
 
 def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: int) -> Iterator[str]:
-    is_in_particles = choice.chosen.approach is not Approach.LINEAR_NOISE
+    is_in_particles = choice.chosen.in_particles
     if is_in_particles:
         refuse_obstacles(model.network)
     network = ready(network_for(model, question.parameters), question, choice, PLACES[1])

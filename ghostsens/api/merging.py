@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ghostsens.analysis.pooling import ALLOWANCE_OF, disagreeing_rows, keys_of, pooled, with_allowances
-from ghostsens.analysis.steady.lags import GIVEN_LAG_SLACK, needed_lag
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
 from ghostsens.core.settings import Reading
 from ghostsens.core.wording import listed
+from ghostsens.diagnostics.pooling import ALLOWANCE_OF, disagreeing_rows, keys_of, pooled, with_allowances
+from ghostsens.estimators.likelihood_ratio.steady.lags import GIVEN_LAG_SLACK, needed_lag
 from ghostsens.model.network import BACKWARD
 from ghostsens.output.result import Result, read_result
 

@@ -1,15 +1,19 @@
 """The public functions that compute sensitivities."""
 
+import inspect
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ghostsens.api.computing import compute
-from ghostsens.api.loading import Names, open_model
+from ghostsens.core import interrupts
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.options import Times
 from ghostsens.core.settings import Question, Reading, Steady, Work
-from ghostsens.engines.table import DEFAULT_ENGINE, EngineChoice
+from ghostsens.core.wording import suggest
+from ghostsens.engine_table import DEFAULT_ENGINE, EngineChoice
+from ghostsens.loading.model import Names, open_model
 from ghostsens.output.result import Result
+from ghostsens.problem import Problem
 
 
 def steady_state(
@@ -78,34 +82,7 @@ def steady_state(
         method: "time-average" along long runs, or "ensemble" with one sample from each run.
         preaverage: Replace waiting times by their means. Default: with the native engine, where valid.
     """
-    started = time.time()
-    question = Question.of(
-        observe=observe,
-        parameters=parameters,
-        plain=plain,
-        distribution=distribution,
-        gain=gain,
-        hessian=hessian,
-        fisher=fisher,
-        reweight=reweight,
-        mean_field=mean_field,
-    )
-    work = Work.of(
-        precision=precision,
-        max_seconds=max_seconds,
-        events=events,
-        runs=runs,
-        seed=seed,
-        workers=workers,
-        scheduler=scheduler,
-        progress=progress,
-    )
-    choice = EngineChoice.of(engine=engine, algorithm=algorithm, estimator=estimator)
-    reading = Reading.of(
-        set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
-    )
-    steady = Steady.of(lag=lag, lag_steps=lag_steps, burn_in=burn_in, method=method, preaverage=preaverage)
-    return compute(open_model(model, reading), question, choice, work, steady, started)
+    return _answered(time.time(), dict(locals()))
 
 
 def transient(
@@ -146,38 +123,49 @@ def transient(
     Args:
         start, step: As in `load`. The other options are those of `steady_state`.
     """
-    started = time.time()
-    question = Question.of(
-        times=Times().checked("--times", times),
-        observe=observe,
-        parameters=parameters,
-        plain=plain,
-        distribution=distribution,
-        gain=gain,
-        hessian=hessian,
-        fisher=fisher,
-        reweight=reweight,
-        mean_field=mean_field,
-    )
-    work = Work.of(
-        precision=precision,
-        max_seconds=max_seconds,
-        events=events,
-        runs=runs,
-        seed=seed,
-        workers=workers,
-        scheduler=scheduler,
-        progress=progress,
-    )
-    choice = EngineChoice.of(engine=engine, algorithm=algorithm, estimator=estimator)
-    reading = Reading.of(
-        set=set,
-        system_size=system_size,
-        counts=counts,
-        laws=laws,
-        one_way=one_way,
-        two_way=two_way,
-        start=start,
-        step=step,
-    )
-    return compute(open_model(model, reading), question, choice, work, Steady(), started)
+    times = Times().checked("--times", times)  # no times would be the steady state
+    return _answered(time.time(), dict(locals()))
+
+
+def prepare(
+    model: Any,
+    times: float | Iterable[float] | None = None,
+    *,
+    observe: Names = None,
+    parameters: Names = None,
+    engine: str = DEFAULT_ENGINE,
+    **options: Any,
+) -> Problem:
+    """A question that is to be answered at many values, as in a fit. The model is read once.
+
+    With `times` the other options are those of `transient`, and without them those of `steady_state`. Any
+    that say how much to work are the defaults of `Problem.evaluate`.
+    """
+    refuse_unknown_options(times, options)
+    given = {"model": model, "times": times, "observe": observe, "parameters": parameters, "engine": engine}
+    problem, _ = problem_of(given | options)
+    problem.refuse_if_faulty()
+    return problem
+
+
+def refuse_unknown_options(times: Any, options: Mapping[str, Any]) -> None:
+    analysis = steady_state if times is None else transient
+    known = inspect.signature(analysis).parameters
+    for name in options.keys() - known.keys():
+        raise GhostsensError(f"`{analysis.__name__}` has no option '{name}'. {suggest(name, known)}")
+
+
+def problem_of(arguments: Mapping[str, Any]) -> tuple[Problem, Work]:
+    """From the arguments of a public function, by name."""
+    question = Question.among(arguments)
+    work = Work.among(arguments)
+    choice = EngineChoice.among(arguments)
+    steady = Steady.among(arguments)
+    model = open_model(arguments["model"], Reading.among(arguments))
+    return Problem(model, question, choice, work, steady), work
+
+
+def _answered(started: float, arguments: Mapping[str, Any]) -> Result:
+    problem, work = problem_of(arguments)
+    with interrupts.listening():
+        return problem.answer({}, work, started).result()

@@ -1,6 +1,5 @@
 """`sweep`: one analysis for each of several values."""
 
-import inspect
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -9,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ghostsens.api.computing import compute
-from ghostsens.api.loading import Model, open_model
-from ghostsens.api.sensitivities import steady_state, transient
+from ghostsens.api.sensitivities import refuse_unknown_options
 from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.notes import WARNING, Stop, Topic
+from ghostsens.core.notes import WARNING, Stop
 from ghostsens.core.options import Numbers
 from ghostsens.core.settings import Question, Reading, Steady, Sweep, Work
-from ghostsens.core.wording import suggest
-from ghostsens.engines.table import EngineChoice
+from ghostsens.engine_table import EngineChoice
+from ghostsens.loading.model import open_model
+from ghostsens.model.sbml.reader import note_on_a_set_value
 from ghostsens.output.naming import with_names
 from ghostsens.output.provenance import command_line
 from ghostsens.output.result import Result
+from ghostsens.problem import Problem
 
 _SHARED_FACTS = ("model", "versions", "engine", "estimator", "time_unit", "units", "names", "reactions")
 # `merge` compares the first two, and the last lets a table hide tiny errors.
@@ -49,10 +48,7 @@ def sweep(
     Each table gains the columns `swept` (the name) and `swept_value`. With `times` the analysis is
     `transient`, else `steady_state`; other options go to that, and any budget is for each value.
     """
-    analysis = steady_state if times is None else transient
-    known = inspect.signature(analysis).parameters
-    for name in settings.keys() - known.keys():
-        raise GhostsensError(f"`{analysis.__name__}` has no option '{name}'. {suggest(name, known)}")
+    refuse_unknown_options(times, settings)
     started = time.time()
     swept = Sweep(vary=vary, values=Numbers().checked("--values", values))
     question = Question.among({**settings, "times": times})
@@ -60,14 +56,14 @@ def sweep(
     work = Work.among(settings).seeded()
     steady = Steady.among(settings)
     loaded = open_model(model, Reading.among(settings))
-    base = Model(loaded)
+    problem = Problem(loaded, question, choice, work, steady)
 
     def point_at(value: float, seed: int) -> _Point:
-        changed = open_model(base, Reading.of(set={vary: value}))
-        result = compute(changed, question, choice, replace(work, seed=seed), steady, time.time())
-        on_values = [note for note in changed.network.notes if note.topic is Topic.SET_VALUE]
-        obvious = {with_names(str(note), result.run["names"]) for note in on_values if note.subject == vary}
-        return _Point(value, result, [note for note in result.notes if note not in obvious])
+        result = problem.answer(
+            Reading.of(set={vary: value}).set, replace(work, seed=seed), time.time()
+        ).result()
+        obvious = with_names(str(note_on_a_set_value(vary, value)), result.run["names"])
+        return _Point(value, result, [note for note in result.notes if note != obvious])
 
     seeds = np.random.SeedSequence(work.seed).generate_state(len(swept.values)).tolist()
     points, on_missing, stop = _points(point_at, swept, seeds)

@@ -33,7 +33,6 @@ class Note:
     topic: Topic
     text: str
     warning: bool = False  # the result may not be what the user meant
-    subject: str = ""  # the id that it is about, where code needs to know
 
     def __str__(self) -> str:
         return WARNING + self.text if self.warning else self.text

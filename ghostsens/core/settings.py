@@ -71,7 +71,9 @@ class Reading(Settings):
         """This reading with whatever the other one gives."""
         size = changes if changes.system_size is not None or changes.counts else self
         return Reading(
-            set={**self.set, **changes.set},
+            # A change comes last, so that it also wins over another spelling of its id.
+            set={name: value for name, value in self.set.items() if name not in changes.set}
+            | dict(changes.set),
             system_size=size.system_size,
             counts=size.counts,
             laws=changes.laws or self.laws,
@@ -122,6 +124,11 @@ class Question(Settings):
         return not self.times
 
     @property
+    def verb(self) -> str:
+        """Of the command that asks it."""
+        return "steady" if self.steady else "transient"
+
+    @property
     def named(self) -> list[str]:
         """Each observable that any option names, once."""
         named = [*self.observe, *(self.gain or ()), *([self.distribution] if self.distribution else [])]
@@ -155,6 +162,13 @@ class Work(Settings):
     def __post_init__(self) -> None:
         if self.events and self.runs:
             raise _excluding("--events", "--runs")
+
+    def updated(self, changes: "Work") -> "Work":
+        """This work with whatever the other gives. Its runs replace these events, and the other way round."""
+        given = {name: value for name, value in vars(changes).items() if value is not None}
+        if changes.events or changes.runs:
+            given |= {"events": changes.events, "runs": changes.runs}
+        return replace(self, **given)
 
     def seeded(self) -> "Work":
         """With a seed drawn, if the user gave none, so that the result can name it."""

@@ -1,7 +1,7 @@
 """The contract between the engines that simulate a network and the samplers that use them.
 
 A sampler picks its variant of a simulator with `with_weights` and `tuned`, and sends it to the workers.
-There each task calls `begin` once, and then `sample` or `sample_steps` as often as it likes.
+There each task calls `begin` once, and then `sample` as often as it likes.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from ghostsens.core.samples import Samples
 from ghostsens.model.network import Network
-from ghostsens.model.timetable import Timetable
+from ghostsens.model.timing.timetable import Timetable
 from ghostsens.model.twin import Twin
 from ghostsens.model.validity import check_states, refuse_an_explosion
 from ghostsens.model.weights import Weights
@@ -158,6 +158,21 @@ class Simulator(ABC):
             GhostsensError: A run has reached a state that `check` refuses.
         """
 
+    def check(self, state: np.ndarray, clock: float) -> None:
+        """Raises GhostsensError if the network cannot go on from a state.
+
+        Args:
+            state: [variable].
+            clock: The time at which to work out the propensities.
+        """
+        propensities = self.network.propensities.at(state, clock)
+        check_states(self.network, state[:, None], propensities[:, None])
+        refuse_an_explosion(self.network, propensities, clock)
+
+
+class StrideSimulator(Simulator):
+    """One that can also see a run after given numbers of firings. A cycle or a path is seen by time alone."""
+
     @abstractmethod
     def sample_steps(
         self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool
@@ -177,14 +192,3 @@ class Simulator(ABC):
         Raises:
             Overrun, GhostsensError: As in `sample`.
         """
-
-    def check(self, state: np.ndarray, clock: float) -> None:
-        """Raises GhostsensError if the network cannot go on from a state.
-
-        Args:
-            state: [variable].
-            clock: The time at which to work out the propensities.
-        """
-        propensities = self.network.propensities.at(state, clock)
-        check_states(self.network, state[:, None], propensities[:, None])
-        refuse_an_explosion(self.network, propensities, clock)

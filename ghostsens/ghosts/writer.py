@@ -32,7 +32,7 @@ def write_ghosts(
 
     Args:
         document: The libSBML document that the network was read from.
-        network, starts: As from `read_network`.
+        network, starts: The network, and the `starts` of the `Written` that it was made from.
         parameters: Those that the ghosts are for, as the user named them.
         channels: The indices of the channels that get a ghost.
         shadow_rate: A shadow's propensity over that of its channel.

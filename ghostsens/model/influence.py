@@ -9,8 +9,8 @@ import numpy as np
 
 from ghostsens.model.algebra import TIME, ZERO, Expr, fold, number, substitute, symbols_in, varies
 from ghostsens.model.network import Event, Network, Role, assigned_by
-from ghostsens.model.stepping import just_after
-from ghostsens.model.timetable import Timetable, steps_in
+from ghostsens.model.timing.stepping import just_after
+from ghostsens.model.timing.timetable import Timetable, steps_in
 
 # Conservation laws are the null space of a matrix of whole numbers, found in floating point.
 _ZERO_EIGENVALUE = 1e-9  # a smaller eigenvalue is rounding...

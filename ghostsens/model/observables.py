@@ -12,10 +12,10 @@ from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import counted, suggest
 from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, number, substitute, symbols_in
-from ghostsens.model.lead_in import after_the_lead
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Channel, Network
-from ghostsens.model.paths import PATHS, with_a_path
+from ghostsens.model.rewrites.lead_in import after_the_lead
+from ghostsens.model.rewrites.paths import PATHS, with_a_path
 from ghostsens.model.sbml.from_mathml import MathReader, walk
 
 # The number of arguments that each statistic takes.

@@ -24,10 +24,10 @@ from ghostsens.model.algebra import (
     state_symbol,
     substitute,
 )
-from ghostsens.model.event_runner import WHOLE_TOLERANCE
 from ghostsens.model.network import Network
 from ghostsens.model.program import Program
-from ghostsens.model.timetable import Timetable
+from ghostsens.model.timing.event_runner import WHOLE_TOLERANCE
+from ghostsens.model.timing.timetable import Timetable
 from ghostsens.model.validity import drains
 
 _COPIES = ("", "'")  # what is appended to a name in each; no id has a prime in it

@@ -3,22 +3,29 @@
 import platform
 import shlex
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
 
+import numpy as np
+
 from ghostsens._version import __version__
-from ghostsens.analysis.answer import Answer
+from ghostsens.core.doubts import Cause
 from ghostsens.core.files import FilePath
-from ghostsens.core.notes import Note, Topic
+from ghostsens.core.notes import Note, Status, Topic
 from ghostsens.core.options import Settings
+from ghostsens.core.wording import capitalized, each_of, listed
+from ghostsens.diagnostics.answer import Answer
+from ghostsens.diagnostics.rows import Rows
 from ghostsens.model.network import Network
 from ghostsens.output.model_text import model_tables
 from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.result import Result
-from ghostsens.output.row_notes import row_notes
 from ghostsens.output.tables import Tables
+from ghostsens.study.study import Study
 
 _LIBRARIES = ("python-copasi", "copasi-basico", "python-libsbml", "numpy")  # those that results depend on
+
+_MOST_TIMES = 6  # that a note names
 
 
 def command_line(verb: str, files: Sequence[str], settings: Iterable[Settings]) -> str:
@@ -77,3 +84,63 @@ def assemble(
     others = tables.others()
     run["seconds"] = round(time.time() - started, 3)
     return Result(main, others, [with_names(str(note), names) for note in notes], run, inputs)
+
+
+def row_notes(answer: Answer) -> list[Note]:
+    texts = [*_on_doubts(answer.study, answer.rows), *_on_zeros(answer.study, answer.rows)]
+    return [Note(Topic.ROWS, text) for text in texts]
+
+
+def _on_doubts(study: Study, rows: Rows) -> Iterator[str]:
+    """The gravest doubts come first. A row that one of them settles is not mentioned again."""
+    settled = np.zeros(rows.status.shape, dtype=bool)
+    for doubt in sorted(rows.doubts, key=lambda doubt: (-doubt.status, not doubt.final)):
+        mentioned = doubt.rows & ~settled
+        if mentioned.any():
+            way_out = " Use `transient`." if doubt.cause is Cause.NO_STEADY_STATE else ""
+            which = _which_rows(study, mentioned)
+            yield f"{doubt.status.label.capitalize()}, {which}: {doubt.reason}.{way_out}"
+        if doubt.final or doubt.withheld:
+            settled |= doubt.rows
+
+
+def _on_zeros(study: Study, rows: Rows) -> Iterator[str]:
+    formulas = [*(channel.propensity for channel in study.network.channels), *study.functions.exprs]
+    idle = [
+        parameter.label
+        for index, parameter in enumerate(study.parameters)
+        if not (any(map(parameter.stands_in, formulas)) or rows.connected[:, index].any())
+        and (rows.status[..., index] == Status.OK).all()
+    ]
+    if idle:
+        yield (
+            f"{capitalized(each_of(idle))} stands in no rate law. A reaction's own parameter is written "
+            "reaction.name."
+        )
+    if gain := study.question.gain:
+        signal = study.observable_index(gain[1])
+        if not rows.connected[signal].all():
+            yield "The gain is unsupported for a parameter that does not move the signal."
+    exact_zeros = ~rows.connected & (rows.status == Status.OK)
+    if exact_zeros.any() and not study.question.plain:
+        yield (
+            "A sensitivity of exactly 0 means that no chain of reactions leads from the parameter to the "
+            "observable, or that its term is switched off by a 0."
+        )
+
+
+def _which_rows(study: Study, rows: np.ndarray) -> str:
+    """In words, for booleans [time, observable, parameter]."""
+    times, observables, parameters = map(np.unique, np.nonzero(rows))
+    parts = []
+    if len(observables) < len(study.observables):
+        parts.append(listed(study.observables[index].label for index in observables))
+    if len(parameters) < len(study.parameters) or len(parameters) == 1:
+        parts.append("by " + listed(study.parameters[index].label for index in parameters))
+    if len(times) < len(study.times):
+        shown = [f"{time:g}" for time in study.shown_times[times]]
+        if len(shown) > _MOST_TIMES:
+            parts.append(f"at {len(shown)} times from {shown[0]} to {shown[-1]}")
+        else:
+            parts.append(f"at time {', '.join(shown)}")
+    return " ".join(parts) or ("all rows" if rows.all() else "some rows")

@@ -1,22 +1,22 @@
 """An answer as the tables of a result. Their columns are listed in docs/reference.md."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ghostsens.analysis.answer import Answer, MeanField
-from ghostsens.analysis.checks import WeightChecks
-from ghostsens.analysis.derived.fisher import Fisher
-from ghostsens.analysis.derived.gain import gain_between
-from ghostsens.analysis.derived.hessian import Hessian
-from ghostsens.analysis.derived.nearby import NearbyMeans
-from ghostsens.analysis.estimates import Correlations
-from ghostsens.analysis.rows import Estimator, Rows
 from ghostsens.core.notes import Status
+from ghostsens.diagnostics.answer import Answer, Correlations, Fisher, Hessian, MeanField, NearbyMeans
+from ghostsens.diagnostics.checks import WeightChecks
+from ghostsens.diagnostics.jackknife import Noisy
+from ghostsens.diagnostics.rows import Estimator, Rows
 
 _MAIN_ORDER = ("observable", "parameter", "time")
+
+# Nearer to zero than this many errors, the signal's elasticity is no fit divisor.
+_CLEAR_OF_ZERO = 4
 
 
 def _long_table(axes: dict[str, Any], order: Sequence[str], **columns: Any) -> pd.DataFrame:
@@ -51,6 +51,20 @@ def _estimator_labels(rows: Rows) -> np.ndarray:
     return labels[np.where(np.isnan(rows.slope.value), 0, rows.estimator)]
 
 
+def main_arrays(answer: Answer) -> dict[str, np.ndarray]:
+    """The chief columns of the main table, as [time, observable, parameter]. A mean has one parameter."""
+    rows = answer.rows
+    scales = np.array([parameter.scale for parameter in answer.study.parameters])
+    no_error = np.nan if answer.approximate else 0.0  # an approximation is off by an unknown amount
+    return {
+        "mean": rows.mean.value.copy(),
+        "mean_stderr": rows.mean_stderr + no_error,
+        "sensitivity": rows.slope.value / scales + 0.0,  # adding 0 turns -0 into 0
+        "stderr": rows.stderr / np.abs(scales) + no_error,
+        "status": status_labels(rows.status),
+    }
+
+
 class Tables:
     """Inside ghostsens a slope is per `Parameter.scale`. Here it becomes one per unit of the parameter."""
 
@@ -74,18 +88,17 @@ class Tables:
     def main(self) -> pd.DataFrame:
         mean_field = self._answer.mean_field
         rows = self._rows
+        numbers = main_arrays(self._answer)
+        status = numbers.pop("status")
         elasticity, allowance = rows.elasticity()
         table = _long_table(
             self._axes,
             _MAIN_ORDER,
             value=self._values,
-            mean=rows.mean.value,
-            mean_stderr=rows.mean_stderr,
-            sensitivity=rows.slope.value / self._scales + 0.0,  # adding 0 turns -0 into 0
-            stderr=rows.stderr / np.abs(self._scales),
+            **numbers,
             elasticity=elasticity.value * self._per_ln_k + 0.0,
             elasticity_stderr=np.hypot(elasticity.stderr, allowance) * self._per_ln_k,
-            status=status_labels(rows.status),
+            status=status,
             **(self._mean_field_columns(mean_field) if mean_field else {}),
             estimator=_estimator_labels(rows),
         )
@@ -268,3 +281,30 @@ class Tables:
             effective_samples=nearby.effective_samples,
             status=status_labels(nearby.status),
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gain:
+    """Arrays are [time, parameter]."""
+
+    gain: Noisy
+    allowance: np.ndarray
+    status: np.ndarray
+
+
+def gain_between(rows: Rows, response: int, signal: int) -> Gain:
+    """dln response / dln signal as each parameter changes: the ratio of the two observables' elasticities."""
+    elasticity, allowance = rows.elasticity()
+    of_response = elasticity[:, response]
+    of_signal = elasticity[:, signal]
+    signal_error = np.hypot(of_signal.stderr, allowance[:, signal])
+    gain = of_response / of_signal.missing_unless(np.abs(of_signal.value) > _CLEAR_OF_ZERO * signal_error)
+    with np.errstate(all="ignore"):
+        gain_allowance = np.hypot(allowance[:, response], allowance[:, signal] * gain.value)
+        gain_allowance /= np.abs(of_signal.value)
+
+    status = np.where(np.isfinite(gain.value), Status.OK, Status.UNCONVERGED)
+    status = np.max([status, rows.status[:, response], rows.status[:, signal]], axis=0)
+    moves_the_signal = rows.connected[signal]
+    status = np.where(moves_the_signal, status, Status.UNSUPPORTED)
+    return Gain(gain=gain, allowance=gain_allowance, status=status)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ghostsens.analysis.rows import ERROR_FLOOR
 from ghostsens.core.findings import Findings, as_shown
 from ghostsens.core.wording import counted, printable, roughly
+from ghostsens.diagnostics.rows import ERROR_FLOOR
 from ghostsens.output.excerpts import excerpt, ranked
 from ghostsens.output.numbers import with_error, without_error
 

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ghostsens.analysis.check_sums import FEWEST_FIRINGS
 from ghostsens.core.findings import Findings
+from ghostsens.diagnostics.checks import FEWEST_FIRINGS
 from ghostsens.plots.lettering import with_own_names
 from ghostsens.plots.selection import (
     SLOPE,

@@ -11,8 +11,8 @@ from sbml_builder import ROTOR, birth_death, document, sbml
 from support import MODELS, cli, network_of
 
 import ghostsens as gs
-from ghostsens.engines.table import EngineChoice
-from ghostsens.methods.trial import try_briefly
+from ghostsens.advice.trial import try_briefly
+from ghostsens.engine_table import EngineChoice
 
 
 def in_unit(kind, start):

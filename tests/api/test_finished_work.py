@@ -13,9 +13,8 @@ from sbml_builder import birth_death
 from support import ROOT, analyse, calls_of, cli, said
 
 import ghostsens as gs
-from ghostsens.api import sweeping
 from ghostsens.engines.native import compiler
-from ghostsens.sampling import workers
+from ghostsens.runner import workers
 
 QUICK = ["transient", "constitutive_expression", "--times", "1", "--engine", "fsp"]
 COMMAND = [sys.executable, "-m", "ghostsens"]
@@ -43,14 +42,14 @@ def test_a_signal_to_the_whole_job_leaves_its_result(number, tmp_path):
 
 
 def test_ctrl_c_between_the_values_of_a_sweep_keeps_the_finished_ones(monkeypatch):
-    compute = sweeping.compute
+    answer = gs.Problem.answer
 
-    def interrupted_at_the_third(model, *rest):
-        if model.network.constants["k"] == 3:
+    def interrupted_at_the_third(problem, values, *rest):
+        if values["k"] == 3:
             signal.raise_signal(signal.SIGINT)
-        return compute(model, *rest)
+        return answer(problem, values, *rest)
 
-    monkeypatch.setattr(sweeping, "compute", interrupted_at_the_third)
+    monkeypatch.setattr(gs.Problem, "answer", interrupted_at_the_third)
     for engine in ("fsp", "native"):
         result = gs.sweep(birth_death(), "k", [1, 2, 3, 4], times=1, engine=engine, runs=64)
         assert {1, 2} <= set(result.table.swept_value) <= {1, 2, 3}
@@ -121,7 +120,7 @@ def test_calls_in_the_users_own_processes_end(tmp_path):
     code = """
 import multiprocessing, os
 import ghostsens as gs
-from ghostsens.sampling import workers
+from ghostsens.runner import workers
 workers._WORTH_STARTING = workers._WORTH_SENDING = 0
 
 def call(seed=1):

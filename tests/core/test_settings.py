@@ -9,7 +9,7 @@ from support import cli
 
 import ghostsens as gs
 from ghostsens.core.settings import Question, Reading, Steady, Sweep, TimeCourse, Work
-from ghostsens.engines.table import EngineChoice
+from ghostsens.engine_table import EngineChoice
 
 ANALYSIS = [Reading, Question, EngineChoice, Work]
 GROUPS = [*ANALYSIS, Steady, Sweep, TimeCourse]

@@ -6,11 +6,11 @@ from sbml_builder import birth_death
 from support import analyse, assert_agrees, assert_near, expected, network_of, path_of, question, row
 
 import ghostsens as gs
-from ghostsens.analysis.path_weights import PathWeights
-from ghostsens.analysis.study import Study
 from ghostsens.core.settings import Question
+from ghostsens.engine_table import EngineChoice
 from ghostsens.engines.simulator import Quota
-from ghostsens.engines.table import EngineChoice
+from ghostsens.study.scores import PathWeights
+from ghostsens.study.study import Study
 
 
 @pytest.mark.parametrize(("name", "steady"), [("nanomolar", True), ("dimer_combinatorial", False)])

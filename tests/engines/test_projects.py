@@ -10,9 +10,9 @@ import pytest
 from support import MODELS, analyse, said
 
 import ghostsens as gs
-from ghostsens.api import sources
 from ghostsens.engines.copasi.projects.infix import rewritten
 from ghostsens.engines.copasi.projects.project import open_project
+from ghostsens.loading import sources
 
 MISREAD = MODELS / "misread"
 # Each is the formula of a global quantity. Between them they have every kind of reference and operator.

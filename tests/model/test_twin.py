@@ -5,8 +5,8 @@ import pytest
 from sbml_builder import SWITCH, sbml
 from support import analyse, assert_near, network_of
 
+from ghostsens.engine_table import EngineChoice
 from ghostsens.engines.simulator import Quota
-from ghostsens.engines.table import EngineChoice
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights, count_term
 

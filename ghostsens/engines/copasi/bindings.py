@@ -18,7 +18,6 @@ from ghostsens.core.errors import GhostsensError
 DIRECT = "direct"
 METHODS = {DIRECT: COPASI.CTaskEnum.Method_directMethod, "gibson-bruck": COPASI.CTaskEnum.Method_stochastic}
 LARGEST_SEED = 2**31 - 1  # and 0 is not repeatable
-REPEATS = 1000  # of the time course, in the scan of a project that we write
 _MOST_STEPS = 2**31 - 1  # the most that COPASI's setting holds
 _STOCHASTIC = 1  # the model type under which COPASI takes laws as written
 _REPORT_DIGITS = 17  # enough for any double
@@ -168,13 +167,14 @@ def _view(address: int, cells: int) -> memoryview:
     return memoryview(doubles).cast("B")
 
 
-def sbml_to_project(sbml: str, duration: float, intervals: int, report_file: str) -> str:
+def sbml_to_project(sbml: str, duration: float, intervals: int, repeats: int, report_file: str) -> str:
     """A .cps text that is ready to run, and to write all counts with full precision.
 
     Args:
         sbml: The model.
-        duration: Of its time course, which its scan repeats REPEATS times.
+        duration: Of its time course.
         intervals: Into how many the time course is cut.
+        repeats: How often its scan runs that.
         report_file: Where both tasks write their table.
     """
     data_model = _import(sbml)
@@ -193,7 +193,7 @@ def sbml_to_project(sbml: str, duration: float, intervals: int, report_file: str
 
         scan.getProblem().setSubtask(COPASI.CTaskEnum.Task_timeCourse)
         scan.getProblem().setOutputInSubtask(True)
-        scan.getProblem().addScanItem(COPASI.CScanProblem.SCAN_REPEAT, REPEATS)
+        scan.getProblem().addScanItem(COPASI.CScanProblem.SCAN_REPEAT, repeats)
         return _with_ids(str(data_model.saveModelToString()), data_model.getModel())
     finally:
         COPASI.CRootContainer.removeDatamodel(data_model)

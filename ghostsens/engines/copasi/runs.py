@@ -13,8 +13,8 @@ from ghostsens.engines.copasi.bindings import Stepper
 from ghostsens.engines.ledger import term_increments
 from ghostsens.engines.simulator import Quota, Simulator
 from ghostsens.ghosts import driven
-from ghostsens.model.event_runner import Chance
-from ghostsens.model.stepping import reach, start_of_moment
+from ghostsens.model.timing.event_runner import Chance
+from ghostsens.model.timing.stepping import reach, start_of_moment
 
 # COPASI hands back now and then, so that a run that explodes can be stopped. This many firings come between
 # two such checks if the last channel alone fires, and more otherwise.

@@ -17,11 +17,11 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Samples
 from ghostsens.engines.copasi.bindings import DIRECT, LARGEST_SEED, Stepper
 from ghostsens.engines.copasi.runs import RecordedRun, Run
-from ghostsens.engines.simulator import ENGINE_LOCK, Quota, Simulator
+from ghostsens.engines.simulator import ENGINE_LOCK, Quota, Simulator, StrideSimulator
 from ghostsens.ghosts import driven
 from ghostsens.model.algebra import ZERO, Choose, Condition, Floor, fold, nodes_in
-from ghostsens.model.event_runner import at_random
 from ghostsens.model.network import Network
+from ghostsens.model.timing.event_runner import at_random
 from ghostsens.model.twin import Twin
 from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Term, Weights, best_shadow_rate
@@ -100,7 +100,7 @@ def _random_grid(start: float, times: np.ndarray, probes: np.ndarray, random: np
     )
 
 
-class CopasiSimulator(Simulator):
+class CopasiSimulator(StrideSimulator):
     """Simulates with one of COPASI's methods. `Simulator` documents what it overrides.
 
     Attributes:

@@ -6,7 +6,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import listed
 from ghostsens.model.algebra import TIME, symbols_in
 from ghostsens.model.network import Network, Role, assigned_by
-from ghostsens.model.paths import recording_events
+from ghostsens.model.rewrites.paths import recording_events
 
 _ROWS_AT_ONCE = 2048  # in which the next firing of an event is sought
 

@@ -22,9 +22,9 @@ from ghostsens.engines.ledger import term_increments
 from ghostsens.ghosts.layout import Layout
 from ghostsens.model.algebra import value_of, varies
 from ghostsens.model.network import Network, Role, assigned_by
-from ghostsens.model.paths import recorded_positions
-from ghostsens.model.stepping import JUST_AFTER, JUST_AFTER_ZERO, just_before, reach, start_of_moment
-from ghostsens.model.timetable import Timetable
+from ghostsens.model.rewrites.paths import recorded_positions
+from ghostsens.model.timing.stepping import JUST_AFTER, JUST_AFTER_ZERO, just_before, reach, start_of_moment
+from ghostsens.model.timing.timetable import Timetable
 from ghostsens.model.weights import Weights
 
 _CHUNK_ROWS = 50_000  # bounds the memory for the propensities and terms of a long run

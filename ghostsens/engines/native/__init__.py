@@ -16,8 +16,8 @@ MOST_CHANNELS_IN_LANES = 64
 MOST_COUPLED_CHANNELS_IN_LANES = 200
 
 
-def native_simulator(network: Network, weights: Weights) -> Simulator:
-    """The native simulator that suits the network."""
+def native_simulator(network: Network, weights: Weights, algorithm: str = "") -> Simulator:
+    """The native simulator that suits the network. It has no choice of algorithm."""
     # The imports wait until here because only the graph needs to load numba.
     if not _fires_only(network) or len(network.channels) > MOST_CHANNELS_IN_LANES:
         from ghostsens.engines.native.graph import GraphSimulator

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ghostsens.engines.simulator import Quota, Simulator
+from ghostsens.engines.simulator import Quota, Simulator, StrideSimulator
 from ghostsens.model.network import Network
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Term, Weights
@@ -18,7 +18,7 @@ def general_terms(weights: Weights) -> list[Term]:
     return [term for term, counted in zip(weights.terms, weights.counted, strict=True) if not counted]
 
 
-class NativeSimulator(Simulator):
+class NativeSimulator(StrideSimulator):
     """Keeps the random numbers and the quota of a task."""
 
     prefers_preaveraging = True

@@ -14,7 +14,7 @@ from ghostsens.engines.native.cached_kernel import cached_kernel
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_kernel import simulate
 from ghostsens.engines.native.graph_tables import Layout, lay_out
-from ghostsens.model.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
+from ghostsens.model.timing.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
 from ghostsens.model.validity import refuse_an_explosion
 
 _FIRINGS_BETWEEN_CHECKS = 500_000  # more would be slower to notice a spent quota or an interrupt

@@ -22,7 +22,7 @@ from ghostsens.engines.native.graph_arrays import (
     Work,
 )
 from ghostsens.engines.native.graph_rates import compiled, evaluate, spliced, uniform, update_all_rates
-from ghostsens.model.event_runner import LOWEST_COUNT, MOST_EVENTS_AT_ONCE, WHOLE_TOLERANCE
+from ghostsens.model.timing.event_runner import LOWEST_COUNT, MOST_EVENTS_AT_ONCE, WHOLE_TOLERANCE
 
 _NO_EVENT = -1  # in a line whose event has been executed or dropped
 _NO_LINE = -1

@@ -9,7 +9,7 @@ import numpy as np
 
 from ghostsens.engines.native.graph_arrays import CLOCK, FORMULA, NEXT_STEP, NOW, SLOT, Tables, Work
 from ghostsens.engines.native.graph_rates import NO_CHANNEL, compiled, evaluate, inlined, spliced, uniform
-from ghostsens.model.stepping import JUST_AFTER
+from ghostsens.model.timing.stepping import JUST_AFTER
 
 _TOLERANCE = 1e-10  # of an integral of propensities, and so in firings
 # Rates count as straight lines within these shares of themselves. Their integral is then right to 1e-7.

@@ -40,7 +40,7 @@ from ghostsens.engines.native.graph_rates import (
     update_rate,
 )
 from ghostsens.engines.native.graph_rules import FIRING, NO_NUMBER, ON_THE_WAY, follow_rules
-from ghostsens.model.stepping import JUST_AFTER, JUST_AFTER_ZERO, SAME_MOMENT
+from ghostsens.model.timing.stepping import JUST_AFTER, JUST_AFTER_ZERO, SAME_MOMENT
 
 # Rounding builds up in the sums of the groups, so they are summed afresh after this many firings...
 _FIRINGS_BETWEEN_SUMS = 4096

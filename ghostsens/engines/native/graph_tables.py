@@ -20,7 +20,7 @@ from ghostsens.engines.native.graph_arrays import (
 from ghostsens.model.algebra import ONE, ZERO, Expr, Larger, value_of, varies
 from ghostsens.model.network import Network
 from ghostsens.model.program import Program
-from ghostsens.model.timetable import Timetable, steps_in
+from ghostsens.model.timing.timetable import Timetable, steps_in
 from ghostsens.model.weights import Weights
 
 

@@ -15,11 +15,11 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Reading
 from ghostsens.core.wording import capitalized, each_of, listed, roughly
 from ghostsens.model.algebra import Expr, state_symbol, symbols_in
-from ghostsens.model.channels import LawRules, make_channels
-from ghostsens.model.draws import with_draws
-from ghostsens.model.fractions import with_whole_steps
-from ghostsens.model.names import resolve
+from ghostsens.model.laws.channels import LawRules, make_channels
+from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Network, Obstacle
+from ghostsens.model.rewrites.draws import with_draws
+from ghostsens.model.rewrites.fractions import with_whole_steps
 from ghostsens.model.sbml import units
 from ghostsens.model.sbml.elements import Elements
 from ghostsens.model.sbml.events import read_events, step_event
@@ -60,31 +60,46 @@ class Written:
     network: Network
     # The initial value of each id in the network's constants. That of a species is its count.
     starts: dict[str, Expr]
-    elements: Elements
+    marked_reversible: frozenset[str]
+    # The constants that stand in its formulas as symbols and nowhere as numbers, and so can be changed in
+    # place.
+    free_constants: frozenset[str]
+
+    def with_values(self, values: Mapping[str, float]) -> "Written | None":
+        """The same as reading the model again with these values set. None if that is what it takes."""
+        network = self.network
+        ids = {typed: matches(typed, network.quantity_ids, network.display_names) for typed in values}
+        if not all(len(found) == 1 and found[0] in self.free_constants for found in ids.values()):
+            return None
+        changed = network.with_constants({ids[typed][0]: value for typed, value in values.items()})
+        return replace(self, network=changed)
 
 
-def read_network(model: Any, reading: Reading, origin: Origin) -> tuple[Network, dict[str, Expr]]:
+def with_propensities(written: Written, reading: Reading, origin: Origin) -> Network:
+    """The network under our rules on laws and fractions, with all its notes. It may be refused."""
+    channels, on_laws = make_channels(written.network, _law_rules(written, reading, origin))
+    channels, on_fractions = with_whole_steps(channels)
+    network = replace(written.network, channels=channels)
+    notes = (
+        *origin.notes,
+        *_notes_on_set_values(reading),
+        *network.notes,
+        *on_laws,
+        *on_fractions,
+        *remarks_on_start(network),
+        *remarks_on_events(network),
+    )
+    return replace(network, notes=notes, obstacles=(*network.obstacles, *obstacles_at_the_start(network)))
+
+
+def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
     """Reads a model, or refuses it with a GhostsensError.
 
     Args:
         model: The libSBML model of a document from `read_sbml`. It is not changed.
         reading: The user's say in what it means.
         origin: What else is known of it.
-
-    Returns:
-        The network, and the `starts` of `Written`.
     """
-    written = read_as_written(model, reading, origin)
-    channels, on_laws = make_channels(written.network, _law_rules(written.elements, reading, origin))
-    channels, on_fractions = with_whole_steps(channels)
-    network = replace(written.network, channels=channels)
-    notes = (*network.notes, *on_laws, *on_fractions, *remarks_on_start(network), *remarks_on_events(network))
-    obstacles = (*network.obstacles, *obstacles_at_the_start(network))
-    return replace(network, notes=notes, obstacles=obstacles), written.starts
-
-
-def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
-    """The first half of `read_network`, which applies no rule of ours to the laws."""
     refuse_unsupported(model)
     per_unit = units.particles_per_unit(model, reading.system_size, reading.counts, origin.avogadro)
     elements = Elements(model, origin.backward_of)
@@ -124,8 +139,6 @@ def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
     )
     network = with_draws(Rates(network, values.current).network(), formulas.draws)
     notes = (
-        *origin.notes,
-        *_notes_on_set_values(reading),
         *_notes_on_units(elements, reading),
         *_notes_on_jumps(reactions.jumping),
         *_notes_on_constraints(model),
@@ -136,8 +149,18 @@ def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
         *_obstacles_in_stoichiometries(reactions.varying),
         *(() if reading.counts or reading.system_size else units.uncountable(model)),
     )
+    # The value of a conversion factor decides whether it scales a rate or a step.
+    has_factors = model.isSetConversionFactor() or any(
+        each.isSetConversionFactor() for each in elements.species.values()
+    )
+    free = values.constants.keys() - elements.species.keys() - reactions.in_stoichiometry
     return Written(
-        network=replace(network, notes=notes, obstacles=obstacles), starts=starts, elements=elements
+        network=replace(network, notes=notes, obstacles=obstacles),
+        starts=starts,
+        marked_reversible=frozenset(
+            name for name, each in elements.reactions.items() if each.getReversible()
+        ),
+        free_constants=frozenset(() if has_factors else free),
     )
 
 
@@ -204,11 +227,12 @@ def _parameter_units(elements: Elements) -> dict[str, str]:
     }
 
 
-def _law_rules(elements: Elements, reading: Reading, origin: Origin) -> LawRules:
+def _law_rules(written: Written, reading: Reading, origin: Origin) -> LawRules:
     """What the user and the model say about the direction and the kind of each law."""
 
     def reaction_ids(names: Collection[str]) -> set[str]:
-        return {resolve(typed, elements.reactions, elements.display_names, "reaction") for typed in names}
+        known = dict.fromkeys(channel.reaction for channel in written.network.channels)
+        return {resolve(typed, known, written.network.display_names, "reaction") for typed in names}
 
     one_way = reaction_ids(reading.one_way)
     two_way = reaction_ids(reading.two_way)
@@ -216,22 +240,22 @@ def _law_rules(elements: Elements, reading: Reading, origin: Origin) -> LawRules
         raise GhostsensError(
             f"{capitalized(each_of(both))} is given to both --one-way and --two-way. Keep one of them."
         )
-    marked = {name for name, reaction in elements.reactions.items() if reaction.getReversible()}
     return LawRules(
         laws=reading.laws or "auto",
         declared_deterministic=origin.is_deterministic and not reading.laws,
-        marked_reversible=marked,
+        marked_reversible=written.marked_reversible,
         one_way=one_way,
         two_way=two_way,
         backward_of=origin.backward_of,
     )
 
 
+def note_on_a_set_value(typed: str, value: float) -> Note:
+    return Note(Topic.SET_VALUE, f"{typed} was set to {value:g}.")
+
+
 def _notes_on_set_values(reading: Reading) -> list[Note]:
-    notes = [
-        Note(Topic.SET_VALUE, f"{typed} was set to {value:g}.", subject=typed)
-        for typed, value in reading.set.items()
-    ]
+    notes = [note_on_a_set_value(typed, value) for typed, value in reading.set.items()]
     for typed, value in reading.step.items():
         text = f"{typed} steps to {value:g} at time 0. A sensitivity to it is to its value before the step."
         notes.append(Note(Topic.SET_VALUE, text))

@@ -1,1 +1,0 @@
-"""Samples to estimates with errors. Knows no file and no simulator."""

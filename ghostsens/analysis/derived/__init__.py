@@ -1,1 +1,0 @@
-"""What users can ask for beside the sensitivities."""

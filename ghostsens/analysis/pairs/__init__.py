@@ -1,1 +1,0 @@
-"""Coupled pairs: their design, sums and estimates. See docs/pairs.md."""

@@ -1,1 +1,0 @@
-"""Reweighting in a steady state: its plan, sums, lags, control variate and estimates."""

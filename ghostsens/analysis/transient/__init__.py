@@ -1,1 +1,0 @@
-"""Reweighting at given times: its plan, sums, control variate and estimates."""

@@ -1,0 +1,1 @@
+"""The rows of an answer: the ledger of each error, and what can put a row in doubt."""

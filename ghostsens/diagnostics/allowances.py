@@ -1,0 +1,224 @@
+"""What a run has not seen, and what that could add to an estimate.
+
+An error bar from the scatter of samples knows nothing of states and firings that no sample had. Each kind
+gets an allowance that goes into the error. See "Errors" in docs/method.md, and "What keeps it honest" in
+docs/control-variate.md. All sums here are the replicates of a tally.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt
+from ghostsens.diagnostics.checks import FEWEST_FIRINGS, CheckSums
+from ghostsens.diagnostics.jackknife import TOTAL, Noisy
+from ghostsens.study.scores import PathWeights
+
+# Two expected visits are missed by one run in seven; ten, five times as much, by one in 20,000.
+_MISSED_VISITS = 2.0
+# A rare state is some firings away from the bulk, and each adds to the weight of the paths that reach it.
+_FIRINGS_TO_A_RARE_STATE = 2.0
+# Noise alone often makes the variance of a weight fall this far short of its known value.
+_USUAL_SEEN_SHARE = 0.8
+# A false alarm only adds an allowance of about the noise, so firings are called unaccounted for readily.
+_FALSE_ALARMS = 1e-2
+_BOUND_MARGIN = 3  # a control variate is only a fit
+_HUGE_EFFECT = 1e100  # stands for an infinite one, and can still be squared
+
+# Shares of an observable's largest slope, or of its mean.
+_NEGLIGIBLE_REACTION = 0.01  # a fifth of the default precision
+_TOLERATED_OUTLIERS = 0.1
+_TOLERATED_IN_THE_MEAN = 0.02
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Visits:
+    """Visits to the outskirts of a distribution, and what each adds to the sum of a residual."""
+
+    rates: np.ndarray  # [state]: how many there are in a unit of work, which is a run or a row
+    effects: np.ndarray  # [state, time, function]
+    flux: np.ndarray  # [channel]: the firings in those states, in a unit of work
+
+    @classmethod
+    def during(cls, stretches: Sequence[tuple["Visits", float]], total: float) -> "Visits":
+        """The visits of a whole run, with their effects on the mean of the residual.
+
+        Each stretch of the run has its own control variate, and comes with its part of the `total` work.
+        """
+        return cls(
+            rates=np.concatenate([visits.rates * work for visits, work in stretches]),
+            effects=np.concatenate([visits.effects for visits, _ in stretches]) / total,
+            flux=np.sum([visits.flux * work for visits, work in stretches], axis=0),
+        )
+
+
+def missed_effect(expected: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """The sum of the effects of the few most telling visits that a run should have made.
+
+    `expected` is the number of visits to each state, and `effects` has the states on its first axis.
+    Where the residual is well sampled, this is far below its noise. Where it sits in states that the run
+    is too short to meet, this is all of it.
+    """
+    sizes = np.abs(np.nan_to_num(effects, nan=0.0, posinf=_HUGE_EFFECT, neginf=_HUGE_EFFECT))
+    largest_first = np.argsort(-sizes, axis=0)
+    visits_so_far = np.minimum(np.cumsum(expected[largest_first], axis=0), _MISSED_VISITS)
+    counted_visits = np.diff(visits_so_far, axis=0, prepend=0)
+    return (counted_visits * np.take_along_axis(sizes, largest_first, axis=0)).sum(axis=0)
+
+
+def rare_path_weight(weights: PathWeights, sums: CheckSums, variance: np.ndarray) -> np.ndarray:
+    """The size of the weight of a path into a rare state, given the `variance` of all, [..., parameter]."""
+    firings = np.maximum(sums.known_firings[TOTAL] @ weights.uses, 1)
+    square_per_firing = sums.scatter[TOTAL, -1] / firings
+    return np.sqrt(variance + _FIRINGS_TO_A_RARE_STATE**2 * square_per_firing)
+
+
+def missed_covariance(
+    sums: CheckSums,
+    variance: Noisy,
+    weight_variance: np.ndarray,
+    seen_share: np.ndarray,
+    samples: np.ndarray,
+) -> np.ndarray:
+    """What the plain covariance may have missed, in standard errors of the function's mean.
+
+    A function that is rarely away from its mean, and a weight that rarely jumps, can each be well sampled
+    while both at once are not. Those few coincidences carry all of the covariance.
+
+    Args:
+        variance: Of each function, [time, function].
+        weight_variance: Of each weight; it broadcasts to the result.
+        seen_share: [parameter]: how much of each weight's known variance was seen.
+        samples: [function]: how many independent ones there are.
+
+    Returns:
+        [time, function, parameter]
+    """
+    scatter = Noisy.of(sums.scatter)
+    with np.errstate(all="ignore"):
+        # A sum of squares with a relative error e rests on about 1/e^2 samples.
+        telling_for_function = (variance.value / variance.stderr)[..., None] ** 2
+        telling_for_weight = (scatter.value / scatter.stderr)[:, None] ** 2
+        coincidences = telling_for_function * telling_for_weight / samples[:, None]
+        coincidences = np.maximum(np.nan_to_num(coincidences, nan=np.inf), 1)
+        unseen_share = np.maximum(_USUAL_SEEN_SHARE / seen_share - 1, 0)
+        unseen_share = np.nan_to_num(unseen_share, posinf=0)
+        return np.sqrt(weight_variance * (_MISSED_VISITS**2 / coincidences + unseen_share))
+
+
+def overdue_firings(sums: CheckSums, visits: Visits | None = None) -> np.ndarray:
+    """For each channel that hardly fired, by how many firings it is behind its propensity."""
+    due = sums.flux[TOTAL]
+    if visits is not None:
+        due = np.where(due > 0, due, np.minimum(visits.flux, FEWEST_FIRINGS))
+    fired = sums.known_firings[TOTAL]
+    return np.where(fired < FEWEST_FIRINGS, np.maximum(due - fired, 0), 0.0)
+
+
+def effect_of_firings(firings: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """[target]: what so many firings of each channel do. `jumps` is as for `unsampled_flux_bias`."""
+    channels = np.flatnonzero(firings)
+    typical_jumps = np.sqrt(np.mean(np.square(jumps[channels], dtype=float), axis=1))
+    return firings[channels] @ typical_jumps
+
+
+def bound_from_firings(
+    weights: PathWeights, sums: CheckSums, jumps: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """A bound on each slope, [target, parameter], summed over the whole tally; infinite where there is none.
+
+    A slope per ln k is at most what the parameter's reactions do to the target, times their exponents.
+
+    Args:
+        jumps: As for `unsampled_flux_bias`.
+        spread: [target]: the size of the target's own noise, which a firing may tip to either side.
+    """
+    scores = weights.scores
+    firings = np.maximum(sums.flux[TOTAL], sums.known_firings[TOTAL]) + _MISSED_VISITS
+    largest_jumps = np.abs(jumps).max(axis=1).astype(float)[scores.channels]  # [term, target]
+    effects = firings[scores.channels, None] * _BOUND_MARGIN * (largest_jumps + spread)
+    bound = effects.T @ np.abs(scores.mixing)
+    # The control variate says nothing of a firing that does not move it, nor a count of a general weight.
+    feeds = np.tile(weights.study.links.feeds[scores.channels], len(spread) // len(weights.study.functions))
+    is_unknown = feeds & ((largest_jumps == 0) | ~scores.counted[:, None])
+    return np.where(is_unknown.T.astype(float) @ (scores.mixing != 0) > 0, np.inf, bound)
+
+
+def unsampled_flux_bias(
+    weights: PathWeights, sums: CheckSums, jumps: np.ndarray, path_weight: np.ndarray
+) -> np.ndarray:
+    """What a control variate may be off by, [target, parameter], summed over the whole tally.
+
+    A state that lives too briefly to be sampled can still carry much of the flux. The control variate sees
+    nothing of it, and would be wrong with a small error. The ghosts do count those firings.
+
+    Args:
+        jumps: [channel, sample, target]: how much a firing changes the control variate, in some states.
+        path_weight: [target, parameter]: the size of the weight of a path into such a state.
+    """
+    unaccounted = Noisy.of(sums.known_firings - sums.flux)
+    channels = np.flatnonzero(sums.poorly_sampled | unaccounted.differs_from_zero(_FALSE_ALARMS))
+    effects = unaccounted.value[channels, None, None] * jumps[channels]
+
+    # The firings are missing from the residual as a whole...
+    in_residual = np.mean(effects.sum(axis=0) ** 2, axis=0)[:, None] * np.minimum(path_weight, 1) ** 2
+
+    # ...and from the direct term of each parameter, in proportion to dln a / dln k.
+    scores = weights.scores
+    exponents = np.zeros(weights.uses.shape)
+    by_term = np.where(scores.counted[:, None], scores.mixing, scores.mixing != 0)
+    np.add.at(exponents, scores.channels, by_term)
+    exponents = exponents[channels]
+    in_direct_term = np.zeros((jumps.shape[2], exponents.shape[1]))
+    for parameter in np.flatnonzero(exponents.any(axis=0)):
+        used = np.flatnonzero(exponents[:, parameter])
+        effect = np.tensordot(exponents[used, parameter], effects[used], 1)  # [sample, target]
+        in_direct_term[:, parameter] = np.mean(effect**2, axis=0)
+    return np.sqrt(in_residual + in_direct_term)
+
+
+def without_small_reactions(
+    doubts: list[Doubt], slope: Noisy, bound: np.ndarray
+) -> tuple[list[Doubt], np.ndarray]:
+    """A reaction that hardly fires leaves its row in doubt, unless all it could do is far below the rest.
+
+    Args:
+        bound: On the size of a slope; infinite where there is none.
+
+    Returns:
+        The doubts that are left, and the allowance.
+    """
+    in_doubt = rows_in_doubt((doubt for doubt in doubts if doubt.cause is Cause.FEW_FIRINGS), bound.shape)
+    is_cleared = in_doubt & (bound < _NEGLIGIBLE_REACTION * _largest_clear_slope(slope, ~in_doubt))
+    return _cleared(doubts, Cause.FEW_FIRINGS, is_cleared), np.where(is_cleared, bound, 0.0)
+
+
+def without_small_outliers(
+    doubts: list[Doubt], mean: Noisy, slope: Noisy, in_the_mean: np.ndarray, in_the_slope: np.ndarray
+) -> tuple[list[Doubt], np.ndarray]:
+    """A few runs may carry all of a variance, as when an epidemic dies out, yet hardly move the mean.
+
+    Args:
+        in_the_mean, in_the_slope: What a few more such runs would add.
+
+    Returns:
+        The doubts that are left, and where one was cleared.
+    """
+    shape = slope.value.shape
+    in_doubt = rows_in_doubt((doubt for doubt in doubts if doubt.cause is Cause.OUTLIERS), shape)
+    with np.errstate(invalid="ignore"):
+        mean_is_safe = in_the_mean < _TOLERATED_IN_THE_MEAN * np.abs(mean.value)
+        slope_is_safe = in_the_slope < _TOLERATED_OUTLIERS * _largest_clear_slope(slope, np.ones(shape, bool))
+    is_cleared = in_doubt & mean_is_safe & slope_is_safe
+    return _cleared(doubts, Cause.OUTLIERS, is_cleared), is_cleared
+
+
+def _largest_clear_slope(slope: Noisy, among: np.ndarray) -> np.ndarray:
+    """[time, quantity, 1]. Two errors are taken off, or noise would pass for a large slope."""
+    sizes = np.nan_to_num(np.abs(slope.value) - 2 * slope.stderr, neginf=0, posinf=0)
+    return np.max(sizes, axis=2, where=among, initial=0, keepdims=True)
+
+
+def _cleared(doubts: list[Doubt], cause: Cause, rows: np.ndarray) -> list[Doubt]:
+    return [replace(doubt, rows=doubt.rows & ~rows) if doubt.cause is cause else doubt for doubt in doubts]

@@ -1,0 +1,207 @@
+"""Values with errors, by the jackknife. See "Errors" in docs/method.md.
+
+An estimate is worked out from all slots of a tally, and again without each in turn. Those are its
+replicates, on the first axis of an array, with the estimate from all slots at index 0. Their scatter is
+its error.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from functools import reduce
+from operator import add
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+TOTAL = 0  # the replicate that leaves no slot out
+_NORMAL_QUANTILE = 1.96  # of a 95% interval, which is how users read an error
+
+# With this many slots an error is known to 9%, and a tally is still small.
+SLOTS = 64
+
+
+def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a / b, aligned on the first axes; NaN or infinite where b is 0."""
+    with np.errstate(all="ignore"):
+        return a / b.reshape(b.shape + (1,) * (a.ndim - b.ndim))
+
+
+@dataclass(frozen=True, eq=False)
+class Noisy:
+    """A value, and what each independent source of error adds to it.
+
+    The sources are the slots of a tally, or the truncation of an exact solver. They are kept apart so that
+    a ratio or a difference of two values gets their correlation right.
+    """
+
+    value: np.ndarray
+    deviations: np.ndarray  # [source, ...]: their squares add up to the variance
+
+    @classmethod
+    def of(cls, replicates: np.ndarray) -> "Noisy":
+        """The variance is (n - 1)/n times the sum of squares of n replicates about their mean."""
+        left_one_out = replicates[1:]
+        slots = len(left_one_out)
+        with np.errstate(invalid="ignore"):
+            deviations = (left_one_out.mean(axis=0) - left_one_out) * np.sqrt(1 - 1 / slots)
+        return cls(replicates[TOTAL], deviations)
+
+    @classmethod
+    def between(cls, value: np.ndarray, alternative: np.ndarray) -> "Noisy":
+        """A value with one source of error, which could make it the alternative."""
+        with np.errstate(invalid="ignore"):
+            return cls(value, (alternative - value)[None])
+
+    @property
+    def stderr(self) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.sqrt(np.sum(self.deviations**2, axis=0))
+
+    def __getitem__(self, index: tuple[Any, ...]) -> "Noisy":
+        return Noisy(self.value[index], self.deviations[:, *index])
+
+    def __sub__(self, other: "Noisy") -> "Noisy":
+        return Noisy(self.value - other.value, self.deviations - other.deviations)
+
+    def __truediv__(self, other: "Noisy") -> "Noisy":
+        with np.errstate(all="ignore"):
+            value = self.value / other.value
+            deviations = (self.deviations - value * other.deviations) / other.value
+        return Noisy(value, deviations)
+
+    def widened(self, factor: np.ndarray | float) -> "Noisy":
+        return Noisy(self.value, self.deviations * factor)
+
+    def missing_unless(self, known: np.ndarray) -> "Noisy":
+        return Noisy(np.where(known, self.value, np.nan), self.deviations)
+
+    def zero_unless(self, connected: np.ndarray) -> "Noisy":
+        return Noisy(np.where(connected, self.value, 0.0), np.where(connected, self.deviations, 0.0))
+
+    def differs_from_zero(self, chance: float, floor: np.ndarray | float = 0.0) -> np.ndarray:
+        """Where the value is further from zero than noise and `floor` explain.
+
+        `chance` is the probability that noise alone makes this true anywhere in the array.
+        """
+        limit = student(len(self.deviations), chance / max(self.value.size, 1))
+        return np.abs(self.value) > limit * self.stderr + floor
+
+
+def student(slots: int, chance: float) -> float:
+    """How many standard errors noise exceeds, to either side, with this chance."""
+    from scipy.special import stdtrit  # not needed by workers, which start faster without it
+
+    return float(-stdtrit(max(slots - 1, 1), chance / 2))
+
+
+def small_sample_factor(slots: int) -> float:
+    """What an error from so few slots must be multiplied by, for 1.96 of it to cover 95% of the time."""
+    return student(slots, 0.05) / _NORMAL_QUANTILE
+
+
+def weighted_sum(parts: Sequence[Noisy], shares: np.ndarray) -> Noisy:
+    """Of independent values. `shares` is [part, ...]; a part with a share of 0 may be NaN there."""
+    values = []
+    deviations = []
+    for part, share in zip(parts, shares, strict=True):
+        used = part.zero_unless(share != 0)
+        values.append(share * used.value)
+        deviations.append(share * used.deviations)
+    return Noisy(np.sum(values, axis=0), np.concatenate(deviations))
+
+
+def blend(
+    first: Noisy, second: Noisy, first_bias: np.ndarray | float = 0.0, second_bias: np.ndarray | float = 0.0
+) -> tuple[Noisy, np.ndarray]:
+    """The mixture (1 - s) first + s second that has the least error, and the share s.
+
+    Both are estimates of one thing from the same slots. The biases are what each may be off by beyond its
+    noise. With d the difference of the two,
+
+        s = (Cov(first, d) + first_bias^2) / (Var(d) + first_bias^2 + second_bias^2),  kept in [0, 1].
+
+    Each slot is mixed with the s of the other slots, so that choosing biases nothing. Where `second` is no
+    number, it is left out.
+    """
+    slots = len(first.deviations)
+    # A slot by itself would estimate the value plus this many times its deviation.
+    leverage = np.sqrt(slots * (slots - 1.0))
+    with np.errstate(all="ignore"):
+        difference = first.deviations - second.deviations  # [slot, ...]
+        covariance = _sum_of_the_others(first.deviations * difference) + np.square(first_bias)
+        variance = _sum_of_the_others(difference**2) + np.square(first_bias) + np.square(second_bias)
+        usable = np.isfinite(second.value + second.stderr + second_bias)
+        shares = np.clip(np.nan_to_num(covariance / variance), 0, 1)
+        shares = np.where(usable, shares, 0.0)
+
+        by_first = first.value + leverage * first.deviations
+        by_second = np.where(usable, second.value + leverage * second.deviations, 0.0)
+        mixed = (1 - shares) * by_first + shares * by_second
+    value = mixed.mean(axis=0)
+    return Noisy(value, (mixed - value) / leverage), shares.mean(axis=0)
+
+
+def _sum_of_the_others(by_slot: np.ndarray) -> np.ndarray:
+    return by_slot.sum(axis=0) - by_slot
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sums:
+    """A record of sums, which adds field by field. Each field is an array, another such record, or None.
+
+    The axes in the comments on the fields are those of one block of samples. In the record that
+    `Tally.replicates` gives, each array has the axis `replicate` before them.
+    """
+
+    def __add__(self, other: Self) -> Self:
+        return _field_by_field(lambda arrays: arrays[0] + arrays[1], [self, other])
+
+
+S = TypeVar("S", bound=Sums)
+
+
+def added(parts: Iterable[S]) -> S:
+    return reduce(add, parts)
+
+
+def _field_by_field(combine: Callable[[Sequence[np.ndarray]], np.ndarray], records: Sequence[Any]) -> Any:
+    first = records[0]
+    if first is None:
+        return None
+    if not isinstance(first, Sums):
+        return combine(records)
+    combined = {
+        field.name: _field_by_field(combine, [getattr(record, field.name) for record in records])
+        for field in fields(first)
+    }
+    return type(first)(**combined)
+
+
+class Tally(Generic[S]):
+    """Deals blocks of samples out to the slots in turn. Its size does not grow with the run."""
+
+    def __init__(self) -> None:
+        self._slots: list[S] = []
+        self._blocks = 0
+
+    def __len__(self) -> int:
+        """The slots that are in use."""
+        return len(self._slots)
+
+    def add(self, block: S) -> None:
+        if len(self._slots) < SLOTS:
+            self._slots.append(block)
+        else:
+            self._slots[self._blocks % SLOTS] += block
+        self._blocks += 1
+
+    def replicates(self) -> S:
+        """New arrays [replicate, ...]: first the total over all slots, then the total without each."""
+        return _field_by_field(leave_one_out, self._slots)
+
+
+def leave_one_out(slots: Sequence[np.ndarray]) -> np.ndarray:
+    """[replicate, ...] from the array of each slot."""
+    nothing = np.zeros_like(slots[0], dtype=float)
+    left_out = np.stack([nothing, *slots])
+    return np.subtract(left_out.sum(axis=0), left_out, out=left_out)

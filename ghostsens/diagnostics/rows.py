@@ -1,0 +1,161 @@
+"""The rows that users see: a value, an error and a status for each quantity, parameter and time."""
+
+from dataclasses import dataclass, replace
+from enum import IntFlag, auto
+from functools import cached_property
+
+import numpy as np
+
+from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt, statuses
+from ghostsens.core.notes import Status
+from ghostsens.diagnostics.jackknife import Noisy
+
+# No error is given as less than this share of the observable's largest sensitivity: rounding sets in.
+ERROR_FLOOR = 1e-6
+ROUNDING = 1e-12  # what is left of a zero after sums over many samples, as a share of the mean
+# Nearer to zero than this many errors, a mean is no fit divisor: the ratio has no normal error.
+_CLEAR_OF_ZERO = 3
+_TINY = 1e-300
+
+
+class Estimator(IntFlag):
+    """What gave a row. A pooled row has several."""
+
+    REWEIGHTING = auto()
+    PAIRS = auto()
+    EXACT = auto()
+    LNA = auto()
+
+    @property
+    def label(self) -> str:
+        """As the column `estimator` has it."""
+        return "+".join(str(each.name).lower() for each in self)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rows:
+    """Arrays are [time, quantity, parameter]; those of the mean have one parameter.
+
+    An error has two parts. Noise shrinks with more work. An allowance covers a possible bias, and is the
+    same in every run of its kind.
+    """
+
+    mean: Noisy
+    mean_allowance: np.ndarray
+    slope: Noisy  # per `Parameter.scale`; NaN where there is no number
+    allowance: np.ndarray
+    connected: np.ndarray  # [quantity, parameter]: False where the slope is 0 by the model's structure
+    doubts: list[Doubt]
+    estimator: np.ndarray  # as the numbers of `Estimator`
+
+    def with_doubts(self, doubts: list[Doubt]) -> "Rows":
+        """With further ones, on quantities."""
+        new = [
+            doubt.within(np.ones_like(self.stderr, dtype=bool))
+            for doubt in doubts
+            if doubt not in self.doubts
+        ]
+        shown = ~rows_in_doubt([doubt for doubt in new if doubt.withheld], self.stderr.shape)
+        return replace(
+            self,
+            slope=self.slope.missing_unless(shown),
+            allowance=np.where(shown, self.allowance, np.nan),
+            doubts=[*self.doubts, *(doubt for doubt in new if doubt.rows.any())],
+        )
+
+    @property
+    def mean_stderr(self) -> np.ndarray:
+        return np.hypot(self.mean.stderr, self.mean_allowance)
+
+    @cached_property
+    def stderr(self) -> np.ndarray:
+        return np.hypot(self.slope.stderr, self.allowance)
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        """As the numbers of `Status`."""
+        return statuses(self.doubts, self.slope.value.shape)
+
+    def elasticity(self) -> tuple[Noisy, np.ndarray]:
+        """The slope over the mean, and its allowance. NaN where the mean is too near zero to divide by."""
+        divisor = self.mean.missing_unless(np.abs(self.mean.value) > _CLEAR_OF_ZERO * self.mean_stderr)
+        elasticity = self.slope / divisor
+        allowance = np.hypot(self.allowance, elasticity.value * self.mean_allowance) / np.abs(divisor.value)
+        # The noise of a slope and of its mean can cancel, but their rounding does not.
+        below_the_floor = np.maximum((ERROR_FLOOR * elasticity.value) ** 2 - elasticity.stderr**2, 0)
+        return elasticity, np.maximum(allowance, np.sqrt(below_the_floor))
+
+    def counted(self, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> np.ndarray:
+        """The rows that count towards a precision.
+
+        Args:
+            wanted: The cells that were asked for; it broadcasts to [quantity, parameter].
+            sizes: [parameter]: the factor that makes its slopes comparable with the others, or 0.
+            together: The quantities are the bins of one distribution. They share one largest slope, and
+                their tails are always in doubt.
+        """
+        hopeless = [doubt for doubt in self.doubts if doubt.final or together]
+        return self.connected & wanted & (sizes > 0) & ~rows_in_doubt(hopeless, self.stderr.shape)
+
+    def largest_slopes(self, counted: np.ndarray, sizes: np.ndarray, together: bool) -> np.ndarray:
+        """[1, quantity, 1]: what a precision is a share of."""
+        slopes = np.abs(np.nan_to_num(self.slope.value)) * sizes
+        return np.max(slopes, axis=(0, 1, 2) if together else (0, 2), where=counted, initial=0, keepdims=True)
+
+    def shortfall(self, precision: float, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> float:
+        """By what factor the errors are above the precision. Infinite while more work could clear a doubt."""
+        counted = self.counted(wanted, sizes, together)
+        if (counted & (self.status != Status.OK)).any():
+            return np.inf
+        tolerated = np.maximum(precision * self.largest_slopes(counted, sizes, together), _TINY)
+        with np.errstate(over="ignore"):
+            return float(np.max(self.stderr * sizes / tolerated, where=counted, initial=0))
+
+    def worst_relative_error(self) -> float:
+        """Among the rows that have a number, as a share of each quantity's largest slope."""
+        known = self.connected & np.isfinite(self.stderr)
+        largest = self.largest_slopes(known, np.ones(1), together=False)
+        with np.errstate(over="ignore"):
+            return float(np.max(self.stderr / np.maximum(largest, _TINY), where=known, initial=0))
+
+
+def finished_rows(
+    *,
+    estimator: Estimator,
+    mean: Noisy,
+    slope: Noisy,
+    connected: np.ndarray,
+    doubts: list[Doubt],
+    allowance: np.ndarray | float = 0.0,
+    mean_allowance: np.ndarray | float = 0.0,
+) -> Rows:
+    """Applies the rules that hold for every method: what is withheld, and the floor under all errors."""
+    shape = slope.value.shape
+    withheld = rows_in_doubt([doubt for doubt in doubts if doubt.withheld], shape)
+    undefined = ~np.isfinite(slope.value + slope.stderr + mean.stderr) & ~withheld
+    reason = "the samples do not define it (too few, or a mean or variance of zero)"
+    doubts = [*doubts, Doubt(cause=Cause.UNDEFINED, rows=undefined, reason=reason, withheld=True)]
+
+    # A row in doubt that comes out as zero has seen nothing of its parameter, and has no rough number.
+    is_zero = np.abs(slope.value) <= ROUNDING * np.abs(mean.value)
+    saw_nothing = is_zero & connected & rows_in_doubt(doubts, shape)
+    shown = ~(withheld | undefined | saw_nothing)
+    slope = slope.missing_unless(shown)
+
+    allowance = np.maximum(np.nan_to_num(allowance * connected), error_floor(slope.value, mean.value))
+    return Rows(
+        mean=mean,
+        mean_allowance=np.broadcast_to(np.nan_to_num(mean_allowance), mean.value.shape),
+        slope=slope,
+        allowance=np.where(shown, allowance, np.nan),
+        connected=connected,
+        doubts=[doubt for doubt in doubts if doubt.rows.any()],
+        estimator=np.full(shape, estimator),
+    )
+
+
+def error_floor(slopes: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """[time, quantity, 1]: the least error of the slopes. If those are all 0, the mean sets it."""
+    largest = np.max(np.abs(slopes), axis=2, keepdims=True, where=np.isfinite(slopes), initial=0)
+    size = np.abs(np.nan_to_num(means))
+    return ERROR_FLOOR * np.where(largest > ROUNDING * size, largest, size)

@@ -1,0 +1,216 @@
+"""How far a parameter can be stepped before the model itself shows that the mean is no longer smooth.
+
+The gap between two steps cannot reveal a corner that lies inside both, nor a period that both span.
+See "Steps" in docs/pairs.md.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from ghostsens.core.doubts import Doubt, out_of_reach
+from ghostsens.model.algebra import (
+    ZERO,
+    Above,
+    AtLeast,
+    Choose,
+    Expr,
+    Larger,
+    constant_symbol,
+    nodes_in,
+    state_symbol,
+    states_in,
+    substitute,
+    varies,
+)
+from ghostsens.model.network import Network
+from ghostsens.model.parameters import Parameter, jumps_with
+from ghostsens.model.program import compile_program
+from ghostsens.model.timing.crossings import flows
+from ghostsens.model.timing.stepping import SAME_MOMENT
+from ghostsens.model.timing.timetable import moments_in_time
+from ghostsens.model.whole_numbers import acting_on, formulas_of
+from ghostsens.runner.survey import Typical
+from ghostsens.study.study import Study
+
+_HALVINGS = 24  # of the largest change that is tried; a limit below that is one at the very value
+_MOST_SAMPLES = 256
+# A law is near enough to linear while its slope changes by less than this share of itself, or the change
+# of slope moves the law by less than the second share.
+_MOST_BENDING = 0.7
+_NEGLIGIBLE_BENDING = 0.01
+_NUDGE = 1e-6  # of a parameter, to see what it moves; far above rounding, and far below any step
+_FURTHEST_MOVE = 100 * _NUDGE  # as a share of the run, by which a nudge can move a moment
+_SAME_TIME = 1000 * SAME_MOMENT  # moments are sums of many periods
+_ROOM = 0.9  # of the way to the next moment, which a step may move a moment by
+_FEWEST_STAIRS = 20  # within the largest step; the smallest then spans several
+_STATES_ON_STAIRS = 4000
+_STAIR_DIGITS = 9
+_LOOK_AHEAD = 1.5  # times the last time of interest: a later moment cannot be stepped to before it
+
+
+def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most: float, side: int) -> float:
+    """How far the parameter can change, up to `most`, while no law bends much and no switch flips.
+
+    `side` is as in `Jitter`.
+    """
+    network = study.network
+    laws = [channel.propensity for channel in network.channels if parameter.stands_in(channel.propensity)]
+    comparisons = set().union(*(nodes_in(expr, Above, AtLeast) for expr in formulas_of(network)))
+    switches = [each for each in comparisons if parameter.stands_in(each) and not varies(each)]
+    # Where a law is cut off at zero, so is its slope.
+    slopes = [Choose(AtLeast(law, ZERO), parameter.derivative(law), ZERO) for law in laws]
+    value = state_symbol(" value")
+    exprs = [*(Larger(law, ZERO) for law in laws), *slopes, *switches]
+    exprs = [substitute(expr, {constant_symbol(parameter.name): value}) for expr in exprs]
+    program = compile_program(exprs, [*network.symbols, value], network.constants)
+
+    states = typical.states[:, :: 1 + typical.states.shape[1] // _MOST_SAMPLES]
+    if network.cycle and network.cycle.period:  # a phase that has built up does not matter to an average
+        states = states.copy()
+        states[network.cycle.clocks] %= network.cycle.period
+    times = typical.times
+    if not study.question.steady:  # a regular grid could fall on the nodes of a wave
+        times = np.random.default_rng(0).uniform(0, study.horizon, states.shape[1])
+
+    def at(change: float) -> list[np.ndarray]:
+        """The laws, their slopes and the switches, each [which, sample]."""
+        values = np.full(states.shape[1], parameter.value + change)
+        outputs = np.nan_to_num(program(np.vstack([states, values]), times), posinf=0, neginf=0)
+        return np.split(outputs, [len(laws), 2 * len(laws)])
+
+    rates, own_slopes, own_switches = at(0.0)
+
+    def is_smooth_up_to(change: float) -> bool:
+        _, other_slopes, other_switches = at(change)
+        bending = np.abs(other_slopes - own_slopes).mean(axis=1)
+        is_linear = bending <= _MOST_BENDING * np.abs(own_slopes).mean(axis=1)
+        is_negligible = bending * abs(change) <= _NEGLIGIBLE_BENDING * rates.mean(axis=1)
+        return bool((is_linear | is_negligible).all() and (other_switches == own_switches).all())
+
+    # From below, since a wave may look the same again at a larger change.
+    directions = [side] if side else [1, -1]
+    for size in most * 0.5 ** np.arange(_HALVINGS, -1, -1):
+        if not all(is_smooth_up_to(direction * size) for direction in directions):
+            return float(size / 2)
+    return math.inf
+
+
+def on_coarse_thresholds(study: Study, index: int, typical: Typical, reach: float) -> Doubt:
+    """For a threshold on small counts that has no one spacing, as on a ratio, or one that events change.
+
+    The mean is then a staircase in the parameter, and a slope would depend on which stairs the step spans.
+    `reach` is the largest step.
+    """
+    network = study.network
+    parameter = study.parameters[index]
+
+    def thresholds_in(exprs: Iterable[Expr]) -> list[Expr]:
+        jumping = [expr for expr in exprs if jumps_with(expr, parameter)]
+        comparisons = set[Expr]().union(*(nodes_in(expr, Above, AtLeast) for expr in jumping))
+        return [each for each in comparisons if parameter.stands_in(each) and _counts_in(each, network)]
+
+    @cache
+    def is_coarse(comparison: Expr, is_observed: bool) -> bool:
+        if not typical.is_a_sample:  # whatever an exact solver can hold is small
+            return True
+        times = np.broadcast_to(typical.times, typical.states.shape[1])
+        holds_more_than_counts = len(states_in(comparison)) > len(_counts_in(comparison, network))
+        is_seen = np.full(len(times), True)
+        if is_observed and holds_more_than_counts and not study.question.steady:  # its stairs move with time
+            is_seen = times == study.horizon
+        return _has_few_stairs(
+            comparison, network, parameter, typical.states[:, is_seen], times[is_seen], reach
+        )
+
+    rows = np.zeros(study.cell_shape, dtype=bool)
+    for upstream, functions in study.links.groups.items():
+        # During a run, a threshold that flows passes each count at a time which moves smoothly.
+        in_the_model = any(
+            is_coarse(each, False)
+            for each in thresholds_in(formulas_of(acting_on(network, upstream)))
+            if not (flows(each.args[0] - each.args[1]) or network.flowing & network.positions_in(each))
+        )
+        for function in functions:
+            observed = thresholds_in([study.functions.exprs[function]])
+            rows[function, index] = in_the_model or any(is_coarse(each, True) for each in observed)
+    reason = (
+        "it moves a threshold on small counts, so the mean changes in a few jumps and has no slope. Compare "
+        "some values with `sweep`"
+    )
+    return out_of_reach(rows, reason)
+
+
+def _counts_in(expr: Expr, network: Network) -> list[int]:
+    return [position for position in network.positions_in(expr) if position < len(network.species)]
+
+
+def _has_few_stairs(
+    comparison: Expr,
+    network: Network,
+    parameter: Parameter,
+    states: np.ndarray,
+    times: np.ndarray,
+    reach: float,
+) -> bool:
+    """Whether some samples, [variable, sample], cross a threshold at only a few values of the parameter."""
+    gap = comparison.args[0] - comparison.args[1]
+    # A pilot may have only a few samples, so each stands for a cloud of states with Poisson noise.
+    random = np.random.default_rng(0)
+    chosen = random.integers(len(times), size=_STATES_ON_STAIRS)
+    states = states[:, chosen]
+    times = times[chosen]
+    counts = _counts_in(gap, network)
+    noise = np.sqrt(states[counts] + 1) * random.standard_normal((len(counts), len(chosen)))
+    states[counts] = np.maximum(states[counts] + np.round(noise), 0)
+
+    program = network.compile([comparison, gap, parameter.derivative(gap)])
+    holds, gaps, slopes = program(states, times)
+    with np.errstate(all="ignore"):
+        crossings = (gaps / slopes / reach).round(_STAIR_DIGITS)
+    is_at_the_border = np.zeros(len(times), dtype=bool)
+    for position, step in product(counts, (-1, 1)):
+        moved = states.copy()
+        moved[position] += step
+        is_at_the_border |= program(moved, times)[0] != holds
+
+    is_in_reach = np.abs(crossings) < 1
+    near = crossings[is_in_reach if is_in_reach.any() else is_at_the_border]
+    # Two samples are on the same stair once in so many times as there are stairs that matter.
+    _, sizes = np.unique(near, return_counts=True)
+    return bool(_FEWEST_STAIRS * (sizes * (sizes - 1)).sum() > len(near) * (len(near) - 1))
+
+
+def room_in_time(study: Study, parameter: Parameter) -> tuple[float, np.ndarray]:
+    """A mean has a corner where a moment that the parameter moves passes another, or a time of interest.
+
+    Returns:
+        How far the parameter can change before that happens.
+        [time]: whether a moment that it moves is at that very time.
+    """
+    network = study.network
+    on_a_corner = np.zeros(len(study.times), dtype=bool)
+    if not network.uses_time:
+        return math.inf, on_a_corner
+    until = _LOOK_AHEAD * study.horizon
+    nudge = _NUDGE * (abs(parameter.value) or min(study.horizon, 1.0))
+    moments = moments_in_time(network, until)
+    nudged = moments_in_time(network.with_constants({parameter.name: parameter.value + nudge}), until)
+    marks = np.union1d(moments, study.times[np.isfinite(study.times)])
+
+    room = math.inf
+    for moved in nudged:
+        if np.isclose(moved, moments, rtol=_SAME_TIME, atol=0).any():
+            continue
+        origin = moments[np.argmin(np.abs(moments - moved))]
+        if abs(moved - origin) > _FURTHEST_MOVE * until:
+            continue  # a new moment, such as one more dose
+        speed = abs(moved - origin) / nudge
+        gaps = np.abs(marks - origin)
+        gaps = gaps[gaps > _SAME_TIME * origin]
+        room = min(room, _ROOM * gaps.min(initial=math.inf) / speed)
+        on_a_corner |= np.isclose(study.times, origin, rtol=_SAME_TIME, atol=0) & (study.times > 0)
+    return room, on_a_corner

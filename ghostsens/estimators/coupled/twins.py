@@ -1,0 +1,73 @@
+"""The twin of a study's network, on a simulator."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ghostsens.engines.simulator import Simulator
+from ghostsens.estimators.coupled.perturbation import SMALL, Jitter
+from ghostsens.model.algebra import constant_symbol
+from ghostsens.model.network import Network
+from ghostsens.model.program import Program
+from ghostsens.model.twin import Twin
+from ghostsens.study.study import Study
+
+_SPEED = " speed"  # a factor on all rates; no id has a space
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwinEngine:
+    study: Study
+    twin: Twin
+    functions: Program  # the study's, on the state of one copy
+    simulator: Simulator
+
+
+class TwinEngines:
+    """A twin takes seconds to load or compile, so jitters share one wherever they can."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self._shared: TwinEngine | None = None
+
+    def for_jitter(self, study: Study, jitter: Jitter) -> TwinEngine:
+        index = jitter.parameters[0]
+        name = study.parameters[index].name
+        if name in study.network.in_stoichiometry:
+            shifts = jitter.values(np.zeros(len(study.parameters)), np.array([SMALL]), np.ones((1, 1)))
+            return self._made(study, [{name: shift} for shift in shifts[:, 0, index]])
+        if jitter.tempo:
+            return self._made(study, [{}, {}], with_speed=True)
+        if self._shared is None:
+            self._shared = self._made(study, [{}, {}])
+        return self._shared
+
+    def _made(self, study: Study, shifts: list[dict[str, float]], with_speed: bool = False) -> TwinEngine:
+        # What feeds no observable is left out, but a simulator needs some channel.
+        channels = np.flatnonzero(study.links.feeds.any(axis=1)).tolist() or [0]
+        rules = tuple(rule for rule in study.network.rate_rules if _is_needed(study, rule[0]))
+        network = replace(study.network, rate_rules=rules)
+        varied = [parameter.name for parameter in study.parameters]
+        if with_speed:
+            network = _with_speed(network)
+            varied.append(_SPEED)
+        twin = Twin(network, varied, channels, shifts)
+        return TwinEngine(
+            study=study,
+            twin=twin,
+            functions=twin.compile(study.functions.exprs),
+            simulator=self._simulator.for_pairs(twin),
+        )
+
+
+def _is_needed(study: Study, position: int) -> bool:
+    """Whether a twin must follow the rate rule of a variable. It has no use for those of derivatives."""
+    network = study.network
+    in_triggers = set[int]().union(*(network.positions_in(event.trigger) for event in network.events))
+    return position in study.links.relevant | in_triggers | set(network.cycle.clocks if network.cycle else ())
+
+
+def _with_speed(network: Network) -> Network:
+    speed = constant_symbol(_SPEED)
+    channels = tuple(replace(channel, propensity=speed * channel.propensity) for channel in network.channels)
+    return replace(network.with_constants({_SPEED: 1.0}), channels=channels)

@@ -1,0 +1,1 @@
+"""A control variate from the generator of the process. See docs/control-variate.md."""

@@ -1,0 +1,206 @@
+"""Rows from sampled estimates: the blend with a control variate, and its cross-checks.
+
+See "What keeps it honest" in docs/control-variate.md.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt
+from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import listed
+from ghostsens.diagnostics.allowances import (
+    Visits,
+    missed_effect,
+    without_small_outliers,
+    without_small_reactions,
+)
+from ghostsens.diagnostics.answer import Answer
+from ghostsens.diagnostics.jackknife import TOTAL, Noisy, blend
+from ghostsens.diagnostics.quantities import Quantities
+from ghostsens.diagnostics.rows import ROUNDING, Estimator, Rows, error_floor, finished_rows
+from ghostsens.estimators.likelihood_ratio.control_variate.basis import usable_species
+from ghostsens.estimators.likelihood_ratio.estimates import Controlled, ReweightedEstimates
+from ghostsens.study.study import Study
+
+_LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
+# With this many times the plain error, a control variate has nothing to add.
+_USELESS_CONTROL = 10.0
+# In its own errors. More is not needed for the blend, and the plain estimator has its own checks.
+_MOST_MISSED_BY_PLAIN = 0.5
+_FALSE_ALARMS = 1e-6  # the chance that noise alone fails a cross-check
+_ALLOWANCES_IN_A_CHECK = 3  # an allowance is the usual size of a bias, not a bound on it
+
+
+def reweighted_answer(estimates: ReweightedEstimates) -> Answer:
+    """Without the further tables of `with_derived`."""
+    study = estimates.study
+    question = study.question
+    rows = sampled_rows(estimates)
+    return Answer(
+        study=study,
+        rows=rows,
+        bins=sampled_rows(estimates, of_bins=True) if study.functions.bins else None,
+        sampled=True,
+        notes=[*estimates.notes, *_notes_on_events(estimates)],
+        facts={"estimator": "plain" if question.plain else "control variate", **estimates.facts},
+        correlations=estimates.correlations,
+        weight_checks=estimates.weight_checks,
+    )
+
+
+def _notes_on_events(estimates: ReweightedEstimates) -> list[Note]:
+    """What the model's events mean for the control variate."""
+    study = estimates.study
+    if study.question.plain:
+        return []
+    species = study.network.species
+    left_out = (study.links.relevant & study.influence.assigned) - set(usable_species(study))
+    if counts := [species[position] for position in sorted(left_out) if position < len(species)]:
+        text = f"Events set {listed(counts)}, which makes a precise result take longer. It is no less right."
+        return [Note(Topic.METHOD, text)]
+    return []
+
+
+def sampled_rows(estimates: ReweightedEstimates, of_bins: bool = False) -> Rows:
+    """For the observables of a study or, if `of_bins`, the bins of its distribution."""
+    study = estimates.study
+    quantities = Quantities(study, of_bins=of_bins)
+    means = estimates.means[TOTAL]
+    mean = Noisy.of(quantities.values(estimates.means))
+    slope = Noisy.of(quantities.changes(estimates.slopes, estimates.means))
+    # What a few more outliers would add to a variance. It counts where the noise of a statistic cancels.
+    in_errors = quantities.largest(estimates.missed_outliers)[..., :1]
+    outlier_weight = quantities.largest(estimates.outlier_weight)
+    missed = in_errors * quantities.noise_of_the_variance(estimates.means)
+    mean_allowance = np.maximum(quantities.allowance(estimates.mean_allowance, means)[..., :1], missed)
+    for_coincidences = mean.stderr * quantities.largest(estimates.missed_covariance)
+    for_the_variance = missed * outlier_weight
+    allowance = np.hypot(
+        quantities.allowance(estimates.slope_allowance, means), np.fmax(for_coincidences, for_the_variance)
+    )
+    doubts = quantities.doubts([_lost_in_rounding(study, means), *estimates.doubts])
+    connected = quantities.largest(estimates.connected)[0]
+
+    if estimates.controlled is not None:
+        mixed = _with_control(estimates.controlled, quantities, estimates.means, mean, slope, allowance)
+        slope = mixed.slope
+        allowance = mixed.allowance
+        trusted = connected & ~rows_in_doubt(doubts, slope.value.shape)
+        doubts.append(_failed_control(study, quantities, mixed.disagrees & trusted, connected))
+    allowance = np.hypot(allowance, quantities.through_the_variance(missed, estimates.slopes[TOTAL], means))
+    if not study.question.plain:
+        slope = slope.zero_unless(connected)
+
+    bound = np.nan_to_num(quantities.allowance(estimates.slope_bound, means), nan=np.inf, posinf=np.inf)
+    doubts, for_reactions = without_small_reactions(doubts, slope, bound)
+    with np.errstate(invalid="ignore"):
+        in_the_mean = mean.stderr * in_errors
+        in_the_slope = in_the_mean * outlier_weight
+    doubts, has_outliers = without_small_outliers(doubts, mean, slope, in_the_mean, in_the_slope)
+    allowance = np.hypot(np.hypot(allowance, for_reactions), np.where(has_outliers, in_the_slope, 0))
+    mean_allowance = np.hypot(
+        mean_allowance, np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0)
+    )
+
+    inflation = estimates.inflation[:, quantities.last_functions, None]
+    return finished_rows(
+        estimator=Estimator.REWEIGHTING,
+        mean=mean.widened(inflation),
+        mean_allowance=mean_allowance,
+        slope=slope.widened(inflation),
+        allowance=allowance,
+        connected=connected,
+        doubts=doubts,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Mixture:
+    """Of the plain and the controlled slopes. Arrays are [time, quantity, parameter]."""
+
+    slope: Noisy
+    allowance: np.ndarray
+    disagrees: np.ndarray  # where the control variate fails a cross-check
+
+
+def _with_control(
+    control: Controlled,
+    quantities: Quantities,
+    replicated_means: np.ndarray,
+    mean: Noisy,
+    plain: Noisy,
+    plain_allowance: np.ndarray,
+) -> _Mixture:
+    """`replicated_means` are those of the functions. The arguments after it are for the quantities."""
+    means = replicated_means[TOTAL]
+    controlled = Noisy.of(quantities.changes(control.slopes, replicated_means))
+    if control.improves_means and not quantities.are_all_means:
+        # The slope of a variance is a small difference of large terms. The sample's own means cancel
+        # their noise about twice over, and the controlled means not at all, so a mixture is best.
+        by_controlled_means = quantities.changes(control.slopes, replicated_means + control.mean_gap)
+        controlled, _ = blend(controlled, Noisy.of(by_controlled_means))
+
+    # What visits to rare states would add to the mean of the residual, and so to its covariance.
+    path_weight = quantities.largest(control.rare_path_weight)
+    missed_residual = _missed_in_the_mean(control.visits, quantities, means)
+    control_allowance = np.hypot(
+        quantities.allowance(control.allowance, means), missed_residual * path_weight
+    )
+    # The plain slope misses them too. In the states seen, a small share of it may cancel all of the noise.
+    missed_plain = _missed_in_the_mean(control.plain_visits, quantities, means) * path_weight
+    plain_allowance = np.fmax(plain_allowance, np.minimum(missed_plain, _MOST_MISSED_BY_PLAIN * plain.stderr))
+
+    # The tails of a diverging control variate are too heavy for even a small share of it to be safe.
+    with np.errstate(over="ignore"):
+        useful = controlled.stderr < _USELESS_CONTROL * np.hypot(plain.stderr, plain_allowance)
+    slope, share = blend(plain, controlled, plain_allowance, np.where(useful, control_allowance, np.inf))
+    allowance = np.hypot((1 - share) * plain_allowance, np.where(useful, share * control_allowance, 0.0))
+
+    # The cross-checks: both estimators must give the same slopes, and the same means.
+    rounding = error_floor(plain.value, mean.value)
+    slack = _ALLOWANCES_IN_A_CHECK * (control_allowance + plain_allowance) + rounding
+    slopes_differ = (plain - controlled).differs_from_zero(_FALSE_ALARMS, slack)
+
+    mean_gap = Noisy.of(quantities.changes(control.mean_gap[..., None], means))
+    grid_error = quantities.allowance(np.asarray(control.mean_gap_allowance)[..., None], means)[..., :1]
+    gap_allowance = missed_residual + np.max(control_allowance, axis=2, keepdims=True) + grid_error
+    slack = _ALLOWANCES_IN_A_CHECK * gap_allowance + rounding
+    means_differ = mean_gap.differs_from_zero(_FALSE_ALARMS, slack)
+    return _Mixture(slope=slope, allowance=allowance, disagrees=(slopes_differ | means_differ) & useful)
+
+
+def _missed_in_the_mean(visits: Visits, quantities: Quantities, means: np.ndarray) -> np.ndarray:
+    """[time, quantity, 1]: what the most telling visits to rare states would add."""
+    effects = quantities.changes(visits.effects[..., None], means)
+    return missed_effect(visits.rates, effects)
+
+
+def _failed_control(study: Study, quantities: Quantities, failed: np.ndarray, connected: np.ndarray) -> Doubt:
+    """A control variate that is wrong in one row is suspect in all that are built on the same species."""
+    suspects: set[int] = set()
+    for index in np.flatnonzero(failed.any(axis=(0, 2))):
+        for function in quantities.each[index].functions:
+            suspects |= study.links.upstream[function]
+    sharing = quantities.largest(study.links.downstream_of(suspects)[:, None])
+    return Doubt(
+        cause=Cause.FAILED_CHECK,
+        rows=sharing & connected,
+        reason="the plain estimator and the control variate disagree",
+    )
+
+
+def _lost_in_rounding(study: Study, means: np.ndarray) -> Doubt:
+    """A sampled variance is a difference of two squares, and a count of 1e8 leaves those no digits for it."""
+    rows = np.zeros(means.shape, dtype=bool)  # [time, function]
+    for product, (x, y) in study.functions.products.items():
+        square = means[:, x] * means[:, y]
+        is_large = (np.abs(square) > _LARGE_SQUARE) & (study.times > 0) & study.links.varying[product]
+        covariance = means[:, product] - square
+        rows[:, product] = is_large & (np.abs(covariance) < ROUNDING * np.abs(square))
+    reason = (
+        "the variance is too small beside the mean to survive rounding. Subtract a typical value in the "
+        "observable, as in var(X - 3e8)"
+    )
+    return Doubt(cause=Cause.UNDEFINED, rows=rows[..., None], reason=reason, withheld=True, final=True)

@@ -1,0 +1,1 @@
+"""In a steady state: pilot, plan, sampler, sums and estimates."""

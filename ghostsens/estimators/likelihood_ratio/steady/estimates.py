@@ -1,0 +1,305 @@
+"""Steady-state sensitivities from the correlation of a function with the weight gained over a lag."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.core.doubts import Cause, Doubt
+from ghostsens.core.wording import listed, roughly
+from ghostsens.diagnostics.allowances import (
+    Visits,
+    bound_from_firings,
+    effect_of_firings,
+    missed_covariance,
+    overdue_firings,
+    rare_path_weight,
+    unsampled_flux_bias,
+)
+from ghostsens.diagnostics.answer import Correlations
+from ghostsens.diagnostics.checks import (
+    CheckSums,
+    check_events,
+    check_functions,
+    check_weights,
+    missed_outliers,
+    skew_factor,
+)
+from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Tally, ratio, small_sample_factor
+from ghostsens.estimators.likelihood_ratio.control_variate.steady import SteadyControls
+from ghostsens.estimators.likelihood_ratio.estimates import Controlled, ReweightedEstimates
+from ghostsens.estimators.likelihood_ratio.steady.lags import choose_lags
+from ghostsens.estimators.likelihood_ratio.steady.plan import SteadyPlan
+from ghostsens.estimators.likelihood_ratio.steady.relaxation import watched
+from ghostsens.estimators.likelihood_ratio.steady.sums import CONTROLLED, PLAIN, SteadySums
+from ghostsens.study.scores import PathWeights
+from ghostsens.study.study import Study
+
+# Each of the 64 slots is then several relaxation times long, so that they are nearly independent.
+FEWEST_RELAXATIONS = 400
+_RELAXATIONS_PER_SAMPLE = 5  # an independent sample of the ensemble method is worth a run of this length
+_MOST_OVERLAP = 0.5  # of neighbouring slots; a run with more is too short anyway
+# The scatter of 64 slots overrates a relaxation time by this only once in a hundred runs.
+_SCATTER_SLACK = 1.5
+_HARDLY_ANY_FIRINGS = 20
+_TELLING_SHARE = 0.1  # of a species' noise: with this much from reactions that hardly fired, it is unexplored
+
+STEADY = 0  # the only index of the axis `time`
+
+# A control variate that went into a tally, and for how many rows.
+ControlUse = tuple[SteadyControls | None, float]
+
+_ZERO = 1e-7  # what is less, among sums of whole numbers, is rounding
+_HUGE = 1e100  # stands for infinity, which would make NaN of a product with 0
+
+
+def steady_estimates(
+    weights: PathWeights,
+    plan: SteadyPlan,
+    tally: Tally[SteadySums],
+    route_noise: tuple[float, float],
+    controls_used: Sequence[ControlUse],
+) -> ReweightedEstimates:
+    """The estimators of "The steady state" in docs/method.md and docs/control-variate.md.
+
+    With dW the weight gained over a lag, and for any function g of the state,
+
+        d<f>/dln k = <df/dln k> + <sum over channels of da/dln k Dg> + Cov(f + A g, dW)
+
+    where Dg is the jump of g by a firing, and A g the sum of a Dg. The plain estimator has g = 0, and the
+    controlled one the fitted g of the plan. Both are worked out at every lag; then one lag is chosen.
+
+    What comes back are the ingredients. analysis/sampled_rows.py blends the two estimators and adds up their
+    errors, and analysis/rows.py turns the doubts into a status. The allowances here cover what the run was
+    too short to see; the table under "Errors" in docs/method.md lists them.
+
+    Two axes need a word. Each sum has the axis `replicate` first, and `TOTAL` picks the sum over the whole
+    run. Estimates have an axis `time`, which here has the one entry `STEADY`; `None` in an index adds it.
+
+    Args:
+        route_noise: See `check_weights`.
+        controls_used: Each control variate that went into the tally.
+    """
+    study = weights.study
+    functions = np.arange(len(study.functions))
+    sums = tally.replicates()
+    offsets = ratio(sums.first, sums.time)  # [replicate, function and variable]: the means less the centre
+    variances = ratio(sums.second, sums.time) - offsets**2
+    means = offsets[:, None, functions] + study.functions.values(plan.centre[:, None])[:, 0]
+    variance = Noisy.of(variances[:, None, functions])
+
+    curves, multiplier_means = _curves(weights, sums)
+    score_curves = curves[..., weights.score_columns]
+    timing = _timing(study, plan, sums, Noisy.of(offsets), variances[TOTAL])
+    lags = plan.lags * timing.spacing
+    chosen, lag_doubts = choose_lags(study, plan, score_curves, lags, timing.relaxation, timing.length)
+    at_the_lag = _at_the_chosen_lags(curves, chosen)
+    with np.errstate(invalid="ignore"):
+        independent_samples = timing.length / np.maximum(lags[chosen], timing.relaxation)
+
+    checks = check_weights(weights, sums.checks, route_noise)
+    weight_variance = sums.checks.scatter[TOTAL, STEADY] / sums.rows[TOTAL] * plan.lags[chosen, None]  # of dW
+    controlled = None
+    slope_bound: np.ndarray | float = np.inf
+    mean_allowance: np.ndarray | float = 0.0
+    slope_allowance: np.ndarray | float = 0.0
+    if plan.controls:
+        slopes = at_the_lag[CONTROLLED][..., weights.score_columns]
+        controlled = _controlled(weights, plan.controls, sums, slopes, weight_variance, controls_used)
+        overdue = overdue_firings(sums.checks, controlled.visits)
+        mean_allowance = effect_of_firings(overdue, plan.controls.jumps)[:, None] / sums.time[TOTAL]
+        slope_allowance = mean_allowance * controlled.rare_path_weight
+        with np.errstate(invalid="ignore"):  # what is tipped lasts for a relaxation time
+            spread = np.nan_to_num(np.sqrt(np.abs(variance.value[STEADY])) * timing.relaxation, posinf=_HUGE)
+        slope_bound = bound_from_firings(weights, sums.checks, plan.controls.jumps, spread) / sums.time[TOTAL]
+
+    inflation = small_sample_factor(len(tally)) / np.sqrt(1 - timing.overlap) * skew_factor(variance)
+    correlations = [
+        Noisy.of(curve).widened(inflation[STEADY, :, None]) for curve in np.moveaxis(score_curves, 2, 0)
+    ]
+    facts = {
+        "lag": float(lags[chosen].max()),
+        "simulated_time": float(sums.time[TOTAL]),
+        "spacing": timing.spacing,
+        "relaxation_time": float(timing.relaxation.max()),
+    }
+    if plan.stride:
+        facts["lag_steps"] = int(plan.lags[chosen].max() * plan.stride)
+    return ReweightedEstimates(
+        study=study,
+        weights=weights,
+        connected=weights.connected,
+        means=means,
+        slopes=at_the_lag[PLAIN][..., weights.score_columns],
+        controlled=controlled,
+        inflation=inflation,
+        mean_allowance=mean_allowance,
+        slope_allowance=slope_allowance,
+        missed_covariance=missed_covariance(
+            sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
+        ),
+        slope_bound=slope_bound,
+        missed_outliers=missed_outliers(variance),
+        outlier_weight=rare_path_weight(weights, sums.checks, weight_variance),
+        covariances=at_the_lag[PLAIN],
+        multiplier_means=multiplier_means[:, None, chosen],
+        independent_samples=independent_samples,
+        information=None if sums.information is None else ratio(sums.information, sums.time),
+        correlations=Correlations(
+            lags=lags,
+            chosen=chosen,
+            plain=correlations[PLAIN],
+            controlled=None if study.question.plain else correlations[CONTROLLED],
+        ),
+        relaxation=timing.relaxation,
+        weight_checks=checks,
+        doubts=[
+            *weights.declined,
+            *lag_doubts,
+            _short_run(timing),
+            _unexplored(study, plan, sums.checks),
+            check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
+            *checks.doubts,
+            *check_functions(study, means[TOTAL], variance, weights.weighted),
+        ],
+        notes=weights.alarms.notes(sums.checks.alarms[TOTAL]),
+        facts=facts,
+    )
+
+
+def _curves(weights: PathWeights, sums: SteadySums) -> tuple[np.ndarray, np.ndarray]:
+    """The right side of the formula at each lag. It overwrites `sums.lagged.product`, which is large.
+
+    The multipliers are the weights, and for a Hessian or a reweighting some more; see `PathWeights`.
+
+    Returns:
+        The curves, [replicate, lag, estimator, function, multiplier].
+        The means of the multipliers, [replicate, lag, multiplier].
+    """
+    lagged = sums.lagged
+    multiplier_means = ratio(lagged.multiplier, lagged.time)
+    curves = lagged.product
+    curves -= lagged.residual[..., None] * multiplier_means[:, :, None, None]
+    with np.errstate(all="ignore"):
+        curves /= lagged.time[:, :, None, None, None]
+
+    # A mean is a ratio of two integrals, and by firings the time below the line depends on k as well.
+    mean_residual = ratio(sums.residual, sums.time)
+    direct = sums.direct - mean_residual[..., None] * sums.dwell_slope[:, None, None]
+    curves[..., weights.score_columns] += ratio(direct, sums.time)[:, None]
+    return curves, multiplier_means
+
+
+def _at_the_chosen_lags(curves: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """[estimator, replicate, time, function, multiplier], with the one time of a steady state."""
+    by_function = [curves[:, lag, :, function] for function, lag in enumerate(chosen)]
+    stacked = np.stack(by_function, axis=2)  # [replicate, estimator, function, multiplier]
+    return np.moveaxis(stacked, 1, 0)[:, :, None]
+
+
+def _controlled(
+    weights: PathWeights,
+    controls: SteadyControls,
+    sums: SteadySums,
+    slopes: np.ndarray,
+    weight_variance: np.ndarray,
+    controls_used: Sequence[ControlUse],
+) -> Controlled:
+    mean_residual = ratio(sums.residual, sums.time)
+    path_weight = rare_path_weight(weights, sums.checks, weight_variance)
+    visits = [(used.visits, rows) for used, rows in controls_used if used]
+    plain_visits = [(used.plain_visits, rows) for used, rows in controls_used if used]
+    return Controlled(
+        slopes=slopes,
+        allowance=unsampled_flux_bias(weights, sums.checks, controls.jumps, path_weight) / sums.time[TOTAL],
+        mean_gap=(mean_residual[:, CONTROLLED] - mean_residual[:, PLAIN])[:, None],
+        improves_means=True,
+        visits=Visits.during(visits, sums.rows[TOTAL]),
+        plain_visits=Visits.during(plain_visits, sums.rows[TOTAL]),
+        rare_path_weight=path_weight,
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Timing:
+    """The run beside its relaxation times. Arrays are [function]."""
+
+    spacing: float  # the mean time between two samples
+    relaxation: np.ndarray
+    length: np.ndarray  # of the run, or of a run that would be worth as much
+    overlap: np.ndarray | float  # the share of the variance that correlation between slots hides
+
+
+def _timing(
+    study: Study, plan: SteadyPlan, sums: SteadySums, offsets: Noisy, variances: np.ndarray
+) -> _Timing:
+    """`offsets`, the means less the centre, and `variances` are of the functions, then of the variables."""
+    time = float(sums.time[TOTAL])
+    spacing = time / float(sums.rows[TOTAL])
+
+    # A time average has the variance 2 Var(x) T / time. Where the slots scatter more than the pilot's
+    # relaxation time T allows, there is a slower mode.
+    with np.errstate(all="ignore"):
+        seen = np.nan_to_num(offsets.stderr**2 * time / (2 * variances) * (variances > 0)) / _SCATTER_SLACK
+    seen[seen < plan.spacing] = 0  # independent samples scatter that much already
+    seen[study.functions.bins] = 0  # the scatter of a rare bin says nothing
+    seen_in_functions, seen_in_variables = np.split(seen, [len(study.functions)])
+    relaxation = plan.relaxation.copy()
+    for upstream, members in study.links.groups.items():
+        slowest = max(
+            seen_in_functions[members].max(), seen_in_variables[watched(study, upstream)].max(initial=0)
+        )
+        relaxation[members] = np.maximum(relaxation[members], slowest)
+
+    if plan.ensemble:
+        length = sums.rows[TOTAL] * _RELAXATIONS_PER_SAMPLE * np.maximum(relaxation, spacing)
+        return _Timing(spacing=spacing, relaxation=relaxation, length=length, overlap=0.0)
+    # Each border between two stretches hides about one relaxation time of correlation. Counting all of
+    # them, also those inside a slot, errs on the wide side.
+    overlap = np.minimum(relaxation * sums.stretches[TOTAL] / time, _MOST_OVERLAP)
+    return _Timing(
+        spacing=spacing, relaxation=relaxation, length=np.full(len(relaxation), time), overlap=overlap
+    )
+
+
+def _short_run(timing: _Timing) -> Doubt:
+    is_short = np.isfinite(timing.relaxation) & (timing.length < FEWEST_RELAXATIONS * timing.relaxation)
+    reason = f"the run is shorter than {FEWEST_RELAXATIONS} relaxation times"
+    if is_short.any():
+        factor = FEWEST_RELAXATIONS * (timing.relaxation / timing.length)[is_short].max()
+        reason += f", and needs about {roughly(np.ceil(factor))} times as long"
+    return Doubt(cause=Cause.SHORT_RUN, rows=is_short[:, None], reason=reason)
+
+
+def _unexplored(study: Study, plan: SteadyPlan, sums: CheckSums) -> Doubt:
+    """A species that hangs on reactions which hardly fired has not been seen to relax at all."""
+    network = study.network
+    squared_steps = network.stoichiometry**2  # [channel, variable]
+    firings = sums.known_firings[TOTAL]
+    activity = np.maximum(sums.flux[TOTAL], firings)
+    noise = activity @ squared_steps
+    noise_from_rare = (activity * (firings < _HARDLY_ANY_FIRINGS)) @ squared_steps
+    is_unexplored = (noise_from_rare >= _TELLING_SHARE * noise) & squared_steps.any(axis=0)
+
+    positions = {position for position in study.influence.changing - plan.stuck if is_unexplored[position]}
+    positions -= {position for position in study.influence.assigned if not noise[position]}
+    positions |= _in_slow_totals(study, activity, firings >= _HARDLY_ANY_FIRINGS) - plan.stuck
+    names = listed(network.ids_at(positions & study.links.relevant))
+    return Doubt(
+        cause=Cause.UNEXPLORED,
+        rows=study.links.downstream_of(positions)[:, None],
+        reason=f"the reactions that change {names} fired too rarely to show a steady state",
+    )
+
+
+def _in_slow_totals(study: Study, activity: np.ndarray, is_frequent: np.ndarray) -> set[int]:
+    """The species of a total that only rare reactions change, as A + B is behind a fast exchange.
+
+    Both arguments are [channel]. Each species of it may look well sampled.
+    """
+    steps = study.links.relevant_steps
+    frequent = steps[is_frequent]
+    sizes, directions = np.linalg.eigh(frequent.T @ frequent)
+    totals = directions[:, sizes < _ZERO]  # [variable, total]: what the frequent reactions keep
+    moved = steps[(activity > 0) & ~is_frequent] @ totals @ totals.T  # [rare channel, variable]
+    return set(np.flatnonzero((np.abs(moved) > _ZERO).any(axis=0)).tolist()) - study.influence.assigned

@@ -1,0 +1,1 @@
+"""At given times: pilot, plan, sampler, sums and estimates."""

@@ -1,0 +1,245 @@
+"""Reweighting at given times: a trial, a pilot for the control variate, then runs from the initial state."""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ghostsens.core.settings import FEWEST_RUNS
+from ghostsens.diagnostics.jackknife import SLOTS, Tally, added
+from ghostsens.engines.simulator import Quota, Simulator
+from ghostsens.estimators.likelihood_ratio.control_variate.backward import Differences
+from ghostsens.estimators.likelihood_ratio.estimates import ReweightedEstimates
+from ghostsens.estimators.likelihood_ratio.sampler import ReweightingSampler
+from ghostsens.estimators.likelihood_ratio.transient.estimates import transient_estimates
+from ghostsens.estimators.likelihood_ratio.transient.pilot import TransientPilot
+from ghostsens.estimators.likelihood_ratio.transient.plan import (
+    TransientPlan,
+    plan_from_runs,
+    random_nodes,
+    time_grid,
+)
+from ghostsens.estimators.likelihood_ratio.transient.sums import TransientSums, transient_sums
+from ghostsens.runner.budget import TASK_SECONDS, Budget
+from ghostsens.runner.rounds import FULL_ROUND_SECONDS, SHORT_ROUND_SECONDS, Round, up_to_a_round
+from ghostsens.runner.scouting import Scout
+from ghostsens.runner.survey import Survey, Typical
+from ghostsens.runner.workers import Workers
+from ghostsens.study.scores import PathWeights
+
+FEWEST_RUNS_IN_A_BLOCK = 4  # a covariance is centred on the runs that are summed together
+_FEWEST_TASKS = 4  # so that even a short round can be shared among workers
+# The runs of a batch share their random times, and so the cost of the control variate's coefficients.
+# Few runs give less noise; more are taken where there are many coefficients.
+_SMALLEST_BATCH = 8
+_LARGEST_BATCH = 64
+_COEFFICIENTS_PER_RUN = 100
+_CHUNK_CELLS = 2_000_000  # numbers that are worked on at once: some megabytes
+
+logger = logging.getLogger(__name__)
+
+_FIRST_RUNS = 8 * SLOTS  # with fewer, a variance is not known well enough for any row to be ok
+_FEWEST_FIRST_RUNS = 32  # if the budget has room for them, however small a share it gives a first look
+_TYPICAL_RUNS = 32
+_WORTHWHILE_SHARE = 0.01  # of the runs so far; a smaller last round would change no error
+# Rough seconds for analysing one node, and for each channel and feature in it. They are formulas, not
+# timings, so that a seed repeats a result.
+_NODE_SECONDS = 2e-7
+_SECONDS_PER_NUMBER = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class TransientJob:
+    weights: PathWeights
+    plan: TransientPlan
+    simulator: Simulator
+
+    def __call__(self, quota: Quota, seed: int, blocks: list[int]) -> list[TransientSums]:
+        """The sums of each block, which is given as its number of runs."""
+        self.simulator.begin(seed, quota)
+        random = np.random.default_rng([seed, 1])  # apart from the simulator's own numbers
+        return [
+            added(self._chunk_sums(batches, size, random) for batches, size in self._chunks(runs))
+            for runs in blocks
+        ]
+
+    def _chunk_sums(self, batches: int, batch_size: int, random: np.random.Generator) -> TransientSums:
+        times, rule = random_nodes(self.plan, batches, random)
+        starts = self.simulator.timetable.draw_starts(batches * batch_size, random)
+        samples = self.simulator.sample(starts, 0.0, np.repeat(times, batch_size, axis=0))
+        return transient_sums(self.weights, self.plan, samples, rule)
+
+    def _chunks(self, runs: int) -> Iterator[tuple[int, int]]:
+        """(batches, runs in each) for parts of a block that fit in memory."""
+        network = self.simulator.network
+        features, targets = self.plan.controls.table.shape[2:] if self.plan.controls else (0, 0)
+        coefficients = features * targets
+        wanted_size = int(np.clip(coefficients // _COEFFICIENTS_PER_RUN, _SMALLEST_BATCH, _LARGEST_BATCH))
+        numbers_in_a_row = (
+            len(network.state) + len(network.channels) + len(self.weights.summed) + 2 * features
+        )
+        numbers_in_a_batch = len(self.plan.edges) * (wanted_size * numbers_in_a_row + coefficients)
+        most_batches = max(1, _CHUNK_CELLS // numbers_in_a_batch)
+
+        batches = max(1, runs // wanted_size)
+        size, with_one_more = divmod(runs, batches)
+        for count, batch_size in [(with_one_more, size + 1), (batches - with_one_more, size)]:
+            for done in range(0, count, most_batches):
+                yield min(most_batches, count - done), batch_size
+
+
+def divide(runs: int, seconds: float) -> list[list[int]]:
+    """For each task of a round, the runs in each of its blocks. Each slot of the tally gets a block."""
+    count = min(SLOTS, runs // FEWEST_RUNS_IN_A_BLOCK)
+    blocks = runs // count + (np.arange(count) < runs % count)
+    # Half of the usual length, so that the last task does not keep the other workers waiting long.
+    tasks = int(np.clip(2 * seconds / TASK_SECONDS, min(count, _FEWEST_TASKS), count))
+    return [part.tolist() for part in np.array_split(blocks, tasks)]
+
+
+class TransientSampler(ReweightingSampler[TransientSums]):
+    """Its unit of work is a run."""
+
+    def __init__(self, weights: PathWeights, simulator: Simulator, budget: Budget, workers: Workers) -> None:
+        super().__init__(weights, simulator, budget)
+        self._pilot = TransientPilot(Scout(simulator, budget, workers), budget, simulator.event_cost)
+        self._runs = 0
+        self._clear_sums()
+
+    def _clear_sums(self) -> None:
+        self._budget.runs_done -= self._runs
+        self._is_estimated = False
+        self._tally = Tally[TransientSums]()
+        self._runs = 0
+        self._runs_with: dict[TransientPlan, int] = defaultdict(int)
+        self._events = 0.0
+
+    def prepare(self) -> None:
+        study = self._weights.study
+        plain = study.question.plain
+        edges = time_grid(study.times, fastest_rate=0.0)
+        states = self._pilot.trial(edges)
+        if not plain:
+            jacobians, _ = Differences(study)(states, edges)
+            edges = time_grid(study.times, fastest_rate=float(np.abs(jacobians).sum(axis=1).max(initial=0)))
+        if study.distribution or not plain:
+            states = self._pilot.runs_for_a_fit(edges)
+        self._weights, plan = plan_from_runs(self._weights, edges, states)
+        self._plan = plan.fitted(self._weights.study, states, with_controls=not plain)
+        self._pilot_states = states
+        self._events_per_run = self._pilot.events_per_run
+        some = states[:, :_TYPICAL_RUNS]
+        self._typical = Typical(
+            states=some.reshape(len(some), -1), times=np.tile(edges, some.shape[1]), duration=study.horizon
+        )
+
+        self._simulator = self._simulator.with_weights(self._weights.summed)
+        if not study.question.needs_exact_weights:
+            self._simulator = self._simulator.tuned(
+                starts=self._simulator.timetable.initial_state[None],
+                start=0.0,
+                duration=study.horizon,
+                events=self._events_per_run,
+                rows=len(edges),
+                quota=self._budget.quota(),
+            )
+        logger.info(
+            "The control variate has %d features. The route for the weights is: %s.",
+            self._features,
+            self._simulator.route,
+        )
+
+    @property
+    def first_work(self) -> float:
+        return _FIRST_RUNS
+
+    @property
+    def work_done(self) -> float:
+        return self._runs
+
+    @property
+    def _features(self) -> int:
+        return len(self._plan.controls.basis) if self._plan.controls else 0
+
+    def survey(self) -> Survey:
+        return Survey(typical=self._typical, rate=self._events_per_run / self._typical.duration)
+
+    @property
+    def work_left(self) -> float:
+        events = self._budget.affordable(self.unit_seconds / self._events_per_run, self.pace.slowness)
+        return min(events / self._events_per_run, self._budget.runs_left)
+
+    @property
+    def unit_seconds(self) -> float:
+        simulator = self._simulator
+        numbers = len(simulator.network.channels) + 2 * self._features
+        per_node = _NODE_SECONDS + simulator.row_cost + _SECONDS_PER_NUMBER * numbers
+        return self._events_per_run * simulator.event_cost + len(self._plan.edges) * per_node
+
+    def next_round(self, wanted: float) -> Round | None:
+        budget = self._budget
+        cost = self.unit_seconds
+        left = self.work_left
+        worthwhile = 1 if budget.runs else max(FEWEST_RUNS_IN_A_BLOCK, _WORTHWHILE_SHARE * self._runs)
+        if self._runs and left < worthwhile:
+            return None
+
+        seconds = FULL_ROUND_SECONDS if self.rounds else SHORT_ROUND_SECONDS
+        longest = max(seconds / cost, FEWEST_RUNS_IN_A_BLOCK * SLOTS)
+        fewest = FEWEST_RUNS_IN_A_BLOCK if self._runs else FEWEST_RUNS
+        runs = max(int(up_to_a_round(max(wanted, _FEWEST_FIRST_RUNS), left, longest)), fewest)
+        return Round(
+            job=TransientJob(self._weights, self._plan, self._simulator),
+            tasks=[(budget.next_seed(), blocks) for blocks in divide(runs, runs * cost)],
+            seconds=runs * cost,
+        )
+
+    def absorb(self, result: list[TransientSums]) -> None:
+        for block in result:
+            events = block.checks.firings.sum()
+            self._tally.add(block)
+            self._runs += int(block.runs)
+            self._runs_with[self._plan] += int(block.runs)
+            self._budget.runs_done += int(block.runs)
+            self._events += events
+            self._budget.spend(events)
+        self._is_estimated = False
+        self._budget.show_progress(self._budget.runs_done / (self._budget.runs or math.inf))
+
+    def end_round(self, complete: bool) -> None:
+        if complete:
+            self._events_per_run = max(1.0, self._events / self._runs)
+
+    def _estimated(self) -> ReweightedEstimates:
+        found = transient_estimates(self._weights, self._runs_with, self._tally, self._simulator.noise)
+        facts = {"pilot_runs": self._pilot.runs, "weights": self._simulator.route}
+        return replace(found, facts=found.facts | facts)
+
+    def start_again_if_needed(self) -> bool:
+        assert self._estimates is not None
+        if self._estimates.weight_checks.passed or self._simulator.exact:
+            return False
+        logger.info("A weight failed its checks on the grid, so the runs start again on the exact route.")
+        self._simulator = self._simulator.with_weights(self._weights.summed)
+        self._clear_sums()
+        return True
+
+    def expect(self, work: float) -> None:
+        """Fits the control variate anew on a larger pilot. The sums stay, since they hold for any fit."""
+        if self._weights.study.question.plain or not self._weights.summed.terms or self._budget.fixed:
+            return
+        job = self._runs + min(work, self.work_left)
+        more = self._pilot.more_for_a_fit(self._plan.edges, self._pilot_states.shape[1], job)
+        if more is None:
+            return
+        self._pilot_states = np.concatenate([self._pilot_states, more], axis=1)
+        plan = self._plan.fitted(self._weights.study, self._pilot_states, with_controls=True)
+        if plan.controls is None:
+            return
+        if self._plan.controls is None:  # sums with and without a control variate cannot be added
+            self._clear_sums()
+        self._plan = plan
+        logger.info("The control variate is fitted anew, with %d features.", self._features)

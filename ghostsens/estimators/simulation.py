@@ -1,0 +1,116 @@
+"""The answer of an engine that simulates: the likelihood ratio first, with coupled pairs in reserve."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.notes import Note, Stop, Topic
+from ghostsens.core.settings import Steady
+from ghostsens.diagnostics.answer import Answer, empty_answer
+from ghostsens.estimators.coupled.recruiter import Pairs, Recruiter
+from ghostsens.estimators.likelihood_ratio.steady.sampler import SteadySampler
+from ghostsens.estimators.likelihood_ratio.transient.sampler import TransientSampler
+from ghostsens.model.rewrites.guards import notes_on_guards
+from ghostsens.runner.budget import Budget
+from ghostsens.runner.call import Call
+from ghostsens.runner.rounds import sample_in_rounds
+from ghostsens.runner.schedule import Schedule
+from ghostsens.runner.scouting import Scout
+from ghostsens.runner.survey import Surveyor
+from ghostsens.runner.tasks import one_thread
+from ghostsens.runner.workers import Workers
+from ghostsens.study.scores import PathWeights, unreached_doubts
+from ghostsens.study.study import Study
+
+_SECONDS_WORTH_WORKERS = 2  # with this much fixed work, the processes start while the pilot runs
+
+
+def simulate(study: Study, call: Call) -> Answer:
+    pairs = _use_of_pairs(study, call)
+    cells = np.ones((len(study.observables), len(study.parameters)), dtype=bool)
+    weights = PathWeights(study, cells & (pairs is not Pairs.ALWAYS))
+    work = call.work
+    with closing(Workers(work.workers, work.scheduler)) as workers, one_thread():
+        simulator = call.simulator(study.network, weights.summed)
+        if (work.events or 0) * simulator.event_cost > _SECONDS_WORTH_WORKERS:
+            workers.warm_up(type(simulator).__module__, __name__)
+        with closing(Budget(work, workers.count, call.started)) as budget:
+
+            def likelihood_ratio(weights: PathWeights) -> Surveyor:
+                if study.question.steady:
+                    return SteadySampler(weights, simulator, budget, workers, call.steady)
+                return TransientSampler(weights, simulator, budget, workers)
+
+            def of_rate_constants(with_bins: Study) -> Surveyor:
+                sampler = likelihood_ratio(PathWeights(with_bins, cells & ~weights.scores.general))
+                sampler.name = "Reweighting of the rate constants"
+                return sampler
+
+            is_slowed = simulator.slowed_by_general_weights and weights.scores.general.any()
+            schedule = Schedule(
+                study,
+                likelihood_ratio(weights),
+                Recruiter(study, pairs, Scout(simulator, budget, workers), budget),
+                budget,
+                on_a_faster_route=of_rate_constants if is_slowed else None,
+            )
+            stop = sample_in_rounds(schedule, budget, workers)
+            answer = schedule.answer() or _nothing_yet(
+                study, unreached_doubts(study) if pairs is Pairs.NEVER else []
+            )
+            typical = schedule.typical()
+
+    facts = {
+        "seed": work.seed,
+        "events": int(budget.spent),
+        "workers": workers.count,
+        "stopped_by": stop.value,
+    }
+    if not study.question.steady and budget.runs_done:
+        facts["runs"] = budget.runs_done
+    notes = notes_on_guards(study.network, *((typical.states, typical.times) if typical else (None,)))
+    return answer.with_remarks([*notes, *_notes_on_stop(stop, budget, call.faster_engine)], facts)
+
+
+def _use_of_pairs(study: Study, call: Call) -> Pairs:
+    question = study.question
+    # These ask for what only reweighting gives, or say how it is to be done.
+    is_about_reweighting = question.needs_exact_weights or replace(call.steady, burn_in=None) != Steady()
+    if call.estimator == "pairs":
+        if question.plain or is_about_reweighting:
+            raise GhostsensError(
+                "--plain, --hessian, --fisher, --reweight and the options for the lag belong to "
+                "reweighting. Leave them out, or leave out --estimator pairs."
+            )
+        return Pairs.ALWAYS
+    if question.plain or call.estimator == "reweighting":
+        return Pairs.NEVER
+    return Pairs.IF_UNREACHED if is_about_reweighting else Pairs.IF_FASTER
+
+
+def _nothing_yet(study: Study, declined: list[Doubt]) -> Answer:
+    reason = "the run was stopped before it had any estimate"
+    stopped = Doubt(cause=Cause.SHORT_RUN, rows=ALL_ROWS, reason=reason, withheld=True)
+    return empty_answer(study, [*declined, stopped])
+
+
+def _notes_on_stop(stop: Stop, budget: Budget, faster_engine: str | None) -> list[Note]:
+    if stop is Stop.INTERRUPT:
+        text = "The run was interrupted; this is what there was so far."
+    elif stop is Stop.LOST_CLUSTER:
+        text = "The Dask scheduler or all its workers were lost; this is what there was so far."
+    elif stop is Stop.TIME:
+        goal = "the work was done"
+        if budget.precision:
+            goal = f"a precision of {budget.precision:g} was reached in every row"
+        faster = f", or --engine {faster_engine}, which is many times faster" if faster_engine else ""
+        text = (
+            f"The time limit of {budget.max_seconds:g} s came before {goal}. Try a larger "
+            f"--max-seconds{faster}. `check` offers commands, with the time that each needs."
+        )
+    else:
+        return []
+    return [Note(Topic.RUN, text)]

@@ -1,0 +1,1 @@
+"""From whatever holds a model to a network."""

@@ -1,0 +1,1 @@
+"""From rate laws as they are written to the propensities of channels."""

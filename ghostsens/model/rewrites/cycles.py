@@ -1,0 +1,114 @@
+"""Models that go on depending on time in their steady state. See "Cycles" in docs/method.md.
+
+That steady state is the average over the cycle. With a variable in place of the time, the state says where in
+its cycle a run is, and the model is like any other that has no time in it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ghostsens.core.errors import no_steady_state
+from ghostsens.model.algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    Condition,
+    Cos,
+    Expr,
+    Floor,
+    Sin,
+    derivative,
+    nodes_in,
+    number,
+    rebuild,
+    state_symbol,
+    substitute,
+    symbols_in,
+    value_of,
+    varies,
+)
+from ghostsens.model.network import Cycle, Network
+from ghostsens.model.timing.timetable import Timetable, moments_in_time
+
+_CLOCK = "the time"  # no id has a space
+_ANY_VALUE = number(0.37)  # stands in for a part of a law that only goes to and fro
+_TRIAL_TIMES = np.geomspace(1e-3, 1e6, 10)  # the unit of time may be anything
+_ROUNDING = 1e-9  # of the change of a law over such a time
+
+
+def with_a_clock(network: Network) -> Network:
+    """The network with a `cycle`, if it never stops depending on time. Refuses one with a trend."""
+    timetable = Timetable(network)
+    if math.isfinite(timetable.last_step()):
+        return network
+    rates = [channel.propensity for channel in network.channels] + [rate for _, rate in network.rate_rules]
+    if _has_a_trend(rates, network):
+        raise no_steady_state("its rates go on depending on time, and do not repeat")
+
+    fixed_steps = [value_of(time, network.constants) for time in timetable.step_times if not varies(time)]
+    last_step = max([0.0, *filter(math.isfinite, fixed_steps)])
+    moments = moments_in_time(network, math.inf)
+    gaps = np.diff(moments[moments >= last_step])
+    triggers = [event.trigger for event in network.events]
+    period = max([0.0, *gaps, *_periods([*rates, *triggers], network)])
+
+    position = len(network.state)
+    clocked = network.rewritten(lambda expr: substitute(expr, {TIME: state_symbol(_CLOCK)}))
+    return replace(
+        clocked.with_variables({_CLOCK: ZERO}),
+        rate_rules=(*clocked.rate_rules, (position, ONE)),
+        quantities={
+            name: substitute(expr, {TIME: state_symbol(_CLOCK)}) for name, expr in network.quantities.items()
+        },
+        cycle=Cycle(clocks=(position,), period=float(period), last_step=last_step),
+    )
+
+
+def on_the_clock(network: Network) -> Network:
+    """For a simulator: each clock becomes a constant, which is how far it is ahead of the time."""
+    assert network.cycle is not None
+    clocks = network.cycle.clocks
+    rules = tuple((position, rate) for position, rate in network.rate_rules if position not in clocks)
+    return replace(network, rate_rules=rules, cycle=None).rewritten(lambda expr: ahead_of_time(expr, network))
+
+
+def ahead_of_time(expr: Expr, network: Network) -> Expr:
+    """The same for one expression of a network with a cycle."""
+    assert network.cycle is not None
+    return substitute(expr, {network.symbols[i]: network.symbols[i] + TIME for i in network.cycle.clocks})
+
+
+def _has_a_trend(rates: list[Expr], network: Network) -> bool:
+    """Whether time changes a rate other than through waves, steps, remainders or the time since an event."""
+
+    def without_repetition(part: Expr) -> Expr | None:
+        if TIME not in symbols_in(part):
+            return part
+        if isinstance(part, Sin | Cos | Condition):
+            return _ANY_VALUE
+        return part.args[0] - _ANY_VALUE if isinstance(part, Floor) else None
+
+    stamps = [
+        network.symbols[position]
+        for event in network.events
+        for position, value in event.assignments
+        if TIME in symbols_in(value) and position >= len(network.species)
+    ]
+    levels = [rebuild(rate, without_repetition) for rate in rates if TIME in symbols_in(rate)]
+    slopes = [derivative(level, dict.fromkeys([TIME, *stamps], ONE)) for level in levels]
+    states = np.tile(network.declared_state[:, None] + 1, len(_TRIAL_TIMES))
+    changes = network.compile(slopes)(states, _TRIAL_TIMES) * _TRIAL_TIMES
+    return bool((np.abs(changes) > _ROUNDING * np.abs(network.compile(levels)(states, _TRIAL_TIMES))).any())
+
+
+def _periods(exprs: list[Expr], network: Network) -> Iterator[float]:
+    """Of the waves and remainders of time. Refuses one that speeds up or slows down."""
+    for node in set[Expr]().union(*(nodes_in(expr, Sin, Cos, Floor) for expr in exprs)):
+        slope = derivative(node.args[0], {TIME: ONE})
+        if TIME in symbols_in(slope) and not nodes_in(slope, Sin, Cos):
+            raise no_steady_state("a wave in it does not keep its period")
+        if frequency := abs(float(network.compile([slope]).at(network.declared_state)[0])):
+            yield (1 if isinstance(node, Floor) else 2 * math.pi) / frequency

@@ -1,0 +1,193 @@
+"""Observables of a whole path, as variables that the network keeps. See "Paths" in docs/method.md.
+
+Each is then a function of the state like any other, and every estimator serves it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import listed
+from ghostsens.model.algebra import (
+    ONE,
+    TIME,
+    ZERO,
+    Above,
+    AtLeast,
+    Both,
+    Choose,
+    Either,
+    Expr,
+    Negation,
+    number,
+    state_symbol,
+    symbols_in,
+    truth,
+)
+from ghostsens.model.network import Event, Network, Role, assigned_by
+from ghostsens.model.rewrites.lead_in import after_the_lead
+
+# The number of arguments that each takes.
+PATHS = {"average": 1, "reached": 1, "wait": 1, "cycles": 2}
+
+_FIRST = number(1e300)  # a priority; a record must see a state before the model's own events change it
+_HAS_BEGUN = "the lead is over"  # no id has a space
+_HALF = number(0.5)  # a variable is compared with what lies between its whole values
+# Two conditions are tried in states whose counts are spread evenly on a log scale.
+_TRIED_STATES = 4000
+_LARGEST_TRIED_COUNT = 1e7
+_LEAST_OVERLAP = 1e-3  # of those
+
+
+def with_a_path(network: Network, kind: str, arguments: Sequence[Expr], steady: bool) -> tuple[Network, Expr]:
+    """The network that keeps a path observable, and the observable's value.
+
+    The time in the arguments and in the value is the user's, which starts after any lead.
+    """
+    if steady and kind == "average":
+        return network, arguments[0]
+    key = (kind, *arguments)
+    if key not in network.paths:
+        recorder = _Recorder(network, name=f"{kind}({len(network.paths) + 1})", steady=steady)
+        record: Callable[..., Expr] = getattr(recorder, kind)
+        value = record(*arguments)
+        network = replace(recorder.network, paths={**network.paths, key: value})
+    return network, network.paths[key]
+
+
+def recording_events(network: Network) -> list[Event]:
+    return [event for event in network.events if event.role is Role.RECORDING]
+
+
+def recorded_positions(network: Network) -> set[int]:
+    """The variables that are there for path observables."""
+    return assigned_by(recording_events(network)) | set(network.integrals)
+
+
+def _overlapping_conditions(network: Network) -> list[str]:
+    """The ids in each `cycles` whose two conditions are on the same counts, and can hold at once."""
+    names = []
+    for kind, *conditions in network.paths:
+        positions = [network.positions_in(each) for each in conditions]
+        if kind == "cycles" and positions[0] == positions[1]:
+            random = np.random.default_rng(0)
+            counts = np.round(_LARGEST_TRIED_COUNT ** random.random((len(network.state), _TRIED_STATES)))
+            both_hold = network.compile([Both(*map(truth, conditions))])(counts, 0.0)[0]
+            if both_hold.mean() > _LEAST_OVERLAP:
+                names += network.ids_at(positions[0])
+    return names
+
+
+def notes_on_paths(network: Network) -> list[Note]:
+    names = _overlapping_conditions(network)
+    if not names:
+        return []
+    text = (
+        f"both conditions on {listed(names)} in cycles() can hold at once, so every flicker across one level "
+        "counts as a cycle. Give a high level and then a low one, as in cycles(X > 90, X < 10)."
+    )
+    return [Note(Topic.METHOD, text, warning=True)]
+
+
+class _Recorder:
+    """Adds the variables of one path observable to `network`. There is a method for each of PATHS."""
+
+    def __init__(self, network: Network, name: str, steady: bool) -> None:
+        self.network = network
+        self._name = name
+        self._steady = steady
+
+    def average(self, value: Expr) -> Expr:
+        integral = self._integral(self._once_begun(value))
+        return Choose(Above(TIME, ZERO), integral / TIME, value)
+
+    def reached(self, condition: Expr) -> Expr:
+        holds = self._condition(condition)
+        position, latch = self._variable("latch")
+        has_held = Above(latch, _HALF)
+        self._record(Both(Negation(has_held), holds), {position: Choose(holds, ONE, latch)})
+        return latch
+
+    def wait(self, condition: Expr) -> Expr:
+        has_held = Above(self.reached(condition), _HALF)
+        # The condition is there too, since the lane kernel sets a latch only after it has taken the rates.
+        is_over = Either(has_held, truth(condition))
+        return self._integral(self._once_begun(Choose(is_over, ZERO, ONE)))
+
+    def cycles(self, first: Expr, second: Expr) -> Expr:
+        a = self._condition(first)
+        b = self._condition(second)
+        stage_position, stage = self._variable("stage")
+        count_position, count = self._variable("count")
+        is_armed = Above(stage, _HALF)  # at stage 1 or 2, b has been true since the last count
+        is_ready = Above(stage, ONE + _HALF)  # at stage 2, a is also false, and so can turn true
+
+        counts = Both(is_ready, a)
+        gets_armed = Both(Negation(is_armed), b)
+        gets_ready = Both(Both(is_armed, Negation(is_ready)), Negation(a))
+        stays_armed = Either(b, Both(is_armed, Negation(counts)))
+        self._record(
+            Either(counts, Either(gets_armed, gets_ready)),
+            {
+                stage_position: Choose(stays_armed, Choose(a, ONE, number(2)), ZERO),
+                count_position: count + Choose(counts, ONE, ZERO),
+            },
+        )
+        if self._steady:
+            self.network = replace(self.network, tallies=(*self.network.tallies, count_position))
+        return count
+
+    def _variable(self, what: str) -> tuple[int, Expr]:
+        """A new one that starts at 0: its position and its symbol."""
+        name = f"{what} of {self._name}"
+        self.network = self.network.with_variables({name: ZERO})
+        return len(self.network.state) - 1, state_symbol(name)
+
+    def _record(self, trigger: Expr, assignments: dict[int, Expr]) -> None:
+        event = Event(
+            id=self._name,
+            trigger=trigger,
+            assignments=tuple(assignments.items()),
+            starts_true=False,
+            priority=_FIRST,
+            role=Role.RECORDING,
+        )
+        self.network = replace(self.network, events=(*self.network.events, event))
+
+    def _integral(self, rate: Expr) -> Expr:
+        position, integral = self._variable("integral")
+        network = self.network
+        flows = TIME in symbols_in(rate) or network.flowing & network.positions_in(rate)
+        is_summed = bool(network.channels) and not flows
+        self.network = replace(
+            network,
+            rate_rules=(*network.rate_rules, (position, rate)),
+            integrals=network.integrals + (position,) * is_summed,
+        )
+        return integral
+
+    def _condition(self, expr: Expr) -> Expr:
+        holds = truth(after_the_lead(self.network, expr))
+        return Both(self._has_begun(), holds) if self.network.lead else holds
+
+    def _once_begun(self, rate: Expr) -> Expr:
+        if not self.network.lead:
+            return rate
+        return Choose(self._has_begun(), after_the_lead(self.network, rate), ZERO)
+
+    def _has_begun(self) -> Expr:
+        """A condition on a variable, not on the time, so that an integral stays a plain sum."""
+        network = self.network
+        if _HAS_BEGUN not in network.variables:
+            begin = Event(
+                id=_HAS_BEGUN,
+                trigger=AtLeast(TIME, number(network.lead)),
+                assignments=((len(network.state), ONE),),
+                priority=-_FIRST,  # so that a path starts after the events of the user's time 0
+            )
+            self.network = replace(
+                network.with_variables({_HAS_BEGUN: ZERO}), events=(*network.events, begin)
+            )
+        return Above(state_symbol(_HAS_BEGUN), _HALF)

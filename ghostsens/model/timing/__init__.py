@@ -1,0 +1,1 @@
+"""Steps in time and SBML events: when they come, and what they do."""

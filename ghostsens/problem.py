@@ -1,0 +1,265 @@
+"""A question on a model, which can be answered at any values of its parameters."""
+
+import math
+import time
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ghostsens.advice.offers import advising
+from ghostsens.core import interrupts
+from ghostsens.core.notes import Note, Topic
+from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, Work
+from ghostsens.diagnostics.answer import Answer
+from ghostsens.engine_table import EngineChoice
+from ghostsens.ghost_model import ghost_course
+from ghostsens.loading.model import Loaded, network_for, with_values
+from ghostsens.model.network import Network
+from ghostsens.model.rewrites.delays import PLACES
+from ghostsens.model.timing.event_runner import NoPlaceLeft
+from ghostsens.output.provenance import assemble, command_line
+from ghostsens.output.result import Result
+from ghostsens.output.tables import main_arrays
+from ghostsens.preparation import able_engine, led_into_the_steady_state, ready
+from ghostsens.runner.call import Call, Neighbourhood
+from ghostsens.runner.scouting import refuse_obstacles
+from ghostsens.solvers.ode.mean_field import with_mean_field
+from ghostsens.study.study import Study
+
+# The centres of neighbourhoods lie on a grid through the model's own values, this factor apart in each.
+_GRID_FACTOR = 4.0
+_KEPT_NEIGHBOURHOODS = 16  # each holds a pilot, of up to some megabytes
+_ON_COPASIS_START = (
+    "The file is set to start in the steady state. In COPASI, every run then starts at the fixed point of "
+    "the rate equations. Here runs start from the stationary distribution, so they differ from the first "
+    "moment, and their mean may be another. --start initial uses the file's initial state instead."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Provenance:
+    """What a result says of how it was made, beside its answer."""
+
+    model: Loaded
+    notes: tuple[Note, ...]  # on the network that was run
+    engine: str
+    command: str
+    seconds: float
+
+
+class Evaluation:
+    """The answer at one set of values. Made by `Problem.evaluate`.
+
+    Attributes:
+        mean, mean_stderr: [time, observable].
+        sensitivity, stderr, status: [time, observable, parameter]. A number that is missing is NaN.
+    """
+
+    def __init__(self, answer: Answer, provenance: _Provenance) -> None:
+        self._answer = answer
+        self._provenance = provenance
+        arrays = main_arrays(answer)
+        self.mean = arrays["mean"][..., 0]
+        self.mean_stderr = arrays["mean_stderr"][..., 0]
+        self.sensitivity = arrays["sensitivity"]
+        self.stderr = arrays["stderr"]
+        self.status = arrays["status"]
+
+    def result(self) -> Result:
+        """With its tables and its notes, which say why any row is not ok."""
+        made = self._provenance
+        return assemble(
+            replace(made.model.network, notes=made.notes),
+            self._answer,
+            checksums=made.model.checksums,
+            engine=made.engine,
+            command=made.command,
+            started=time.time() - made.seconds,
+            inputs=made.model.document.files,
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.result())
+
+
+class Problem:
+    """A question on a model that is read once, and compiled once. Made by `prepare`.
+
+    Attributes:
+        times, observables, parameters: The axes of its evaluations. A steady state has the time infinity.
+        values: That of each of those parameters in the model.
+    """
+
+    def __init__(
+        self, model: Loaded, question: Question, choice: EngineChoice, work: Work, steady: Steady
+    ) -> None:
+        self._model = model
+        self._question = question
+        self._choice = choice
+        self._work = work
+        self._steady = steady
+        self._neighbourhoods: OrderedDict[tuple[tuple[str, float], ...], Neighbourhood] = OrderedDict()
+        self._kept_for_all: dict[Any, Any] = {}
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._own_study.shown_times.copy()
+
+    @property
+    def observables(self) -> list[str]:
+        return _labels(self._own_study.observables)
+
+    @property
+    def parameters(self) -> list[str]:
+        return _labels(self._own_study.parameters)
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {parameter.label: parameter.value for parameter in self._own_study.parameters}
+
+    def refuse_if_faulty(self) -> None:
+        """Raises now what every evaluation would. It is no part of the public interface."""
+        able_engine(self._choice, self._own_study.network)
+
+    def evaluate(
+        self,
+        values: Mapping[str, float] | None = None,
+        *,
+        precision: float | None = None,
+        max_seconds: float | None = None,
+        events: float | None = None,
+        runs: int | None = None,
+        seed: int | None = None,
+        workers: int | None = None,
+    ) -> Evaluation:
+        """The answer at some values, as `transient` or `steady_state` would give it with `set=values`.
+
+        Each call starts from the values that the problem was prepared with. The other options are those of
+        `steady_state`, and replace any that `prepare` was given.
+        """
+        started = time.time()
+        changes = Reading.of(set=values).set
+        own_work = Work.of(
+            precision=precision, max_seconds=max_seconds, events=events, runs=runs, seed=seed, workers=workers
+        )
+        return self.answer(changes, self._work.updated(own_work), started, as_one_of_many=True)
+
+    def answer(
+        self, values: Mapping[str, float], work: Work, started: float, as_one_of_many: bool = False
+    ) -> Evaluation:
+        """What all verbs are built on; it is no part of the public interface.
+
+        Args:
+            started: When the time limit began, as time.time().
+            as_one_of_many: Keep the axes of the problem, and share what can be shared with nearby values.
+        """
+        model = with_values(self._model, values)
+        work = work.seeded()
+        with interrupts.listening(), advising(model, self._question, work, self._steady):
+            for places in PLACES:
+                try:
+                    return self._answer(model, work, started, places, as_one_of_many)
+                except NoPlaceLeft:
+                    if places == PLACES[-1]:
+                        raise
+        raise AssertionError("the last attempt returns or raises")
+
+    def _answer(
+        self, model: Loaded, work: Work, started: float, places: int, as_one_of_many: bool
+    ) -> Evaluation:
+        interrupts.hold(False)
+        question = self._question
+        network = self._network(model)
+        starts_steady = model.reading.start == STEADY_START and not question.steady
+        if starts_steady:
+            network = led_into_the_steady_state(network, question, self._choice, work, places, started)
+            if model.document.origin.starts_steady:
+                network = replace(network, notes=(*network.notes, Note(Topic.START, _ON_COPASIS_START)))
+        study = self._study(network, places)
+        if as_one_of_many:
+            study = self._with_the_own_axes(study)
+        choice, on_the_engine = able_engine(self._choice, study.network)
+        call = Call(
+            work=work,
+            steady=self._steady,
+            started=started,
+            estimator=choice.estimator,
+            simulator=choice.simulator,
+            faster_engine=choice.chosen.faster,
+            ghost_course=partial(ghost_course, model, study.question),
+            neighbourhood=self._neighbourhood(model) if as_one_of_many and not starts_steady else None,
+        )
+        facts = {"algorithm": choice.algorithm} if choice.chosen.algorithms else {}
+        facts |= {"start": STEADY_START} if starts_steady else {}
+        answer = with_mean_field(choice.chosen.answer(study, call)).with_remarks(on_the_engine, facts)
+
+        settings = [model.reading, study.question, choice, work, self._steady]
+        provenance = _Provenance(
+            model=model,
+            notes=study.network.notes,
+            engine=str(choice.engine),
+            command=command_line(question.verb, [model.document.label], settings),
+            seconds=time.time() - started,
+        )
+        return Evaluation(answer, provenance)
+
+    def _network(self, model: Loaded) -> Network:
+        network = network_for(model, self._question.parameters)
+        if self._choice.chosen.in_particles:
+            refuse_obstacles(network)
+        return network
+
+    def _study(self, network: Network, places: int = PLACES[0]) -> Study:
+        return Study(ready(network, self._question, self._choice, places), self._question)
+
+    @cached_property
+    def _own_study(self) -> Study:
+        """At the values that the problem was prepared with."""
+        with advising(self._model, self._question, self._work, self._steady):
+            return self._study(self._network(self._model))
+
+    def _with_the_own_axes(self, study: Study) -> Study:
+        """Other values may have other defaults, as when they move an event past the last time."""
+        if (_labels(study.observables), _labels(study.parameters)) == (self.observables, self.parameters):
+            return study
+        question = replace(self._question, observe=tuple(self.observables), parameters=tuple(self.parameters))
+        return Study(study.network_as_loaded, question)
+
+    def _neighbourhood(self, model: Loaded) -> Neighbourhood | None:
+        """None if the values have changed more than the size of some constants."""
+        own = self._model.network.constants
+        now = model.network.constants
+        changed = [name for name in now if now[name] != own.get(name) and not math.isnan(now[name])]
+        if now.keys() != own.keys() or not all(now[name] * own[name] > 0 for name in changed):
+            return None
+        steps = {name: round(math.log(now[name] / own[name], _GRID_FACTOR)) for name in changed}
+        centre = {name: own[name] * _GRID_FACTOR**step for name, step in steps.items() if step}
+        key = tuple(centre.items())
+        if key not in self._neighbourhoods:
+            self._neighbourhoods[key] = Neighbourhood(
+                centre=cache(
+                    lambda: self._with_the_own_axes(
+                        self._study(self._network(with_values(self._model, centre)))
+                    )
+                ),
+                kept={},
+                kept_for_all=self._kept_for_all,
+            )
+            if len(self._neighbourhoods) > _KEPT_NEIGHBOURHOODS:
+                self._neighbourhoods.popitem(last=False)
+        self._neighbourhoods.move_to_end(key)
+        return self._neighbourhoods[key]
+
+    def __repr__(self) -> str:
+        sizes = (
+            f"{len(self.times)} times, {len(self.observables)} observables, {len(self.parameters)} parameters"
+        )
+        return f"<Problem on {self._model.network.name!r}: {sizes}>"
+
+
+def _labels(named: Sequence[Any]) -> list[str]:
+    return [each.label for each in named]

@@ -1,0 +1,1 @@
+"""Budget, workers, rounds and schedule. It knows no estimator by its class."""

@@ -1,1 +1,0 @@
-"""Running a simulator until the answer is good enough: budgets, workers, and the plan of a run."""

@@ -1,1 +1,0 @@
-"""Sampling runs from the initial state for reweighting."""

@@ -1,0 +1,130 @@
+"""Solves the sparse systems of a master equation, whose inverses have no negative entry."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+
+from ghostsens.solvers.fsp.state_space import heed_deadline, too_many_states
+
+# A factorisation cannot be interrupted, and takes time with the cube of the width: seconds at the first of
+# these, a minute or two at the second.
+_CHEAP_WIDTH = 1000
+_GREATEST_WIDTH = 3000
+# States in a plane number about the square of their width, or more. Up to this factor they count as such.
+_PLANAR_FACTOR = 8
+
+_TOLERANCE = 1e-6  # on the proven error of an iterated solution, relative to the sum of its sizes
+_RESIDUAL = 1e-13  # relative; near rounding, since the proven error is the residual times a long time
+# The mean times to leave only give a bound, so their equations, whose right side is 1, may be off by this...
+_RESIDUAL_OF_STAYS = 0.3
+_LEAST_LEFT_SIDE = 0.5  # ...and if a left side is not even above this, the iteration has failed
+_MOST_ATTEMPTS = 4  # BiCGSTAB can break down, and then starts again from where it is
+_MOST_ITERATIONS = 300  # in an attempt; more would put off the factorisation where they do not converge
+_TINY = 1e-300  # keeps a vector of zeros from being divided by 0
+
+
+def _width(matrix: Any) -> int:
+    """About the number of states in a cut across the state space: the bandwidth in a good ordering."""
+    if not matrix.nnz:
+        return 0
+    place = np.argsort(reverse_cuthill_mckee(sparse.csr_array(matrix)))
+    rows, columns = matrix.nonzero()
+    return int(np.abs(place[rows] - place[columns]).max(initial=0))
+
+
+def _lu(matrix: Any, ordering: str, **settings: int) -> Any:
+    # The matrix is diagonally dominant, so it needs no pivoting and keeps the ordering that fills in least.
+    return splu(
+        sparse.csc_matrix(matrix), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True}, **settings
+    )
+
+
+def _triangular_solver(triangle: Any) -> Any:
+    """In its own order a triangle is its own factor, so this only prepares it for fast substitution."""
+    return _lu(triangle, "NATURAL", relax=1, panel_size=1)
+
+
+def factorise(matrix: Any, width: int | None = None) -> Any:
+    """The LU factors of a sparse matrix, unless it is too wide. Give the `width` if it is known."""
+    if width is None:
+        width = _width(matrix)
+    if width > _GREATEST_WIDTH:
+        raise too_many_states("the model has very slow and fast modes, and its species vary too widely")
+    return _lu(matrix, "MMD_AT_PLUS_A")
+
+
+class Solver:
+    """Solves systems with one matrix.
+
+    It factorises where that is cheap, as for two species that change by one. With bursts or more species it
+    iterates, unless the error of that cannot be shown to be small.
+
+    Attributes:
+        slack: A bound on the sum of the errors of each solution so far, relative to the sum of its sizes.
+    """
+
+    def __init__(self, matrix: Any, deadline: float) -> None:
+        self._matrix = sparse.csr_array(matrix)
+        self._deadline = deadline
+        self._width = _width(matrix)
+        self._factors: Any = None
+        self.slack = 0.0
+
+        is_planar = self._width**2 < _PLANAR_FACTOR * matrix.shape[0]
+        if self._width <= _CHEAP_WIDTH or (is_planar and self._width <= _GREATEST_WIDTH):
+            self._factors = factorise(matrix, self._width)
+        else:
+            self._lower = _triangular_solver(sparse.tril(matrix))
+            self._upper = _triangular_solver(sparse.triu(matrix))
+            self._inverse_norm = self._bound_on_the_inverse()
+
+    def solve(self, sources: np.ndarray) -> np.ndarray:
+        """x with matrix @ x = sources, both [state]."""
+        if self._factors is None and np.isfinite(self._inverse_norm):
+            solution = self._iterate(sources, _RESIDUAL)
+            error = self._inverse_norm * np.abs(sources - self._matrix @ solution).sum()
+            slack = error / (np.abs(solution).sum() + _TINY)
+            if slack <= _TOLERANCE:
+                self.slack = max(self.slack, slack)
+                return solution
+        if self._factors is None:
+            self._factors = factorise(self._matrix, self._width)
+        return self._factors.solve(sources)
+
+    def _bound_on_the_inverse(self) -> float:
+        """A bound on the 1-norm of the inverse, which turns a residual into a bound on the error.
+
+        A small residual alone can hide a second mode that is entered rarely. The norm is the longest mean
+        time to leave the system. The bound is infinite if those times cannot be found.
+        """
+        size = self._matrix.shape[0]
+        stays = self._iterate(np.ones(size), _RESIDUAL_OF_STAYS / np.sqrt(size), transposed=True)
+        least = (self._matrix.T @ stays).min()
+        return stays.max() / least if least > _LEAST_LEFT_SIDE else np.inf
+
+    def _iterate(self, sources: np.ndarray, tolerance: float, *, transposed: bool = False) -> np.ndarray:
+        """Preconditioned BiCGSTAB. The result may fall short of the tolerance, so it has to be checked."""
+        diagonal = self._matrix.diagonal()
+        matrix = self._matrix.T if transposed else self._matrix
+        first = self._upper if transposed else self._lower
+        second = self._lower if transposed else self._upper
+        mode = "T" if transposed else "N"
+
+        def sweep(residual: np.ndarray) -> np.ndarray:
+            """Gauss-Seidel, there and back."""
+            heed_deadline(self._deadline, "solving")
+            return second.solve(diagonal * first.solve(residual, mode), mode)
+
+        preconditioner = LinearOperator(matrix.shape, sweep, dtype=float)
+        scale = np.abs(sources).max() + _TINY
+        solution = np.zeros(len(sources))
+        for _ in range(_MOST_ATTEMPTS):
+            solution, unfinished = bicgstab(
+                matrix, sources / scale, solution, rtol=tolerance, maxiter=_MOST_ITERATIONS, M=preconditioner
+            )
+            if not unfinished:
+                break
+        return solution * scale

@@ -1,0 +1,210 @@
+"""Solves a truncated master equation together with its derivatives by the parameters.
+
+A solution is an array [state, 1 + parameter]: the probabilities, then their derivatives. A generator is a
+sparse matrix [to state, from state]. See "The exact engine" in docs/method.md.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.stats import poisson
+
+from ghostsens.core.errors import no_steady_state
+from ghostsens.model.weights import Weights
+from ghostsens.solvers.fsp.linear_systems import Solver, factorise
+from ghostsens.solvers.fsp.state_space import StateSpace, heed_deadline, too_many_states
+
+# The steady state is solved relative to one pinned state. An unlikely one makes that ill-conditioned.
+_MOST_ODDS_AGAINST_THE_PIN = 100
+_MOST_PINS = 8  # each one that is tried costs a solve
+_LEAST_RETURNING_SHARE = 0.8  # of the states must lead to the pin; the box may cut a few off from it
+
+_MOST_EXPECTED_JUMPS = 20_000  # uniformisation costs a product for each; beyond this, the model is stiff
+_RATE_MARGIN = 1.02  # over the fastest exit, so that every state has a positive chance to stay
+# The series goes on past the expected jumps by so many standard deviations, and then so many terms.
+_TAIL_DEVIATIONS = 8
+_TAIL_TERMS = 30
+_NEGLIGIBLE_CHANCE = 1e-18  # below the rounding of a total of 1
+_TINY = 1e-300  # stands for a duration of 0
+
+# An L-stable rational approximation of exp, of order 4, with one pole.
+_GAMMA = 0.25
+_STAGES = 5
+# Each number of implicit steps that is tried costs a factorisation.
+_FEWEST_STEPS = 16
+_MOST_TRIES = 12
+_STEP_TOLERANCE = 3e-6  # on the change by halving the steps; below the 1e-5 to which the box is grown
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Pinned:
+    """A steady state in which one state, the pin, has the weight 1."""
+
+    pin: int
+    others: np.ndarray  # the states that were solved for
+    solver: Solver  # of minus the generator among those
+    weights: np.ndarray  # [state]
+
+
+def stationary(
+    space: StateSpace, scores: Weights, near: np.ndarray, deadline: float
+) -> tuple[np.ndarray, float]:
+    """The solution in the steady state, and its solver's slack.
+
+    What leaves the box comes back at one likely state, which is sought from the state `near`.
+    """
+    generator = space.generator()
+    slopes = space.generator_slopes(scores)
+    members = _recurrent_states(space, generator)
+    offsets = space.states[:, members] - near[:, None]
+    distances = (offsets**2 / (1 + np.abs(near[:, None]))).sum(axis=0)
+    pinned = _pin_a_likely_state(generator, members, members[np.argmin(distances)], deadline)
+
+    returning = breadth_first_order(generator, pinned.pin, return_predecessors=False)
+    if len(returning) < _LEAST_RETURNING_SHARE * len(members):
+        raise no_steady_state("where it ends up depends on chance")
+
+    solution = np.zeros((len(space), 1 + len(slopes)))
+    solution[:, 0] = pinned.weights
+    solution /= solution[:, 0].sum()
+    for column, slope in enumerate(slopes, 1):
+        sources = slope @ solution[:, 0]
+        solution[pinned.others, column] = pinned.solver.solve(sources[pinned.others])
+    # The probabilities add up to 1 at any value of a parameter, so their derivatives add up to 0.
+    solution[:, 1:] -= solution[:, :1] * solution[:, 1:].sum(axis=0)
+    return solution, pinned.solver.slack
+
+
+def _recurrent_states(space: StateSpace, generator: Any) -> np.ndarray:
+    """The one class of states that is never left; or all states, if the box leaks so that there is none."""
+    count, class_of = connected_components(generator, connection="strong")
+    targets, sources = generator.nonzero()
+    crossing = class_of[sources] != class_of[targets]
+    with_an_exit = [*class_of[sources[crossing]], *class_of[space.leaky]]
+    closed = np.setdiff1d(np.arange(count), with_an_exit)
+    if not len(closed):
+        return np.arange(len(space))
+    members = np.flatnonzero(class_of == closed[0])
+    if len(closed) > 1 or len(members) == 1:
+        raise no_steady_state("sooner or later it dies out, or comes to rest for good")
+    return members
+
+
+def _pin_a_likely_state(generator: Any, members: np.ndarray, pin: int, deadline: float) -> _Pinned:
+    """Solves for the `members`, and moves the pin for as long as another state is far more likely."""
+    for _ in range(_MOST_PINS):
+        others = members[members != pin]
+        solver = Solver(-generator[others][:, others], deadline)
+        weights = np.zeros(generator.shape[0])
+        weights[pin] = 1
+        weights[others] = solver.solve(generator[:, [pin]].toarray()[others, 0])
+        likeliest = int(np.argmax(np.abs(np.nan_to_num(weights))))
+        if abs(weights[likeliest]) < _MOST_ODDS_AGAINST_THE_PIN:
+            return _Pinned(pin=pin, others=others, solver=solver, weights=weights)
+        pin = likeliest
+    raise too_many_states("its steady state is too ill-conditioned to solve for")
+
+
+def propagate(
+    generator: Any, slopes: Sequence[Any], solution: np.ndarray, duration: float, deadline: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The solution after the duration, and the time spent in each state until then.
+
+    `slopes` are the derivatives of the generator, one for each parameter.
+    """
+    fastest_exit = float(np.abs(generator.diagonal()).max(initial=0))
+    # Integrals and derivatives go on growing while nothing can fire, so the chain must jump even then.
+    rate = max(_RATE_MARGIN * fastest_exit, 1 / max(duration, _TINY))
+    propagator = _Propagator(generator, slopes, deadline)
+    if rate * duration < _MOST_EXPECTED_JUMPS:
+        return propagator.by_uniformisation(solution, duration, rate)
+
+    previous = None
+    for halvings in range(_MOST_TRIES):
+        steps = _FEWEST_STEPS * 2**halvings
+        result, time_spent = propagator.by_implicit_steps(solution, duration, steps)
+        if previous is not None and _norm(result - previous) <= _STEP_TOLERANCE * _norm(result):
+            return result, time_spent
+        previous = result
+    raise too_many_states("the time integration does not settle")
+
+
+def _norm(solution: np.ndarray) -> float:
+    return np.abs(solution).sum(axis=0).max()
+
+
+class _Propagator:
+    """Two ways to integrate dp/dt = Q p together with dp'/dt = Q p' + Q' p, where ' is by a parameter.
+
+    Each returns the solution after a duration, and the time spent in each state until then.
+    """
+
+    def __init__(self, generator: Any, slopes: Sequence[Any], deadline: float) -> None:
+        self._generator = generator
+        self._stacked_slopes = sparse.vstack(slopes, format="csr")  # one product serves all parameters
+        self._parameters = len(slopes)
+        self._deadline = deadline
+
+    def _sources(self, probabilities: np.ndarray) -> np.ndarray:
+        """Q' p, [state, parameter]."""
+        return (self._stacked_slopes @ probabilities).reshape(self._parameters, -1).T
+
+    def by_uniformisation(
+        self, solution: np.ndarray, duration: float, rate: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A Poisson mixture over the jumps of a chain that jumps at one `rate`, which no state exceeds.
+
+        The probabilities are sums of positive terms, and so exact to rounding.
+        """
+        change_per_jump = self._generator.tocsr() / rate
+        expected = rate * duration
+        jumps = np.arange(int(expected + _TAIL_DEVIATIONS * math.sqrt(expected) + _TAIL_TERMS))
+        chances = poisson.pmf(jumps, expected)
+        chances_of_more = poisson.sf(jumps, expected)
+
+        result = np.zeros_like(solution)
+        time_spent = np.zeros(len(solution))
+        for chance, chance_of_more in zip(chances, chances_of_more, strict=True):
+            if chance > _NEGLIGIBLE_CHANCE:
+                result += chance * solution
+            time_spent += chance_of_more / rate * solution[:, 0]
+            change = change_per_jump @ solution
+            change[:, 1:] += self._sources(solution[:, 0]) / rate
+            solution = solution + change
+            heed_deadline(self._deadline, "solving")
+        return result, time_spent
+
+    def by_implicit_steps(
+        self, solution: np.ndarray, duration: float, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each step is a weighted sum of stages, and each stage an implicit Euler step from the last."""
+        stage_weights = _stage_weights()
+        stage_length = _GAMMA * duration / steps
+        factors = factorise(sparse.eye_array(len(solution)) - stage_length * self._generator)
+
+        time_spent = np.zeros(len(solution))
+        for _ in range(steps):
+            stage = solution
+            solution = np.zeros_like(stage)
+            for weight in stage_weights:
+                probabilities = factors.solve(stage[:, 0])
+                derivatives = factors.solve(stage[:, 1:] + stage_length * self._sources(probabilities))
+                stage = np.column_stack([probabilities, derivatives])
+                solution += weight * stage
+            time_spent += duration / steps * np.abs(solution[:, 0])
+            heed_deadline(self._deadline, "solving")
+        return solution, time_spent
+
+
+def _stage_weights() -> np.ndarray:
+    """The w for which the sum of w[j] / (1 - gamma z)^(j + 1) has the first Taylor terms of exp(z)."""
+    series = np.zeros((_STAGES, _STAGES))  # [power of z, stage]
+    for power in range(_STAGES):
+        for stage in range(_STAGES):
+            series[power, stage] = math.comb(power + stage, power) * _GAMMA**power
+    return np.linalg.solve(series, [1 / math.factorial(power) for power in range(_STAGES)])

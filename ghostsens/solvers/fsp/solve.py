@@ -1,0 +1,201 @@
+"""The exact engine: moment equations where they close, and otherwise a finite state projection.
+
+The box of the projection grows until its answer settles. See "The exact engine" in docs/method.md.
+"""
+
+import math
+
+import numpy as np
+
+from ghostsens.core.doubts import Cause, Doubt
+from ghostsens.core.errors import no_steady_state
+from ghostsens.core.notes import Note, Topic
+from ghostsens.core.wording import each_of, roughly
+from ghostsens.diagnostics.answer import ExactEstimates
+from ghostsens.model.network import assigned_by
+from ghostsens.model.rewrites.paths import recording_events
+from ghostsens.model.timing.timetable import Timetable
+from ghostsens.solvers.fsp.linear_networks import solve_linear
+from ghostsens.solvers.fsp.projection import (
+    Projection,
+    expectations,
+    lost_to_the_leak,
+    project,
+    solver_errors,
+    unseen_functions,
+)
+from ghostsens.solvers.fsp.state_space import MOST_STATES, Box, too_many_states
+from ghostsens.solvers.ode.attractors import attractors
+from ghostsens.solvers.ode.mean_field import Forecast, forecast
+from ghostsens.study.scores import PathWeights
+from ghostsens.study.study import Study
+
+# The first box reaches beyond the deterministic path by so many Poisson deviations, and so many firings.
+_MARGIN_IN_DEVIATIONS = 5
+_MARGIN_IN_FIRINGS = 5
+_WIDEST_RANGE = MOST_STATES / 10  # of one count; a wider one leaves little room for margins and others
+
+# A face moves out by a share of the box's width. A larger one needs fewer solutions, but overshoots more.
+_FAST_GROWTH = 0.4
+_SLOW_GROWTH = 0.15
+_LEAST_GROWTH = 2  # in particles, so that a narrow box grows too
+_SMALL_LEAK = 1e-8  # beside the answer; a box that leaks less is nearly large enough
+_MINOR_FACE = 1e-4  # a face that leaks less than this share of the worst one stays where it is
+_MOST_GROWTHS = 60  # an answer that has not settled by then is taken never to
+
+_TOLERANCE = 1e-5  # on the change from one truncation to the next
+_SMALLEST_SLOPE = 1e-6  # of the mean; slopes of 0 could never settle relative to themselves
+_UNDERFLOW = 1e-300  # means this small have lost their digits
+_STUBBORN_LEAK = 0.9  # of the last one: what leaks lands far out, as after a jump by an event
+_NEGLIGIBLE_LEAK = 1e-40  # with less, nothing is sought beyond the box
+_MOST_STATES_IN_A_SEARCH = 100_000  # for an event that lies outside the box
+_CHEAP_STATES = 5_000  # up to here, a steady state's box grows even without a sign that it should
+
+_LEAST_PROBABILITY = 1e-10  # of a state that counts as visited
+
+
+def solve_exactly(weights: PathWeights, deadline: float) -> ExactEstimates:
+    """The means and slopes of a study, without sampling.
+
+    Args:
+        deadline: As given by `time.time`. Past it, a projection is refused as too large.
+    """
+    study = weights.study
+    timetable = Timetable(study.network)
+    if not study.network.paths and (estimates := solve_linear(weights)):
+        return estimates
+    steady = study.question.steady
+    if steady:
+        timetable.steady_clock()  # refuses a model that has none
+
+    future = forecast(study.network, study.times[-1])
+    box = _first_box(study, timetable, future)
+    previous = None
+    for _ in range(_MOST_GROWTHS):
+        projection = project(weights, timetable, box, future.path[-1], deadline)
+        if steady and projection.leak == 0:  # a larger box would hold the same states
+            previous = projection
+        if previous is not None and _has_settled(study, projection, previous):
+            return _estimates(weights, projection, previous)
+        previous = projection
+        if projection.leak:
+            smallest_mean = np.abs(expectations(study, projection).means[-1]).min()
+            box = _grown(box, projection.leaks, _SMALL_LEAK * min(smallest_mean, 1))
+    raise too_many_states("the answer does not settle as the truncation grows")
+
+
+def _first_box(study: Study, timetable: Timetable, future: Forecast) -> Box:
+    """Around the deterministic path and, for a steady state, other attractors far from it."""
+    network = study.network
+    bounded = [position for position in sorted(study.links.relevant) if position < len(network.species)]
+    points = future.path  # [point, variable]
+    if math.isinf(study.times[-1]):
+        if growing := future.growing.intersection(bounded):
+            raise no_steady_state(f"{each_of(network.ids_at(growing))} grows without bound")
+        points = np.concatenate([points, attractors(network, future.path[-1], timetable.steady_clock())])
+
+    lowest = points.min(axis=0)
+    highest = points.max(axis=0)
+    deviation = np.sqrt(np.abs(highest))
+    if (highest - lowest + deviation)[bounded].max(initial=0) > _WIDEST_RANGE:
+        raise too_many_states(f"counts reach {roughly(highest[bounded].max(), 1)}")
+
+    largest_change = np.abs(network.stoichiometry).max(axis=0)
+    margin = _MARGIN_IN_DEVIATIONS * deviation + _MARGIN_IN_FIRINGS * largest_change
+    low = np.full(len(lowest), -np.inf)
+    high = np.full(len(lowest), np.inf)
+    low[bounded] = np.maximum(np.floor(lowest - margin), 0)[bounded]
+    high[bounded] = np.ceil(highest + margin)[bounded]
+    # A count of cycles has no bound of its own.
+    counters = sorted(assigned_by(recording_events(network)))
+    high[counters] = _MARGIN_IN_FIRINGS + (0 if math.isinf(study.horizon) else np.ceil(highest[counters]))
+    return Box(low=low, high=high)
+
+
+def _grown(box: Box, leaks: np.ndarray, small_leak: float) -> Box:
+    """Wider on the faces that matter, and the more so the more they leak."""
+    width = np.where(np.isfinite(box.high), np.nan_to_num(box.high) - np.maximum(box.low, 0), 0)
+    shares = np.where(leaks > small_leak, _FAST_GROWTH, _SLOW_GROWTH)  # [low or high, variable]
+    matters = leaks > _MINOR_FACE * leaks.max()
+    down, up = np.where(matters, np.ceil(_LEAST_GROWTH + width * shares), 0)
+    low = np.where(np.isfinite(box.low), np.maximum(box.low - down, 0), box.low)
+    return Box(low=low, high=box.high + up)
+
+
+def _has_settled(study: Study, projection: Projection, previous: Projection) -> bool:
+    """Whether the last growth changed nothing that matters, and there is no reason to look further."""
+    steady = math.isinf(study.times[-1])
+    if not steady and projection.leak >= _TOLERANCE:
+        return False
+    fine = expectations(study, projection)
+    coarse = expectations(study, previous)
+    noise = solver_errors(study, projection, projection.slack + previous.slack)
+    largest_slope = np.abs(fine.slopes).max(axis=(0, 2))  # [function]
+    largest_mean = np.abs(fine.means).max(axis=0)
+    allowed = _TOLERANCE * np.maximum(largest_slope, _SMALLEST_SLOPE * largest_mean)
+    change = (np.abs(fine.slopes - coarse.slopes) - noise.slopes).max(axis=(0, 2))
+    if (change > allowed).any():
+        return False
+    if not np.allclose(fine.means, coarse.means, rtol=_TOLERANCE, atol=noise.means + _UNDERFLOW):
+        return False
+
+    # That two boxes agree does not show that nothing lies beyond both. While it is cheap, look on.
+    if projection.leak < _NEGLIGIBLE_LEAK or projection.size > _MOST_STATES_IN_A_SEARCH:
+        return True
+    if projection.leak > _STUBBORN_LEAK * previous.leak or unseen_functions(study, projection).any():
+        return False
+    if steady:  # a second mode may lie beyond a valley of low probability
+        return projection.size > _CHEAP_STATES
+    lost = lost_to_the_leak(study, projection, fine.means)
+    return bool((lost.max(axis=0) <= allowed).all())
+
+
+def _estimates(weights: PathWeights, projection: Projection, previous: Projection) -> ExactEstimates:
+    """The answer of the last projection, with errors from the one before it."""
+    weights = _with_support(weights, projection)
+    study = weights.study
+    fine = expectations(study, projection)
+    coarse = expectations(study, previous)
+    lost = lost_to_the_leak(study, projection, fine.means)
+    noise = solver_errors(study, projection, projection.slack)
+
+    text = (
+        "This was solved without simulation, over all states that are likely enough to matter. The errors, "
+        "which are shown only where they count, allow for the other states and for rounding."
+    )
+    reason = (
+        "the observable has one value in all the states that were solved for, and the rest has a chance of "
+        f"about {projection.leak:.0e} or less"
+    )
+    unseen = unseen_functions(study, projection)[..., None] & weights.weighted
+    return ExactEstimates(
+        study=study,
+        connected=weights.connected,
+        means=fine.means,
+        slopes=fine.slopes,
+        mean_errors=_signed_error(coarse.means - fine.means, noise.means + lost),
+        slope_errors=_signed_error(coarse.slopes - fine.slopes, noise.slopes + lost[..., None]),
+        doubts=[
+            *weights.declined,
+            Doubt(cause=Cause.RARE, rows=unseen, reason=reason, withheld=True, final=True),
+            *weights.alarms.doubts(projection.alarms),
+        ],
+        notes=[Note(Topic.METHOD, text), *weights.alarms.notes(projection.alarms)],
+        facts={"solver": "finite state projection", "states": projection.size, "leak": projection.leak},
+    )
+
+
+def _with_support(weights: PathWeights, projection: Projection) -> PathWeights:
+    """The weights, told which states are visited at which times."""
+    states = []
+    times = []
+    for distribution in projection.distributions:
+        visited = distribution.states[:, distribution.probabilities > _LEAST_PROBABILITY]
+        states.append(visited)
+        times.append(np.full(visited.shape[1], distribution.time))
+    return weights.with_support(np.concatenate(states, axis=1), np.concatenate(times))
+
+
+def _signed_error(change: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The change that the last growth brought, made larger by the other errors."""
+    return change + np.copysign(noise, change)

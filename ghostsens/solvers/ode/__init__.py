@@ -1,0 +1,1 @@
+"""The rate equations, and the one driver of all differential equations."""

@@ -1,0 +1,1 @@
+"""A question about a network, with its names resolved to expressions."""

@@ -1,1 +1,0 @@
-"""Answers without sampling: rate equations, moment equations and the finite state projection."""

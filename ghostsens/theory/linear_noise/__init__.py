@@ -1,1 +1,0 @@
-"""The rate equations and the linear noise approximation, with their sensitivities. See docs/method.md."""
