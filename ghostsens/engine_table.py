@@ -54,7 +54,7 @@ class Engine:
 
     Attributes:
         name: What `--engine` calls it.
-        title: What messages call it.
+        title, verb: What messages call it, and what they say that it cannot do with what it lacks.
         answer: Gives rows for all cells of a study. Each is right within its error, or has a doubt. If it is
             interrupted, it returns what it has.
         simulator: Makes its simulator from a network, the weights to sum and the name of an algorithm.
@@ -67,6 +67,7 @@ class Engine:
 
     name: str
     title: str
+    verb: str = "simulate exactly"
     answer: "Callable[[Study, Call], Answer]"
     simulator: "Callable[[Network, Weights, str], Simulator] | None" = None
     lacks: Feature = _NOTHING
@@ -96,12 +97,14 @@ COPASI = Engine(
 FSP = Engine(
     name="fsp",
     title="the fsp engine",
+    verb="follow",
     answer=_later("solvers.fsp.answer:answer_exactly"),
     lacks=Feature.FLOW | Feature.DRAWS | Feature.CYCLE | Feature.DELAYS,
 )
 LNA = Engine(
     name="lna",
     title="the lna engine",
+    verb="follow",
     answer=_later("solvers.lna.solve:answer_approximately"),
     lacks=Feature.DRAWS | Feature.CHANCE_PATHS,
     in_particles=False,

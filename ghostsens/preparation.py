@@ -75,8 +75,7 @@ def lacking(engine: Engine, network: Network) -> str | None:
         Feature.FLOW: Timetable(on_the_clock(network) if network.cycle else network).what_flows(),
     }
     cause = next((cause for feature, cause in causes.items() if cause and feature in engine.lacks), None)
-    verb = "simulate exactly" if engine.simulator else "follow"
-    return f"{cause}, which {engine.title} cannot {verb}" if cause else None
+    return f"{cause}, which {engine.title} cannot {engine.verb}" if cause else None
 
 
 def ready(network: Network, question: Question, choice: EngineChoice, places: int) -> Network:

@@ -44,12 +44,19 @@ class Channel:
     guarded: bool = False  # it is known not to fire without its reactants, though its formula hides that
     unguarded: Expr | None = None  # the propensity before it was made to stop without its reactants
     share: float = 1.0  # of the firings of a reaction whose stoichiometry is a fraction
+    # If the law holds a species that a rule makes of others, as A = T - B: its forward and backward terms as
+    # the file has them. Written out, the terms of the rule would pass for rates of their own.
+    terms: tuple[Expr, Expr] | None = None
     extra: bool = False  # it stands for a stoichiometry that varies, and is no firing of its reaction
 
     @property
     def label(self) -> str:
         """The channel's name in messages and tables."""
         return self.reaction + BACKWARD if self.backward else self.reaction
+
+    @property
+    def has_reverse_terms(self) -> bool:
+        return self.terms is not None and self.terms[1] != ZERO
 
     def change_after(self, shifts: Mapping[str, float]) -> tuple[tuple[int, float], ...]:
         """The steps, once some constants have changed by so much."""

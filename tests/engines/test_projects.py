@@ -24,6 +24,7 @@ FORMULAS = [
     "{X.ParticleNumberRate} + {Values[drift].Rate} + {Compartments[cell].Rate}",
     "{Values[k].InitialValue} * {Compartments[cell].InitialVolume}",
     "2*{Time} % 1.5*2 - -{Time} % 2 + {Time} mod 0.7 % 5",
+    "0.5*(1 + tanh(({Time} - 2)/0.1))",
     "sign({Time} - 1.05) + max({Time}, 1.2) + floor(ceil({Time})/2)",
 ]
 
@@ -88,6 +89,13 @@ def test_a_rate_in_a_growing_volume_is_that_of_the_concentration():
         assert_follows_copasi(model, ["X", "Y"])
     finally:
         basico.remove_datamodel(model)
+
+
+def test_a_random_volume_and_a_blank_reaction_are_no_difference():
+    with live_model(formulas=[]) as model:
+        model.getModel().getCompartment(0).setInitialExpression("uniform(1, 2)")
+        model.getModel().createReaction("blank")
+        assert set(gs.load(model).species) == {"X"}
 
 
 def test_a_reference_that_has_no_meaning_here_is_refused_by_name():

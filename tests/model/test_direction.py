@@ -267,12 +267,40 @@ def test_a_law_that_conservation_keeps_positive_runs_one_way(law):
     [
         ("r: A -> B; A - B", []),
         ("r: A -> ; A - 3", []),
+        ("r: A <-> B; A*(A - B)", []),
+        ("r: A <-> B; A + 2 - B", []),
         ("r: A -> ; A*(A + B - 3)", ["leak: A -> ; A"]),
     ],
-    ids=["diffusion", "a baseline", "a sum that something else drains"],
+    ids=[
+        "diffusion",
+        "a baseline",
+        "catalysed diffusion",
+        "pumped diffusion",
+        "a sum that something else drains",
+    ],
 )
 def test_a_difference_that_may_be_two_processes_stays_so(reaction, others):
     assert "r (backward)" in channels(sbml([reaction, *others], {"A": 10, "B": 0}))
+
+
+@pytest.mark.parametrize(
+    ("reactions", "species", "rule"),
+    [
+        (["r: A <-> B; A - B/1.5"], {"A": 10, "B": 0}, {"A": "10 - B"}),
+        (["r: A <-> B; A - B"], {"A": 10, "B": 0}, {"B": "10 - A"}),
+        (["r: A <-> B; A - B", "s: B <-> C; B - C/2"], {"A": 10, "B": 0, "C": 0}, {"A": "10 - B - C"}),
+        (["in: -> A + N; 2", "r: A -> B; A"], {"A": 0, "B": 0, "N": 0}, {"A": "N - B"}),
+    ],
+    ids=["the reactant", "the product", "three pools", "a total that grows"],
+)
+def test_a_species_that_a_rule_defines_has_the_noise_that_it_would_have(reactions, species, rule):
+    (name,) = rule
+    ruled = {f"${each}" if each == name else each: count for each, count in species.items()}
+    whole, reduced = (
+        analyse(model, engine="fsp", times=1.5, observe=["B", "var(B)"], parameters="r").table["mean"]
+        for model in (sbml(reactions, species), sbml(reactions, ruled, rules=rule))
+    )
+    assert list(reduced) == pytest.approx(list(whole), rel=1e-4)
 
 
 LAWS = [

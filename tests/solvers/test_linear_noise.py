@@ -9,7 +9,8 @@ from sbml_builder import ROTOR, SWITCH, birth_death, sbml
 from support import MODELS, WHEN, analyse, said
 
 import ghostsens as gs
-from ghostsens.solvers.lna import course, stiff
+from ghostsens.solvers.lna import stiff
+from ghostsens.solvers.ode import driver
 
 STATISTICS = ["N", "var(N)", "sd(N)", "fano(N)", "cv(N)", "cov(M, N)"]
 LNA = {"engine": "lna"}
@@ -181,7 +182,8 @@ def test_an_order_that_is_left_to_chance_gets_a_warning():
 
 
 @pytest.mark.parametrize(
-    "trigger", ["abs(X - 5000) < 100", "(X - 5000)^2 < 1e4", "X > 4900 && X < 5100", "abs(X - 4900.5) < 0.5"]
+    "trigger",
+    ["abs(X - 5000) < 100", "(X - 5000)^2 < 1e4", "X > 4900 && X < 5100", "exp(-(X - 4901)^2) > exp(-1)"],
 )
 def test_a_trigger_that_holds_only_within_one_step_is_seen(trigger):
     """X rises in a straight line, so the solver takes the whole window in its stride."""
@@ -196,7 +198,7 @@ def test_a_trigger_that_holds_only_within_one_step_is_seen(trigger):
 def test_running_out_of_time_is_said_so(options, steps, monkeypatch):
     """The clock stands still for so many steps. With an event, a variance takes several solutions."""
     readings = iter([0] * steps)
-    monkeypatch.setattr(course, "wall", SimpleNamespace(time=lambda: next(readings, math.inf)))
+    monkeypatch.setattr(driver, "wall", SimpleNamespace(time=lambda: next(readings, math.inf)))
     model = birth_death(extra={"a": 1, "b": 1}, make="k*a*b", events=[("X > 4", {"X": "X + 1"})])
     result = analyse(model, engine="lna", observe=["X", "var(X)"], **options)
     assert said(result, "the time ran out")

@@ -8,7 +8,7 @@ remainder has no form to go by, so it counts as a room only where it is proved n
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -68,11 +68,17 @@ class Capacities:
 
     Args:
         network: It has one channel for each reaction, whose law may have either sign.
-        one_way, two_way: For each reaction, whether the user has it cut off at zero, or split.
+        one_way: For each reaction, whether it is to be cut off at zero.
+        split, marked: The reactions that the user wants split, and those that the file calls reversible.
     """
 
     def __init__(
-        self, network: Network, signs: Signs, one_way: Sequence[bool], two_way: Sequence[bool]
+        self,
+        network: Network,
+        signs: Signs,
+        one_way: Sequence[bool],
+        split: Collection[str],
+        marked: Collection[str],
     ) -> None:
         self._network = network
         self._signs = signs
@@ -81,32 +87,43 @@ class Capacities:
         self._assigned = assigned_by(network.events) | network.flowing
         self._room_cache: dict[Expr, Room | None] = {}
         self._rates_cache: dict[int, Rates] = {}
-        self._keep_what_holds(self._possible_remainders(two_way))
+        self._keep_what_holds(self._possible_remainders(split, marked))
 
-    def _possible_remainders(self, two_way: Sequence[bool]) -> dict[Expr, Room]:
+    def _possible_remainders(self, split: Collection[str], marked: Collection[str]) -> dict[Expr, Room]:
         """By the factor that they are in the laws."""
         found = {}
         excluded = set()
-        for reaction, is_split in zip(self._network.channels, two_way, strict=True):
+        for reaction in self._network.channels:
             for factor in self._signs.factored(reaction.law)[1]:
-                if is_split or self._may_be_two_rates(factor, reaction):
+                if reaction.reaction in split or self._may_be_two_rates(
+                    factor, reaction, reaction.reaction in marked
+                ):
                     excluded.add(factor)
                 elif not ((room := self.room(factor)) and self._starts_inside(room)):
                     found[factor] = self._find_remainder(factor)
         return {factor: room for factor, room in found.items() if room and factor not in excluded}
 
-    def _may_be_two_rates(self, factor: Expr, reaction: Channel) -> bool:
-        """As (A - B) is for A -> B, and (X - X0) for the loss of X: all that drives the reaction is in it."""
+    def _may_be_two_rates(self, factor: Expr, reaction: Channel, is_marked: bool) -> bool:
+        """Whether a bracket may be a forward less a backward rate of this reaction, as (A - B) is for A -> B.
+
+        Such a one can seem never to be negative only because the reaction is assumed to run one way.
+        """
         network = self._network
-        moved = {position for position, _ in reaction.change}
+        made = {position for position, step in reaction.change if step > 0}
         used_up = {position for position, step in reaction.change if step < 0}
         in_the_factor = network.positions_in(factor)
+        if _divides(factor) or in_the_factor.isdisjoint(made | used_up):
+            return False
         others = [other for other in factors_of(reaction.law) if other != factor and not _divides(other)]
         has_its_reactant = any(used_up & network.positions_in(other) for other in others)
-        if has_its_reactant or not moved & in_the_factor or _divides(factor):
+        if has_its_reactant and not is_marked:
             return False
-        base = factor.base if factor.is_Pow else factor
-        return len(in_the_factor) + any(not varies(term) for term in sp.Add.make_args(base)) <= 2
+        room = self._find_remainder(factor)
+        if room is None or (room.slopes[sorted(made | used_up)] < 0).any():  # one side drives it backward
+            return True
+        # (X - X0) for the loss of X is a loss beside a steady supply.
+        has_a_constant = abs(self.when_empty(room)) > _ROUNDING * room.per_particle
+        return not has_its_reactant and len(in_the_factor) + has_a_constant <= 2
 
     def _find_remainder(self, factor: Expr) -> Room | None:
         bracket = factor.base if factor.is_Pow and not varies(factor.exp) else factor
@@ -232,6 +249,8 @@ class Capacities:
         reaction = self._network.channels[index]
         if self._one_way[index]:
             return Rates(forward=reaction.law)
+        if reaction.has_reverse_terms:
+            return split_terms(reaction, self._network.constants)
         sign, doubtful = self._signs.factored(reaction.law)
         rooms = [self.room(factor) for factor in doubtful]
         are_limits = all(room and not room.balances_rates and room.at_start >= 0 for room in rooms)

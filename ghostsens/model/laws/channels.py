@@ -39,8 +39,7 @@ def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...
         written: The network with one channel for each reaction, which has the law as written.
     """
     one_way = [rules.cuts_off(reaction.reaction) for reaction in written.channels]
-    two_way = [reaction.reaction in rules.two_way for reaction in written.channels]
-    directions = Directions(written, one_way, two_way)
+    directions = Directions(written, one_way, rules.two_way, rules.marked_reversible)
     direction_of: dict[str, Direction] = {}
     channels: list[Channel] = []
     corrected: list[str] = []  # the labels of channels that the n(n-1) rule changed

@@ -6,7 +6,7 @@ docs/models.md.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -48,13 +48,16 @@ class Directions:
 
     Args:
         network: It has one channel for each reaction, with its law as written.
-        one_way, two_way: For each reaction, whether it is to be cut off at zero, or to be split.
+        one_way: For each reaction, whether it is to be cut off at zero.
+        split, marked: The reactions that the user wants split, and those that the file calls reversible.
     """
 
-    def __init__(self, network: Network, one_way: Sequence[bool], two_way: Sequence[bool]) -> None:
+    def __init__(
+        self, network: Network, one_way: Sequence[bool], split: Collection[str], marked: Collection[str]
+    ) -> None:
         self._network = network
         self.signs = Signs(network)
-        self._capacities = Capacities(network, self.signs, one_way, two_way)
+        self._capacities = Capacities(network, self.signs, one_way, split, marked)
 
     def cut_off(self, reaction: Channel) -> Direction:
         """Reads the law as a forward rate alone."""
@@ -102,6 +105,14 @@ class Directions:
 
     def by_its_law(self, reaction: Channel, marked_reversible: bool) -> Direction:
         """Reads the law by where it can be negative. The file's mark decides only where the law cannot."""
+        if reaction.has_reverse_terms:
+            return self.two_way(reaction)
+        direction = self._by_its_factors(reaction, marked_reversible)
+        # Mass action stays one process, even if the rule for one of its species can turn negative.
+        is_one_rate = reaction.terms is not None and self.signs.of(reaction.law) == 0
+        return _turning(reaction.law, Way.TURNING) if is_one_rate and direction.way is Way.TWO else direction
+
+    def _by_its_factors(self, reaction: Channel, marked_reversible: bool) -> Direction:
         law = reaction.law
         sign, doubtful = self.signs.factored(law)
         if not doubtful:

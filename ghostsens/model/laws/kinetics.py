@@ -97,6 +97,8 @@ def _is_falling_factor(factor: Expr, product: Expr, constants: Mapping[str, floa
 
 def split_terms(reaction: Channel, constants: Mapping[str, float]) -> Rates:
     """The forward and the backward terms of a reaction's law. Their difference is the law."""
+    if reaction.terms and reaction.has_reverse_terms:
+        return Rates(forward=reaction.terms[0], backward=reaction.terms[1])
     products = {state_symbol(name) for name, _ in reaction.products}
     return _split(reaction.law, products, constants)
 

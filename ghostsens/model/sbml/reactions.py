@@ -6,7 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import ONE, Expr, derivative, number, symbols_in, value_of, varies
+from ghostsens.model.algebra import (
+    ONE,
+    ZERO,
+    Expr,
+    derivative,
+    number,
+    state_symbol,
+    states_in,
+    substitute,
+    symbols_in,
+    value_of,
+    varies,
+)
+from ghostsens.model.laws.kinetics import split_terms
 from ghostsens.model.network import Channel
 from ghostsens.model.sbml import units
 from ghostsens.model.sbml.elements import Elements
@@ -98,7 +111,24 @@ class ReactionReader:
             law=law,
             change_slopes=self._change_slopes(reaction) if has_whole_steps else (),
         )
+        channel = replace(channel, terms=self._terms(channel, firings))
         return [channel, *self._of_varying_stoichiometries(reaction)]
+
+    def _terms(self, channel: Channel, firings: Expr) -> tuple[Expr, Expr] | None:
+        """See `Channel.terms`. There are none unless the law is one rate, or a rate less its reverse."""
+        law, meanings = self._values.law_in_species(channel.reaction)
+        # The rates of `rateOf` are written out later, and only in the law itself.
+        if not meanings or any(" " in symbol.name for symbol in states_in(channel.law)):
+            return None
+        terms = split_terms(replace(channel, law=law), self._values.constants)
+
+        def stops_without(side: Sequence[tuple[str, float]]) -> bool:
+            return any(substitute(terms.backward, {state_symbol(name): ZERO}) == ZERO for name, _ in side)
+
+        is_a_reverse = stops_without(channel.products) and not stops_without(channel.reactants)
+        if terms.backward != ZERO and not is_a_reverse:
+            return None
+        return substitute(terms.forward, meanings) * firings, substitute(terms.backward, meanings) * firings
 
     def _of_varying_stoichiometries(self, reaction: Any) -> Iterator[Channel]:
         """Each makes or removes single particles, at the rate that keeps the rate equations."""

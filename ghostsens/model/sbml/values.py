@@ -5,6 +5,7 @@ state holds counts of particles, so each species is converted on the way in and 
 """
 
 import math
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,7 @@ from ghostsens.model.algebra import (
     substitute,
     varies,
 )
+from ghostsens.model.laws.kinetics import written_sign
 from ghostsens.model.names import resolve
 from ghostsens.model.parameters import initial_count_of
 from ghostsens.model.sbml.elements import Elements
@@ -114,6 +116,21 @@ class Values:
     def read(self, formula: Any, where: str, may_draw: bool = False) -> Expr:
         """What a formula means during a run. `where` says in a message whose formula it is."""
         return self._formulas.read(formula, self._lookup(self.current), where, may_draw)
+
+    def law_in_species(self, reaction: str) -> tuple[Expr, dict[Expr, Expr]]:
+        """A law with a symbol for each species that a rule makes of a difference, and their meanings."""
+        elements = self._elements
+        names = names_in(elements.reactions[reaction].getKineticLaw().getMath())
+        ruled = [name for name in sorted(names) if name in elements.rules and name in elements.species]
+        meanings = {
+            state_symbol(name): self.current[name]
+            for name in ruled
+            if written_sign(self.current[name], self.constants) == 0
+        }
+        if not meanings:
+            return self.current[reaction], {}
+        symbols = {name: state_symbol(name) for name in ruled if state_symbol(name) in meanings}
+        return self._read_formula(reaction, ChainMap(symbols, self.current)), meanings
 
     def rate(self, name: str) -> Expr:
         """The derivative by time of an id that has a rate rule. That of a species is in particles."""

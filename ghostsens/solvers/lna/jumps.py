@@ -15,7 +15,7 @@ from ghostsens.model.algebra import ONE
 from ghostsens.model.timing.event_runner import Execution
 from ghostsens.model.timing.timetable import Timetable
 from ghostsens.solvers.lna.equations import Equations, Slopes
-from ghostsens.solvers.ode.switches import gap_of, switches_in
+from ghostsens.solvers.ode.switches import gap_of, gaps_in, switches_in
 
 _SAME = 1e-6  # relative, for two velocities or two shifts of a time
 _KINKS_TO_IGNORE = 4  # a switch that has so often left the velocity as it was is no jump
@@ -36,7 +36,7 @@ class Jumps:
         switches = list(dict.fromkeys([*in_triggers, *switches_in(equations.rates)]))
         self._sides = network.compile(switches)
         gaps = [gap_of(each) for each in switches]
-        self._watched = network.compile([*switches, *gaps])
+        self._watched = network.compile([*switches, *gaps_in(switches)])
         self._gaps = Slopes(equations.inputs, gaps)
         self._is_in_a_trigger = np.arange(len(switches)) < len(in_triggers)
         self._kinks = np.zeros(len(switches), dtype=int)
@@ -54,9 +54,8 @@ class Jumps:
 
     def watch(self, states: np.ndarray, clocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same in many whole states, and the gaps; each is [switch, point]."""
-        is_watched = np.tile(self._kinks < _KINKS_TO_IGNORE, 2)[:, None]
-        sides, gaps = np.split(np.where(is_watched, np.nan_to_num(self._watched(states, clocks)), 0), 2)
-        return sides, gaps
+        sides, gaps = np.split(np.nan_to_num(self._watched(states, clocks)), [len(self)])
+        return np.where(self._kinks[:, None] < _KINKS_TO_IGNORE, sides, 0), gaps
 
     def across(
         self,

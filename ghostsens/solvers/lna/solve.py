@@ -19,9 +19,10 @@ from ghostsens.model.timing.stepping import just_after, reach
 from ghostsens.model.timing.timetable import Timetable, contested_events
 from ghostsens.runner.call import Call
 from ghostsens.runner.tasks import one_thread
-from ghostsens.solvers.lna.course import Course, OutOfTime, Unsolved
+from ghostsens.solvers.lna.course import Course
 from ghostsens.solvers.lna.equations import Equations, Slopes
 from ghostsens.solvers.ode.attractors import attractors
+from ghostsens.solvers.ode.driver import OutOfTime, Unsolved
 from ghostsens.solvers.ode.mean_field import forecast
 from ghostsens.solvers.ode.oscillation import period_of
 from ghostsens.solvers.ode.switches import switches_in
@@ -109,7 +110,7 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
         slopes=slopes,
         connected=(slopes != 0).any(axis=0) | in_stoichiometry,
         doubts=[*doubts, out_of_reach(has_a_step, reason), out_of_reach(in_stoichiometry, on_stoichiometry)],
-        notes=cautions(study, np.array(solution.course.times), np.array(solution.course.states)),
+        notes=cautions(study, np.array(solution.course.times), np.array(solution.course.path)),
     )
 
 

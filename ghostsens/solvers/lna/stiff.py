@@ -94,7 +94,6 @@ class Tolerances:
             [network.state[i] in network.particles_per_unit for i in equations.inputs.positions], dtype=bool
         )
         self._peaks = _DYNAMIC_RANGE * np.nan_to_num(np.abs(first_reach), posinf=0)
-        self.slack = 1.0  # a factor on all
 
     def at(self, vector: np.ndarray) -> np.ndarray:
         now = self._equations.split(vector)
@@ -112,4 +111,4 @@ class Tolerances:
             least = np.where(self._is_amount, scales, scales**2)
             deviations = np.sqrt(np.maximum(np.diag(now.covariances[0]), least))
             tolerated.covariances[:] = _COVARIANCE_SLACK * np.outer(deviations, deviations)
-        return self.slack * TOLERANCE * result
+        return TOLERANCE * result

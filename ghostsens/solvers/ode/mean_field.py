@@ -169,11 +169,9 @@ def _values_at(
     equations: RateEquations, functions: Sequence[Expr], stops: list[float], most_steps: int
 ) -> np.ndarray:
     """[stop, function]; NaN at the stops that the solver did not get to."""
-    trajectory = equations.solve(stops, _TOLERANCE, most_steps)
-    values = equations.network.compile(functions)(trajectory.states.T, trajectory.times).T  # [step, function]
-    steps = np.searchsorted(trajectory.times, stops, side="right") - 1
-    was_reached = trajectory.times[steps] == stops
-    return np.where(was_reached[:, None], values[steps], np.nan)
+    states = equations.solve(stops, _TOLERANCE, most_steps).at_stops
+    values = equations.network.compile(functions)(states.T, np.array(stops)).T
+    return np.where(np.isnan(states).any(axis=1, keepdims=True), np.nan, values)
 
 
 def with_mean_field(answer: Answer) -> Answer:

@@ -3,9 +3,10 @@
 The ends of a step do not tell: `abs(X - 5000) < 100` can turn true and false again between them.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+import sympy as sp
 from numpy.polynomial import chebyshev
 
 from ghostsens.model.algebra import Above, AtLeast, Expr, Floor, nodes_in, varies
@@ -29,6 +30,13 @@ def switches_in(exprs: Iterable[Expr]) -> list[Expr]:
 def gap_of(switch: Expr) -> Expr:
     """What passes through 0, or for a floor through a whole number, where the switch changes."""
     return switch.args[0] if isinstance(switch, Floor) else switch.args[0] - switch.args[1]
+
+
+def gaps_in(switches: Sequence[Expr]) -> list[Expr]:
+    """Their gaps, and the sums inside those: exp(-(X - 5000)^2) is flat but for where X - 5000 is near 0."""
+    gaps = [gap_of(switch) for switch in switches]
+    inner = set[Expr]().union(*(nodes_in(gap, sp.Add) for gap in gaps)).difference(gaps)
+    return gaps + sorted(filter(varies, inner), key=str)
 
 
 def interpolated(

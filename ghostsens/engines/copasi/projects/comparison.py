@@ -7,13 +7,14 @@ import numpy as np
 
 from ghostsens.engines.copasi.projects.project import EventProbes, Probes
 from ghostsens.model.algebra import ZERO, Expr, number
-from ghostsens.model.network import Event, Network, Role, assigned_by
+from ghostsens.model.network import Event, Network, Role
 
 # Our values are worked out in states that are nudged by up to this share, and COPASI's must lie among them.
 # That forgives rounding in a difference of large terms, and in a comparison whose two sides are equal.
 _NUDGE = 1e-5
 _NUDGE_OF_A_TRIGGER = 1e-10  # far less, since `X == 3` must hold at 3 particles
 _NUDGE_OF_A_CONSTANT = 1e-13  # as rounding would, for terms that cancel whatever the state is
+_ROUNDING_OF_THE_LARGEST = 1e-13  # of a formula's values: 1 + tanh(x) has no digits left far below its step
 _NUDGED_STATES = 16
 
 
@@ -45,7 +46,9 @@ def difference(written: Network, all_probes: Sequence[Probes]) -> str | None:
 
 def _missing_part(network: Network, probes: Probes) -> str | None:
     lost = probes.values.keys() - network.quantities.keys()
-    lost |= probes.flows.keys() - {channel.reaction for channel in network.channels}
+    lost |= {name for name, flows in probes.flows.items() if flows} - {
+        channel.reaction for channel in network.channels
+    }
     lost |= probes.rates.keys() - set(network.ids_at(network.flowing))
     lost |= {name for name, event in probes.events.items() if event.after} - {
         each.id for each in network.events
@@ -71,10 +74,10 @@ def _differences(network: Network, probes: Probes) -> Iterator[str]:
 
 
 def _claims(network: Network, probes: Probes) -> Iterator[_Claim]:
-    drawn = assigned_by(event for event in network.events if event.role is Role.RANDOM_START)
+    starts_at_random = any(event.role is Role.RANDOM_START for event in network.events)
     is_first = np.arange(len(probes.times)) == 0
     for position, name in enumerate(network.state):
-        if name in probes.values and position not in drawn:
+        if name in probes.values and not starts_at_random:
             first = np.where(is_first, probes.values[name], np.nan)
             yield _Claim(subject=f"the initial value of '{name}'", ours=network.start[position], theirs=first)
     for name, values in probes.values.items():
@@ -122,7 +125,8 @@ def _broken(
         ours[:, trial] = replace(program, constants=constants)(states * factors[1:], times * factors[0])
     theirs = np.array([claim.theirs for claim in claims])
     with np.errstate(invalid="ignore"):
-        margin = nudge * np.abs(theirs)
+        largest = np.max(np.abs(theirs), axis=1, keepdims=True, where=np.isfinite(theirs), initial=0)
+        margin = nudge * np.abs(theirs) + _ROUNDING_OF_THE_LARGEST * largest
         is_apart = (theirs < np.fmin.reduce(ours, axis=1) - margin) | (
             theirs > np.fmax.reduce(ours, axis=1) + margin
         )
