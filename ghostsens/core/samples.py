@@ -1,5 +1,6 @@
 """What engines produce and estimators consume."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,16 @@ class Samples:
     times: np.ndarray  # [run, row]
     states: np.ndarray  # [variable, run, row]
     weights: np.ndarray  # [run, row, weight], summed from the start of the run
-    firings: np.ndarray  # [channel], over all runs; NaN where an export does not count them
+    firings: np.ndarray  # [channel], over all runs, or [block, channel]; NaN where an export has none
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Samples"]) -> "Samples":
+        return cls(
+            times=np.concatenate([block.times for block in blocks]),
+            states=np.concatenate([block.states for block in blocks], axis=1),
+            weights=np.concatenate([block.weights for block in blocks]),
+            firings=np.array([block.firings for block in blocks]),
+        )
 
     @property
     def events(self) -> float:

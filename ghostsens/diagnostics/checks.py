@@ -1,5 +1,6 @@
 """Whether sampled rows can be trusted. See "The weight" and "Errors" in docs/method.md."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -93,7 +94,21 @@ def check_sums(
     drift: np.ndarray,
     scatter: np.ndarray,
 ) -> CheckSums:
-    """`rates` are the `score_rates` at the nodes. The keywords are fields that the caller has at hand."""
+    """`rates` are the `score_rates` at the nodes. The keywords are fields that the caller has at hand.
+
+    If those have a first axis of blocks, the nodes are dealt to the blocks in equal runs.
+    """
+    blocks = firings.shape[:-1]
+
+    def summed(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """From [what, node] and [node] to [*blocks, what]."""
+        by_block = np.moveaxis(values.reshape(len(values), *blocks, len(shares) // math.prod(blocks)), 0, -2)
+        return (by_block @ shares.reshape(*blocks, -1, 1))[..., 0]
+
+    def shared_out(total: np.ndarray) -> np.ndarray:
+        """For counts of which only the total is ever used."""
+        return np.broadcast_to(total / math.prod(blocks), (*blocks, len(total)))
+
     scores = weights.scores
     general = np.flatnonzero(~scores.counted)
     # The variance of such a term grows at the rate (da/dk)^2 / a.
@@ -105,13 +120,15 @@ def check_sums(
     events = count_events(weights.study)
     return CheckSums(
         firings=firings,
-        flux=nodes.propensities @ nodes.exposure,
-        flux_squared=(nodes.propensities * nodes.dwell) ** 2 @ nodes.repeats,
+        flux=summed(nodes.propensities, nodes.exposure),
+        flux_squared=summed((nodes.propensities * nodes.dwell) ** 2, nodes.repeats),
         drift=drift,
         scatter=scatter,
-        general_variance=(growth @ nodes.exposure) @ scores.mixing[general] ** 2,
-        alarms=weights.alarms.count(nodes.states, nodes.times),
-        event_firings=events.expected_firings(nodes.states, times, nodes.propensities, nodes.exposure),
+        general_variance=summed(growth, nodes.exposure) @ scores.mixing[general] ** 2,
+        alarms=shared_out(weights.alarms.count(nodes.states, nodes.times)),
+        event_firings=shared_out(
+            events.expected_firings(nodes.states, times, nodes.propensities, nodes.exposure)
+        ),
     )
 
 

@@ -7,7 +7,7 @@ its error.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 from typing import Any, Generic, Self, TypeVar
 
@@ -52,7 +52,7 @@ class Noisy:
         with np.errstate(invalid="ignore"):
             return cls(value, (alternative - value)[None])
 
-    @property
+    @cached_property
     def stderr(self) -> np.ndarray:
         with np.errstate(over="ignore"):
             return np.sqrt(np.sum(self.deviations**2, axis=0))
@@ -181,27 +181,35 @@ class Tally(Generic[S]):
     """Deals blocks of samples out to the slots in turn. Its size does not grow with the run."""
 
     def __init__(self) -> None:
-        self._slots: list[S] = []
+        self._slots: Any = None  # a record whose arrays are [slot, ...]
         self._blocks = 0
 
     def __len__(self) -> int:
         """The slots that are in use."""
-        return len(self._slots)
+        return min(self._blocks, SLOTS)
 
     def add(self, block: S) -> None:
-        if len(self._slots) < SLOTS:
-            self._slots.append(block)
-        else:
-            self._slots[self._blocks % SLOTS] += block
-        self._blocks += 1
+        self.add_all(_field_by_field(lambda arrays: np.asarray(arrays[0])[None], [block]), 1)
+
+    def add_all(self, blocks: S, count: int) -> None:
+        """Adds so many at once, but no more than there are slots. Their arrays are [block, ...]."""
+        if self._slots is None:
+            self._slots = _field_by_field(lambda arrays: np.zeros((SLOTS, *arrays[0].shape[1:])), [blocks])
+        places = (self._blocks + np.arange(count)) % SLOTS
+
+        def add_in_place(arrays: Sequence[np.ndarray]) -> np.ndarray:
+            arrays[0][places] += arrays[1]
+            return arrays[0]
+
+        _field_by_field(add_in_place, [self._slots, blocks])
+        self._blocks += count
 
     def replicates(self) -> S:
         """New arrays [replicate, ...]: first the total over all slots, then the total without each."""
-        return _field_by_field(leave_one_out, self._slots)
+        return _field_by_field(lambda arrays: leave_one_out(arrays[0][: len(self)]), [self._slots])
 
 
-def leave_one_out(slots: Sequence[np.ndarray]) -> np.ndarray:
+def leave_one_out(slots: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """[replicate, ...] from the array of each slot."""
-    nothing = np.zeros_like(slots[0], dtype=float)
-    left_out = np.stack([nothing, *slots])
+    left_out = np.concatenate([np.zeros_like(slots[:1], dtype=float), slots])
     return np.subtract(left_out.sum(axis=0), left_out, out=left_out)

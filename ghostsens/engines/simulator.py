@@ -158,6 +158,11 @@ class Simulator(ABC):
             GhostsensError: A run has reached a state that `check` refuses.
         """
 
+    def sample_blocks(self, starts: np.ndarray, start: float, times: np.ndarray, blocks: int) -> Samples:
+        """The same as `sample`, with the firings counted apart for so many blocks of equal size."""
+        own = zip(np.split(starts, blocks), np.split(times, blocks), strict=True)
+        return Samples.joined([self.sample(own_starts, start, own_times) for own_starts, own_times in own])
+
     def check(self, state: np.ndarray, clock: float) -> None:
         """Raises GhostsensError if the network cannot go on from a state.
 

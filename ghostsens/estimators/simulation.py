@@ -1,18 +1,22 @@
 """The answer of an engine that simulates: the likelihood ratio first, with coupled pairs in reserve."""
 
-from contextlib import closing
+import math
+import time
+from contextlib import closing, suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Stop, Topic
-from ghostsens.core.settings import Steady
+from ghostsens.core.settings import Steady, Work
 from ghostsens.diagnostics.answer import Answer, empty_answer
+from ghostsens.engines.simulator import Overrun
 from ghostsens.estimators.coupled.recruiter import Pairs, Recruiter
 from ghostsens.estimators.likelihood_ratio.steady.sampler import SteadySampler
-from ghostsens.estimators.likelihood_ratio.transient.sampler import TransientSampler
+from ghostsens.estimators.likelihood_ratio.transient.sampler import Planned, TransientSampler, UnlikeThePilot
 from ghostsens.model.rewrites.guards import notes_on_guards
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.call import Call
@@ -22,13 +26,74 @@ from ghostsens.runner.scouting import Scout
 from ghostsens.runner.survey import Surveyor
 from ghostsens.runner.tasks import one_thread
 from ghostsens.runner.workers import Workers
-from ghostsens.study.scores import PathWeights, unreached_doubts
+from ghostsens.study.scores import PathWeights, reached_cells, unreached_doubts
 from ghostsens.study.study import Study
 
 _SECONDS_WORTH_WORKERS = 2  # with this much fixed work, the processes start while the pilot runs
+# A longer job gains more from a control variate that fits its own values than that pilot costs.
+_MOST_RUNS_TO_SHARE = 2048
+_MOST_SECONDS_TO_SHARE = 0.5
+_SEED_OF_A_SHARED_PILOT = 2**63  # no user's, in practice
+_SECONDS_OF_A_SHARED_PILOT = 60
 
 
 def simulate(study: Study, call: Call) -> Answer:
+    if planned := _shared_pilot(study, call):
+        with suppress(UnlikeThePilot):
+            return _sampled(study, call, planned)
+    return _sampled(study, call, None)
+
+
+def _shared_pilot(study: Study, call: Call) -> Planned | None:
+    """That of the centre of the neighbourhood, if the job is so short that one of its own would slow it."""
+    nearby = call.neighbourhood
+    runs = call.work.runs or math.inf
+    if nearby is None or runs > _MOST_RUNS_TO_SHARE or study.question.steady or study.distribution:
+        return None
+    if runs not in nearby.kept:
+        try:
+            nearby.kept[runs] = _pilot_at(nearby.centre(), call)
+        except GhostsensError:  # the centre may be refused, where these values are not
+            nearby.kept[runs] = None
+    planned: Planned | None = nearby.kept[runs]
+    return planned if planned and _fits(nearby.centre(), study) else None
+
+
+def _pilot_at(centre: Study, call: Call) -> Planned | None:
+    """It has a seed of its own, so that an evaluation does not depend on those before it."""
+    # Pairs take their steps from where the model goes, so they need a pilot at the very values.
+    if call.estimator == "pairs" or not reached_cells(centre).all():
+        return None
+    weights = PathWeights(centre)
+    simulator = call.simulator(centre.network, weights.summed)
+    work = Work(
+        runs=call.work.runs,
+        seed=_SEED_OF_A_SHARED_PILOT,
+        max_seconds=_SECONDS_OF_A_SHARED_PILOT,
+        progress=False,
+    )
+    with closing(Workers(1)) as workers, closing(Budget(work, 1, time.time())) as budget, one_thread():
+        try:
+            planned = TransientSampler(weights, simulator, budget, workers).run_the_pilot()
+        except Overrun:
+            return None
+    seconds = (work.runs or 0) * planned.events_per_run * simulator.event_cost
+    return planned if seconds < _MOST_SECONDS_TO_SHARE else None
+
+
+def _fits(centre: Study, study: Study) -> bool:
+    """Whether a control variate for the one is a function of what changes in the other, from one start."""
+
+    def structure(each: Study) -> tuple[Any, ...]:
+        changes = [channel.change for channel in each.network.channels]
+        influence = each.influence
+        sets = (each.links.relevant, influence.live_channels, influence.changing, influence.assigned)
+        return each.network.state, changes, influence.events, influence.state.tolist(), sets
+
+    return structure(centre) == structure(study) and bool(reached_cells(study).all())
+
+
+def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
     pairs = _use_of_pairs(study, call)
     cells = np.ones((len(study.observables), len(study.parameters)), dtype=bool)
     weights = PathWeights(study, cells & (pairs is not Pairs.ALWAYS))
@@ -42,7 +107,7 @@ def simulate(study: Study, call: Call) -> Answer:
             def likelihood_ratio(weights: PathWeights) -> Surveyor:
                 if study.question.steady:
                     return SteadySampler(weights, simulator, budget, workers, call.steady)
-                return TransientSampler(weights, simulator, budget, workers)
+                return TransientSampler(weights, simulator, budget, workers, planned)
 
             def of_rate_constants(with_bins: Study) -> Surveyor:
                 sampler = likelihood_ratio(PathWeights(with_bins, cells & ~weights.scores.general))

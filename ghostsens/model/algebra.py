@@ -6,7 +6,7 @@ avoided: they rewrite themselves on construction, which is slow and can change a
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, lru_cache, reduce
 from typing import Any, TypeAlias
 
@@ -398,3 +398,17 @@ def _power_rule(expr: Expr, base_slope: Expr, exponent_slope: Expr) -> Expr:
     if exponent_slope != ZERO:
         terms.append(Finite(expr * Log(base) * exponent_slope))
     return sp.Add(*terms)
+
+
+class SymbolIndex:
+    """Finds the few expressions of a long list that hold a symbol, without a look at the others."""
+
+    def __init__(self, exprs: Iterable[Expr]) -> None:
+        self._places: dict[Expr, list[int]] = {}
+        for place, expr in enumerate(exprs):
+            for symbol in symbols_in(expr):
+                self._places.setdefault(symbol, []).append(place)
+
+    def holding(self, symbols: Iterable[Expr]) -> list[int]:
+        """The places of those with any of the symbols, in order."""
+        return sorted({place for symbol in symbols for place in self._places.get(symbol, ())})

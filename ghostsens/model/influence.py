@@ -31,6 +31,7 @@ class Influence:
     Parts of the state are given by their positions, and channels by their indices.
 
     Attributes:
+        state: The one that it starts from.
         events: Those that may fire before the horizon.
     """
 
@@ -43,7 +44,7 @@ class Influence:
     ) -> None:
         """Starts from `state`, or else the initial state. Without `timed_events`, those count as past."""
         self._network = network
-        self._state = Timetable(network).initial_state if state is None else state
+        self.state = Timetable(network).initial_state if state is None else state
         self.events = [event for event in network.events if self._can_fire(event, horizon)]
         if not timed_events:
             self.events = [event for event in self.events if network.positions_in(event.trigger)]
@@ -57,7 +58,7 @@ class Influence:
         is_unforeseen = network.positions_in(event.trigger) or any(map(varies, step_times)) or not stepwise
         if is_unforeseen or event.role is Role.RANDOM_START:
             return True
-        times = network.compile(step_times).at(self._state)
+        times = network.compile(step_times).at(self.state)
         trigger_at_start = fold(substitute(event.trigger, {TIME: ZERO}), network.constants)
         fires_at_start = trigger_at_start != ZERO and not event.starts_true
         return bool((times <= just_after(horizon)).any() or fires_at_start)
@@ -101,7 +102,7 @@ class Influence:
         live: set[int] = set()
         while True:
             # A trial settles most channels far more quickly than their formulas do.
-            trial = self._state + np.isin(np.arange(len(positions)), list(changing))
+            trial = self.state + np.isin(np.arange(len(positions)), list(changing))
             enabled = set(np.flatnonzero(network.propensities.at(trial) > 0).tolist()) - live
             if not enabled:
                 fixed = self._values_at(positions - changing)
@@ -119,7 +120,7 @@ class Influence:
 
     def _values_at(self, positions: Iterable[int]) -> dict[Expr, Expr]:
         """The starting values of these parts of the state, by their symbols."""
-        return {self._network.symbols[position]: number(self._state[position]) for position in positions}
+        return {self._network.symbols[position]: number(self.state[position]) for position in positions}
 
     def at_rest(self, expr: Expr) -> Expr:
         """The expression with numbers for its constants and for the parts of the state that never change."""

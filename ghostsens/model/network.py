@@ -15,12 +15,13 @@ from ghostsens.model.algebra import (
     ZERO,
     Expr,
     Larger,
+    SymbolIndex,
     state_symbol,
     states_in,
     symbols_in,
     value_of,
 )
-from ghostsens.model.program import Program, compile_program
+from ghostsens.model.program import Program, StateVector, compile_program
 
 BACKWARD = " (backward)"  # ends the label of such a channel
 
@@ -175,7 +176,7 @@ class Network:
     integrals: tuple[int, ...] = ()  # their variables whose rate rule is constant between firings and events
     tallies: tuple[int, ...] = ()  # their counters in a steady state; a row shows the gain per time
 
-    @property
+    @cached_property
     def state(self) -> tuple[str, ...]:
         """The id at each position."""
         return self.species + self.variables
@@ -254,7 +255,7 @@ class Network:
 
     def compile(self, exprs: Sequence[Expr]) -> Program:
         """The program for some expressions of this network's state, with its constants."""
-        return compile_program(exprs, self.symbols, self.constants)
+        return compile_program(exprs, self._vector, self.constants)
 
     @property
     def quantity_ids(self) -> list[str]:
@@ -267,11 +268,28 @@ class Network:
 
     def positions_in(self, expr: Expr) -> set[int]:
         """The parts of the state that an expression holds."""
-        return {self._positions[symbol] for symbol in states_in(expr) if symbol in self._positions}
+        positions = self._vector.positions
+        return {positions[symbol] for symbol in states_in(expr) if symbol in positions}
+
+    def channels_with(self, symbols: Iterable[Expr]) -> list[int]:
+        """The channels whose propensity holds any of the symbols, in order."""
+        return self._propensity_index.holding(symbols)
+
+    def starts_with(self, symbols: Iterable[Expr]) -> list[int]:
+        """The parts of the state whose initial value holds any of the symbols, in order."""
+        return self._start_index.holding(symbols)
 
     @cached_property
-    def _positions(self) -> dict[Expr, int]:
-        return {symbol: index for index, symbol in enumerate(self.symbols)}
+    def _propensity_index(self) -> SymbolIndex:
+        return SymbolIndex(channel.propensity for channel in self.channels)
+
+    @cached_property
+    def _start_index(self) -> SymbolIndex:
+        return SymbolIndex(self.start)
+
+    @cached_property
+    def _vector(self) -> StateVector:
+        return StateVector.of(self.symbols)
 
     def rounded(self, state: np.ndarray) -> np.ndarray:
         """The state with its counts rounded to whole particles, halves upward. Variables stay as they are."""

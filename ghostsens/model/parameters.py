@@ -149,7 +149,8 @@ def _sources(network: Network) -> dict[Expr, set[Expr]]:
 def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, tuple[Parameter, ...]]:
     """The network with what it needs to carry the derivatives, and the parameters. See `with_parameters`."""
     network, names = with_parameters(network, typed)
-    reached = {name: _variables_set_from(network, constant_symbol(name)) for name in names.values()}
+    sources = _sources(network)
+    reached = {name: _variables_set_from(network, sources, constant_symbol(name)) for name in names.values()}
     further_rules = {name: len(network.flowing.intersection(reached[name])) for name in reached}
     are_too_many = sum(further_rules.values()) > _MOST_FURTHER_RULES
     parameters = []
@@ -277,9 +278,8 @@ def _with_tangents(network: Network, name: str, positions: list[int]) -> tuple[N
     return extended, tangents
 
 
-def _variables_set_from(network: Network, constant: Expr) -> list[int]:
+def _variables_set_from(network: Network, sources: Mapping[Expr, set[Expr]], constant: Expr) -> list[int]:
     """The positions of the variables that depend on a constant, the most direct ones first."""
-    sources = _sources(network)
     reached = {constant}
     positions: list[int] = []
     while True:
@@ -318,19 +318,25 @@ def hidden_effects(
         For the position of each, the reason as a clause of a message. Of several, it is the last found.
     """
     reasons = dict.fromkeys(parameter.unfollowed, "it acts through more rate rules than reweighting follows")
-    for position, name in enumerate(network.species):
-        if parameter.stands_in(network.start[position]) and (not steady or position in influence.remembered):
-            reasons[position] = f"it sets the initial count of '{name}'"
+    counts = len(network.species)
+    starts = network.starts_with(parameter.tangents)
+    for position in starts:
+        if position < counts and (not steady or position in influence.remembered):
+            reasons[position] = f"it sets the initial count of '{network.state[position]}'"
     for event in influence.events:
         reasons |= _hidden_in_event(network, event, parameter)
-    for position in range(len(network.species), len(network.state)):
-        if jumps_with(network.start[position], parameter):
+    for position in starts:
+        if position >= counts and jumps_with(network.start[position], parameter):
             reasons[position] = f"it moves a step in the initial value of '{network.state[position]}'"
     for position, rate in network.rate_rules:
         # Over a cycle that never ends, a derivative may grow for ever.
         if jumps_with(rate, parameter) or (network.cycle and parameter.stands_in(rate)):
             reasons[position] = f"it moves a step or a cycle in the rate rule for '{network.state[position]}'"
-    for channel in network.channels:
+    if parameter.name in network.in_stoichiometry:
+        moved = [position for channel in network.channels for position, _ in channel.change]
+        return reasons | dict.fromkeys(moved, "it sets a stoichiometry")
+    for index in network.channels_with(parameter.tangents):
+        channel = network.channels[index]
         if reason := _hidden_in_channel(network, influence, channel, parameter):
             reasons |= {position: reason for position, _ in channel.change}
     return reasons
@@ -355,10 +361,6 @@ def _hidden_in_channel(
     network: Network, influence: Influence, channel: Channel, parameter: Parameter
 ) -> str | None:
     """Why no weight shows the parameter's effect through one channel, or None if one does."""
-    if parameter.name in network.in_stoichiometry:
-        return "it sets a stoichiometry"
-    if not parameter.stands_in(channel.propensity):
-        return None
     if jumps_with(channel.propensity, parameter):
         return f"it moves a step in the rate of '{channel.label}'"
     if network.cycle and _sets_a_frequency(channel.propensity, parameter, network):

@@ -94,28 +94,50 @@ def _source_of(operation: str, args: tuple[int, ...]) -> str:
     return f"{operation}({operands})"
 
 
-def compile_program(exprs: Sequence[Expr], state: Sequence[Expr], constants: Mapping[str, float]) -> Program:
-    """The program with one output for each expression.
+@dataclass(frozen=True, eq=False)
+class StateVector:
+    """The position of each symbol in a state. `of` gives equal ones as one object, for quick look-ups."""
+
+    positions: Mapping[Expr, int]
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def of(symbols: tuple[Expr, ...]) -> "StateVector":
+        return StateVector({symbol: index for index, symbol in enumerate(symbols)})
+
+
+def compile_program(
+    exprs: Sequence[Expr], state: Sequence[Expr] | StateVector, constants: Mapping[str, float]
+) -> Program:
+    """The program with one output for each expression. Other constants need no new translation.
 
     Args:
         state: The symbols of the state vector, in its order.
         constants: The value of every other symbol but time, by name.
     """
-    compiler = _Compiler(state, constants)
+    vector = state if isinstance(state, StateVector) else StateVector.of(tuple(state))
+    steps, outputs, formulas = _translated(tuple(exprs), vector)
+    values = np.array([value_of(formula, constants) for formula in formulas], dtype=float)
+    return Program(steps=steps, outputs=outputs, constants=values)
+
+
+@lru_cache(maxsize=256)
+def _translated(
+    exprs: tuple[Expr, ...], state: StateVector
+) -> tuple[tuple[Step, ...], tuple[int, ...], list[Expr]]:
+    """The steps, the outputs, and the formula of each constant."""
+    compiler = _Compiler(state.positions)
     outputs = tuple(compiler.visit(expr) for expr in exprs)
-    return Program(
-        steps=tuple(compiler.steps), outputs=outputs, constants=np.array(compiler.values, dtype=float)
-    )
+    return tuple(compiler.steps), outputs, compiler.constants
 
 
 class _Compiler:
     """Collects the steps of a program. Each method returns the number of the step that has its result."""
 
-    def __init__(self, state: Sequence[Expr], constants: Mapping[str, float]) -> None:
+    def __init__(self, positions: Mapping[Expr, int]) -> None:
         self.steps: dict[Step, int] = {}  # in order, each with its number
-        self.values: list[float] = []  # for the "constant" steps
-        self._constants = constants
-        self._positions = {symbol: index for index, symbol in enumerate(state)}
+        self.constants: list[Expr] = []  # for the "constant" steps
+        self._positions = positions
         self._visited: dict[Expr, int] = {}
 
     def visit(self, expr: Expr) -> int:
@@ -130,8 +152,8 @@ class _Compiler:
         if expr == TIME:
             return self._step("time")
         if not varies(expr):
-            self.values.append(value_of(expr, self._constants))
-            return self._step("constant", len(self.values) - 1)
+            self.constants.append(expr)
+            return self._step("constant", len(self.constants) - 1)
         if expr.is_Add:
             return self._chain("add", _operands(expr))
         if expr.is_Mul:

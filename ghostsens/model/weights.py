@@ -22,7 +22,6 @@ from ghostsens.model.algebra import (
     Log,
     number,
     substitute,
-    symbols_in,
     value_of,
     varies,
 )
@@ -63,9 +62,11 @@ class Weights:
     def of(cls, network: Network, weights: Sequence[Weight]) -> "Weights":
         """Joins some weights. Their terms are listed in the order in which they first occur."""
         terms = tuple(dict.fromkeys(chain.from_iterable(weights)))
+        rows = {term: row for row, term in enumerate(terms)}
         mixing = np.zeros((len(terms), len(weights)))
-        for row, term in enumerate(terms):
-            mixing[row] = [weight.get(term, 0.0) for weight in weights]
+        for column, weight in enumerate(weights):
+            for term, coefficient in weight.items():
+                mixing[rows[term], column] = coefficient
         return cls(network=network, terms=terms, mixing=mixing)
 
     def __len__(self) -> int:
@@ -149,9 +150,8 @@ def log_ratio(network: Network, live: set[int], values: Mapping[Expr, float]) ->
     """
     replacements = {symbol: number(value) for symbol, value in values.items()}
     weight = {}
-    for index, propensity in _propensities_with(network, live):
-        if symbols_in(propensity).isdisjoint(values):
-            continue
+    for index in sorted(live.intersection(network.channels_with(values))):
+        propensity = network.channels[index].propensity
         other = Larger(substitute(propensity, replacements), ZERO)
         jump = Larger(Log(other / propensity), number(_LOWEST_LOG_RATIO))
         term = Term(channel=index, jump=jump, rate=other - Larger(propensity, ZERO))
@@ -161,11 +161,8 @@ def log_ratio(network: Network, live: set[int], values: Mapping[Expr, float]) ->
 
 def _propensities_with(network: Network, live: set[int], *parameters: Parameter) -> list[tuple[int, Expr]]:
     """The index and the propensity of each live channel that depends on all of these parameters."""
-    return [
-        (index, channel.propensity)
-        for index, channel in enumerate(network.channels)
-        if index in live and all(parameter.stands_in(channel.propensity) for parameter in parameters)
-    ]
+    indices = live.intersection(*(network.channels_with(parameter.tangents) for parameter in parameters))
+    return [(index, network.channels[index].propensity) for index in sorted(indices)]
 
 
 def _while_active(propensity: Expr, slope: Expr) -> Expr:

@@ -118,15 +118,15 @@ class DirectSlopes:
             for index, parameter in enumerate(parameters):
                 if parameter.stands_in(expr):
                     slopes[function, index] = parameter.derivative(expr) * number(parameter.scale)
-        self._program = network.compile(list(slopes.values()))
-        self._functions, self._parameters = np.array(list(slopes), dtype=int).reshape(-1, 2).T
+        self.values = network.compile(list(slopes.values()))  # one for each of the `cells`
+        self.cells = tuple(np.array(list(slopes), dtype=int).reshape(-1, 2).T)  # functions, and parameters
         self.present = np.zeros((len(functions), len(parameters)), dtype=bool)  # [function, parameter]
-        self.present[self._functions, self._parameters] = True
+        self.present[self.cells] = True
 
     def summed(self, states: np.ndarray, times: np.ndarray | float, shares: np.ndarray) -> np.ndarray:
         """[function, parameter]: the sum over states [variable, row], each times its share."""
         sums = np.zeros(self.present.shape)
-        sums[self._functions, self._parameters] = self._program(states, times) @ shares
+        sums[self.cells] = self.values(states, times) @ shares
         return sums
 
 

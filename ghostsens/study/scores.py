@@ -111,7 +111,9 @@ class PathWeights:
 
     def terms_of(self, channels: Sequence[int]) -> np.ndarray:
         """The indices of the terms of the scores that belong to some channels."""
-        return np.flatnonzero(np.isin(self.scores.channels, channels))
+        is_chosen = np.zeros(len(self.uses), dtype=bool)
+        is_chosen[channels] = True
+        return np.flatnonzero(is_chosen[self.scores.channels])
 
 
 def cannot_reweight(label: str, reason: str) -> GhostsensError:
@@ -154,11 +156,9 @@ def _felt_in(study: Study, parameter: Parameter) -> set[int]:
     if study.question.hessian:  # a second derivative may switch it on
         return influence.live_channels
     felt = set()
-    for index in influence.live_channels:
+    for index in influence.live_channels.intersection(network.channels_with(parameter.tangents)):
         law = network.channels[index].propensity
-        if parameter.stands_in(law) and not (
-            influence.may_hold_a_zero(law) and influence.at_rest(parameter.derivative(law)) == ZERO
-        ):
+        if not (influence.may_hold_a_zero(law) and influence.at_rest(parameter.derivative(law)) == ZERO):
             felt.add(index)
     return felt
 

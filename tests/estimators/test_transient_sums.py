@@ -13,7 +13,12 @@ from support import assert_same_sums, network_of
 
 from ghostsens.core.samples import Samples
 from ghostsens.core.settings import Question
-from ghostsens.estimators.likelihood_ratio.transient.plan import TransientPlan, random_nodes, time_grid
+from ghostsens.estimators.likelihood_ratio.transient.plan import (
+    TransientPlan,
+    nodes_at,
+    random_fractions,
+    time_grid,
+)
 from ghostsens.estimators.likelihood_ratio.transient.sums import transient_sums
 from ghostsens.study.scores import PathWeights
 from ghostsens.study.study import Study
@@ -29,7 +34,7 @@ RANDOM = np.random.default_rng(1)
 COUNTS = RANDOM.integers(1, 12, (RUNS, ROWS)).astype(float)
 SCORES = RANDOM.normal(size=(RUNS, ROWS, 2)).cumsum(axis=1)  # [run, row, parameter]
 PLAN = TransientPlan(edges=EDGES, outputs=np.searchsorted(EDGES, TIMES), centre=CENTRE)
-ROW_TIMES, RULE = random_nodes(PLAN, BATCHES, RANDOM)  # [batch, row]
+ROW_TIMES, RULE = nodes_at(PLAN, random_fractions(PLAN, BATCHES, RANDOM))  # [batch, row]
 
 
 def functions(x, output):

@@ -9,7 +9,7 @@ shadow.
 import copy
 import math
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -276,12 +276,8 @@ class CopasiSimulator(StrideSimulator):
         for first in range(0, len(starts), batch_size):
             batch = slice(first, first + batch_size)
             batches.append(self._sample_on_a_grid(run, starts[batch], start, times[batch], probes))
-        return Samples(
-            times=times,
-            states=np.concatenate([samples.states for samples in batches], axis=1),
-            weights=np.concatenate([samples.weights for samples in batches]),
-            firings=np.sum([samples.firings for samples in batches], axis=0),
-        )
+        joined = Samples.joined(batches)
+        return replace(joined, firings=joined.firings.sum(axis=0))
 
     def _probes_before_rows(self, start: float, times: np.ndarray) -> np.ndarray:
         """How many probes come between each row and the one before it, [row]."""

@@ -94,9 +94,13 @@ class LaneSimulator(NativeSimulator):
         return 1e-9 * nanoseconds
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
-        blocks = self._deal(starts, start, times, strides=None)
-        self._simulate(blocks, starts, start, preaverage=False)
-        return self._collect(blocks, times)
+        samples = self.sample_blocks(starts, start, times, 1)
+        return replace(samples, firings=samples.firings[0])
+
+    def sample_blocks(self, starts: np.ndarray, start: float, times: np.ndarray, blocks: int) -> Samples:
+        dealt = self._deal(starts, start, times, strides=None)
+        self._simulate(dealt, starts, start, preaverage=False)
+        return self._collect(dealt, times, (blocks,))
 
     def sample_steps(
         self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool
@@ -227,15 +231,22 @@ class LaneSimulator(NativeSimulator):
             tables = self._tables = program(counts)
         return structure, tables
 
-    def _collect(self, blocks: _Blocks, times: np.ndarray) -> Samples:
-        """The samples of finished blocks, without their spare lanes. Charges their firings to the quota."""
+    def _collect(self, blocks: _Blocks, times: np.ndarray, apart: tuple[int, ...] = ()) -> Samples:
+        """The samples of finished blocks, without their spare lanes. Charges their firings to the quota.
+
+        `apart` may have a number of equal groups of runs, whose firings are to be counted apart.
+        """
         fields = self._structure.fields
         variables = len(fields.state)
         runs, rows = times.shape
         all_lanes = blocks.work.shape[0] * blocks.work.shape[2]
 
         firings = blocks.work[:, fields.firings].transpose(0, 2, 1)  # [block, lane, channel]
-        firings = firings.reshape(-1, len(fields.firings))[:runs].sum(axis=0)
+        firings = (
+            firings.reshape(-1, len(fields.firings))[:runs]
+            .reshape(*apart, -1, len(fields.firings))
+            .sum(axis=-2)
+        )
         self.charge(firings.sum())
 
         states = blocks.out[:, :, :variables].transpose(2, 0, 3, 1)  # [variable, block, lane, row]

@@ -193,7 +193,8 @@ class Timetable:
             asked = True
             return 0
 
-        self._start(first_alternative)
+        if self._network.events:
+            self._start(first_alternative)
         return asked
 
 

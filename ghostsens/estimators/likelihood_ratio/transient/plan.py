@@ -117,23 +117,27 @@ class Quadrature:
         return array.reshape(len(array), self.fractions.size, -1).transpose(1, 0, 2)
 
 
-def random_nodes(
-    plan: TransientPlan, batches: int, random: np.random.Generator
-) -> tuple[np.ndarray, Quadrature]:
-    """One uniformly random time in each interval, which is unbiased however coarse the intervals are.
+def random_fractions(plan: TransientPlan, batches: int, random: np.random.Generator) -> np.ndarray:
+    """[batch, interval]: one uniformly random time in each interval, as a share of that interval.
 
-    Also returns the times to sample at, [batch, row], with the outputs among the nodes.
+    That is unbiased however coarse the intervals are.
     """
+    shape = (batches, len(plan.edges) - 1)
+    if batches == 1:
+        return random.random(shape)
+    # Stratified: in each interval, every batch gets a different part of it.
+    strata = random.permuted(np.tile(np.arange(batches)[:, None], shape[1]), axis=0)
+    return (strata + random.random(shape)) / batches
+
+
+def nodes_at(plan: TransientPlan, fractions: np.ndarray) -> tuple[np.ndarray, Quadrature]:
+    """The times to sample at, [batch, row], with the outputs among the nodes; and the rule for them."""
     widths = np.diff(plan.edges)
     intervals = np.arange(len(widths))
-    # Stratified: in each interval, every batch gets a different part of it.
-    strata = random.permuted(np.tile(np.arange(batches)[:, None], len(widths)), axis=0)
-    fractions = (strata + random.random(strata.shape)) / batches
-
     outputs_before = np.searchsorted(plan.outputs, intervals, side="right")
     node_rows = intervals + outputs_before
     output_rows = plan.outputs + np.arange(len(plan.outputs))
-    times = np.empty((batches, len(node_rows) + len(output_rows)))
+    times = np.empty((len(fractions), len(node_rows) + len(output_rows)))
     times[:, node_rows] = plan.edges[:-1] + fractions * widths
     times[:, output_rows] = plan.edges[plan.outputs]
     return times, Quadrature(

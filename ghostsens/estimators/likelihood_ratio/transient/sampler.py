@@ -3,8 +3,8 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from ghostsens.estimators.likelihood_ratio.transient.estimates import transient_
 from ghostsens.estimators.likelihood_ratio.transient.pilot import TransientPilot
 from ghostsens.estimators.likelihood_ratio.transient.plan import (
     TransientPlan,
+    nodes_at,
     plan_from_runs,
-    random_nodes,
+    random_fractions,
     time_grid,
 )
 from ghostsens.estimators.likelihood_ratio.transient.sums import TransientSums, transient_sums
@@ -32,6 +33,7 @@ from ghostsens.study.scores import PathWeights
 
 FEWEST_RUNS_IN_A_BLOCK = 4  # a covariance is centred on the runs that are summed together
 _FEWEST_TASKS = 4  # so that even a short round can be shared among workers
+_TOO_SHORT_TO_SHARE = 0.03  # predicted seconds of a round; each task has an overhead of some milliseconds
 # The runs of a batch share their random times, and so the cost of the control variate's coefficients.
 # Few runs give less noise; more are taken where there are many coefficients.
 _SMALLEST_BATCH = 8
@@ -44,6 +46,7 @@ logger = logging.getLogger(__name__)
 _FIRST_RUNS = 8 * SLOTS  # with fewer, a variance is not known well enough for any row to be ok
 _FEWEST_FIRST_RUNS = 32  # if the budget has room for them, however small a share it gives a first look
 _TYPICAL_RUNS = 32
+_MOST_OVER_PLANNED = 4  # times the firings of a whole round, that one task may take with a shared pilot
 _WORTHWHILE_SHARE = 0.01  # of the runs so far; a smaller last round would change no error
 # Rough seconds for analysing one node, and for each channel and feature in it. They are formulas, not
 # timings, so that a seed repeats a result.
@@ -58,22 +61,33 @@ class TransientJob:
     simulator: Simulator
 
     def __call__(self, quota: Quota, seed: int, blocks: list[int]) -> list[TransientSums]:
-        """The sums of each block, which is given as its number of runs."""
+        """The sums of blocks of so many runs. Each record holds some of them, as [block, ...]."""
         self.simulator.begin(seed, quota)
         random = np.random.default_rng([seed, 1])  # apart from the simulator's own numbers
-        return [
-            added(self._chunk_sums(batches, size, random) for batches, size in self._chunks(runs))
-            for runs in blocks
-        ]
+        records = []
+        for runs, alike in groupby(blocks):
+            chunks, at_once = self._chunks(runs)
+            for some in np.array_split(np.arange(count := len(list(alike))), math.ceil(count / at_once)):
+                records.append(
+                    added(self._sums(len(some), batches, size, random) for batches, size in chunks)
+                )
+        return records
 
-    def _chunk_sums(self, batches: int, batch_size: int, random: np.random.Generator) -> TransientSums:
-        times, rule = random_nodes(self.plan, batches, random)
-        starts = self.simulator.timetable.draw_starts(batches * batch_size, random)
-        samples = self.simulator.sample(starts, 0.0, np.repeat(times, batch_size, axis=0))
+    def _sums(self, blocks: int, batches: int, batch_size: int, random: np.random.Generator) -> TransientSums:
+        """Of some blocks, with so many batches each. Together they take far less time than one by one."""
+        fractions = []
+        starts = []
+        for _ in range(blocks):
+            fractions.append(random_fractions(self.plan, batches, random))
+            starts.append(self.simulator.timetable.draw_starts(batches * batch_size, random))
+        times, rule = nodes_at(self.plan, np.concatenate(fractions))
+        samples = self.simulator.sample_blocks(
+            np.concatenate(starts), 0.0, np.repeat(times, batch_size, axis=0), blocks
+        )
         return transient_sums(self.weights, self.plan, samples, rule)
 
-    def _chunks(self, runs: int) -> Iterator[tuple[int, int]]:
-        """(batches, runs in each) for parts of a block that fit in memory."""
+    def _chunks(self, runs: int) -> tuple[list[tuple[int, int]], int]:
+        """(batches, runs in each) for the parts of a block, and how many blocks fit in memory at once."""
         network = self.simulator.network
         features, targets = self.plan.controls.table.shape[2:] if self.plan.controls else (0, 0)
         coefficients = features * targets
@@ -86,9 +100,12 @@ class TransientJob:
 
         batches = max(1, runs // wanted_size)
         size, with_one_more = divmod(runs, batches)
+        chunks = []
         for count, batch_size in [(with_one_more, size + 1), (batches - with_one_more, size)]:
-            for done in range(0, count, most_batches):
-                yield min(most_batches, count - done), batch_size
+            chunks += [
+                (min(most_batches, count - done), batch_size) for done in range(0, count, most_batches)
+            ]
+        return chunks, max(1, most_batches // batches)
 
 
 def divide(runs: int, seconds: float) -> list[list[int]]:
@@ -96,16 +113,39 @@ def divide(runs: int, seconds: float) -> list[list[int]]:
     count = min(SLOTS, runs // FEWEST_RUNS_IN_A_BLOCK)
     blocks = runs // count + (np.arange(count) < runs % count)
     # Half of the usual length, so that the last task does not keep the other workers waiting long.
-    tasks = int(np.clip(2 * seconds / TASK_SECONDS, min(count, _FEWEST_TASKS), count))
+    fewest = 1 if seconds < _TOO_SHORT_TO_SHARE else min(count, _FEWEST_TASKS)
+    tasks = int(np.clip(2 * seconds / TASK_SECONDS, fewest, count))
     return [part.tolist() for part in np.array_split(blocks, tasks)]
+
+
+class UnlikeThePilot(Exception):
+    """The runs are far longer than those of the pilot at nearby values, and need one of their own."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Planned:
+    """What a pilot leaves. Any control variate is unbiased, so this may serve other values too."""
+
+    plan: TransientPlan
+    states: np.ndarray  # of the pilot, [variable, run, edge]
+    events_per_run: float
 
 
 class TransientSampler(ReweightingSampler[TransientSums]):
     """Its unit of work is a run."""
 
-    def __init__(self, weights: PathWeights, simulator: Simulator, budget: Budget, workers: Workers) -> None:
+    def __init__(
+        self,
+        weights: PathWeights,
+        simulator: Simulator,
+        budget: Budget,
+        workers: Workers,
+        planned: Planned | None = None,
+    ) -> None:
+        """With `planned`, from a pilot at nearby values, it runs no pilot of its own."""
         super().__init__(weights, simulator, budget)
         self._pilot = TransientPilot(Scout(simulator, budget, workers), budget, simulator.event_cost)
+        self._planned = planned
         self._runs = 0
         self._clear_sums()
 
@@ -117,7 +157,7 @@ class TransientSampler(ReweightingSampler[TransientSums]):
         self._runs_with: dict[TransientPlan, int] = defaultdict(int)
         self._events = 0.0
 
-    def prepare(self) -> None:
+    def run_the_pilot(self) -> Planned:
         study = self._weights.study
         plain = study.question.plain
         edges = time_grid(study.times, fastest_rate=0.0)
@@ -128,9 +168,16 @@ class TransientSampler(ReweightingSampler[TransientSums]):
         if study.distribution or not plain:
             states = self._pilot.runs_for_a_fit(edges)
         self._weights, plan = plan_from_runs(self._weights, edges, states)
-        self._plan = plan.fitted(self._weights.study, states, with_controls=not plain)
-        self._pilot_states = states
-        self._events_per_run = self._pilot.events_per_run
+        plan = plan.fitted(self._weights.study, states, with_controls=not plain)
+        return Planned(plan=plan, states=states, events_per_run=self._pilot.events_per_run)
+
+    def prepare(self) -> None:
+        planned = self._planned or self.run_the_pilot()
+        study = self._weights.study
+        edges = planned.plan.edges
+        self._plan = planned.plan
+        self._pilot_states = states = planned.states
+        self._events_per_run = planned.events_per_run
         some = states[:, :_TYPICAL_RUNS]
         self._typical = Typical(
             states=some.reshape(len(some), -1), times=np.tile(edges, some.shape[1]), duration=study.horizon
@@ -195,15 +242,19 @@ class TransientSampler(ReweightingSampler[TransientSums]):
             job=TransientJob(self._weights, self._plan, self._simulator),
             tasks=[(budget.next_seed(), blocks) for blocks in divide(runs, runs * cost)],
             seconds=runs * cost,
+            most_events=math.inf
+            if self._planned is None
+            else _MOST_OVER_PLANNED * runs * self._events_per_run,
         )
 
     def absorb(self, result: list[TransientSums]) -> None:
-        for block in result:
-            events = block.checks.firings.sum()
-            self._tally.add(block)
-            self._runs += int(block.runs)
-            self._runs_with[self._plan] += int(block.runs)
-            self._budget.runs_done += int(block.runs)
+        for blocks in result:
+            events = blocks.checks.firings.sum()
+            runs = int(blocks.runs.sum())
+            self._tally.add_all(blocks, len(blocks.runs))
+            self._runs += runs
+            self._runs_with[self._plan] += runs
+            self._budget.runs_done += runs
             self._events += events
             self._budget.spend(events)
         self._is_estimated = False
@@ -212,6 +263,8 @@ class TransientSampler(ReweightingSampler[TransientSums]):
     def end_round(self, complete: bool) -> None:
         if complete:
             self._events_per_run = max(1.0, self._events / self._runs)
+        elif self._planned and self._budget.seconds_left > 0:  # so it was its events that a task overran
+            raise UnlikeThePilot
 
     def _estimated(self) -> ReweightedEstimates:
         found = transient_estimates(self._weights, self._runs_with, self._tally, self._simulator.noise)

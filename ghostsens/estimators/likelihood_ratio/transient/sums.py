@@ -1,5 +1,7 @@
 """From some runs to sums. This is what workers do; estimates.py says what the sums are for."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,64 +45,84 @@ class TransientSums(Sums):
 def transient_sums(
     weights: PathWeights, plan: TransientPlan, samples: Samples, rule: Quadrature
 ) -> TransientSums:
+    """If `samples.firings` has a first axis of blocks, so has each sum. The blocks are equally large."""
     study = weights.study
-    runs = len(samples.times)
+    blocks = samples.firings.shape[:-1]
+    runs = len(samples.times) // math.prod(blocks)  # in a block
+    outputs = len(study.times)
+
+    def by_block(array: np.ndarray) -> np.ndarray:
+        """From [output, what, run] to [*blocks, output, what, run]."""
+        return np.moveaxis(array.reshape(*array.shape[:2], *blocks, runs), (0, 1), (-3, -2))
+
     final_states = samples.states[:, :, rule.output_rows].transpose(2, 0, 1)  # [output, variable, run]
-    values = np.array(list(map(study.functions.evaluate, final_states, study.times)))
-    values -= plan.centre.T[..., None]  # [output, function, run]
-    multipliers = weights.multipliers(samples.weights[:, rule.output_rows]).transpose(1, 0, 2)
-    final_scores = multipliers[..., weights.score_columns]  # [output, run, parameter]
-    direct = [
-        study.direct_slopes.summed(states, time, np.ones(runs))
-        for states, time in zip(final_states, study.times, strict=True)
-    ]
+    values = by_block(
+        _at_outputs(study.functions.evaluate, final_states, study.times) - plan.centre.T[..., None]
+    )
+    multipliers = by_block(weights.multipliers(samples.weights[:, rule.output_rows]).transpose(1, 2, 0))
+    multipliers = multipliers.swapaxes(-1, -2)  # [*blocks, output, run, multiplier]
+    final_scores = multipliers[..., weights.score_columns]
+    direct = np.zeros((*blocks, outputs, *study.cell_shape))
+    functions, parameters = study.direct_slopes.cells
+    direct[..., functions, parameters] = by_block(
+        _at_outputs(study.direct_slopes.values, final_states, study.times)
+    ).sum(axis=-1)
 
     nodes = _nodes(weights, samples, rule)
     rates = score_rates(weights, nodes)
     scores = samples.weights[..., weights.score_columns]  # [run, row, parameter]
-    increments = np.diff(scores, axis=1, prepend=0)
-    squares = np.einsum("rkp,rkp->kp", increments, increments)  # [row, parameter]
+    increments = np.diff(scores, axis=1, prepend=0).reshape(*blocks, runs, *scores.shape[1:])
+    squares = np.einsum("...rkp,...rkp->...kp", increments, increments)
     information = None
     if study.question.fisher:
-        by_row = increments.transpose(1, 2, 0) @ increments.transpose(1, 0, 2)
-        information = np.cumsum(by_row, axis=0)[rule.output_rows]
+        by_row = np.einsum("...rka,...rkb->...kab", increments, increments, optimize=True)
+        information = np.cumsum(by_row, axis=-3)[..., rule.output_rows, :, :]
 
     control = None
     if plan.controls:
-        features = np.array([plan.controls.basis(states) for states in final_states])
-        final_control = plan.controls.ends.transpose(0, 2, 1) @ features  # [output, function, run]
+        basis = plan.controls.basis
+        features = _at_outputs(lambda states, _: basis(states), final_states, study.times)
+        final_control = by_block(plan.controls.ends.transpose(0, 2, 1) @ features)
         misfit = values - final_control
         scores_at_nodes = rule.at_nodes(scores.transpose(2, 0, 1))
         integral, residual = _integrals(
-            weights, plan.edges, plan.controls, rule, nodes, rates, scores_at_nodes
+            weights, plan.edges, plan.controls, rule, nodes, rates, scores_at_nodes, blocks
         )
         # By Dynkin's formula, u(T) is on average u(0) and the integral of the residual.
-        expected_control = (runs * plan.controls.start + residual).reshape(values.shape[:2])
+        expected_control = (runs * plan.controls.start + residual).reshape(values.shape[:-1])
         control = ControlSums(
-            misfit=misfit.sum(axis=2),
+            misfit=misfit.sum(axis=-1),
             misfit_products=misfit @ final_scores,
-            integral=integral.T.reshape(len(study.times), *study.cell_shape),
-            mean_gap=expected_control - final_control.sum(axis=2),
+            integral=integral.swapaxes(-1, -2).reshape(direct.shape),
+            mean_gap=expected_control - final_control.sum(axis=-1),
         )
-
     return TransientSums(
-        runs=np.array(runs),
-        first=values.sum(axis=2),
-        second=(values**2).sum(axis=2),
-        multipliers=multipliers.sum(axis=1),
+        runs=np.full(blocks, runs),
+        first=values.sum(axis=-1),
+        second=(values**2).sum(axis=-1),
+        multipliers=multipliers.sum(axis=-2),
         products=values @ multipliers,
-        direct=np.array(direct),
+        direct=direct,
         control=control,
         checks=check_sums(
             weights,
             nodes,
             rates,
             firings=samples.firings,
-            drift=final_scores.sum(axis=1),
-            scatter=np.cumsum(squares, axis=0)[rule.output_rows],
+            drift=final_scores.sum(axis=-2),
+            scatter=np.cumsum(squares, axis=-2)[..., rule.output_rows, :],
         ),
         information=information,
     )
+
+
+def _at_outputs(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray], states: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """[output, what, run], from states [output, variable, run], with one call for all."""
+    outputs, variables, runs = states.shape
+    values = function(states.transpose(1, 0, 2).reshape(variables, -1), np.repeat(times, runs))
+    return values.reshape(len(values), outputs, runs).transpose(1, 0, 2)
 
 
 def _nodes(weights: PathWeights, samples: Samples, rule: Quadrature) -> Nodes:
@@ -122,6 +144,7 @@ def _integrals(
     nodes: Nodes,
     rates: np.ndarray,
     scores: np.ndarray,
+    blocks: tuple[int, ...],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The integrals over time in `ControlSums`, summed over runs. A target is a function at an output time.
 
@@ -130,33 +153,38 @@ def _integrals(
         scores: [parameter, sample]: W at the nodes.
 
     Returns:
-        That of (sum of da/dln k Du) + Cov(r, W), [parameter, target], and that of r, [target].
+        That of (sum of da/dln k Du) + Cov(r, W), [*blocks, parameter, target], and that of r.
     """
     basis = controls.basis
     coefficients, coefficient_rates = _coefficients_at(edges, controls, rule)
-    over_moments_and_features = ([0, 2], [0, 1])
+    targets = coefficients.shape[-1]
+
+    def summed(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """From [moment, what, feature] and [moment, feature, target] to [*blocks, what, target]."""
+        by_block = values.reshape(*blocks, -1, *values.shape[1:]).swapaxes(-3, -2)
+        return by_block.reshape(*blocks, values.shape[1], -1) @ factors.reshape(*blocks, -1, targets)
 
     generated = np.zeros((len(basis), len(nodes.dwell)))  # A on each feature, [feature, sample]
-    pushed = np.zeros((len(rates), coefficients.shape[-1]))  # [term, target]
+    pushed = np.zeros((*blocks, len(rates), targets))  # by term
     for channels, features, jumps in basis.jumps(nodes.states):
         generated[features] += nodes.propensities[channels].sum(axis=0) * jumps
         terms = weights.terms_of(channels)
         if len(terms):
             over_runs = rule.by_moment(rates[terms]) @ rule.by_moment(jumps).transpose(0, 2, 1)
-            pushed[terms] = np.tensordot(over_runs, coefficients[:, features], over_moments_and_features)
+            pushed[..., terms, :] = summed(over_runs, coefficients[:, features])
     slope_integral = weights.scores.mixing.T @ pushed
 
     # Centred within each batch, because another batch has other nodes.
     centred = rule.by_moment(scores)
     batch_size = centred.shape[2]
     centred = (centred - centred.mean(axis=2, keepdims=True)) * batch_size / (batch_size - 1)
-    residual_integral = np.zeros(coefficients.shape[-1])
+    residual_integral = np.zeros((*blocks, targets))
     # The two parts of r: A u, and du/dt.
     for values, factors in [(generated, coefficients), (basis(nodes.states), coefficient_rates)]:
         by_moment = rule.by_moment(values)
-        residual_integral += np.tensordot(by_moment.sum(axis=2), factors)
+        residual_integral += summed(by_moment.sum(axis=2)[:, None], factors)[..., 0, :]
         covariances = centred @ by_moment.transpose(0, 2, 1)  # [moment, parameter, feature]
-        slope_integral += np.tensordot(covariances, factors, over_moments_and_features)
+        slope_integral += summed(covariances, factors)
     return slope_integral, residual_integral
 
 
