@@ -3,6 +3,7 @@
 Importing this is cheap: an engine's own modules are loaded when it is used.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Flag, auto
@@ -59,6 +60,7 @@ class Engine:
             interrupted, it returns what it has.
         simulator: Makes its simulator from a network, the weights to sum and the name of an algorithm.
         lacks: What it cannot follow.
+        most_channels: With more, it is too slow to load them, unless the user has asked for it.
         in_particles: Whether it counts whole particles, where the others follow the laws as written.
         algorithms: What `--algorithm` may choose among. Empty if there is no choice.
         faster: The name of an engine to suggest when the time runs out.
@@ -71,6 +73,7 @@ class Engine:
     answer: "Callable[[Study, Call], Answer]"
     simulator: "Callable[[Network, Weights, str], Simulator] | None" = None
     lacks: Feature = _NOTHING
+    most_channels: float = math.inf
     in_particles: bool = True
     algorithms: tuple[str, ...] = ()
     faster: str | None = None
@@ -90,6 +93,7 @@ COPASI = Engine(
     answer=_SIMULATE,
     simulator=_later("engines.copasi.simulator:CopasiSimulator"),
     lacks=Feature.FLOW,
+    most_channels=500,  # they take four seconds to load, and their coupled pairs half a minute
     algorithms=(DIRECT_METHOD, "gibson-bruck"),
     faster=NATIVE.name,
     distrust=_later("engines.copasi.trust:distrust"),

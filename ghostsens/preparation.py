@@ -45,6 +45,8 @@ def able_engine(choice: EngineChoice, network: Network) -> tuple[EngineChoice, l
     """The chosen engine or, if it is unable and the user has not named it, another; and a note on that."""
     engine = choice.chosen
     why = lacking(engine, network)
+    if choice.is_left_open and len(network.channels) > engine.most_channels:
+        why = why or f"The model has {len(network.channels):,} channels, which {engine.title} is slow to load"
     if why and choice.is_left_open:
         note = Note(Topic.METHOD, f"{why}, so the native engine ran it.")
         return replace(choice, engine=NATIVE.name), [note]

@@ -33,7 +33,7 @@ def try_briefly(network: Network, choice: EngineChoice, duration: float) -> Tria
     times = np.linspace(0, duration or 1.0, _TRIAL_ROWS + 1)[1:]
     course = RateEquations(network).rough_solution(times.tolist())
     choice, _ = able_engine(choice, network)
-    if choice.chosen.simulator is None:
+    if choice.chosen.simulator is None or len(network.channels) > choice.chosen.most_channels:
         choice = EngineChoice(engine=NATIVE.name)
     simulator = choice.simulator(network, Weights.of(network, []))
     events = float(course.events[-1] * times[-1] / (course.times[-1] or times[-1]))

@@ -9,6 +9,7 @@ docs/control-variate.md.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ghostsens.diagnostics.occupancy import LEGS, WELL_SAMPLED, Occupancy, state_keys
 from ghostsens.study.study import Study
@@ -20,6 +21,9 @@ _MOST_WALKING_CELLS = 60_000
 # More origins of walks leave fewer gaps in the outskirts, and take longer.
 _FEWEST_ORIGINS = 8
 _MOST_ORIGINS = 600
+# Directions times the size of a state and its propensities. Up to about 200 reactions, all are walked.
+_MOST_CELLS_AT_AN_ORIGIN = 50_000
+_FEWEST_DIRECTIONS = 16
 # Strides grow by an eighth, so that this many reach a thousand particles further out.
 _MOST_STRIDES = 52
 _STRIDE_GROWTH = 1 / 8
@@ -69,8 +73,7 @@ def explore(
         stride_growth: The length of a stride, as a share of the distance walked. With 0, no state is skipped.
     """
     network = study.network
-    steps = np.unique(study.links.relevant_steps, axis=0)
-    steps = steps[steps.any(axis=1)]  # [direction, variable]
+    steps = _directions(study, sample)
     if not len(steps):
         return sample.select(np.zeros(len(sample), dtype=bool))
 
@@ -90,6 +93,26 @@ def explore(
         legs.append(found)
         origins = found.thinned(most_origins // 2, np.sqrt(found.probabilities))
     return Occupancy.joined(legs).without_repeats(np.maximum)
+
+
+def _directions(study: Study, sample: Occupancy) -> np.ndarray:
+    """The distinct steps of the reactions, [direction, variable].
+
+    If they are too many to walk, those stay that change what is observed, and then those that change the
+    scarcest species, where one particle matters most.
+    """
+    network = study.network
+    all_steps = study.links.relevant_steps
+    _, firsts = np.unique(state_keys(all_steps.T), return_index=True)
+    steps = all_steps[firsts]
+    steps = steps[steps.any(axis=1)]
+    most = max(_FEWEST_DIRECTIONS, _MOST_CELLS_AT_AN_ORIGIN // (len(network.state) + len(network.channels)))
+    if len(steps) > most:
+        counts = np.abs(sample.states) @ sample.probabilities
+        counts[list(set[int]().union(*map(network.positions_in, study.functions.exprs)))] = -1
+        scarcest = np.where(steps != 0, counts, np.inf).min(axis=1)
+        steps = steps[np.argsort(scarcest, kind="stable")[:most]]
+    return np.unique(steps, axis=0)
 
 
 def _tail_probabilities(sample: Occupancy, is_relevant: np.ndarray) -> np.ndarray:
@@ -119,9 +142,9 @@ class _Walk:
         self._clocks = clocks
         self._ages = ages
         self._steps = steps  # [direction, variable]
-        self._makes_step = (steps[:, None] == all_steps).all(axis=2)  # [direction, channel]
-        self._raises = (all_steps.T > 0).astype(float)  # [variable, channel]
-        self._lowers = (all_steps.T < 0).astype(float)
+        self._makes_step = state_keys(steps.T)[:, None] == state_keys(all_steps.T)  # [direction, channel]
+        self._raises = csr_array(all_steps.T > 0, dtype=float)  # [variable, channel]
+        self._lowers = csr_array(all_steps.T < 0, dtype=float)
 
     def outward(self, walkers: Occupancy, directions: np.ndarray) -> Occupancy:
         """Every state on the way. `directions` has one entry for each walker."""

@@ -43,6 +43,11 @@ class Quota:
         if events > self.events or time.time() > self.deadline:
             raise Overrun
 
+    def check_room_for(self, seconds: float) -> None:
+        """Raises Overrun now if a step that cannot be cut short would end after the deadline."""
+        if time.time() + seconds > self.deadline:
+            raise Overrun
+
 
 class Simulator(ABC):
     """Samples runs of a network with their weights. It can be pickled, and sets itself up on first use.
@@ -83,6 +88,9 @@ class Simulator(ABC):
     @abstractmethod
     def event_cost(self) -> float:
         """Rough seconds for one firing. A formula, not a timing, so that a seed repeats a result."""
+
+    def compile(self) -> None:  # noqa: B027
+        """Does now any compilation that later calls will profit from, before a time limit begins to run."""
 
     @abstractmethod
     def with_weights(self, weights: Weights) -> "Simulator":

@@ -17,7 +17,29 @@ from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Term, Weights
 
 
-class RecordingSimulator(Simulator):
+class _Wrapper(Simulator):
+    """Leaves the simulation to another simulator, whose network lacks something."""
+
+    def __init__(self, network: Network, weights: Weights, inner: Simulator) -> None:
+        super().__init__(network, weights)
+        self._inner = inner
+        self.lanes = inner.lanes
+        self.row_cost = inner.row_cost
+        self.exact = inner.exact
+        self.slowed_by_general_weights = inner.slowed_by_general_weights
+
+    @property
+    def event_cost(self) -> float:
+        return self._inner.event_cost
+
+    def compile(self) -> None:
+        self._inner.compile()
+
+    def begin(self, seed: int, quota: Quota) -> None:
+        self._inner.begin(seed, quota)
+
+
+class RecordingSimulator(_Wrapper):
     """Has another simulator sum the network's `integrals` as further weights, and turns `tallies` into rates.
 
     Every engine sums a weight exactly, so none has to solve a rate rule for these.
@@ -25,17 +47,14 @@ class RecordingSimulator(Simulator):
 
     def __init__(self, network: Network, weights: Weights, inner: Simulator) -> None:
         """`inner` simulates the network without the rules of its integrals, and has no weights yet."""
-        super().__init__(network, weights)
         rates = {position: rate for position, rate in network.rate_rules if position in network.integrals}
         self._integrals = list(rates)
         self._tallies = list(network.tallies)
         # A term without a jump is minus the integral of its rate.
         integrals = [{Term(channel=0, jump=ZERO, rate=rate): -1.0} for rate in rates.values()]
         own = [dict(zip(weights.terms, mixing, strict=True)) for mixing in weights.mixing.T]
-        self._inner = inner.with_weights(Weights.of(inner.network, own + integrals))
-        self.lanes = inner.lanes
-        self.row_cost = inner.row_cost
-        self.slowed_by_general_weights = inner.slowed_by_general_weights and not rates
+        super().__init__(network, weights, inner.with_weights(Weights.of(inner.network, own + integrals)))
+        self.slowed_by_general_weights &= not rates
 
     @classmethod
     def of(
@@ -44,10 +63,6 @@ class RecordingSimulator(Simulator):
         inner = _without_integrals(network)
         return cls(network, weights, make(inner, Weights.of(inner, [])))
 
-    @property
-    def event_cost(self) -> float:
-        return self._inner.event_cost
-
     def with_weights(self, weights: Weights) -> Simulator:
         return RecordingSimulator(self.network, weights, self._inner)
 
@@ -55,9 +70,6 @@ class RecordingSimulator(Simulator):
         both = twin.side_by_side
         inner = self._inner.for_pairs(twin.rewritten(_without_integrals))
         return RecordingSimulator(both, Weights.of(both, []), inner)
-
-    def begin(self, seed: int, quota: Quota) -> None:
-        self._inner.begin(seed, quota)
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
         starts = starts.copy()
@@ -77,19 +89,14 @@ def _without_integrals(network: Network) -> Network:
     return replace(network, rate_rules=rules, integrals=(), tallies=())
 
 
-class ClockedSimulator(Simulator):
+class ClockedSimulator(_Wrapper):
     """Lets another simulator's own time drive the clocks, so that it finds each step in time exactly."""
 
     def __init__(self, network: Network, weights: Weights, inner: Simulator) -> None:
         """`inner` simulates the network `on_the_clock`."""
-        super().__init__(network, weights)
+        super().__init__(network, weights, inner)
         assert network.cycle is not None
         self._clocks = list(network.cycle.clocks)
-        self._inner = inner
-        self.lanes = inner.lanes
-        self.row_cost = inner.row_cost
-        self.exact = inner.exact
-        self.slowed_by_general_weights = inner.slowed_by_general_weights
 
     @classmethod
     def of(
@@ -101,10 +108,6 @@ class ClockedSimulator(Simulator):
     @property
     def route(self) -> str:
         return self._inner.route
-
-    @property
-    def event_cost(self) -> float:
-        return self._inner.event_cost
 
     def with_weights(self, weights: Weights) -> Simulator:
         inner = self._inner.with_weights(_inner_weights(weights, self._inner.network))
@@ -121,9 +124,6 @@ class ClockedSimulator(Simulator):
     ) -> Simulator:
         inner = self._inner.tuned(*self._inner_starts(starts), duration, events, rows, quota)
         return ClockedSimulator(self.network, self.weights, inner)
-
-    def begin(self, seed: int, quota: Quota) -> None:
-        self._inner.begin(seed, quota)
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
         inner_starts, inner_start = self._inner_starts(starts)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ghostsens.core import one_offs
 from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Stop, Topic
@@ -66,6 +67,7 @@ def _pilot_at(centre: Study, call: Call) -> Planned | None:
         return None
     weights = PathWeights(centre)
     simulator = call.simulator(centre.network, weights.summed)
+    simulator.compile()
     work = Work(
         runs=call.work.runs,
         seed=_SEED_OF_A_SHARED_PILOT,
@@ -100,9 +102,11 @@ def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
     work = call.work
     with closing(Workers(work.workers, work.scheduler)) as workers, one_thread():
         simulator = call.simulator(study.network, weights.summed)
+        simulator.compile()
         if (work.events or 0) * simulator.event_cost > _SECONDS_WORTH_WORKERS:
             workers.warm_up(type(simulator).__module__, __name__)
-        with closing(Budget(work, workers.count, call.started)) as budget:
+        started = call.started + one_offs.seconds_since(call.started)
+        with closing(Budget(work, workers.count, started)) as budget:
 
             def likelihood_ratio(weights: PathWeights) -> Surveyor:
                 if study.question.steady:

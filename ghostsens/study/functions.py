@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import TIME, ZERO, Expr, equal, number, symbols_in
+from ghostsens.model.algebra import TIME, ZERO, Expr, SymbolIndex, equal, number, symbols_in
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable
@@ -41,6 +41,7 @@ class Functions:
         """`support` lists the values of `distribution` that get a bin."""
         self._observables = observables
         self.exprs: list[Expr] = []
+        self._places: dict[Expr, int] = {}
         self.products: dict[int, tuple[int, int]] = {}
         self.members = [self._add_members(observable) for observable in observables]
         self.derivatives = self._add_derivatives(hessian_parameters)
@@ -49,6 +50,7 @@ class Functions:
             self.bins = list(range(len(self), len(self) + len(support)))
             self.exprs += [equal(distribution.arguments[0], number(value)) for value in support]
         self.values = network.compile(self.exprs)
+        self._index = SymbolIndex(self.exprs)
 
     def __len__(self) -> int:
         return len(self.exprs)
@@ -56,6 +58,10 @@ class Functions:
     @property
     def uses_time(self) -> bool:
         return any(TIME in symbols_in(expr) for expr in self.exprs)
+
+    def holding(self, parameter: Parameter) -> list[int]:
+        """The functions in which the parameter stands."""
+        return self._index.holding(parameter.tangents)
 
     def evaluate(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> np.ndarray:
         """[function, row], from states [variable, row] that the model has really been in."""
@@ -72,11 +78,10 @@ class Functions:
                 )
 
     def _add(self, expr: Expr) -> int:
-        for index, known in enumerate(self.exprs):
-            if known == expr and index not in self.products:
-                return index
-        self.exprs.append(expr)
-        return len(self) - 1
+        if expr not in self._places:
+            self._places[expr] = len(self)
+            self.exprs.append(expr)
+        return self._places[expr]
 
     def _add_members(self, observable: Observable) -> tuple[int, ...]:
         first = observable.arguments[0]
@@ -114,10 +119,10 @@ class DirectSlopes:
 
     def __init__(self, network: Network, functions: Functions, parameters: Sequence[Parameter]) -> None:
         slopes = {}
-        for function, expr in enumerate(functions.exprs):
-            for index, parameter in enumerate(parameters):
-                if parameter.stands_in(expr):
-                    slopes[function, index] = parameter.derivative(expr) * number(parameter.scale)
+        for index, parameter in enumerate(parameters):
+            for function in functions.holding(parameter):
+                slope = parameter.derivative(functions.exprs[function])
+                slopes[function, index] = slope * number(parameter.scale)
         self.values = network.compile(list(slopes.values()))  # one for each of the `cells`
         self.cells = tuple(np.array(list(slopes), dtype=int).reshape(-1, 2).T)  # functions, and parameters
         self.present = np.zeros((len(functions), len(parameters)), dtype=bool)  # [function, parameter]

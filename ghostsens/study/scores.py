@@ -166,15 +166,16 @@ def _felt_in(study: Study, parameter: Parameter) -> set[int]:
 @lru_cache(maxsize=2)
 def unreached_cells(study: Study) -> dict[tuple[int, int], str]:
     """For each (function, parameter) that has no number, why not."""
-    reasons = {}
+    reasons: dict[tuple[int, int], str] = {}
     for index, parameter in enumerate(study.parameters):
         hidden = hidden_effects(study.network, study.influence, parameter, study.question.steady)
-        for function, upstream in enumerate(study.links.upstream):
+        for upstream, functions in study.links.groups.items() if hidden else ():
+            if affected := upstream & hidden.keys():
+                reasons |= {(function, index): hidden[min(affected)] for function in functions}
+        for function in study.functions.holding(parameter):
             if jumps_with(study.functions.exprs[function], parameter):
                 reasons[function, index] = "it moves a step in the observable"
-            elif affected := upstream & hidden.keys():
-                reasons[function, index] = hidden[min(affected)]
-    return reasons
+    return dict(sorted(reasons.items(), key=lambda item: item[0][::-1]))
 
 
 def unreached_doubts(study: Study) -> list[Doubt]:

@@ -58,8 +58,10 @@ def _import(sbml: str) -> Any:
     if not imported:
         COPASI.CRootContainer.removeDatamodel(data_model)
         raise _failure("import the model")
-    data_model.getModel().setModelType(_STOCHASTIC)
-    data_model.getModel().forceCompile()
+    model = data_model.getModel()
+    if model.getModelType() != _STOCHASTIC:  # compiling a large model again takes long
+        model.setModelType(_STOCHASTIC)
+        model.forceCompile()
     return data_model
 
 

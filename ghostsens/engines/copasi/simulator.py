@@ -48,14 +48,16 @@ _RECORDING_NS = 350
 _RECORDING_NS_PER_CHANNEL = 12
 _RECORDING_NS_PER_TERM = 15
 _REFRESH_NS = 10_000
+_LOADING_SECONDS = 1.2e-5  # times the square of the number of reactions
 
 _steppers: OrderedDict[tuple[str, str], Stepper] = OrderedDict()  # the one used last comes last
 
 
-def _stepper(sbml: str, method: str) -> Stepper:
+def _stepper(sbml: str, method: str, seconds: float, quota: Quota) -> Stepper:
     """The model in COPASI, which is loaded unless this process has used it lately."""
     key = (sbml, method)
     if key not in _steppers:
+        quota.check_room_for(seconds)  # nothing can interrupt the loading
         _steppers[key] = Stepper(sbml, method)
         if len(_steppers) > _KEPT_MODELS:
             _, oldest = _steppers.popitem(last=False)
@@ -171,6 +173,10 @@ class CopasiSimulator(StrideSimulator):
             nanoseconds += _REFRESH_NS
         return 1e-9 * nanoseconds
 
+    @property
+    def loading_seconds(self) -> float:
+        return _LOADING_SECONDS * (len(self.network.channels) + len(self.shadows)) ** 2
+
     def with_weights(self, weights: Weights) -> "CopasiSimulator":
         return self._variant(weights, probe_spacing=None, shadows={})
 
@@ -251,7 +257,7 @@ class CopasiSimulator(StrideSimulator):
         return added_variance / own_variance, samples.firings / max(samples.events, 1)
 
     def begin(self, seed: int, quota: Quota) -> None:
-        stepper = _stepper(self.sbml, self.method)
+        stepper = _stepper(self.sbml, self.method, self.loading_seconds, quota)
         stepper.begin(1 + seed % LARGEST_SEED, self.every_firing)
         self._random = np.random.default_rng(seed)
         kind = RecordedRun if self.every_firing else Run

@@ -7,6 +7,7 @@ source has a folder of its own. It is filled in private, and comes into place wh
 
 import hashlib
 import inspect
+import logging
 import shutil
 import sys
 import tempfile
@@ -18,9 +19,12 @@ from typing import Any
 
 import numba
 
-from ghostsens import model
 from ghostsens._version import __version__
+from ghostsens.core import one_offs
 from ghostsens.engines.native.compiler import cache_folder, target_of_the_code
+from ghostsens.model import timing
+
+logger = logging.getLogger(__name__)
 
 # Division by zero gives inf or NaN, as in numpy. Without reference counts, passing arrays costs nothing.
 NUMBA_OPTIONS = {"error_model": "numpy", "_nrt": False}
@@ -31,27 +35,36 @@ _KEY_DIGITS = 32  # of the hash in a folder's name: enough to keep folders apart
 
 @cache
 def cached_kernel(function: Callable[..., int]) -> Callable[..., int]:
-    """The function as a numba kernel, which is loaded or compiled at its first call.
+    """The function as a numba kernel, which is loaded or compiled at its first call with some types.
 
-    It must always get arguments of the same types. Any functions that it calls must be in its own folder,
-    or a change to them would leave the old machine code in use.
+    Any functions that it calls must be in its own folder, or a change to them would leave the old machine
+    code in use.
     """
-    compiled = None
 
     def call(*arguments: Any) -> int:
-        nonlocal compiled
-        if compiled is None:
-            signature = tuple(map(numba.typeof, arguments))
-            compiled = _load_or_compile(function, signature)
-        return int(compiled(*arguments))
+        # numba's own look at the types of a table takes longer than a short run.
+        kinds = tuple(map(type, arguments))
+        if kinds not in compiled:
+            compiled[kinds] = _load_or_compile(function, tuple(map(numba.typeof, arguments)))
+        return int(compiled[kinds](*arguments))
 
+    compiled: dict[tuple[type, ...], Any] = {}
     return call
 
 
 def _load_or_compile(function: Callable[..., int], signature: tuple[Any, ...]) -> Any:
-    folder = _folder_for(function)
+    folder = _folder_for(function, signature)
     if _is_intact(folder):
         return _compile_in(folder, function, signature)
+    logger.warning(
+        "Compiling the native engine for this kind of model. That takes some seconds, is done only once, and "
+        "does not count toward the time limit."
+    )
+    with one_offs.uncharged():
+        return _compile_and_keep(folder, function, signature)
+
+
+def _compile_and_keep(folder: Path, function: Callable[..., int], signature: tuple[Any, ...]) -> Any:
     try:
         folder.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         draft = Path(tempfile.mkdtemp(dir=folder.parent, prefix=".", suffix=".part"))
@@ -65,14 +78,14 @@ def _load_or_compile(function: Callable[..., int], signature: tuple[Any, ...]) -
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _folder_for(function: Callable[..., int]) -> Path:
-    """A folder whose name depends on the source, the compiler, the system and the processor."""
+def _folder_for(function: Callable[..., int], signature: tuple[Any, ...]) -> Path:
+    """A folder whose name depends on the source, the types, the compiler, the system and the processor."""
     source = Path(inspect.getfile(function))
     # numba would notice a change to the function's own file, but not to those of the functions that it calls.
-    # The kernel also has some tolerances of the folder `model` built in.
-    folders = (source.parent, Path(inspect.getfile(model)).parent)
+    # The kernel also has some tolerances of the folder `model/timing` built in.
+    folders = (source.parent, Path(inspect.getfile(timing)).parent)
     modified = [path.stat().st_mtime_ns for folder in folders for path in sorted(folder.glob("[!.]*.py"))]
-    versions = (__version__, numba.__version__, sys.version, source, modified)
+    versions = (__version__, numba.__version__, sys.version, source, modified, signature)
     target = (target_of_the_code(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)
     key = hashlib.sha256(repr((versions, target)).encode()).hexdigest()
     return cache_folder() / f"{key[:_KEY_DIGITS]}.numba"

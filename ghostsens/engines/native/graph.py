@@ -14,6 +14,7 @@ from ghostsens.engines.native.cached_kernel import cached_kernel
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_kernel import simulate
 from ghostsens.engines.native.graph_tables import Layout, lay_out
+from ghostsens.engines.simulator import Quota
 from ghostsens.model.timing.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
 from ghostsens.model.validity import refuse_an_explosion
 
@@ -49,6 +50,10 @@ class GraphSimulator(NativeSimulator):
         times = np.full((len(starts), len(strides)), start)
         return self._run(starts, start, times, strides, preaverage)
 
+    def compile(self) -> None:
+        self.begin(0, Quota())
+        self.sample(np.empty((0, len(self.network.state))), 0.0, np.empty((0, 1)))
+
     @cached_property
     def _layout(self) -> Layout:
         return lay_out(self.network, self.weights, self.timetable)
@@ -67,11 +72,15 @@ class GraphSimulator(NativeSimulator):
         flowing = len(tables.flowing) + len(tables.rule_position)
         most_firings = 1 + _FIRINGS_BETWEEN_CHECKS // (1 + _SLOWDOWN_PER_FLOWING_SLOT * flowing)
 
-        # The kernel is compiled once, so its arguments must always have the same types and memory order.
+        has_rules = len(tables.rule_position) or len(tables.flowing_triggers)
+        has_steps = len(tables.triggers) or len(self._layout.tables.step_times)
+        # The kernel is compiled anew for arguments of other types, or of another order in memory.
         arguments = (
             tables,
             work,
-            self._new_queue(),
+            self._new_queue() if has_rules or has_steps else None,
+            tables.flowing if len(tables.flowing) else None,
+            tables.rule_position if has_rules else None,
             np.array(starts, float, order="C"),
             float(start),
             np.array(times, float, order="C"),

@@ -1,9 +1,11 @@
-"""The direct method for one trajectory of any network, driven by tables, so that it is compiled only once.
+"""The direct method for one trajectory of any network, driven by tables, so that one compilation serves many.
 
 `graph_arrays` describes the tables. The kernel's other parts are in `graph_rates`, `graph_flow`,
 `graph_rules` and `graph_events`. All of it is compiled by numba, and may allocate no array. A test such as
 `not x < np.inf` is written so that it catches NaN too.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +53,9 @@ _FEWEST_PIECES = 256  # of a run, in the integral of a flowing rate; longer piec
 def simulate(
     tables: Tables,
     work: Work,
-    queue: np.ndarray,
+    queue: np.ndarray | None,
+    flowing: np.ndarray | None,
+    rules: np.ndarray | None,
     starts: np.ndarray,
     start: float,
     times: np.ndarray,
@@ -65,6 +69,8 @@ def simulate(
 
     Args:
         queue: [line, column], room for the events that wait at one moment.
+        flowing, rules: `tables.flowing` and `tables.rule_position`. These and the queue are None where the
+            network has no use for them, and numba then leaves their code out of the compilation.
         starts: [run, variable], the states at the time `start`.
         times: [run, row], the times of the rows, unless there are strides.
         strides: [row], the firings from each row to the next; or empty.
@@ -96,7 +102,7 @@ def simulate(
                 firings = _FIRINGS_BETWEEN_SUMS
             longest_piece = (times[run, -1] - start) / _FEWEST_PIECES
 
-            status = _advance(tables, work, queue, stop, firings, preaverage, longest_piece)
+            status = _advance(tables, work, queue, flowing, rules, stop, firings, preaverage, longest_piece)
             firings_left -= progress[RULE_STEPS]
             progress[RULE_STEPS] = 0
             if status == FINISHED:
@@ -157,7 +163,9 @@ def _record_row(
 def _advance(
     tables: Tables,
     work: Work,
-    queue: np.ndarray,
+    queue: Any,
+    flowing: np.ndarray | None,
+    rules: np.ndarray | None,
     stop: float,
     firings: int,
     preaverage: bool,
@@ -173,7 +181,7 @@ def _advance(
             return BAD_STATE
         hazard = 1.0 if preaverage else -np.log(1.0 - uniform(work.random))
         limit = min(stop, work.moment[NEXT_STEP])
-        if len(tables.rule_position) or len(tables.flowing_triggers):
+        if rules is not None:
             now, reason = follow_rules(tables, work, steady, hazard, limit, longest_piece)
             work.moment[NOW] = now
             if reason == NO_NUMBER:
@@ -184,7 +192,7 @@ def _advance(
                     return status
                 continue
             due = reason == FIRING
-        elif len(tables.flowing):
+        elif flowing is not None:
             now, due = flow(tables, work, steady, hazard, limit, longest_piece)
             if now != now:  # NaN
                 return BAD_STATE
@@ -194,7 +202,7 @@ def _advance(
 
         if due:
             work.moment[NOW] = now
-            status = _fire(tables, work, queue, steady, now, stop)
+            status = _fire(tables, work, queue, flowing, steady, now, stop)
             if status != FINISHED:
                 return status
         else:  # having no memory, the run draws anew from the limit
@@ -226,11 +234,13 @@ def _total_of_groups(groups: np.ndarray) -> float:
 
 
 @spliced
-def _step_in_time(tables: Tables, work: Work, queue: np.ndarray, stop: float) -> int:
+def _step_in_time(tables: Tables, work: Work, queue: np.ndarray | None, stop: float) -> int:
     """Takes the next step in time, unless the stop comes first.
 
     Returns FINISHED if the run is at the stop, PAUSED if that is still ahead, or a failure.
     """
+    if queue is None:
+        return FINISHED
     step = work.moment[NEXT_STEP]
     if step * (1 - SAME_MOMENT) > stop or step == np.inf:
         return FINISHED
@@ -244,11 +254,19 @@ def _step_in_time(tables: Tables, work: Work, queue: np.ndarray, stop: float) ->
 
 
 @spliced
-def _fire(tables: Tables, work: Work, queue: np.ndarray, steady: float, now: float, stop: float) -> int:
+def _fire(
+    tables: Tables,
+    work: Work,
+    queue: np.ndarray | None,
+    flowing: np.ndarray | None,
+    steady: float,
+    now: float,
+    stop: float,
+) -> int:
     """Draws a channel and fires it, with any events that follow. Returns FINISHED or a failure."""
     clock = work.moment[CLOCK]
     channel = NO_CHANNEL
-    if len(tables.flowing):
+    if flowing is not None:
         clock = max(clock, now)
         channel = choose_flowing(tables, work, steady, now)
     if channel < 0:
@@ -270,6 +288,8 @@ def _fire(tables: Tables, work: Work, queue: np.ndarray, steady: float, now: flo
         return BAD_STATE
     for i in range(tables.dependent_start[channel], tables.dependent_start[channel + 1]):
         update_rate(tables, work, tables.dependent[i], now)
+    if queue is None:
+        return FINISHED
     if tables.watched[channel]:
         # By steps there is no stop, and the clock stands still.
         return move_clock(tables, work, queue, now if stop < np.inf else clock)
