@@ -109,7 +109,7 @@ def _directions(study: Study, sample: Occupancy) -> np.ndarray:
     most = max(_FEWEST_DIRECTIONS, _MOST_CELLS_AT_AN_ORIGIN // (len(network.state) + len(network.channels)))
     if len(steps) > most:
         counts = np.abs(sample.states) @ sample.probabilities
-        counts[list(set[int]().union(*map(network.positions_in, study.functions.exprs)))] = -1
+        counts[list(study.links.observed)] = -1
         scarcest = np.where(steps != 0, counts, np.inf).min(axis=1)
         steps = steps[np.argsort(scarcest, kind="stable")[:most]]
     return np.unique(steps, axis=0)

@@ -143,13 +143,17 @@ class Influence:
 
     def upstream(self, positions: Iterable[int]) -> frozenset[int]:
         """These parts of the state and all that can affect them."""
-        found = set(positions)
-        pending = list(found)
-        while pending:
-            new = self._parents[pending.pop()] - found
-            found |= new
-            pending += new
-        return frozenset(found)
+        return frozenset(self.nearest_first(positions))
+
+    def nearest_first(self, positions: Iterable[int]) -> list[int]:
+        """The same, in the order of their distance."""
+        found = sorted(positions)
+        known = set(found)
+        for position in found:  # which grows meanwhile
+            if new := self._parents[position] - known:
+                known |= new
+                found += sorted(new)
+        return found
 
     @cached_property
     def conserved(self) -> set[int]:

@@ -257,7 +257,11 @@ class Network:
         """The program for some expressions of this network's state, with its constants."""
         return compile_program(exprs, self._vector, self.constants)
 
-    @property
+    @cached_property
+    def reaction_ids(self) -> list[str]:
+        return list(dict.fromkeys(channel.reaction for channel in self.channels))
+
+    @cached_property
     def quantity_ids(self) -> list[str]:
         """The ids among `quantities`, without the concentrations."""
         return [name for name in self.quantities if not name.startswith("[")]

@@ -74,7 +74,7 @@ class _Reader:
         self._meanings: dict[str, Expr] = {}  # of the placeholders v0, v1 and so on
         self._has_a_path = False
         self._ids = network.quantity_ids
-        self._reactions = list(dict.fromkeys(channel.reaction for channel in network.channels))
+        self._reactions = network.reaction_ids
 
     def observable(self) -> Observable:
         typed = self._text.strip()

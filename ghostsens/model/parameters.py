@@ -180,16 +180,15 @@ def with_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, di
     Returns:
         The network with a constant for each, and the name of that constant by the parameter's label.
     """
-    factors = [channel.reaction for channel in network.channels]
-    labels = list(dict.fromkeys(typed or default_parameters(network) or factors))
-    reactions = {channel.reaction for channel in network.channels}
-    ids = network.quantity_ids + sorted(reactions)
+    labels = list(dict.fromkeys(typed or default_parameters(network) or network.reaction_ids))
+    reactions = set(network.reaction_ids)
+    ids = dict.fromkeys(network.quantity_ids + sorted(reactions))
     names = {}
     for label in labels:
         name = resolve(label, ids, network.display_names, "parameter")
         if name in reactions:
             network = _with_factor(network, name)
-        elif name in network.state and name in network.particles_per_unit:
+        elif name in network.particles_per_unit and name in network.state:
             network, name = _with_initial_count(network, name)
         else:
             _refuse_unless_independent(network, name, label)

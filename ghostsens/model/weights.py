@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ _LOWEST_LOG_RATIO = -700
 # The rate of a shadow, as a multiple of its channel's propensity.
 _SLOWEST_SHADOW = 1  # doubles the variance of a weight
 _FASTEST_SHADOW = 4  # adds a quarter to it, which leaves little for a faster one to gain
+_LARGE_MIXING = 20_000  # cells, from which a sparse product is the faster
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,19 @@ class Weights:
 
     def __len__(self) -> int:
         return self.mixing.shape[1]
+
+    def mixed(self, by_term: np.ndarray) -> np.ndarray:
+        """From [..., term] to [..., weight]."""
+        if self.mixing.size < _LARGE_MIXING:
+            return by_term @ self.mixing
+        flat = by_term.reshape(-1, len(self.terms)) @ self._sparse_mixing
+        return np.asarray(flat).reshape(*by_term.shape[:-1], len(self))
+
+    @cached_property
+    def _sparse_mixing(self) -> Any:
+        from scipy.sparse import csr_array  # workers of a small model start faster without it
+
+        return csr_array(self.mixing)
 
     @cached_property
     def channels(self) -> np.ndarray:

@@ -12,7 +12,7 @@ _QUOTED_ID = re.compile(r"'(?P<id>[\w.]+)(?P<direction> \(backward\))?'")
 
 def names_in(network: Network) -> dict[str, str]:
     """By id. A reaction may share a name with a species or a parameter, as its place tells them apart."""
-    reactions = {channel.reaction for channel in network.channels}
+    reactions = set(network.reaction_ids)
     names = own_names(reactions, network.display_names)
     names |= own_names(set(network.quantity_ids) - reactions, network.display_names)
     return dict(sorted(names.items()))

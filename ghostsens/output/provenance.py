@@ -105,11 +105,11 @@ def _on_doubts(study: Study, rows: Rows) -> Iterator[str]:
 
 
 def _on_zeros(study: Study, rows: Rows) -> Iterator[str]:
-    formulas = [*(channel.propensity for channel in study.network.channels), *study.functions.exprs]
     idle = [
         parameter.label
         for index, parameter in enumerate(study.parameters)
-        if not (any(map(parameter.stands_in, formulas)) or rows.connected[:, index].any())
+        if not (study.network.channels_with(parameter.tangents) or study.functions.holding(parameter))
+        and not rows.connected[:, index].any()
         and (rows.status[..., index] == Status.OK).all()
     ]
     if idle:

@@ -139,6 +139,7 @@ class Links:
     """Found from the structure of the network alone. A part of the state is named by its position.
 
     Attributes:
+        observed: The parts of the state that any function holds.
         upstream: For each function, the parts of the state that it holds and all that can affect those.
         relevant: What is upstream of any function.
         groups: The functions, by what is upstream of them.
@@ -150,6 +151,7 @@ class Links:
         self._network = network
         self._influence = influence
         held = [network.positions_in(function) for function in functions]
+        self.observed = frozenset[int]().union(*held)
         self.upstream = [influence.upstream(positions) for positions in held]
         self.relevant = frozenset[int]().union(*self.upstream)
         self.varying = np.array([bool(positions & influence.changing) for positions in held])

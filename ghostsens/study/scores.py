@@ -78,8 +78,11 @@ class PathWeights:
         self.squared_ratio_column = self.ratio_column + 1
 
         self.uses = np.zeros((len(network.channels), len(parameters)), dtype=bool)
-        np.logical_or.at(self.uses, self.scores.channels, self.scores.mixing != 0)
-        self.weighted = study.links.feeds.T.astype(float) @ self.uses > 0
+        self.weighted = np.zeros(study.cell_shape, dtype=bool)
+        for index, score in enumerate(scores):
+            channels = [term.channel for term, coefficient in score.items() if coefficient]
+            self.uses[channels, index] = True
+            self.weighted[:, index] = study.links.feeds[channels].any(axis=0)
         self.connected = self.weighted | study.direct_slopes.present
         self.alarms = Alarms(study, scores, new_values)
 
@@ -126,7 +129,7 @@ def _values_to_reweight_to(study: Study) -> dict[Expr, float]:
     influence = Influence(network, study.horizon)
     for parameter in moved:
         hidden = hidden_effects(network, influence, parameter, study.question.steady)
-        if affected := study.links.relevant & hidden.keys():
+        if affected := study.links.relevant.intersection(hidden):
             raise cannot_reweight(parameter.label, hidden[min(affected)])
         if parameter.name not in study.network.constants:
             raise cannot_reweight(
@@ -170,7 +173,7 @@ def unreached_cells(study: Study) -> dict[tuple[int, int], str]:
     for index, parameter in enumerate(study.parameters):
         hidden = hidden_effects(study.network, study.influence, parameter, study.question.steady)
         for upstream, functions in study.links.groups.items() if hidden else ():
-            if affected := upstream & hidden.keys():
+            if affected := upstream.intersection(hidden):
                 reasons |= {(function, index): hidden[min(affected)] for function in functions}
         for function in study.functions.holding(parameter):
             if jumps_with(study.functions.exprs[function], parameter):

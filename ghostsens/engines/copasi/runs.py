@@ -258,7 +258,7 @@ class RecordedRun(Run):
 
         marked_rows = np.array(self._marks, dtype=np.int64) // row_bytes - 1
         cuts = np.union1d(marked_rows, [0, len(fired)])
-        gains = np.add.reduceat(increments, cuts[:-1], axis=1).T @ weights.mixing  # between the cuts
+        gains = weights.mixed(np.add.reduceat(increments, cuts[:-1], axis=1).T)  # between the cuts
         totals = np.cumsum(np.vstack([self._total, gains]), axis=0)  # [cut, weight]
         self._marked_states.append(states[:, marked_rows])
         self._marked_totals.append(totals[np.searchsorted(cuts, marked_rows)])

@@ -300,7 +300,7 @@ class CopasiSimulator(StrideSimulator):
         states = np.moveaxis(table[:, grid.row_stops[:, None], run.state_columns], 2, 0)
         if probes.any():
             integrals = self._probed_integrals(run, grid, table)
-            weights = self._ghosts_less_shadows(run, grid, table) @ self.weights.mixing - integrals
+            weights = self.weights.mixed(self._ghosts_less_shadows(run, grid, table)) - integrals
         else:
             weights = np.zeros((*times.shape, len(self.weights)))
         firings = table[:, -1, run.ghost_columns].sum(axis=0)

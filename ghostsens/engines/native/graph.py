@@ -9,7 +9,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Samples
 from ghostsens.core.wording import listed
 from ghostsens.engines.native import graph_arrays as arrays
-from ghostsens.engines.native.base import NativeSimulator
+from ghostsens.engines.native.base import NativeSimulator, general_terms
 from ghostsens.engines.native.cached_kernel import cached_kernel
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_kernel import simulate
@@ -56,7 +56,7 @@ class GraphSimulator(NativeSimulator):
 
     @cached_property
     def _layout(self) -> Layout:
-        return lay_out(self.network, self.weights, self.timetable)
+        return lay_out(self.network, tuple(general_terms(self.weights)))
 
     def _run(
         self, starts: np.ndarray, start: float, times: np.ndarray, strides: np.ndarray, preaverage: bool
@@ -101,7 +101,7 @@ class GraphSimulator(NativeSimulator):
         return Samples(
             times=times,
             states=np.moveaxis(states, 2, 0),
-            weights=terms[:, :, self._slot_of_each_term()] @ self.weights.mixing,
+            weights=self.weights.mixed(terms[:, :, self._slot_of_each_term()]),
             firings=work.firings,
         )
 

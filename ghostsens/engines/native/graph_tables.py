@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from ghostsens.engines.native.base import general_terms
 from ghostsens.engines.native.emitter import Emitter
 from ghostsens.engines.native.graph_arrays import (
     FIXED_VOLUME,
@@ -21,7 +20,7 @@ from ghostsens.model.algebra import ONE, ZERO, Expr, Larger, value_of, varies
 from ghostsens.model.network import Network
 from ghostsens.model.program import Program
 from ghostsens.model.timing.timetable import Timetable, steps_in
-from ghostsens.model.weights import Weights
+from ghostsens.model.weights import Term
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,9 +34,10 @@ class Layout:
     ir: str
 
 
-def lay_out(network: Network, weights: Weights, timetable: Timetable) -> Layout:
-    """All that the kernel needs to simulate the network with these weights."""
-    return _Builder(network, weights, timetable).layout()
+@lru_cache(maxsize=4)  # a pilot and its runs mostly differ only in weights that need no formulas
+def lay_out(network: Network, general_terms: tuple[Term, ...]) -> Layout:
+    """All that the kernel needs to simulate the network, and to sum these terms beside its counts."""
+    return _Builder(network, general_terms).layout()
 
 
 def formulas_ir(program: Program) -> str:
@@ -75,10 +75,10 @@ class _MassAction:
 class _Builder:
     """Makes one layout, and numbers the formulas as it meets them."""
 
-    def __init__(self, network: Network, weights: Weights, timetable: Timetable) -> None:
+    def __init__(self, network: Network, general_terms: tuple[Term, ...]) -> None:
         self._network = network
-        self._timetable = timetable
-        self._general_terms = general_terms(weights)
+        self._timetable = Timetable(network)
+        self._general_terms = general_terms
         self._formulas: list[Expr] = []
 
     def layout(self) -> Layout:
@@ -150,14 +150,13 @@ class _Builder:
     def _mass_action(self, law: Expr) -> _MassAction | None:
         """The law as a short product that cannot be negative, and so needs no cut-off; None if it is not."""
         network = self._network
-        counts = network.symbols[: len(network.species)]
         coefficient = 1.0
-        factors = []
+        factors: list[int] = []
         for factor in law.args if law.is_Mul else [law]:
             if not varies(factor):
                 coefficient *= value_of(factor, network.constants)
-            elif factor in counts or factor in self._never_negative:
-                factors.append(network.symbols.index(factor))
+            elif factor in self._never_negative:
+                factors.extend(network.positions_in(factor))
             else:
                 return None
         if len(factors) > MASS_ACTION_FACTORS or not coefficient >= 0:
@@ -168,13 +167,14 @@ class _Builder:
 
     @cached_property
     def _never_negative(self) -> set[Expr]:
-        """Variables that only ever get constant values of 0 or more, such as a switch that events set."""
+        """Counts, and variables that only get constant values of 0 or more, as a switch that events set."""
         network = self._network
         assignments = [assignment for event in network.events for assignment in event.assignments]
         doubtful = set(network.flowing)
         for position, value in [*assignments, *enumerate(network.start)]:
             if varies(value) or not value_of(value, network.constants) >= 0:
                 doubtful.add(position)
+        doubtful -= set(range(len(network.species)))
         return {symbol for position, symbol in enumerate(network.symbols) if position not in doubtful}
 
     def _channel_tables(self, rates: list[Expr], formula: np.ndarray) -> dict[str, Any]:

@@ -54,7 +54,7 @@ def _is_smooth(study: Study, parameter: Parameter, network: Network | None = Non
     """Whether, apart from its rate rules, the parameter does nothing that reweighting could not see."""
     followed = replace(parameter, unfollowed=())
     hidden = hidden_effects(network or study.network, study.influence, followed, study.question.steady)
-    return bool(parameter.value) and not study.links.relevant & hidden.keys()
+    return bool(parameter.value) and not study.links.relevant.intersection(hidden)
 
 
 def _only_moves_the_start(study: Study, parameter: Parameter) -> bool:

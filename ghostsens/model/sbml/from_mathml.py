@@ -54,7 +54,7 @@ def _calls_in(node: Any) -> set[str]:
 def in_order(needs: Mapping[str, set[str]], what: str) -> list[str]:
     """The keys, each after those that it needs. `what` says in a message what the keys are."""
     try:
-        graph = {key: sorted(needs[key] & needs.keys()) for key in needs}
+        graph = {key: sorted(name for name in needs[key] if name in needs) for key in needs}
         return list(TopologicalSorter(graph).static_order())
     except CycleError as cycle:
         raise GhostsensError(

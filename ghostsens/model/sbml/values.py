@@ -199,7 +199,8 @@ class Values:
         def meaning(symbol: str) -> Expr | None:
             name = elements.id_in_law(reaction, symbol.removeprefix(RATE_OF))
             if not symbol.startswith(RATE_OF):
-                self.followed |= {name} & elements.reactions.keys()
+                if name in elements.reactions:
+                    self.followed.add(name)
                 return values.get(name)
             self.followed.update(elements.reactions)
             if name not in elements.with_values and name not in elements.references:

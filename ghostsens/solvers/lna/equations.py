@@ -58,7 +58,9 @@ class Slopes:
         self.entries: list[Expr] = []
         places = []
         for row, expr in enumerate(exprs):
-            for symbol in sorted(symbols_in(expr) & inputs.columns.keys(), key=inputs.columns.__getitem__):
+            for symbol in sorted(
+                filter(inputs.columns.__contains__, symbols_in(expr)), key=inputs.columns.__getitem__
+            ):
                 if (entry := derivative(expr, {symbol: ONE})) != ZERO:
                     self.entries.append(entry)
                     places.append((row, inputs.columns[symbol]))

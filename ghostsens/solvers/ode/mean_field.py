@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -65,6 +66,7 @@ def decay_times(jacobian: np.ndarray, positions: Collection[int]) -> np.ndarray:
     return np.asarray(1 / rates[rates > _ROUNDING * rates.max(initial=0)])
 
 
+@lru_cache(maxsize=4)
 def forecast(network: Network, horizon: float = math.inf) -> Forecast:
     """A rough solution up to the horizon or, without one, to the steady state."""
     equations = RateEquations(network)

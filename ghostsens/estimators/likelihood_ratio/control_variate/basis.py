@@ -25,6 +25,7 @@ FINE = 4
 # The cost of a fit grows with its features, and these grow steeply with the independent species.
 _MOST_SPECIES = {MEDIUM: 12, RICH: 4, FINE: 2}
 _MOST_SPECIES_FOR_MEDIUM_PRODUCTS = 2  # with more, a special atom times a count belongs to the rich tier
+_MOST_LINEAR_FEATURES = 200  # a fit costs their cube; those nearest to the observables are taken
 _MOST_EXPRESSIONS = 24
 _MOST_RICH_POLYNOMIALS = 70
 _HIGHEST_RICH_DEGREE = 10
@@ -167,15 +168,15 @@ class Basis:
 
     def _distinct_steps(self) -> list[_Step]:
         """The steps that change some feature. Channels with the same step share the work."""
-        channels_by_step: dict[tuple[float, ...], list[int]] = {}
+        channels_by_step: dict[bytes, list[int]] = {}
         for channel, step in enumerate(self._stoichiometry):
-            channels_by_step.setdefault(tuple(step), []).append(channel)
+            channels_by_step.setdefault(step.tobytes(), []).append(channel)
 
         steps = []
+        used = frozenset[int]().union(*self.positions)
         for channels in channels_by_step.values():
-            moved = frozenset(np.flatnonzero(self._stoichiometry[channels[0]]).tolist())
-            features = [i for i, positions in enumerate(self.positions) if positions & moved]
-            if features:
+            if moved := used.intersection(np.flatnonzero(self._stoichiometry[channels[0]]).tolist()):
+                features = [i for i, positions in enumerate(self.positions) if positions & moved]
                 families = [placed for placed in self._families if placed.family.positions & moved]
                 steps.append(_Step(channels=channels, features=np.array(features), families=families))
         return steps
@@ -256,7 +257,11 @@ def usable_species(study: Study) -> list[int]:
     """The counts that a control variate may depend on. One that events set would jump unaccounted for."""
     influence = study.influence
     candidates = (study.links.relevant & influence.changing) - influence.assigned
-    return sorted(position for position in candidates if position < len(study.network.species))
+    nearest = influence.nearest_first(study.links.observed)
+    usable = [
+        position for position in nearest if position in candidates and position < len(study.network.species)
+    ]
+    return sorted(usable[:_MOST_LINEAR_FEATURES])
 
 
 def build_basis(study: Study, states: np.ndarray, richest: int = RICH) -> Basis:

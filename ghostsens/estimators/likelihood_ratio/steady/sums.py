@@ -76,7 +76,7 @@ def steady_sums(
     total_rate = nodes.propensities.sum(axis=0)
     dwell_slopes = np.zeros((len(total_rate), len(study.parameters)))  # [node, parameter]
     if plan.stride:
-        dwell_slopes = -(rates.T @ weights.scores.mixing) * (nodes.exposure / total_rate)[:, None]
+        dwell_slopes = -weights.scores.mixed(rates.T) * (nodes.exposure / total_rate)[:, None]
 
     increments = np.diff(history[:, -rows - 1 :, weights.score_columns], axis=1).reshape(runs * rows, -1)
     checks = check_sums(

@@ -172,7 +172,7 @@ def _integrals(
         if len(terms):
             over_runs = rule.by_moment(rates[terms]) @ rule.by_moment(jumps).transpose(0, 2, 1)
             pushed[..., terms, :] = summed(over_runs, coefficients[:, features])
-    slope_integral = weights.scores.mixing.T @ pushed
+    slope_integral = weights.scores.mixed(pushed.swapaxes(-1, -2)).swapaxes(-1, -2)
 
     # Centred within each batch, because another batch has other nodes.
     centred = rule.by_moment(scores)
