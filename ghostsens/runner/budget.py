@@ -67,7 +67,7 @@ class Budget:
         self._workers = workers
         self._started = started
         self._deadline = started + _SAMPLING_SHARE * self.max_seconds
-        self._bar = _progress_bar(work.progress)
+        self._bar = progress_bar(work.progress)
 
         self._first_seed, stride, self._high_bits = (
             np.random.SeedSequence(work.seed).generate_state(3).tolist()
@@ -131,7 +131,7 @@ class Budget:
         self._bar.close()
 
 
-def _progress_bar(wanted: bool | None) -> Any:
+def progress_bar(wanted: bool | None) -> Any:
     from tqdm import tqdm
 
     if wanted is None:

@@ -1,6 +1,5 @@
 """All that an engine gets beside the study."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -49,6 +48,3 @@ class Call:
     faster_engine: str | None  # to suggest when the time runs out
     ghost_course: Callable[[], GhostCourse]
     neighbourhood: Neighbourhood | None = None
-
-    def deadline(self, default_seconds: float = math.inf) -> float:
-        return self.started + (self.work.max_seconds or default_seconds)

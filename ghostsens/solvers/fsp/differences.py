@@ -3,8 +3,8 @@
 They have the same meaning as the rows of coupled pairs. See "The exact engine" in docs/method.md.
 """
 
-import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,9 @@ from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, Jitter
 from ghostsens.model.algebra import number
 from ghostsens.model.timing.event_runner import WHOLE_TOLERANCE
 from ghostsens.runner.survey import Typical
+from ghostsens.solvers.fsp.listing import Listing
 from ghostsens.solvers.fsp.solve import solve_exactly
+from ghostsens.solvers.fsp.time_limit import TimeLimit
 from ghostsens.solvers.ode.mean_field import forecast
 from ghostsens.study.scores import PathWeights
 from ghostsens.study.study import Study
@@ -33,7 +35,8 @@ _MOST_GAP = 0.05  # between the slopes at two steps, as a share of the largest
 
 @dataclass(frozen=True)
 class ExactDifferences:
-    deadline: float = math.inf  # as time.time()
+    limit: TimeLimit
+    kept: dict[Any, Listing] | None
 
     def answer(self, study: Study, cells: np.ndarray) -> Answer:
         future = forecast(study.network, study.horizon)
@@ -108,7 +111,7 @@ class ExactDifferences:
         start = (*map(number, counts), *study.network.start[len(counts) :])
         study = Study(replace(study.network, start=start), study.question, study.support)
         nothing = np.zeros((len(study.observables), len(study.parameters)), dtype=bool)
-        estimates = solve_exactly(PathWeights(study, nothing), self.deadline)
+        estimates = solve_exactly(PathWeights(study, nothing), self.limit, self.kept)
         return np.array(np.broadcast_arrays(estimates.means, estimates.mean_errors))
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from ghostsens.solvers.fsp.state_space import heed_deadline, too_many_states
+from ghostsens.solvers.fsp.time_limit import TimeLimit, too_many_states
 
 # A factorisation cannot be interrupted, and takes time with the cube of the width: seconds at the first of
 # these, a minute or two at the second.
@@ -26,7 +26,7 @@ _MOST_ITERATIONS = 300  # in an attempt; more would put off the factorisation wh
 _TINY = 1e-300  # keeps a vector of zeros from being divided by 0
 
 
-def _width(matrix: Any) -> int:
+def width_of(matrix: Any) -> int:
     """About the number of states in a cut across the state space: the bandwidth in a good ordering."""
     if not matrix.nnz:
         return 0
@@ -50,7 +50,7 @@ def _triangular_solver(triangle: Any) -> Any:
 def factorise(matrix: Any, width: int | None = None) -> Any:
     """The LU factors of a sparse matrix, unless it is too wide. Give the `width` if it is known."""
     if width is None:
-        width = _width(matrix)
+        width = width_of(matrix)
     if width > _GREATEST_WIDTH:
         raise too_many_states("the model has very slow and fast modes, and its species vary too widely")
     return _lu(matrix, "MMD_AT_PLUS_A")
@@ -66,10 +66,10 @@ class Solver:
         slack: A bound on the sum of the errors of each solution so far, relative to the sum of its sizes.
     """
 
-    def __init__(self, matrix: Any, deadline: float) -> None:
+    def __init__(self, matrix: Any, limit: TimeLimit) -> None:
         self._matrix = sparse.csr_array(matrix)
-        self._deadline = deadline
-        self._width = _width(matrix)
+        self._limit = limit
+        self._width = width_of(matrix)
         self._factors: Any = None
         self.slack = 0.0
 
@@ -115,7 +115,7 @@ class Solver:
 
         def sweep(residual: np.ndarray) -> np.ndarray:
             """Gauss-Seidel, there and back."""
-            heed_deadline(self._deadline, "solving")
+            self._limit.heed("solving")
             return second.solve(diagonal * first.solve(residual, mode), mode)
 
         preconditioner = LinearOperator(matrix.shape, sweep, dtype=float)

@@ -16,8 +16,9 @@ from scipy.stats import poisson
 
 from ghostsens.core.errors import no_steady_state
 from ghostsens.model.weights import Weights
-from ghostsens.solvers.fsp.linear_systems import Solver, factorise
-from ghostsens.solvers.fsp.state_space import StateSpace, heed_deadline, too_many_states
+from ghostsens.solvers.fsp.linear_systems import Solver, factorise, width_of
+from ghostsens.solvers.fsp.state_space import StateSpace
+from ghostsens.solvers.fsp.time_limit import TimeLimit, too_many_states
 
 # The steady state is solved relative to one pinned state. An unlikely one makes that ill-conditioned.
 _MOST_ODDS_AGAINST_THE_PIN = 100
@@ -32,13 +33,18 @@ _TAIL_TERMS = 30
 _NEGLIGIBLE_CHANCE = 1e-18  # below the rounding of a total of 1
 _TINY = 1e-300  # stands for a duration of 0
 
-# An L-stable rational approximation of exp, of order 4, with one pole.
+# An L-stable rational approximation of exp, with one pole.
+_ORDER = 4
 _GAMMA = 0.25
-_STAGES = 5
+_STAGES = _ORDER + 1
 # Each number of implicit steps that is tried costs a factorisation.
 _FEWEST_STEPS = 16
-_MOST_TRIES = 12
+_MOST_STEPS = 2**15
 _STEP_TOLERANCE = 3e-6  # on the change by halving the steps; below the 1e-5 to which the box is grown
+# Short of stiffness, they are tried where uniformisation would take seconds and a factorisation is cheap.
+_SHORT_UNIFORMISATION = 2e8  # jumps times the numbers in a solution
+_NARROW = 200  # states in a cut across the box
+_JUMPS_FOR_A_STEP = 100  # a step costs about 30 jumps, and the tries before it as much again
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,7 +58,7 @@ class _Pinned:
 
 
 def stationary(
-    space: StateSpace, scores: Weights, near: np.ndarray, deadline: float
+    space: StateSpace, scores: Weights, near: np.ndarray, limit: TimeLimit
 ) -> tuple[np.ndarray, float]:
     """The solution in the steady state, and its solver's slack.
 
@@ -63,7 +69,7 @@ def stationary(
     members = _recurrent_states(space, generator)
     offsets = space.states[:, members] - near[:, None]
     distances = (offsets**2 / (1 + np.abs(near[:, None]))).sum(axis=0)
-    pinned = _pin_a_likely_state(generator, members, members[np.argmin(distances)], deadline)
+    pinned = _pin_a_likely_state(generator, members, members[np.argmin(distances)], limit)
 
     returning = breadth_first_order(generator, pinned.pin, return_predecessors=False)
     if len(returning) < _LEAST_RETURNING_SHARE * len(members):
@@ -95,11 +101,11 @@ def _recurrent_states(space: StateSpace, generator: Any) -> np.ndarray:
     return members
 
 
-def _pin_a_likely_state(generator: Any, members: np.ndarray, pin: int, deadline: float) -> _Pinned:
+def _pin_a_likely_state(generator: Any, members: np.ndarray, pin: int, limit: TimeLimit) -> _Pinned:
     """Solves for the `members`, and moves the pin for as long as another state is far more likely."""
     for _ in range(_MOST_PINS):
         others = members[members != pin]
-        solver = Solver(-generator[others][:, others], deadline)
+        solver = Solver(-generator[others][:, others], limit)
         weights = np.zeros(generator.shape[0])
         weights[pin] = 1
         weights[others] = solver.solve(generator[:, [pin]].toarray()[others, 0])
@@ -111,27 +117,35 @@ def _pin_a_likely_state(generator: Any, members: np.ndarray, pin: int, deadline:
 
 
 def propagate(
-    generator: Any, slopes: Sequence[Any], solution: np.ndarray, duration: float, deadline: float
+    generator: Any,
+    slopes: Sequence[Any],
+    solution: np.ndarray,
+    duration: float,
+    watched: np.ndarray,
+    limit: TimeLimit,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The solution after the duration, and the time spent in each state until then.
 
-    `slopes` are the derivatives of the generator, one for each parameter.
+    Args:
+        slopes: The derivatives of the generator, one for each parameter.
+        watched: [function, state]: their means must come out right, even if rare states make them.
     """
     fastest_exit = float(np.abs(generator.diagonal()).max(initial=0))
     # Integrals and derivatives go on growing while nothing can fire, so the chain must jump even then.
     rate = max(_RATE_MARGIN * fastest_exit, 1 / max(duration, _TINY))
-    propagator = _Propagator(generator, slopes, deadline)
-    if rate * duration < _MOST_EXPECTED_JUMPS:
-        return propagator.by_uniformisation(solution, duration, rate)
+    jumps = rate * duration
+    propagator = _Propagator(generator, slopes, limit)
+    if jumps >= _MOST_EXPECTED_JUMPS:
+        if found := propagator.by_halving_steps(solution, duration, watched[:0], _MOST_STEPS):
+            return found
+        raise too_many_states("the time integration does not settle")
 
-    previous = None
-    for halvings in range(_MOST_TRIES):
-        steps = _FEWEST_STEPS * 2**halvings
-        result, time_spent = propagator.by_implicit_steps(solution, duration, steps)
-        if previous is not None and _norm(result - previous) <= _STEP_TOLERANCE * _norm(result):
-            return result, time_spent
-        previous = result
-    raise too_many_states("the time integration does not settle")
+    is_long = jumps * solution.size > _SHORT_UNIFORMISATION
+    if is_long and len(watched) and width_of(generator) < _NARROW:
+        most_steps = jumps / _JUMPS_FOR_A_STEP
+        if found := propagator.by_halving_steps(solution, duration, watched, most_steps):
+            return found
+    return propagator.by_uniformisation(solution, duration, rate)
 
 
 def _norm(solution: np.ndarray) -> float:
@@ -139,16 +153,16 @@ def _norm(solution: np.ndarray) -> float:
 
 
 class _Propagator:
-    """Two ways to integrate dp/dt = Q p together with dp'/dt = Q p' + Q' p, where ' is by a parameter.
+    """Ways to integrate dp/dt = Q p together with dp'/dt = Q p' + Q' p, where ' is by a parameter.
 
     Each returns the solution after a duration, and the time spent in each state until then.
     """
 
-    def __init__(self, generator: Any, slopes: Sequence[Any], deadline: float) -> None:
+    def __init__(self, generator: Any, slopes: Sequence[Any], limit: TimeLimit) -> None:
         self._generator = generator
         self._stacked_slopes = sparse.vstack(slopes, format="csr")  # one product serves all parameters
         self._parameters = len(slopes)
-        self._deadline = deadline
+        self._limit = limit
 
     def _sources(self, probabilities: np.ndarray) -> np.ndarray:
         """Q' p, [state, parameter]."""
@@ -176,10 +190,28 @@ class _Propagator:
             change = change_per_jump @ solution
             change[:, 1:] += self._sources(solution[:, 0]) / rate
             solution = solution + change
-            heed_deadline(self._deadline, "solving")
+            self._limit.heed("solving")
         return result, time_spent
 
-    def by_implicit_steps(
+    def by_halving_steps(
+        self, solution: np.ndarray, duration: float, watched: np.ndarray, most_steps: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Implicit steps, halved until that changes nothing. None if it would take too many."""
+        previous = None
+        steps = _FEWEST_STEPS
+        while steps <= most_steps:
+            result, time_spent = self._by_implicit_steps(solution, duration, steps)
+            if previous is not None:
+                change = result - previous
+                means = np.abs(watched @ result).max(axis=1)
+                are_means_right = (np.abs(watched @ change).max(axis=1) <= _STEP_TOLERANCE * means).all()
+                if are_means_right and _norm(change) <= _STEP_TOLERANCE * _norm(result):
+                    return result + change / (2**_ORDER - 1), time_spent  # Richardson extrapolation
+            previous = result
+            steps *= 2
+        return None
+
+    def _by_implicit_steps(
         self, solution: np.ndarray, duration: float, steps: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each step is a weighted sum of stages, and each stage an implicit Euler step from the last."""
@@ -197,7 +229,7 @@ class _Propagator:
                 stage = np.column_stack([probabilities, derivatives])
                 solution += weight * stage
             time_spent += duration / steps * np.abs(solution[:, 0])
-            heed_deadline(self._deadline, "solving")
+            self._limit.heed("solving")
         return solution, time_spent
 
 

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ghostsens.model.timing.stepping import reach
-from ghostsens.model.timing.timetable import Timetable
+from ghostsens.solvers.fsp.listing import OUTSIDE, Box, Lister, run_events
 from ghostsens.solvers.fsp.master_equation import propagate, stationary
 from ghostsens.solvers.fsp.path_moments import PathMoments
-from ghostsens.solvers.fsp.state_space import Box, StateSpace, run_events
+from ghostsens.solvers.fsp.state_space import StateSpace
+from ghostsens.solvers.fsp.time_limit import TimeLimit
 from ghostsens.study.scores import PathWeights
 from ghostsens.study.study import Study
 
@@ -57,15 +58,14 @@ class Expectations:
 
 
 def project(
-    weights: PathWeights, timetable: Timetable, box: Box, centre: np.ndarray, deadline: float
+    weights: PathWeights, lister: Lister, box: Box, centre: np.ndarray, limit: TimeLimit
 ) -> Projection:
     """Solves the master equation inside a box, at the times of the study.
 
     Args:
         centre: A state near which a steady state is likely, [variable].
-        deadline: As given by `time.time`.
     """
-    evolution = _Evolution(weights, timetable, box, centre, deadline)
+    evolution = _Evolution(weights, lister, box, centre, limit)
     distributions = []
     for time in weights.study.times:
         reach(evolution, time)
@@ -97,14 +97,15 @@ class _Evolution:
     """
 
     def __init__(
-        self, weights: PathWeights, timetable: Timetable, box: Box, centre: np.ndarray, deadline: float
+        self, weights: PathWeights, lister: Lister, box: Box, centre: np.ndarray, limit: TimeLimit
     ) -> None:
         self._weights = weights
         self._study = study = weights.study
-        self._timetable = timetable
+        self._lister = lister
+        self._timetable = timetable = lister.timetable
         self._box = box
         self._centre = centre
-        self._deadline = deadline
+        self._limit = limit
         self._steady = math.isinf(study.times[-1])
         self._last_step = timetable.last_step() if self._steady else math.inf
 
@@ -129,11 +130,24 @@ class _Evolution:
         if stretch is not None and end > self._now:
             by_block = self.solution.reshape(len(self.solution) * len(self.moments), -1)
             by_block, visits = propagate(
-                stretch.generator, stretch.generator_slopes, by_block, end - self._now, self._deadline
+                stretch.generator,
+                stretch.generator_slopes,
+                by_block,
+                end - self._now,
+                self._watched(end),
+                self._limit,
             )
             self.solution = by_block.reshape(self.solution.shape)
             self.leaks += stretch.space.leaks(visits[:: len(self.moments)])
         self._now = end
+
+    def _watched(self, time: float) -> np.ndarray:
+        """The functions in each state; none if they take too much memory, or need moments of a path."""
+        functions = self._study.functions
+        states = len(self.solution)
+        if len(self.moments) > 1 or len(functions) * states > _MOST_VALUES_AT_ONCE:
+            return np.zeros((0, states * len(self.moments)))
+        return np.nan_to_num(functions.values(self.states, time), posinf=0, neginf=0)
 
     def settle_at(self, moment: float) -> None:
         if moment > self._settled_until:
@@ -146,7 +160,7 @@ class _Evolution:
         if not len(space):  # all has left the box
             self.next_step = math.inf
         elif clock > self._last_step:
-            solution, self.slack = stationary(space, self._weights.scores, self._centre, self._deadline)
+            solution, self.slack = stationary(space, self._weights.scores, self._centre, self._limit)
             self.solution = self.moments.with_tallies(solution, space.fluxes(self._weights.scores))
             self.leaks += space.leaks(self.solution[:, 0])
             self.next_step = math.inf
@@ -171,14 +185,16 @@ class _Evolution:
     def _spread_out(self, clock: float) -> StateSpace:
         """Moves the solution to the states that can be reached from the present ones, inside the box."""
         box = self._box
-        space = StateSpace(self._study, self._timetable, self.states, clock, box, self._deadline)
+        listing = self._lister(self.states, clock, box)
+        space = StateSpace(self._study.network, listing, clock)
+        self._limit.show(len(space))
         below = self.states < box.low[:, None]
         above = self.states > box.high[:, None]
         self.leaks += np.array([below, above]) @ np.abs(self.solution[:, 0])
 
-        inside = space.places >= 0
+        inside = listing.places != OUTSIDE
         solution = np.zeros((len(space), self.solution.shape[1]))
-        np.add.at(solution, space.places[inside], self.solution[inside])
+        np.add.at(solution, listing.places[inside], self.solution[inside])
         self.states = space.states
         self.solution = solution
         self.size = max(self.size, len(space))

@@ -4,6 +4,7 @@ The box of the projection grows until its answer settles. See "The exact engine"
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ghostsens.model.network import assigned_by
 from ghostsens.model.rewrites.paths import recording_events
 from ghostsens.model.timing.timetable import Timetable
 from ghostsens.solvers.fsp.linear_networks import solve_linear
+from ghostsens.solvers.fsp.listing import MOST_STATES, Box, Lister, Listing
 from ghostsens.solvers.fsp.projection import (
     Projection,
     expectations,
@@ -24,7 +26,7 @@ from ghostsens.solvers.fsp.projection import (
     solver_errors,
     unseen_functions,
 )
-from ghostsens.solvers.fsp.state_space import MOST_STATES, Box, too_many_states
+from ghostsens.solvers.fsp.time_limit import TimeLimit, too_many_states
 from ghostsens.solvers.ode.attractors import attractors
 from ghostsens.solvers.ode.mean_field import Forecast, forecast
 from ghostsens.study.scores import PathWeights
@@ -54,14 +56,15 @@ _CHEAP_STATES = 5_000  # up to here, a steady state's box grows even without a s
 _LEAST_PROBABILITY = 1e-10  # of a state that counts as visited
 
 
-def solve_exactly(weights: PathWeights, deadline: float) -> ExactEstimates:
+def solve_exactly(weights: PathWeights, limit: TimeLimit, kept: dict[Any, Listing] | None) -> ExactEstimates:
     """The means and slopes of a study, without sampling.
 
     Args:
-        deadline: As given by `time.time`. Past it, a projection is refused as too large.
+        kept: Lists of states from other values of the parameters, if there may be any.
     """
     study = weights.study
-    timetable = Timetable(study.network)
+    lister = Lister(study, limit, kept)
+    timetable = lister.timetable
     if not study.network.paths and (estimates := solve_linear(weights)):
         return estimates
     steady = study.question.steady
@@ -72,7 +75,7 @@ def solve_exactly(weights: PathWeights, deadline: float) -> ExactEstimates:
     box = _first_box(study, timetable, future)
     previous = None
     for _ in range(_MOST_GROWTHS):
-        projection = project(weights, timetable, box, future.path[-1], deadline)
+        projection = project(weights, lister, box, future.path[-1], limit)
         if steady and projection.leak == 0:  # a larger box would hold the same states
             previous = projection
         if previous is not None and _has_settled(study, projection, previous):

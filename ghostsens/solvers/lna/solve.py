@@ -49,7 +49,9 @@ def answer_approximately(study: Study, call: Call) -> Answer:
             "and --distribution, or use --engine native."
         )
     with one_thread():
-        answer = exact_answer(solve_linear_noise(study, call.deadline(DEFAULT_SECONDS)))
+        answer = exact_answer(
+            solve_linear_noise(study, call.started + (call.work.max_seconds or DEFAULT_SECONDS))
+        )
     rows = answer.rows
     reason = "the rate equations and the linear noise approximation give no error bar"
     doubt = Doubt(cause=Cause.APPROXIMATION, rows=rows.status == Status.OK, reason=reason)
