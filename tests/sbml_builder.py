@@ -176,3 +176,19 @@ DIVIDING = with_draws(
     {"k": 8, "T": 1, "last": 0},
     events=[("time >= last + T", {"X": "binomial(X, 0.5)", "last": "time"})],
 )
+
+
+def ring(reactions):
+    """Each species is made, decays, and turns into the next with the help of the one after that."""
+    count = reactions // 3
+    lines = []
+    parameters = {}
+    for i in range(count):
+        own, following, helper = (f"X{(i + step) % count}" for step in range(3))
+        lines += [
+            f"B{i}: -> {own}; b{i}",
+            f"D{i}: {own} -> ; d{i}*{own}",
+            f"C{i}: {own} -> {following}; c{i}*{own}*{helper}",
+        ]
+        parameters |= {f"b{i}": 10, f"d{i}": 1, f"c{i}": 0.02}
+    return sbml(lines, {f"X{i}": 10 for i in range(count)}, parameters)

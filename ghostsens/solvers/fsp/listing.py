@@ -21,7 +21,7 @@ OUTSIDE = -1  # the place of a state that is not in the box
 _WIDEST_FRONT = 40_000  # of states as they are listed: an early sign that there will be too many
 _MOST_LAYERS = 300_000  # each is a pass of a Python loop, however few states it has
 _MOST_KEPT_STATES = 1_000_000  # in all lists that wait for other values
-_MOST_HULL_OVER_BOX = 2  # in volume; a kept list grows to hold a new box, unless that lies far off
+_MOST_GROWTH = 2  # in volume; a kept list grows to hold a new box, unless that lies far off
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,7 @@ class Lister:
             return part
 
         listing = None
-        if known and (hull := known.box.hull(box)).volume < _MOST_HULL_OVER_BOX * box.volume:
+        if known and (hull := known.box.hull(box)).volume < _MOST_GROWTH * max(box.volume, known.box.volume):
             with suppress(GhostsensError):  # what is wrong may lie outside the box itself
                 listing = self._search(starts, clock, hull)
         listing = listing or self._search(starts, clock, box)

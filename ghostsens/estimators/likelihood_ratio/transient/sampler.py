@@ -33,7 +33,6 @@ from ghostsens.study.scores import PathWeights
 
 FEWEST_RUNS_IN_A_BLOCK = 4  # a covariance is centred on the runs that are summed together
 _FEWEST_TASKS = 4  # so that even a short round can be shared among workers
-_TOO_SHORT_TO_SHARE = 0.03  # predicted seconds of a round; each task has an overhead of some milliseconds
 # The runs of a batch share their random times, and so the cost of the control variate's coefficients.
 # Few runs give less noise; more are taken where there are many coefficients.
 _SMALLEST_BATCH = 8
@@ -108,13 +107,12 @@ class TransientJob:
         return chunks, max(1, most_batches // batches)
 
 
-def divide(runs: int, seconds: float) -> list[list[int]]:
+def divide(runs: int, seconds: float, fewest_tasks: int = _FEWEST_TASKS) -> list[list[int]]:
     """For each task of a round, the runs in each of its blocks. Each slot of the tally gets a block."""
     count = min(SLOTS, runs // FEWEST_RUNS_IN_A_BLOCK)
     blocks = runs // count + (np.arange(count) < runs % count)
     # Half of the usual length, so that the last task does not keep the other workers waiting long.
-    fewest = 1 if seconds < _TOO_SHORT_TO_SHARE else min(count, _FEWEST_TASKS)
-    tasks = int(np.clip(2 * seconds / TASK_SECONDS, fewest, count))
+    tasks = int(np.clip(2 * seconds / TASK_SECONDS, min(count, fewest_tasks), count))
     return [part.tolist() for part in np.array_split(blocks, tasks)]
 
 
@@ -238,13 +236,17 @@ class TransientSampler(ReweightingSampler[TransientSums]):
         longest = max(seconds / cost, FEWEST_RUNS_IN_A_BLOCK * SLOTS)
         fewest = FEWEST_RUNS_IN_A_BLOCK if self._runs else FEWEST_RUNS
         runs = max(int(up_to_a_round(max(wanted, _FEWEST_FIRST_RUNS), left, longest)), fewest)
+        if self._planned:  # a job that shares a pilot is so short that the overhead of each task shows
+            tasks = divide(runs, runs * cost, fewest_tasks=1)
+            most_events = _MOST_OVER_PLANNED * runs * self._events_per_run
+        else:
+            tasks = divide(runs, runs * cost)
+            most_events = math.inf
         return Round(
             job=TransientJob(self._weights, self._plan, self._simulator),
-            tasks=[(budget.next_seed(), blocks) for blocks in divide(runs, runs * cost)],
+            tasks=[(budget.next_seed(), blocks) for blocks in tasks],
             seconds=runs * cost,
-            most_events=math.inf
-            if self._planned is None
-            else _MOST_OVER_PLANNED * runs * self._events_per_run,
+            most_events=most_events,
         )
 
     def absorb(self, result: list[TransientSums]) -> None:
