@@ -224,3 +224,14 @@ def test_a_scipy_with_other_inner_parts_gives_the_same_solution(monkeypatch):
         rtol=1e-4,
         atol=1e-6,
     )
+
+
+def test_an_event_fires_where_a_mean_passes_through_an_equality():
+    """X rises to 8, decays to 6, rises to 8 again at the time ln 6, and decays from there."""
+    events = [("X > 8", {"on": "0"}), ("X == 6", {"on": "1"})]
+    model = birth_death("k*on", extra={"k": 12, "on": 1}, events=events)
+    table = gs.transient(model, 2, parameters="k", engine="lna", mean_field=True).table
+    exact = 48 * np.exp(-2)
+    assert table["mean"][0] == pytest.approx(exact, rel=1e-5)
+    assert table.mean_field_mean[0] == pytest.approx(exact, rel=1e-5)
+    assert table.sensitivity[0] == pytest.approx(-exact / 4, rel=1e-4)

@@ -108,6 +108,7 @@ class Integration(ABC):
             self._record()
             if self._before_switch is not None and self._time == self._known_until:
                 before = solver.dense_output()(self._before_switch)
+                self.vector = self._on_the_threshold(before, self.vector)
                 self._jump(before, self._clock(self._before_switch), self._clock(self._time))
                 self._find_next_step()
 
@@ -125,6 +126,19 @@ class Integration(ABC):
     def _clock(self, time: float) -> float:
         """The time as laws and triggers see it: inside the stretch, so that they see no step at its ends."""
         return max(self._first_clock, min(time, just_before(self.next_step)))
+
+    def _on_the_threshold(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """The unknowns at which a trigger such as X == 6 holds between two others; or else `after`."""
+        states = np.column_stack([self._state(before), self._state(after)])
+        clock = self._clock(self._time)
+        at_the_ends = self._timetable.triggers(states, clock).max(axis=1)
+        watched = self._watch(states, np.full(2, clock))
+        for first, last in watched[1] if watched else ():
+            if first * last < 0:
+                between = before + (after - before) * first / (first - last)
+                if (self._timetable.triggers.at(self._state(between), clock) > at_the_ends).any():
+                    return between
+        return after
 
     def _record(self) -> None:
         self.times.append(self._time)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import BDF, LSODA
 
+from ghostsens.model.algebra import AtLeast
 from ghostsens.model.network import Network
 from ghostsens.model.timing.event_runner import NoPlaceLeft
 from ghostsens.model.timing.stepping import reach
@@ -63,7 +64,13 @@ class RateEquations:
         is_count = np.arange(len(network.state)) < len(network.species)
         self._lowest_state = np.where(is_count, 0, -np.inf)
         triggers = [event.trigger for event in network.events]
-        self.gaps = network.compile(gaps_in(switches_in(triggers)))
+        switches = switches_in(triggers)
+        # An equality holds for no time, so it is found by the two comparisons that it is made of.
+        comparisons = [
+            each for each in switches if isinstance(each, AtLeast) and AtLeast(*each.args[::-1]) in switches
+        ]
+        self.watched = network.compile([*triggers, *comparisons])
+        self.gaps = network.compile(gaps_in(switches))
 
     def rates(self, state: np.ndarray, clock: float) -> np.ndarray:
         """[channel and then rule], always finite."""
@@ -174,8 +181,8 @@ class _Solution(Integration):
         return bool((np.ptp(states, axis=0) <= small_change).all())
 
     def _watch(self, states: np.ndarray, clocks: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        triggers = self._timetable.triggers
-        return (triggers(states, clocks), self._equations.gaps(states, clocks)) if len(triggers) else None
+        watched = self._equations.watched
+        return (watched(states, clocks), self._equations.gaps(states, clocks)) if len(watched) else None
 
     def _across(
         self, before: np.ndarray, early: float, clock: float, triggers: np.ndarray | None
