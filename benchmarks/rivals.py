@@ -29,7 +29,7 @@ def sampled(simulator, starts, horizon, seconds, at_once):
     batches = []
     while time.perf_counter() - began < seconds:
         batches.append(simulator.sample(starts(at_once), 0.0, np.full((at_once, 1), horizon)))
-    events = sum(batch.events for batch in batches)
+    events = sum(batch.total_firings for batch in batches)
     states = np.hstack([batch.states[:, :, 0] for batch in batches])
     return states, events / states.shape[1], (time.perf_counter() - began) / events
 

@@ -17,12 +17,12 @@ from score import cases_in, run_case
 import ghostsens as gs
 
 # Enough for a steady state of some thousand relaxation times.
-EVENTS = {"constitutive_expression": 3e7, "stochastic_focusing": 1e7, "toggle_switch": 2e7}
+FIRINGS = {"constitutive_expression": 3e7, "stochastic_focusing": 1e7, "toggle_switch": 2e7}
 
 
 def gains(path, rows, seeds):
     if np.isinf(rows.time).all():
-        work = {"events": EVENTS.get(path.stem, 5e5)}
+        work = {"events": FIRINGS.get(path.stem, 5e5)}
     elif "mean" in rows:
         work = {"runs": 6000}
     else:

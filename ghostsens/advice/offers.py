@@ -44,7 +44,7 @@ _MOST_TRACES = 12  # species that a command raises to one particle
 _MOLAR_PARTICLES = 1e6  # a unit of more particles than this is taken to be some fraction of a mole
 _LEAST_PEAK = 0.05  # a model whose mean amounts all stay below this is not in particles
 _FEW_PARTICLES = 5  # one whose amounts get to this, and start as whole numbers, most likely is
-_WHOLE_TOLERANCE = 1e-6  # relative; a count may have been saved as a rounded concentration
+_SAVED_ROUNDING = 1e-6  # relative; a count may have been saved as a rounded concentration
 
 _ON_THE_MEANS = {
     True: "the size sets the noise, and at this one the means stay near the rate equations",
@@ -128,10 +128,10 @@ def offers_text(found: Sequence[Offer], command: Callable[[Offer], str]) -> str:
     return "\n".join(["Try one of these, the likeliest first:", *lines])
 
 
-def seconds_needed(network: Network, choice: EngineChoice, events: float) -> float:
-    """For the default precision, on one core. `events` are those of one run."""
-    event_cost = choice.simulator(network, Weights.of(network, [])).event_cost
-    return _SECONDS_TO_SET_UP + _RUNS * _COST_OF_A_PAIR * events * event_cost
+def seconds_needed(network: Network, choice: EngineChoice, firings: float) -> float:
+    """For the default precision, on one core. `firings` are those of one run."""
+    firing_cost = choice.simulator(network, Weights.of(network, [])).firing_cost
+    return _SECONDS_TO_SET_UP + _RUNS * _COST_OF_A_PAIR * firings * firing_cost
 
 
 def time_limit(offer: Offer) -> float | None:
@@ -146,20 +146,20 @@ def _about(seconds: float) -> str:
     return f"about {roughly(seconds, 1)} seconds"
 
 
-def _offer(reading: Reading, network: Network, events: float, remark: str) -> Offer:
+def _offer(reading: Reading, network: Network, firings: float, remark: str) -> Offer:
     """On the default engine if that takes next to no time, and otherwise natively."""
     default, _ = able_engine(EngineChoice(), network)
-    seconds = seconds_needed(network, default, events) if default.chosen.simulator else math.inf
+    seconds = seconds_needed(network, default, firings) if default.chosen.simulator else math.inf
     # COPASI stops for each event of the model and each step in time, which the estimate leaves out.
     if seconds < AT_ONCE and not (network.events or network.uses_time):
         return Offer(reading=reading, engine=None, seconds=seconds, remark=remark)
-    seconds = seconds_needed(network, EngineChoice(engine=NATIVE.name), events)
+    seconds = seconds_needed(network, EngineChoice(engine=NATIVE.name), firings)
     return Offer(reading=reading, engine=NATIVE.name, seconds=seconds, remark=remark)
 
 
 def _as_it_stands(model: Loaded, network: Network, load: Workload) -> Iterator[Offer]:
     if not (network.obstacles or traces(network, 1)) and load.future.path.max() < LARGEST_COUNT:
-        yield _offer(model.reading, network, load.events, "the model as it stands")
+        yield _offer(model.reading, network, load.firings, "the model as it stands")
 
 
 def _as_counts(
@@ -194,12 +194,12 @@ def _as_counts(
         remark = f"if its {what} are really particle counts"
         # Amounts that stay near 1 may be shares of a total. Read as particles, those seldom keep their means.
         is_likely = peak >= _FEW_PARTICLES or (_is_mass_action(network) and bool(trial.keeps_the_means))
-        yield _offer(model.reading.updated(changes), changed, trial.events, remark), is_likely
+        yield _offer(model.reading.updated(changes), changed, trial.firings, remark), is_likely
 
 
 def _start_whole(amounts: np.ndarray) -> bool:
     """`amounts` is [step, species]."""
-    return bool(np.allclose(amounts[0], np.round(amounts[0]), rtol=_WHOLE_TOLERANCE, atol=0))
+    return bool(np.allclose(amounts[0], np.round(amounts[0]), rtol=_SAVED_ROUNDING, atol=0))
 
 
 def _is_mass_action(network: Network) -> bool:
@@ -227,7 +227,7 @@ def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: f
         if tried := _tried(model, changes, horizon, load.duration):
             changed, trial = tried
             remark = _ON_THE_MEANS[trial.keeps_the_means] + _ON_TRACES * bool(raised)
-            offer = _offer(model.reading.updated(changes), changed, trial.events, remark)
+            offer = _offer(model.reading.updated(changes), changed, trial.firings, remark)
             if trial.keeps_the_means is not False and (fallback is None or offer.seconds < DEFAULT_SECONDS):
                 yield offer
                 return
@@ -256,7 +256,7 @@ def _can_start(network: Network, load: Workload, factor: float, deadline: float)
 def _round_up(size: float) -> float:
     """To one digit."""
     power = math.floor(math.log10(size))
-    return float(f"{math.ceil(size / 10.0**power - _WHOLE_TOLERANCE)}e{power}")
+    return float(f"{math.ceil(size / 10.0**power - _SAVED_ROUNDING)}e{power}")
 
 
 def _tried(model: Loaded, changes: Reading, horizon: float, duration: float) -> tuple[Network, Trial] | None:

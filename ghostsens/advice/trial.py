@@ -14,7 +14,7 @@ from ghostsens.solvers.ode.rate_equations import RateEquations
 
 # About a second of work.
 _TRIAL_RUNS = 32
-_TRIAL_EVENTS = 1e6  # in all
+_TRIAL_FIRINGS = 1e6  # in all
 _TRIAL_ROWS = 16
 # A species keeps its mean if that is within so many errors and this share of its peak; and so many must.
 _TOLERATED_ERRORS = 3
@@ -24,7 +24,7 @@ _KEEPING_SHARE = 0.8
 
 @dataclass(frozen=True, kw_only=True)
 class Trial:
-    events: float  # in one run
+    firings: float  # in one run
     keeps_the_means: bool | None  # None if a run is too long to try
 
 
@@ -36,19 +36,19 @@ def try_briefly(network: Network, choice: EngineChoice, duration: float) -> Tria
     if choice.chosen.simulator is None or len(network.channels) > choice.chosen.most_channels:
         choice = EngineChoice(engine=NATIVE.name)
     simulator = choice.simulator(network, Weights.of(network, []))
-    events = float(course.events[-1] * times[-1] / (course.times[-1] or times[-1]))
-    runs = int(np.clip(_TRIAL_EVENTS / 2 / max(events, 1), 1, _TRIAL_RUNS))
+    firings = float(course.firings[-1] * times[-1] / (course.times[-1] or times[-1]))
+    runs = int(np.clip(_TRIAL_FIRINGS / 2 / max(firings, 1), 1, _TRIAL_RUNS))
     starts = simulator.timetable.draw_starts(runs, np.random.default_rng(1))
     try:
         with ENGINE_LOCK:
-            simulator.begin(1, Quota(events=_TRIAL_EVENTS))
+            simulator.begin(1, Quota(firings=_TRIAL_FIRINGS))
             samples = simulator.sample(starts, 0.0, np.tile(times, (runs, 1)))
     except Overrun:
-        return Trial(events=max(events, _TRIAL_EVENTS / runs), keeps_the_means=None)
+        return Trial(firings=max(firings, _TRIAL_FIRINGS / runs), keeps_the_means=None)
     states = samples.states.reshape(len(network.state), -1)
     check_states(network, states, network.propensities(states, samples.times.ravel()))
-    if events > _TRIAL_EVENTS:  # the run ended only because it was unusually short, as one that dies out is
-        return Trial(events=events, keeps_the_means=None)
+    if firings > _TRIAL_FIRINGS:  # the run ended only because it was unusually short, as one that dies out is
+        return Trial(firings=firings, keeps_the_means=None)
 
     # Means over the whole run, since an oscillator's runs drift out of phase.
     species = len(network.species)
@@ -58,4 +58,4 @@ def try_briefly(network: Network, choice: EngineChoice, duration: float) -> Tria
     tolerated = _TOLERATED_ERRORS * noise + _TOLERATED_SHIFT * np.abs(course.states[:, :species]).max(axis=0)
     is_kept = np.abs(averages.mean(axis=1) - expected) <= tolerated
     keeps_the_means = bool(is_kept.sum() >= _KEEPING_SHARE * species)
-    return Trial(events=max(events, samples.events / runs), keeps_the_means=keeps_the_means)
+    return Trial(firings=max(firings, samples.total_firings / runs), keeps_the_means=keeps_the_means)

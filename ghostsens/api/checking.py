@@ -98,7 +98,7 @@ def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: 
         return
     yield from _on_the_work(study, choice, load)
     has_a_length = not (question.steady and load.future.growing)
-    if traces(network, 1) or (has_a_length and seconds_needed(network, choice, load.events) > AT_ONCE):
+    if traces(network, 1) or (has_a_length and seconds_needed(network, choice, load.firings) > AT_ONCE):
         yield advice(model, question, Work(), Steady())
 
 
@@ -170,6 +170,6 @@ def _on_the_work(study: Study, choice: EngineChoice, load: Workload) -> Iterator
         what = f"a run through a few cycles, to time {roughly(load.duration)},"
     elif study.question.steady:
         what = f"a run until it settles, at about time {roughly(load.duration)},"
-    refuse_if_hopeless(network, load.events, float(future.path.max()), math.inf, what)
+    refuse_if_hopeless(network, load.firings, float(future.path.max()), math.inf, what)
     try_briefly(network, choice, load.duration)
-    yield f"By the rate equations, {what} takes about {roughly(load.events, 1)} events."
+    yield f"By the rate equations, {what} takes about {roughly(load.firings, 1)} events."

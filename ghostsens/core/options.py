@@ -14,10 +14,9 @@ from decimal import Decimal
 from typing import Any, Self
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.wording import listed
+from ghostsens.core.wording import QUOTED_INPUT, listed
 
 _LARGEST_NUMBER = 1e308  # a Python integer can be too large for a float
-_LONGEST_QUOTE = 80  # characters of a bad value that a message repeats
 _FEWEST_IN_A_RANGE = 5  # a command lists fewer numbers one by one
 _MOST_IN_A_RANGE = 10_000  # more is a slip of the pen
 
@@ -48,7 +47,7 @@ def _number_text(number: float) -> str:
 
 
 def _refusal(flag: str, wanted: str, value: Any) -> GhostsensError:
-    return GhostsensError(f"{flag} must be {wanted}, not {repr(value)[:_LONGEST_QUOTE]}.")
+    return GhostsensError(f"{flag} must be {wanted}, not {repr(value)[:QUOTED_INPUT]}.")
 
 
 def _is_number(value: Any) -> bool:

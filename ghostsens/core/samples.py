@@ -25,7 +25,7 @@ class Samples:
         )
 
     @property
-    def events(self) -> float:
+    def total_firings(self) -> float:
         """The firings that were counted, of all channels in all runs."""
         return float(np.nansum(self.firings))
 

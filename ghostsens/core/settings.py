@@ -1,4 +1,4 @@
-"""Every option, declared once. The choice of an engine is beside the engines, in engines/table.py."""
+"""Every option, declared once. The choice of an engine is beside the engines, in engine_table.py."""
 
 import secrets
 from collections.abc import Mapping

@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+QUOTED_INPUT = 80  # characters of a formula or a value that a message repeats
+QUOTED_MESSAGE = 300  # the same of another program's message
 _MOST_SUGGESTIONS = 3  # more would bury the likeliest
 _LEAST_LIKENESS = 0.5  # as difflib measures it; two-letter names that share one letter have this
 _FIRST_WITH_AN_EXPONENT = 1e6  # longer numbers are hard to take in

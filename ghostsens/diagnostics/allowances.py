@@ -22,7 +22,7 @@ _FIRINGS_TO_A_RARE_STATE = 2.0
 # Noise alone often makes the variance of a weight fall this far short of its known value.
 _USUAL_SEEN_SHARE = 0.8
 # A false alarm only adds an allowance of about the noise, so firings are called unaccounted for readily.
-_FALSE_ALARMS = 1e-2
+_ALLOWANCE_LEVEL = 1e-2
 _BOUND_MARGIN = 3  # a control variate is only a fit
 _HUGE_EFFECT = 1e100  # stands for an infinite one, and can still be squared
 
@@ -34,7 +34,7 @@ _TOLERATED_IN_THE_MEAN = 0.02
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Visits:
-    """Visits to the outskirts of a distribution, and what each adds to the sum of a residual."""
+    """Visits to the tail states of a distribution, and what each adds to the sum of a residual."""
 
     rates: np.ndarray  # [state]: how many there are in a unit of work, which is a run or a row
     effects: np.ndarray  # [state, time, function]
@@ -158,7 +158,7 @@ def unsampled_flux_bias(
         path_weight: [target, parameter]: the size of the weight of a path into such a state.
     """
     unaccounted = Noisy.of(sums.known_firings - sums.flux)
-    channels = np.flatnonzero(sums.poorly_sampled | unaccounted.differs_from_zero(_FALSE_ALARMS))
+    channels = np.flatnonzero(sums.poorly_sampled | unaccounted.differs_from_zero(_ALLOWANCE_LEVEL))
     effects = unaccounted.value[channels, None, None] * jumps[channels]
 
     # The firings are missing from the residual as a whole...

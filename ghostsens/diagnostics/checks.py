@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Sums, ratio
 from ghostsens.diagnostics.rare_events import count_events
 from ghostsens.model.validity import check_states
@@ -18,9 +19,8 @@ FEWEST_FIRINGS = 30
 
 # A variance known no better than this rests on too few independent happenings for an error bar to hold.
 MOST_VARIANCE_ERROR = 0.2
-FEWEST_SLOTS = 16  # with fewer, the error of an error is over a sixth
-_FALSE_ALARMS = 1e-6  # the chance that noise alone fails the check of a weight
-_ROUNDING = 1e-9  # of a sum of increments, as a share of their spread
+FEWEST_BLOCKS = 16  # with fewer, the error of an error is over a sixth
+_WEIGHT_TEST_LEVEL = 1e-6  # the chance that noise alone fails the check of a weight
 _ROUNDING_OF_AN_INTEGRAL = 1e-9  # relative, after up to some billions of firings
 _VARIANCE_SLACK = 0.1  # the expected variance of a weight is itself an estimate
 # Errors are widened by this times the square of the variance's relative error: at most by 16%. It is set
@@ -160,11 +160,11 @@ def check_weights(weights: PathWeights, sums: CheckSums, route_noise: tuple[floa
     with np.errstate(all="ignore"):
         silent = scatter.value <= 0
         rare = (firings < FEWEST_FIRINGS) | (scatter.stderr > MOST_VARIANCE_ERROR * scatter.value)
-        wrong_mean = drift.differs_from_zero(_FALSE_ALARMS, _ROUNDING * np.sqrt(np.abs(scatter.value)))
+        wrong_mean = drift.differs_from_zero(_WEIGHT_TEST_LEVEL, ROUNDING * np.sqrt(np.abs(scatter.value)))
         least = (1 - _VARIANCE_SLACK) * route_noise[0]
         most = (1 + _VARIANCE_SLACK) * route_noise[1]
         excess = variance_ratio.value - np.clip(variance_ratio.value, least, most)
-        wrong_variance = Noisy(excess, variance_ratio.deviations).differs_from_zero(_FALSE_ALARMS)
+        wrong_variance = Noisy(excess, variance_ratio.deviations).differs_from_zero(_WEIGHT_TEST_LEVEL)
         mean_z = drift.value[-1] / drift.stderr[-1]
     broken = (wrong_mean | wrong_variance) & ~(rare | silent)
     too_rare = (rare | wrong_mean) & ~(silent | broken)
@@ -219,7 +219,7 @@ def check_functions(study: Study, means: np.ndarray, variance: Noisy, weighted: 
             reason="too few independent samples saw the observable change",
         ),
     ]
-    if len(variance.deviations) < FEWEST_SLOTS:
+    if len(variance.deviations) < FEWEST_BLOCKS:
         reason = "there are too few samples for an error bar"
         doubts.append(Doubt(cause=Cause.RARE, rows=ALL_ROWS, reason=reason))
     return doubts

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt
+from ghostsens.core.tolerances import TINY
 from ghostsens.core.wording import each_of
 from ghostsens.model.algebra import TIME, ZERO, Cos, Floor, Sin, fold, nodes_in, number, substitute
 from ghostsens.model.influence import Influence
@@ -22,9 +23,8 @@ from ghostsens.study.study import Study
 _NEGLIGIBLE_CHANCE = 1e-6
 # A population of this many dies out by bad luck only if it hardly grows, and a pilot then sees that.
 _SAFE_POPULATION = 40
-_ROUNDING = 1e-7  # of an entry of a unit vector
+_ZERO_COMPONENT = 1e-7  # of an entry of a unit vector
 _ROUNDING_OF_EIGENVALUES = 1e-9  # for a matrix whose entries are of order 1
-_TINY = 1e-300  # keeps an empty population from being divided by 0
 
 
 def left_to_chance(study: Study, way: Callable[[], np.ndarray], end: np.ndarray, clock: float) -> list[Doubt]:
@@ -85,7 +85,7 @@ def _undetermined(study: Study, later: Influence, end: np.ndarray, upstream: fro
     later_steps = steps[np.ix_(sorted(later.live_channels), own)]
     conserved = identity[:, own] @ _null_space(later_steps)
     conserved_but_unknown = conserved @ (conserved.T @ unknown)
-    is_in_one = np.abs(conserved_but_unknown).max(axis=1, initial=0) > _ROUNDING
+    is_in_one = np.abs(conserved_but_unknown).max(axis=1, initial=0) > _ZERO_COMPONENT
     return set(np.flatnonzero(is_in_one).tolist())
 
 
@@ -195,7 +195,7 @@ def _chance_of_ruin(network: Network, members: list[int], state: np.ndarray, clo
         return 0.0
     sizes = np.arange(1, max(round(size), 1) + 1)
     states = np.repeat(state[:, None], len(sizes), axis=1)  # [variable, size]
-    states[members] *= sizes / max(size, _TINY)
+    states[members] *= sizes / max(size, TINY)
     rates = network.propensities(states, clock)
     gain = rates[growth > 0].sum(axis=0)
     loss = rates[growth < 0].sum(axis=0)

@@ -1,7 +1,7 @@
 """Values with errors, by the jackknife. See "Errors" in docs/method.md.
 
-An estimate is worked out from all slots of a tally, and again without each in turn. Those are its
-replicates, on the first axis of an array, with the estimate from all slots at index 0. Their scatter is
+An estimate is worked out from all blocks of a tally, and again without each in turn. Those are its
+replicates, on the first axis of an array, with the estimate from all blocks at index 0. Their scatter is
 its error.
 """
 
@@ -13,11 +13,11 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-TOTAL = 0  # the replicate that leaves no slot out
+TOTAL = 0  # the replicate that leaves no block out
 _NORMAL_QUANTILE = 1.96  # of a 95% interval, which is how users read an error
 
-# With this many slots an error is known to 9%, and a tally is still small.
-SLOTS = 64
+# With this many blocks an error is known to 9%, and a tally is still small.
+JACKKNIFE_BLOCKS = 64
 
 
 def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 class Noisy:
     """A value, and what each independent source of error adds to it.
 
-    The sources are the slots of a tally, or the truncation of an exact solver. They are kept apart so that
+    The sources are the blocks of a tally, or the truncation of an exact solver. They are kept apart so that
     a ratio or a difference of two values gets their correlation right.
     """
 
@@ -41,9 +41,9 @@ class Noisy:
     def of(cls, replicates: np.ndarray) -> "Noisy":
         """The variance is (n - 1)/n times the sum of squares of n replicates about their mean."""
         left_one_out = replicates[1:]
-        slots = len(left_one_out)
+        blocks = len(left_one_out)
         with np.errstate(invalid="ignore"):
-            deviations = (left_one_out.mean(axis=0) - left_one_out) * np.sqrt(1 - 1 / slots)
+            deviations = (left_one_out.mean(axis=0) - left_one_out) * np.sqrt(1 - 1 / blocks)
         return cls(replicates[TOTAL], deviations)
 
     @classmethod
@@ -87,16 +87,16 @@ class Noisy:
         return np.abs(self.value) > limit * self.stderr + floor
 
 
-def student(slots: int, chance: float) -> float:
+def student(blocks: int, chance: float) -> float:
     """How many standard errors noise exceeds, to either side, with this chance."""
     from scipy.special import stdtrit  # not needed by workers, which start faster without it
 
-    return float(-stdtrit(max(slots - 1, 1), chance / 2))
+    return float(-stdtrit(max(blocks - 1, 1), chance / 2))
 
 
-def small_sample_factor(slots: int) -> float:
-    """What an error from so few slots must be multiplied by, for 1.96 of it to cover 95% of the time."""
-    return student(slots, 0.05) / _NORMAL_QUANTILE
+def small_sample_factor(blocks: int) -> float:
+    """What an error from so few blocks must be multiplied by, for 1.96 of it to cover 95% of the time."""
+    return student(blocks, 0.05) / _NORMAL_QUANTILE
 
 
 def weighted_sum(parts: Sequence[Noisy], shares: np.ndarray) -> Noisy:
@@ -115,19 +115,19 @@ def blend(
 ) -> tuple[Noisy, np.ndarray]:
     """The mixture (1 - s) first + s second that has the least error, and the share s.
 
-    Both are estimates of one thing from the same slots. The biases are what each may be off by beyond its
+    Both are estimates of one thing from the same blocks. The biases are what each may be off by beyond its
     noise. With d the difference of the two,
 
         s = (Cov(first, d) + first_bias^2) / (Var(d) + first_bias^2 + second_bias^2),  kept in [0, 1].
 
-    Each slot is mixed with the s of the other slots, so that choosing biases nothing. Where `second` is no
+    Each block is mixed with the s of the other blocks, so that choosing biases nothing. Where `second` is no
     number, it is left out.
     """
-    slots = len(first.deviations)
-    # A slot by itself would estimate the value plus this many times its deviation.
-    leverage = np.sqrt(slots * (slots - 1.0))
+    blocks = len(first.deviations)
+    # A block by itself would estimate the value plus this many times its deviation.
+    leverage = np.sqrt(blocks * (blocks - 1.0))
     with np.errstate(all="ignore"):
-        difference = first.deviations - second.deviations  # [slot, ...]
+        difference = first.deviations - second.deviations  # [block, ...]
         covariance = _sum_of_the_others(first.deviations * difference) + np.square(first_bias)
         variance = _sum_of_the_others(difference**2) + np.square(first_bias) + np.square(second_bias)
         usable = np.isfinite(second.value + second.stderr + second_bias)
@@ -141,8 +141,8 @@ def blend(
     return Noisy(value, (mixed - value) / leverage), shares.mean(axis=0)
 
 
-def _sum_of_the_others(by_slot: np.ndarray) -> np.ndarray:
-    return by_slot.sum(axis=0) - by_slot
+def _sum_of_the_others(by_block: np.ndarray) -> np.ndarray:
+    return by_block.sum(axis=0) - by_block
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -178,38 +178,40 @@ def _field_by_field(combine: Callable[[Sequence[np.ndarray]], np.ndarray], recor
 
 
 class Tally(Generic[S]):
-    """Deals blocks of samples out to the slots in turn. Its size does not grow with the run."""
+    """Deals the sums that tasks return to its blocks in turn. Its size does not grow with the run."""
 
     def __init__(self) -> None:
-        self._slots: Any = None  # a record whose arrays are [slot, ...]
-        self._blocks = 0
+        self._blocks: Any = None  # a record whose arrays are [block, ...]
+        self._added = 0
 
     def __len__(self) -> int:
-        """The slots that are in use."""
-        return min(self._blocks, SLOTS)
+        """The blocks that are in use."""
+        return min(self._added, JACKKNIFE_BLOCKS)
 
     def add(self, block: S) -> None:
         self.add_all(_field_by_field(lambda arrays: np.asarray(arrays[0])[None], [block]), 1)
 
     def add_all(self, blocks: S, count: int) -> None:
-        """Adds so many at once, but no more than there are slots. Their arrays are [block, ...]."""
-        if self._slots is None:
-            self._slots = _field_by_field(lambda arrays: np.zeros((SLOTS, *arrays[0].shape[1:])), [blocks])
-        places = (self._blocks + np.arange(count)) % SLOTS
+        """Adds so many at once, but no more than there are blocks. Their arrays are [block, ...]."""
+        if self._blocks is None:
+            self._blocks = _field_by_field(
+                lambda arrays: np.zeros((JACKKNIFE_BLOCKS, *arrays[0].shape[1:])), [blocks]
+            )
+        places = (self._added + np.arange(count)) % JACKKNIFE_BLOCKS
 
         def add_in_place(arrays: Sequence[np.ndarray]) -> np.ndarray:
             arrays[0][places] += arrays[1]
             return arrays[0]
 
-        _field_by_field(add_in_place, [self._slots, blocks])
-        self._blocks += count
+        _field_by_field(add_in_place, [self._blocks, blocks])
+        self._added += count
 
     def replicates(self) -> S:
-        """New arrays [replicate, ...]: first the total over all slots, then the total without each."""
-        return _field_by_field(lambda arrays: leave_one_out(arrays[0][: len(self)]), [self._slots])
+        """New arrays [replicate, ...]: first the total over all blocks, then the total without each."""
+        return _field_by_field(lambda arrays: leave_one_out(arrays[0][: len(self)]), [self._blocks])
 
 
-def leave_one_out(slots: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
-    """[replicate, ...] from the array of each slot."""
-    left_out = np.concatenate([np.zeros_like(slots[:1], dtype=float), slots])
+def leave_one_out(blocks: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """[replicate, ...] from the array of each block."""
+    left_out = np.concatenate([np.zeros_like(blocks[:1], dtype=float), blocks])
     return np.subtract(left_out.sum(axis=0), left_out, out=left_out)

@@ -9,14 +9,15 @@ import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.core.notes import Status
+from ghostsens.core.tolerances import SUM_ROUNDING
 from ghostsens.diagnostics.answer import Answer
-from ghostsens.diagnostics.jackknife import SLOTS, student, weighted_sum
-from ghostsens.diagnostics.rows import ROUNDING, Rows
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, student, weighted_sum
+from ghostsens.diagnostics.rows import Rows
 
 # An estimate with more than this times the best error would add under a tenth to the precision, and its
 # tails might be the heavier.
 _WORTH_POOLING = 2.0
-_FALSE_ALARMS = 1e-5  # the chance that noise alone makes two estimators disagree
+_AGREEMENT_LEVEL = 1e-5  # the chance that noise alone makes two estimators disagree
 
 
 def joined(answers: Sequence[Answer]) -> Answer:
@@ -92,7 +93,7 @@ def _mean_shares(parts: Sequence[Rows], is_ok: np.ndarray) -> np.ndarray:
     """
     has_ok_row = np.asarray(is_ok.any(axis=-1, keepdims=True))
     errors = np.nan_to_num([part.mean_stderr for part in parts], nan=np.inf, posinf=np.inf)
-    has_changed = np.array([part.mean.stderr > ROUNDING * np.abs(part.mean.value) for part in parts])
+    has_changed = np.array([part.mean.stderr > SUM_ROUNDING * np.abs(part.mean.value) for part in parts])
     has_seen_more = has_ok_row & has_changed & np.isfinite(errors) & ~has_changed[0]
     gives_way = ~has_ok_row[0] & has_seen_more.any(axis=0)
 
@@ -103,7 +104,7 @@ def _mean_shares(parts: Sequence[Rows], is_ok: np.ndarray) -> np.ndarray:
 
 def _disagreement(parts: Sequence[Rows], is_ok: np.ndarray) -> Doubt:
     """If two estimators disagree in one row, there is no telling which is wrong, or in what other rows."""
-    limit = student(SLOTS, _FALSE_ALARMS / is_ok[0].size)
+    limit = student(JACKKNIFE_BLOCKS, _AGREEMENT_LEVEL / is_ok[0].size)
     suspect = np.zeros(is_ok[0].shape, dtype=bool)
     for a, b in combinations(range(len(parts)), 2):
         both = is_ok[a] & is_ok[b] & parts[a].connected & parts[b].connected

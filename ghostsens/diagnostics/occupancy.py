@@ -1,4 +1,4 @@
-"""States with their probabilities: a sample in compact form, or the outskirts beyond one."""
+"""States with their probabilities: a sample in compact form, or the tail states beyond one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -11,7 +11,7 @@ LEGS = 3
 _THINNING_POWER = 0.2
 _THINNING_PASSES = 8  # of handing on excess chances; with more, the number that stay is nearer that wanted
 WELL_SAMPLED = 3  # expected samples of a state, from which a fit can do without its estimate
-# With many species every state is new, and the outskirts must not outweigh the sample.
+# With many species every state is new, and the tail states must not outweigh the sample.
 _MOST_REGRESSION_WEIGHT = 0.02
 _MOST_GRID_POINTS_PER_ROW = 8  # repeats are found on a grid of all counts, which must stay cheap
 
@@ -106,7 +106,7 @@ class Occupancy:
         return self.thinned(most, self.probabilities**_THINNING_POWER)
 
     def regression_weights(self, samples: int) -> np.ndarray:
-        """Weights for outskirts in a fit beside so many samples at each moment, which weigh 1 together.
+        """Weights for tail states in a fit beside so many samples at each moment, which weigh 1 together.
 
         A state that is too rare for the sample counts for more than its probability. That moves the misfit
         to states which a run does see, and so into its error bar. The last leg is left out, so that it

@@ -1,4 +1,4 @@
-"""Pooling the tables of repeated runs. Saved results keep no slots, so this works on their errors."""
+"""Pooling the tables of repeated runs. Saved results keep no blocks, so this works on their errors."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
-from ghostsens.diagnostics.jackknife import SLOTS, student
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, student
 from ghostsens.diagnostics.rows import ERROR_FLOOR, Estimator
 
 # The columns that say what a row is about.
@@ -29,7 +29,7 @@ ALLOWANCE_OF = {
     "stderr": "allowance",
     "elasticity_stderr": "elasticity_allowance",
 }
-_FALSE_ALARMS = 1e-7  # the chance that noise alone makes parts disagree
+_POOLING_TEST_LEVEL = 1e-7  # the chance that noise alone makes parts disagree
 
 
 def keys_of(table: pd.DataFrame) -> list[str]:
@@ -116,7 +116,7 @@ def _aligned(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
 
 def disagreeing_rows(parts: Sequence[pd.DataFrame], merged: pd.DataFrame) -> pd.Series:
     """The ok rows of each observable of which some part is too far from the merged value."""
-    limit = student(SLOTS, _FALSE_ALARMS / (len(parts) * len(merged)))
+    limit = student(JACKKNIFE_BLOCKS, _POOLING_TEST_LEVEL / (len(parts) * len(merged)))
     is_ok = merged["status"] == Status.OK.label
     is_far = pd.Series(False, index=merged.index)
     for part in parts:

@@ -72,14 +72,14 @@ def rare_outcomes(study: Study, events: list[Event]) -> list[RareOutcome]:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _Threshold:
     """A whole number or a condition that hangs on a draw."""
 
     expr: Expr
     only_if_true: bool = False  # it is harmless for it to be false only rarely
 
 
-def _steps_after(study: Study, event: Event) -> set[_Step]:
+def _steps_after(study: Study, event: Event) -> set[_Threshold]:
     """Those in what the event assigns, and in what the model and the observables make of that."""
     network = study.network
     steps = {step for _, value in event.assignments for step in _steps_in(value)}
@@ -97,27 +97,27 @@ def _steps_after(study: Study, event: Event) -> set[_Step]:
     return {_by_the_horizon(step, study.horizon) for step in steps}
 
 
-def _steps_in(expr: Expr) -> Iterator[_Step]:
+def _steps_in(expr: Expr) -> Iterator[_Threshold]:
     """Where a draw is merely clipped, as in max(z, 0), only the side on which it has a say matters."""
-    clips: dict[Expr, _Step | None] = {}
+    clips: dict[Expr, _Threshold | None] = {}
     for choice in nodes_in(expr, Larger, Choose):
         condition, a, b = choice.args if isinstance(choice, Choose) else (Above(*choice.args), *choice.args)
         if isinstance(condition, Above | AtLeast) and condition.args[0] - condition.args[1] in (a - b, b - a):
             has_a_say = condition if varies(a) else Negation(condition)
-            clips[condition] = _Step(has_a_say, only_if_true=True) if varies(a) != varies(b) else None
+            clips[condition] = _Threshold(has_a_say, only_if_true=True) if varies(a) != varies(b) else None
     yield from filter(None, clips.values())
-    yield from map(_Step, nodes_in(expr, Above, AtLeast, Floor, Binomial, Poisson) - clips.keys())
+    yield from map(_Threshold, nodes_in(expr, Above, AtLeast, Floor, Binomial, Poisson) - clips.keys())
 
 
-def _by_the_horizon(step: _Step, horizon: float) -> _Step:
+def _by_the_horizon(step: _Threshold, horizon: float) -> _Threshold:
     """For a moment that is drawn, the outcome that matters is that it comes during the run."""
     if TIME not in symbols_in(step.expr) or not isinstance(step.expr, Condition):
         return step
     first, last = (substitute(step.expr, {TIME: number(time)}) for time in (0, horizon))
-    return _Step(Negation(equal(first, last)), only_if_true=True)
+    return _Threshold(Negation(equal(first, last)), only_if_true=True)
 
 
-def _chance_of_the_unusual(network: Network, step: _Step, uniform: int) -> Expr:
+def _chance_of_the_unusual(network: Network, step: _Threshold, uniform: int) -> Expr:
     """Roughly, where it is small. It may depend on the state, as that of a mutation does on the cells."""
     if isinstance(step.expr, Poisson):
         return Smaller(step.expr.args[0], ONE)

@@ -126,7 +126,7 @@ class CountEvents:
             firings[index] = outcome.expected(states, times, exposure)
         return firings
 
-    def within_reach(self, sample: Occupancy, outskirts: Occupancy, clocks: np.ndarray) -> np.ndarray:
+    def within_reach(self, sample: Occupancy, tail_states: Occupancy, clocks: np.ndarray) -> np.ndarray:
         """[event]: whether it would fire in some state that is not far beyond a sample.
 
         `clocks` is the time at each moment.
@@ -139,15 +139,17 @@ class CountEvents:
             when_stretched = waiting & compiled.would_act(stretched, times)
 
             share_waiting = np.bincount(sample.moments, sample.probabilities * waiting, len(clocks))
-            mostly_waiting = share_waiting[outskirts.moments] > _MOSTLY
-            in_outskirts = mostly_waiting & compiled.would_act(outskirts.states, clocks[outskirts.moments])
-            reach[index] = when_stretched.any() or in_outskirts.any()
+            mostly_waiting = share_waiting[tail_states.moments] > _MOSTLY
+            in_tail_states = mostly_waiting & compiled.would_act(
+                tail_states.states, clocks[tail_states.moments]
+            )
+            reach[index] = when_stretched.any() or in_tail_states.any()
         return reach
 
     def _stretched(self, sample: Occupancy) -> np.ndarray:
         """The states of a sample, moved further from its mean.
 
-        Walks to the outskirts hold the other species still, and so fall short where those cause the noise.
+        Walks to the tail states hold the other species still, and so fall short where those cause the noise.
         """
         states = sample.states.copy()
         for position in np.flatnonzero(self._moving).tolist():

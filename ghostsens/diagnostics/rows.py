@@ -8,14 +8,13 @@ import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt, statuses
 from ghostsens.core.notes import Status
+from ghostsens.core.tolerances import SUM_ROUNDING, TINY
 from ghostsens.diagnostics.jackknife import Noisy
 
 # No error is given as less than this share of the observable's largest sensitivity: rounding sets in.
 ERROR_FLOOR = 1e-6
-ROUNDING = 1e-12  # what is left of a zero after sums over many samples, as a share of the mean
 # Nearer to zero than this many errors, a mean is no fit divisor: the ratio has no normal error.
 _CLEAR_OF_ZERO = 3
-_TINY = 1e-300
 
 
 class Estimator(IntFlag):
@@ -107,7 +106,7 @@ class Rows:
         counted = self.counted(wanted, sizes, together)
         if (counted & (self.status != Status.OK)).any():
             return np.inf
-        tolerated = np.maximum(precision * self.largest_slopes(counted, sizes, together), _TINY)
+        tolerated = np.maximum(precision * self.largest_slopes(counted, sizes, together), TINY)
         with np.errstate(over="ignore"):
             return float(np.max(self.stderr * sizes / tolerated, where=counted, initial=0))
 
@@ -116,7 +115,7 @@ class Rows:
         known = self.connected & np.isfinite(self.stderr)
         largest = self.largest_slopes(known, np.ones(1), together=False)
         with np.errstate(over="ignore"):
-            return float(np.max(self.stderr / np.maximum(largest, _TINY), where=known, initial=0))
+            return float(np.max(self.stderr / np.maximum(largest, TINY), where=known, initial=0))
 
 
 def finished_rows(
@@ -137,7 +136,7 @@ def finished_rows(
     doubts = [*doubts, Doubt(cause=Cause.UNDEFINED, rows=undefined, reason=reason, withheld=True)]
 
     # A row in doubt that comes out as zero has seen nothing of its parameter, and has no rough number.
-    is_zero = np.abs(slope.value) <= ROUNDING * np.abs(mean.value)
+    is_zero = np.abs(slope.value) <= SUM_ROUNDING * np.abs(mean.value)
     saw_nothing = is_zero & connected & rows_in_doubt(doubts, shape)
     shown = ~(withheld | undefined | saw_nothing)
     slope = slope.missing_unless(shown)
@@ -158,4 +157,4 @@ def error_floor(slopes: np.ndarray, means: np.ndarray) -> np.ndarray:
     """[time, quantity, 1]: the least error of the slopes. If those are all 0, the mean sets it."""
     largest = np.max(np.abs(slopes), axis=2, keepdims=True, where=np.isfinite(slopes), initial=0)
     size = np.abs(np.nan_to_num(means))
-    return ERROR_FLOOR * np.where(largest > ROUNDING * size, largest, size)
+    return ERROR_FLOOR * np.where(largest > SUM_ROUNDING * size, largest, size)

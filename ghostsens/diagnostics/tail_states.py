@@ -2,7 +2,7 @@
 
 A run sees the bulk of a distribution. What it misses lies a few reactions further out, and the flux that
 leads there is known. From sampled states we follow each reaction outward. Across each step the flow out
-balances the flow back, so the probability falls by the ratio of the two rates. See "The outskirts" in
+balances the flow back, so the probability falls by the ratio of the two rates. See "The tail states" in
 docs/control-variate.md.
 """
 
@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from ghostsens.core.tolerances import TINY
 from ghostsens.diagnostics.occupancy import LEGS, WELL_SAMPLED, Occupancy, state_keys
 from ghostsens.study.study import Study
 
@@ -18,7 +19,7 @@ from ghostsens.study.study import Study
 LEAST_PROBABILITY = 1e-12
 # Walks times the size of a state and its propensities. It keeps one exploration near 50 ms.
 _MOST_WALKING_CELLS = 60_000
-# More origins of walks leave fewer gaps in the outskirts, and take longer.
+# More origins of walks leave fewer gaps in the tail states, and take longer.
 _FEWEST_ORIGINS = 8
 _MOST_ORIGINS = 600
 # Directions times the size of a state and its propensities. Up to about 200 reactions, all are walked.
@@ -29,7 +30,6 @@ _MOST_STRIDES = 52
 _STRIDE_GROWTH = 1 / 8
 # With this share of a sample in states that it has seen repeatedly, the states are few.
 _DENSE_SHARE = 0.8
-_TINY = 1e-300  # keeps a rate from being divided by 0
 
 # Each sweep passes probability on by half a reaction. Where these are too few, the walks' estimate stays.
 _SWEEPS = 300
@@ -37,7 +37,7 @@ _MOST_FLOWS = 200_000  # they keep the sweeps under a third of a second
 
 
 def explore_steady_state(study: Study, sample: Occupancy, rows: int, clock: float) -> Occupancy:
-    """The outskirts of a sample of so many rows. `clock` is a time after all of the model's steps in time."""
+    """Those of a sample of so many rows. `clock` is a time after all of the model's steps in time."""
     clocks = np.array([clock])
     ages = np.array([np.inf])
     # Species that nothing observed depends on would make every state a new one.
@@ -52,8 +52,8 @@ def explore_steady_state(study: Study, sample: Occupancy, rows: int, clock: floa
     # With few states, walks that skip none leave no gaps, and the flows can be balanced.
     found = explore(study, sample, clocks, ages, stride_growth=0)
     seen_or_found = Occupancy.joined([found, sample]).without_repeats(np.maximum)
-    outskirts = balanced(study, bulk, seen_or_found, clock)
-    return outskirts.select(outskirts.probabilities > LEAST_PROBABILITY)
+    tail_states = balanced(study, bulk, seen_or_found, clock)
+    return tail_states.select(tail_states.probabilities > LEAST_PROBABILITY)
 
 
 def explore(
@@ -165,7 +165,7 @@ class _Walk:
             # Early on, a state has had no time to fill, however slowly it empties.
             with np.errstate(divide="ignore"):
                 backflow = self._backflow(rates, steps, distance) + distance / self._ages[walkers.moments]
-            backflow = np.maximum(backflow, np.maximum(outflow, _TINY)) + escape
+            backflow = np.maximum(backflow, np.maximum(outflow, TINY)) + escape
             probabilities = walkers.probabilities * (outflow / backflow) ** stride
             walkers = Occupancy(
                 states=states,
@@ -212,18 +212,18 @@ class _Flows:
     rates: np.ndarray
 
 
-def balanced(study: Study, bulk: Occupancy, outskirts: Occupancy, clock: float) -> Occupancy:
-    """The outskirts that are not in the `bulk`, with probabilities that make inflow equal to outflow.
+def balanced(study: Study, bulk: Occupancy, tail_states: Occupancy, clock: float) -> Occupancy:
+    """The tail states that are not in the `bulk`, with probabilities that make inflow equal to outflow.
 
     Those of the bulk are taken as known. A reaction that leads to none of these states is taken to come back.
     """
     channels = np.flatnonzero(study.links.relevant_steps.any(axis=1))
-    is_in_bulk = np.isin(state_keys(outskirts.states), state_keys(bulk.states))
-    outskirts = outskirts.select(~is_in_bulk)
-    everything = Occupancy.joined([bulk, outskirts])
+    is_in_bulk = np.isin(state_keys(tail_states.states), state_keys(bulk.states))
+    tail_states = tail_states.select(~is_in_bulk)
+    everything = Occupancy.joined([bulk, tail_states])
     size = len(everything)
     if not 0 < size * len(channels) <= _MOST_FLOWS:
-        return outskirts
+        return tail_states
 
     flows = _flows_between(study, everything.states, channels, clock)
     exit_rates = np.bincount(flows.sources, flows.rates, size)
@@ -233,7 +233,7 @@ def balanced(study: Study, bulk: Occupancy, outskirts: Occupancy, clock: float) 
         inflow = np.bincount(flows.targets, flows.rates * probabilities[flows.sources], size)
         # Half steps, or a chain of period two would swing for ever.
         probabilities[free] = (probabilities[free] + inflow[free] / exit_rates[free]) / 2
-    return replace(outskirts, probabilities=probabilities[len(bulk) :])
+    return replace(tail_states, probabilities=probabilities[len(bulk) :])
 
 
 def _flows_between(study: Study, states: np.ndarray, channels: np.ndarray, clock: float) -> _Flows:

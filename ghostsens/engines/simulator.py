@@ -28,7 +28,7 @@ _MOST_ROUTE_NOISE = 4.0
 
 
 class Overrun(Exception):
-    """A task has used up its time or its events."""
+    """A task has used up its time or its firings."""
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Quota:
     """What one task may use up."""
 
     deadline: float = math.inf  # as time.time()
-    events: float = math.inf
+    firings: float = math.inf
 
-    def check(self, events: float) -> None:
-        """Raises Overrun if the deadline has passed, or the task's `events` so far are too many."""
-        if events > self.events or time.time() > self.deadline:
+    def check(self, firings: float) -> None:
+        """Raises Overrun if the deadline has passed, or the task's `firings` so far are too many."""
+        if firings > self.firings or time.time() > self.deadline:
             raise Overrun
 
     def check_room_for(self, seconds: float) -> None:
@@ -86,7 +86,7 @@ class Simulator(ABC):
 
     @property
     @abstractmethod
-    def event_cost(self) -> float:
+    def firing_cost(self) -> float:
         """Rough seconds for one firing. A formula, not a timing, so that a seed repeats a result."""
 
     def compile(self) -> None:  # noqa: B027
@@ -117,7 +117,7 @@ class Simulator(ABC):
         starts: np.ndarray,
         start: float,
         duration: float,
-        events: float,
+        firings: float,
         rows: int,
         quota: Quota,
     ) -> "Simulator":
@@ -127,7 +127,7 @@ class Simulator(ABC):
             starts: Typical states at the start of a run, [run, variable].
             start: The time at which the runs start.
             duration: The length of a run, in time.
-            events: The firings that are expected in one run.
+            firings: The firings that are expected in one run.
             rows: How often one run is seen.
             quota: The limit on any trial runs.
 

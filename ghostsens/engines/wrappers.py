@@ -29,8 +29,8 @@ class _Wrapper(Simulator):
         self.slowed_by_general_weights = inner.slowed_by_general_weights
 
     @property
-    def event_cost(self) -> float:
-        return self._inner.event_cost
+    def firing_cost(self) -> float:
+        return self._inner.firing_cost
 
     def compile(self) -> None:
         self._inner.compile()
@@ -120,9 +120,9 @@ class ClockedSimulator(_Wrapper):
         )
 
     def tuned(
-        self, starts: np.ndarray, start: float, duration: float, events: float, rows: int, quota: Quota
+        self, starts: np.ndarray, start: float, duration: float, firings: float, rows: int, quota: Quota
     ) -> Simulator:
-        inner = self._inner.tuned(*self._inner_starts(starts), duration, events, rows, quota)
+        inner = self._inner.tuned(*self._inner_starts(starts), duration, firings, rows, quota)
         return ClockedSimulator(self.network, self.weights, inner)
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:

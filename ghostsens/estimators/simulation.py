@@ -79,7 +79,7 @@ def _pilot_at(centre: Study, call: Call) -> Planned | None:
             planned = TransientSampler(weights, simulator, budget, workers).run_the_pilot()
         except Overrun:
             return None
-    seconds = (work.runs or 0) * planned.events_per_run * simulator.event_cost
+    seconds = (work.runs or 0) * planned.firings_per_run * simulator.firing_cost
     return planned if seconds < _MOST_SECONDS_TO_SHARE else None
 
 
@@ -103,7 +103,7 @@ def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
     with closing(Workers(work.workers, work.scheduler)) as workers, one_thread():
         simulator = call.simulator(study.network, weights.summed)
         simulator.compile()
-        if (work.events or 0) * simulator.event_cost > _SECONDS_WORTH_WORKERS:
+        if (work.events or 0) * simulator.firing_cost > _SECONDS_WORTH_WORKERS:
             workers.warm_up(type(simulator).__module__, __name__)
         started = call.started + one_offs.seconds_since(call.started)
         with closing(Budget(work, workers.count, started)) as budget:

@@ -6,6 +6,7 @@ from functools import reduce
 
 import sympy as sp
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model import algebra as al
 from ghostsens.model.algebra import TIME, Expr, symbols_in
 from ghostsens.model.network import Network
@@ -26,7 +27,6 @@ _FUNCTIONS = {
 }
 _LOGIC = {al.Both: "and", al.Either: "or", al.Negation: "not"}
 
-_WHOLE_TOLERANCE = 1e-9  # a threshold this near to a whole number is taken for that number
 _LEAST_MARGIN = 1e-100  # keeps the sides of a comparison apart at 0, where a relative margin is none
 
 
@@ -143,9 +143,9 @@ class MathWriter:
         if self._is_whole(rest):
             # The threshold goes halfway between the last whole number that fails and the first that holds.
             if strict:
-                threshold = math.floor(-offset + _WHOLE_TOLERANCE) + 0.5
+                threshold = math.floor(-offset + ROUNDING) + 0.5
             else:
-                threshold = math.ceil(-offset - _WHOLE_TOLERANCE) - 0.5
+                threshold = math.ceil(-offset - ROUNDING) - 0.5
             return _apply("gt", self._value(rest), _number(threshold))
 
         margin = _apply("plus", self._value(TOLERANCE * al.Magnitude(b)), _number(_LEAST_MARGIN))

@@ -22,7 +22,7 @@ from ghostsens.model.sbml.documents import checked_xml, read_model_file, read_sb
 from ghostsens.model.sbml.namespaces import with_plain_namespaces
 from ghostsens.model.sbml.reader import Origin, read_as_written
 
-_LONGEST_QUOTE = 200  # characters of a bad name that a message repeats
+_QUOTED_NAME = 200  # characters of a bad name that a message repeats
 _MODEL_ENDINGS = (".xml", ".sbml", ".cps", ".omex", ".ant")
 
 
@@ -174,7 +174,7 @@ def _place_of(source: Any) -> tuple[Path | None, str]:
         examples = _examples()
         source = examples.get(label.removesuffix(".xml"))
         if source is None:
-            typed = label[:_LONGEST_QUOTE]
+            typed = label[:_QUOTED_NAME]
             nearby = [path.name for path in Path().iterdir() if path.suffix in _MODEL_ENDINGS]
             raise GhostsensError(
                 f"There is no file or example '{typed}'. {suggest(typed, [*examples, *nearby])}"

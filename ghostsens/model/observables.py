@@ -10,7 +10,7 @@ import libsbml
 
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.wording import counted, suggest
+from ghostsens.core.wording import QUOTED_INPUT, counted, suggest
 from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, number, substitute, symbols_in
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Channel, Network
@@ -22,7 +22,6 @@ from ghostsens.model.sbml.from_mathml import MathReader, walk
 STATISTICS = {"var": 1, "sd": 1, "fano": 1, "cv": 1, "cov": 2}
 _EXTREMES = {libsbml.AST_FUNCTION_MAX: ("max", ">="), libsbml.AST_FUNCTION_MIN: ("min", "<=")}
 _BUILT_IN = {"time", "pi", "exponentiale", "avogadro", "true", "false"}
-_LONGEST_QUOTE = 80  # characters of a formula that a message repeats
 _ON_CYCLES = (
     "A frequency is written as cycles(X > 90, X < 10), with a high and a low level. The period is 1 over "
     "that, so its elasticities have the opposite sign."
@@ -70,7 +69,7 @@ class _Reader:
         self.network = network
         self._text = text
         self._steady = steady
-        self._where = f"the observable '{text[:_LONGEST_QUOTE]}'"
+        self._where = f"the observable '{text[:QUOTED_INPUT]}'"
         self._meanings: dict[str, Expr] = {}  # of the placeholders v0, v1 and so on
         self._has_a_path = False
         self._ids = network.quantity_ids

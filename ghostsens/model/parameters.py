@@ -8,6 +8,7 @@ import sympy as sp
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.core.wording import capitalized, each_of, listed
 from ghostsens.model.algebra import (
     ONE,
@@ -42,7 +43,6 @@ _MOST_FURTHER_RULES = 16
 # differ do not agree there by accident.
 _FIRST_TRIAL_VALUE = 1.37
 _TRIAL_SPACING = 0.61
-_ROUNDING = 1e-9  # of a branch's value there
 # Shares of a parameter's value: beyond the largest step of coupled pairs, and just beyond rounding.
 _NEARBY = 0.4
 _AT_ONCE = 1e-9
@@ -455,7 +455,7 @@ def _is_kink(choice: Expr) -> bool:
 
     jump = size_on_boundary(if_true - if_false)
     size = size_on_boundary(if_true)
-    return bool(jump.is_finite and size.is_finite and jump <= _ROUNDING * (1 + size))
+    return bool(jump.is_finite and size.is_finite and jump <= ROUNDING * (1 + size))
 
 
 def _boundary_of(condition: Expr) -> dict[Expr, Expr] | None:

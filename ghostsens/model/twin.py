@@ -13,6 +13,7 @@ from functools import cache, cached_property
 import numpy as np
 import sympy as sp
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import (
     ZERO,
     Excess,
@@ -26,7 +27,6 @@ from ghostsens.model.algebra import (
 )
 from ghostsens.model.network import Network
 from ghostsens.model.program import Program
-from ghostsens.model.timing.event_runner import WHOLE_TOLERANCE
 from ghostsens.model.timing.timetable import Timetable
 from ghostsens.model.validity import drains
 
@@ -121,7 +121,7 @@ class Twin:
             declared = self._declared(states.T).T
             # Only the change is rounded, and at random, so that a count follows a parameter on average.
             change = declared[:, counts] - original.declared_state[counts]
-            is_whole = np.abs(change - np.round(change)) < WHOLE_TOLERANCE * (1 + np.abs(declared[:, counts]))
+            is_whole = np.abs(change - np.round(change)) < ROUNDING * (1 + np.abs(declared[:, counts]))
             change = np.where(is_whole, np.round(change), np.floor(change + rounding))
             declared[:, counts] = np.maximum(original.rounded(original.declared_state)[counts] + change, 0)
             states = self.with_values(declared, own_values)

@@ -13,7 +13,8 @@ import sympy as sp
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
-from ghostsens.core.wording import capitalized, each_of, listed
+from ghostsens.core.tolerances import ROUNDING
+from ghostsens.core.wording import QUOTED_INPUT, capitalized, each_of, listed
 from ghostsens.model.algebra import (
     ZERO,
     Binomial,
@@ -33,12 +34,10 @@ from ghostsens.model.network import Channel, Event, Network, Obstacle
 
 _BIOSCRAPE_DELAY = re.compile(r"<DelayType>\s*type=(?!none\b)\w", re.I)
 _BIOSCRAPE_RULE_TIME = re.compile(r"rule_frequency=\s*([\w.+-]+)")
-_LONGEST_QUOTE = 80  # characters of a formula that a message repeats
 
 _NEGLIGIBLE_COUNT = 1e-12  # a smaller initial count is taken to mean none
 _SUGGESTED_COUNT = 10  # a suggested system size gives each lost species at least this many particles
 _NOTABLE_ROUNDING = 0.01  # of an initial count; the note says "1%"
-_WHOLE_TOLERANCE = 1e-9  # a number this near a whole one is whole, but for rounding
 # Each count that is too small for a firing costs a substitution, so a larger step is suspected untried.
 _LARGEST_STEP_TRIED = 10
 # A rate times the time so far. At this, a double can hardly tell the time of one firing from the next.
@@ -91,7 +90,7 @@ def _refuse_rival_formulas(parts: Iterable[tuple[str, Any]], what: str, way_out:
             formulas[name].append(prefix + libsbml.formulaToL3String(part.getMath()))
     for name, own in formulas.items():
         if len(set(own)) > 1:
-            quotes = listed(formula[:_LONGEST_QUOTE] for formula in own)
+            quotes = listed(formula[:QUOTED_INPUT] for formula in own)
             raise GhostsensError(f"'{name}' has {len(own)} {what}, {quotes}, and SBML allows one. {way_out}")
 
 
@@ -233,7 +232,7 @@ def rounding_events(network: Network) -> list[Event]:
 def _is_whole(expr: Expr, counts: set[Expr]) -> bool:
     """Whether the form of an expression, with numbers for its constants, shows it never to be a fraction."""
     if expr.is_Number:
-        return not expr.is_finite or abs(math.remainder(float(expr), 1)) < _WHOLE_TOLERANCE
+        return not expr.is_finite or abs(math.remainder(float(expr), 1)) < ROUNDING
     if expr.is_Add or expr.is_Mul or isinstance(expr, Choose | Larger):
         return all(_is_whole(arg, counts) for arg in expr.args)
     return expr in counts or isinstance(expr, Floor | Condition | Poisson | Binomial)

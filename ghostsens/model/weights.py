@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ghostsens.core.tolerances import SUM_ROUNDING
 from ghostsens.model.algebra import (
     ONE,
     ZERO,
@@ -30,7 +31,6 @@ from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter
 from ghostsens.model.program import Program
 
-_ROUNDING = 1e-12  # of an exponent d ln a / d ln k
 # Stands for the logarithm of a ratio of 0, and keeps sums of jumps finite. Its exponential is near the
 # smallest float.
 _LOWEST_LOG_RATIO = -700
@@ -135,7 +135,7 @@ def score(network: Network, live: set[int], parameter: Parameter) -> Weight:
             if slope != ZERO:
                 term = Term(channel=index, jump=slope / propensity, rate=_while_active(propensity, slope))
                 weight[term] = parameter.scale
-        elif abs(exponent) > _ROUNDING:
+        elif abs(exponent) > SUM_ROUNDING:
             weight[count_term(network, index)] = exponent
     return weight
 
@@ -212,7 +212,7 @@ def _exponent(expr: Expr, parameter: Parameter, network: Network) -> float | Non
         exponents.append(exponent)
     if expr.is_Mul:
         return sum(exponents)
-    return exponents[0] if np.ptp(exponents) < _ROUNDING else None
+    return exponents[0] if np.ptp(exponents) < SUM_ROUNDING else None
 
 
 def best_shadow_rate(share: float) -> float:

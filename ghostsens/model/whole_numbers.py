@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import sympy as sp
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import (
     ONE,
     ZERO,
@@ -30,7 +31,6 @@ from ghostsens.model.algebra import (
 from ghostsens.model.network import Network, assigned_by
 from ghostsens.model.parameters import Parameter, jumps_with
 
-_ROUNDING = 1e-9
 _TRIED_COUNTS = (0.0, *(2.0**power for power in range(53)))  # between two of them, a threshold is sought
 _FEWEST_ON_A_CURVE = 2  # a threshold c/k that lies below this count is not moved by one with any fit step
 _LARGE_COUNT = 30  # beside this, a step of 1 is no larger than the usual one, whatever the parameter does
@@ -70,8 +70,8 @@ def one_particle(
 
     step = 1 / min(slopes)
     counts = network.rounded(network.declared_state)
-    too_few = [slope for at, slope in by_start.items() if counts[at] < abs(slope) * step * (1 - _ROUNDING)]
-    would_change_sign = 0 <= parameter.value < step * (1 - _ROUNDING)
+    too_few = [slope for at, slope in by_start.items() if counts[at] < abs(slope) * step * (1 - ROUNDING)]
+    would_change_sign = 0 <= parameter.value < step * (1 - ROUNDING)
     return Particle(
         step=step,
         side=(1 if too_few[0] > 0 else -1) if too_few else int(would_change_sign),
@@ -92,7 +92,7 @@ def _is_an_amount(network: Network, parameter: Parameter, step: float) -> bool:
     if not (parameter.acts_through_variables or any(map(parameter.stands_in, laws))):
         return True
     # A rate constant of 1 can set a count by coincidence, as k does in a start of k/g.
-    is_whole = abs(step - 1) < _ROUNDING and parameter.value.is_integer()
+    is_whole = abs(step - 1) < ROUNDING and parameter.value.is_integer()
     return is_whole and (parameter.value >= _LARGE_COUNT or _is_a_total(network, parameter, laws))
 
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ghostsens.core.tolerances import TINY
+
 _BISECTIONS = 30
 _FINEST_TARGET = 1e-7  # of the largest slope; below the floor under all errors
 _COARSEST_TARGET = 1e3
-_TINY = 1e-300
 # A cell in doubt has no error to plan from. Its sampler gets this many times its work so far.
 GROWTH_IN_DOUBT = 2.0
 
@@ -37,7 +38,7 @@ def growths(standings: Sequence[Standing], precision: float | None) -> np.ndarra
     spent = np.array([standing.spent for standing in standings])
     for_doubts = _for_doubts(standings)
     # Cells in doubt may stay so for ever, and must leave the others at least half.
-    for_doubts *= min(1.0, 0.5 / max(for_doubts @ spent, _TINY)) if _any_ok(standings) else 1.0
+    for_doubts *= min(1.0, 0.5 / max(for_doubts @ spent, TINY)) if _any_ok(standings) else 1.0
 
     def needed(target: float) -> np.ndarray:
         return _for_a_target(standings, target, for_doubts)
@@ -71,7 +72,7 @@ def _for_doubts(standings: Sequence[Standing]) -> np.ndarray:
 
 def _for_a_target(standings: Sequence[Standing], target: float, already: np.ndarray) -> np.ndarray:
     """Greedy: the dearest cell goes to its cheapest sampler, and all cells that this mends too are done."""
-    spent = np.array([[max(standing.spent, _TINY)] for standing in standings])
+    spent = np.array([[max(standing.spent, TINY)] for standing in standings])
     errors = np.array([each.errors for each in standings])
     needed = (errors / target) ** 2 - 1
     is_ok = np.array([each.is_ok for each in standings])

@@ -45,19 +45,19 @@ class Pace:
 
 
 class Budget:
-    """Work is either fixed, as events or runs, or goes on until a precision or a time limit is reached.
+    """Work is either fixed, as firings or runs, or goes on until a precision or a time limit is reached.
 
     Attributes:
-        events, runs: The fixed work, if any.
+        firings, runs: The fixed work, if any.
         precision: The one to stop at, if any.
         max_seconds: The time limit; infinite for fixed work, unless the user gave one.
-        spent: The events so far, with those of the pilot.
+        spent: The firings so far, with those of the pilot.
         runs_done: The runs and pairs that are in the samplers' sums.
     """
 
     def __init__(self, work: Work, workers: int, started: float) -> None:
         """`started` is when the user's call began, as time.time()."""
-        self.events = work.events
+        self.firings = work.events
         self.runs = work.runs
         self.fixed = work.events is not None or work.runs is not None
         self.precision = work.precision or (None if self.fixed else DEFAULT_PRECISION)
@@ -85,41 +85,41 @@ class Budget:
     def seconds_left(self) -> float:
         return self._deadline - time.time()
 
-    def quota(self, events: float = math.inf) -> Quota:
+    def quota(self, firings: float = math.inf) -> Quota:
         """For one task."""
-        return Quota(self._deadline, events)
+        return Quota(self._deadline, firings)
 
     @property
     def lacked_time(self) -> bool:
         """Whether it was the time limit, and not the fixed work, that left no room for a further round."""
         if not self.fixed:
             return True
-        done = self.spent / self.events if self.events else self.runs_done / (self.runs or 1)
+        done = self.spent / self.firings if self.firings else self.runs_done / (self.runs or 1)
         return done < _NEARLY_ALL and self.seconds_left < (1 - _NEARLY_ALL) * self.max_seconds
 
     @property
     def runs_left(self) -> float:
         return math.inf if self.runs is None else self.runs - self.runs_done
 
-    def affordable(self, event_cost: float, slowness: float | None = None) -> float:
-        """The events that are left, at so many predicted seconds for each.
+    def affordable(self, firing_cost: float, slowness: float | None = None) -> float:
+        """The firings that are left, at so many predicted seconds for each.
 
         `slowness` is the measured seconds for each predicted one, if the caller knows its own.
         """
-        in_time = max(self.seconds_left, 0) * self._workers / (event_cost * (slowness or _FIRST_SLOWNESS))
-        return in_time if self.events is None else min(in_time, self.events - self.spent)
+        in_time = max(self.seconds_left, 0) * self._workers / (firing_cost * (slowness or _FIRST_SLOWNESS))
+        return in_time if self.firings is None else min(in_time, self.firings - self.spent)
 
-    def capacity(self, event_cost: float) -> float:
-        """The events that the whole budget could hold at best.
+    def capacity(self, firing_cost: float) -> float:
+        """The firings that the whole budget could hold at best.
 
         Less than the default time is no reason to call a model too large.
         """
-        return self.events or max(self.max_seconds, DEFAULT_SECONDS) * self._workers / event_cost
+        return self.firings or max(self.max_seconds, DEFAULT_SECONDS) * self._workers / firing_cost
 
-    def spend(self, events: float) -> None:
-        self.spent += events
+    def spend(self, firings: float) -> None:
+        self.spent += firings
         self.show_progress((time.time() - self._started) / self.max_seconds)
-        self.show_progress(self.spent / (self.events or math.inf))
+        self.show_progress(self.spent / (self.firings or math.inf))
 
     def show_progress(self, share_done: float) -> None:
         """The bar never goes back, so it shows whichever end is nearest."""

@@ -16,7 +16,7 @@ from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Stop
 from ghostsens.diagnostics.answer import Answer
-from ghostsens.diagnostics.jackknife import SLOTS
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.engines.simulator import Overrun
 from ghostsens.runner.budget import TASK_SECONDS, Budget, Pace
@@ -26,7 +26,7 @@ from ghostsens.runner.workers import Workers
 
 logger = logging.getLogger(__name__)
 
-FULL_ROUND_SECONDS = SLOTS * TASK_SECONDS  # predicted, on one core: a task for each slot
+FULL_ROUND_SECONDS = JACKKNIFE_BLOCKS * TASK_SECONDS  # predicted, on one core: a task for each block
 SHORT_ROUND_SECONDS = FULL_ROUND_SECONDS / 4  # for a first round, whose plan may have to be dropped
 _STRETCH = 1.5  # a round is lengthened by up to this, sooner than leave a short one after it
 
@@ -38,11 +38,11 @@ class Round:
     job: Job
     tasks: Sequence[Sequence[Any]]
     seconds: float  # predicted, for all tasks on one core
-    most_events: float = math.inf  # a task that needs more has run away
+    most_firings: float = math.inf  # a task that needs more has run away
 
 
 class Sampler(ABC):
-    """One estimator's side of the sampling. It measures work in a unit of its own, such as runs or events.
+    """One estimator's side of the sampling. It measures work in a unit of its own, such as runs or firings.
 
     Attributes:
         name: What the log calls it.
@@ -170,7 +170,7 @@ def _do_round(round_: Round, sampler: Sampler, budget: Budget, workers: Workers)
     began = time.time()
     done = 0
     try:
-        for result in workers.map(round_.job, round_.tasks, budget.quota(round_.most_events), expected):
+        for result in workers.map(round_.job, round_.tasks, budget.quota(round_.most_firings), expected):
             sampler.absorb(result)
             done += 1
     except GhostsensError as error:

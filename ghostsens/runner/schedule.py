@@ -13,6 +13,7 @@ import numpy as np
 
 from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt, rows_in_doubt
 from ghostsens.core.notes import Status
+from ghostsens.core.tolerances import HUGE
 from ghostsens.diagnostics.answer import Answer, no_answer_for
 from ghostsens.diagnostics.joining import joined, joined_rows
 from ghostsens.diagnostics.rows import Rows
@@ -34,7 +35,6 @@ _FIRST_SHARE = 0.06  # of the budget, for the first look at a sampler that other
 _SECONDS_WORTH_RECRUITS = 2.0
 _SECONDS_IN_DOUBT = 0.5  # of the first, after which rows that are still in doubt count as slow...
 _LEFT_OVER_DONE = 1.5  # ...if this many times its work so far is left, in which others could do better
-_HUGE = 1e100  # stands for an infinite error; its square is still a number
 
 
 class Reserve(Protocol):
@@ -244,7 +244,7 @@ class Schedule:
         """If others can take the parameters that slow the first sampler, one without them may be faster."""
         first = self._first
         has_rivals = self._reserve.is_a_rival and not self._reserve.optional
-        # Fixed work counts events, and the faster route saves only seconds.
+        # Fixed work counts firings, and the faster route saves only seconds.
         if self._on_a_faster_route is None or not has_rivals or self._budget.fixed:
             return wanted
         if self._seconds_for(first, wanted.get(first, 0)) <= _SECONDS_WORTH_RECRUITS:
@@ -304,7 +304,7 @@ class Schedule:
                 own = [doubt for doubt in rows.doubts if doubt not in on_the_model]
                 hopeless = [each for each in own if each.final or each.cause is Cause.NOT_ASKED]
                 with np.errstate(over="ignore"):
-                    errors.append(np.minimum(rows.stderr * factor, _HUGE)[counted])
+                    errors.append(np.minimum(rows.stderr * factor, HUGE)[counted])
                 is_ok.append(~rows_in_doubt(own, counted.shape)[counted])
                 is_hopeless.append(rows_in_doubt(hopeless, counted.shape)[counted])
             standings.append(

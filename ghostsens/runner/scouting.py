@@ -18,7 +18,7 @@ from ghostsens.runner.workers import Workers
 _ROW_SECONDS = 3e-7  # for keeping and checking one state
 _SCOUT_TASK_SECONDS = TASK_SECONDS / 4  # scouting is short, and must still be shared among the workers
 
-MOST_EVENTS_IN_A_RUN = 1e11  # hours, even for the native engine
+MOST_FIRINGS_IN_A_RUN = 1e11  # hours, even for the native engine
 LARGEST_COUNT = 1e15  # doubles count exactly up to 9e15
 LARGE_COUNT = 1e9  # with so many particles, even a short trial run may never end
 _ORDINARY_EVENTS = 1e8  # where --events falls short of fewer, it is to blame, and not the model
@@ -27,7 +27,7 @@ _ORDINARY_EVENTS = 1e8  # where --events falls short of fewer, it is to blame, a
 @dataclass(frozen=True, eq=False)
 class Scouted:
     states: np.ndarray  # [variable, run, time]
-    events_per_run: float
+    firings_per_run: float
 
 
 @dataclass(frozen=True)
@@ -56,29 +56,29 @@ class Scout:
         starts: np.ndarray,
         start: float,
         times: np.ndarray,
-        expected_events: float,
-        most_events: float = math.inf,
+        expected_firings: float,
+        most_firings: float = math.inf,
     ) -> Scouted | None:
         """One run from each of `starts`, [run, variable], at the time `start`, seen at `times`.
 
-        The events are those of one run. Returns None if the time ran out or the runs took more than the most.
+        The firings are those of one run. Returns None if the time ran out or the runs took more than the most.
         """
-        seconds = len(starts) * (expected_events * self.simulator.event_cost + _ROW_SECONDS * len(times))
+        seconds = len(starts) * (expected_firings * self.simulator.firing_cost + _ROW_SECONDS * len(times))
         most_tasks = max(1, len(starts) // self.simulator.lanes)
         pieces = np.array_split(starts, int(np.clip(seconds / _SCOUT_TASK_SECONDS, 1, most_tasks)))
         tasks = [(self._budget.next_seed(), piece) for piece in pieces]
-        quota = self._budget.quota(most_events * len(pieces[0]))
+        quota = self._budget.quota(most_firings * len(pieces[0]))
         parts = list(self._workers.map(_Job(self.simulator, start, times), tasks, quota, seconds))
 
-        events = sum(part.events for part in parts)
-        self._budget.spend(events)
+        firings = sum(part.firings for part in parts)
+        self._budget.spend(firings)
         if len(parts) < len(tasks):
             return None
-        return Scouted(np.concatenate([part.states for part in parts], axis=1), events / len(starts))
+        return Scouted(np.concatenate([part.states for part in parts], axis=1), firings / len(starts))
 
 
 def out_of_work(budget: Budget, what: str) -> Exception:
-    """When time is up, a run ends with what it has. Too few events are a mistake in the call."""
+    """When time is up, a run ends with what it has. Too few firings are a mistake in the call."""
     if budget.seconds_left <= 0:
         return Overrun()
     return GhostsensError(
@@ -98,28 +98,28 @@ def refuse_obstacles(network: Network) -> None:
 
 
 def refuse_if_hopeless(
-    network: Network, events: float, largest_count: float, capacity: float, what: str, fixed: bool = False
+    network: Network, firings: float, largest_count: float, capacity: float, what: str, fixed: bool = False
 ) -> None:
     """Raises GhostsensError if some piece of work cannot be done.
 
     Args:
         network: The model.
-        events: That the work takes.
+        firings: That the work takes.
         largest_count: Of any species during the work.
-        capacity: The events that the budget holds.
+        capacity: The firings that the budget holds.
         what: What the message calls the work.
         fixed: Whether the user set the capacity, with --events.
     """
-    if fixed and capacity < events < _ORDINARY_EVENTS and largest_count <= LARGEST_COUNT:
+    if fixed and capacity < firings < _ORDINARY_EVENTS and largest_count <= LARGEST_COUNT:
         raise GhostsensError(
-            f"--events is too small: {what} takes about {roughly(events, 1)} events, and an estimate needs "
+            f"--events is too small: {what} takes about {roughly(firings, 1)} events, and an estimate needs "
             "many times that. Give more, or leave it out."
         )
-    if events > min(capacity, MOST_EVENTS_IN_A_RUN) or largest_count > LARGEST_COUNT:
+    if firings > min(capacity, MOST_FIRINGS_IN_A_RUN) or largest_count > LARGEST_COUNT:
         propensities = np.nan_to_num(network.propensities.at(network.declared_state))
         busiest = network.channels[int(np.argmax(propensities))].label
         raise WrongSize(
             f"The model is too large to simulate particle by particle: {what} takes about "
-            f"{roughly(events, 1)} events, with up to {roughly(largest_count, 1)} particles of a species "
+            f"{roughly(firings, 1)} events, with up to {roughly(largest_count, 1)} particles of a species "
             f"(the busiest reaction is '{busiest}')."
         )

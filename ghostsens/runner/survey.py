@@ -26,7 +26,7 @@ class Typical:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Survey:
     typical: Typical
-    rate: float  # events per time in one run
+    rate: float  # firings per time in one run
     # In a steady state:
     relaxation: float = 0.0  # the slowest; infinite while the pilot cannot tell
     clock: float = 0.0  # a time after all steps in time

@@ -31,7 +31,7 @@ def one_thread() -> Any:
 def attempt(job: Job, quota: Quota, arguments: Sequence[Any]) -> Any:
     """The result of one task, or None if it overran its quota."""
     try:
-        quota.check(events=0)  # the deadline may have passed while the task waited
+        quota.check(firings=0)  # the deadline may have passed while the task waited
         with ENGINE_LOCK:
             return job(quota, *arguments)
     except Overrun:

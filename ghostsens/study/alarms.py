@@ -32,7 +32,7 @@ from ghostsens.model.ranges import range_of, variable_ranges
 from ghostsens.model.weights import Weight
 from ghostsens.study.study import Study
 
-_ROUNDING = number(1e-12)  # a law that is less negative than this is 0
+_NOT_YET_NEGATIVE = number(1e-12)  # a law that is less negative than this is 0
 
 
 class Trouble(Enum):
@@ -135,7 +135,7 @@ def _on_laws(network: Network, new_values: Mapping[Expr, float]) -> Iterator[_Al
     for index, channel in enumerate(network.channels):
         law = channel.propensity
         if channel.cut:
-            yield _Alarm(trouble=Trouble.CUT_OFF, condition=Above(-_ROUNDING, law), channel=index)
+            yield _Alarm(trouble=Trouble.CUT_OFF, condition=Above(-_NOT_YET_NEGATIVE, law), channel=index)
         if not symbols_in(law).isdisjoint(as_numbers):
             starts_firing = Both(AtLeast(ZERO, law), Above(substitute(law, as_numbers), ZERO))
             yield _Alarm(trouble=Trouble.NEW_FIRINGS, condition=starts_firing, channel=index)

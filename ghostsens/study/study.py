@@ -11,6 +11,7 @@ from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note
 from ghostsens.core.settings import Question
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable, parse_observable, with_paths
@@ -18,7 +19,6 @@ from ghostsens.model.parameters import notes_on_left_out, select_parameters, wit
 from ghostsens.model.rewrites.paths import notes_on_paths, recording_events
 from ghostsens.study.functions import DirectSlopes, Functions, Links
 
-_WHOLE_TOLERANCE = 1e-9  # rounding in a formula such as X/3*3
 # A pilot is short, so a distribution gets bins beyond what that saw: an eighth of its range to each side.
 _RANGE_OVER_MARGIN = 8
 _NOTHING_CHANGES = (
@@ -112,7 +112,7 @@ class Study:
             return self
         label = self.distribution.label
         values = self.network.compile(self.distribution.arguments)(states, times)[0]
-        if not np.isfinite(values).all() or np.abs(values - np.round(values)).max() > _WHOLE_TOLERANCE:
+        if not np.isfinite(values).all() or np.abs(values - np.round(values)).max() > ROUNDING:
             raise GhostsensError(
                 f"'{label}' is not always a whole number. Ask for the distribution of floor({label})."
             )

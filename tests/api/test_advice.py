@@ -73,7 +73,7 @@ BOOM_OR_BUST = sbml(["divide: X -> 2 X; b*X", "die: X -> ; X"], {"X": 1}, {"b": 
 
 def test_a_trial_that_dies_out_does_not_make_a_size_look_quick():
     trial = try_briefly(network_of(BOOM_OR_BUST), EngineChoice(), 300)
-    assert trial.events > 1e13
+    assert trial.firings > 1e13
     assert trial.keeps_the_means is None
 
 

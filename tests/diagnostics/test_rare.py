@@ -18,9 +18,9 @@ from ghostsens.study.study import Study
 def test_the_outskirts_of_a_poisson_sample_have_their_true_probabilities():
     study = Study(network_of(birth_death()), Question())
     trace = np.random.default_rng(1).poisson(8, (1, 8, 2000)).astype(float)
-    outskirts = explore_steady_state(study, Occupancy.of_chains(trace), trace.size, 0.0)
-    assert outskirts.states.max() > trace.max() + 8
-    assert np.abs(np.log(outskirts.probabilities / poisson.pmf(outskirts.states[0], 8))).max() < np.log(4)
+    tail_states = explore_steady_state(study, Occupancy.of_chains(trace), trace.size, 0.0)
+    assert tail_states.states.max() > trace.max() + 8
+    assert np.abs(np.log(tail_states.probabilities / poisson.pmf(tail_states.states[0], 8))).max() < np.log(4)
 
 
 def test_the_outskirts_turn_corners():

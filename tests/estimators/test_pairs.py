@@ -155,7 +155,7 @@ def exact_table(model, time):
 )
 def test_too_large_a_step_gives_no_wrong_ok_row(model, time, with_a_tempo, step, monkeypatch):
     monkeypatch.setattr("ghostsens.estimators.coupled.recruiter.can_have_a_tempo", lambda study: with_a_tempo)
-    usual = design.jitter_together
+    usual = design.perturbation_together
     monkeypatch.setattr(
         "ghostsens.estimators.coupled.recruiter.jitter_together",
         lambda study: replace(usual(study), step=step, largest_step=step),

@@ -42,7 +42,7 @@ def settled(model, engine, burn_in=None, budget=None, **asked):
 
 def transient_pilot(model, engine, budget):
     scout = scout_for(Study(network_of(model), Question.of(times=2)), engine, budget)
-    return TransientPilot(scout, budget, scout.simulator.event_cost)
+    return TransientPilot(scout, budget, scout.simulator.firing_cost)
 
 
 @pytest.mark.parametrize(("k", "g"), [(8, 1), (0.2, 0.01), (300, 100)])
@@ -92,15 +92,15 @@ def test_the_events_of_a_run_are_measured(engine):
     pilot = transient_pilot(birth_death(), engine, budget)
 
     trial = pilot.trial(edges)
-    assert pilot.events_per_run == pytest.approx(events, rel=0.25)
+    assert pilot.firings_per_run == pytest.approx(events, rel=0.25)
     assert (trial[:, :, 0] == 0).all()
 
     runs_before = pilot.runs
     spent_before = budget.spent
     counts = pilot.runs_for_a_fit(edges)[0]  # [run, edge]
-    assert pilot.events_per_run == pytest.approx(events, rel=0.05)
+    assert pilot.firings_per_run == pytest.approx(events, rel=0.05)
     assert pilot.runs - runs_before == len(counts) < budget.runs / 10
-    assert budget.spent - spent_before == pytest.approx(len(counts) * pilot.events_per_run)
+    assert budget.spent - spent_before == pytest.approx(len(counts) * pilot.firings_per_run)
     assert_near(
         counts.mean(axis=0), counts.std(axis=0) / np.sqrt(len(counts)), 8 * (1 - np.exp(-edges)), 0.02
     )

@@ -5,7 +5,7 @@ import pytest
 
 from ghostsens.diagnostics.jackknife import Noisy
 from ghostsens.estimators.coupled.bias import bend, gap_between_levels, step_bias
-from ghostsens.estimators.coupled.perturbation import Jitter
+from ghostsens.estimators.coupled.perturbation import Perturbation
 
 # Each has the slope 1 at 0.
 TO_BOTH_SIDES = {"sigmoid": np.tanh, "pole": lambda x: x / (1 - x / 4), "wave": lambda x: 2 * np.sin(x / 2)}
@@ -28,8 +28,8 @@ def test_the_allowance_is_of_the_size_of_the_bias(name, step):
         slope = small + (small - large) / 8
 
     gap = gap_between_levels(replicates(small), replicates(large), Noisy.of(replicates(slope)))
-    jitter = Jitter(parameters=(0,), step=step, largest_step=step, side=int(name in TO_ONE_SIDE))
-    allowance, is_too_large = step_bias(gap, jitter, explained=np.zeros(1))
+    perturbation = Perturbation(parameters=(0,), step=step, largest_step=step, side=int(name in TO_ONE_SIDE))
+    allowance, is_too_large = step_bias(gap, perturbation, explained=np.zeros(1))
     if step <= 0.2:
         assert not is_too_large.item()
     if not is_too_large.item():
@@ -42,8 +42,8 @@ def test_a_linear_parameter_does_not_hide_one_that_levels_off(other_slope, step)
     small, large = ([np.tanh(each) / each, other_slope] for each in (step, 3 * step))
     slope = small + np.subtract(small, large) / 8
     gap = gap_between_levels(replicates(small), replicates(large), Noisy.of(replicates(slope)))
-    jitter = Jitter(parameters=(0, 1), step=step, together=True)
-    allowance, is_too_large = step_bias(gap, jitter, explained=np.zeros(1))
+    perturbation = Perturbation(parameters=(0, 1), step=step, together=True)
+    allowance, is_too_large = step_bias(gap, perturbation, explained=np.zeros(1))
     assert is_too_large.item() == (step > 0.5)
     if not is_too_large.item():
         assert allowance[0, 0, 0] > 0.8 * abs(slope[0] - 1)

@@ -27,8 +27,8 @@ def test_the_slowing_is_undone_in_copasi(caplog):
 @pytest.mark.parametrize(("model", "has_a_rhythm"), [(ROTOR, True), (SWITCH, False)], ids=["rotor", "switch"])
 def test_only_an_oscillator_has_a_tempo(model, has_a_rhythm, monkeypatch):
     found = []
-    tempo = recruiter.tempo
-    monkeypatch.setattr(recruiter, "tempo", lambda *given: found.append(tempo(*given)) or found[-1])
+    phase_speed = recruiter.phase_speed
+    monkeypatch.setattr(recruiter, "tempo", lambda *given: found.append(phase_speed(*given)) or found[-1])
     analyse(model, engine="native", times=8 if has_a_rhythm else 100, estimator="pairs", runs=200)
     # All four parameters of the rotor are rates, so together they are its speed.
     assert np.sum(found[0]) == pytest.approx(float(has_a_rhythm), abs=0.1)

@@ -18,7 +18,7 @@ from ghostsens.model.timing.stepping import reach, start_of_moment
 
 # COPASI hands back now and then, so that a run that explodes can be stopped. This many firings come between
 # two such checks if the last channel alone fires, and more otherwise.
-_EVENTS_BETWEEN_CHECKS = 200_000
+_FIRINGS_BETWEEN_CHECKS = 200_000
 # A record is turned into weights at this size, which trades memory against the fixed cost of doing so.
 _BUFFER_BYTES = 1_000_000
 _FEWEST_BUFFERED_ROWS = 2048  # for a model with wide rows
@@ -62,17 +62,17 @@ class Run:
         self._code_column = columns[driven.CODE]
         self._limit_column = columns[driven.LIMIT]
         # A firing adds at most the number of channels to the code. The half keeps it off its limit.
-        self._code_between_checks = _EVENTS_BETWEEN_CHECKS * len(network.channels) + 0.5
+        self._code_between_checks = _FIRINGS_BETWEEN_CHECKS * len(network.channels) + 0.5
         self._values = np.frombuffer(stepper.row)  # a view, which follows COPASI
 
         self.next_step = math.inf
         self._triggers = np.zeros(0)  # [event], as last seen
-        self._events = 0.0
+        self._charged = 0.0
 
-    def count(self, events: float) -> None:
+    def count(self, firings: float) -> None:
         """Charges firings to the quota, which raises if it is used up."""
-        self._events += events
-        self._quota.check(self._events)
+        self._charged += firings
+        self._quota.check(self._charged)
 
     def visit(self, starts: np.ndarray, start: float, stops: np.ndarray) -> np.ndarray:
         """COPASI's row at each stop of each run, as a flat array in the order [run, stop, column].
@@ -122,7 +122,7 @@ class Run:
         state = row[self.state_columns]
         if row[self._code_column] > row[self._limit_column] or state.min() < 0:
             self._simulator.check(state, clock)
-            self._quota.check(self._events + row[self.ghost_columns].sum())
+            self._quota.check(self._charged + row[self.ghost_columns].sum())
             row[self._limit_column] = row[self._code_column] + self._code_between_checks
 
         clock = max(clock, row[self.stepper.time_column])
@@ -136,7 +136,7 @@ class Run:
                 self._triggers = timetable.triggers.at(state, clock)
         if self._network.uses_time and find_next_step:
             self.next_step = timetable.next_step(state, clock)
-            self._quota.check(self._events)  # steps can use up the time without a single firing
+            self._quota.check(self._charged)  # steps can use up the time without a single firing
 
         row[self.clock_column] = clock
         self.stepper.restart(row.tobytes())

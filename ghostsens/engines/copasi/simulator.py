@@ -15,6 +15,7 @@ import numpy as np
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Samples
+from ghostsens.core.tolerances import TINY
 from ghostsens.engines.copasi.bindings import DIRECT, LARGEST_SEED, Stepper
 from ghostsens.engines.copasi.runs import RecordedRun, Run
 from ghostsens.engines.simulator import ENGINE_LOCK, Quota, Simulator, StrideSimulator
@@ -29,15 +30,14 @@ from ghostsens.model.weights import Term, Weights, best_shadow_rate
 _KEPT_MODELS = 3  # in one process: loading one takes up to a second, and keeping one takes memory
 _TABLE_BYTES = 8_000_000  # runs on a grid go in batches, whose record is about this large
 
-_EVENTS_BETWEEN_PROBES = 32  # more would be faster, and add more noise
-_FEWEST_EVENTS_IN_A_ROW = 4  # a grid stops twice for each row, so with fewer it saves little
+_FIRINGS_BETWEEN_PROBES = 32  # more would be faster, and add more noise
+_FEWEST_FIRINGS_IN_A_ROW = 4  # a grid stops twice for each row, so with fewer it saves little
 _MOST_PROBED_CELLS = 1_000_000  # in one run, to bound its memory
 _CELLS_PER_CHANNEL = 3  # that a probe takes beside the state: a ghost, a shadow and a propensity
 _SPACING_MARGIN = 1.001  # so that rounding does not put two probes into an interval made for one
-_TRIAL_EVENTS = 20_000  # more would measure the noise better, and delay the start
+_TRIAL_FIRINGS = 20_000  # more would measure the noise better, and delay the start
 _TRIAL_SEED = 1  # fixed, so that the trial brings no chance of its own into a seeded result
 _TOLERATED_NOISE = 1.0  # the variance that a shadow would add instead
-_TINY = 1e-300  # keeps 0/0 from a channel that is never active
 
 # Rough costs of one firing, in nanoseconds.
 _FIRING_NS = 100
@@ -67,7 +67,7 @@ def _stepper(sbml: str, method: str, seconds: float, quota: Quota) -> Stepper:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _Grid:
+class _ProbeGrid:
     """The times at which some runs stop: for each row its probes, and then the row itself."""
 
     stops: np.ndarray  # [run, stop], in time
@@ -77,7 +77,9 @@ class _Grid:
     widths: np.ndarray  # [run, probe]: the length of the interval that a probe stands for
 
 
-def _random_grid(start: float, times: np.ndarray, probes: np.ndarray, random: np.random.Generator) -> _Grid:
+def _random_grid(
+    start: float, times: np.ndarray, probes: np.ndarray, random: np.random.Generator
+) -> _ProbeGrid:
     """Cuts the time before each row into equal intervals, and puts a probe somewhere in each.
 
     Args:
@@ -93,7 +95,7 @@ def _random_grid(start: float, times: np.ndarray, probes: np.ndarray, random: np
     stops = np.empty((len(times), row_stops[-1] + 1))
     stops[:, row_stops] = times
     stops[:, probe_stops] = times[:, next_row] - widths * widths_to_the_row
-    return _Grid(
+    return _ProbeGrid(
         stops=stops,
         row_stops=row_stops,
         probe_stops=probe_stops,
@@ -158,7 +160,7 @@ class CopasiSimulator(StrideSimulator):
         return "random times and shadows" if self.shadows else "random times"
 
     @property
-    def event_cost(self) -> float:
+    def firing_cost(self) -> float:
         channels = len(self.network.channels)
         terms = len(self.weights.terms)
         nanoseconds = _FIRING_NS + _FIRING_NS_PER_CHANNEL * channels
@@ -207,20 +209,20 @@ class CopasiSimulator(StrideSimulator):
         starts: np.ndarray,
         start: float,
         duration: float,
-        events: float,
+        firings: float,
         rows: int,
         quota: Quota,
     ) -> Simulator:
         only_counted_terms = self.weights.terms and self.weights.counted.all()
         can_skip_firings = self.method == DIRECT and not self.refresh_always
-        if not (only_counted_terms and can_skip_firings) or events < _FEWEST_EVENTS_IN_A_ROW * rows:
+        if not (only_counted_terms and can_skip_firings) or firings < _FEWEST_FIRINGS_IN_A_ROW * rows:
             return self
 
         cells_per_probe = len(self.network.state) + _CELLS_PER_CHANNEL * len(self.network.channels)
         most_probes = _MOST_PROBED_CELLS / cells_per_probe
-        probes = max(rows, round(min(events / _EVENTS_BETWEEN_PROBES, most_probes)))
+        probes = max(rows, round(min(firings / _FIRINGS_BETWEEN_PROBES, most_probes)))
 
-        trial_runs = math.ceil(_TRIAL_EVENTS / events)
+        trial_runs = math.ceil(_TRIAL_FIRINGS / firings)
         trial_starts = np.resize(starts, (trial_runs, starts.shape[1]))
         noise, shares = self._probe_noise(trial_starts, start, duration, probes, quota)
         bursty = self.weights.channels[noise > _TOLERATED_NOISE]
@@ -239,7 +241,7 @@ class CopasiSimulator(StrideSimulator):
         variance of the exact term is ∫a dt.
 
         Returns:
-            The added variance over that of the exact term, [term]; and the share of the events, [channel].
+            The added variance over that of the exact term, [term]; and the share of the firings, [channel].
         """
         # A term without a jump is minus the integral of its rate.
         terms = [Term(term.channel, ZERO, term.rate) for term in self.weights.terms]
@@ -253,8 +255,8 @@ class CopasiSimulator(StrideSimulator):
         gains = np.diff(samples.weights, axis=1, prepend=0)
         integrals, squares = np.split(gains, 2, axis=2)  # [run, interval, term]
         added_variance = (squares * duration / probes - integrals**2).sum(axis=(0, 1))
-        own_variance = _TINY + integrals.sum(axis=(0, 1))
-        return added_variance / own_variance, samples.firings / max(samples.events, 1)
+        own_variance = TINY + integrals.sum(axis=(0, 1))
+        return added_variance / own_variance, samples.firings / max(samples.total_firings, 1)
 
     def begin(self, seed: int, quota: Quota) -> None:
         stepper = _stepper(self.sbml, self.method, self.loading_seconds, quota)
@@ -312,7 +314,7 @@ class CopasiSimulator(StrideSimulator):
         """Which terms get their integral from a shadow, [term]."""
         return np.isin(self.weights.channels, list(self.shadows))
 
-    def _probed_integrals(self, run: Run, grid: _Grid, table: np.ndarray) -> np.ndarray:
+    def _probed_integrals(self, run: Run, grid: _ProbeGrid, table: np.ndarray) -> np.ndarray:
         """What the terms without a shadow bring to the integral in each weight, [run, row, weight]."""
         columns = [*run.state_columns, run.clock_column]
         at_probes = table[:, grid.probe_stops[:, None], columns]  # [run, probe, column]
@@ -327,7 +329,7 @@ class CopasiSimulator(StrideSimulator):
         areas = term_areas.T @ self.weights.mixing[probed]  # [run and probe, weight]
         return areas.reshape(*grid.widths.shape, -1).cumsum(axis=1)[:, grid.last_probes]
 
-    def _ghosts_less_shadows(self, run: Run, grid: _Grid, table: np.ndarray) -> np.ndarray:
+    def _ghosts_less_shadows(self, run: Run, grid: _ProbeGrid, table: np.ndarray) -> np.ndarray:
         """The firings of each term's channel, less the integral if a shadow gives it, [run, row, term]."""
         ghosts = table[:, grid.row_stops[:, None], run.ghost_columns[self.weights.channels]]
         for term in np.flatnonzero(self._shadowed):

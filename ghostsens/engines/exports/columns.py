@@ -16,7 +16,7 @@ from ghostsens.core.wording import listed
 from ghostsens.engines.exports.tables import IsHeader, Table
 
 _DEFAULT_DIGITS = 6  # of the numbers in COPASI's output
-_ROUNDING = 1e-5  # relative; it covers what rounding to so many digits does to a count
+_LOST_IN_PRINT = 1e-5  # relative; it covers what rounding to so many digits does to a count
 _LARGEST_EXACT_COUNT = 2**53  # in a double
 _ROWS_FOR_STEPS = 10_000  # the size of a species' steps shows early, so a long table is not read through
 _FEW_STEPS = 20  # so few may have a common factor by chance
@@ -49,7 +49,7 @@ _FORMS = [
 
 
 @dataclass(frozen=True)
-class Quantity:
+class ColumnMeaning:
     """Something that an export may have a column for."""
 
     display_name: str
@@ -78,7 +78,7 @@ class _Source:
 _Reading = dict[str, _Source]  # by id
 
 
-def header_test(quantities: Mapping[str, Quantity], ghosts: Collection[str]) -> IsHeader:
+def header_test(quantities: Mapping[str, ColumnMeaning], ghosts: Collection[str]) -> IsHeader:
     """A test that tells a line of titles from one that merely mentions time, such as "Time course of X".
 
     Args:
@@ -115,7 +115,7 @@ def time_column(cells: Sequence[str]) -> int | None:
     return None
 
 
-def read_counts(table: Table, quantities: Mapping[str, Quantity]) -> dict[str, np.ndarray]:
+def read_counts(table: Table, quantities: Mapping[str, ColumnMeaning]) -> dict[str, np.ndarray]:
     """The columns that belong to the model.
 
     Args:
@@ -160,7 +160,7 @@ def _names_in(title: str) -> list[tuple[str, _Holds]]:
 class _Directory:
     """Finds the ids that a title may stand for."""
 
-    def __init__(self, quantities: Mapping[str, Quantity], ids_first: bool) -> None:
+    def __init__(self, quantities: Mapping[str, ColumnMeaning], ids_first: bool) -> None:
         """`ids_first` says which is meant by a name that is both an id and a display name."""
         by_id = {name: [name] for name in quantities}
         by_display_name: dict[str, list[str]] = {}
@@ -213,7 +213,7 @@ def _ambiguous(title: str, meanings: str) -> GhostsensError:
     )
 
 
-def _readings(table: Table, quantities: Mapping[str, Quantity]) -> list[_Reading]:
+def _readings(table: Table, quantities: Mapping[str, ColumnMeaning]) -> list[_Reading]:
     """Each way to take the table. There is at least one, and some may be the same."""
     readings = []
     errors = []
@@ -234,7 +234,7 @@ def _readings(table: Table, quantities: Mapping[str, Quantity]) -> list[_Reading
 
 
 def _reading(
-    matches: Mapping[str, _Match], quantities: Mapping[str, Quantity], bare_title_holds: _Holds
+    matches: Mapping[str, _Match], quantities: Mapping[str, ColumnMeaning], bare_title_holds: _Holds
 ) -> _Reading:
     """It leaves out a concentration in a volume that changes, which gives no count."""
     reading = {}
@@ -246,7 +246,7 @@ def _reading(
     return reading
 
 
-def _best_reading(table: Table, quantities: Mapping[str, Quantity]) -> _Reading:
+def _best_reading(table: Table, quantities: Mapping[str, ColumnMeaning]) -> _Reading:
     """Of the readings that find the most quantities, the one that the numbers bear out."""
     readings = _readings(table, quantities)
     most = max(len(reading) for reading in readings)
@@ -273,7 +273,7 @@ def _columns_of(reading: _Reading) -> dict[str, int]:
     return {name: source.column for name, source in reading.items()}
 
 
-def _objections(table: Table, reading: _Reading, quantities: Mapping[str, Quantity]) -> list[str]:
+def _objections(table: Table, reading: _Reading, quantities: Mapping[str, ColumnMeaning]) -> list[str]:
     """What speaks against a reading, the gravest first."""
     fractions = []
     wrong_starts = []
@@ -286,7 +286,7 @@ def _objections(table: Table, reading: _Reading, quantities: Mapping[str, Quanti
         counts = table.values[source.column] * source.factor
         whole = np.round(counts)
 
-        is_near_whole = np.abs(counts - whole) <= _ROUNDING * np.abs(counts)
+        is_near_whole = np.abs(counts - whole) <= _LOST_IN_PRINT * np.abs(counts)
         rows = np.flatnonzero(~is_near_whole | (np.abs(whole) > _LARGEST_EXACT_COUNT))
         if len(rows):
             fractions.append(
@@ -296,7 +296,7 @@ def _objections(table: Table, reading: _Reading, quantities: Mapping[str, Quanti
             )
             continue
 
-        rows = np.flatnonzero((times == 0) & ~np.isclose(whole, quantity.start, rtol=_ROUNDING, atol=0))
+        rows = np.flatnonzero((times == 0) & ~np.isclose(whole, quantity.start, rtol=_LOST_IN_PRINT, atol=0))
         if len(rows):
             wrong_starts.append(
                 f"'{name}' starts at {whole[rows[0]]:g}, but at {quantity.start:g} in the ghost model. It is "

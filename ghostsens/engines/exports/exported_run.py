@@ -10,7 +10,7 @@ import numpy as np
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Course
-from ghostsens.engines.exports.columns import Quantity, has_six_digits, read_counts, time_column
+from ghostsens.engines.exports.columns import ColumnMeaning, has_six_digits, read_counts, time_column
 from ghostsens.engines.exports.tables import IsHeader, Table, read_table
 from ghostsens.ghosts.layout import Layout
 from ghostsens.model.network import Network
@@ -49,7 +49,7 @@ class ExportedRun:
         return runs
 
 
-def read_export(source: Any, quantities: Mapping[str, Quantity], is_header: IsHeader) -> ExportedRun:
+def read_export(source: Any, quantities: Mapping[str, ColumnMeaning], is_header: IsHeader) -> ExportedRun:
     """All the rows of a file or DataFrame, with a column for each of the quantities that it has."""
     table = read_table(source, is_header)
     is_file = isinstance(source, str) or hasattr(source, "__fspath__")

@@ -1,4 +1,4 @@
-"""Path observables from an export that has a row for each firing. See model/paths.py."""
+"""Path observables from an export that has a row for each firing. See model/rewrites/paths.py."""
 
 import numpy as np
 

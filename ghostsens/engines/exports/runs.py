@@ -8,7 +8,7 @@ import numpy as np
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Course
 from ghostsens.core.wording import listed
-from ghostsens.engines.exports.columns import Quantity, header_test
+from ghostsens.engines.exports.columns import ColumnMeaning, header_test
 from ghostsens.engines.exports.exported_run import (
     ExportedRun,
     has_every_firing,
@@ -95,11 +95,11 @@ class Exports:
             weights=run.weights[rows] - rates * waited[:, None],
         )
 
-    def _quantities(self, places: Mapping[str, tuple[str, float]]) -> dict[str, Quantity]:
+    def _quantities(self, places: Mapping[str, tuple[str, float]]) -> dict[str, ColumnMeaning]:
         """By id, all that an export may have a column for."""
         network = self._network
         common_steps = np.gcd.reduce(network.stoichiometry.astype(np.int64), axis=0)
-        quantities = {name: Quantity(display_name=name, step=1) for name in self._layout.added_species}
+        quantities = {name: ColumnMeaning(display_name=name, step=1) for name in self._layout.added_species}
         for position, name in enumerate(network.state):
             if position >= len(network.species):
                 step = 0
@@ -108,7 +108,7 @@ class Exports:
             else:
                 step = int(common_steps[position]) or 1
             compartment, volume = places.get(name, ("", 1.0))
-            quantities[name] = Quantity(
+            quantities[name] = ColumnMeaning(
                 display_name=network.display_names.get(name, name),
                 compartment=compartment,
                 volume=volume,

@@ -37,7 +37,7 @@ class NativeSimulator(StrideSimulator):
     def begin(self, seed: int, quota: Quota) -> None:
         self._random = np.random.default_rng([seed, _STREAM])
         self._quota = quota
-        self._events = 0.0
+        self._firings = 0.0
 
     def random_state(self, *shape: int) -> np.ndarray:
         """Independent starting points in xoshiro's period of 2^256, as [word, *shape]."""
@@ -45,9 +45,9 @@ class NativeSimulator(StrideSimulator):
 
     def check_quota(self, uncharged: float) -> None:
         """Raises Overrun if the task is over its quota, counting the firings of runs that are under way."""
-        self._quota.check(self._events + uncharged)
+        self._quota.check(self._firings + uncharged)
 
     def charge(self, firings: float) -> None:
         """Adds the firings of finished runs to the task's, and raises Overrun if it is over its quota."""
-        self._events += firings
-        self._quota.check(self._events)
+        self._firings += firings
+        self._quota.check(self._firings)

@@ -19,6 +19,7 @@ from typing import Any
 
 import numba
 
+from ghostsens import core
 from ghostsens._version import __version__
 from ghostsens.core import one_offs
 from ghostsens.engines.native.compiler import cache_folder, target_of_the_code
@@ -82,8 +83,8 @@ def _folder_for(function: Callable[..., int], signature: tuple[Any, ...]) -> Pat
     """A folder whose name depends on the source, the types, the compiler, the system and the processor."""
     source = Path(inspect.getfile(function))
     # numba would notice a change to the function's own file, but not to those of the functions that it calls.
-    # The kernel also has some tolerances of the folder `model/timing` built in.
-    folders = (source.parent, Path(inspect.getfile(timing)).parent)
+    # The kernel also has some tolerances of `model/timing` and `core` built in.
+    folders = (source.parent, *(Path(inspect.getfile(package)).parent for package in (timing, core)))
     modified = [path.stat().st_mtime_ns for folder in folders for path in sorted(folder.glob("[!.]*.py"))]
     versions = (__version__, numba.__version__, sys.version, source, modified, signature)
     target = (target_of_the_code(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)

@@ -13,7 +13,7 @@ from ghostsens.engines.native.base import NativeSimulator, general_terms
 from ghostsens.engines.native.cached_kernel import cached_kernel
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_kernel import simulate
-from ghostsens.engines.native.graph_tables import Layout, lay_out
+from ghostsens.engines.native.graph_tables import LaidOut, lay_out
 from ghostsens.engines.simulator import Quota
 from ghostsens.model.timing.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
 from ghostsens.model.validity import refuse_an_explosion
@@ -32,7 +32,7 @@ class GraphSimulator(NativeSimulator):
     """Drives the kernel of `graph_kernel`, and turns its failures into errors for the user."""
 
     @property
-    def event_cost(self) -> float:
+    def firing_cost(self) -> float:
         nanoseconds = (
             _COST_OF_A_STEP
             + _COST_PER_CHANNEL * len(self.network.channels)
@@ -55,7 +55,7 @@ class GraphSimulator(NativeSimulator):
         self.sample(np.empty((0, len(self.network.state))), 0.0, np.empty((0, 1)))
 
     @cached_property
-    def _layout(self) -> Layout:
+    def _layout(self) -> LaidOut:
         return lay_out(self.network, tuple(general_terms(self.weights)))
 
     def _run(
@@ -105,11 +105,11 @@ class GraphSimulator(NativeSimulator):
             firings=work.firings,
         )
 
-    def _new_work(self, tables: arrays.Tables) -> arrays.Work:
+    def _new_work(self, tables: arrays.KernelTables) -> arrays.Scratch:
         slots = len(tables.formula)
         rules = len(tables.rule_position)
         channels = len(self.network.channels)
-        return arrays.Work(
+        return arrays.Scratch(
             state=np.ones(len(self.network.state) + 1),
             rate=np.zeros(slots),
             since=np.zeros(slots),
@@ -137,7 +137,7 @@ class GraphSimulator(NativeSimulator):
         general_slots = len(self.network.channels) + np.cumsum(~counted) - 1
         return np.where(counted, self.weights.channels, general_slots)
 
-    def _fail(self, status: int, work: arrays.Work) -> NoReturn:
+    def _fail(self, status: int, work: arrays.Scratch) -> NoReturn:
         """Raises the error that explains why the kernel gave up."""
         if status == arrays.BAD_STATE:
             now = work.moment[arrays.NOW]

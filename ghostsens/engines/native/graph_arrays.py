@@ -23,16 +23,16 @@ MASS_ACTION = -1
 FLOWING = -2
 FIXED_VOLUME = -1
 
-# The columns of `Tables.flowing` and `Tables.jump`.
+# The columns of `KernelTables.flowing` and `KernelTables.jump`.
 SLOT = 0
 FORMULA = 1
 
-# The columns of `Tables.event_flags`.
+# The columns of `KernelTables.event_flags`.
 PERSISTENT = 0
 USES_TRIGGER_VALUES = 1
 CONTESTED = 2  # its order among events of equal priority can matter
 
-# The places in `Work.moment`.
+# The places in `Scratch.moment`.
 NOW = 0  # the time that the run has reached
 CLOCK = 1  # the time that formulas see; it moves only at steps in time, and when triggers are looked at
 NEXT_STEP = 2  # the next time at which a rate or a trigger may jump
@@ -40,7 +40,7 @@ PEAK = 3  # the largest total propensity since the groups were summed afresh
 STEP_LENGTH = 4  # the next to try, in following the rate rules
 MOMENT_SIZE = 5
 
-# The places in `Work.progress`.
+# The places in `Scratch.progress`.
 RUN = 0
 ROW = 1
 FIRINGS_IN_ROW = 2
@@ -58,7 +58,7 @@ MASS_ACTION_FACTORS = 3  # the kernel multiplies this many, with no loop
 GROUP_BITS = 4  # a group has 16 channels; choosing one searches the groups, and then one group
 
 
-class Tables(NamedTuple):
+class KernelTables(NamedTuple):
     """A network and its weights, as the kernel reads them.
 
     A list of lists is an array of all items, with an array `..._start` of where each list starts. So the
@@ -72,7 +72,7 @@ class Tables(NamedTuple):
 
     formula: np.ndarray  # [slot]: of its rate, or MASS_ACTION or FLOWING
     coefficient: np.ndarray  # [slot], for mass action
-    factors: np.ndarray  # [slot, factor], for mass action: positions in `Work.state`
+    factors: np.ndarray  # [slot, factor], for mass action: positions in `Scratch.state`
     flowing: np.ndarray  # [entry, column]: the flowing slots, in order
     flowing_channels: int  # so many entries at the start of `flowing` are propensities
 
@@ -102,7 +102,7 @@ class Tables(NamedTuple):
     flowing_triggers: np.ndarray  # the events whose trigger can change between firings and steps in time
 
 
-class Work(NamedTuple):
+class Scratch(NamedTuple):
     """All that the kernel remembers, so that it can pause and go on."""
 
     state: np.ndarray  # [variable], and then a 1 that stands for the missing factors of mass action

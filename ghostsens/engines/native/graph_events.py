@@ -1,10 +1,11 @@
-"""The graph kernel's handling of events. It must stay in step with `model/event_runner.py`.
+"""The graph kernel's handling of events. It must stay in step with `model/timing/event_runner.py`.
 
 Events that have been triggered wait in `queue`, [line, column]. A line has an event's number and its values.
 """
 
 import numpy as np
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.engines.native.graph_arrays import (
     BAD_ASSIGNMENT,
     CLOCK,
@@ -18,24 +19,26 @@ from ghostsens.engines.native.graph_arrays import (
     NEXT_STEP,
     PERSISTENT,
     USES_TRIGGER_VALUES,
-    Tables,
-    Work,
+    KernelTables,
+    Scratch,
 )
 from ghostsens.engines.native.graph_rates import compiled, evaluate, spliced, uniform, update_all_rates
-from ghostsens.model.timing.event_runner import LOWEST_COUNT, MOST_EVENTS_AT_ONCE, WHOLE_TOLERANCE
+from ghostsens.model.timing.event_runner import LOWEST_COUNT, MOST_EVENTS_AT_ONCE
 
 _NO_EVENT = -1  # in a line whose event has been executed or dropped
 _NO_LINE = -1
 
 
 @compiled
-def _volume(tables: Tables, work: Work, assignment: int, clock: float) -> float:
+def _volume(tables: KernelTables, work: Scratch, assignment: int, clock: float) -> float:
     formula = tables.assignment_volume[assignment]
     return 1.0 if formula == FIXED_VOLUME else evaluate(tables, work, formula, clock)
 
 
 @compiled
-def _work_out(tables: Tables, work: Work, queue: np.ndarray, line: int, event: int, clock: float) -> None:
+def _work_out(
+    tables: KernelTables, work: Scratch, queue: np.ndarray, line: int, event: int, clock: float
+) -> None:
     """Writes the values of an event into a line of the queue, per volume where that may yet change."""
     first = tables.assignment_start[event]
     for i in range(first, tables.assignment_start[event + 1]):
@@ -44,7 +47,7 @@ def _work_out(tables: Tables, work: Work, queue: np.ndarray, line: int, event: i
 
 
 @spliced
-def _next_in_queue(tables: Tables, work: Work, queue: np.ndarray, lines: int, clock: float) -> int:
+def _next_in_queue(tables: KernelTables, work: Scratch, queue: np.ndarray, lines: int, clock: float) -> int:
     """The line of the event that goes first, or _NO_LINE. Drops those whose trigger did not last."""
     chosen = _NO_LINE
     highest = -np.inf
@@ -70,15 +73,17 @@ def _next_in_queue(tables: Tables, work: Work, queue: np.ndarray, lines: int, cl
 @compiled
 def _rounded(count: float, random: np.ndarray) -> float:
     """The count rounded up or down at random, so that its mean stays."""
-    whole = np.floor(max(count, 0.0) + WHOLE_TOLERANCE)
+    whole = np.floor(max(count, 0.0) + ROUNDING)
     fraction = count - whole
-    if fraction >= WHOLE_TOLERANCE and uniform(random) < fraction:
+    if fraction >= ROUNDING and uniform(random) < fraction:
         return whole + 1
     return whole
 
 
 @spliced
-def _execute(tables: Tables, work: Work, queue: np.ndarray, line: int, event: int, clock: float) -> int:
+def _execute(
+    tables: KernelTables, work: Scratch, queue: np.ndarray, line: int, event: int, clock: float
+) -> int:
     """Makes the assignments of the event in a line. Returns FINISHED or BAD_ASSIGNMENT."""
     first = tables.assignment_start[event]
     end = tables.assignment_start[event + 1]
@@ -98,7 +103,7 @@ def _execute(tables: Tables, work: Work, queue: np.ndarray, line: int, event: in
 
 
 @compiled
-def settle(tables: Tables, work: Work, queue: np.ndarray, clock: float) -> int:
+def settle(tables: KernelTables, work: Scratch, queue: np.ndarray, clock: float) -> int:
     """Runs the events whose trigger has turned true, and those that they set off.
 
     This is the twin of `EventRunner.settle`. It returns FINISHED, BAD_ASSIGNMENT or ENDLESS_EVENTS.
@@ -133,7 +138,7 @@ def settle(tables: Tables, work: Work, queue: np.ndarray, clock: float) -> int:
 
 
 @compiled
-def move_clock(tables: Tables, work: Work, queue: np.ndarray, clock: float) -> int:
+def move_clock(tables: KernelTables, work: Scratch, queue: np.ndarray, clock: float) -> int:
     """Moves the clock forward, runs any events, and finds the next step in time. Returns as `settle` does."""
     work.moment[CLOCK] = max(clock, work.moment[CLOCK])
     status = settle(tables, work, queue, work.moment[CLOCK])

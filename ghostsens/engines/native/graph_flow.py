@@ -2,12 +2,12 @@
 
 The next firing comes when the integral of the total propensity reaches an exponential random number, the
 hazard. That integral is taken piece by piece. Throughout, `steady` is the total of the propensities that do
-not flow, and an entry is a row of `Tables.flowing`.
+not flow, and an entry is a row of `KernelTables.flowing`.
 """
 
 import numpy as np
 
-from ghostsens.engines.native.graph_arrays import CLOCK, FORMULA, NEXT_STEP, NOW, SLOT, Tables, Work
+from ghostsens.engines.native.graph_arrays import CLOCK, FORMULA, NEXT_STEP, NOW, SLOT, KernelTables, Scratch
 from ghostsens.engines.native.graph_rates import NO_CHANNEL, compiled, evaluate, inlined, spliced, uniform
 from ghostsens.model.timing.stepping import JUST_AFTER
 
@@ -40,12 +40,12 @@ def within_stretch(moment: np.ndarray, time: float) -> float:
 
 
 @compiled
-def _flowing_rate(tables: Tables, work: Work, entry: int, time: float) -> float:
+def _flowing_rate(tables: KernelTables, work: Scratch, entry: int, time: float) -> float:
     return evaluate(tables, work, tables.flowing[entry, FORMULA], within_stretch(work.moment, time))
 
 
 @compiled
-def total_at(tables: Tables, work: Work, steady: float, time: float) -> float:
+def total_at(tables: KernelTables, work: Scratch, steady: float, time: float) -> float:
     """The total of all propensities."""
     total = steady
     for entry in range(tables.flowing_channels):
@@ -54,7 +54,7 @@ def total_at(tables: Tables, work: Work, steady: float, time: float) -> float:
 
 
 @compiled
-def _area(tables: Tables, work: Work, first: int, end: int, low: float, high: float) -> float:
+def _area(tables: KernelTables, work: Scratch, first: int, end: int, low: float, high: float) -> float:
     """The integral from `low` to `high` of the entries from `first` up to `end` together."""
     middle = (low + high) / 2
     half = (high - low) / 2
@@ -67,7 +67,7 @@ def _area(tables: Tables, work: Work, first: int, end: int, low: float, high: fl
 
 @spliced
 def _accurate_piece(
-    tables: Tables, work: Work, now: float, length: float, stop: float
+    tables: KernelTables, work: Scratch, now: float, length: float, stop: float
 ) -> tuple[float, float]:
     """Halves a piece until the integrals of the flowing propensities over it and over its halves agree.
 
@@ -87,7 +87,7 @@ def _accurate_piece(
 
 @spliced
 def _firing_time(
-    tables: Tables, work: Work, steady: float, hazard: float, now: float, end: float, gained: float
+    tables: KernelTables, work: Scratch, steady: float, hazard: float, now: float, end: float, gained: float
 ) -> float:
     """The time at which the hazard is reached, in a piece from `now` to `end` whose integral is `gained`.
 
@@ -112,7 +112,7 @@ def _firing_time(
 
 @spliced
 def _firing_if_linear(
-    tables: Tables, work: Work, steady: float, hazard: float, now: float, limit: float
+    tables: KernelTables, work: Scratch, steady: float, hazard: float, now: float, limit: float
 ) -> float:
     """The time of a firing before the limit, if the flowing rates are straight lines up to it; else infinity.
 
@@ -133,7 +133,7 @@ def _firing_if_linear(
 
 @compiled
 def flow(
-    tables: Tables, work: Work, steady: float, hazard: float, stop: float, longest_piece: float
+    tables: KernelTables, work: Scratch, steady: float, hazard: float, stop: float, longest_piece: float
 ) -> tuple[float, bool]:
     """Goes on until the hazard is reached, or to `stop`, and integrates all flowing slots on the way.
 
@@ -168,7 +168,7 @@ def flow(
 
 
 @spliced
-def choose_flowing(tables: Tables, work: Work, steady: float, now: float) -> int:
+def choose_flowing(tables: KernelTables, work: Scratch, steady: float, now: float) -> int:
     """Draws the flowing channel that fires now; NO_CHANNEL if it is to be one of the others."""
     total = total_at(tables, work, steady, now)
     target = uniform(work.random) * total - steady

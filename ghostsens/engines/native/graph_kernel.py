@@ -1,4 +1,4 @@
-"""The direct method for one trajectory of any network, driven by tables, so that one compilation serves many.
+"""The direct method (Gillespie, 1977) for one trajectory of any network, driven by tables, so that one compilation serves many.
 
 `graph_arrays` describes the tables. The kernel's other parts are in `graph_rates`, `graph_flow`,
 `graph_rules` and `graph_events`. All of it is compiled by numba, and may allocate no array. A test such as
@@ -25,8 +25,8 @@ from ghostsens.engines.native.graph_arrays import (
     RUN,
     SLOT,
     STEP_LENGTH,
-    Tables,
-    Work,
+    KernelTables,
+    Scratch,
 )
 from ghostsens.engines.native.graph_events import move_clock, settle
 from ghostsens.engines.native.graph_flow import choose_flowing, flow, within_stretch
@@ -51,8 +51,8 @@ _FEWEST_PIECES = 256  # of a run, in the integral of a flowing rate; longer piec
 
 
 def simulate(
-    tables: Tables,
-    work: Work,
+    tables: KernelTables,
+    work: Scratch,
     queue: np.ndarray | None,
     flowing: np.ndarray | None,
     rules: np.ndarray | None,
@@ -123,7 +123,7 @@ def simulate(
 
 
 @spliced
-def _begin_run(tables: Tables, work: Work, starts: np.ndarray, run: int, start: float) -> None:
+def _begin_run(tables: KernelTables, work: Scratch, starts: np.ndarray, run: int, start: float) -> None:
     for position in range(starts.shape[1]):
         work.state[position] = starts[run, position]
     for slot in range(len(work.rate)):
@@ -149,7 +149,7 @@ def _begin_run(tables: Tables, work: Work, starts: np.ndarray, run: int, start: 
 
 @spliced
 def _record_row(
-    tables: Tables, work: Work, run: int, row: int, states: np.ndarray, terms: np.ndarray
+    tables: KernelTables, work: Scratch, run: int, row: int, states: np.ndarray, terms: np.ndarray
 ) -> None:
     for position in range(states.shape[2]):
         states[run, row, position] = work.state[position]
@@ -161,8 +161,8 @@ def _record_row(
 
 @spliced
 def _advance(
-    tables: Tables,
-    work: Work,
+    tables: KernelTables,
+    work: Scratch,
     queue: Any,
     flowing: np.ndarray | None,
     rules: np.ndarray | None,
@@ -214,7 +214,7 @@ def _advance(
 
 
 @spliced
-def _steady_total(tables: Tables, work: Work) -> float:
+def _steady_total(tables: KernelTables, work: Scratch) -> float:
     """The total of the propensities that do not flow."""
     total = _total_of_groups(work.groups)
     if total < _LEAST_SHARE_OF_PEAK * work.moment[PEAK]:
@@ -234,7 +234,7 @@ def _total_of_groups(groups: np.ndarray) -> float:
 
 
 @spliced
-def _step_in_time(tables: Tables, work: Work, queue: np.ndarray | None, stop: float) -> int:
+def _step_in_time(tables: KernelTables, work: Scratch, queue: np.ndarray | None, stop: float) -> int:
     """Takes the next step in time, unless the stop comes first.
 
     Returns FINISHED if the run is at the stop, PAUSED if that is still ahead, or a failure.
@@ -255,8 +255,8 @@ def _step_in_time(tables: Tables, work: Work, queue: np.ndarray | None, stop: fl
 
 @spliced
 def _fire(
-    tables: Tables,
-    work: Work,
+    tables: KernelTables,
+    work: Scratch,
     queue: np.ndarray | None,
     flowing: np.ndarray | None,
     steady: float,

@@ -19,8 +19,8 @@ from ghostsens.engines.native.graph_arrays import (
     MASS_ACTION,
     NOW,
     PEAK,
-    Tables,
-    Work,
+    KernelTables,
+    Scratch,
 )
 
 NO_CHANNEL = -1  # tested as `< 0`, which tells the compiler that any other channel is a plain index
@@ -52,7 +52,7 @@ def _call(_: Any, address: Any, formula: Any, state: Any, time: Any, constants: 
 
 
 @inlined
-def evaluate(tables: Tables, work: Work, formula: int, time: float) -> float:
+def evaluate(tables: KernelTables, work: Scratch, formula: int, time: float) -> float:
     """The value of one of the model's formulas in the present state."""
     return _call(tables.function, formula, work.state, time, tables.constants)  # type: ignore[call-arg]
 
@@ -72,7 +72,7 @@ def uniform(s: np.ndarray) -> float:
 
 
 @inlined
-def update_rate(tables: Tables, work: Work, slot: np.uint32, now: float) -> None:
+def update_rate(tables: KernelTables, work: Scratch, slot: np.uint32, now: float) -> None:
     """Brings the integral of a slot up to now with its old rate, and gives it that of the present state."""
     if tables.formula[slot] == MASS_ACTION:
         rate = (
@@ -92,7 +92,7 @@ def update_rate(tables: Tables, work: Work, slot: np.uint32, now: float) -> None
 
 
 @compiled
-def sum_groups(tables: Tables, work: Work) -> None:
+def sum_groups(tables: KernelTables, work: Scratch) -> None:
     """Sums the groups afresh, which clears the rounding that adding differences leaves in them."""
     for group in range(len(work.groups)):
         work.groups[group] = 0.0
@@ -102,7 +102,7 @@ def sum_groups(tables: Tables, work: Work) -> None:
 
 
 @compiled
-def update_all_rates(tables: Tables, work: Work) -> None:
+def update_all_rates(tables: KernelTables, work: Scratch) -> None:
     """For a change that no list of dependents covers: a new run, an event or a step in time."""
     for slot in range(len(work.rate)):
         if tables.formula[slot] != FLOWING:
@@ -111,7 +111,7 @@ def update_all_rates(tables: Tables, work: Work) -> None:
 
 
 @inlined
-def channel_at(tables: Tables, work: Work, target: float) -> int:
+def channel_at(tables: KernelTables, work: Scratch, target: float) -> int:
     """The first channel at which the rates add up to more than the target: by groups, then within one.
 
     Returns NO_CHANNEL if rounding has left the target past the end.

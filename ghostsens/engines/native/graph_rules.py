@@ -7,6 +7,7 @@ or past the change of a trigger, is taken back and made shorter. See `graph_flow
 
 import numpy as np
 
+from ghostsens.core.tolerances import TINY
 from ghostsens.engines.native.graph_arrays import (
     FORMULA,
     NOW,
@@ -14,8 +15,8 @@ from ghostsens.engines.native.graph_arrays import (
     SLOT,
     STAGES,
     STEP_LENGTH,
-    Tables,
-    Work,
+    KernelTables,
+    Scratch,
 )
 from ghostsens.engines.native.graph_flow import total_at, within_stretch
 from ghostsens.engines.native.graph_rates import compiled, evaluate, spliced
@@ -29,9 +30,8 @@ NO_NUMBER = 3
 # The error of a step, as a share of a variable, or in firings. It is a tenth of the floor under all errors.
 _TOLERANCE = 1e-7
 _SHARE_OF_PEAK = 1e-3  # below this, a variable's error need not shrink with it
-_TINY = 1e-300
 _SHORTEST_STEP = 1e-9  # of the longest; a jump or a trigger is found to within this
-_ROUNDING = 1e-15  # of the time
+_TIME_RESOLUTION = 1e-15  # of the time
 _MOST_STEPS = 100  # in one call, so that the kernel can pause
 # The factor on the length of the next step, by the usual rule for a method of order 5.
 _SAFETY = 0.9
@@ -56,7 +56,7 @@ _ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 /
 
 @compiled
 def follow_rules(
-    tables: Tables, work: Work, steady: float, hazard: float, stop: float, longest: float
+    tables: KernelTables, work: Scratch, steady: float, hazard: float, stop: float, longest: float
 ) -> tuple[float, int]:
     """Goes on until the hazard is reached, a trigger changes, or the time is `stop`. Returns when and why."""
     now = work.moment[NOW]
@@ -65,7 +65,7 @@ def follow_rules(
     for _ in range(_MOST_STEPS):
         if now >= stop:
             return now, AT_THE_STOP
-        shortest = _SHORTEST_STEP * longest + _ROUNDING * now
+        shortest = _SHORTEST_STEP * longest + _TIME_RESOLUTION * now
         accurate = max(min(work.moment[STEP_LENGTH], longest), shortest)
         length = min(accurate, to_firing, to_trigger, stop - now)
         error, gained = _try_step(tables, work, now, length)
@@ -99,7 +99,7 @@ def follow_rules(
 
 
 @spliced
-def _try_step(tables: Tables, work: Work, now: float, length: float) -> tuple[float, float]:
+def _try_step(tables: KernelTables, work: Scratch, now: float, length: float) -> tuple[float, float]:
     """Moves the variables. Returns the error over the tolerated one, and the integral of the propensities."""
     rules = len(tables.rule_position)
     work.progress[RULE_STEPS] += 1
@@ -127,7 +127,7 @@ def _try_step(tables: Tables, work: Work, now: float, length: float) -> tuple[fl
         size = 1.0
         if column < rules:
             size = max(
-                abs(work.state[tables.rule_position[column]]), _SHARE_OF_PEAK * work.peaks[column], _TINY
+                abs(work.state[tables.rule_position[column]]), _SHARE_OF_PEAK * work.peaks[column], TINY
             )
         else:
             gained += length * _mean_slope(work.slopes, column)
@@ -144,14 +144,14 @@ def _mean_slope(slopes: np.ndarray, column: int) -> float:
 
 
 @spliced
-def _add_to_integrals(tables: Tables, work: Work, length: float) -> None:
+def _add_to_integrals(tables: KernelTables, work: Scratch, length: float) -> None:
     for entry in range(len(tables.flowing)):
         mean = _mean_slope(work.slopes, len(tables.rule_position) + entry)
         work.integral[tables.flowing[entry, SLOT]] += length * mean
 
 
 @spliced
-def _trigger_changed(tables: Tables, work: Work, time: float) -> bool:
+def _trigger_changed(tables: KernelTables, work: Scratch, time: float) -> bool:
     has_changed = False
     for event in tables.flowing_triggers:
         trigger = evaluate(tables, work, tables.triggers[event], within_stretch(work.moment, time))

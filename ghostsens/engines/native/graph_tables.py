@@ -14,7 +14,7 @@ from ghostsens.engines.native.graph_arrays import (
     FLOWING,
     MASS_ACTION,
     MASS_ACTION_FACTORS,
-    Tables,
+    KernelTables,
 )
 from ghostsens.model.algebra import ONE, ZERO, Expr, Larger, value_of, varies
 from ghostsens.model.network import Network
@@ -24,20 +24,20 @@ from ghostsens.model.weights import Term
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Layout:
+class LaidOut:
     """The kernel's tables, and the IR of the formulas that they refer to.
 
     It may be pickled, and an address holds in one process only, so `tables.function` is left at 0.
     """
 
-    tables: Tables
+    tables: KernelTables
     ir: str
 
 
 @lru_cache(maxsize=4)  # a pilot and its runs mostly differ only in weights that need no formulas
-def lay_out(network: Network, general_terms: tuple[Term, ...]) -> Layout:
+def lay_out(network: Network, general_terms: tuple[Term, ...]) -> LaidOut:
     """All that the kernel needs to simulate the network, and to sum these terms beside its counts."""
-    return _Builder(network, general_terms).layout()
+    return _TableBuilder(network, general_terms).layout()
 
 
 def formulas_ir(program: Program) -> str:
@@ -69,10 +69,10 @@ class _MassAction:
     """A rate that is a coefficient times some entries of the state, which the kernel computes by itself."""
 
     coefficient: float
-    factors: list[int]  # positions in `Work.state`
+    factors: list[int]  # positions in `Scratch.state`
 
 
-class _Builder:
+class _TableBuilder:
     """Makes one layout, and numbers the formulas as it meets them."""
 
     def __init__(self, network: Network, general_terms: tuple[Term, ...]) -> None:
@@ -81,7 +81,7 @@ class _Builder:
         self._general_terms = general_terms
         self._formulas: list[Expr] = []
 
-    def layout(self) -> Layout:
+    def layout(self) -> LaidOut:
         rates = [Larger(channel.propensity, ZERO) for channel in self._network.channels]
         rates += [term.rate for term in self._general_terms]
         # Each of these is some fields of the tables, by name.
@@ -93,7 +93,7 @@ class _Builder:
         rule_formula = self._numbered(rate for _, rate in rules)
 
         program = self._network.compile(self._formulas)
-        tables = Tables(
+        tables = KernelTables(
             function=0,
             constants=program.constants,
             channels=len(self._network.channels),
@@ -106,7 +106,7 @@ class _Builder:
             **of_channels,
             **of_events,
         )
-        return Layout(tables=tables, ir=formulas_ir(program))
+        return LaidOut(tables=tables, ir=formulas_ir(program))
 
     def _formula(self, expr: Expr) -> int:
         """Adds an expression to the model's function, and returns its number there."""

@@ -79,7 +79,7 @@ class LaneSimulator(NativeSimulator):
         return _LANES_WITH_FEW_CHANNELS if len(self.network.channels) <= _FEW_CHANNELS else _LANES
 
     @property
-    def event_cost(self) -> float:
+    def firing_cost(self) -> float:
         names = [name for name, _ in self._program.steps]
         functions = sum(name in LIBRARY for name in names)
         tables = len(self._structure.tables)

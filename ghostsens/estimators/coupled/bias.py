@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ghostsens.core.tolerances import TINY
 from ghostsens.diagnostics.jackknife import Noisy, student
-from ghostsens.estimators.coupled.perturbation import Jitter
+from ghostsens.estimators.coupled.perturbation import Perturbation
 
 # With the gap between the levels a share r of the slopes, extrapolation leaves a bias of c r^2 of them.
 # For steps to both sides, c is 0.07 if the slope is damped as a Gaussian, which an oscillator's is, and 0.14
@@ -30,13 +31,12 @@ _MOST_FOR_A_CROSSWISE_GAP = 2
 # a shift of the mean between them. Exact solutions of switches had a gross bias only past both of these.
 _MOST_SHIFT_IN_A_CHANGE = 0.25  # of the change that the slopes predict for the large step
 _MOST_SHIFT_IN_A_MEAN = 0.05  # a lesser shift is harmless, even where the slopes pass through 0
-_FALSE_ALARMS = 1e-3  # the chance that noise alone shows a gap; the cost is only a smaller step
+_GAP_TEST_LEVEL = 1e-3  # the chance that noise alone shows a gap; the cost is only a smaller step
 _UPPER_ERRORS = 1.5  # an upper bound on a gap is so many errors above it
 # Between the early and the late window, a mode at the pilot's relaxation time shows 25 times its bias in
 # the late one. This allows for a mode twice as slow.
 _LEFT_BY_THE_LAG = 0.25
 _MOST_LAG_GAP = 0.2
-_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,10 +64,10 @@ def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy) -> Gap:
     square = np.maximum(own_square.sum(axis=-1, keepdims=True), 0)
     noise = np.nan_to_num(gap.stderr**2).mean(axis=-1, keepdims=True)
     slope_square = np.nan_to_num(slope.value**2 - slope.stderr**2).sum(axis=-1, keepdims=True)
-    slope_square = np.maximum(slope_square, _TINY)
+    slope_square = np.maximum(slope_square, TINY)
 
     # A sum of n squares of noise scatters by sqrt(2 n) of one, and has a longer tail than a normal law.
-    limit = student(len(gap.deviations), _FALSE_ALARMS / square.size)
+    limit = student(len(gap.deviations), _GAP_TEST_LEVEL / square.size)
     is_clear = square > noise * (limit * np.sqrt(2 * (count - 1)) + limit**2 - 1)
     with np.errstate(over="ignore"):
         square_error = np.sqrt(2 * count * noise**2 + 4 * square * noise)
@@ -121,22 +121,24 @@ def bend(shift: Noisy, mean: np.ndarray, change: np.ndarray) -> np.ndarray:
         change: The typical one in a copy with the large step, by the slopes.
     """
     size = np.abs(shift.value)
-    is_clear = size > student(len(shift.deviations), _FALSE_ALARMS / size.size) * shift.stderr
+    is_clear = size > student(len(shift.deviations), _GAP_TEST_LEVEL / size.size) * shift.stderr
     with np.errstate(all="ignore"):
         by_the_change = size / (_MOST_SHIFT_IN_A_CHANGE * change)
         by_the_mean = np.sqrt(size / (_MOST_SHIFT_IN_A_MEAN * np.abs(mean)))
     return np.where(is_clear, np.minimum(by_the_change, by_the_mean), 0.0)
 
 
-def step_bias(gap: Gap, jitter: Jitter, explained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def step_bias(gap: Gap, perturbation: Perturbation, explained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From the gap between the levels: the allowance, and where the step is too large for any.
 
     `explained` is the share of each quantity's variance that comes from the small step itself.
     """
-    share = np.minimum(np.maximum(gap.share, gap.own_share), _MOST_GAP[jitter.order])
-    if_smooth = _LEFT_BY_EXTRAPOLATION[jitter.order] * share / (1 - share / _SATURATED_GAP[jitter.order])
+    share = np.minimum(np.maximum(gap.share, gap.own_share), _MOST_GAP[perturbation.order])
+    if_smooth = (
+        _LEFT_BY_EXTRAPOLATION[perturbation.order] * share / (1 - share / _SATURATED_GAP[perturbation.order])
+    )
     left = np.maximum(if_smooth, _LEFT_AT_A_CORNER * explained**2)
-    return left * gap.size, gap.clear_share > _MOST_GAP[jitter.order]
+    return left * gap.size, gap.clear_share > _MOST_GAP[perturbation.order]
 
 
 def lag_bias(gap: Gap) -> tuple[np.ndarray, np.ndarray]:
@@ -144,13 +146,13 @@ def lag_bias(gap: Gap) -> tuple[np.ndarray, np.ndarray]:
     return _LEFT_BY_THE_LAG * gap.size * (gap.clear_share > 0), gap.clear_share > _MOST_LAG_GAP
 
 
-def best_gap(jitter: Jitter, relative_error: float) -> float:
+def best_gap(perturbation: Perturbation, relative_error: float) -> float:
     """The share for the gap at which the allowance is half of the error that a run is going to reach."""
     # The root of r^2 = square (1 - r / saturated).
-    square = min(relative_error, 1.0) / 2 / _LEFT_BY_EXTRAPOLATION[jitter.order]
-    shift = square / _SATURATED_GAP[jitter.order] / 2
+    square = min(relative_error, 1.0) / 2 / _LEFT_BY_EXTRAPOLATION[perturbation.order]
+    shift = square / _SATURATED_GAP[perturbation.order] / 2
     balanced = np.sqrt(square + shift**2) - shift
-    return float(min(balanced, _SAFE_SHARE * _MOST_GAP[jitter.order]))
+    return float(min(balanced, _SAFE_SHARE * _MOST_GAP[perturbation.order]))
 
 
 def most_left_at_a_corner(gap: Gap, explained: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ghostsens.core.doubts import Cause, Doubt, not_asked
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import listed, roughly
 from ghostsens.estimators.coupled.limits import on_coarse_thresholds, room_in_the_laws, room_in_time
-from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Jitter
+from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Perturbation
 from ghostsens.model.algebra import Expr, nodes_in, number
 from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter, hidden_effects, is_a_switch, jumps_with
@@ -71,13 +71,13 @@ def _only_moves_the_start(study: Study, parameter: Parameter) -> bool:
     return not in_an_observable and _is_smooth(study, parameter, replace(network, start=fixed_starts))
 
 
-def jitter_together(study: Study) -> Jitter | None:
+def perturbation_together(study: Study) -> Perturbation | None:
     """A parameter that moves a step is left out: it would bias the others, however small its own step."""
     left_out = {*stepped_alone(study, with_zeros=True), *_exponents_of_differences(study)}
     parameters = tuple(index for index in range(len(study.parameters)) if index not in left_out)
     if not parameters:
         return None
-    return Jitter(parameters=parameters, step=USUAL_STEP, together=True, largest_step=LARGEST_STEP)
+    return Perturbation(parameters=parameters, step=USUAL_STEP, together=True, largest_step=LARGEST_STEP)
 
 
 def _exponents_of_differences(study: Study) -> list[int]:
@@ -97,16 +97,16 @@ def _exponents_of_differences(study: Study) -> list[int]:
     ]
 
 
-def within_limits(study: Study, jitter: Jitter, typical: Typical) -> Jitter:
-    """A jitter of many parameters, with a limit on the step of each whose laws bend sharply."""
+def within_limits(study: Study, perturbation: Perturbation, typical: Typical) -> Perturbation:
+    """A perturbation of many parameters, with a limit on the step of each whose laws bend sharply."""
     limits = []
-    for index in jitter.parameters:
+    for index in perturbation.parameters:
         parameter = study.parameters[index]
         size = abs(parameter.value)
         most = size * math.expm1(LARGE_OVER_SMALL * LARGEST_STEP)
         room = room_in_the_laws(study, parameter, typical, most, side=0)
         limits.append(math.log1p(room / size) / LARGE_OVER_SMALL)
-    return replace(jitter, limits=tuple(limits))
+    return replace(perturbation, limits=tuple(limits))
 
 
 def has_no_neighbours(study: Study, index: int) -> str | None:
@@ -133,26 +133,28 @@ def _bursts(study: Study, index: int) -> set[str]:
     }
 
 
-def jitters_alone(study: Study, index: int, typical: Typical) -> list[tuple[Jitter, list[Doubt]]]:
+def perturbations_alone(study: Study, index: int, typical: Typical) -> list[tuple[Perturbation, list[Doubt]]]:
     """The first steps for one parameter, each with the rows that it cannot answer.
 
     There is more than one if observables differ in what a whole number is to the parameter: a threshold in
     one observable must not set the step of another.
     """
     groups = _by_particle(study, index)
-    jitters = []
+    perturbations = []
     for particle, observables in groups.items():
-        jitter, doubts = _jitter_alone(study, index, particle, typical)
+        perturbation, doubts = _perturbation_alone(study, index, particle, typical)
         own = np.zeros(len(study.functions), dtype=bool)
         for observable in observables:
             own[_functions_of(study, observable)] = True
         if particle is None:
-            doubts.append(on_coarse_thresholds(study, index, typical, LARGE_OVER_SMALL * jitter.largest_step))
+            doubts.append(
+                on_coarse_thresholds(study, index, typical, LARGE_OVER_SMALL * perturbation.largest_step)
+            )
         if len(groups) > 1:
-            jitter = replace(jitter, observables=tuple(observables))
+            perturbation = replace(perturbation, observables=tuple(observables))
             doubts = [*(doubt.within(own[:, None]) for doubt in doubts), not_asked(~own[:, None])]
-        jitters.append((jitter, doubts))
-    return jitters
+        perturbations.append((perturbation, doubts))
+    return perturbations
 
 
 def _by_particle(study: Study, index: int) -> dict[Particle | None, list[int]]:
@@ -192,29 +194,31 @@ def _functions_of(study: Study, observable: int) -> list[int]:
     return [*study.functions.members[observable], *(study.functions.bins if has_bins else ())]
 
 
-def _jitter_alone(
+def _perturbation_alone(
     study: Study, index: int, particle: Particle | None, typical: Typical
-) -> tuple[Jitter, list[Doubt]]:
+) -> tuple[Perturbation, list[Doubt]]:
     network = study.network
     parameter = study.parameters[index]
     size = abs(parameter.value)
     room, on_a_corner = room_in_time(study, parameter)
-    jitter = Jitter(parameters=(index,), step=USUAL_STEP * size, largest_step=LARGEST_STEP * size)
+    perturbation = Perturbation(parameters=(index,), step=USUAL_STEP * size, largest_step=LARGEST_STEP * size)
     if particle and particle.is_its_unit and particle.step < room:
-        jitter = replace(jitter, particle=particle.step, side=particle.side)
+        perturbation = replace(perturbation, particle=particle.step, side=particle.side)
         if particle.side or parameter.name in network.in_stoichiometry:
-            jitter = replace(jitter, largest_step=particle.step)
+            perturbation = replace(perturbation, largest_step=particle.step)
     elif not size:
         step = particle.step if particle else _step_from_zero(study, parameter, typical)
-        jitter = Jitter(parameters=(index,), step=step, side=1, largest_step=_GROWTH_FROM_ZERO * step)
+        perturbation = Perturbation(
+            parameters=(index,), step=step, side=1, largest_step=_GROWTH_FROM_ZERO * step
+        )
     else:
         # Counts are rounded at random, so a small step still shows the difference by one particle.
         at_zero = particle.side if particle and particle.has_a_count_of_zero else 0
-        jitter = replace(jitter, side=at_zero or _side_that_starts_a_channel(study, parameter))
+        perturbation = replace(perturbation, side=at_zero or _side_that_starts_a_channel(study, parameter))
 
-    most = LARGE_OVER_SMALL * jitter.largest_step
-    room = min(room, room_in_the_laws(study, parameter, typical, most, jitter.side))
-    jitter = replace(jitter, largest_step=min(jitter.largest_step, room / LARGE_OVER_SMALL))
+    most = LARGE_OVER_SMALL * perturbation.largest_step
+    room = min(room, room_in_the_laws(study, parameter, typical, most, perturbation.side))
+    perturbation = replace(perturbation, largest_step=min(perturbation.largest_step, room / LARGE_OVER_SMALL))
     rows = np.zeros((len(study.times), *study.cell_shape), dtype=bool)
     rows[on_a_corner, :, index] = True
     reason = (
@@ -222,12 +226,12 @@ def _jitter_alone(
         "time a little earlier or later"
     )
     doubt = Doubt(cause=Cause.UNDEFINED, rows=rows, reason=reason, withheld=True, final=True)
-    return jitter.scaled(1), [doubt]
+    return perturbation.scaled(1), [doubt]
 
 
-def connected_cells(study: Study, jitter: Jitter) -> np.ndarray:
+def connected_cells(study: Study, perturbation: Perturbation) -> np.ndarray:
     """[function, parameter]: False where nothing leads to the function, and for other parameters."""
-    return _connected(study, jitter.parameters)
+    return _connected(study, perturbation.parameters)
 
 
 def _connected(study: Study, parameters: Sequence[int]) -> np.ndarray:
@@ -268,16 +272,20 @@ def _side_that_starts_a_channel(study: Study, parameter: Parameter) -> int:
     return sides.pop() if len(sides) == 1 else 0
 
 
-def notes_on(study: Study, jitter: Jitter) -> list[Note]:
-    label = study.parameters[jitter.parameters[0]].label
-    if jitter.particle:
-        own = listed(study.observables[index].label for index in jitter.observables)
+def notes_on(study: Study, perturbation: Perturbation) -> list[Note]:
+    label = study.parameters[perturbation.parameters[0]].label
+    if perturbation.particle:
+        own = listed(study.observables[index].label for index in perturbation.observables)
         subject = f"For {own}, '{label}'" if own else f"'{label}'"
-        text = f"{subject} acts through a whole number, so its sensitivity is {_DIFFERENCES[jitter.side]}"
-        if abs(jitter.particle - 1) > 1e-9:
-            text += f", divided by {roughly(jitter.particle, 3)}, the change of '{label}' for one particle"
+        text = (
+            f"{subject} acts through a whole number, so its sensitivity is {_DIFFERENCES[perturbation.side]}"
+        )
+        if abs(perturbation.particle - 1) > 1e-9:
+            text += (
+                f", divided by {roughly(perturbation.particle, 3)}, the change of '{label}' for one particle"
+            )
         return [Note(Topic.METHOD, text + ".")]
-    if jitter.side:
-        text = f"The sensitivity to '{label}' is the derivative {_DIRECTIONS[jitter.side]}."
+    if perturbation.side:
+        text = f"The sensitivity to '{label}' is the derivative {_DIRECTIONS[perturbation.side]}."
         return [Note(Topic.METHOD, text)]
     return []

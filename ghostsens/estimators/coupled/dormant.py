@@ -9,7 +9,7 @@ import numpy as np
 from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.checks import FEWEST_FIRINGS
-from ghostsens.estimators.coupled.perturbation import SMALL, Jitter
+from ghostsens.estimators.coupled.perturbation import SMALL, Perturbation
 from ghostsens.study.study import Study
 
 _OVERDUE_FIRINGS = 0.01  # a firing that one sample in a hundred would have had is worth waiting for
@@ -35,15 +35,15 @@ def slowest_response(study: Study, state: np.ndarray, clock: float) -> float:
     return float(times[times * _CONSERVED < times.min(initial=np.inf)].max(initial=0))
 
 
-def dormant_firings(study: Study, jitter: Jitter, duration: float) -> np.ndarray:
+def dormant_firings(study: Study, perturbation: Perturbation, duration: float) -> np.ndarray:
     """[dormant channel]: its expected firings in a pair with the small step."""
     from ghostsens.solvers.ode.rate_equations import RateEquations
 
-    (index,) = jitter.parameters
+    (index,) = perturbation.parameters
     nominal = np.array([parameter.value for parameter in study.parameters])
     channels = dormant_channels(study)
     firings = np.zeros(len(channels))
-    for value in jitter.values(nominal, np.array([SMALL]), np.ones((1, 1)))[:, 0, index]:
+    for value in perturbation.values(nominal, np.array([SMALL]), np.ones((1, 1)))[:, 0, index]:
         network = study.network.with_constants({study.parameters[index].name: value})
         stops = np.linspace(0, duration, _STOPS + 1)[1:].tolist()
         course = RateEquations(network).rough_solution(stops)
@@ -52,12 +52,12 @@ def dormant_firings(study: Study, jitter: Jitter, duration: float) -> np.ndarray
     return firings
 
 
-def too_few_firings(study: Study, jitter: Jitter, firings: np.ndarray) -> Doubt:
+def too_few_firings(study: Study, perturbation: Perturbation, firings: np.ndarray) -> Doubt:
     """`firings` is [dormant channel], expected over all pairs."""
     is_rare = (firings > _OVERDUE_FIRINGS) & (firings < FEWEST_FIRINGS)
     channels = np.array(dormant_channels(study), dtype=int)[is_rare]
     rows = np.zeros(study.cell_shape, dtype=bool)
-    rows[:, jitter.parameters] = study.links.feeds[channels].any(axis=0)[:, None]
+    rows[:, perturbation.parameters] = study.links.feeds[channels].any(axis=0)[:, None]
     names = listed(study.network.channels[channel].label for channel in channels)
     reason = f"a change of it lets {names} fire, but too rarely for the run to show the effect"
     return Doubt(cause=Cause.RARE, rows=rows, reason=reason)

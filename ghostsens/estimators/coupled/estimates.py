@@ -20,7 +20,7 @@ from ghostsens.estimators.coupled.bias import (
     most_left_at_a_corner,
     step_bias,
 )
-from ghostsens.estimators.coupled.perturbation import LARGE, LARGE_OVER_SMALL, SMALL, Jitter
+from ghostsens.estimators.coupled.perturbation import LARGE, LARGE_OVER_SMALL, SMALL, Perturbation
 from ghostsens.estimators.coupled.sums import PairSums
 from ghostsens.study.study import Study
 
@@ -33,9 +33,10 @@ _SPARE_PAIRS = 16
 # The share of a function's variance that its two copies do not have in common, beyond what the slopes
 # explain. Past this they are all but independent, and say nothing of whether the step is small.
 _UNCOUPLED = 0.7
-_FALSE_ALARMS = 1e-5  # the chance that noise alone makes the means of pairs and of plain runs differ
+_MEAN_TEST_LEVEL = 1e-5  # the chance that noise alone makes the means of pairs and of plain runs differ
 _LEFT_IN_A_MEAN = 0.6  # of its extrapolation, if it is smooth. At a corner, three times all of that is left.
-# A statistic is that of the jittered runs, less the part that the jitter adds. That part must not swamp it.
+# A statistic is that of the perturbed runs, less the part that the perturbation adds. That part must not
+# swamp it.
 _MOST_JITTER_IN_A_VARIANCE = 0.5
 
 
@@ -62,26 +63,34 @@ class PairEstimator:
     """
 
     def __init__(
-        self, study: Study, jitter: Jitter, centre: np.ndarray, connected: np.ndarray, sums: PairSums
+        self,
+        study: Study,
+        perturbation: Perturbation,
+        centre: np.ndarray,
+        connected: np.ndarray,
+        sums: PairSums,
     ) -> None:
         """`centre` is [time, function], `connected` [function, parameter], and `sums` has replicates."""
         self._study = study
-        self._jitter = jitter
+        self._perturbation = perturbation
         self._centre = centre
         self._connected = connected
         self._sums = sums
         self._windows = LATE if study.question.steady else slice(None)
-        self._levels = [SMALL] if jitter.is_exact else [SMALL, LARGE]
+        self._levels = [SMALL] if perturbation.is_exact else [SMALL, LARGE]
         self._offsets = ratio(sums.first, sums.pairs)  # [replicate, level, window, function]
         self._differences = _regressions(sums)  # [replicate, level, window, function, parameter]
 
-        scales = [1.0 if jitter.together else study.parameters[index].scale for index in jitter.parameters]
-        self._half_spans = jitter.half_spans / scales  # [level, parameter], per `Parameter.scale`
+        scales = [
+            1.0 if perturbation.together else study.parameters[index].scale
+            for index in perturbation.parameters
+        ]
+        self._half_spans = perturbation.half_spans / scales  # [level, parameter], per `Parameter.scale`
         by_level = [self._moments(self._offsets[:, level]) for level in self._levels]
         self._means = self._extrapolated(by_level)  # [replicate, window, function]
 
     def rows(self, doubts: list[Doubt], own_means: Rows | None, of_bins: bool = False) -> PairRows:
-        """Parameters that are not in the jitter get no number.
+        """Parameters that are not in the perturbation get no number.
 
         Args:
             doubts: Further ones, on functions.
@@ -98,12 +107,12 @@ class PairEstimator:
         gap = gap_between_levels(by_level[0][:, windows], by_level[-1][:, windows], slope)
         _, explained = self._shares_of_the_variance()
         explained = self._of_factors(quantities, explained)
-        allowance, too_large = step_bias(gap, self._jitter, explained)
+        allowance, too_large = step_bias(gap, self._perturbation, explained)
         bends = self._of_factors(quantities, self._bends()) * (not of_bins)
         too_large |= bends > 1
         clear_allowance = allowance * ((gap.clear_share > 0) | (gap.own_share > 0))
         own_doubts = self._step_doubts(quantities, gap, too_large, of_bins)
-        if own_means is not None and not self._jitter.is_exact:
+        if own_means is not None and not self._perturbation.is_exact:
             own_doubts.append(self._check_means(quantities, mean, own_means))
         missed = self._missed_pairs(quantities)
         allowance = np.hypot(allowance, missed)
@@ -117,7 +126,9 @@ class PairEstimator:
         own_doubts = [each.within(has_a_say[..., None]) for each in own_doubts]
 
         rows = self._finished(quantities, mean, slope, allowance, missed, doubts, own_doubts)
-        trusted = (rows.status[..., self._jitter.parameters] == Status.OK).any(axis=2) | too_large[..., 0]
+        trusted = (rows.status[..., self._perturbation.parameters] == Status.OK).any(axis=2) | too_large[
+            ..., 0
+        ]
         trusted &= has_a_say
         return PairRows(
             rows=rows,
@@ -138,7 +149,7 @@ class PairEstimator:
         """
         withheld = quantities.doubts([doubt for doubt in doubts if doubt.withheld])
         shape = (times, len(quantities.each), len(self._study.parameters))
-        return np.asarray(~rows_in_doubt(withheld, shape)[..., self._jitter.parameters].all(axis=2))
+        return np.asarray(~rows_in_doubt(withheld, shape)[..., self._perturbation.parameters].all(axis=2))
 
     def _finished(
         self,
@@ -153,7 +164,7 @@ class PairEstimator:
         """For all parameters, with room for outliers. `doubts` are on functions, the own on quantities."""
         study = self._study
         variance = Noisy.of(self._variances(SMALL)[:, self._windows])
-        mine = np.isin(np.arange(len(study.parameters)), self._jitter.parameters)
+        mine = np.isin(np.arange(len(study.parameters)), self._perturbation.parameters)
         through_the_state = self._connected & ~study.direct_slopes.present
         unchanging = check_functions(study, self._centre, variance, through_the_state)
         on_functions = [not_asked(~mine), *doubts, *unchanging]
@@ -191,7 +202,7 @@ class PairEstimator:
 
     def _extrapolated(self, by_level: list[np.ndarray]) -> np.ndarray:
         small, large = by_level[0], by_level[-1]
-        return small + self._jitter.extrapolation * (small - large)
+        return small + self._perturbation.extrapolation * (small - large)
 
     def _moments(self, offsets: np.ndarray) -> np.ndarray:
         """From means of the centred functions, [..., window, function], to means and covariances."""
@@ -206,8 +217,8 @@ class PairEstimator:
         differences = self._differences[:, level].copy()
         if self._sums.drift is not None:  # what the slowing of the copies took out
             drift = ratio(self._sums.drift, self._sums.pairs)[:, level]
-            differences += drift[..., None] * self._half_spans[level] * self._jitter.tempo
-        if not self._jitter.together:  # each copy has its own statistics, so the difference is exact
+            differences += drift[..., None] * self._half_spans[level] * self._perturbation.phase_speed
+        if not self._perturbation.together:  # each copy has its own statistics, so the difference is exact
             first = quantities.values(self._moments(offsets + differences[..., 0]))
             second = quantities.values(self._moments(offsets - differences[..., 0]))
             with np.errstate(invalid="ignore"):
@@ -227,7 +238,7 @@ class PairEstimator:
         """[time, function], at the small step: the mean of D^2, and the part that the slopes explain."""
         sums = self._sums
         pairs = sums.pairs[0, SMALL]
-        count = len(self._jitter.parameters)
+        count = len(self._perturbation.parameters)
         total = sums.difference_squared[0, SMALL] / pairs
         fitted = (self._differences[0, SMALL] ** 2).sum(axis=-1)
         # Even pure noise gives each fitted slope a square of about 1/pairs of it.
@@ -237,10 +248,10 @@ class PairEstimator:
         return shares[0, self._windows], shares[1, self._windows]
 
     def _bends(self) -> np.ndarray:
-        """[time, function]. A step for one parameter, or one with a tempo, has limits of its own."""
+        """[time, function]. A step for one parameter, or one with a phase speed, has limits of its own."""
         offsets = self._offsets[:, :, self._windows]
         mean = offsets[0, SMALL] + self._centre
-        if not self._jitter.together or self._jitter.tempo:
+        if not self._perturbation.together or self._perturbation.phase_speed:
             return np.zeros_like(mean)
         shift = Noisy.of(offsets[:, LARGE] - offsets[:, SMALL])
         change = LARGE_OVER_SMALL * np.linalg.norm(self._differences[0, SMALL, self._windows], axis=-1)
@@ -253,7 +264,7 @@ class PairEstimator:
     def _step_doubts(
         self, quantities: Quantities, gap: Gap, too_large: np.ndarray, of_bins: bool
     ) -> list[Doubt]:
-        if self._jitter.is_exact:
+        if self._perturbation.is_exact:
             return []
         study = self._study
         total, explained = self._shares_of_the_variance()
@@ -261,7 +272,7 @@ class PairEstimator:
         uncoupled = (2 * (total - explained) > _UNCOUPLED) & (not study.question.steady)
         rows = too_large | (self._of_factors(quantities, uncoupled) & ~gap.is_surely_small)
 
-        if self._jitter.together and not of_bins:
+        if self._perturbation.together and not of_bins:
             is_statistic = np.array([[quantity.statistic != "mean"] for quantity in quantities.each])
             rows = rows | (
                 is_statistic & (self._of_factors(quantities, explained) > _MOST_JITTER_IN_A_VARIANCE)
@@ -280,7 +291,7 @@ class PairEstimator:
 
         They are not if a step scrambles a phase, or if there is a corner inside the small step.
         """
-        limit = student(len(mean.deviations), _FALSE_ALARMS / mean.value.size)
+        limit = student(len(mean.deviations), _MEAN_TEST_LEVEL / mean.value.size)
         noise = np.hypot(mean.stderr, own_means.mean_stderr)
         slack = _LEFT_IN_A_MEAN * self._correction_of_the_means(quantities) + ERROR_FLOOR * np.abs(mean.value)
         with np.errstate(invalid="ignore"):
@@ -306,16 +317,16 @@ class PairEstimator:
 
     def _mean_allowance(self, quantities: Quantities) -> np.ndarray:
         """With one parameter, a copy may be a whole particle from the model, and its mean is no use."""
-        return self._correction_of_the_means(quantities) if self._jitter.together else np.array(np.inf)
+        return self._correction_of_the_means(quantities) if self._perturbation.together else np.array(np.inf)
 
     def _correction_of_the_means(self, quantities: Quantities) -> np.ndarray:
         small = quantities.values(self._moments(self._offsets[0, SMALL])[self._windows])
         return np.abs(quantities.values(self._means[0, self._windows]) - small)
 
     def _spread(self, own: np.ndarray) -> np.ndarray:
-        """From the jitter's parameters to all of the study, on the last axis."""
+        """From the perturbation's parameters to all of the study, on the last axis."""
         spread = np.zeros((*own.shape[:-1], len(self._study.parameters)))
-        spread[..., self._jitter.parameters] = own
+        spread[..., self._perturbation.parameters] = own
         return spread
 
 

@@ -55,7 +55,7 @@ _LOOK_AHEAD = 1.5  # times the last time of interest: a later moment cannot be s
 def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most: float, side: int) -> float:
     """How far the parameter can change, up to `most`, while no law bends much and no switch flips.
 
-    `side` is as in `Jitter`.
+    `side` is as in `Perturbation`.
     """
     network = study.network
     laws = [channel.propensity for channel in network.channels if parameter.stands_in(channel.propensity)]

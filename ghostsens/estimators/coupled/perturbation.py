@@ -16,7 +16,7 @@ _LARGE_SHARE = {2: 1 / 8, 1: 1 / 5}  # of the pairs, by the order of the bias: n
 
 
 @dataclass(frozen=True, kw_only=True)
-class Jitter:
+class Perturbation:
     """Either many parameters at once, each with a random sign and a step in ln k; or one, in its own units.
 
     Attributes:
@@ -28,8 +28,8 @@ class Jitter:
             multiples of this, and the difference by one is the answer.
         largest_step: A limit on the small step, beyond which the mean is known not to be smooth.
         limits: The same for each of many parameters, if any has one of its own.
-        tempo: For each of many parameters, by how much it speeds up the model's rhythm. Each copy is slowed
-            by as much, to stay in phase with the other. Empty for a model without a rhythm.
+        phase_speed: For each of many parameters, by how much it speeds up the model's rhythm. Each copy is
+            slowed by as much, to stay in phase with the other. Empty for a model without a rhythm.
         observables: Those that it is for, by their indices, if the others need another step. Else empty.
     """
 
@@ -40,7 +40,7 @@ class Jitter:
     particle: float = 0.0
     largest_step: float = math.inf
     limits: tuple[float, ...] = (math.inf,)
-    tempo: tuple[float, ...] = ()
+    phase_speed: tuple[float, ...] = ()
     observables: tuple[int, ...] = ()
 
     @property
@@ -75,7 +75,7 @@ class Jitter:
         """[level, parameter]: half of the first copy's value less the second's, for a positive sign."""
         return self.steps * self.side / 2 if self.side else self.steps
 
-    def scaled(self, factor: float) -> "Jitter":
+    def scaled(self, factor: float) -> "Perturbation":
         """With a step about so many times larger, as far as it may be."""
         step = min(self.step * factor, self.largest_step)
         if self.particle:
@@ -93,7 +93,7 @@ class Jitter:
     def values(self, nominal: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> np.ndarray:
         """[copy, pair, parameter], for all parameters of the study, whose own values are `nominal`.
 
-        With a tempo, the factor on all rates comes after them.
+        With a phase speed, the factor on all rates comes after them.
         """
         steps = self.steps[levels] * signs
         shifts = np.array([self.side * steps, 0 * steps] if self.side else [steps, -steps])
@@ -102,6 +102,6 @@ class Jitter:
             values[..., self.parameters] *= np.exp(shifts)
         else:
             values[..., self.parameters] += shifts
-        if self.tempo:
-            return np.dstack([values, np.exp(-shifts @ self.tempo)])
+        if self.phase_speed:
+            return np.dstack([values, np.exp(-shifts @ self.phase_speed)])
         return values

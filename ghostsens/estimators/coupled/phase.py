@@ -6,7 +6,7 @@ along a few runs, and stepped by the implicit Euler rule.
 
 import numpy as np
 
-from ghostsens.estimators.coupled.perturbation import Jitter
+from ghostsens.estimators.coupled.perturbation import Perturbation
 from ghostsens.model.algebra import ZERO, Larger, constant_symbol, state_symbol, substitute
 from ghostsens.model.program import compile_program
 from ghostsens.study.study import Study
@@ -16,7 +16,7 @@ _MOST_SPECIES = 60  # the work goes as the cube of this
 # A relaxation moves by less than its own size when all rates grow e-fold; an oscillation by its phase.
 _LEAST_RESPONSE = 1.5
 # The elasticities of a frequency add up to about 1. With far larger ones, the speed itself parts the copies.
-_LARGEST_TEMPO = 1.5
+_LARGEST_PHASE_SPEED = 1.5
 _NUDGE = 1e-4  # in ln k
 # On published oscillators, this step has a bias of up to the error that so many pairs give.
 _STEP = 0.055
@@ -24,15 +24,15 @@ _PAIRS_AT_THAT_STEP = 2000
 _STEPS = (0.025, 0.07)  # below, the gap between the levels can be trusted; above, a phase is scrambled
 
 
-def can_have_a_tempo(study: Study) -> bool:
+def can_be_kept_in_phase(study: Study) -> bool:
     """A model keeps its own time only if no law, event, rule or observable looks at the clock."""
     looks_at_the_clock = study.network.uses_time or study.functions.uses_time
     looks_at_the_clock |= bool(study.network.rate_rules)
     return not (study.question.steady or looks_at_the_clock) and 1 < len(_species(study)) <= _MOST_SPECIES
 
 
-def tempo(study: Study, jitter: Jitter, runs: np.ndarray) -> tuple[float, ...]:
-    """For each of the jitter's parameters, the change in the log of all rates that acts most like it.
+def phase_speed(study: Study, perturbation: Perturbation, runs: np.ndarray) -> tuple[float, ...]:
+    """For each of the perturbation's parameters, the change in the log of all rates that acts most like it.
 
     It is empty if the model has no rhythm. `runs` is [variable, run, interval], seen at the intervals' ends.
     """
@@ -40,16 +40,16 @@ def tempo(study: Study, jitter: Jitter, runs: np.ndarray) -> tuple[float, ...]:
     # Each species counts by its relative changes.
     metric = 1 / (1 + (counts**2).mean(axis=(1, 2)))
     with np.errstate(all="ignore"):
-        products = _products_with_the_speed(study, jitter, runs, metric)
+        products = _products_with_the_speed(study, perturbation, runs, metric)
         response = np.sqrt(np.median(products[:, -1]) / (metric * (counts**2).mean(axis=(1, 2))).sum())
         # The median, since a linearisation along a noisy run now and then explodes.
         found = np.median(products[:, :-1] / products[:, -1:], axis=0)
-    if response > _LEAST_RESPONSE and np.linalg.norm(found) < _LARGEST_TEMPO:
+    if response > _LEAST_RESPONSE and np.linalg.norm(found) < _LARGEST_PHASE_SPEED:
         return tuple(found.tolist())
     return ()
 
 
-def step_with_a_tempo(pairs: float) -> float:
+def step_in_phase(pairs: float) -> float:
     """The small step, if so many pairs are to be run.
 
     An oscillator's slope can rise with the step and fall again, so that both levels agree on a wrong value.
@@ -63,12 +63,12 @@ def _species(study: Study) -> list[int]:
 
 
 def _products_with_the_speed(
-    study: Study, jitter: Jitter, runs: np.ndarray, metric: np.ndarray
+    study: Study, perturbation: Perturbation, runs: np.ndarray, metric: np.ndarray
 ) -> np.ndarray:
     """[run, parameter and then speed]: the mean over time of the product of its response with the speed's."""
     network = study.network
     species = _species(study)
-    parameters = [study.parameters[index] for index in jitter.parameters]
+    parameters = [study.parameters[index] for index in perturbation.parameters]
     as_states = {constant_symbol(each.name): state_symbol(f"value of {each.name}") for each in parameters}
     laws = [substitute(Larger(channel.propensity, ZERO), as_states) for channel in network.channels]
     propensities = compile_program(laws, [*network.symbols, *as_states.values()], network.constants)

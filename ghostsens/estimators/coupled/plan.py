@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ghostsens.estimators.coupled.design import LARGEST_STEP
-from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, Jitter
+from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, Perturbation
 from ghostsens.estimators.coupled.sums import PairPlan
 from ghostsens.estimators.likelihood_ratio.steady.relaxation import SHARE_OF_A_CYCLE
 from ghostsens.runner.survey import Survey
@@ -17,11 +17,11 @@ from ghostsens.study.study import Study
 _EARLY_FROM = 2
 _LATE_FROM = 4
 _LATE_UNTIL = 12
-_EVENTS_BETWEEN_ROWS = 64  # closer rows would say much the same, and cost as much as the events
+_FIRINGS_BETWEEN_ROWS = 64  # closer rows would say much the same, and cost as much as the firings
 _ROWS = (40, 1280)
 _SOFT_END = 0.1  # of a window; for a clock that keeps its phase, that is some cycles
 _MOST_STARTS = 2000  # they travel to the workers with every round
-# With a tempo, a slope by ln t is taken over this share of the step to each side. For a given bias, an
+# With a phase speed, a slope by ln t is taken over this share of the step to each side. For a given bias, an
 # oscillation's phase allows about that much less than the other effects of a parameter do.
 _TIME_STEP = 0.2
 _MOST_TIME_STEPS = 8  # to each side; they average out the noise of fast species
@@ -29,10 +29,10 @@ _ROWS_PER_TIME_STEP = 4  # to both sides, at both levels
 _BELL_POWER = 4  # of a sine, as the window of a cycle; each power more cuts what a broken cycle leaves
 
 
-def plan_over_time(study: Study, jitter: Jitter, centre: np.ndarray, survey: Survey) -> PairPlan:
+def plan_over_time(study: Study, perturbation: Perturbation, centre: np.ndarray, survey: Survey) -> PairPlan:
     count = len(study.times)
     plan = PairPlan(
-        jitter=jitter,
+        perturbation=perturbation,
         start=0.0,
         starts=None,
         times=study.times,
@@ -40,12 +40,12 @@ def plan_over_time(study: Study, jitter: Jitter, centre: np.ndarray, survey: Sur
         centre=centre,
         owners=np.arange(count),
     )
-    if not jitter.tempo:
+    if not perturbation.phase_speed:
         return plan
 
-    affordable = survey.rate * study.horizon / (_ROWS_PER_TIME_STEP * count * _EVENTS_BETWEEN_ROWS)
+    affordable = survey.rate * study.horizon / (_ROWS_PER_TIME_STEP * count * _FIRINGS_BETWEEN_ROWS)
     to_one_side = np.linspace(1, 0.5, int(np.clip(affordable, 1, _MOST_TIME_STEPS)))
-    small = _TIME_STEP * jitter.step * np.concatenate([-to_one_side, to_one_side])
+    small = _TIME_STEP * perturbation.step * np.concatenate([-to_one_side, to_one_side])
     large = LARGE_OVER_SMALL * small
     shifts = np.concatenate([[0], small, large])  # in ln t
     # [the value and then the slope of each level, shift]: least squares gives each shift these shares.
@@ -60,12 +60,12 @@ def plan_over_time(study: Study, jitter: Jitter, centre: np.ndarray, survey: Sur
 
 
 def plan_for_the_steady_state(
-    study: Study, jitter: Jitter, centre: np.ndarray, survey: Survey, relaxation: float
+    study: Study, perturbation: Perturbation, centre: np.ndarray, survey: Survey, relaxation: float
 ) -> PairPlan:
     """Both copies start in one steady state, and drift to their own in about the time `relaxation`."""
-    parameters = [study.parameters[index] for index in jitter.parameters]
+    parameters = [study.parameters[index] for index in perturbation.parameters]
     # What a parameter does at the start, or through an event, may last. The pair must then go through that.
-    from_the_start = not jitter.together or any(each.acts_through_variables for each in parameters)
+    from_the_start = not perturbation.together or any(each.acts_through_variables for each in parameters)
     if from_the_start:
         start = 0.0
         starts = None
@@ -81,7 +81,7 @@ def plan_for_the_steady_state(
     if may_cycle:
         relaxation /= SHARE_OF_A_CYCLE
     length = _LATE_UNTIL - _EARLY_FROM
-    rows = int(np.clip(survey.rate * relaxation * length / _EVENTS_BETWEEN_ROWS, *_ROWS))
+    rows = int(np.clip(survey.rate * relaxation * length / _FIRINGS_BETWEEN_ROWS, *_ROWS))
     ages = _EARLY_FROM + length * (np.arange(rows) + 0.5) / rows
     windows = np.array([ages < _LATE_FROM, ages >= _LATE_FROM], dtype=float)
     # With soft ends, it hardly matters that a window holds no whole number of cycles.
@@ -92,7 +92,7 @@ def plan_for_the_steady_state(
         elif study.network.tallies:
             window[window > 0] = _flat_with_soft_ends(count)
     return PairPlan(
-        jitter=jitter,
+        perturbation=perturbation,
         start=start,
         starts=starts,
         times=parted + relaxation * ages,

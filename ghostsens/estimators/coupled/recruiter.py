@@ -11,13 +11,13 @@ import numpy as np
 from ghostsens.estimators.coupled.design import (
     connected_cells,
     has_no_neighbours,
-    jitter_together,
-    jitters_alone,
+    perturbation_together,
+    perturbations_alone,
     stepped_alone,
     within_limits,
 )
-from ghostsens.estimators.coupled.perturbation import Jitter
-from ghostsens.estimators.coupled.phase import INTERVALS, can_have_a_tempo, step_with_a_tempo, tempo
+from ghostsens.estimators.coupled.perturbation import Perturbation
+from ghostsens.estimators.coupled.phase import INTERVALS, can_be_kept_in_phase, phase_speed, step_in_phase
 from ghostsens.estimators.coupled.sampler import PairSampler
 from ghostsens.estimators.coupled.twins import TwinEngines
 from ghostsens.runner.budget import Budget
@@ -27,12 +27,12 @@ from ghostsens.study.study import Study
 
 logger = logging.getLogger(__name__)
 
-_SET_UP_SECONDS = 0.025  # for each parameter and channel: their steps, tempo and twin
-_TEMPO_RUNS = (4, 16)  # the fewest that give a median, and the most that improve it
-_TEMPO_SHARE = 0.02  # of the budget
+_SET_UP_SECONDS = 0.025  # for each parameter and channel: their steps, phase speed and twin
+_PHASE_SPEED_RUNS = (4, 16)  # the fewest that give a median, and the most that improve it
+_PHASE_SPEED_SHARE = 0.02  # of the budget
 _PAIR_OVER_RUN = 4  # in cost, roughly
 _NOISE_OF_A_PAIR = 2.0  # over the largest slope, roughly
-_FEWEST_EVENTS_FOR_A_RHYTHM = 1000  # in a run; with fewer, noise scrambles a phase at once
+_FEWEST_FIRINGS_FOR_A_RHYTHM = 1000  # in a run; with fewer, noise scrambles a phase at once
 
 
 class Pairs(Enum):
@@ -66,7 +66,7 @@ class Recruiter:
         # Reweighting can see some parameters of value 0. For the others, only a run may show that it cannot.
         zeros = [index for index in asked if not study.parameters[index].value and index not in unseen]
         self._zeros = [index for index in zeros if not has_no_neighbours(study, index)]
-        self._together = jitter_together(study) if policy in (Pairs.IF_FASTER, Pairs.ALWAYS) else None
+        self._together = perturbation_together(study) if policy in (Pairs.IF_FASTER, Pairs.ALWAYS) else None
 
     @property
     def waiting(self) -> list[int]:
@@ -83,38 +83,48 @@ class Recruiter:
         survey = surveyor().survey()
         alone = self.needy + [index for index in self._zeros if is_unsupported[index]]
         self._zeros = [index for index in self._zeros if not is_unsupported[index]]
-        jitters = [each for index in alone for each in jitters_alone(study, index, survey.typical)]
+        perturbations = [
+            each for index in alone for each in perturbations_alone(study, index, survey.typical)
+        ]
         self.needy = []
         if self._together and for_all:
             together = within_limits(study, self._together, survey.typical)
-            jitters.append((self._with_its_tempo(study, together, survey), []))
+            perturbations.append((self._kept_in_phase(study, together, survey), []))
             self._together = None
         return [
-            PairSampler(jitter, doubts, self._engines.for_jitter(study, jitter), surveyor, self._budget)
-            for jitter, doubts in jitters
-            if connected_cells(study, jitter).any()
+            PairSampler(
+                perturbation,
+                doubts,
+                self._engines.for_perturbation(study, perturbation),
+                surveyor,
+                self._budget,
+            )
+            for perturbation, doubts in perturbations
+            if connected_cells(study, perturbation).any()
         ]
 
-    def _with_its_tempo(self, study: Study, jitter: Jitter, survey: Survey) -> Jitter:
-        if not can_have_a_tempo(study):
-            return jitter
+    def _kept_in_phase(self, study: Study, perturbation: Perturbation, survey: Survey) -> Perturbation:
+        if not can_be_kept_in_phase(study):
+            return perturbation
         simulator = self._scout.simulator
-        events = survey.rate * study.horizon
-        fewest, most = _TEMPO_RUNS
-        runs = int(min(_TEMPO_SHARE * self._budget.affordable(simulator.event_cost) / (events + 1), most))
-        if runs < fewest or events < _FEWEST_EVENTS_FOR_A_RHYTHM:
-            return jitter
+        firings = survey.rate * study.horizon
+        fewest, most = _PHASE_SPEED_RUNS
+        runs = int(
+            min(_PHASE_SPEED_SHARE * self._budget.affordable(simulator.firing_cost) / (firings + 1), most)
+        )
+        if runs < fewest or firings < _FEWEST_FIRINGS_FOR_A_RHYTHM:
+            return perturbation
         starts = simulator.timetable.draw_starts(runs, np.random.default_rng(runs))
-        scouted = self._scout.run(starts, 0.0, np.linspace(0, study.horizon, INTERVALS + 1)[1:], events)
-        found = tempo(study, jitter, scouted.states) if scouted else ()
+        scouted = self._scout.run(starts, 0.0, np.linspace(0, study.horizon, INTERVALS + 1)[1:], firings)
+        found = phase_speed(study, perturbation, scouted.states) if scouted else ()
         if not found:
-            return jitter
+            return perturbation
         logger.info("The model has a rhythm, so the copies of a pair are kept in phase.")
-        step = step_with_a_tempo(self._planned_pairs(events))
-        return replace(jitter, tempo=found, step=step, largest_step=step)
+        step = step_in_phase(self._planned_pairs(firings))
+        return replace(perturbation, phase_speed=found, step=step, largest_step=step)
 
-    def _planned_pairs(self, events_per_pair: float) -> float:
+    def _planned_pairs(self, firings_per_pair: float) -> float:
         budget = self._budget
-        event_cost = _PAIR_OVER_RUN * self._scout.simulator.event_cost
+        firing_cost = _PAIR_OVER_RUN * self._scout.simulator.firing_cost
         for_the_precision = (_NOISE_OF_A_PAIR / budget.precision) ** 2 if budget.precision else math.inf
-        return min(budget.capacity(event_cost) / events_per_pair, budget.runs_left, for_the_precision)
+        return min(budget.capacity(firing_cost) / firings_per_pair, budget.runs_left, for_the_precision)

@@ -1,4 +1,4 @@
-"""Coupled pairs for one jitter, whose step is adapted to what the pairs show."""
+"""Coupled pairs for one perturbation, whose step is adapted to what the pairs show."""
 
 import logging
 import math
@@ -11,7 +11,7 @@ from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.answer import Answer, no_answer_for
-from ghostsens.diagnostics.jackknife import SLOTS, Tally
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally
 from ghostsens.diagnostics.joining import joined_rows
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.estimators.coupled.bias import best_gap
@@ -23,7 +23,7 @@ from ghostsens.estimators.coupled.dormant import (
     too_few_firings,
 )
 from ghostsens.estimators.coupled.estimates import PairEstimator, PairRows
-from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Jitter
+from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Perturbation
 from ghostsens.estimators.coupled.plan import plan_for_the_steady_state, plan_over_time
 from ghostsens.estimators.coupled.sums import PairJob, PairResult, PairSums, divide
 from ghostsens.estimators.coupled.twins import TwinEngine
@@ -34,15 +34,15 @@ from ghostsens.runner.survey import Surveyor, about_the_model
 
 logger = logging.getLogger(__name__)
 
-_FIRST_PAIRS = 4 * SLOTS
+_FIRST_PAIRS = 4 * JACKKNIFE_BLOCKS
 _FEWEST_PAIRS = 32  # in a first round: four of them have the large step
 _MOST_IN_A_ROUND = 1.5  # times the pairs so far: a look may show that all of them have the wrong step
 _WORTHWHILE_SHARE = 0.02  # of the pairs so far; a smaller last round would change no error
 # Rough seconds for starting and analysing a pair, and for each number in one of its rows.
 _PAIR_SECONDS = 2e-6
 _SECONDS_PER_NUMBER = 1e-8
-_RUNAWAY = 100  # a task with this many times the expected events has a copy that explodes
-_LEAST_RUNAWAY_EVENTS = 1e7
+_RUNAWAY = 100  # a task with this many times the expected firings has a copy that explodes
+_LEAST_RUNAWAY_FIRINGS = 1e7
 
 # Changing the step.
 _MOST_SHRINKING = 1 / LARGE_OVER_SMALL
@@ -54,7 +54,7 @@ _WORTHWHILE_GAIN = 1.3  # in the variance at the end, from another step
 _TRIED_FACTORS = 12
 _CLOSE_COPIES = 0.03  # a separation below which the step is tiny beside the noise, and so surely linear
 _HOPELESS_ERROR = 1e3  # stands for that of slopes which are all 0
-_TINY = 1e-12  # stands for a divisor of 0
+_LEAST_DIVISOR = 1e-12  # stands for a divisor of 0
 _MOST_RESTARTS = 12
 _MOST_FAILURES = 2
 
@@ -64,28 +64,28 @@ class PairSampler(Sampler):
 
     def __init__(
         self,
-        jitter: Jitter,
+        perturbation: Perturbation,
         doubts: list[Doubt],
         engine: TwinEngine,
         surveyor: Callable[[], Surveyor],
         budget: Budget,
     ) -> None:
-        """`doubts` are on rows that no step can answer. `surveyor` gives the sampler of unjittered runs."""
+        """`doubts` are on rows that no step can answer. `surveyor` gives the sampler of unperturbed runs."""
         super().__init__()
         self._study = study = engine.study
-        labels = [study.parameters[index].label for index in jitter.parameters]
-        self.name = "Pairs" if jitter.together else f"Pairs for {listed(labels)}"
-        self._jitter = jitter
+        labels = [study.parameters[index].label for index in perturbation.parameters]
+        self.name = "Pairs" if perturbation.together else f"Pairs for {listed(labels)}"
+        self._perturbation = perturbation
         self._doubts = doubts
         self._engine = engine
         self._surveyor = surveyor
         self._budget = budget
-        self._connected = connected_cells(study, jitter)
+        self._connected = connected_cells(study, perturbation)
         self._found: list[PairRows] = []
-        self._found_with = jitter
+        self._found_with = perturbation
         self._earlier: list[Rows] = []  # from the step that had the most pairs, among those given up
         self._earlier_pairs = 0
-        self._may_start_channels = not jitter.together and bool(dormant_channels(study))
+        self._may_start_channels = not perturbation.together and bool(dormant_channels(study))
         self._failure: Doubt | None = None
         self._failures = 0
         self._restarts = 0
@@ -98,9 +98,9 @@ class PairSampler(Sampler):
         if self._may_start_channels and self._study.question.steady:
             centre = survey.typical.states.mean(axis=1)
             self._relaxation = max(survey.relaxation, slowest_response(self._study, centre, survey.clock))
-            (index,) = self._jitter.parameters
+            (index,) = self._perturbation.parameters
             if not self._study.parameters[index].value:  # a rate has that much longer to act
-                self._jitter = self._jitter.scaled(survey.relaxation / self._relaxation)
+                self._perturbation = self._perturbation.scaled(survey.relaxation / self._relaxation)
         self._make_plan()
 
     def _make_plan(self) -> None:
@@ -112,28 +112,30 @@ class PairSampler(Sampler):
         if self._study.question.steady:
             self._relaxation = max(self._relaxation, survey.relaxation * math.isfinite(survey.relaxation))
             self._plan = plan_for_the_steady_state(
-                self._study, self._jitter, centre, survey, self._relaxation
+                self._study, self._perturbation, centre, survey, self._relaxation
             )
         else:
-            self._plan = plan_over_time(self._study, self._jitter, centre, survey)
+            self._plan = plan_over_time(self._study, self._perturbation, centre, survey)
         if self._may_start_channels:
-            self._dormant_firings = dormant_firings(self._study, self._jitter, self._plan.times[-1])
-        logger.info("%s: the step is %.3g.", self.name, self._jitter.step)
-        self._events_per_pair = max(1.0, survey.rate * (self._plan.times[-1] - self._plan.start))
+            self._dormant_firings = dormant_firings(self._study, self._perturbation, self._plan.times[-1])
+        logger.info("%s: the step is %.3g.", self.name, self._perturbation.step)
+        self._firings_per_pair = max(1.0, survey.rate * (self._plan.times[-1] - self._plan.start))
         self._budget.runs_done -= self._pairs
         self._tally = Tally[PairSums]()
         self._pairs = 0
-        self._events = 0.0
+        self._firings = 0.0
         self._pairs_seen = 0
 
     def sizes(self) -> dict[int, float]:
         study = self._study
-        zeros = [index for index in self._jitter.parameters if not study.parameters[index].value]
-        return dict.fromkeys(zeros, self._found_with.step / (1 if self._jitter.particle else USUAL_STEP))
+        zeros = [index for index in self._perturbation.parameters if not study.parameters[index].value]
+        return dict.fromkeys(
+            zeros, self._found_with.step / (1 if self._perturbation.particle else USUAL_STEP)
+        )
 
     @property
     def first_work(self) -> float:
-        return _FIRST_PAIRS + 2 * len(self._jitter.parameters)
+        return _FIRST_PAIRS + 2 * len(self._perturbation.parameters)
 
     @property
     def work_done(self) -> float:
@@ -144,18 +146,20 @@ class PairSampler(Sampler):
         simulator = self._engine.simulator
         numbers = self._engine.twin.places.size + 2 * len(self._study.functions)
         per_row = simulator.row_cost + _SECONDS_PER_NUMBER * numbers
-        return _PAIR_SECONDS + self._events_per_pair * simulator.event_cost + len(self._plan.times) * per_row
+        return (
+            _PAIR_SECONDS + self._firings_per_pair * simulator.firing_cost + len(self._plan.times) * per_row
+        )
 
     @property
     def parameters(self) -> tuple[int, ...]:
-        return self._jitter.parameters
+        return self._perturbation.parameters
 
     @property
     def work_left(self) -> float:
         if self._failure:
             return 0.0
-        events = self._budget.affordable(self.unit_seconds / self._events_per_pair, self.pace.slowness)
-        left = min(events / self._events_per_pair, self._budget.runs_left)
+        firings = self._budget.affordable(self.unit_seconds / self._firings_per_pair, self.pace.slowness)
+        left = min(firings / self._firings_per_pair, self._budget.runs_left)
         # Fixed work is never so little that a parameter gets no number at all.
         return (
             max(left, _FEWEST_PAIRS) if self._budget.fixed and not self._found and not self._pairs else left
@@ -169,7 +173,7 @@ class PairSampler(Sampler):
         if self._pairs:
             wanted = min(wanted, _MOST_IN_A_ROUND * self._pairs)
         pairs = up_to_a_round(
-            max(wanted, _FEWEST_PAIRS), left, max(FULL_ROUND_SECONDS / self.unit_seconds, SLOTS)
+            max(wanted, _FEWEST_PAIRS), left, max(FULL_ROUND_SECONDS / self.unit_seconds, JACKKNIFE_BLOCKS)
         )
         pairs = int(min(lanes * math.ceil(pairs / lanes), left))
         seconds = pairs * self.unit_seconds
@@ -178,8 +182,8 @@ class PairSampler(Sampler):
             job=PairJob(self._engine, self._plan),
             tasks=[(self._budget.next_seed(), *task) for task in tasks],
             seconds=seconds,
-            most_events=_LEAST_RUNAWAY_EVENTS
-            + _RUNAWAY * self._events_per_pair * max(size for _, size in tasks),
+            most_firings=_LEAST_RUNAWAY_FIRINGS
+            + _RUNAWAY * self._firings_per_pair * max(size for _, size in tasks),
         )
 
     def absorb(self, result: PairResult) -> None:
@@ -187,14 +191,14 @@ class PairSampler(Sampler):
         for block in result.blocks:
             self._tally.add(block)
         self._pairs += pairs
-        self._events += result.events
+        self._firings += result.firings
         self._budget.runs_done += pairs
-        self._budget.spend(result.events)
+        self._budget.spend(result.firings)
 
     def end_round(self, complete: bool) -> None:
         if complete:
-            self._events_per_pair = max(1.0, self._events / self._pairs)
-        elif self._budget.seconds_left > 0:  # so it was its events that a task overran
+            self._firings_per_pair = max(1.0, self._firings / self._pairs)
+        elif self._budget.seconds_left > 0:  # so it was its firings that a task overran
             self.give_up(GhostsensError("A run speeds up without bound."))
 
     def give_up(self, error: Exception) -> None:
@@ -205,29 +209,33 @@ class PairSampler(Sampler):
         self._failures += 1
         self._found = []
         smaller = self._shrunk(_MOST_SHRINKING**2)
-        if self._failures > _MOST_FAILURES or smaller.step == self._jitter.step:
-            rows = np.isin(np.arange(len(self._study.parameters)), self._jitter.parameters)
+        if self._failures > _MOST_FAILURES or smaller.step == self._perturbation.step:
+            rows = np.isin(np.arange(len(self._study.parameters)), self._perturbation.parameters)
             reason = f"the model cannot be run at nearby values. {str(error).rstrip('.')}"
             self._failure = Doubt(
                 cause=Cause.OUT_OF_REACH, rows=rows, reason=reason, withheld=True, final=True
             )
-        self._jitter = smaller
+        self._perturbation = smaller
         self._make_plan()
 
     def look(self) -> list[Rows]:
         # Just after starting again, the earlier rows are all that there is.
         if len(self._tally) > 1 and self._pairs != self._pairs_seen:
             sums = self._tally.replicates()
-            estimator = PairEstimator(self._study, self._jitter, self._plan.centre, self._connected, sums)
+            estimator = PairEstimator(
+                self._study, self._perturbation, self._plan.centre, self._connected, sums
+            )
             doubts = list(self._doubts)
             if self._may_start_channels:
-                doubts.append(too_few_firings(self._study, self._jitter, self._pairs * self._dormant_firings))
+                doubts.append(
+                    too_few_firings(self._study, self._perturbation, self._pairs * self._dormant_firings)
+                )
             found = [estimator.rows(doubts, own_means=self._surveyor().look()[0])]
             if self._study.functions.bins:
                 found.append(estimator.rows(doubts, own_means=None, of_bins=True))
             if self._pairs >= _FEWEST_PAIRS or not self._found:
                 self._found = found
-                self._found_with = self._jitter
+                self._found_with = self._perturbation
             self._pairs_seen = self._pairs
         return [part.rows for part in self._found]
 
@@ -248,51 +256,55 @@ class PairSampler(Sampler):
         )
 
     def start_again_if_needed(self) -> bool:
-        is_new = self._pairs > 0 and self._found_with == self._jitter and bool(self._found)
+        is_new = self._pairs > 0 and self._found_with == self._perturbation and bool(self._found)
         if not is_new or self._restarts >= _MOST_RESTARTS or self.work_left < 2 * _FEWEST_PAIRS:
             return False
         causes = {doubt.cause for doubt in self._found[0].rows.doubts}
-        jitter = self._better_jitter(Cause.LARGE_STEP in causes)
+        perturbation = self._better_perturbation(Cause.LARGE_STEP in causes)
         if Cause.SHORT_LAG in causes and self.work_left > 2 * self._pairs:
             self._relaxation *= 2
-        elif jitter.step == self._jitter.step:
+        elif perturbation.step == self._perturbation.step:
             return False
         elif self._pairs > self._earlier_pairs:
             self._earlier = [part.rows for part in self._found]
             self._earlier_pairs = self._pairs
-        self._jitter = jitter
+        self._perturbation = perturbation
         self._restarts += 1
         self._make_plan()
         return True
 
-    def _better_jitter(self, too_large: bool) -> Jitter:
+    def _better_perturbation(self, too_large: bool) -> Perturbation:
         """The same one, unless another step is worth the loss of the pairs so far."""
         found = self._found[0]
-        jitter = self._jitter
+        perturbation = self._perturbation
         done = self._pairs
         error = min(found.rows.worst_relative_error(), _HOPELESS_ERROR)
         precision = self._budget.precision or 0.0
         still_needed = done * ((error / precision) ** 2 - 1) if precision else math.inf
         left = max(min(self.work_left, still_needed), 0)
         final_error = max(precision, error * math.sqrt(done / (done + left)))
-        target = best_gap(jitter, final_error)
+        target = best_gap(perturbation, final_error)
 
         if too_large or (found.nonlinearity > _TOLERATED_GAP * target and left > 2 * done):
             # A gap cannot pass 1, so one that is near it may stand for any step.
-            gap = found.nonlinearity / max(1 - found.nonlinearity, _TINY)
+            gap = found.nonlinearity / max(1 - found.nonlinearity, _LEAST_DIVISOR)
             return self._shrunk(np.clip(self._factor(gap, target), _MOST_SHRINKING, _USUAL_SHRINKING))
-        return self._smaller_if_it_pays(left) or self._larger_if_it_pays(left, target, final_error) or jitter
+        return (
+            self._smaller_if_it_pays(left)
+            or self._larger_if_it_pays(left, target, final_error)
+            or perturbation
+        )
 
     def _factor(self, bias: float, wanted: float) -> float:
         """The one on the step that takes a bias to the size that is wanted."""
-        return float((wanted / max(bias, _TINY)) ** (1 / self._jitter.order))
+        return float((wanted / max(bias, _LEAST_DIVISOR)) ** (1 / self._perturbation.order))
 
-    def _shrunk(self, factor: float) -> Jitter:
+    def _shrunk(self, factor: float) -> Perturbation:
         """It may not grow again, or the step could go back and forth."""
-        smaller = self._jitter.scaled(float(factor))
+        smaller = self._perturbation.scaled(float(factor))
         return replace(smaller, largest_step=smaller.step)
 
-    def _smaller_if_it_pays(self, left: float) -> Jitter | None:
+    def _smaller_if_it_pays(self, left: float) -> Perturbation | None:
         """`left` is the pairs that are still to come."""
         done = self._pairs
         # The allowance goes as twice the power of the step that the gap does, the variance as one over it.
@@ -300,21 +312,22 @@ class PairSampler(Sampler):
         as_it_is = allowance + (1 - allowance) * done / (done + left)
         factors = np.linspace(_MOST_SHRINKING, 1, _TRIED_FACTORS)
         anew = (
-            allowance * factors ** (4 * self._jitter.order) + (1 - allowance) * done / max(left, 1) / factors
+            allowance * factors ** (4 * self._perturbation.order)
+            + (1 - allowance) * done / max(left, 1) / factors
         )
         return self._shrunk(factors[np.argmin(anew)]) if _WORTHWHILE_GAIN * anew.min() < as_it_is else None
 
-    def _larger_if_it_pays(self, left: float, target_gap: float, final_error: float) -> Jitter | None:
+    def _larger_if_it_pays(self, left: float, target_gap: float, final_error: float) -> Perturbation | None:
         found = self._found[0]
-        jitter = self._jitter
-        if jitter.is_exact:
+        perturbation = self._perturbation
+        if perturbation.is_exact:
             return None
         factor = _MOST_GROWTH
         if found.separation > _CLOSE_COPIES:
             # Where the step makes most of the variance, the allowance grows as fast as the gap does.
             below_a_corner = self._factor(found.most_at_a_corner, final_error / 2)
             factor = min(self._factor(found.most_nonlinearity, target_gap), below_a_corner, _MOST_GROWTH)
-        larger = jitter.scaled(min(factor, _SAFE_BEND / max(found.bend, _TINY)))
+        larger = perturbation.scaled(min(factor, _SAFE_BEND / max(found.bend, _LEAST_DIVISOR)))
         # The variance of a pair goes as one over its step.
-        is_worth_it = larger.step / jitter.step * left > _WORTHWHILE_GAIN * (self._pairs + left)
+        is_worth_it = larger.step / perturbation.step * left > _WORTHWHILE_GAIN * (self._pairs + left)
         return larger if is_worth_it else None

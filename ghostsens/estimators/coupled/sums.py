@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ghostsens.diagnostics.jackknife import SLOTS, Sums, added
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Sums, added
 from ghostsens.engines.simulator import Quota
-from ghostsens.estimators.coupled.perturbation import LARGE, SMALL, Jitter
+from ghostsens.estimators.coupled.perturbation import LARGE, SMALL, Perturbation
 from ghostsens.estimators.coupled.twins import TwinEngine
 from ghostsens.model.validity import check_states
 from ghostsens.runner.budget import TASK_SECONDS
@@ -33,7 +33,7 @@ class PairSums(Sums):
     first: np.ndarray  # [level, window, function]: of the mean of f1 and f2
     second: np.ndarray  # of the mean of their squares
     fourth: np.ndarray  # of the mean of their fourth powers
-    drift: np.ndarray | None  # with a tempo, of the mean of their slopes by ln t
+    drift: np.ndarray | None  # with a phase speed, of the mean of their slopes by ln t
 
 
 def centred(study: Study, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ def pair_sums(
 class PairPlan:
     """How each pair is run, and what is taken from it."""
 
-    jitter: Jitter
+    perturbation: Perturbation
     start: float  # the time at which it starts
     starts: np.ndarray | None  # [state, variable], to draw its start from; None for the model's initial state
     times: np.ndarray  # [row]: when it is seen
@@ -90,7 +90,7 @@ class PairPlan:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PairResult:
     blocks: list[PairSums]
-    events: float
+    firings: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ class PairJob:
         """Runs so many pairs, and deals them out into blocks."""
         self.engine.simulator.begin(seed, quota)
         random = np.random.default_rng([seed, 1])  # apart from the simulator's own numbers
-        levels, signs = self.plan.jitter.draw(pairs, random)
+        levels, signs = self.plan.perturbation.draw(pairs, random)
         block_of_pair = np.arange(pairs) * blocks // pairs
 
         lanes = self.engine.simulator.lanes
@@ -111,16 +111,16 @@ class PairJob:
         )
         size = lanes * max(1, _CHUNK_CELLS // (numbers_in_a_pair * lanes))
         parts: list[list[PairSums]] = [[] for _ in range(blocks)]
-        events = 0.0
+        firings = 0.0
         for first in range(0, pairs, size):
             chunk = slice(first, first + size)
-            by_row, own_events = self._functions(levels[chunk], signs[chunk], random)
-            events += own_events
+            by_row, own_firings = self._functions(levels[chunk], signs[chunk], random)
+            firings += own_firings
             for block in np.unique(block_of_pair[chunk]):
                 members = block_of_pair[chunk] == block
                 sums = self._sums(by_row[:, members], levels[chunk][members], signs[chunk][members])
                 parts[block] = [added([*parts[block], sums])]
-        return PairResult(blocks=[part[0] for part in parts], events=events)
+        return PairResult(blocks=[part[0] for part in parts], firings=firings)
 
     def _sums(self, by_row: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> PairSums:
         plan = self.plan
@@ -133,11 +133,11 @@ class PairJob:
     def _functions(
         self, levels: np.ndarray, signs: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, float]:
-        """The centred functions, [copy, pair, row, function], and the events that they took."""
+        """The centred functions, [copy, pair, row, function], and the firings that they took."""
         plan = self.plan
         twin = self.engine.twin
         nominal = np.array([parameter.value for parameter in self.engine.study.parameters])
-        values = plan.jitter.values(nominal, levels, signs)
+        values = plan.perturbation.values(nominal, levels, signs)
         if plan.starts is None:
             copies = twin.initial_states(values, random)
         else:
@@ -158,14 +158,14 @@ class PairJob:
             self.engine.study.functions.refuse_unless_finite(functions)
             by_row = functions.T.reshape(*times.shape, -1)
             outcomes.append(centred(self.engine.study, by_row, plan.centre[plan.owners]))
-        return np.array(outcomes), samples.events
+        return np.array(outcomes), samples.total_firings
 
 
 def divide(pairs: int, seconds: float, lanes: int) -> list[tuple[int, int]]:
     """(blocks, pairs) for each task of a round. A simulator likes whole multiples of its `lanes`."""
     vectors = math.ceil(pairs / lanes)
     # Half of the usual length, so that the last task does not keep the other workers waiting long.
-    tasks = int(min(max(2 * seconds / TASK_SECONDS, _FEWEST_TASKS), SLOTS, vectors))
+    tasks = int(min(max(2 * seconds / TASK_SECONDS, _FEWEST_TASKS), JACKKNIFE_BLOCKS, vectors))
     sizes = [lanes * len(part) for part in np.array_split(np.arange(vectors), tasks)]
     sizes[0] -= vectors * lanes - pairs
-    return [(min(size, math.ceil(SLOTS * size / pairs)), size) for size in sizes]
+    return [(min(size, math.ceil(JACKKNIFE_BLOCKS * size / pairs)), size) for size in sizes]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ghostsens.engines.simulator import Simulator
-from ghostsens.estimators.coupled.perturbation import SMALL, Jitter
+from ghostsens.estimators.coupled.perturbation import SMALL, Perturbation
 from ghostsens.model.algebra import constant_symbol
 from ghostsens.model.network import Network
 from ghostsens.model.program import Program
@@ -24,19 +24,19 @@ class TwinEngine:
 
 
 class TwinEngines:
-    """A twin takes seconds to load or compile, so jitters share one wherever they can."""
+    """A twin takes seconds to load or compile, so perturbations share one wherever they can."""
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator = simulator
         self._shared: TwinEngine | None = None
 
-    def for_jitter(self, study: Study, jitter: Jitter) -> TwinEngine:
-        index = jitter.parameters[0]
+    def for_perturbation(self, study: Study, perturbation: Perturbation) -> TwinEngine:
+        index = perturbation.parameters[0]
         name = study.parameters[index].name
         if name in study.network.in_stoichiometry:
-            shifts = jitter.values(np.zeros(len(study.parameters)), np.array([SMALL]), np.ones((1, 1)))
+            shifts = perturbation.values(np.zeros(len(study.parameters)), np.array([SMALL]), np.ones((1, 1)))
             return self._made(study, [{name: shift} for shift in shifts[:, 0, index]])
-        if jitter.tempo:
+        if perturbation.phase_speed:
             return self._made(study, [{}, {}], with_speed=True)
         if self._shared is None:
             self._shared = self._made(study, [{}, {}])

@@ -9,11 +9,12 @@ import numpy as np
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.diagnostics.answer import Answer, Fisher, Hessian, NearbyMeans
 from ghostsens.diagnostics.jackknife import Noisy
 from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.diagnostics.rows import Rows
-from ghostsens.estimators.likelihood_ratio.estimates import ReweightedEstimates
+from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
 from ghostsens.model.parameters import select_parameters
 from ghostsens.study.scores import cannot_reweight
 from ghostsens.study.study import Study
@@ -21,11 +22,10 @@ from ghostsens.study.study import Study
 # Below either, a few paths carry all of the weight, and the rest of the run says nothing.
 _FEWEST_EFFECTIVE_SAMPLES = 50
 _SMALLEST_EFFECTIVE_SHARE = 0.02
-_FALSE_ALARMS = 1e-5  # the chance that noise alone takes the mean of the ratio away from 1
-_ROUNDING = 1e-9
+_RATIO_TEST_LEVEL = 1e-5  # the chance that noise alone takes the mean of the ratio away from 1
 
 
-def with_derived(answer: Answer, estimates: ReweightedEstimates) -> Answer:
+def with_derived(answer: Answer, estimates: LikelihoodRatioEstimates) -> Answer:
     """With those of them that were asked for."""
     question = answer.study.question
     return replace(
@@ -36,7 +36,7 @@ def with_derived(answer: Answer, estimates: ReweightedEstimates) -> Answer:
     )
 
 
-def hessian_of(estimates: ReweightedEstimates, rows: Rows) -> Hessian:
+def hessian_of(estimates: LikelihoodRatioEstimates, rows: Rows) -> Hessian:
     """With fa the derivative of f by the parameter a at a fixed state,
 
     d2<f>/da db = Cov(f, Wa Wb + Wab) + Cov(fa, Wb) + Cov(fb, Wa) + <fab>
@@ -60,7 +60,7 @@ def hessian_of(estimates: ReweightedEstimates, rows: Rows) -> Hessian:
     )
 
 
-def _of_function(estimates: ReweightedEstimates, function: int) -> np.ndarray:
+def _of_function(estimates: LikelihoodRatioEstimates, function: int) -> np.ndarray:
     """[replicate, time, parameter, parameter]"""
     weights = estimates.weights
     derivatives = estimates.study.functions.derivatives
@@ -99,7 +99,7 @@ def fisher_of(information: np.ndarray, rows: Rows) -> Fisher:
     )
 
 
-def nearby_means(estimates: ReweightedEstimates, rows: Rows) -> NearbyMeans:
+def nearby_means(estimates: LikelihoodRatioEstimates, rows: Rows) -> NearbyMeans:
     """With L the likelihood ratio of a path, the new mean is <f L>/<L> = <f> + Cov(f, L)/<L>."""
     study = estimates.study
     weights = estimates.weights
@@ -116,7 +116,9 @@ def nearby_means(estimates: ReweightedEstimates, rows: Rows) -> NearbyMeans:
     effective = effective_share * estimates.independent_samples[functions]
 
     # <L> is 1. If it comes out as less, the paths that matter at the new values were not sampled.
-    paths_are_missing = Noisy.of(mean_ratio[..., functions] - 1).differs_from_zero(_FALSE_ALARMS, _ROUNDING)
+    paths_are_missing = Noisy.of(mean_ratio[..., functions] - 1).differs_from_zero(
+        _RATIO_TEST_LEVEL, ROUNDING
+    )
     too_few = (effective < _FEWEST_EFFECTIVE_SAMPLES) | (effective_share < _SMALLEST_EFFECTIVE_SHARE)
     if too_few.any() or paths_are_missing.any():
         raise GhostsensError(

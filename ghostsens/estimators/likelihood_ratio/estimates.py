@@ -31,7 +31,7 @@ class Controlled:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ReweightedEstimates(Estimates):
+class LikelihoodRatioEstimates(Estimates):
     """From samples, as the replicates of the jackknife."""
 
     means: np.ndarray  # [replicate, time, function]

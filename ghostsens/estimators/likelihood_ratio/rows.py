@@ -9,6 +9,7 @@ import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.tolerances import SUM_ROUNDING
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.allowances import (
     Visits,
@@ -19,9 +20,9 @@ from ghostsens.diagnostics.allowances import (
 from ghostsens.diagnostics.answer import Answer
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, blend
 from ghostsens.diagnostics.quantities import Quantities
-from ghostsens.diagnostics.rows import ROUNDING, Estimator, Rows, error_floor, finished_rows
+from ghostsens.diagnostics.rows import Estimator, Rows, error_floor, finished_rows
 from ghostsens.estimators.likelihood_ratio.control_variate.basis import usable_species
-from ghostsens.estimators.likelihood_ratio.estimates import Controlled, ReweightedEstimates
+from ghostsens.estimators.likelihood_ratio.estimates import Controlled, LikelihoodRatioEstimates
 from ghostsens.study.study import Study
 
 _LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
@@ -29,11 +30,11 @@ _LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one p
 _USELESS_CONTROL = 10.0
 # In its own errors. More is not needed for the blend, and the plain estimator has its own checks.
 _MOST_MISSED_BY_PLAIN = 0.5
-_FALSE_ALARMS = 1e-6  # the chance that noise alone fails a cross-check
+_CROSS_CHECK_LEVEL = 1e-6  # the chance that noise alone fails a cross-check
 _ALLOWANCES_IN_A_CHECK = 3  # an allowance is the usual size of a bias, not a bound on it
 
 
-def reweighted_answer(estimates: ReweightedEstimates) -> Answer:
+def likelihood_ratio_answer(estimates: LikelihoodRatioEstimates) -> Answer:
     """Without the further tables of `with_derived`."""
     study = estimates.study
     question = study.question
@@ -50,7 +51,7 @@ def reweighted_answer(estimates: ReweightedEstimates) -> Answer:
     )
 
 
-def _notes_on_events(estimates: ReweightedEstimates) -> list[Note]:
+def _notes_on_events(estimates: LikelihoodRatioEstimates) -> list[Note]:
     """What the model's events mean for the control variate."""
     study = estimates.study
     if study.question.plain:
@@ -63,7 +64,7 @@ def _notes_on_events(estimates: ReweightedEstimates) -> list[Note]:
     return []
 
 
-def sampled_rows(estimates: ReweightedEstimates, of_bins: bool = False) -> Rows:
+def sampled_rows(estimates: LikelihoodRatioEstimates, of_bins: bool = False) -> Rows:
     """For the observables of a study or, if `of_bins`, the bins of its distribution."""
     study = estimates.study
     quantities = Quantities(study, of_bins=of_bins)
@@ -161,13 +162,13 @@ def _with_control(
     # The cross-checks: both estimators must give the same slopes, and the same means.
     rounding = error_floor(plain.value, mean.value)
     slack = _ALLOWANCES_IN_A_CHECK * (control_allowance + plain_allowance) + rounding
-    slopes_differ = (plain - controlled).differs_from_zero(_FALSE_ALARMS, slack)
+    slopes_differ = (plain - controlled).differs_from_zero(_CROSS_CHECK_LEVEL, slack)
 
     mean_gap = Noisy.of(quantities.changes(control.mean_gap[..., None], means))
     grid_error = quantities.allowance(np.asarray(control.mean_gap_allowance)[..., None], means)[..., :1]
     gap_allowance = missed_residual + np.max(control_allowance, axis=2, keepdims=True) + grid_error
     slack = _ALLOWANCES_IN_A_CHECK * gap_allowance + rounding
-    means_differ = mean_gap.differs_from_zero(_FALSE_ALARMS, slack)
+    means_differ = mean_gap.differs_from_zero(_CROSS_CHECK_LEVEL, slack)
     return _Mixture(slope=slope, allowance=allowance, disagrees=(slopes_differ | means_differ) & useful)
 
 
@@ -198,7 +199,7 @@ def _lost_in_rounding(study: Study, means: np.ndarray) -> Doubt:
         square = means[:, x] * means[:, y]
         is_large = (np.abs(square) > _LARGE_SQUARE) & (study.times > 0) & study.links.varying[product]
         covariance = means[:, product] - square
-        rows[:, product] = is_large & (np.abs(covariance) < ROUNDING * np.abs(square))
+        rows[:, product] = is_large & (np.abs(covariance) < SUM_ROUNDING * np.abs(square))
     reason = (
         "the variance is too small beside the mean to survive rounding. Subtract a typical value in the "
         "observable, as in var(X - 3e8)"

@@ -10,15 +10,15 @@ from ghostsens.diagnostics.jackknife import TOTAL, S, Tally
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.engines.simulator import Simulator
 from ghostsens.estimators.likelihood_ratio.derived import with_derived
-from ghostsens.estimators.likelihood_ratio.estimates import ReweightedEstimates
-from ghostsens.estimators.likelihood_ratio.rows import reweighted_answer
+from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
+from ghostsens.estimators.likelihood_ratio.rows import likelihood_ratio_answer
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.survey import Surveyor
 from ghostsens.study.scores import PathWeights
 from ghostsens.study.study import Study
 
 
-class ReweightingSampler(Surveyor, Generic[S]):
+class LikelihoodRatioSampler(Surveyor, Generic[S]):
     """Keeps the sums, and what has been worked out from them. A subclass sets `_is_estimated` back."""
 
     name = "Reweighting"
@@ -30,14 +30,14 @@ class ReweightingSampler(Surveyor, Generic[S]):
         self._budget = budget
         self._tally = Tally[S]()
         self._is_estimated = False
-        self._estimates: ReweightedEstimates | None = None
+        self._estimates: LikelihoodRatioEstimates | None = None
         self._answer: Answer | None = None
 
     @abstractmethod
-    def _estimated(self) -> ReweightedEstimates:
+    def _estimated(self) -> LikelihoodRatioEstimates:
         """From the sums so far."""
 
-    def estimates(self) -> ReweightedEstimates | None:
+    def estimates(self) -> LikelihoodRatioEstimates | None:
         """None if the sums are too few. Just after starting again, the earlier ones are all that there is."""
         if len(self._tally) > 1 and not self._is_estimated:
             self._estimates = self._estimated()
@@ -66,5 +66,5 @@ class ReweightingSampler(Surveyor, Generic[S]):
     def _rows_alone(self) -> Answer | None:
         estimates = self.estimates()
         if estimates is not None and self._answer is None:
-            self._answer = reweighted_answer(estimates)
+            self._answer = likelihood_ratio_answer(estimates)
         return self._answer

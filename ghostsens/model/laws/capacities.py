@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import (
     ONE,
     TIME,
@@ -33,7 +34,6 @@ from ghostsens.model.laws.signs import Signs, factors_of
 from ghostsens.model.network import Channel, Network, assigned_by
 
 # Volumes and units leave rounding errors in a bracket, so that 10 particles may come out as 9.999...
-_ROUNDING = 1e-9  # of one particle or firing, or of the numbers that are compared
 _ROUNDING_OF_MANY_FIRINGS = 1e-12  # relative; small, so that a fraction shows even in a large room
 
 
@@ -60,7 +60,7 @@ class Room:
             return bool(self.bracket == other.bracket)
         ours = np.append(self.slopes, self.at_start) / self.per_particle
         theirs = np.append(other.slopes, other.at_start) / other.per_particle
-        return bool(np.allclose(ours, theirs, rtol=_ROUNDING, atol=_ROUNDING))
+        return bool(np.allclose(ours, theirs, rtol=ROUNDING, atol=ROUNDING))
 
 
 class Capacities:
@@ -122,7 +122,7 @@ class Capacities:
         if room is None or (room.slopes[sorted(made | used_up)] < 0).any():  # one side drives it backward
             return True
         # (X - X0) for the loss of X is a loss beside a steady supply.
-        has_a_constant = abs(self.when_empty(room)) > _ROUNDING * room.per_particle
+        has_a_constant = abs(self.when_empty(room)) > ROUNDING * room.per_particle
         return not has_its_reactant and len(in_the_factor) + has_a_constant <= 2
 
     def _find_remainder(self, factor: Expr) -> Room | None:
@@ -140,7 +140,7 @@ class Capacities:
         if not (linear and slopes.any() and np.isfinite(slopes).all()):
             return None
         at_start = float(self._network.compile([bracket]).at(self._start)[0])
-        sign = -1 if at_start < -_ROUNDING * np.abs(slopes).max() else 1
+        sign = -1 if at_start < -ROUNDING * np.abs(slopes).max() else 1
         return Room(
             bracket=sign * bracket,
             sign=sign,
@@ -261,7 +261,7 @@ class Capacities:
 
     def _fillers(self, room: Room) -> Iterator[tuple[Channel, Expr]]:
         """The reactions that can lower the bracket, each with the rate that drives it that way."""
-        rounding = _ROUNDING * room.per_particle
+        rounding = ROUNDING * room.per_particle
         for index, reaction in enumerate(self._network.channels):
             used = self.used_up(room, reaction)
             if abs(used) > rounding:
@@ -279,7 +279,7 @@ class Capacities:
         ]
 
     def _starts_inside(self, room: Room) -> bool:
-        return room.at_start >= -_ROUNDING * room.per_particle
+        return room.at_start >= -ROUNDING * room.per_particle
 
     def _is_set_by_events(self, coefficients: np.ndarray) -> bool:
         """Whether an event sets a part of the state that has a coefficient other than 0."""
@@ -322,7 +322,7 @@ class Capacities:
         fillings = [abs(self.used_up(room, reaction)) for reaction, _ in self._fillers(room)]
         multiples = np.append(changes, room.at_start) / max(fillings, default=np.inf)
         whole_numbers = np.round(multiples)
-        return bool(np.allclose(multiples, whole_numbers, rtol=_ROUNDING_OF_MANY_FIRINGS, atol=_ROUNDING))
+        return bool(np.allclose(multiples, whole_numbers, rtol=_ROUNDING_OF_MANY_FIRINGS, atol=ROUNDING))
 
     @cached_property
     def _walls(self) -> list[Room]:
@@ -387,7 +387,7 @@ class Capacities:
         if not room.linear:
             return False
         limit = self.when_empty(room)
-        return self.most_of(-room.slopes, overshoot) <= limit + _ROUNDING * max(abs(limit), room.per_particle)
+        return self.most_of(-room.slopes, overshoot) <= limit + ROUNDING * max(abs(limit), room.per_particle)
 
 
 def _divides(factor: Expr) -> bool:

@@ -13,14 +13,13 @@ from enum import Enum, auto
 import numpy as np
 import sympy as sp
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import ZERO, Expr, Larger, constant_symbol, nodes_in, symbols_in, varies
 from ghostsens.model.laws.capacities import Capacities, Room
 from ghostsens.model.laws.kinetics import split_terms, written_sign
 from ghostsens.model.laws.signs import Signs
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.ranges import NOT_NEGATIVE, Range
-
-_ROUNDING = 1e-9  # in particles
 
 
 class Way(Enum):
@@ -193,9 +192,7 @@ class Directions:
             most = self._capacities.most_of(this_count, overshoot=True)
             least = max(-self._capacities.most_of(-this_count, overshoot=True), 0.0)
             if most < np.inf or least > 0:
-                known[network.symbols[position]] = Range(
-                    np.ceil(least - _ROUNDING), np.floor(most + _ROUNDING)
-                )
+                known[network.symbols[position]] = Range(np.ceil(least - ROUNDING), np.floor(most + ROUNDING))
         return bool(known) and self.signs.of(law, known) > 0
 
     def _could_be_an_exchange(self, reaction: Channel, room: Room, sign: int) -> bool:
@@ -208,7 +205,7 @@ class Directions:
         if any(sign * step < 0 for _, step in reaction.change):
             return False
         one_firing = abs(capacities.used_up(room, reaction))
-        is_switch = room.linear and capacities.when_empty(room) <= (1 + _ROUNDING) * one_firing
+        is_switch = room.linear and capacities.when_empty(room) <= (1 + ROUNDING) * one_firing
         if not is_switch:
             return True
         others = [other for other in self._network.channels if other is not reaction]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import (
     TIME,
     ZERO,
@@ -30,7 +31,6 @@ from ghostsens.model.network import Channel
 
 # A - n is recognised as part of a falling factorial up to this n. Each count below n costs a substitution.
 _LONGEST_FALLING_FACTORIAL = 20
-_ROUNDING = 1e-9  # in particles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +91,7 @@ def _is_falling_factor(factor: Expr, product: Expr, constants: Mapping[str, floa
     root = -offset / slope
     if root > _LONGEST_FALLING_FACTORIAL:
         return False
-    counts_below = range(int(np.ceil(as_float(root) - _ROUNDING)))
+    counts_below = range(int(np.ceil(as_float(root) - ROUNDING)))
     return all(fold(substitute(product, {count: number(n)}), constants) == ZERO for n in counts_below)
 
 

@@ -13,6 +13,7 @@ import sympy as sp
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, Larger, state_symbol, symbols_in, varies
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.program import compile_program
@@ -21,7 +22,6 @@ from ghostsens.model.program import compile_program
 _TRIAL_STATES = 64
 _COUNT_DECADES = (0, 6)  # the other counts go from one particle to a million
 _TIME_DECADES = (-3, 6)  # the unit of time may be anything
-_ROUNDING = 1e-9  # of the law's value with one more particle
 # A law shows its order far from its own constants, at one end or the other.
 _COUNTS_FOR_THE_ORDER = (1e-9, 1e-3, 1e3, 1e9, 1e30)
 _ROUNDING_OF_A_POWER = 1e-3
@@ -60,7 +60,7 @@ def correct_for_repeats(
         is_of_lower_order |= order < taken
         if order < 2:
             continue
-        if not (at_count(order - 1) > _ROUNDING * np.abs(np.nan_to_num(at_count(order)))).any():
+        if not (at_count(order - 1) > ROUNDING * np.abs(np.nan_to_num(at_count(order)))).any():
             if not (is_forced or declared_deterministic):
                 continue
             text = (

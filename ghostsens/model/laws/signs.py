@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import (
     TIME,
     ZERO,
@@ -25,7 +26,6 @@ from ghostsens.model.ranges import NOT_NEGATIVE, Range, range_of, variable_range
 
 # sympy takes milliseconds to rearrange a formula of this many operations, and far longer past it.
 _MOST_OPERATIONS_TO_EXPAND = 40
-_ROUNDING = 1e-9  # of a polynomial's value at the next count
 # Every small count, where a falling factorial has its zeros, then a ladder of large ones.
 _TRIAL_COUNTS = np.concatenate([np.arange(256.0), np.round(np.geomspace(256, 1e30, 256))])
 
@@ -137,7 +137,7 @@ class Signs:
         states[self._network.symbols.index(count)] = _TRIAL_COUNTS
         values = self._network.compile([expr])(states)[0]
         neighbours = np.abs(np.append(values[1:], 0))
-        return bool((values >= -_ROUNDING * neighbours).all())
+        return bool((values >= -ROUNDING * neighbours).all())
 
     def trial_values(self, expr: Expr, absent: Expr | None = None) -> np.ndarray:
         """The expression in a seeded spread of states and times, with no particle of the count `absent`."""

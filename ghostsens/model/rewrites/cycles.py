@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ghostsens.core.errors import no_steady_state
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import (
     ONE,
     TIME,
@@ -36,7 +37,6 @@ from ghostsens.model.timing.timetable import Timetable, moments_in_time
 _CLOCK = "the time"  # no id has a space
 _ANY_VALUE = number(0.37)  # stands in for a part of a law that only goes to and fro
 _TRIAL_TIMES = np.geomspace(1e-3, 1e6, 10)  # the unit of time may be anything
-_ROUNDING = 1e-9  # of the change of a law over such a time
 
 
 def with_a_clock(network: Network) -> Network:
@@ -101,7 +101,7 @@ def _has_a_trend(rates: list[Expr], network: Network) -> bool:
     slopes = [derivative(level, dict.fromkeys([TIME, *stamps], ONE)) for level in levels]
     states = np.tile(network.declared_state[:, None] + 1, len(_TRIAL_TIMES))
     changes = network.compile(slopes)(states, _TRIAL_TIMES) * _TRIAL_TIMES
-    return bool((np.abs(changes) > _ROUNDING * np.abs(network.compile(levels)(states, _TRIAL_TIMES))).any())
+    return bool((np.abs(changes) > ROUNDING * np.abs(network.compile(levels)(states, _TRIAL_TIMES))).any())
 
 
 def _periods(exprs: list[Expr], network: Network) -> Iterator[float]:

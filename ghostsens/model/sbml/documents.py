@@ -18,6 +18,7 @@ from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_input, marked_encoding
 from ghostsens.core.notes import Note
+from ghostsens.core.wording import QUOTED_MESSAGE
 from ghostsens.model.sbml import archives
 from ghostsens.model.sbml.namespaces import refuse_required_packages
 
@@ -28,7 +29,6 @@ _UNPACKING_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, zi
 _MOST_MEMBERS = 10_000  # of an archive that are looked at, since each may have to be opened
 _MOST_OPERANDS = 5_000  # libSBML nests a sum as deep as it is long
 _DEEPEST_HIERARCHY = 50  # in levels of submodels; it ends the count for a model that holds itself
-_LONGEST_QUOTE = 300  # characters of libSBML's own message that ours repeats
 
 _DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
@@ -202,7 +202,7 @@ def _refuse_if_serious(error: Any) -> None:
     if not (harmless or is_optional):
         raise GhostsensError(
             f"Line {error.getLine()} of the model is not valid SBML: {error.getShortMessage()}. "
-            f"{detail[:_LONGEST_QUOTE]} Correct that line."
+            f"{detail[:QUOTED_MESSAGE]} Correct that line."
         )
 
 
@@ -244,7 +244,7 @@ def _flatten(document: Any, location: Path | None) -> None:
     document.getErrorLog().clearLog()
     if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
         messages = [document.getError(i).getMessage() for i in range(document.getNumErrors())]
-        detail = " ".join(messages[-1].split())[-_LONGEST_QUOTE:] if messages else ""
+        detail = " ".join(messages[-1].split())[-QUOTED_MESSAGE:] if messages else ""
         raise GhostsensError(
             f"The hierarchical model cannot be flattened. {detail} Correct it, or save it flat."
         )

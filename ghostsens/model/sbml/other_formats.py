@@ -8,10 +8,9 @@ import libsbml
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
-from ghostsens.core.wording import listed
+from ghostsens.core.wording import QUOTED_MESSAGE, listed
 
 _HEAD = 100_000  # characters that are looked at
-_LONGEST_QUOTE = 300  # characters of another program's message that ours repeats
 _PETAB = "Give the SBML file that {where}, and the values that you want with --set."
 # A pattern that finds a line of each kind of file that is not read, and the message.
 _REFUSED = {
@@ -68,7 +67,7 @@ def _from_antimony(text: str, location: Path | None) -> str:
         antimony.addDirectory(str(location.parent))
     try:
         if antimony.loadAntimonyString(text.lstrip("\ufeff") + "\n") < 0:
-            reason = " ".join(antimony.getLastError().split())[:_LONGEST_QUOTE].rstrip(".")
+            reason = " ".join(antimony.getLastError().split())[:QUOTED_MESSAGE].rstrip(".")
             raise GhostsensError(f"The Antimony model cannot be read. {reason}. Correct that line.")
         return str(antimony.getSBMLString(antimony.getMainModuleName()))
     finally:
@@ -121,7 +120,7 @@ def from_pysb(model: Any) -> str:
     try:
         return str(export(model, "sbml"))
     except Exception as error:  # PySB raises plain Exception if BioNetGen is missing
-        reason = " ".join(str(error).split())[:_LONGEST_QUOTE].rstrip(".")
+        reason = " ".join(str(error).split())[:QUOTED_MESSAGE].rstrip(".")
         raise GhostsensError(
             f"PySB could not write its model as SBML: {reason}. Check that BioNetGen is installed, and that "
             "pysb.export.export(model, 'sbml') works."

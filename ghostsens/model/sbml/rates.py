@@ -30,7 +30,7 @@ def first_rate_symbol(name: str) -> Expr:
     return state_symbol(f"first rate of {name}")
 
 
-class Rates:
+class RatesOfChange:
     """Writes the rates out in the expressions of one network, whose channels have the laws as written."""
 
     def __init__(self, network: Network, meanings: Mapping[str, Expr]) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ghostsens.core.errors import GhostsensError
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import (
     ONE,
     ZERO,
@@ -28,7 +29,6 @@ from ghostsens.model.sbml.values import Values
 # Where no unit says what an extent is, a larger conversion factor is taken for a change of units.
 _LARGEST_UNDECLARED_JUMP = 10_000
 _LARGEST_COUNT = 2**53  # past this, a float does not hold every whole number
-_WHOLE_TOLERANCE = 1e-9  # for the rounding in a stoichiometry that was worked out
 
 Side = dict[str, float]  # the reactants or the products: the stoichiometry of each species
 
@@ -269,4 +269,4 @@ class ReactionReader:
 
 def _snapped(amount: float) -> float:
     whole = round(amount)
-    return whole if abs(amount - whole) <= _WHOLE_TOLERANCE * bool(whole) else amount
+    return whole if abs(amount - whole) <= ROUNDING * bool(whole) else amount

@@ -13,7 +13,7 @@ import libsbml
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Reading
-from ghostsens.core.wording import capitalized, each_of, listed, roughly
+from ghostsens.core.wording import QUOTED_INPUT, capitalized, each_of, listed, roughly
 from ghostsens.model.algebra import Expr, state_symbol, symbols_in
 from ghostsens.model.laws.channels import LawRules, make_channels
 from ghostsens.model.names import matches, resolve
@@ -24,7 +24,7 @@ from ghostsens.model.sbml import units
 from ghostsens.model.sbml.elements import Elements
 from ghostsens.model.sbml.events import read_events, step_event
 from ghostsens.model.sbml.from_mathml import MathReader
-from ghostsens.model.sbml.rates import Rates
+from ghostsens.model.sbml.rates import RatesOfChange
 from ghostsens.model.sbml.reactions import ReactionReader
 from ghostsens.model.sbml.values import Values, read_overrides
 from ghostsens.model.validity import (
@@ -33,8 +33,6 @@ from ghostsens.model.validity import (
     remarks_on_events,
     remarks_on_start,
 )
-
-_LONGEST_QUOTE = 80  # characters of a constraint that a note repeats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +135,7 @@ def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
         in_stoichiometry=frozenset(reactions.in_stoichiometry),
         followed=frozenset(values.followed),
     )
-    network = with_draws(Rates(network, values.current).network(), formulas.draws)
+    network = with_draws(RatesOfChange(network, values.current).network(), formulas.draws)
     notes = (
         *_notes_on_units(elements, reading),
         *_notes_on_jumps(reactions.jumping),
@@ -290,7 +288,7 @@ def _notes_on_jumps(jumping: Collection[str]) -> list[Note]:
 
 def _notes_on_constraints(model: Any) -> list[Note]:
     formulas = [
-        libsbml.formulaToL3String(constraint.getMath())[:_LONGEST_QUOTE]
+        libsbml.formulaToL3String(constraint.getMath())[:QUOTED_INPUT]
         for constraint in model.getListOfConstraints()
         if constraint.isSetMath()
     ]

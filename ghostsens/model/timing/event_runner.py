@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.network import Event, Network, Role
 
 MOST_EVENTS_AT_ONCE = 1000  # a longer cascade is taken to be endless
-WHOLE_TOLERANCE = 1e-9  # a count that is set to within this of a whole number is that number
 LOWEST_COUNT = -0.5  # down to here, the nearest whole number is 0
 _MOST_OUTCOMES = 5000  # each costs a replay of the events, and their number multiplies with every choice
 
@@ -194,9 +194,9 @@ class _Replay:
 
 def _rounded(count: float, chance: Chance) -> float:
     """Rounds a count up or down, so that its mean stays."""
-    whole = math.floor(max(count, 0) + WHOLE_TOLERANCE)
+    whole = math.floor(max(count, 0) + ROUNDING)
     fraction = count - whole
-    if fraction < WHOLE_TOLERANCE:
+    if fraction < ROUNDING:
         return whole
     goes_up = chance([fraction, 1 - fraction]) == 0
     return whole + 1 if goes_up else whole

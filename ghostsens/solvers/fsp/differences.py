@@ -10,15 +10,15 @@ import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt, not_asked
 from ghostsens.core.errors import GhostsensError
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.diagnostics.answer import Answer, empty_answer
 from ghostsens.diagnostics.jackknife import Noisy
 from ghostsens.diagnostics.joining import joined
 from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.diagnostics.rows import Estimator, Rows, finished_rows
-from ghostsens.estimators.coupled.design import connected_cells, jitters_alone, notes_on
-from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, Jitter
+from ghostsens.estimators.coupled.design import connected_cells, notes_on, perturbations_alone
+from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, Perturbation
 from ghostsens.model.algebra import number
-from ghostsens.model.timing.event_runner import WHOLE_TOLERANCE
 from ghostsens.runner.survey import Typical
 from ghostsens.solvers.fsp.listing import Listing
 from ghostsens.solvers.fsp.solve import solve_exactly
@@ -43,18 +43,22 @@ class ExactDifferences:
         typical = Typical(states=future.path.T, times=0.0, duration=future.duration or 1.0, is_a_sample=False)
         answers = []
         for index in np.flatnonzero(cells.any(axis=0)).tolist():
-            for jitter, doubts in jitters_alone(study, index, typical):
-                answers.append(self._for_one(study, jitter, doubts))
+            for perturbation, doubts in perturbations_alone(study, index, typical):
+                answers.append(self._for_one(study, perturbation, doubts))
         return joined(answers)
 
-    def _for_one(self, study: Study, jitter: Jitter, doubts: list[Doubt]) -> Answer:
-        (index,) = jitter.parameters
-        jitter = jitter.scaled(
-            0 if jitter.particle else _SHARE_FROM_ZERO if jitter.side else _SHARE_OF_THE_USUAL_STEP
+    def _for_one(self, study: Study, perturbation: Perturbation, doubts: list[Doubt]) -> Answer:
+        (index,) = perturbation.parameters
+        perturbation = perturbation.scaled(
+            0
+            if perturbation.particle
+            else _SHARE_FROM_ZERO
+            if perturbation.side
+            else _SHARE_OF_THE_USUAL_STEP
         )
         others = not_asked(np.arange(len(study.parameters)) != index)
         try:
-            return self._differences(study, jitter, [others, *doubts])
+            return self._differences(study, perturbation, [others, *doubts])
         except GhostsensError as error:
             reason = f"the model cannot be solved at nearby values. {str(error).rstrip('.')}"
             failure = Doubt(
@@ -62,11 +66,11 @@ class ExactDifferences:
             )
             return empty_answer(study, [others, failure])
 
-    def _differences(self, study: Study, jitter: Jitter, doubts: list[Doubt]) -> Answer:
-        (index,) = jitter.parameters
+    def _differences(self, study: Study, perturbation: Perturbation, doubts: list[Doubt]) -> Answer:
+        (index,) = perturbation.parameters
         nominal = np.array([parameter.value for parameter in study.parameters])
-        levels = np.arange(1 if jitter.is_exact else 2)
-        values = jitter.values(nominal, levels, np.ones((len(levels), 1)))[..., index]  # [copy, level]
+        levels = np.arange(1 if perturbation.is_exact else 2)
+        values = perturbation.values(nominal, levels, np.ones((len(levels), 1)))[..., index]  # [copy, level]
         solved = {value: self._moments_at(study, index, value) for value in np.unique(values)}
         spans = (values[0] - values[1]) / study.parameters[index].scale
 
@@ -79,10 +83,10 @@ class ExactDifferences:
             slopes = [(at[a].value - at[b].value) / span for a, b, span in zip(*values, spans, strict=True)]
             # The errors are signed, and those of neighbouring solutions mostly cancel.
             solver_error = (at[values[0, 0]] - at[values[1, 0]]).stderr / abs(spans[0])
-            return _rows(study, jitter, quantities, slopes, solver_error, doubts)
+            return _rows(study, perturbation, quantities, slopes, solver_error, doubts)
 
         bins = rows(of_bins=True) if study.functions.bins else None
-        return Answer(study=study, rows=rows(of_bins=False), bins=bins, notes=notes_on(study, jitter))
+        return Answer(study=study, rows=rows(of_bins=False), bins=bins, notes=notes_on(study, perturbation))
 
     def _moments_at(self, study: Study, index: int, value: float) -> np.ndarray:
         """[means or their errors, time, function], at another value of a parameter.
@@ -102,7 +106,7 @@ class ExactDifferences:
         for position, part in enumerate(change - whole_change):
             neighbour = counts.copy()
             neighbour[position] += np.sign(part)
-            is_a_part = abs(part) > WHOLE_TOLERANCE * (1 + counts[position])
+            is_a_part = abs(part) > ROUNDING * (1 + counts[position])
             if is_a_part and neighbour[position] >= 0 and position in study.links.relevant:
                 moments += abs(part) * (self._solved(other, neighbour) - base)
         return moments
@@ -117,7 +121,7 @@ class ExactDifferences:
 
 def _rows(
     study: Study,
-    jitter: Jitter,
+    perturbation: Perturbation,
     quantities: Quantities,
     slopes: list[np.ndarray],
     solver_error: np.ndarray,
@@ -125,8 +129,8 @@ def _rows(
 ) -> Rows:
     """`slopes` has those of each step, [time, quantity, 1]. All of their extrapolation counts as error."""
     small, large = slopes[0], slopes[-1]
-    correction = jitter.extrapolation * (small - large)
-    connected = quantities.largest(connected_cells(study, jitter))[0]
+    correction = perturbation.extrapolation * (small - large)
+    connected = quantities.largest(connected_cells(study, perturbation))[0]
     slope = np.where(connected, small + correction, 0.0)
     error = np.where(connected, np.abs(correction) + LARGE_OVER_SMALL * solver_error, 0.0)
     is_rough = np.abs(small - large) > _MOST_GAP * np.abs(small).max(axis=0) + LARGE_OVER_SMALL * solver_error

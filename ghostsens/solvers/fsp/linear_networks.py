@@ -27,7 +27,7 @@ _LAGS_WITH_MANY_MOMENTS = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Solution:
+class _Moments:
     """The moment equations solved at one time, or in the steady state."""
 
     moments: np.ndarray  # v, [moment]
@@ -74,7 +74,7 @@ def _decay_rates(equations: MomentEquations) -> np.ndarray:
     return rates
 
 
-def _steady_state(equations: MomentEquations) -> _Solution:
+def _steady_state(equations: MomentEquations) -> _Moments:
     """Solves G v = 0, and G dv = -dG v for each parameter. The first moment is 1, and never changes."""
     generator = equations.generator
     moments = np.append(1, np.linalg.solve(generator[1:, 1:], -generator[1:, 0]))
@@ -86,10 +86,10 @@ def _steady_state(equations: MomentEquations) -> _Solution:
     sources = np.array([slope @ moments for slope in equations.generator_slopes]).T  # [moment, parameter]
     changes = np.linalg.solve(generator[1:, 1:], -sources[1:])
     changes = np.pad(changes, ((1, 0), (0, 0)))
-    return _Solution(moments=moments, changes=changes.T, exposure=mean)
+    return _Moments(moments=moments, changes=changes.T, exposure=mean)
 
 
-def _propagate(equations: MomentEquations, time: float) -> _Solution:
+def _propagate(equations: MomentEquations, time: float) -> _Moments:
     """v = exp(G t) v(0), with the derivatives of that exponential."""
     # Counted in ones, a supply of 1e7 particles would set the exponential's step, and cost it its digits.
     scale = np.ones(len(equations.start))
@@ -100,7 +100,7 @@ def _propagate(equations: MomentEquations, time: float) -> _Solution:
     for slope in equations.generator_slopes:
         _, derivative = expm_frechet(exponent, slope * time / scale)
         changes.append(derivative @ start / scale)
-    return _Solution(
+    return _Moments(
         moments=expm(exponent) @ start / scale,
         changes=np.array(changes),
         exposure=_integral_of_means(equations, time),
@@ -117,7 +117,7 @@ def _integral_of_means(equations: MomentEquations, time: float) -> np.ndarray:
 
 
 def _weight_variance(
-    weights: PathWeights, equations: MomentEquations, solutions: list[_Solution]
+    weights: PathWeights, equations: MomentEquations, solutions: list[_Moments]
 ) -> np.ndarray:
     """[time, parameter]. For a rate constant it is the expected firings; NaN where it is not known."""
     scores = weights.scores
@@ -129,7 +129,7 @@ def _weight_variance(
     return np.where(scores.mixing != 0, variances, 0).sum(axis=1)
 
 
-def _covariance(study: Study, equations: MomentEquations, solutions: list[_Solution]) -> np.ndarray | None:
+def _covariance(study: Study, equations: MomentEquations, solutions: list[_Moments]) -> np.ndarray | None:
     """[time, species, species], with NaN for the species that are not upstream of an observable."""
     if not equations.has_covariances:
         return None
@@ -142,7 +142,7 @@ def _covariance(study: Study, equations: MomentEquations, solutions: list[_Solut
 
 
 def _correlations(
-    study: Study, equations: MomentEquations, steady: _Solution, decay_rates: np.ndarray
+    study: Study, equations: MomentEquations, steady: _Moments, decay_rates: np.ndarray
 ) -> Correlations:
     """C(lag), which is how far a function has followed a step in ln k after that lag."""
     count = _LAGS if len(equations.generator) < _MANY_MOMENTS else _LAGS_WITH_MANY_MOMENTS

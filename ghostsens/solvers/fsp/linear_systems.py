@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
+from ghostsens.core.tolerances import TINY
 from ghostsens.solvers.fsp.time_limit import TimeLimit, too_many_states
 
 # A factorisation cannot be interrupted, and takes time with the cube of the width: seconds at the first of
@@ -23,7 +24,6 @@ _RESIDUAL_OF_STAYS = 0.3
 _LEAST_LEFT_SIDE = 0.5  # ...and if a left side is not even above this, the iteration has failed
 _MOST_ATTEMPTS = 4  # BiCGSTAB can break down, and then starts again from where it is
 _MOST_ITERATIONS = 300  # in an attempt; more would put off the factorisation where they do not converge
-_TINY = 1e-300  # keeps a vector of zeros from being divided by 0
 
 
 def width_of(matrix: Any) -> int:
@@ -86,7 +86,7 @@ class Solver:
         if self._factors is None and np.isfinite(self._inverse_norm):
             solution = self._iterate(sources, _RESIDUAL)
             error = self._inverse_norm * np.abs(sources - self._matrix @ solution).sum()
-            slack = error / (np.abs(solution).sum() + _TINY)
+            slack = error / (np.abs(solution).sum() + TINY)
             if slack <= _TOLERANCE:
                 self.slack = max(self.slack, slack)
                 return solution
@@ -119,7 +119,7 @@ class Solver:
             return second.solve(diagonal * first.solve(residual, mode), mode)
 
         preconditioner = LinearOperator(matrix.shape, sweep, dtype=float)
-        scale = np.abs(sources).max() + _TINY
+        scale = np.abs(sources).max() + TINY
         solution = np.zeros(len(sources))
         for _ in range(_MOST_ATTEMPTS):
             solution, unfinished = bicgstab(

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.stats import poisson
 
 from ghostsens.core.errors import no_steady_state
+from ghostsens.core.tolerances import TINY
 from ghostsens.model.weights import Weights
 from ghostsens.solvers.fsp.linear_systems import Solver, factorise, width_of
 from ghostsens.solvers.fsp.state_space import StateSpace
@@ -31,7 +32,6 @@ _RATE_MARGIN = 1.02  # over the fastest exit, so that every state has a positive
 _TAIL_DEVIATIONS = 8
 _TAIL_TERMS = 30
 _NEGLIGIBLE_CHANCE = 1e-18  # below the rounding of a total of 1
-_TINY = 1e-300  # stands for a duration of 0
 
 # An L-stable rational approximation of exp, with one pole.
 _ORDER = 4
@@ -132,7 +132,7 @@ def propagate(
     """
     fastest_exit = float(np.abs(generator.diagonal()).max(initial=0))
     # Integrals and derivatives go on growing while nothing can fire, so the chain must jump even then.
-    rate = max(_RATE_MARGIN * fastest_exit, 1 / max(duration, _TINY))
+    rate = max(_RATE_MARGIN * fastest_exit, 1 / max(duration, TINY))
     jumps = rate * duration
     propagator = _Propagator(generator, slopes, limit)
     if jumps >= _MOST_EXPECTED_JUMPS:

@@ -12,7 +12,7 @@ from ghostsens.study.study import Study
 
 _MOST_SPECIES_FOR_COVARIANCES = 30  # the equations are dense, and their number is the square of this
 _MOST_OPERATIONS = 2000  # a longer expression could take too long to expand
-_ROUNDING = 1e-14  # of the terms of a difference
+_CANCELLATION = 1e-14  # of the terms of a difference
 
 
 class NotLinear(Exception):
@@ -55,7 +55,7 @@ class MomentEquations:
         initial_state = Timetable(network).initial_state
         initial_y = self.directions.T @ initial_state
         origin = initial_state - self.directions @ initial_y
-        rounding = _ROUNDING * np.abs(self.directions) @ np.abs(initial_y)
+        rounding = _CANCELLATION * np.abs(self.directions) @ np.abs(initial_y)
         origin[np.abs(origin) < rounding] = 0
         # It takes (1, y) to (1, counts).
         self._lift = np.block([[1, np.zeros(self.size)], [origin[:, None], self.directions]])

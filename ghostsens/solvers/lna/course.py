@@ -15,7 +15,7 @@ _FEWEST_STEPS = 100  # where a law or a trigger follows the time; longer steps c
 _STEPS_WITH_SLACK = 4  # after so many good ones, a hard place is taken to be past
 
 
-class Course(Integration):
+class NoiseIntegration(Integration):
     """Its path has the parts of the state that the equations follow.
 
     Attributes:

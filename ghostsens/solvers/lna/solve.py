@@ -19,7 +19,7 @@ from ghostsens.model.timing.stepping import just_after, reach
 from ghostsens.model.timing.timetable import Timetable, contested_events
 from ghostsens.runner.call import Call
 from ghostsens.runner.tasks import one_thread
-from ghostsens.solvers.lna.course import Course
+from ghostsens.solvers.lna.course import NoiseIntegration
 from ghostsens.solvers.lna.equations import Equations, Slopes
 from ghostsens.solvers.ode.attractors import attractors
 from ghostsens.solvers.ode.driver import OutOfTime, Unsolved
@@ -63,7 +63,7 @@ def answer_approximately(study: Study, call: Call) -> Answer:
 class _Solution:
     values: np.ndarray  # [time, function, the mean and then its slopes]; NaN where it was not reached
     doubts: list[Doubt]
-    course: Course
+    course: NoiseIntegration
     failure: str | None  # why some values were not reached
 
 
@@ -145,7 +145,7 @@ def _solve(
             f"The lna engine would have to solve {roughly(equations.size, 1)} equations. Name fewer "
             "parameters with --parameter, or observe no variance."
         )
-    course = Course(
+    course = NoiseIntegration(
         equations,
         horizon=stops[-1],
         scale=study.horizon if not study.question.steady else stops[0],

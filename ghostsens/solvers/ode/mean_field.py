@@ -25,7 +25,7 @@ _TOTAL_GROWTH = 1e3
 # counts only if the solution has gone on for so many of its times.
 _SLOWEST_DECAY = 1e-6
 _DECAYS_SEEN = 10
-_ROUNDING = 1e-13  # of the fastest; that is the 0 of a conservation law
+_ZERO_DECAY = 1e-13  # of the fastest; that is the 0 of a conservation law
 
 _LONG_TIME = 1e9  # in the fastest turnover times, to leave room for far slower modes
 
@@ -44,7 +44,7 @@ class Forecast:
     """What the rate equations say about a run."""
 
     path: np.ndarray  # [step, variable]
-    events: float  # up to the horizon, or until the equations settle
+    firings: float  # up to the horizon, or until the equations settle
     duration: float  # the same, in time
     rates: np.ndarray  # [channel], at the end
     jacobian: np.ndarray  # [variable, by variable], at the end
@@ -63,7 +63,7 @@ def decay_times(jacobian: np.ndarray, positions: Collection[int]) -> np.ndarray:
     """Of the modes among some parts of the state, without those that are 0 but for rounding."""
     block = jacobian[np.ix_(sorted(positions), sorted(positions))]
     rates = np.abs(np.linalg.eigvals(block).real)
-    return np.asarray(1 / rates[rates > _ROUNDING * rates.max(initial=0)])
+    return np.asarray(1 / rates[rates > _ZERO_DECAY * rates.max(initial=0)])
 
 
 @lru_cache(maxsize=4)
@@ -78,14 +78,14 @@ def forecast(network: Network, horizon: float = math.inf) -> Forecast:
     if math.isfinite(horizon):
         duration = horizon
         # If the solver gave up early, the rest of the way goes at the last rates.
-        events = trajectory.events[-1] + rates.sum() * (horizon - last_time)
+        firings = trajectory.firings[-1] + rates.sum() * (horizon - last_time)
     else:
         arrival = _arrival(trajectory)
         duration = trajectory.times[arrival]
-        events = trajectory.events[arrival]
+        firings = trajectory.firings[arrival]
     return Forecast(
         path=trajectory.states,
-        events=float(events),
+        firings=float(firings),
         duration=float(duration),
         rates=rates,
         jacobian=equations.jacobian(last_state, clock)[:-1, :-1],

@@ -19,7 +19,7 @@ from ghostsens.solvers.ode.switches import gaps_in, switches_in
 
 _ROUGH_TOLERANCE = 1e-4
 _MOST_ROUGH_STEPS = 3000
-_HUGE = 1e60  # stands in for an infinite rate; a solution that gets here has exploded
+_EXPLODED = 1e60  # stands in for an infinite rate; a solution that gets here has exploded
 # Errors are relative down to this count, or to this share of the largest, below which all is rounding.
 _SMALLEST_COUNT = 1e-2
 _DYNAMIC_RANGE = 1e-9
@@ -41,7 +41,7 @@ class Trajectory:
 
     times: np.ndarray  # [step]
     states: np.ndarray  # [step, variable]
-    events: np.ndarray  # [step]: the expected number of firings so far
+    firings: np.ndarray  # [step]: the expected number of firings so far
     at_stops: np.ndarray  # [stop, variable]; NaN at those that the solver did not get to
 
     def at(self, times: np.ndarray) -> np.ndarray:
@@ -78,7 +78,7 @@ class RateEquations:
         if not np.isfinite(rates.sum()):  # the solver may step a little below zero, where a root is no number
             from_zero = self._laws.at(np.maximum(state, self._lowest_state), clock)
             rates = np.where(np.isfinite(rates), rates, from_zero)
-        return np.nan_to_num(rates, posinf=_HUGE)
+        return np.nan_to_num(rates, posinf=_EXPLODED)
 
     def drift(self, values: np.ndarray, clock: float) -> np.ndarray:
         """The derivative of the values by time."""
@@ -91,7 +91,7 @@ class RateEquations:
         smallest = max(_SMALLEST_DIFFERENCED_COUNT, _DYNAMIC_RANGE * np.abs(state).max())
         shifts = _DIFFERENCE_STEP * (np.abs(state) + smallest)
         points = np.column_stack([state[:, None] + np.diag(shifts), state])  # each shifted, then unshifted
-        rates = np.nan_to_num(self._laws(points, clock), posinf=_HUGE)  # [channel, point]
+        rates = np.nan_to_num(self._laws(points, clock), posinf=_EXPLODED)  # [channel, point]
         by_state = self._changes @ (rates[:, :-1] - rates[:, -1:]) / shifts
         by_firings = np.zeros(len(by_state))
         return np.column_stack([by_state, by_firings])
@@ -113,7 +113,7 @@ class RateEquations:
             stops: Rising times, each of which is among those of the trajectory.
             tolerance: The relative one of the solver.
         """
-        integration = _Solution(self, tolerance, most_steps, stops[-1])
+        integration = _RateIntegration(self, tolerance, most_steps, stops[-1])
         at_stops = np.full((len(stops), len(self.network.state)), np.nan)
         # A count that flows can set off a delayed event without end, where whole particles would not.
         with suppress(Unsolved, NoPlaceLeft):
@@ -122,14 +122,14 @@ class RateEquations:
                 at_stops[index] = integration.vector[:-1]
         values = np.array(integration.path)
         return Trajectory(
-            times=np.array(integration.times), states=values[:, :-1], events=values[:, -1], at_stops=at_stops
+            times=np.array(integration.times), states=values[:, :-1], firings=values[:, -1], at_stops=at_stops
         )
 
 
-class _Solution(Integration):
+class _RateIntegration(Integration):
     """Its unknowns are the `values` of the equations. It stops at triggers, and steps through all else."""
 
-    largest = _HUGE
+    largest = _EXPLODED
 
     def __init__(self, equations: RateEquations, tolerance: float, most_steps: int, horizon: float) -> None:
         self._equations = equations

@@ -15,8 +15,8 @@ _CYCLES = 4  # of an oscillator stand for its relaxation time, which the rate eq
 # The choice of a size. With fewer particles runs are cheaper, but more of them are needed.
 _ENOUGH_PARTICLES = 20  # of...
 _SCARCE_SHARE = 0.3  # ...all but this share of the species
-_FEWEST_PARTICLES = 2  # of the median species, however many events that takes
-_EVENTS = (3e3, 3e4)  # in a run: fewer would save nothing, and more would leave too few runs in a minute
+_FEWEST_PARTICLES = 2  # of the median species, however many firings that takes
+_FIRINGS = (3e3, 3e4)  # in a run: fewer would save nothing, and more would leave too few runs in a minute
 _ABSENT = 1e-9  # of the largest amount; a species that starts with less is taken not to be there
 _COMPARED_TIMES = 8
 _TOLERATED_SHIFT = 0.15  # of a species' peak, beside one particle
@@ -28,31 +28,31 @@ class Workload:
 
     future: Forecast
     duration: float
-    events: float
+    firings: float
 
     @classmethod
     def of(cls, network: Network, horizon: float) -> "Workload":
         future = forecast(network, horizon)
         if math.isfinite(horizon) or future.growing:
-            return cls(future=future, duration=future.duration, events=future.events)
+            return cls(future=future, duration=future.duration, firings=future.firings)
         if future.period:
             duration = _CYCLES * future.period
-            return cls(future=future, duration=duration, events=future.events * duration / future.duration)
+            return cls(future=future, duration=duration, firings=future.firings * duration / future.duration)
         relaxation = future.relaxation(range(len(network.species)))
-        events = max(future.events, relaxation * float(future.rates.sum()))
-        return cls(future=future, duration=max(future.duration, relaxation), events=events)
+        firings = max(future.firings, relaxation * float(future.rates.sum()))
+        return cls(future=future, duration=max(future.duration, relaxation), firings=firings)
 
 
 def suitable_factor(network: Network, load: Workload) -> float:
-    """By how much to multiply all counts, so that there are enough particles and few enough events."""
+    """By how much to multiply all counts, so that there are enough particles and few enough firings."""
     counts = load.future.path[:, : len(network.species)]
     typical = np.sqrt(np.abs(counts.max(axis=0) * counts[-1]))
     typical = typical[typical > _ABSENT * typical.max(initial=0)]
     if not len(typical):
         return 1.0
     wanted = _ENOUGH_PARTICLES / np.quantile(typical, _SCARCE_SHARE)
-    if load.events > 0:
-        wanted = np.clip(wanted, *np.array(_EVENTS) / load.events)
+    if load.firings > 0:
+        wanted = np.clip(wanted, *np.array(_FIRINGS) / load.firings)
     return float(max(wanted, _FEWEST_PARTICLES / np.median(typical)))
 
 

@@ -77,7 +77,7 @@ class Differences:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Projection:
+class ProjectedGenerator:
     """The generator and the functions in terms of the features, each up to a constant."""
 
     generators: np.ndarray  # [interval, feature, feature]: K, with A phi = K phi
@@ -86,7 +86,7 @@ class Projection:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Evaluated:
-    """What a fit needs to know of some states. Further axes are [run, edge], or [state] for outskirts."""
+    """What a fit needs to know of some states. Further axes are [run, edge], or [state] for tail states."""
 
     phi: np.ndarray  # [feature, ...]
     generated: np.ndarray  # [feature, ...]: A phi
@@ -102,7 +102,7 @@ class _Evaluated:
 
 
 class BackwardEquation:
-    """The basis on the runs of a pilot and on their outskirts, and the fits that can be made from that.
+    """The basis on the runs of a pilot and on their tail states, and the fits that can be made from that.
 
     A method that takes a `tier` works on the features up to that tier alone.
     """
@@ -116,7 +116,7 @@ class BackwardEquation:
         edges: np.ndarray,
         outputs: np.ndarray,
         states: np.ndarray,
-        outskirts: Occupancy,
+        tail_states: Occupancy,
     ) -> None:
         """`states`, [variable, run, edge], are runs seen at the times `edges`; `outputs` indexes those."""
         self._tiers = basis.tiers
@@ -138,19 +138,19 @@ class BackwardEquation:
         none_and_one[:, 1] = 1
         self._per_particle = np.diff(basis(none_and_one))[basis.tiers == LINEAR, 0]  # [linear feature]
 
-        clocks = edges[outskirts.moments]
-        self._outskirts = outskirts
+        clocks = edges[tail_states.moments]
+        self._tail_states = tail_states
         self._rare_propensities = np.nan_to_num(
-            study.network.propensities(outskirts.states, clocks), posinf=0
+            study.network.propensities(tail_states.states, clocks), posinf=0
         )
         self._rare = _Evaluated(
-            phi=basis(outskirts.states),
-            generated=basis.generate(outskirts.states, self._rare_propensities),
-            values=np.nan_to_num(study.functions.values(outskirts.states, clocks), posinf=0, neginf=0),
+            phi=basis(tail_states.states),
+            generated=basis.generate(tail_states.states, self._rare_propensities),
+            values=np.nan_to_num(study.functions.values(tail_states.states, clocks), posinf=0, neginf=0),
         )
-        self._rare_weights = outskirts.regression_weights(runs)
+        self._rare_weights = tail_states.regression_weights(runs)
 
-    def project(self, tier: int, runs: slice) -> Projection:
+    def project(self, tier: int, runs: slice) -> ProjectedGenerator:
         """The linear answer, corrected by regression wherever these runs have something to say."""
         features = self._tiers <= tier
         projection = self._linearised(features, runs)
@@ -161,7 +161,7 @@ class BackwardEquation:
             self._correct_ends(projection.ends, sampled, rare)
         return projection
 
-    def _linearised(self, features: np.ndarray, runs: slice) -> Projection:
+    def _linearised(self, features: np.ndarray, runs: slice) -> ProjectedGenerator:
         """From mean differences of one particle. It is 0 for all but the linear features."""
         drift, slopes = self._differences(self._states[:, runs], self._edges)
         scale = self._per_particle
@@ -173,13 +173,13 @@ class BackwardEquation:
         generators[:, linear[:, None], linear] = mean_drift * scale[:, None] / scale
         ends = np.zeros((len(self._outputs), size, len(self._sampled.values)))
         ends[:, linear] = (slopes[self._outputs] / scale).transpose(0, 2, 1)
-        return Projection(generators=generators, ends=ends)
+        return ProjectedGenerator(generators=generators, ends=ends)
 
     def _correct_generators(self, generators: np.ndarray, sampled: _Evaluated, rare: _Evaluated) -> None:
         """In place, each from the states at both edges of its interval."""
         runs = sampled.phi.shape[1]
         for k, generator in enumerate(generators):
-            near = np.isin(self._outskirts.moments, [k, k + 1])
+            near = np.isin(self._tail_states.moments, [k, k + 1])
             phi = np.hstack([sampled.phi[:, :, k], sampled.phi[:, :, k + 1], rare.phi[:, near]])
             generated = np.hstack(
                 [sampled.generated[:, :, k], sampled.generated[:, :, k + 1], rare.generated[:, near]]
@@ -191,13 +191,13 @@ class BackwardEquation:
         """In place, each from the states at its output time."""
         runs = sampled.phi.shape[1]
         for end, edge in zip(ends, self._outputs, strict=True):
-            near = self._outskirts.moments == edge
+            near = self._tail_states.moments == edge
             phi = np.hstack([sampled.phi[:, :, edge], rare.phi[:, near]])
             values = np.hstack([sampled.values[:, :, edge], rare.values[:, near]])
             weights = np.append(np.ones(runs) / runs, self._rare_weights[near])
             end += _regress(phi, values - end.T @ phi, weights)
 
-    def solve(self, projection: Projection, pieces: int) -> np.ndarray:
+    def solve(self, projection: ProjectedGenerator, pieces: int) -> np.ndarray:
         """The coefficients c of u, [interval, point, feature, target], from dc/dt = -K' c.
 
         The points cut each interval into so many equal pieces. The result may have overflowed.
@@ -221,25 +221,25 @@ class BackwardEquation:
         return table
 
     def visits(self, tier: int, runs: slice, ends: np.ndarray, table: np.ndarray) -> Visits:
-        """The visits of a run to the outskirts, for u with these `ends` and this `table`.
+        """The visits of a run to the tail states, for u with these `ends` and this `table`.
 
         On the way they add to the integral of the residual, and at an output time to the misfit f - u.
         """
-        outskirts = self._outskirts
+        tail_states = self._tail_states
         rare = self._rare_deviations(tier, runs)
         outputs, _, functions = ends.shape
 
         # A state at an edge stands for the interval before it. The integral is taken at one time in each
         # interval, so a visit that is seen at all counts for a whole one.
-        widths = np.diff(self._edges, prepend=0)[outskirts.moments]
-        durations = np.maximum(widths, outskirts.lifetimes)
+        widths = np.diff(self._edges, prepend=0)[tail_states.moments]
+        durations = np.maximum(widths, tail_states.lifetimes)
         on_the_way = self._effects_on_the_way(rare, table, durations)
-        on_the_way = on_the_way.reshape(len(outskirts), outputs, functions)
+        on_the_way = on_the_way.reshape(len(tail_states), outputs, functions)
         chances, at_the_outputs = self._effects_at_the_outputs(rare, ends)
         return Visits(
-            rates=np.concatenate([outskirts.probabilities * widths / durations, chances]),
+            rates=np.concatenate([tail_states.probabilities * widths / durations, chances]),
             effects=np.concatenate([on_the_way, at_the_outputs]),
-            flux=self._rare_propensities @ (outskirts.probabilities * widths),
+            flux=self._rare_propensities @ (tail_states.probabilities * widths),
         )
 
     def plain_visits(self) -> Visits:
@@ -250,24 +250,24 @@ class BackwardEquation:
         return Visits(rates=chances, effects=effects, flux=np.zeros(len(self._rare_propensities)))
 
     def _effects_at_the_outputs(self, rare: _Evaluated, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The chances of the outskirts at output times, and f - u there, [state, output, function]."""
+        """The chances of the tail states at output times, and f - u there, [state, output, function]."""
         outputs, _, functions = ends.shape
         chances = []
         effects = []
         for output, edge in enumerate(self._outputs):
-            here = self._outskirts.moments == edge
+            here = self._tail_states.moments == edge
             misfit = np.zeros((here.sum(), outputs, functions))
             misfit[:, output] = (rare.values[:, here] - ends[output].T @ rare.phi[:, here]).T
-            chances.append(self._outskirts.probabilities[here])
+            chances.append(self._tail_states.probabilities[here])
             effects.append(misfit)
         return np.concatenate(chances), np.concatenate(effects)
 
     def _rare_deviations(self, tier: int, runs: slice) -> _Evaluated:
-        """The outskirts, less the mean of these runs at the same time."""
+        """The tail states, less the mean of these runs at the same time."""
         features = self._tiers <= tier
         sampled = self._sampled.of_features(features).of_runs(runs)
         rare = self._rare.of_features(features)
-        moments = self._outskirts.moments
+        moments = self._tail_states.moments
         return _Evaluated(
             phi=rare.phi - sampled.phi.mean(axis=1)[:, moments],
             generated=rare.generated - sampled.generated.mean(axis=1)[:, moments],
@@ -275,11 +275,11 @@ class BackwardEquation:
         )
 
     def _effects_on_the_way(self, rare: _Evaluated, table: np.ndarray, durations: np.ndarray) -> np.ndarray:
-        """[state, target]: the residual A u + du/dt in each of the outskirts, times its duration."""
+        """[state, target]: the residual A u + du/dt in each of the tail states, times its duration."""
         effects = np.zeros((len(durations), table.shape[-1]))
         with np.errstate(all="ignore"):
             for k, width in enumerate(np.diff(self._edges)):
-                here = self._outskirts.moments == k + 1
+                here = self._tail_states.moments == k + 1
                 points = table[k]
                 level = np.trapezoid(points, axis=0) / (len(points) - 1)
                 slope = (points[-1] - points[0]) / width
@@ -304,7 +304,7 @@ class BackwardEquation:
             return np.where(plain > 0, shares, np.nan).ravel()
 
     def _variance_left(self, tier: int, fitted: slice, held_out: slice) -> np.ndarray:
-        """[output, function], with what the outskirts would add to a run."""
+        """[output, function], with what the tail states would add to a run."""
         projection = self.project(tier, fitted)
         seen = self._residuals(tier, held_out, projection).var(axis=0)
 
@@ -313,7 +313,7 @@ class BackwardEquation:
         missed = missed_effect(visits.rates * runs, visits.effects)
         return seen + missed**2 / runs
 
-    def _residuals(self, tier: int, runs: slice, projection: Projection) -> np.ndarray:
+    def _residuals(self, tier: int, runs: slice, projection: ProjectedGenerator) -> np.ndarray:
         """[run, output, function]: f - u at the output time, plus the trapezoid integral of A u + du/dt."""
         table = self.solve(projection, pieces=1)
         sampled = self._sampled.of_features(self._tiers <= tier).of_runs(runs)

@@ -12,6 +12,7 @@ from math import comb
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import TIME, Expr, polynomial_degree, symbols_in
 from ghostsens.model.program import Program
 from ghostsens.study.study import Study
@@ -41,7 +42,6 @@ _LEAST_SPREAD = 0.5
 
 Feature = tuple[int, ...]  # the atoms that it is the product of
 
-_ROUNDING = 1e-9  # of the largest spread: a column with less is constant
 _USUAL_CUTOFF = 1e-10  # a smaller one keeps more directions, and amplifies more rounding
 
 
@@ -411,7 +411,7 @@ def whitener(matrix: np.ndarray, cutoff: float = _USUAL_CUTOFF) -> np.ndarray:
         T, [feature, direction].
     """
     spreads = np.sqrt(np.maximum(np.diag(matrix), 0))
-    varies = spreads > _ROUNDING * spreads.max(initial=0)
+    varies = spreads > ROUNDING * spreads.max(initial=0)
     scale = np.divide(1, spreads, out=np.zeros_like(spreads), where=varies)
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
     kept = values > cutoff * values.max(initial=0)

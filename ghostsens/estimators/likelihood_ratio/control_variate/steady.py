@@ -21,8 +21,8 @@ from ghostsens.estimators.likelihood_ratio.control_variate.basis import (
 from ghostsens.study.study import Study
 
 _MOST_CELLS = 3_000_000  # states times features and functions; it bounds the memory and time of a fit
-_MOST_OUTSKIRTS = 3000  # more would be a finer picture of them, and a slower fit
-_MOST_OUTSKIRT_CELLS = 300_000  # they travel to the workers with every round
+_MOST_TAIL_STATES = 3000  # more would be a finer picture of them, and a slower fit
+_MOST_TAIL_CELLS = 300_000  # they travel to the workers with every round
 _JUMP_SAMPLES = 32  # states in which the jumps of g are kept; only their rough size is needed
 # A run works the basis out once for each distinct state, so with few of those it can be a large one.
 _REPEATS_FOR_A_FINE_BASIS = 20
@@ -99,7 +99,7 @@ class _Half:
 
 
 class _Pilot:
-    """The basis on the states of a pilot, and on their outskirts.
+    """The basis on the states of a pilot, and on their tail states.
 
     Attributes:
         states: [variable, state], without most repeats.
@@ -111,7 +111,7 @@ class _Pilot:
         study: Study,
         basis: Basis,
         trace: np.ndarray,
-        outskirts: Occupancy,
+        tail_states: Occupancy,
         spacing: float,
         clock: float,
     ) -> None:
@@ -124,7 +124,7 @@ class _Pilot:
         self._generated = basis.generate(self.states, self._propensities)  # [feature, state]
         self._shares = self._shares_in(self.places)
 
-        rare = outskirts.thinned_evenly(min(_MOST_OUTSKIRTS, _MOST_OUTSKIRT_CELLS // len(study.functions)))
+        rare = tail_states.thinned_evenly(min(_MOST_TAIL_STATES, _MOST_TAIL_CELLS // len(study.functions)))
         rare_propensities = np.nan_to_num(study.network.propensities(rare.states, clock), posinf=0)
         self._rare_values = np.nan_to_num(study.functions.values(rare.states), posinf=0, neginf=0)
         self._rare_generated = basis.generate(rare.states, rare_propensities)
@@ -168,7 +168,7 @@ class _Pilot:
         return best
 
     def visits(self, coefficients: np.ndarray) -> Visits:
-        """To the outskirts, given the coefficients of the whole basis, [feature, function]."""
+        """To the tail states, given the coefficients of the whole basis, [feature, function]."""
         features, functions = coefficients.shape
         fit = _Fit(features=np.arange(features), functions=np.arange(functions), coefficients=coefficients)
         effects = self._effects_of_visits(fit, self._residuals(fit))
@@ -195,7 +195,7 @@ class _Pilot:
         mean_values = (self._values @ share)[:, None]
         generated = self._generated - mean_generated
         values = self._values - mean_values
-        # The outskirts count too, or the fit would be free to push its misfit out there.
+        # The tail states count too, or the fit would be free to push its misfit out there.
         rare_generated = self._rare_generated - mean_generated
         rare_values = self._rare_values - mean_values
         rare_weighted = rare_generated * self._rare_weights
@@ -212,13 +212,13 @@ class _Pilot:
         return self._values[fit.functions] + fit.coefficients.T @ self._generated[fit.features]
 
     def _effects_of_visits(self, fit: _Fit, residuals: np.ndarray) -> np.ndarray:
-        """What a visit to each of the outskirts adds to the sum of r over rows, [state, function]."""
+        """What a visit to each of the tail states adds to the sum of r over rows, [state, function]."""
         rare = self._rare_values[fit.functions] + fit.coefficients.T @ self._rare_generated[fit.features]
         mean = residuals @ self._shares
         return ((rare - mean[:, None]) * self._rows_in_a_visit).T
 
     def _variance(self, fit: _Fit, half: _Half) -> np.ndarray:
-        """[function]: of the mean of r in a batch of rows, with what the outskirts would add to a run."""
+        """[function]: of the mean of r in a batch of rows, with what the tail states would add to a run."""
         residuals = self._residuals(fit)
         rows = half.places.shape[1]
         batch_rows = max(rows // _BATCHES, 1)
@@ -244,13 +244,13 @@ def _affordable_states(trace: np.ndarray, cells_per_state: int) -> tuple[np.ndar
 
 
 def fit_steady_controls(
-    study: Study, trace: np.ndarray, outskirts: Occupancy, spacing: float, clock: float
+    study: Study, trace: np.ndarray, tail_states: Occupancy, spacing: float, clock: float
 ) -> SteadyControls | None:
     """The control variates of a study's functions, or None if none of them would gain by one.
 
     Args:
         trace: The states of a pilot, [variable, chain, row], with at least two chains.
-        outskirts: The states just beyond those.
+        tail_states: The states just beyond those.
         spacing: The time between the rows of the run to come.
         clock: A time after all of the model's steps in time.
     """
@@ -261,7 +261,7 @@ def fit_steady_controls(
     if not len(basis):
         return None
 
-    pilot = _Pilot(study, basis, trace, outskirts, spacing, clock)
+    pilot = _Pilot(study, basis, trace, tail_states, spacing, clock)
     coefficients = np.zeros((len(basis), len(study.functions)))
     for upstream, members in study.links.groups.items():
         if fit := pilot.best_fit(upstream, np.array(members)):

@@ -22,9 +22,9 @@ _MOST_CELLS = 10_000_000  # of the table, and of the states in a fit
 _ARRAYS_IN_A_FIT = 3  # about so many hold a cell for each feature in each state
 _MOST_RUNS = 2000
 _MOST_RUNS_FOR_A_LINEAR_FIT = 256  # it needs only means
-_MOST_OUTSKIRTS = 6000  # over all times
-_MOST_OUTSKIRT_CELLS = 300_000  # they travel to the workers with every round
-_FEWEST_OUTSKIRTS = 100  # however many targets there are
+_MOST_TAIL_STATES = 6000  # over all times
+_MOST_TAIL_CELLS = 300_000  # they travel to the workers with every round
+_FEWEST_TAIL_STATES = 100  # however many targets there are
 
 _RUNS_PER_FEATURE = 10  # a regression needs many more runs than features
 # More pieces in an interval follow u better, but make a larger table.
@@ -57,7 +57,7 @@ class TransientControls:
 
 
 def fit_transient_controls(
-    study: Study, edges: np.ndarray, outputs: np.ndarray, states: np.ndarray, outskirts: Occupancy
+    study: Study, edges: np.ndarray, outputs: np.ndarray, states: np.ndarray, tail_states: Occupancy
 ) -> TransientControls | None:
     """The control variates of a study's targets, or None if no basis is affordable or all fits diverge.
 
@@ -67,7 +67,7 @@ def fit_transient_controls(
         edges: The times at which the runs were seen.
         outputs: The indices of the output times among those.
         states: The runs of a pilot, [variable, run, edge].
-        outskirts: The states just beyond those.
+        tail_states: The states just beyond those.
     """
     states = states[:, :_MOST_RUNS]
     targets = len(outputs) * len(study.functions)
@@ -78,7 +78,7 @@ def fit_transient_controls(
 
     basis = basis.keep(basis.tiers <= tiers[-1])
     states = states[:, : _affordable_runs(basis, len(edges))]
-    most_outskirts = min(_MOST_OUTSKIRTS, max(_MOST_OUTSKIRT_CELLS // targets, _FEWEST_OUTSKIRTS))
+    most_tail_states = min(_MOST_TAIL_STATES, max(_MOST_TAIL_CELLS // targets, _FEWEST_TAIL_STATES))
     equation = BackwardEquation(
         study,
         basis=basis,
@@ -86,7 +86,7 @@ def fit_transient_controls(
         edges=edges,
         outputs=outputs,
         states=states,
-        outskirts=outskirts.thinned_evenly(most_outskirts),
+        tail_states=tail_states.thinned_evenly(most_tail_states),
     )
     tier, shares_left = _best_tier(equation, tiers)
     basis = basis.keep(basis.tiers <= tier)

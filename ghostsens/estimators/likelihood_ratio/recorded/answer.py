@@ -15,11 +15,11 @@ from ghostsens.core.settings import Steady
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.answer import Answer
 from ghostsens.engines.exports.runs import Exports, missing_columns
-from ghostsens.estimators.likelihood_ratio.estimates import ReweightedEstimates
+from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.recorded.record import Record
 from ghostsens.estimators.likelihood_ratio.recorded.steady import recorded_steady
 from ghostsens.estimators.likelihood_ratio.recorded.transient import recorded_transient
-from ghostsens.estimators.likelihood_ratio.rows import reweighted_answer
+from ghostsens.estimators.likelihood_ratio.rows import likelihood_ratio_answer
 from ghostsens.ghosts.layout import Layout
 from ghostsens.model.algebra import value_of, varies
 from ghostsens.model.network import Network
@@ -56,7 +56,7 @@ def answer_from_exports(
             estimates = recorded_steady(weights, record, steady)
         else:
             estimates = recorded_transient(weights, record)
-    return reweighted_answer(_with_limits_of(exports, estimates))
+    return likelihood_ratio_answer(_with_limits_of(exports, estimates))
 
 
 def _compartments(sbml: str, network: Network) -> Mapping[str, tuple[str, float]]:
@@ -91,7 +91,7 @@ def _on_a_grid(study: Study, exports: Exports) -> list[Course]:
     return [exports.hold(run, grid[grid <= run.times[-1] * (1 + _TIME_ROUNDING)]) for run in runs]
 
 
-def _with_limits_of(exports: Exports, estimates: ReweightedEstimates) -> ReweightedEstimates:
+def _with_limits_of(exports: Exports, estimates: LikelihoodRatioEstimates) -> LikelihoodRatioEstimates:
     """Adds what the exports cannot give: weights that they have no columns for, and missing species."""
     study = estimates.study
     weights = estimates.weights

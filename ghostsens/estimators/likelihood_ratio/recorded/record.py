@@ -15,7 +15,7 @@ CHUNK_CELLS = 1_000_000  # numbers that are worked on at once: some megabytes
 # A refusal must not be a false alarm, so a rate has to be off by more than all of these.
 _RATE_SLACK = 0.01
 _FIRINGS_SLACK = 10
-_FALSE_ALARMS = 1e-6
+_GHOST_TEST_LEVEL = 1e-6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,12 +31,12 @@ class Record:
         firings[self.channels] = counted
         return firings
 
-    def events(self, sums: CheckSums) -> int:
+    def total_firings(self, sums: CheckSums) -> int:
         """Counted where there are ghosts; estimated from the propensities elsewhere."""
-        events = sum(float((run.ghosts[:, -1] - run.ghosts[:, 0]).sum()) for run in self.runs)
+        firings = sum(float((run.ghosts[:, -1] - run.ghosts[:, 0]).sum()) for run in self.runs)
         if self.complete:
-            events += np.delete(sums.flux[TOTAL], self.channels).sum()
-        return round(events)
+            firings += np.delete(sums.flux[TOTAL], self.channels).sum()
+        return round(firings)
 
     def refuse_other_rates(
         self, study: Study, sums: CheckSums, changes: np.ndarray, grid_error: np.ndarray | float = 0.0
@@ -47,7 +47,7 @@ class Record:
 
         Args:
             sums: The replicates of the tally.
-            changes: [slot, variable]: by how much the state changed in each slot.
+            changes: [block, variable]: by how much the state changed in each block.
             grid_error: [channel]: of the integral of each propensity.
         """
         network = study.network
@@ -60,7 +60,7 @@ class Record:
         steps = np.hstack([ghost_steps, network.stoichiometry[:, free]])  # [channel, watched]
 
         slack = (_RATE_SLACK * sums.flux[TOTAL] + grid_error) @ np.abs(steps) + _FIRINGS_SLACK
-        is_off = Noisy.of(moved - sums.flux @ steps).differs_from_zero(_FALSE_ALARMS, slack)
+        is_off = Noisy.of(moved - sums.flux @ steps).differs_from_zero(_GHOST_TEST_LEVEL, slack)
         can_be_judged = sums.poorly_sampled @ np.abs(steps) == 0
         if (wrong := is_off & can_be_judged).any():
             raise GhostsensError(

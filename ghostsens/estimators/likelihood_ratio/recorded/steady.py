@@ -10,8 +10,8 @@ from ghostsens.core.errors import GhostsensError, no_steady_state
 from ghostsens.core.samples import Course, Samples
 from ghostsens.core.settings import Steady
 from ghostsens.diagnostics.fate import left_to_chance
-from ghostsens.diagnostics.jackknife import SLOTS, Tally, added
-from ghostsens.estimators.likelihood_ratio.estimates import ReweightedEstimates
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally, added
+from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.recorded.record import CHUNK_CELLS, Record
 from ghostsens.estimators.likelihood_ratio.steady.estimates import steady_estimates
 from ghostsens.estimators.likelihood_ratio.steady.lags import lag_ladder
@@ -48,7 +48,7 @@ class _Piece:
         return series[:, self.stop - 1] - series[:, self.start - 1]
 
 
-def recorded_steady(weights: PathWeights, record: Record, settings: Steady) -> ReweightedEstimates:
+def recorded_steady(weights: PathWeights, record: Record, settings: Steady) -> LikelihoodRatioEstimates:
     """The late halves of the runs stand in for a pilot. See `steady_estimates` for the estimator."""
     runs = record.runs
     timetable = Timetable(weights.study.network)
@@ -80,17 +80,17 @@ def recorded_steady(weights: PathWeights, record: Record, settings: Steady) -> R
             "--burn-in."
         )
 
-    slots = _dealt_into_slots(study, runs, [first + plan.longest_lag for first in first_rows])
-    halves = [slots[: len(slots) // 2], slots[len(slots) // 2 :]]
-    rows = sum(piece.stop - piece.start for slot in slots for piece in slot)
+    blocks = _dealt_into_blocks(study, runs, [first + plan.longest_lag for first in first_rows])
+    halves = [blocks[: len(blocks) // 2], blocks[len(blocks) // 2 :]]
+    rows = sum(piece.stop - piece.start for block in blocks for piece in block)
     plans = [plan, plan]
     if record.complete and rows >= _FEWEST_ROWS_FOR_A_FIT:
         thinning = 1 + rows * len(study.network.state) // _MOST_TRACE_CELLS
         plans = [plan.fitted(study, _trace(other_half, thinning)) for other_half in reversed(halves)]
     tally = Tally[SteadySums]()
     for half, its_plan in zip(halves, plans, strict=True):
-        for slot in half:
-            tally.add(added(_sums(weights, its_plan, record, piece) for piece in slot))
+        for block in half:
+            tally.add(added(_sums(weights, its_plan, record, piece) for piece in block))
 
     controls_used = [(each.controls, rows / 2) for each in plans]
     plan = plans[0] if plans[0].controls else plans[1]
@@ -98,10 +98,10 @@ def recorded_steady(weights: PathWeights, record: Record, settings: Steady) -> R
     checks = tally.replicates().checks
     doubts = estimates.doubts
     if record.complete:
-        changes = [sum(piece.gain(piece.run.states) for piece in slot) for slot in slots]
+        changes = [sum(piece.gain(piece.run.states) for piece in block) for block in blocks]
         record.refuse_other_rates(study, checks, np.array(changes))
         doubts = left_to_chance(study, lambda: runs[0].states.T, plan.centre, clock) + doubts
-    facts = {"burn_in": burn_in, "events": record.events(checks), "runs": len(runs)}
+    facts = {"burn_in": burn_in, "events": record.total_firings(checks), "runs": len(runs)}
     return replace(estimates, doubts=doubts, facts=estimates.facts | facts)
 
 
@@ -143,24 +143,24 @@ def _settling_time(relaxation: np.ndarray, runs: Sequence[Course], spacing: floa
     return min(_BURN_IN * slowest, shortest / 2)
 
 
-def _dealt_into_slots(study: Study, runs: Sequence[Course], first_rows: Sequence[int]) -> list[list[_Piece]]:
-    """The rows of each run from its first one on, in pieces that fit in memory, in slots of equal size."""
+def _dealt_into_blocks(study: Study, runs: Sequence[Course], first_rows: Sequence[int]) -> list[list[_Piece]]:
+    """The rows of each run from its first one on, in pieces that fit in memory, in blocks of equal size."""
     network = study.network
     total = sum(len(run.times) - first for run, first in zip(runs, first_rows, strict=True))
     numbers_in_a_row = len(network.state) + len(network.channels) + 2 * len(study.functions)
-    size = min(math.ceil(total / SLOTS), CHUNK_CELLS // numbers_in_a_row)
+    size = min(math.ceil(total / JACKKNIFE_BLOCKS), CHUNK_CELLS // numbers_in_a_row)
     pieces = [
         _Piece(run, start, min(start + size, len(run.times)))
         for run, first in zip(runs, first_rows, strict=True)
         for start in range(first, len(run.times), size)
     ]
-    slots = np.array_split(np.arange(len(pieces)), min(SLOTS, len(pieces)))
-    return [[pieces[index] for index in slot] for slot in slots]
+    blocks = np.array_split(np.arange(len(pieces)), min(JACKKNIFE_BLOCKS, len(pieces)))
+    return [[pieces[index] for index in block] for block in blocks]
 
 
-def _trace(slots: Sequence[Sequence[_Piece]], thinning: int) -> np.ndarray:
+def _trace(blocks: Sequence[Sequence[_Piece]], thinning: int) -> np.ndarray:
     """[variable, chain, row]"""
-    pieces = [piece for slot in slots for piece in slot]
+    pieces = [piece for block in blocks for piece in block]
     states = np.hstack([piece.run.states[:, piece.start : piece.stop : thinning] for piece in pieces])
     rows = states.shape[1] // _CHAINS_IN_A_FIT
     return states[:, : rows * _CHAINS_IN_A_FIT].reshape(len(states), _CHAINS_IN_A_FIT, rows)

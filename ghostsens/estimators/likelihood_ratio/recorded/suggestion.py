@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ghostsens.core.settings import TimeCourse
+from ghostsens.core.tolerances import TINY
 from ghostsens.model.network import Network
 from ghostsens.model.timing.timetable import Timetable
 from ghostsens.runner.scouting import refuse_if_hopeless
@@ -11,15 +12,14 @@ from ghostsens.solvers.ode.attractors import attractors
 from ghostsens.solvers.ode.mean_field import Forecast
 
 _TRANSIENT_INTERVALS = 100
-_TRANSIENT_EVENTS = 1e4  # in a run, for a model that has no steady state and was given no duration
-_STEADY_EVENTS = 1e7  # a few seconds in COPASI
+_TRANSIENT_FIRINGS = 1e4  # in a run, for a model that has no steady state and was given no duration
+_STEADY_FIRINGS = 1e7  # a few seconds in COPASI
 _FEWEST_RELAXATIONS = 1000  # well above what an ok row needs
 _ENOUGH_RELAXATIONS = 2e4  # errors are then about a percent
-_EVENTS_IN_AN_INTERVAL = 50
+_FIRINGS_IN_AN_INTERVAL = 50
 _INTERVALS_IN_A_RELAXATION = 4
 _MOST_INTERVALS = 200_000  # some tens of megabytes of text
-_AT_REST = 0.1  # events in a relaxation time: with fewer, the model has come to rest
-_TINY = 1e-300
+_AT_REST = 0.1  # firings in a relaxation time: with fewer, the model has come to rest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +37,9 @@ def suggested_course(network: Network, future: Forecast, asked: TimeCourse) -> S
     if future.growing:
         refuse_if_hopeless(network, 0, float(future.path[0].max()), math.inf, "one run")
     else:
-        refuse_if_hopeless(network, future.events, float(future.path.max()), math.inf, "one run")
-    first_rate = max(network.propensities.at(Timetable(network).initial_state).sum(), _TINY)
-    duration = asked.duration or _one_digit(min(future.duration, _TRANSIENT_EVENTS / first_rate)) or 1.0
+        refuse_if_hopeless(network, future.firings, float(future.path.max()), math.inf, "one run")
+    first_rate = max(network.propensities.at(Timetable(network).initial_state).sum(), TINY)
+    duration = asked.duration or _one_digit(min(future.duration, _TRANSIENT_FIRINGS / first_rate)) or 1.0
     return SuggestedCourse(duration=duration, intervals=asked.intervals or _TRANSIENT_INTERVALS, steady=False)
 
 
@@ -51,12 +51,12 @@ def _for_the_steady_state(network: Network, future: Forecast, asked: TimeCourse)
         return None
     refuse_if_hopeless(network, rate * relaxation, float(future.path.max()), math.inf, "relaxing once")
 
-    duration = max(_STEADY_EVENTS / rate, _FEWEST_RELAXATIONS * relaxation)
+    duration = max(_STEADY_FIRINGS / rate, _FEWEST_RELAXATIONS * relaxation)
     # Between several stable states, the model moves far more slowly than the equations can tell.
     if len(attractors(network, future.path[-1], timetable.steady_clock())) < 2:
         duration = min(duration, _ENOUGH_RELAXATIONS * relaxation)
     intervals = max(
-        duration * rate / _EVENTS_IN_AN_INTERVAL, _INTERVALS_IN_A_RELAXATION * duration / relaxation
+        duration * rate / _FIRINGS_IN_AN_INTERVAL, _INTERVALS_IN_A_RELAXATION * duration / relaxation
     )
     return SuggestedCourse(
         duration=_one_digit(2 * timetable.last_step() + duration),

@@ -80,7 +80,7 @@ def _run(
         budget.spend(float(tables[-1][list(ghost.layout.ghosts.values())].iloc[-1].sum()))
         if len(tables) < fewest:
             continue
-        if budget.runs_left <= 0 or budget.spent >= (budget.events or math.inf):
+        if budget.runs_left <= 0 or budget.spent >= (budget.firings or math.inf):
             return Stop.WORK
         if time.time() > deadline or len(tables) * tables[-1].size > _MOST_CELLS:
             return Stop.TIME

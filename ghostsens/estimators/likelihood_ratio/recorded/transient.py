@@ -11,8 +11,8 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.samples import Course, Samples
 from ghostsens.core.settings import FEWEST_RUNS
 from ghostsens.diagnostics.checks import CheckSums
-from ghostsens.diagnostics.jackknife import SLOTS, Tally, added
-from ghostsens.estimators.likelihood_ratio.estimates import ReweightedEstimates
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally, added
+from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.recorded.record import CHUNK_CELLS, Record
 from ghostsens.estimators.likelihood_ratio.transient.estimates import transient_estimates
 from ghostsens.estimators.likelihood_ratio.transient.plan import (
@@ -28,7 +28,7 @@ from ghostsens.study.study import Study
 _TIME_TOLERANCE = 1e-5  # times may be printed with six digits
 _MOST_EDGES = 200  # further rows would cost time, and gain nothing
 _FEWEST_INTERVALS = 4  # before each output; with fewer, the error of the trapezoid rule cannot be told
-_RUNS_IN_A_SLOT = 4  # at least; a covariance is centred on the runs that are summed together
+_RUNS_IN_A_BLOCK = 4  # at least; a covariance is centred on the runs that are summed together
 _TYPICAL_FEATURES = 100  # of a control variate, for the size of a chunk
 _GRID_MARGIN = 3  # times the gap between the two trapezoid rules, since a refusal must be sure
 
@@ -43,7 +43,7 @@ class _Grid:
     firings: np.ndarray  # [run, channel with a ghost]
 
 
-def recorded_transient(weights: PathWeights, record: Record) -> ReweightedEstimates:
+def recorded_transient(weights: PathWeights, record: Record) -> LikelihoodRatioEstimates:
     """See `transient_estimates` for the estimator. Its integrals are taken by the trapezoid rule."""
     runs = len(record.runs)
     if runs < FEWEST_RUNS:
@@ -58,16 +58,16 @@ def recorded_transient(weights: PathWeights, record: Record) -> ReweightedEstima
     starts_at_zero = record.runs[0].times[0] == 0
     intervals = np.diff(np.union1d([0], plan.outputs))
     is_fine = record.complete and starts_at_zero and intervals.min() >= _FEWEST_INTERVALS
-    slots = np.array_split(np.arange(runs), min(SLOTS, runs // _RUNS_IN_A_SLOT))
-    # The even slots use the fit on the odd ones, and the other way round.
-    other_halves = [np.concatenate(slots[1::2]), np.concatenate(slots[0::2])]
+    blocks = np.array_split(np.arange(runs), min(JACKKNIFE_BLOCKS, runs // _RUNS_IN_A_BLOCK))
+    # The even blocks use the fit on the odd ones, and the other way round.
+    other_halves = [np.concatenate(blocks[1::2]), np.concatenate(blocks[0::2])]
     with_controls = is_fine and not study.question.plain
     plans = [plan.fitted(study, grid.states[:, half], with_controls) for half in other_halves]
     if not all(each.controls for each in plans):
         plans = [replace(each, controls=None) for each in plans]
     tally = Tally[TransientSums]()
-    for index, slot in enumerate(slots):
-        tally.add(_slot_sums(weights, plans[index % 2], record, grid, slot))
+    for index, block in enumerate(blocks):
+        tally.add(_block_sums(weights, plans[index % 2], record, grid, block))
 
     runs_with = dict.fromkeys(plans, runs / len(set(plans)))
     estimates = transient_estimates(weights, runs_with, tally, record.route_noise)
@@ -76,16 +76,18 @@ def recorded_transient(weights: PathWeights, record: Record) -> ReweightedEstima
     if is_fine:
         assert sums.coarse_flux is not None
         changes = grid.states[:, :, -1] - grid.states[:, :, 0]
-        by_slot = np.array([changes[:, slot].sum(axis=1) for slot in slots])
+        by_block = np.array([changes[:, block].sum(axis=1) for block in blocks])
         grid_error = _flux_error(study, grid, sums.checks, sums.coarse_flux[0])
-        record.refuse_other_rates(study, sums.checks, by_slot, grid_error)
+        record.refuse_other_rates(study, sums.checks, by_block, grid_error)
     elif record.complete and not study.question.plain:
         text = (
             "The plain estimator was used: a control variate needs rows from time 0, and four or more "
             "intervals before each time."
         )
         notes.append(Note(Topic.METHOD, text))
-    return replace(estimates, notes=notes, facts=estimates.facts | {"events": record.events(sums.checks)})
+    return replace(
+        estimates, notes=notes, facts=estimates.facts | {"events": record.total_firings(sums.checks)}
+    )
 
 
 def _common_grid(study: Study, runs: Sequence[Course]) -> _Grid:
@@ -130,12 +132,12 @@ def _rows_at(times: np.ndarray, run: Course) -> np.ndarray:
     return rows
 
 
-def _slot_sums(
+def _block_sums(
     weights: PathWeights, plan: TransientPlan, record: Record, grid: _Grid, runs: np.ndarray
 ) -> TransientSums:
     network = weights.study.network
     numbers_in_a_run = len(grid.edges) * (len(network.state) + len(network.channels) + _TYPICAL_FEATURES)
-    chunk_size = max(_RUNS_IN_A_SLOT, CHUNK_CELLS // numbers_in_a_run)
+    chunk_size = max(_RUNS_IN_A_BLOCK, CHUNK_CELLS // numbers_in_a_run)
     parts = []
     for chunk in np.array_split(runs, max(1, len(runs) // chunk_size)):
         samples = Samples(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt
+from ghostsens.core.tolerances import HUGE
 from ghostsens.core.wording import listed, roughly
 from ghostsens.diagnostics.allowances import (
     Visits,
@@ -27,7 +28,7 @@ from ghostsens.diagnostics.checks import (
 )
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Tally, ratio, small_sample_factor
 from ghostsens.estimators.likelihood_ratio.control_variate.steady import SteadyControls
-from ghostsens.estimators.likelihood_ratio.estimates import Controlled, ReweightedEstimates
+from ghostsens.estimators.likelihood_ratio.estimates import Controlled, LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.steady.lags import choose_lags
 from ghostsens.estimators.likelihood_ratio.steady.plan import SteadyPlan
 from ghostsens.estimators.likelihood_ratio.steady.relaxation import watched
@@ -35,11 +36,11 @@ from ghostsens.estimators.likelihood_ratio.steady.sums import CONTROLLED, PLAIN,
 from ghostsens.study.scores import PathWeights
 from ghostsens.study.study import Study
 
-# Each of the 64 slots is then several relaxation times long, so that they are nearly independent.
+# Each of the 64 blocks is then several relaxation times long, so that they are nearly independent.
 FEWEST_RELAXATIONS = 400
 _RELAXATIONS_PER_SAMPLE = 5  # an independent sample of the ensemble method is worth a run of this length
-_MOST_OVERLAP = 0.5  # of neighbouring slots; a run with more is too short anyway
-# The scatter of 64 slots overrates a relaxation time by this only once in a hundred runs.
+_MOST_OVERLAP = 0.5  # of neighbouring blocks; a run with more is too short anyway
+# The scatter of 64 blocks overrates a relaxation time by this only once in a hundred runs.
 _SCATTER_SLACK = 1.5
 _HARDLY_ANY_FIRINGS = 20
 _TELLING_SHARE = 0.1  # of a species' noise: with this much from reactions that hardly fired, it is unexplored
@@ -50,7 +51,6 @@ STEADY = 0  # the only index of the axis `time`
 ControlUse = tuple[SteadyControls | None, float]
 
 _ZERO = 1e-7  # what is less, among sums of whole numbers, is rounding
-_HUGE = 1e100  # stands for infinity, which would make NaN of a product with 0
 
 
 def steady_estimates(
@@ -59,7 +59,7 @@ def steady_estimates(
     tally: Tally[SteadySums],
     route_noise: tuple[float, float],
     controls_used: Sequence[ControlUse],
-) -> ReweightedEstimates:
+) -> LikelihoodRatioEstimates:
     """The estimators of "The steady state" in docs/method.md and docs/control-variate.md.
 
     With dW the weight gained over a lag, and for any function g of the state,
@@ -69,8 +69,8 @@ def steady_estimates(
     where Dg is the jump of g by a firing, and A g the sum of a Dg. The plain estimator has g = 0, and the
     controlled one the fitted g of the plan. Both are worked out at every lag; then one lag is chosen.
 
-    What comes back are the ingredients. analysis/sampled_rows.py blends the two estimators and adds up their
-    errors, and analysis/rows.py turns the doubts into a status. The allowances here cover what the run was
+    What comes back are the ingredients. ../rows.py blends the two estimators and adds up their
+    errors, and diagnostics/rows.py turns the doubts into a status. The allowances here cover what the run was
     too short to see; the table under "Errors" in docs/method.md lists them.
 
     Two axes need a word. Each sum has the axis `replicate` first, and `TOTAL` picks the sum over the whole
@@ -110,7 +110,7 @@ def steady_estimates(
         mean_allowance = effect_of_firings(overdue, plan.controls.jumps)[:, None] / sums.time[TOTAL]
         slope_allowance = mean_allowance * controlled.rare_path_weight
         with np.errstate(invalid="ignore"):  # what is tipped lasts for a relaxation time
-            spread = np.nan_to_num(np.sqrt(np.abs(variance.value[STEADY])) * timing.relaxation, posinf=_HUGE)
+            spread = np.nan_to_num(np.sqrt(np.abs(variance.value[STEADY])) * timing.relaxation, posinf=HUGE)
         slope_bound = bound_from_firings(weights, sums.checks, plan.controls.jumps, spread) / sums.time[TOTAL]
 
     inflation = small_sample_factor(len(tally)) / np.sqrt(1 - timing.overlap) * skew_factor(variance)
@@ -125,7 +125,7 @@ def steady_estimates(
     }
     if plan.stride:
         facts["lag_steps"] = int(plan.lags[chosen].max() * plan.stride)
-    return ReweightedEstimates(
+    return LikelihoodRatioEstimates(
         study=study,
         weights=weights,
         connected=weights.connected,
@@ -227,7 +227,7 @@ class _Timing:
     spacing: float  # the mean time between two samples
     relaxation: np.ndarray
     length: np.ndarray  # of the run, or of a run that would be worth as much
-    overlap: np.ndarray | float  # the share of the variance that correlation between slots hides
+    overlap: np.ndarray | float  # the share of the variance that correlation between blocks hides
 
 
 def _timing(
@@ -237,7 +237,7 @@ def _timing(
     time = float(sums.time[TOTAL])
     spacing = time / float(sums.rows[TOTAL])
 
-    # A time average has the variance 2 Var(x) T / time. Where the slots scatter more than the pilot's
+    # A time average has the variance 2 Var(x) T / time. Where the blocks scatter more than the pilot's
     # relaxation time T allows, there is a slower mode.
     with np.errstate(all="ignore"):
         seen = np.nan_to_num(offsets.stderr**2 * time / (2 * variances) * (variances > 0)) / _SCATTER_SLACK
@@ -255,7 +255,7 @@ def _timing(
         length = sums.rows[TOTAL] * _RELAXATIONS_PER_SAMPLE * np.maximum(relaxation, spacing)
         return _Timing(spacing=spacing, relaxation=relaxation, length=length, overlap=0.0)
     # Each border between two stretches hides about one relaxation time of correlation. Counting all of
-    # them, also those inside a slot, errs on the wide side.
+    # them, also those inside a block, errs on the wide side.
     overlap = np.minimum(relaxation * sums.stretches[TOTAL] / time, _MOST_OVERLAP)
     return _Timing(
         spacing=spacing, relaxation=relaxation, length=np.full(len(relaxation), time), overlap=overlap

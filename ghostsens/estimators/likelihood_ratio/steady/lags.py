@@ -25,8 +25,8 @@ _FEWEST_WINDOWS = 20  # a run that is too short anyway gets no shorter lag than 
 _MARGIN = 1.15  # the relaxation time is an estimate too
 _ROOM_FOR_A_TEST = 1.3  # a lag is tested against longer ones, so it must be below the longest by this
 # A false alarm only lengthens the lag by one rung, so the test may be a sensitive one.
-_FALSE_ALARMS = 2e-3
-_ROUNDING = 1e-7  # of the largest slope
+_PLATEAU_TEST_LEVEL = 2e-3
+_NEGLIGIBLE_SLOPE = 1e-7  # of the largest slope
 _OWN_LAG_SLACK = 0.9  # a lag this near the needed one is accepted, since the rungs are coarse
 GIVEN_LAG_SLACK = 0.7  # a lag that the user chose is accepted with the margin left out
 
@@ -137,5 +137,5 @@ def _still_moves(curves: np.ndarray, index: int) -> bool:
     if index >= curves.shape[1]:
         return False
     change = Noisy.of(curves[:, index + 1 :] - curves[:, index, None])
-    rounding = _ROUNDING * np.abs(curves[0, index]).max()
-    return bool(change.differs_from_zero(_FALSE_ALARMS, rounding).any())
+    rounding = _NEGLIGIBLE_SLOPE * np.abs(curves[0, index]).max()
+    return bool(change.differs_from_zero(_PLATEAU_TEST_LEVEL, rounding).any())

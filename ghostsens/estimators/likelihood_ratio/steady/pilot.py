@@ -20,7 +20,7 @@ from ghostsens.model.timing.stepping import just_after
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.scouting import (
     LARGE_COUNT,
-    MOST_EVENTS_IN_A_RUN,
+    MOST_FIRINGS_IN_A_RUN,
     Scout,
     out_of_work,
     refuse_if_hopeless,
@@ -40,22 +40,22 @@ _STAGE_MARGIN = 1.3  # the next stage aims past that, since its relaxation time 
 _ELAPSED_OVER_STAGE = 1.4  # the last stage must not hold the way from the start
 _FEWEST_ARRIVALS = 8  # at each stable state
 # However settled it looks, a short pilot can miss a mode that a moment more would have shown.
-_EXPLORATION_EVENTS = 2e5
+_EXPLORATION_FIRINGS = 2e5
 _EXPLORATION_SHARE = 0.05  # of a small budget
 
 # What it may cost.
 _SHARE_OF_BUDGET = 0.4
-_MOST_EVENTS = 1e10
-_EVENTS_BEFORE_FORECAST = 1e6  # under a second, which is what asking the rate equations can take
-_LEAST_CAPACITY = 1e7  # events; a small budget is no reason to call a model too large
-_FIRST_STAGE_EVENTS = (10, 200)  # in each chain
+_MOST_FIRINGS = 1e10
+_FIRINGS_BEFORE_FORECAST = 1e6  # under a second, which is what asking the rate equations can take
+_LEAST_CAPACITY = 1e7  # firings; a small budget is no reason to call a model too large
+_FIRST_STAGE_FIRINGS = (10, 200)  # in each chain
 _BUDGET_OVER_FIRST_STAGE = 200
-_RUNAWAY = 20  # a stage with this many times the expected events is given up...
+_RUNAWAY = 20  # a stage with this many times the expected firings is given up...
 _RUNAWAY_SLACK = 1e5  # ...and this many more...
 _SHORTENING = 4  # ...and tried again at this part of its length
 
 # The rows of a stage.
-_EVENTS_IN_A_ROW = 24
+_FIRINGS_IN_A_ROW = 24
 _ROWS_IN_A_RELAXATION = 6
 _FEWEST_ROWS = 128
 _MOST_ROWS = 16_384
@@ -64,8 +64,8 @@ _MOST_CELLS = 2_000_000  # numbers that come back from the workers
 # A longer job deserves a better fit, and a better look for slow modes.
 _SHARE_OF_A_LONG_JOB = 0.08
 _SHARE_OF_WHAT_IS_LEFT = 0.2
-_RELAXATIONS_FOR_A_FIT = 3000  # more, or more than the next number of events, would not improve it
-_EVENTS_FOR_A_FIT = 2e6
+_RELAXATIONS_FOR_A_FIT = 3000  # more, or more than the next number of firings, would not improve it
+_FIRINGS_FOR_A_FIT = 2e6
 _MORE_FOR_A_DISTRIBUTION = 4  # each of its bins has a fit of its own
 _NAMED_SPECIES = 4  # in the message on a stable state
 
@@ -173,7 +173,7 @@ class SteadyPilot:
 
     @property
     def slowest(self) -> float:
-        """The longest relaxation time, as a number to plan with: at least the time of one event."""
+        """The longest relaxation time, as a number to plan with: at least the time of one firing."""
         relaxation = np.where(np.isinf(self.relaxation), self.duration / 2, self.relaxation)
         return max(float(relaxation.max()), 1 / self.rate)
 
@@ -198,21 +198,21 @@ class SteadyPilot:
         self.rate = self._rate_now()
         self._attractors = attractors(self._study.network, self.ends[0], self.clock)
 
-        affordable = self._budget.affordable(simulator.event_cost)
-        first_stage = np.clip(affordable / _BUDGET_OVER_FIRST_STAGE, *_FIRST_STAGE_EVENTS)
-        exploration = min(_EXPLORATION_EVENTS, _EXPLORATION_SHARE * affordable)
-        self._relax(first_stage / self.rate, least_events=exploration)
+        affordable = self._budget.affordable(simulator.firing_cost)
+        first_stage = np.clip(affordable / _BUDGET_OVER_FIRST_STAGE, *_FIRST_STAGE_FIRINGS)
+        exploration = min(_EXPLORATION_FIRINGS, _EXPLORATION_SHARE * affordable)
+        self._relax(first_stage / self.rate, least_firings=exploration)
         if not self.duration:
             raise out_of_work(self._budget, "the burn-in")
         self.settled = self.elapsed - self.duration
 
-    def lengthen_for(self, job_events: float, event_cost: float) -> bool:
-        """Runs a longer stage, if a job of so many events deserves one that is at least twice as long."""
-        enough = max(_RELAXATIONS_FOR_A_FIT * self.slowest * self.rate, _EVENTS_FOR_A_FIT)
+    def lengthen_for(self, job_firings: float, firing_cost: float) -> bool:
+        """Runs a longer stage, if a job of so many firings deserves one that is at least twice as long."""
+        enough = max(_RELAXATIONS_FOR_A_FIT * self.slowest * self.rate, _FIRINGS_FOR_A_FIT)
         if self._study.distribution:
             enough *= _MORE_FOR_A_DISTRIBUTION
-        affordable = _SHARE_OF_WHAT_IS_LEFT * self._budget.affordable(event_cost)
-        duration = min(_SHARE_OF_A_LONG_JOB * job_events, enough, affordable) / (CHAINS * self.rate)
+        affordable = _SHARE_OF_WHAT_IS_LEFT * self._budget.affordable(firing_cost)
+        duration = min(_SHARE_OF_A_LONG_JOB * job_firings, enough, affordable) / (CHAINS * self.rate)
         if duration < 2 * self.duration or np.isinf(self.relaxation).any():
             return False
         self._relax(duration)
@@ -253,24 +253,24 @@ class SteadyPilot:
         return float(rate or np.abs(network.flows(states, self.clock) / (1 + np.abs(states))).max())
 
     def _run_from_the_start(self, until: float) -> None:
-        affordable = self._budget.affordable(self._scout.simulator.event_cost) / CHAINS
+        affordable = self._budget.affordable(self._scout.simulator.firing_cost) / CHAINS
         expected = self.rate * until
-        if expected > _EVENTS_BEFORE_FORECAST:
+        if expected > _FIRINGS_BEFORE_FORECAST:
             self._consult_forecast()
-        most = min(affordable, MOST_EVENTS_IN_A_RUN)
+        most = min(affordable, MOST_FIRINGS_IN_A_RUN)
         scouted = self._scout.run(self.ends, 0.0, np.array([until]), expected, most)
         if scouted is None:
             raise out_of_work(self._budget, "the end of the burn-in and of the model's timed events")
         self.ends = scouted.states[:, :, -1].T
         self.elapsed = until
 
-    def _relax(self, duration: float, least_events: float = 0.0) -> None:
+    def _relax(self, duration: float, least_firings: float = 0.0) -> None:
         """Stages from this duration up, until one is many relaxation times long or the budget says no."""
         budget = self._budget
         share = math.inf
-        if budget.events:
-            share = _SHARE_OF_BUDGET * budget.affordable(self._scout.simulator.event_cost)
-        most_spent = budget.spent + min(share, _MOST_EVENTS)
+        if budget.firings:
+            share = _SHARE_OF_BUDGET * budget.affordable(self._scout.simulator.firing_cost)
+        most_spent = budget.spent + min(share, _MOST_FIRINGS)
         reserved_seconds = (
             (1 - _SHARE_OF_BUDGET) * budget.seconds_left if budget.seconds_left < math.inf else 0
         )
@@ -283,19 +283,19 @@ class SteadyPilot:
                     break
                 duration /= _SHORTENING
                 continue
-            if budget.spent > _EVENTS_BEFORE_FORECAST and self._unsettled().any():
+            if budget.spent > _FIRINGS_BEFORE_FORECAST and self._unsettled().any():
                 self._consult_forecast()
             self._look_for_growth()
 
             needed = _RELAXATIONS_IN_A_STAGE * self.relaxation.max()
-            explored = budget.spent >= least_events and not self._unvisited()
+            explored = budget.spent >= least_firings and not self._unvisited()
             if explored and needed <= duration and self.elapsed >= _ELAPSED_OVER_STAGE * duration:
                 return
             duration = np.clip(_STAGE_MARGIN * needed, duration, 2 * duration) if explored else 2 * duration
-            next_events = CHAINS * duration * max(self.rate, self._rate_now())
+            next_firings = CHAINS * duration * max(self.rate, self._rate_now())
             stage_seconds = time.time() - began
             if (
-                budget.spent + next_events > most_spent
+                budget.spent + next_firings > most_spent
                 or budget.seconds_left - stage_seconds <= reserved_seconds
             ):
                 break
@@ -310,7 +310,7 @@ class SteadyPilot:
         expected = self.rate * duration
         slowest = self.relaxation.max()
         to_resolve_relaxation = min(_ROWS_IN_A_RELAXATION * duration / slowest, expected) if slowest else 0
-        wanted_rows = max(expected / _EVENTS_IN_A_ROW, to_resolve_relaxation)
+        wanted_rows = max(expected / _FIRINGS_IN_A_ROW, to_resolve_relaxation)
         rows = int(max(_FEWEST_ROWS, min(wanted_rows, _MOST_ROWS, _MOST_CELLS // self.ends.size)))
         times = self.clock + duration * np.arange(1, rows + 1) / rows
         scouted = self._scout.run(
@@ -321,7 +321,7 @@ class SteadyPilot:
 
         self.trace = scouted.states
         self.ends = self.trace[:, :, -1].T
-        self.rate = max(scouted.events_per_run, 1) / duration
+        self.rate = max(scouted.firings_per_run, 1) / duration
         self.duration = duration
         self.elapsed += duration
         self.look_for_dead_ends(self.ends)
@@ -380,16 +380,16 @@ class SteadyPilot:
         if future.growing and largest <= LARGE_COUNT:  # the chains will bear that out, or not
             return
 
-        events = future.rates.sum() * min(future.relaxation(upstream) for upstream in study.links.groups)
+        firings = future.rates.sum() * min(future.relaxation(upstream) for upstream in study.links.groups)
         if largest > LARGE_COUNT:  # the way there may be the costly part
-            events = max(events, future.events)
+            firings = max(firings, future.firings)
         refuse_if_hopeless(
             study.network,
-            events=events,
+            firings=firings,
             largest_count=largest,
-            capacity=max(self._budget.capacity(self._scout.simulator.event_cost), _LEAST_CAPACITY),
+            capacity=max(self._budget.capacity(self._scout.simulator.firing_cost), _LEAST_CAPACITY),
             what="relaxing once",
-            fixed=bool(self._budget.events),
+            fixed=bool(self._budget.firings),
         )
 
     def _look_for_growth(self) -> None:

@@ -47,11 +47,11 @@ class SteadyPlan:
         if study.question.plain and not events.events:
             return self
         sample = Occupancy.of_chains(trace)
-        outskirts = explore_steady_state(study, sample, trace[0].size, self.clock)
-        in_reach = events.within_reach(sample, outskirts, np.array([self.clock]))
+        tail_states = explore_steady_state(study, sample, trace[0].size, self.clock)
+        in_reach = events.within_reach(sample, tail_states, np.array([self.clock]))
         if study.question.plain:
             return replace(self, events_in_reach=in_reach)
 
         time_between_samples = self.spacing * (self.longest_lag if self.ensemble else 1)
-        controls = fit_steady_controls(study, trace, outskirts, time_between_samples, self.clock)
+        controls = fit_steady_controls(study, trace, tail_states, time_between_samples, self.clock)
         return replace(self, controls=controls or self.controls, events_in_reach=in_reach)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Steady
-from ghostsens.diagnostics.jackknife import SLOTS
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS
 from ghostsens.engines.simulator import Simulator
 from ghostsens.estimators.likelihood_ratio.steady.lags import lag_ladder
 from ghostsens.estimators.likelihood_ratio.steady.pilot import CHAINS, SteadyPilot
@@ -23,22 +23,22 @@ _ROW_SECONDS = 500e-9
 _CHANNEL_SECONDS = 20e-9
 _CELL_SECONDS = 8e-9
 _WEIGHT_SECONDS = 30e-9
-_ANALYSIS_SHARE = 0.35  # of the time for events: near the optimum whether rows or events limit precision
+_ANALYSIS_SHARE = 0.35  # of the time for firings: near the optimum whether rows or firings limit precision
 # Rows in a relaxation time. More would say the same, and with fewer the rise of C(lag) is not seen.
 _MOST_ROWS_IN_A_RELAXATION = 256
 _FEWEST_ROWS_IN_A_RELAXATION = 2
 _ENSEMBLE_ROWS_IN_A_RELAXATION = 3  # its rows only serve to compare lags
-_FEWEST_ROWS_IN_A_SLOT = 16
+_FEWEST_ROWS_IN_A_BLOCK = 16
 _ROWS_IN_A_GIVEN_LAG = (4, 4096)  # enough for shorter lags to compare with; few enough for memory
 _ROWS_IN_THE_LONGEST_LAG = (2, 8192)
-# The longest lag must leave room for this many in each chain or, for an ensemble, in each slot.
+# The longest lag must leave room for this many in each chain or, for an ensemble, in each block.
 _LAGS_IN_A_CHAIN = 6
-_LAGS_IN_A_SLOT = 5
-_ENDLESS_EVENTS = 1e15  # stands in for a budget with no limit on events
+_LAGS_IN_A_BLOCK = 5
+_ENDLESS_FIRINGS = 1e15  # stands in for a budget with no limit on firings
 # The trial that chooses the route for the weights.
 _TRIAL_RELAXATIONS = 40
-_MOST_TRIAL_EVENTS = 20_000
-_TRIAL_EVENTS_IN_A_ROW = 32
+_MOST_TRIAL_FIRINGS = 20_000
+_TRIAL_FIRINGS_IN_A_ROW = 32
 _FEWEST_TRIAL_ROWS = 8
 
 
@@ -82,14 +82,14 @@ def choose_scheme(weights: PathWeights, settings: Steady, simulator: Simulator, 
 
 
 def fastest_route(simulator: Simulator, pilot: SteadyPilot, budget: Budget) -> Simulator:
-    events = min(_TRIAL_RELAXATIONS * pilot.slowest * pilot.rate, _MOST_TRIAL_EVENTS)
-    rows = max(_FEWEST_TRIAL_ROWS, round(events / _TRIAL_EVENTS_IN_A_ROW))
-    events = _TRIAL_EVENTS_IN_A_ROW * rows
+    firings = min(_TRIAL_RELAXATIONS * pilot.slowest * pilot.rate, _MOST_TRIAL_FIRINGS)
+    rows = max(_FEWEST_TRIAL_ROWS, round(firings / _TRIAL_FIRINGS_IN_A_ROW))
+    firings = _TRIAL_FIRINGS_IN_A_ROW * rows
     return simulator.tuned(
         starts=pilot.ends,
         start=pilot.clock,
-        duration=events / pilot.rate,
-        events=events,
+        duration=firings / pilot.rate,
+        firings=firings,
         rows=rows,
         quota=budget.quota(),
     )
@@ -113,14 +113,16 @@ def make_plan(
     scheme: Scheme,
 ) -> SteadyPlan:
     """Without a control variate yet."""
-    affordable_time = min(budget.affordable(simulator.event_cost), _ENDLESS_EVENTS) / pilot.rate
+    affordable_time = min(budget.affordable(simulator.firing_cost), _ENDLESS_FIRINGS) / pilot.rate
     if settings.ensemble:
         spacing = pilot.slowest / _ENSEMBLE_ROWS_IN_A_RELAXATION
     else:
-        balanced = row_cost(weights, simulator) / (_ANALYSIS_SHARE * simulator.event_cost * pilot.rate)
+        balanced = row_cost(weights, simulator) / (_ANALYSIS_SHARE * simulator.firing_cost * pilot.rate)
         closest = pilot.slowest / _MOST_ROWS_IN_A_RELAXATION
         spacing = float(np.clip(balanced, closest, pilot.slowest / _FEWEST_ROWS_IN_A_RELAXATION))
-    spacing = min(spacing, max(affordable_time, 1 / pilot.rate) / (_FEWEST_ROWS_IN_A_SLOT * SLOTS))
+    spacing = min(
+        spacing, max(affordable_time, 1 / pilot.rate) / (_FEWEST_ROWS_IN_A_BLOCK * JACKKNIFE_BLOCKS)
+    )
 
     # The user's lag must be a whole number of rows, and a row a whole number of firings.
     given_time = settings.lag or (settings.lag_steps or 0) / pilot.rate
@@ -132,7 +134,7 @@ def make_plan(
         spacing = stride / pilot.rate
     given_lag = max(1, round(given_time / spacing)) if given_time else None
 
-    lags_in_all = _LAGS_IN_A_SLOT * SLOTS if settings.ensemble else _LAGS_IN_A_CHAIN * CHAINS
+    lags_in_all = _LAGS_IN_A_BLOCK * JACKKNIFE_BLOCKS if settings.ensemble else _LAGS_IN_A_CHAIN * CHAINS
     most_rows = int(np.clip(affordable_time / (lags_in_all * spacing), *_ROWS_IN_THE_LONGEST_LAG))
     lags = lag_ladder(weights.study, pilot.relaxation, spacing, given_lag, most_rows)
     logger.info("Rows are %.3g apart, and lags go from %d to %d rows.", spacing, lags[0], lags[-1])

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ghostsens.core.tolerances import TINY
 from ghostsens.estimators.likelihood_ratio.control_variate.basis import whitener
 from ghostsens.model.algebra import ZERO
 from ghostsens.study.study import Study
@@ -24,7 +25,6 @@ _CLEAR_OF_NOISE = 3  # standard errors, beside those that picking the best combi
 SHARE_OF_A_CYCLE = math.e / 10
 _MOST_DRIFT = 0.8  # between the halves of a stage, in standard deviations; a straight line has 1.7
 _SOLVER_ERROR = 1e-5  # relative; chains that differ by less have no noise
-_TINY = 1e-300  # keeps a constant series from being divided by 0
 
 
 def relaxation_times(study: Study, states: np.ndarray) -> np.ndarray:
@@ -130,7 +130,7 @@ def _whitened(trace: np.ndarray) -> np.ndarray:
     _, chains, rows = trace.shape
     centred = trace - trace[:, :1, :1]  # makes a constant series exactly 0, which its mean might not
     centred -= centred.mean(axis=(1, 2), keepdims=True)
-    centred /= np.maximum(centred.std(axis=(1, 2), keepdims=True), _TINY)
+    centred /= np.maximum(centred.std(axis=(1, 2), keepdims=True), TINY)
     flat = centred.reshape(len(trace), chains * rows)
     correlations = flat @ flat.T / flat.shape[1]
     return (whitener(correlations).T @ flat).reshape(-1, chains, rows)

@@ -11,11 +11,12 @@ from ghostsens.core.doubts import Cause, rows_in_doubt
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Samples
 from ghostsens.core.settings import Steady
-from ghostsens.diagnostics.jackknife import SLOTS, Tally, added
+from ghostsens.core.tolerances import ROUNDING
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally, added
 from ghostsens.engines.simulator import Quota, Simulator, StrideSimulator
 from ghostsens.estimators.likelihood_ratio.control_variate.steady import SteadyControls
-from ghostsens.estimators.likelihood_ratio.estimates import ReweightedEstimates
-from ghostsens.estimators.likelihood_ratio.sampler import ReweightingSampler
+from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
+from ghostsens.estimators.likelihood_ratio.sampler import LikelihoodRatioSampler
 from ghostsens.estimators.likelihood_ratio.steady.estimates import FEWEST_RELAXATIONS, steady_estimates
 from ghostsens.estimators.likelihood_ratio.steady.pilot import CHAINS, SteadyPilot
 from ghostsens.estimators.likelihood_ratio.steady.plan import SteadyPlan
@@ -41,18 +42,17 @@ _STRIDE_OVER_SCATTER = 8  # a stride varies by this part of itself
 _LAGS_IN_A_CHAIN = 6
 _LAGS_BEFORE_SPLITTING = 8
 _VECTOR_WIDTH = 8  # lanes come in whole vectors
-_ROUNDING = 1e-9
 
 logger = logging.getLogger(__name__)
 
 _LEAST_SECONDS = 0.02  # of simulation: stopping sooner saves nothing that anyone would notice
 _RELAXATION_MARGIN = 1.4  # the first round should be long enough even if the pilot's relaxation time is low
-_FIRST_SAMPLES = 8 * SLOTS  # of an ensemble; with fewer, a variance is not known well enough
-_LEAST_FULL_ROUND = 4  # times the events to converge, so that even a short round can
+_FIRST_SAMPLES = 8 * JACKKNIFE_BLOCKS  # of an ensemble; with fewer, a variance is not known well enough
+_LEAST_FULL_ROUND = 4  # times the firings to converge, so that even a short round can
 _FEWEST_LAGS = 2  # in a chain in any round, since it spends one before it gives a sample
-_WORTHWHILE_SHARE = 0.02  # of the events so far; a smaller last round would change no error
-_RUNAWAY = 50  # a task with this many times its share of the events is speeding up without bound
-_LEAST_RUNAWAY_EVENTS = 1e6  # in a round; fewer can be exceeded by chance
+_WORTHWHILE_SHARE = 0.02  # of the firings so far; a smaller last round would change no error
+_RUNAWAY = 50  # a task with this many times its share of the firings is speeding up without bound
+_LEAST_RUNAWAY_FIRINGS = 1e6  # in a round; fewer can be exceeded by chance
 # Starting again loses the sums, so it pays only while several times as much work is left.
 _WORK_LEFT_TO_START_AGAIN = 3
 _SLOWER_MODE = 1.5  # a relaxation time that has grown by more than this needs longer lags
@@ -62,7 +62,7 @@ _SLOWER_MODE = 1.5  # a relaxation time that has grown by more than this needs l
 class SteadyResult:
     blocks: list[SteadySums]
     ends: np.ndarray  # [chain, variable]: where the next round goes on from
-    events: float
+    firings: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ class SteadyJob:
         else:
             chains.fill_history()
             sums = [chains.block(rows, first_row=block * rows) for block in range(blocks)]
-        return SteadyResult(blocks=sums, ends=chains.states, events=chains.events)
+        return SteadyResult(blocks=sums, ends=chains.states, firings=chains.firings)
 
 
 class _Chains:
@@ -88,7 +88,7 @@ class _Chains:
 
     def __init__(self, job: SteadyJob, starts: np.ndarray, random: np.random.Generator) -> None:
         self.states = job.simulator.timetable.with_new_draws(starts, random)
-        self.events = 0.0
+        self.firings = 0.0
         self._job = job
         self._random = random
         self._history = np.zeros((len(starts), 0, len(job.weights.summed)))  # [chain, row, weight]
@@ -120,7 +120,7 @@ class _Chains:
         """The next rows, and their weights with the history before them."""
         samples = self._sample(rows)
         self.states = samples.ends
-        self.events += samples.events
+        self.firings += samples.total_firings
         weights = np.concatenate([self._history, samples.weights], axis=1)
         # The next samples count their weights from 0 again.
         self._history = weights[:, -self._job.plan.longest_lag :] - weights[:, -1:]
@@ -141,7 +141,7 @@ class _Chains:
 
 @dataclass(frozen=True, kw_only=True)
 class Division:
-    """Of a round into tasks. Together their blocks fill each slot of the tally once."""
+    """Of a round into tasks. Together they add once to each block of the tally."""
 
     tasks: int
     chains: int  # in each task
@@ -150,31 +150,33 @@ class Division:
     @property
     def blocks(self) -> int:
         """In each task."""
-        return SLOTS // self.tasks
+        return JACKKNIFE_BLOCKS // self.tasks
 
 
 def divide(rows: float, seconds: float, plan: SteadyPlan, lanes: int) -> Division:
     """For a round of so many rows and predicted seconds, on a simulator that likes `lanes` chains at once."""
     lead = plan.longest_lag
     tasks = CHAINS
-    while tasks < SLOTS and seconds / tasks > TASK_SECONDS:
+    while tasks < JACKKNIFE_BLOCKS and seconds / tasks > TASK_SECONDS:
         if rows / (2 * tasks) <= _LAGS_BEFORE_SPLITTING * lead * lanes:
             break
         tasks *= 2
 
     if plan.ensemble:
-        samples_in_a_block = max(1, math.ceil(rows / (lead + 1) / SLOTS - _ROUNDING))
+        samples_in_a_block = max(1, math.ceil(rows / (lead + 1) / JACKKNIFE_BLOCKS - ROUNDING))
         repeats = math.ceil(samples_in_a_block / _MOST_RUNS_AT_ONCE)
         return Division(tasks=tasks, chains=math.ceil(samples_in_a_block / repeats), rows=repeats)
     chains = int(np.clip(rows / (tasks * _LAGS_IN_A_CHAIN * lead), 1, lanes))
     if chains > _VECTOR_WIDTH:
         chains -= chains % _VECTOR_WIDTH
     rows_in_a_chain = rows / (tasks * chains) - lead
-    return Division(tasks=tasks, chains=chains, rows=max(1, round(rows_in_a_chain / (SLOTS // tasks))))
+    return Division(
+        tasks=tasks, chains=chains, rows=max(1, round(rows_in_a_chain / (JACKKNIFE_BLOCKS // tasks)))
+    )
 
 
-class SteadySampler(ReweightingSampler[SteadySums]):
-    """Its unit of work is an event."""
+class SteadySampler(LikelihoodRatioSampler[SteadySums]):
+    """Its unit of work is a firing."""
 
     def __init__(
         self, weights: PathWeights, simulator: Simulator, budget: Budget, workers: Workers, settings: Steady
@@ -189,14 +191,14 @@ class SteadySampler(ReweightingSampler[SteadySums]):
         self.rounds = 0
         self._is_estimated = False
         self._tally = Tally[SteadySums]()
-        self._events = 0.0
+        self._firings = 0.0
         self._rows_with: dict[SteadyControls | None, float] = defaultdict(float)
         self._ends: list[np.ndarray] = []  # of the chains of each task in the last round
 
     def prepare(self) -> None:
         self._pilot.settle(self._settings.burn_in)
-        if self._budget.events:
-            self._pilot.lengthen_for(self._budget.events, self._simulator.event_cost)
+        if self._budget.firings:
+            self._pilot.lengthen_for(self._budget.firings, self._simulator.firing_cost)
         self._make_plan()
 
     def _make_plan(self) -> None:
@@ -220,33 +222,33 @@ class SteadySampler(ReweightingSampler[SteadySums]):
         self._clear_sums()
         self._plan = plan
         self._simulator = simulator
-        # Of an event, with its share of a row.
-        self._event_cost = simulator.event_cost + row_cost(weights, simulator) / (pilot.rate * plan.spacing)
+        # Of a firing, with its share of a row.
+        self._firing_cost = simulator.firing_cost + row_cost(weights, simulator) / (pilot.rate * plan.spacing)
 
     @property
-    def _events_in_a_lag(self) -> float:
+    def _firings_in_a_lag(self) -> float:
         return self._plan.longest_lag * self._pilot.rate * self._plan.spacing
 
     @property
-    def _events_to_converge(self) -> float:
+    def _firings_to_converge(self) -> float:
         """Enough for the slowest function to be ok, with some margin."""
         if self._settings.ensemble:
-            return _FIRST_SAMPLES * self._events_in_a_lag
+            return _FIRST_SAMPLES * self._firings_in_a_lag
         in_a_relaxation = self._pilot.slowest * self._pilot.rate
-        return _RELAXATION_MARGIN * FEWEST_RELAXATIONS * in_a_relaxation + CHAINS * self._events_in_a_lag
+        return _RELAXATION_MARGIN * FEWEST_RELAXATIONS * in_a_relaxation + CHAINS * self._firings_in_a_lag
 
     @property
     def first_work(self) -> float:
-        return max(self._events_to_converge, _LEAST_SECONDS / self._event_cost)
+        return max(self._firings_to_converge, _LEAST_SECONDS / self._firing_cost)
 
     @property
     def work_done(self) -> float:
-        return self._events
+        return self._firings
 
     @property
     def work_left(self) -> float:
         budget = self._budget
-        left = budget.affordable(self._event_cost, self.pace.slowness)
+        left = budget.affordable(self._firing_cost, self.pace.slowness)
         if budget.runs:
             runs_left = budget.runs - sum(self._rows_with.values())
             left = min(left, runs_left * (self._plan.longest_lag + 1) * self._pilot.rate * self._plan.spacing)
@@ -254,7 +256,7 @@ class SteadySampler(ReweightingSampler[SteadySums]):
 
     @property
     def unit_seconds(self) -> float:
-        return self._event_cost
+        return self._firing_cost
 
     def survey(self) -> Survey:
         pilot = self._pilot
@@ -269,29 +271,31 @@ class SteadySampler(ReweightingSampler[SteadySums]):
     def next_round(self, wanted: float) -> Round | None:
         budget = self._budget
         plan = self._plan
-        events_per_row = self._pilot.rate * plan.spacing
+        firings_per_row = self._pilot.rate * plan.spacing
         left = self.work_left
-        worthwhile = max(_WORTHWHILE_SHARE * budget.spent, _FEWEST_LAGS * CHAINS * self._events_in_a_lag)
+        worthwhile = max(_WORTHWHILE_SHARE * budget.spent, _FEWEST_LAGS * CHAINS * self._firings_in_a_lag)
         if self.rounds and left < worthwhile:
             return None
 
-        longest = max(FULL_ROUND_SECONDS / self._event_cost, _LEAST_FULL_ROUND * self._events_to_converge)
+        longest = max(FULL_ROUND_SECONDS / self._firing_cost, _LEAST_FULL_ROUND * self._firings_to_converge)
         if budget.runs:
             longest = math.inf
         elif not (budget.precision or self.rounds):
             longest *= SHORT_ROUND_SECONDS / FULL_ROUND_SECONDS
-        events = up_to_a_round(max(wanted, _FEWEST_LAGS * CHAINS * self._events_in_a_lag), left, longest)
-        seconds = events * self._event_cost
-        division = divide(max(events, 0) / events_per_row, seconds, plan, self._simulator.lanes)
+        firings = up_to_a_round(max(wanted, _FEWEST_LAGS * CHAINS * self._firings_in_a_lag), left, longest)
+        seconds = firings * self._firing_cost
+        division = divide(max(firings, 0) / firings_per_row, seconds, plan, self._simulator.lanes)
 
         starts = self._starts(division.tasks * division.chains).reshape(division.tasks, division.chains, -1)
         self._ends = []
-        share = max(events, _LEAST_RUNAWAY_EVENTS) / division.tasks + division.chains * self._events_in_a_lag
+        share = (
+            max(firings, _LEAST_RUNAWAY_FIRINGS) / division.tasks + division.chains * self._firings_in_a_lag
+        )
         return Round(
             job=SteadyJob(self._weights, plan, self._simulator),
             tasks=[(budget.next_seed(), own, division.blocks, division.rows) for own in starts],
             seconds=seconds,
-            most_events=_RUNAWAY * share,
+            most_firings=_RUNAWAY * share,
         )
 
     def _starts(self, chains: int) -> np.ndarray:
@@ -306,19 +310,19 @@ class SteadySampler(ReweightingSampler[SteadySums]):
             self._rows_with[self._plan.controls] += float(block.rows)
         self._is_estimated = False
         self._ends.append(result.ends)
-        self._events += result.events
-        self._budget.spend(result.events)
+        self._firings += result.firings
+        self._budget.spend(result.firings)
 
     def end_round(self, complete: bool) -> None:
         if complete:
             self._pilot.look_for_dead_ends(np.concatenate(self._ends))
             self._is_estimated = False
-        elif self._budget.seconds_left > 0:  # so it was its events that a task overran
+        elif self._budget.seconds_left > 0:  # so it was its firings that a task overran
             raise GhostsensError(
                 "The model speeds up without bound, so it has no steady state. Use `transient`."
             )
 
-    def _estimated(self) -> ReweightedEstimates:
+    def _estimated(self) -> LikelihoodRatioEstimates:
         settings = self._settings
         # The plan may have a new control variate, which no rows were summed with yet.
         controls_used = [(self._plan.controls, 0.0), *self._rows_with.items()]
@@ -337,7 +341,7 @@ class SteadySampler(ReweightingSampler[SteadySums]):
     def start_again_if_needed(self) -> bool:
         estimates = self._estimates
         assert estimates is not None
-        if self.work_left < _WORK_LEFT_TO_START_AGAIN * self._events:
+        if self.work_left < _WORK_LEFT_TO_START_AGAIN * self._firings:
             return False
         short_lags = [each for each in estimates.doubts if each.cause is Cause.SHORT_LAG and not each.final]
         too_short = rows_in_doubt(short_lags, (len(estimates.study.functions), 1))[:, 0]
@@ -358,7 +362,7 @@ class SteadySampler(ReweightingSampler[SteadySums]):
 
     def expect(self, work: float) -> None:
         pilot = self._pilot
-        if not pilot.lengthen_for(self._events + work, self._simulator.event_cost):
+        if not pilot.lengthen_for(self._firings + work, self._simulator.firing_cost):
             return
         if pilot.relaxation.max() > _SLOWER_MODE * self._plan.relaxation.max():
             logger.info("The longer pilot found a slower mode, so the run starts again.")

@@ -25,7 +25,7 @@ from ghostsens.diagnostics.checks import (
 )
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Tally, ratio, small_sample_factor
 from ghostsens.estimators.likelihood_ratio.control_variate.transient import TransientControls
-from ghostsens.estimators.likelihood_ratio.estimates import Controlled, ReweightedEstimates
+from ghostsens.estimators.likelihood_ratio.estimates import Controlled, LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.transient.plan import TransientPlan
 from ghostsens.estimators.likelihood_ratio.transient.sums import TransientSums
 from ghostsens.study.scores import PathWeights
@@ -42,7 +42,7 @@ def transient_estimates(
     plans: Mapping[TransientPlan, float],
     tally: Tally[TransientSums],
     route_noise: tuple[float, float],
-) -> ReweightedEstimates:
+) -> LikelihoodRatioEstimates:
     """The plain estimator of "The weight" in docs/method.md, with the controlled one beside it:
 
         d<f(T)>/dk = <df/dk> + Cov(f(T), W(T))
@@ -82,7 +82,7 @@ def transient_estimates(
     checks = check_weights(weights, sums.checks, route_noise)
     independent_samples = np.full(len(study.functions), runs)
     weight_variance = sums.checks.scatter[TOTAL, :, None] / runs  # [time, 1, parameter]
-    return ReweightedEstimates(
+    return LikelihoodRatioEstimates(
         study=study,
         weights=weights,
         connected=weights.connected,

@@ -10,7 +10,7 @@ from ghostsens.core.settings import FEWEST_RUNS
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.scouting import (
     LARGE_COUNT,
-    MOST_EVENTS_IN_A_RUN,
+    MOST_FIRINGS_IN_A_RUN,
     Scout,
     out_of_work,
     refuse_if_hopeless,
@@ -18,12 +18,12 @@ from ghostsens.runner.scouting import (
 
 logger = logging.getLogger(__name__)
 
-_EVENTS_BEFORE_FORECAST = 3e6  # under a second, which is what asking the rate equations can take
-_LEAST_FORECAST = 1e6  # events; the rate equations say little of a run with few
-_RUNAWAY = 1e3  # a run with this many times the expected events is given up
+_FIRINGS_BEFORE_FORECAST = 3e6  # under a second, which is what asking the rate equations can take
+_LEAST_FORECAST = 1e6  # firings; the rate equations say little of a run with few
+_RUNAWAY = 1e3  # a run with this many times the expected firings is given up
 # A trial of one short run says little, so there are a few while they cost next to nothing.
 _MOST_TRIAL_RUNS = 32
-_TRIAL_EVENTS = 3e4
+_TRIAL_FIRINGS = 3e4
 _RUNS_PER_TRIAL_RUN = 30
 _RUNS_PER_PILOT_RUN = 12  # the pilot's runs give no samples, so they are a small part of all
 _FEWEST_FOR_A_FIT = 16  # unless the job is tiny; even a linear fit needs means
@@ -39,31 +39,31 @@ _USUAL_SECONDS = 3
 
 
 class TransientPilot:
-    """Attributes: `runs` counts those so far, and `events_per_run` is the latest measure of their length."""
+    """Attributes: `runs` counts those so far, and `firings_per_run` is the latest measure of their length."""
 
-    def __init__(self, scout: Scout, budget: Budget, event_cost: float) -> None:
-        """`event_cost` is that of the runs to come, which have weights."""
+    def __init__(self, scout: Scout, budget: Budget, firing_cost: float) -> None:
+        """`firing_cost` is that of the runs to come, which have weights."""
         self.runs = 0
-        self.events_per_run = 1.0
+        self.firings_per_run = 1.0
         self._scout = scout
         self._budget = budget
-        self._event_cost = event_cost
-        self._expected_events: float | None = None  # of a run, by the rate equations
+        self._firing_cost = firing_cost
+        self._expected_firings: float | None = None  # of a run, by the rate equations
 
     def trial(self, edges: np.ndarray) -> np.ndarray:
         """A run or a few, [variable, run, edge]. Refuses a model whose runs are hopelessly long."""
         simulator = self._scout.simulator
         start = simulator.timetable.initial_state
         simulator.check(start, 0.0)
-        self.events_per_run = float(simulator.network.propensities.at(start).sum() * edges[-1])
+        self.firings_per_run = float(simulator.network.propensities.at(start).sum() * edges[-1])
 
-        looks_short = self.events_per_run < _EVENTS_BEFORE_FORECAST and start.max(initial=0) < LARGE_COUNT
+        looks_short = self.firings_per_run < _FIRINGS_BEFORE_FORECAST and start.max(initial=0) < LARGE_COUNT
         states = self._trial_runs(1, edges, looks_short)
         # The first run may have died out, where others grow without end.
-        affordable = min(_TRIAL_EVENTS / self.events_per_run, self._planned_runs() / _RUNS_PER_TRIAL_RUN)
+        affordable = min(_TRIAL_FIRINGS / self.firings_per_run, self._planned_runs() / _RUNS_PER_TRIAL_RUN)
         if (runs := int(min(_MOST_TRIAL_RUNS, affordable))) > 1:
             states = self._trial_runs(runs, edges, looks_short=True)
-        logger.info("A run takes about %.3g events.", self.events_per_run)
+        logger.info("A run takes about %.3g events.", self.firings_per_run)
         return states
 
     def runs_for_a_fit(self, edges: np.ndarray) -> np.ndarray:
@@ -96,13 +96,13 @@ class TransientPilot:
 
     def _trial_runs(self, runs: int, edges: np.ndarray, looks_short: bool) -> np.ndarray:
         """Asks the rate equations, unless the runs look short and prove to be."""
-        states = self._run(runs, edges, _EVENTS_BEFORE_FORECAST / runs) if looks_short else None
+        states = self._run(runs, edges, _FIRINGS_BEFORE_FORECAST / runs) if looks_short else None
         if states is None:
-            if self._expected_events is None:
-                self._expected_events = self._consult_forecast(edges[-1])
-            self.events_per_run = self._expected_events
-            runaway = _RUNAWAY * max(self.events_per_run, _LEAST_FORECAST)
-            states = self._run(runs, edges, min(runaway, MOST_EVENTS_IN_A_RUN))
+            if self._expected_firings is None:
+                self._expected_firings = self._consult_forecast(edges[-1])
+            self.firings_per_run = self._expected_firings
+            runaway = _RUNAWAY * max(self.firings_per_run, _LEAST_FORECAST)
+            states = self._run(runs, edges, min(runaway, MOST_FIRINGS_IN_A_RUN))
         if states is None:
             raise out_of_work(self._budget, "the first runs were complete")
         return states
@@ -112,35 +112,35 @@ class TransientPilot:
         most = min(_MOST_PILOT_RUNS, _MOST_PILOT_CELLS // numbers_in_a_run)
         return int(np.clip(max(job / _RUNS_PER_PILOT_RUN, min(job / 2, _FEWEST_FOR_A_FIT)), 2, most))
 
-    def _run(self, runs: int, edges: np.ndarray, most_events: float = math.inf) -> np.ndarray | None:
+    def _run(self, runs: int, edges: np.ndarray, most_firings: float = math.inf) -> np.ndarray | None:
         starts = self._scout.simulator.timetable.draw_starts(runs, np.random.default_rng(runs))
-        scouted = self._scout.run(starts, 0.0, edges, self.events_per_run, most_events)
+        scouted = self._scout.run(starts, 0.0, edges, self.firings_per_run, most_firings)
         if scouted is None:
             return None
         self.runs += runs
-        self.events_per_run = max(scouted.events_per_run, 1.0)
+        self.firings_per_run = max(scouted.firings_per_run, 1.0)
         return scouted.states
 
     def _consult_forecast(self, horizon: float) -> float:
-        """The events of a run, by the rate equations. Refuses if they are hopelessly many."""
+        """The firings of a run, by the rate equations. Refuses if they are hopelessly many."""
         from ghostsens.solvers.ode.mean_field import forecast  # its solvers take a second to import
 
         simulator = self._scout.simulator
         future = forecast(simulator.network, horizon)
         refuse_if_hopeless(
             simulator.network,
-            events=future.events,
+            firings=future.firings,
             largest_count=float(future.path.max()),
-            capacity=self._budget.capacity(simulator.event_cost) / FEWEST_RUNS,
+            capacity=self._budget.capacity(simulator.firing_cost) / FEWEST_RUNS,
             what="one run",
-            fixed=bool(self._budget.events),
+            fixed=bool(self._budget.firings),
         )
-        return future.events
+        return future.firings
 
     def _planned_runs(self) -> float:
         budget = self._budget
         if budget.runs:
             return budget.runs
-        if budget.events:
-            return budget.events / self.events_per_run
-        return min(_USUAL_RUNS, _USUAL_SECONDS / (self.events_per_run * self._event_cost))
+        if budget.firings:
+            return budget.firings / self.firings_per_run
+        return min(_USUAL_RUNS, _USUAL_SECONDS / (self.firings_per_run * self._firing_cost))

@@ -41,11 +41,11 @@ class TransientPlan:
         if not (with_controls or events.events):
             return self
         sample = Occupancy.of_runs(states)
-        outskirts = explore(study, sample, clocks=self.edges, ages=self.edges)
+        tail_states = explore(study, sample, clocks=self.edges, ages=self.edges)
         controls = None
         if with_controls:
-            controls = fit_transient_controls(study, self.edges, self.outputs, states, outskirts)
-        in_reach = events.within_reach(sample, outskirts, self.edges)
+            controls = fit_transient_controls(study, self.edges, self.outputs, states, tail_states)
+        in_reach = events.within_reach(sample, tail_states, self.edges)
         return replace(self, controls=controls, events_in_reach=in_reach)
 
 

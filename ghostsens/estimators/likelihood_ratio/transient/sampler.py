@@ -9,11 +9,11 @@ from itertools import groupby
 import numpy as np
 
 from ghostsens.core.settings import FEWEST_RUNS
-from ghostsens.diagnostics.jackknife import SLOTS, Tally, added
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally, added
 from ghostsens.engines.simulator import Quota, Simulator
 from ghostsens.estimators.likelihood_ratio.control_variate.backward import Differences
-from ghostsens.estimators.likelihood_ratio.estimates import ReweightedEstimates
-from ghostsens.estimators.likelihood_ratio.sampler import ReweightingSampler
+from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
+from ghostsens.estimators.likelihood_ratio.sampler import LikelihoodRatioSampler
 from ghostsens.estimators.likelihood_ratio.transient.estimates import transient_estimates
 from ghostsens.estimators.likelihood_ratio.transient.pilot import TransientPilot
 from ghostsens.estimators.likelihood_ratio.transient.plan import (
@@ -42,7 +42,7 @@ _CHUNK_CELLS = 2_000_000  # numbers that are worked on at once: some megabytes
 
 logger = logging.getLogger(__name__)
 
-_FIRST_RUNS = 8 * SLOTS  # with fewer, a variance is not known well enough for any row to be ok
+_FIRST_RUNS = 8 * JACKKNIFE_BLOCKS  # with fewer, a variance is not known well enough for any row to be ok
 _FEWEST_FIRST_RUNS = 32  # if the budget has room for them, however small a share it gives a first look
 _TYPICAL_RUNS = 32
 _MOST_OVER_PLANNED = 4  # times the firings of a whole round, that one task may take with a shared pilot
@@ -108,8 +108,8 @@ class TransientJob:
 
 
 def divide(runs: int, seconds: float, fewest_tasks: int = _FEWEST_TASKS) -> list[list[int]]:
-    """For each task of a round, the runs in each of its blocks. Each slot of the tally gets a block."""
-    count = min(SLOTS, runs // FEWEST_RUNS_IN_A_BLOCK)
+    """For each task of a round, the runs in each of its blocks. Each block of the tally gets some."""
+    count = min(JACKKNIFE_BLOCKS, runs // FEWEST_RUNS_IN_A_BLOCK)
     blocks = runs // count + (np.arange(count) < runs % count)
     # Half of the usual length, so that the last task does not keep the other workers waiting long.
     tasks = int(np.clip(2 * seconds / TASK_SECONDS, min(count, fewest_tasks), count))
@@ -126,10 +126,10 @@ class Planned:
 
     plan: TransientPlan
     states: np.ndarray  # of the pilot, [variable, run, edge]
-    events_per_run: float
+    firings_per_run: float
 
 
-class TransientSampler(ReweightingSampler[TransientSums]):
+class TransientSampler(LikelihoodRatioSampler[TransientSums]):
     """Its unit of work is a run."""
 
     def __init__(
@@ -142,7 +142,7 @@ class TransientSampler(ReweightingSampler[TransientSums]):
     ) -> None:
         """With `planned`, from a pilot at nearby values, it runs no pilot of its own."""
         super().__init__(weights, simulator, budget)
-        self._pilot = TransientPilot(Scout(simulator, budget, workers), budget, simulator.event_cost)
+        self._pilot = TransientPilot(Scout(simulator, budget, workers), budget, simulator.firing_cost)
         self._planned = planned
         self._runs = 0
         self._clear_sums()
@@ -153,7 +153,7 @@ class TransientSampler(ReweightingSampler[TransientSums]):
         self._tally = Tally[TransientSums]()
         self._runs = 0
         self._runs_with: dict[TransientPlan, int] = defaultdict(int)
-        self._events = 0.0
+        self._firings = 0.0
 
     def run_the_pilot(self) -> Planned:
         study = self._weights.study
@@ -167,7 +167,7 @@ class TransientSampler(ReweightingSampler[TransientSums]):
             states = self._pilot.runs_for_a_fit(edges)
         self._weights, plan = plan_from_runs(self._weights, edges, states)
         plan = plan.fitted(self._weights.study, states, with_controls=not plain)
-        return Planned(plan=plan, states=states, events_per_run=self._pilot.events_per_run)
+        return Planned(plan=plan, states=states, firings_per_run=self._pilot.firings_per_run)
 
     def prepare(self) -> None:
         planned = self._planned or self.run_the_pilot()
@@ -175,7 +175,7 @@ class TransientSampler(ReweightingSampler[TransientSums]):
         edges = planned.plan.edges
         self._plan = planned.plan
         self._pilot_states = states = planned.states
-        self._events_per_run = planned.events_per_run
+        self._firings_per_run = planned.firings_per_run
         some = states[:, :_TYPICAL_RUNS]
         self._typical = Typical(
             states=some.reshape(len(some), -1), times=np.tile(edges, some.shape[1]), duration=study.horizon
@@ -187,7 +187,7 @@ class TransientSampler(ReweightingSampler[TransientSums]):
                 starts=self._simulator.timetable.initial_state[None],
                 start=0.0,
                 duration=study.horizon,
-                events=self._events_per_run,
+                firings=self._firings_per_run,
                 rows=len(edges),
                 quota=self._budget.quota(),
             )
@@ -210,19 +210,19 @@ class TransientSampler(ReweightingSampler[TransientSums]):
         return len(self._plan.controls.basis) if self._plan.controls else 0
 
     def survey(self) -> Survey:
-        return Survey(typical=self._typical, rate=self._events_per_run / self._typical.duration)
+        return Survey(typical=self._typical, rate=self._firings_per_run / self._typical.duration)
 
     @property
     def work_left(self) -> float:
-        events = self._budget.affordable(self.unit_seconds / self._events_per_run, self.pace.slowness)
-        return min(events / self._events_per_run, self._budget.runs_left)
+        firings = self._budget.affordable(self.unit_seconds / self._firings_per_run, self.pace.slowness)
+        return min(firings / self._firings_per_run, self._budget.runs_left)
 
     @property
     def unit_seconds(self) -> float:
         simulator = self._simulator
         numbers = len(simulator.network.channels) + 2 * self._features
         per_node = _NODE_SECONDS + simulator.row_cost + _SECONDS_PER_NUMBER * numbers
-        return self._events_per_run * simulator.event_cost + len(self._plan.edges) * per_node
+        return self._firings_per_run * simulator.firing_cost + len(self._plan.edges) * per_node
 
     def next_round(self, wanted: float) -> Round | None:
         budget = self._budget
@@ -233,42 +233,42 @@ class TransientSampler(ReweightingSampler[TransientSums]):
             return None
 
         seconds = FULL_ROUND_SECONDS if self.rounds else SHORT_ROUND_SECONDS
-        longest = max(seconds / cost, FEWEST_RUNS_IN_A_BLOCK * SLOTS)
+        longest = max(seconds / cost, FEWEST_RUNS_IN_A_BLOCK * JACKKNIFE_BLOCKS)
         fewest = FEWEST_RUNS_IN_A_BLOCK if self._runs else FEWEST_RUNS
         runs = max(int(up_to_a_round(max(wanted, _FEWEST_FIRST_RUNS), left, longest)), fewest)
         if self._planned:  # a job that shares a pilot is so short that the overhead of each task shows
             tasks = divide(runs, runs * cost, fewest_tasks=1)
-            most_events = _MOST_OVER_PLANNED * runs * self._events_per_run
+            most_firings = _MOST_OVER_PLANNED * runs * self._firings_per_run
         else:
             tasks = divide(runs, runs * cost)
-            most_events = math.inf
+            most_firings = math.inf
         return Round(
             job=TransientJob(self._weights, self._plan, self._simulator),
             tasks=[(budget.next_seed(), blocks) for blocks in tasks],
             seconds=runs * cost,
-            most_events=most_events,
+            most_firings=most_firings,
         )
 
     def absorb(self, result: list[TransientSums]) -> None:
         for blocks in result:
-            events = blocks.checks.firings.sum()
+            firings = blocks.checks.firings.sum()
             runs = int(blocks.runs.sum())
             self._tally.add_all(blocks, len(blocks.runs))
             self._runs += runs
             self._runs_with[self._plan] += runs
             self._budget.runs_done += runs
-            self._events += events
-            self._budget.spend(events)
+            self._firings += firings
+            self._budget.spend(firings)
         self._is_estimated = False
         self._budget.show_progress(self._budget.runs_done / (self._budget.runs or math.inf))
 
     def end_round(self, complete: bool) -> None:
         if complete:
-            self._events_per_run = max(1.0, self._events / self._runs)
-        elif self._planned and self._budget.seconds_left > 0:  # so it was its events that a task overran
+            self._firings_per_run = max(1.0, self._firings / self._runs)
+        elif self._planned and self._budget.seconds_left > 0:  # so it was its firings that a task overran
             raise UnlikeThePilot
 
-    def _estimated(self) -> ReweightedEstimates:
+    def _estimated(self) -> LikelihoodRatioEstimates:
         found = transient_estimates(self._weights, self._runs_with, self._tally, self._simulator.noise)
         facts = {"pilot_runs": self._pilot.runs, "weights": self._simulator.route}
         return replace(found, facts=found.facts | facts)
