@@ -61,7 +61,7 @@ class Scout:
     ) -> Scouted | None:
         """One run from each of `starts`, [run, variable], at the time `start`, seen at `times`.
 
-        The firings are those of one run. Returns None if the time ran out or the runs took more than the most.
+        The firings are those of one run. Returns None if the time ran out, or the runs took too many.
         """
         seconds = len(starts) * (expected_firings * self.simulator.firing_cost + _ROW_SECONDS * len(times))
         most_tasks = max(1, len(starts) // self.simulator.lanes)

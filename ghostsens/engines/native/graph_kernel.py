@@ -1,4 +1,4 @@
-"""The direct method (Gillespie, 1977) for one trajectory of any network, driven by tables, so that one compilation serves many.
+"""Gillespie's direct method for one run of any network, driven by tables, so that it is seldom compiled.
 
 `graph_arrays` describes the tables. The kernel's other parts are in `graph_rates`, `graph_flow`,
 `graph_rules` and `graph_events`. All of it is compiled by numba, and may allocate no array. A test such as

@@ -1,7 +1,6 @@
 """The exact engine: moment equations where they close, and otherwise a finite state projection.
 
-The box of the projection grows until its answer settles. That is the method of Munsky and Khammash
-(2006). See "The exact engine" in docs/method.md.
+The box of the projection grows until its answer settles. See "The exact engine" in docs/method.md.
 """
 
 import math

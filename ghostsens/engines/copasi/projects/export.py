@@ -35,7 +35,7 @@ _NAME = re.compile(r"<ci>\s*(\w+)\s*</ci>")
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Exported:
+class _FormulaPlace:
     """A place in a model that holds a formula."""
 
     text: str
@@ -140,22 +140,28 @@ def _rewrite_functions(restoring: ExitStack) -> None:
             function.setInfix(new_text)
 
 
-def _formulas(model: Any) -> Iterator[_Exported]:
+def _formulas(model: Any) -> Iterator[_FormulaPlace]:
     for entity in entities_of(model):
         owner = f"'{entity.getObjectName()}'"
         status = entity.getStatus()
         if status in (CModelEntity.Status_ASSIGNMENT, CModelEntity.Status_ODE):
-            yield _Exported(text=entity.getExpression(), replace=entity.setExpression, owner=owner)
+            yield _FormulaPlace(text=entity.getExpression(), replace=entity.setExpression, owner=owner)
         if status != CModelEntity.Status_ASSIGNMENT:
             text = entity.getInitialExpression()
-            yield _Exported(text=text, replace=entity.setInitialExpression, owner=owner, is_initial=True)
+            yield _FormulaPlace(text=text, replace=entity.setInitialExpression, owner=owner, is_initial=True)
     for event in model.getEvents():
         owner = f"event '{event.getObjectName()}'"
-        yield _Exported(text=event.getTriggerExpression(), replace=event.setTriggerExpression, owner=owner)
-        yield _Exported(text=event.getDelayExpression(), replace=event.setDelayExpression, owner=owner)
-        yield _Exported(text=event.getPriorityExpression(), replace=event.setPriorityExpression, owner=owner)
+        yield _FormulaPlace(
+            text=event.getTriggerExpression(), replace=event.setTriggerExpression, owner=owner
+        )
+        yield _FormulaPlace(text=event.getDelayExpression(), replace=event.setDelayExpression, owner=owner)
+        yield _FormulaPlace(
+            text=event.getPriorityExpression(), replace=event.setPriorityExpression, owner=owner
+        )
         for assignment in event.getAssignments():
-            yield _Exported(text=assignment.getExpression(), replace=assignment.setExpression, owner=owner)
+            yield _FormulaPlace(
+                text=assignment.getExpression(), replace=assignment.setExpression, owner=owner
+            )
 
 
 def _hide_references(data_model: Any) -> list[_StandIn]:
@@ -185,7 +191,7 @@ def _hide_references(data_model: Any) -> list[_StandIn]:
     return list(stand_ins.values())
 
 
-def _referred_to(data_model: Any, name: str, formula: _Exported) -> Any:
+def _referred_to(data_model: Any, name: str, formula: _FormulaPlace) -> Any:
     reference = data_model.getObject(COPASI.CCommonName(name))
     if reference is None:
         raise GhostsensError(
