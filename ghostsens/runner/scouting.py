@@ -70,7 +70,7 @@ class Scout:
         quota = self._budget.quota(most_firings * len(pieces[0]))
         parts = list(self._workers.map(_Job(self.simulator, start, times), tasks, quota, seconds))
 
-        firings = sum(part.firings for part in parts)
+        firings = sum(part.total_firings for part in parts)
         self._budget.spend(firings)
         if len(parts) < len(tasks):
             return None
