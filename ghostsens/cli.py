@@ -71,7 +71,7 @@ def _show_decisions(context: click.Context, parameter: click.Parameter, wanted: 
     logger.setLevel(logging.INFO)
 
 
-_MODEL = click.Argument(["model"])
+_MODEL: list[click.Parameter] = [click.Argument(["model"])]
 _VERBOSE = click.Option(
     ["--verbose"],
     is_flag=True,
@@ -111,13 +111,7 @@ class _Command(click.Command):
         return super().parse_args(ctx, args)
 
 
-class _Group(click.Group):
-    command_class = _Command
-
-
-@click.group(
-    cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _HELP_WIDTH}
-)
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _HELP_WIDTH})
 @click.version_option(gs.__version__, prog_name="ghostsens")
 def commands() -> None:
     """How a stochastic model depends on its parameters, with error bars, from one simulation.
@@ -127,32 +121,30 @@ def commands() -> None:
     """
 
 
-@commands.command(
-    params=[
-        _MODEL,
-        *_options(Question, Steady, EngineChoice, Work, Reading, without=["times", *_ON_THE_START]),
-        *_OUTPUT,
-    ]
+def _verb(*groups: list[click.Parameter]) -> Callable[[Callable[..., None]], click.Command]:
+    return commands.command(cls=_Command, params=[parameter for group in groups for parameter in group])
+
+
+@_verb(
+    _MODEL,
+    _options(Question, Steady, EngineChoice, Work, Reading, without=["times", *_ON_THE_START]),
+    _OUTPUT,
 )
 def steady(model: str, **typed: Any) -> None:
     """Sensitivities in the steady state."""
     _deliver(partial(gs.steady_state, model), [model], typed)
 
 
-@commands.command(
-    params=[_MODEL, *_options(Question, EngineChoice, Work, Reading, required=["times"]), *_OUTPUT]
-)
+@_verb(_MODEL, _options(Question, EngineChoice, Work, Reading, required=["times"]), _OUTPUT)
 def transient(model: str, **typed: Any) -> None:
     """Sensitivities at given times, from the initial state."""
     _deliver(partial(gs.transient, model), [model], typed)
 
 
-@commands.command(
-    params=[
-        _MODEL,
-        *_options(Sweep, Question, Steady, EngineChoice, Work, Reading, required=["vary", "values"]),
-        *_OUTPUT,
-    ]
+@_verb(
+    _MODEL,
+    _options(Sweep, Question, Steady, EngineChoice, Work, Reading, required=["vary", "values"]),
+    _OUTPUT,
 )
 def sweep(model: str, **typed: Any) -> None:
     """One analysis for each of several values of a parameter.
@@ -162,13 +154,7 @@ def sweep(model: str, **typed: Any) -> None:
     _deliver(partial(gs.sweep, model), [model], typed)
 
 
-@commands.command(
-    params=[
-        _MODEL,
-        *_options(Question, only=["parameters"]),
-        *_options(TimeCourse, Reading, without=_ON_THE_START),
-    ]
-)
+@_verb(_MODEL, _options(Question, only=["parameters"]), _options(TimeCourse, Reading, without=_ON_THE_START))
 @click.option("--output", required=True, metavar="FILE", help="The ghost model: .xml, or .cps ready to run.")
 def ghost(model: str, output: str, **typed: Any) -> None:
     """Write a ghost model to run yourself."""
@@ -180,13 +166,7 @@ def ghost(model: str, output: str, **typed: Any) -> None:
     click.echo(ghost_model.next_steps(output))
 
 
-@commands.command(
-    params=[
-        *_options(Question, without=_FROM_PATHS_ALONE),
-        *_options(Steady, only=["lag", "burn_in"]),
-        *_OUTPUT,
-    ]
-)
+@_verb(_options(Question, without=_FROM_PATHS_ALONE), _options(Steady, only=["lag", "burn_in"]), _OUTPUT)
 @click.argument("ghost_model")
 @click.argument("exports", nargs=-1, required=True, metavar="EXPORT...")
 def analyze(ghost_model: str, exports: tuple[str, ...], **typed: Any) -> None:
@@ -194,20 +174,18 @@ def analyze(ghost_model: str, exports: tuple[str, ...], **typed: Any) -> None:
     _deliver(partial(gs.analyze, ghost_model, exports), [ghost_model, *exports], typed)
 
 
-@commands.command(params=_options(Delivery))
+@_verb(_options(Delivery))
 @click.argument("results", nargs=-1, required=True, metavar="RESULT.json...")
 def merge(results: tuple[str, ...], **typed: Any) -> None:
     """Combine saved results that differ only in their seed."""
     _deliver(partial(gs.merge, results), results, typed)
 
 
-@commands.command(
-    params=[
-        _MODEL,
-        *_options(Question, EngineChoice, only=["times", "observe", "parameters", "engine"]),
-        *_options(Reading, without=_ON_THE_START),
-        *_options(Delivery, only=["full"]),
-    ]
+@_verb(
+    _MODEL,
+    _options(Question, EngineChoice, only=["times", "observe", "parameters", "engine"]),
+    _options(Reading, without=_ON_THE_START),
+    _options(Delivery, only=["full"]),
 )
 def check(model: str, full: bool | None, **typed: Any) -> None:
     """What would be done with a model, and what stands in the way. Without --times, in the steady state."""

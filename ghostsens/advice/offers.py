@@ -104,7 +104,9 @@ def offers(model: Loaded, horizon: float) -> list[Offer]:
 
 
 def _simulations(model: Loaded, network: Network, load: Workload, horizon: float) -> list[Offer]:
-    as_it_stands = list(_as_it_stands(model, network, load))
+    as_it_stands = []
+    if not (network.obstacles or traces(network, 1)) and load.future.path.max() < LARGEST_COUNT:
+        as_it_stands.append(_offer(model.reading, network, load.firings, "the model as it stands"))
     as_counts = list(_as_counts(model, network, load, horizon))
     # The mole is SBML's default, so it may be an oversight. Any other unit was meant.
     sizes = list(network.particles_per_unit.values())
@@ -157,11 +159,6 @@ def _offer(reading: Reading, network: Network, firings: float, remark: str) -> O
     return Offer(reading=reading, engine=NATIVE.name, seconds=seconds, remark=remark)
 
 
-def _as_it_stands(model: Loaded, network: Network, load: Workload) -> Iterator[Offer]:
-    if not (network.obstacles or traces(network, 1)) and load.future.path.max() < LARGEST_COUNT:
-        yield _offer(model.reading, network, load.firings, "the model as it stands")
-
-
 def _as_counts(
     model: Loaded, network: Network, load: Workload, horizon: float
 ) -> Iterator[tuple[Offer, bool]]:
@@ -192,18 +189,15 @@ def _as_counts(
     if tried := _tried(model, changes, horizon, load.duration):
         changed, trial = tried
         remark = f"if its {what} are really particle counts"
+        is_mass_action = all(polynomial_degree(channel.law) < math.inf for channel in network.channels)
         # Amounts that stay near 1 may be shares of a total. Read as particles, those seldom keep their means.
-        is_likely = peak >= _FEW_PARTICLES or (_is_mass_action(network) and bool(trial.keeps_the_means))
+        is_likely = peak >= _FEW_PARTICLES or (is_mass_action and bool(trial.keeps_the_means))
         yield _offer(model.reading.updated(changes), changed, trial.firings, remark), is_likely
 
 
 def _start_whole(amounts: np.ndarray) -> bool:
     """`amounts` is [step, species]."""
     return bool(np.allclose(amounts[0], np.round(amounts[0]), rtol=_SAVED_ROUNDING, atol=0))
-
-
-def _is_mass_action(network: Network) -> bool:
-    return all(polynomial_degree(channel.law) < math.inf for channel in network.channels)
 
 
 def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: float) -> Iterator[Offer]:
@@ -213,10 +207,9 @@ def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: f
     deadline = time.time() + _SECONDS_FOR_SIZES
     per_unit = max(network.particles_per_unit.values())
     # The size is that of the model's own unit, which need not be the largest of its species'.
-    at_size_one = (
-        open_model(Model(model), Reading(system_size=1.0)).network if _has_several_units(network) else None
-    )
-    in_one = max(at_size_one.particles_per_unit.values()) if at_size_one else 1.0
+    in_one = 1.0
+    if len(set(network.particles_per_unit.values())) > 1:
+        in_one = max(open_model(Model(model), Reading(system_size=1.0)).network.particles_per_unit.values())
     size = _round_up(per_unit * suitable_factor(network, load) / in_one)
     fallback = None
     for _ in range(_SIZES_TRIED):
@@ -239,10 +232,6 @@ def _at_another_size(model: Loaded, network: Network, load: Workload, horizon: f
         size = _round_up(_NEXT_SIZE * size)
     if fallback:
         yield fallback
-
-
-def _has_several_units(network: Network) -> bool:
-    return len(set(network.particles_per_unit.values())) > 1
 
 
 def _can_start(network: Network, load: Workload, factor: float, deadline: float) -> bool:

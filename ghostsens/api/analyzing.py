@@ -38,6 +38,7 @@ def analyze(
         times: For a transient result, the times. Default: the steady state.
         parameters: Default: those that the ghosts were added for. Other options are as in `steady_state`.
     """
+    arguments = dict(locals())
     started = time.time()
     model = open_model(ghost_model, Reading())
     sources = list(exports) if isinstance(exports, list | tuple) else [exports]
@@ -47,16 +48,8 @@ def analyze(
         )
     if not sources:
         raise GhostsensError("There is no export to analyze. Give at least one file or DataFrame.")
-    steady = Steady.of(lag=lag, burn_in=burn_in)
-    question = Question.of(
-        times=times,
-        observe=observe,
-        parameters=parameters,
-        plain=plain,
-        distribution=distribution,
-        gain=gain,
-        mean_field=mean_field,
-    )
+    steady = Steady.among(arguments)
+    question = Question.among(arguments)
     if not question.steady and steady != Steady():
         raise GhostsensError(
             "--lag and --burn-in are for the steady state. Leave them out, or leave out --times."
@@ -67,13 +60,13 @@ def analyze(
     answer = with_mean_field(answer_from_exports(study, sources, model.document.sbml, model.layout, steady))
 
     files = [os.fspath(source) for source in sources if isinstance(source, str | os.PathLike)]
-    arguments = [model.document.label, *(files or ["EXPORT"])]
+    words = [model.document.label, *(files or ["EXPORT"])]
     return assemble(
         model.network,
         answer,
         checksums=model.checksums,
         engine="export",
-        command=command_line("analyze", arguments, [model.reading, question, steady]),
+        command=command_line("analyze", words, [model.reading, question, steady]),
         started=started,
         inputs=[*model.document.files, *files],
     )

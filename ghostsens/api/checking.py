@@ -19,7 +19,7 @@ from ghostsens.model.rewrites.delays import PLACES
 from ghostsens.model.rewrites.guards import notes_on_guards
 from ghostsens.model.timing.timetable import Timetable
 from ghostsens.model.validity import check_states, drains
-from ghostsens.output.model_text import model_tables
+from ghostsens.output.model_text import filled_tables
 from ghostsens.output.naming import names_in, with_names
 from ghostsens.output.text import table_text
 from ghostsens.preparation import able_engine, ready, with_plain_events
@@ -53,11 +53,9 @@ def check(
     Raises what an analysis would raise if the model cannot be run. Long lists are cut short, unless `full`.
     Other options are as in `transient`.
     """
-    reading = Reading.of(
-        set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
-    )
-    loaded = open_model(model, reading)
-    question = Question.of(times=times, observe=observe, parameters=parameters)
+    arguments = dict(locals())
+    loaded = open_model(model, Reading.among(arguments))
+    question = Question.among(arguments)
     most_rows = sys.maxsize if full else _MOST_ROWS
     names = names_in(loaded.network)
     on_the_model = "\n".join(_on_the_model(loaded.network, most_rows))
@@ -78,12 +76,7 @@ def _report(model: Loaded, question: Question, choice: EngineChoice, most_rows: 
     study = Study(network, question)
     choice, on_the_engine = able_engine(choice, study.network)
     yield from _on_the_question(PathWeights(study), most_rows)
-    for note in [
-        *network.notes,
-        *notes_on_guards(network, None),
-        *study.notes,
-        *on_the_engine,
-    ]:
+    for note in [*network.notes, *notes_on_guards(network, None), *study.notes, *on_the_engine]:
         yield f"Note: {note}"
 
     # The rate equations have no use for a clock in the state.
@@ -109,10 +102,8 @@ def _on_the_model(network: Network, most_rows: int) -> Iterator[str]:
     )
     if sizes := sorted(set(network.particles_per_unit.values()) - {1}):
         yield f"One unit of substance is {' or '.join(roughly(size, 3) for size in sizes)} particles."
-    for title, table in model_tables(network).items():
-        if len(table):
-            filled_columns = table.loc[:, table.ne("").any()]
-            yield from ["", title, table_text(filled_columns.head(most_rows))]
+    for title, table in filled_tables(network).items():
+        yield from ["", title, table_text(table.head(most_rows))]
         if len(table) > most_rows:
             yield f"... and {len(table) - most_rows} more, which --full shows"
     yield ""

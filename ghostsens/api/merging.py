@@ -134,17 +134,15 @@ def _way_to_one_model(first: Result, second: Result) -> str:
     if first.run.get("model") != second.run.get("model"):
         return "Merge only runs that differ in their seed."
     options = [_reading_options(part) for part in (first, second)]
-    ways = _ways_to_the_same_laws(first, second)
-    if not ways and options[0] != options[1]:
+    if way := _way_to_the_same_laws(first, second):
+        return f"They read the laws differently. {way} Run one of them again with that option."
+    if options[0] != options[1]:
         given = [" ".join(sorted(own - other)) or "no such option" for own, other in (options, options[::-1])]
         return f"One was read with {given[0]}, and another with {given[1]}. Run one again as the other was."
-    if not ways:
-        return (
-            "If the file has not changed, two releases have read it differently. Compare their notes: "
-            "--two-way, --one-way and --laws restore an earlier reading of a law. Otherwise run the older "
-            "again."
-        )
-    return f"They read the laws differently. {' '.join(ways)} Run one of them again with that option."
+    return (
+        "If the file has not changed, two releases have read it differently. Compare their notes: "
+        "--two-way, --one-way and --laws restore an earlier reading of a law. Otherwise run the older again."
+    )
 
 
 def _reading_options(part: Result) -> set[str]:
@@ -158,7 +156,7 @@ def _reading_options(part: Result) -> set[str]:
     }
 
 
-def _ways_to_the_same_laws(first: Result, second: Result) -> list[str]:
+def _way_to_the_same_laws(first: Result, second: Result) -> str | None:
     """From the propensities that each records. A result of ghostsens 1.0 has none."""
     ours, theirs = ({row[0]: row[-1] for row in part.run.get("reactions", ())} for part in (first, second))
     changed = [name for name in ours if theirs.get(name, ours[name]) != ours[name] and BACKWARD not in name]
@@ -166,12 +164,10 @@ def _ways_to_the_same_laws(first: Result, second: Result) -> list[str]:
         both_ways, one_way = (
             " ".join(f"{flag} {name}" for name in split) for flag in ("--two-way", "--one-way")
         )
-        return [f"{both_ways} gives the reading with a backward reaction, and {one_way} the other."]
+        return f"{both_ways} gives the reading with a backward reaction, and {one_way} the other."
     if any((" - 1" in ours[name]) != (" - 1" in theirs[name]) for name in changed):
-        return [
-            "--laws deterministic gives the reading with A*(A-1) for A*A, and --laws stochastic the other."
-        ]
-    return []
+        return "--laws deterministic gives the reading with A*(A-1) for A*A, and --laws stochastic the other."
+    return None
 
 
 def _leaves_unsaid(part: Result, fact: str) -> bool:

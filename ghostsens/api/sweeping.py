@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,8 +27,7 @@ _SHARED_FACTS = ("model", "versions", "engine", "estimator", "time_unit", "units
 _OPTIONAL_FACTS = ("start", "reweight", "solver")
 
 
-@dataclass(frozen=True, eq=False)
-class _Point:
+class _Point(NamedTuple):
     value: float
     result: Result
     notes: list[str]  # those of the result, but for the one that says which value it has
@@ -59,9 +58,8 @@ def sweep(
     problem = Problem(loaded, question, choice, work, steady)
 
     def point_at(value: float, seed: int) -> _Point:
-        result = problem.answer(
-            Reading.of(set={vary: value}).set, replace(work, seed=seed), time.time()
-        ).result()
+        changed = Reading.of(set={vary: value}).set
+        result = problem.answer(changed, replace(work, seed=seed), time.time()).result()
         obvious = with_names(str(note_on_a_set_value(vary, value)), result.run["names"])
         return _Point(value, result, [note for note in result.notes if note != obvious])
 

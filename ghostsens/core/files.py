@@ -39,15 +39,9 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def checked_input(path: FilePath, most_bytes: int, what: str) -> Path:
-    """Refuses a file that cannot be read, or is too large.
+    """Refuses a file that cannot be read, or is too large. Returns it, ~ expanded.
 
-    Args:
-        path: As the user gave it.
-        most_bytes: One of `core.limits`.
-        what: What messages call the file, such as "model".
-
-    Returns:
-        The path, with ~ expanded.
+    `most_bytes` is one of `core.limits`, and `what` is what messages call the file, such as "model".
     """
     try:
         file = Path(path).expanduser()

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ghostsens.core.files import FilePath
 from ghostsens.core.notes import Status
 
 # Those of any table that hold an id, or what the user typed for one.
@@ -29,11 +30,13 @@ class Findings:
         tables: Mapping[str, pd.DataFrame],
         notes: Iterable[str],
         run: Mapping[str, Any],
+        inputs: Iterable[FilePath] = (),
     ) -> None:
         self.table = table
         self.tables = {name: frame for name, frame in tables.items() if len(frame)}
         self.notes = list(dict.fromkeys(notes))
         self.run = dict(run)
+        self.inputs = tuple(inputs)
 
 
 def own_names_of(result: Findings) -> dict[str, str]:

@@ -26,9 +26,7 @@ def suggest(typed: str, known: Iterable[str]) -> str:
     known = list(known)
     lowered = {name.lower() for name in known}
     matches = difflib.get_close_matches(typed.lower(), lowered, n=_MOST_SUGGESTIONS, cutoff=_LEAST_LIKENESS)
-    nearest = []
-    for match in matches:
-        nearest += [name for name in known if name.lower() == match]
+    nearest = [name for match in matches for name in known if name.lower() == match]
     if nearest:
         return f"The nearest: {listed(nearest)}."
     if known:

@@ -12,7 +12,6 @@ def term_increments(
     """What each term of the weights gains in each step: its jump if its channel fired, less rate * wait.
 
     Args:
-        weights: Whose terms to work out.
         states: The state that is held during each step, [variable, step].
         clocks: The time that the rate laws see, [step].
         waits: How long each state is held, [step]. None replaces each wait by its mean.

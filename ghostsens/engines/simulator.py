@@ -53,7 +53,6 @@ class Simulator(ABC):
     """Samples runs of a network with their weights. It can be pickled, and sets itself up on first use.
 
     Attributes:
-        network: What it simulates.
         weights: What it sums along each run.
         timetable: The network's initial state, its events, and the times at which something changes.
         lanes: How many runs it likes to have at once.
@@ -94,38 +93,22 @@ class Simulator(ABC):
 
     @abstractmethod
     def with_weights(self, weights: Weights) -> "Simulator":
-        """The same engine for other weights.
-
-        Args:
-            weights: Of the same network.
-
-        Returns:
-            A new simulator, which computes the weights exactly even if this one does not.
-        """
+        """The same engine for other weights of its network. They are exact even if these are not."""
 
     @abstractmethod
     def for_pairs(self, twin: Twin) -> "Simulator":
         """The same engine for a twin of its network, without weights.
 
-        Returns:
-            A simulator whose states are those of the twin. Its samples count all firings, but need not say
-            which channel they belong to.
+        Its samples count all firings, but need not say which channel they belong to.
         """
 
     def tuned(
-        self,
-        starts: np.ndarray,
-        start: float,
-        duration: float,
-        firings: float,
-        rows: int,
-        quota: Quota,
+        self, starts: np.ndarray, start: float, duration: float, firings: float, rows: int, quota: Quota
     ) -> "Simulator":
         """The fastest variant for runs like these, perhaps at the price of some noise in the weights.
 
         Args:
-            starts: Typical states at the start of a run, [run, variable].
-            start: The time at which the runs start.
+            starts: Typical states at the time `start`, when runs begin, [run, variable].
             duration: The length of a run, in time.
             firings: The firings that are expected in one run.
             rows: How often one run is seen.
@@ -154,8 +137,7 @@ class Simulator(ABC):
         """Simulates one run from each state, and sees it at given times.
 
         Args:
-            starts: The states at `start`, [run, variable].
-            start: The time at which all runs start.
+            starts: The states at the time `start`, [run, variable].
             times: When each run is seen, [run, row]. They ascend, and none is before `start`.
 
         Returns:
@@ -172,12 +154,7 @@ class Simulator(ABC):
         return Samples.joined([self.sample(own_starts, start, own_times) for own_starts, own_times in own])
 
     def check(self, state: np.ndarray, clock: float) -> None:
-        """Raises GhostsensError if the network cannot go on from a state.
-
-        Args:
-            state: [variable].
-            clock: The time at which to work out the propensities.
-        """
+        """Raises GhostsensError if the network cannot go on from a state, [variable], at this time."""
         propensities = self.network.propensities.at(state, clock)
         check_states(self.network, state[:, None], propensities[:, None])
         refuse_an_explosion(self.network, propensities, clock)

@@ -16,6 +16,8 @@ from ghostsens.model.rewrites.cycles import ahead_of_time, on_the_clock
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Term, Weights
 
+_Maker = Callable[[Network, Weights], Simulator]
+
 
 class _Wrapper(Simulator):
     """Leaves the simulation to another simulator, whose network lacks something."""
@@ -57,9 +59,7 @@ class RecordingSimulator(_Wrapper):
         self.slowed_by_general_weights &= not rates
 
     @classmethod
-    def of(
-        cls, network: Network, weights: Weights, make: Callable[[Network, Weights], Simulator]
-    ) -> Simulator:
+    def of(cls, network: Network, weights: Weights, make: _Maker) -> Simulator:
         inner = _without_integrals(network)
         return cls(network, weights, make(inner, Weights.of(inner, [])))
 
@@ -99,9 +99,7 @@ class ClockedSimulator(_Wrapper):
         self._clocks = list(network.cycle.clocks)
 
     @classmethod
-    def of(
-        cls, network: Network, weights: Weights, make: Callable[[Network, Weights], Simulator]
-    ) -> Simulator:
+    def of(cls, network: Network, weights: Weights, make: _Maker) -> Simulator:
         inner = on_the_clock(network)
         return cls(network, weights, make(inner, _inner_weights(weights, inner)))
 
@@ -115,9 +113,8 @@ class ClockedSimulator(_Wrapper):
 
     def for_pairs(self, twin: Twin) -> Simulator:
         both = twin.side_by_side
-        return ClockedSimulator(
-            both, Weights.of(both, []), self._inner.for_pairs(twin.rewritten(on_the_clock))
-        )
+        inner = self._inner.for_pairs(twin.rewritten(on_the_clock))
+        return ClockedSimulator(both, Weights.of(both, []), inner)
 
     def tuned(
         self, starts: np.ndarray, start: float, duration: float, firings: float, rows: int, quota: Quota

@@ -58,6 +58,12 @@ def model_tables(network: Network) -> dict[str, pd.DataFrame]:
     }
 
 
+def filled_tables(network: Network) -> dict[str, pd.DataFrame]:
+    """The same without empty tables or columns."""
+    tables = model_tables(network)
+    return {title: table.loc[:, table.ne("").any()] for title, table in tables.items() if len(table)}
+
+
 def _when(event: Event, names: Mapping[str, str]) -> str:
     trigger = formula_text(event.trigger, names)
     return trigger if event.delay == 0 else f"{formula_text(event.delay, names)} after {trigger}"
@@ -121,12 +127,9 @@ def formula_text(expr: Expr, names: Mapping[str, str]) -> str:
 
 
 def model_html(network: Network) -> str:
-    """A model for a notebook, without empty tables or columns."""
+    """A model for a notebook."""
     parts = [heading_html(network.name)]
-    for table in model_tables(network).values():
-        if len(table):
-            filled_columns = table.ne("").any()
-            parts.append(table_html(table.loc[:, filled_columns]))
+    parts += map(table_html, filled_tables(network).values())
     names = names_in(network)
     parts.append(notes_html(with_names(str(note), names) for note in network.notes))
     return "".join(parts)

@@ -11,7 +11,7 @@ import numpy as np
 from ghostsens._version import __version__
 from ghostsens.core.doubts import Cause
 from ghostsens.core.files import FilePath
-from ghostsens.core.notes import Note, Status, Topic
+from ghostsens.core.notes import Status, Topic
 from ghostsens.core.options import Settings
 from ghostsens.core.wording import capitalized, each_of, listed
 from ghostsens.diagnostics.answer import Answer
@@ -50,13 +50,13 @@ def assemble(
 
     on_the_run = [note for note in answer.notes if note.topic is Topic.RUN]
     on_the_method = [note for note in answer.notes if note.topic is not Topic.RUN]
-    notes = [*network.notes, *study.notes, *on_the_method, *row_notes(answer), *on_the_run]
+    on_the_rows = [*_on_doubts(study, answer.rows), *_on_zeros(study, answer.rows)]
+    notes = [*network.notes, *study.notes, *on_the_method, *on_the_rows, *on_the_run]
     if answer.mean_field and main["mean_field_sensitivity"].isna().any():
-        text = (
+        notes.append(
             "Mean-field values are missing for statistics, draws and stoichiometries, and where the "
             "equations do not settle."
         )
-        notes.append(Note(Topic.ROWS, text))
 
     units = {parameter.label: network.units.get(parameter.name) for parameter in study.parameters}
     names = names_in(network)
@@ -84,11 +84,6 @@ def assemble(
     others = tables.others()
     run["seconds"] = round(time.time() - started, 3)
     return Result(main, others, [with_names(str(note), names) for note in notes], run, inputs)
-
-
-def row_notes(answer: Answer) -> list[Note]:
-    texts = [*_on_doubts(answer.study, answer.rows), *_on_zeros(answer.study, answer.rows)]
-    return [Note(Topic.ROWS, text) for text in texts]
 
 
 def _on_doubts(study: Study, rows: Rows) -> Iterator[str]:

@@ -118,11 +118,11 @@ def _findings(result: Findings) -> Iterator[str]:
     yield from (f"<p>{escape(text)}</p>" for text in summary.findings(result))
     table = result.table
     first = fitting_picture(result)
-    yield _figure(partial(first, result), _CAPTIONS[first])
+    yield _figure(first, result)
     if has_time_course(table) and "swept_value" not in table:
         already_drawn = 1 if first is plots.over_time else 0
         for name in table["observable"].unique()[already_drawn:_MOST_FIGURES]:
-            yield _figure(partial(plots.over_time, result, observable=name), _CAPTIONS[plots.over_time])
+            yield _figure(plots.over_time, result, observable=name)
 
 
 def _results(result: Findings) -> Iterator[str]:
@@ -141,9 +141,9 @@ def _results(result: Findings) -> Iterator[str]:
 def _diagnostics(result: Findings) -> Iterator[str]:
     if "correlation" in result.tables:
         for name in result.tables["correlation"]["observable"].unique()[:_MOST_FIGURES]:
-            yield _figure(partial(plots.correlation, result, observable=name), _CAPTIONS[plots.correlation])
+            yield _figure(plots.correlation, result, observable=name)
     if "weights" in result.tables:
-        yield _figure(partial(plots.weights, result), _CAPTIONS[plots.weights])
+        yield _figure(plots.weights, result)
 
 
 def _reactions(run: dict[str, Any], names: Mapping[str, str]) -> str:
@@ -181,9 +181,10 @@ def _aside(html: str) -> str:
     return f'<p class="aside">{html}</p>'
 
 
-def _figure(draw: Callable[..., Any], caption: str) -> str:
-    """A picture, embedded in the page. `draw` is called with an empty Figure."""
-    image = picture(draw, "png")
+def _figure(draw: Callable[..., Any], result: Findings, **options: str) -> str:
+    """One of the plots with its caption, embedded in the page."""
+    caption = _CAPTIONS[draw]
+    image = picture(partial(draw, result, **options), "png")
     width = int.from_bytes(image[_PNG_WIDTH]) * _SHOWN_DPI // DPI
     source = "data:image/png;base64," + base64.b64encode(image).decode()
     return (

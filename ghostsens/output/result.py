@@ -1,9 +1,6 @@
 """A result, as users hold it."""
 
-from collections.abc import Iterable, Mapping
 from typing import Any
-
-import pandas as pd
 
 from ghostsens.core.files import FilePath, write_atomically
 from ghostsens.core.findings import Findings
@@ -23,17 +20,6 @@ class Result(Findings):
         run: How the result was made: model checksum, versions, seed, engine, lag, events, seconds.
         inputs: The files that it was made from. Saving never overwrites one.
     """
-
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        tables: Mapping[str, pd.DataFrame],
-        notes: Iterable[str],
-        run: Mapping[str, Any],
-        inputs: Iterable[FilePath] = (),
-    ) -> None:
-        super().__init__(table, tables, notes, run)
-        self.inputs = tuple(inputs)
 
     def save(self, path: FilePath) -> None:
         """Writes the whole result as JSON, or the table alone if the name ends in .csv."""

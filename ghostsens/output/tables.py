@@ -1,7 +1,6 @@
 """An answer as the tables of a result. Their columns are listed in docs/reference.md."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,9 @@ import pandas as pd
 from ghostsens.core.notes import Status
 from ghostsens.diagnostics.answer import Answer, Correlations, Fisher, Hessian, MeanField, NearbyMeans
 from ghostsens.diagnostics.checks import WeightChecks
-from ghostsens.diagnostics.jackknife import Noisy
 from ghostsens.diagnostics.rows import Estimator, Rows
 
+_AXES = ("time", "observable", "parameter")  # of the arrays of the main table
 _MAIN_ORDER = ("observable", "parameter", "time")
 
 # Nearer to zero than this many errors, the signal's elasticity is no fit divisor.
@@ -73,17 +72,21 @@ class Tables:
         self._answer = answer
         self._study = study
         self._rows = answer.rows
-        self._observables = [observable.label for observable in study.observables]
-        self._parameters = [parameter.label for parameter in study.parameters]
         self._values = np.array([parameter.value for parameter in study.parameters])
         self._scales = np.array([parameter.scale for parameter in study.parameters])
         # 1, or 0 for a parameter of value 0, whose elasticity is 0.
         self._per_ln_k = self._values / self._scales
-        self._axes = {
+        self._labels: dict[str, Any] = {
             "time": study.shown_times,
-            "observable": self._observables,
-            "parameter": self._parameters,
+            "observable": [observable.label for observable in study.observables],
+            "parameter": [parameter.label for parameter in study.parameters],
+            "species": study.network.species,
+            "q": study.support,
         }
+
+    def _axes(self, *names: str) -> dict[str, Any]:
+        """With their labels. An axis other_x has those of x."""
+        return {name: self._labels[name.removeprefix("other_")] for name in names}
 
     def main(self) -> pd.DataFrame:
         mean_field = self._answer.mean_field
@@ -92,7 +95,7 @@ class Tables:
         status = numbers.pop("status")
         elasticity, allowance = rows.elasticity()
         table = _long_table(
-            self._axes,
+            self._axes(*_AXES),
             _MAIN_ORDER,
             value=self._values,
             **numbers,
@@ -122,7 +125,7 @@ class Tables:
         if answer.covariance is not None:
             tables["covariance"] = self._covariance(answer.covariance)
         if answer.weight_variance is not None:
-            axes = {"time": self._study.shown_times, "parameter": self._parameters}
+            axes = self._axes("time", "parameter")
             tables["weight_variance"] = _long_table(
                 axes, ["parameter", "time"], variance=answer.weight_variance
             )
@@ -157,7 +160,7 @@ class Tables:
         """The part of each error that is no noise, which `merge` must not average out."""
         _, of_elasticity = self._rows.elasticity()
         return _long_table(
-            self._axes,
+            self._axes(*_AXES),
             _MAIN_ORDER,
             mean_stderr=self._rows.mean_allowance,
             stderr=self._rows.allowance / np.abs(self._scales),
@@ -179,16 +182,13 @@ class Tables:
             columns["controlled"] = curves.controlled.value[:, functions] / scales
             columns["controlled_stderr"] = curves.controlled.stderr[:, functions] / np.abs(scales)
         is_chosen = np.arange(len(curves.lags))[:, None] == curves.chosen[functions]
-        axes = {
-            "lag": curves.lags,
-            "observable": [self._observables[index] for index in shown],
-            "parameter": self._parameters,
-        }
+        observables = [study.observables[index].label for index in shown]
+        axes = {"lag": curves.lags, "observable": observables} | self._axes("parameter")
         return _long_table(axes, ["observable", "parameter", "lag"], **columns, chosen=is_chosen[..., None])
 
     def _weights(self, checks: WeightChecks) -> pd.DataFrame:
         return _long_table(
-            {"parameter": self._parameters},
+            self._axes("parameter"),
             ["parameter"],
             firings=checks.firings,
             mean_z=checks.mean_z,
@@ -197,14 +197,12 @@ class Tables:
         )
 
     def _covariance(self, covariance: np.ndarray) -> pd.DataFrame:
-        species = self._study.network.species
-        axes = {"time": self._study.shown_times, "species": species, "other_species": species}
+        axes = self._axes("time", "species", "other_species")
         return _long_table(axes, list(axes), covariance=covariance).dropna()
 
     def _distribution(self, bins: Rows) -> pd.DataFrame:
-        study = self._study
         table = _long_table(
-            {"time": study.shown_times, "q": study.support, "parameter": self._parameters},
+            self._axes("time", "q", "parameter"),
             ["parameter", "time", "q"],
             probability=bins.mean.value,
             probability_stderr=bins.mean_stderr,
@@ -213,31 +211,39 @@ class Tables:
             status=status_labels(bins.status),
             allowance=bins.allowance / np.abs(self._scales),
         )
-        table.insert(0, "observable", study.question.distribution)
+        table.insert(0, "observable", self._study.question.distribution)
         # A value that no sample had is left out: its probability is small, not known to be zero.
         return table[table["probability"] > 0].reset_index(drop=True)
 
     def _gain(self, response: str, signal: str) -> pd.DataFrame:
-        study = self._study
-        found = gain_between(self._rows, study.observable_index(response), study.observable_index(signal))
+        """dln response / dln signal as each parameter changes: the ratio of their elasticities."""
+        rows = self._rows
+        top, bottom = map(self._study.observable_index, (response, signal))
+        elasticity, allowance = rows.elasticity()
+        of_signal = elasticity[:, bottom]
+        signal_error = np.hypot(of_signal.stderr, allowance[:, bottom])
+        is_clear = np.abs(of_signal.value) > _CLEAR_OF_ZERO * signal_error
+        gain = elasticity[:, top] / of_signal.missing_unless(is_clear)  # [time, parameter]
+        with np.errstate(all="ignore"):
+            allowance = np.hypot(allowance[:, top], allowance[:, bottom] * gain.value)
+            allowance /= np.abs(of_signal.value)
+
+        status = np.where(np.isfinite(gain.value), Status.OK, Status.UNCONVERGED)
+        status = np.max([status, rows.status[:, top], rows.status[:, bottom]], axis=0)
+        moves_the_signal = rows.connected[bottom]
         return _long_table(
-            {
-                "response": [response],
-                "signal": [signal],
-                "time": study.shown_times,
-                "parameter": self._parameters,
-            },
+            {"response": [response], "signal": [signal]} | self._axes("time", "parameter"),
             ["response", "signal", "parameter", "time"],
-            gain=found.gain.value,
-            stderr=np.hypot(found.gain.stderr, found.allowance),
-            status=status_labels(found.status),
-            allowance=found.allowance,
+            gain=gain.value,
+            stderr=np.hypot(gain.stderr, allowance),
+            status=status_labels(np.where(moves_the_signal, status, Status.UNSUPPORTED)),
+            allowance=allowance,
         )
 
     def _hessian(self, hessian: Hessian) -> pd.DataFrame:
         scales = np.outer(self._scales, self._scales)
         return _long_table(
-            self._axes | {"other_parameter": self._parameters},
+            self._axes(*_AXES, "other_parameter"),
             ["observable", "parameter", "other_parameter", "time"],
             hessian=hessian.value / scales,
             stderr=hessian.stderr / np.abs(scales),
@@ -245,24 +251,16 @@ class Tables:
         )
 
     def _fisher(self, fisher: Fisher) -> pd.DataFrame:
-        axes = {
-            "time": self._study.shown_times,
-            "parameter": self._parameters,
-            "other_parameter": self._parameters,
-        }
+        axes = self._axes("time", "parameter", "other_parameter")
         return _long_table(
             axes, list(axes), information=fisher.information.value, stderr=fisher.information.stderr
         )
 
     def _directions(self, fisher: Fisher) -> pd.DataFrame:
-        parameters = np.array(self._parameters)[fisher.supported].tolist()
+        parameters = np.array(self._labels["parameter"])[fisher.supported].tolist()
         if not parameters:
             return pd.DataFrame()
-        axes = {
-            "time": self._study.shown_times,
-            "direction": np.arange(len(parameters)) + 1,
-            "parameter": parameters,
-        }
+        axes = self._axes("time") | {"direction": np.arange(len(parameters)) + 1, "parameter": parameters}
         return _long_table(
             axes,
             list(axes),
@@ -274,37 +272,10 @@ class Tables:
 
     def _reweighted(self, nearby: NearbyMeans) -> pd.DataFrame:
         return _long_table(
-            {"time": self._study.shown_times, "observable": self._observables},
+            self._axes("time", "observable"),
             ["observable", "time"],
             mean=nearby.mean.value,
             stderr=nearby.mean.stderr,
             effective_samples=nearby.effective_samples,
             status=status_labels(nearby.status),
         )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Gain:
-    """Arrays are [time, parameter]."""
-
-    gain: Noisy
-    allowance: np.ndarray
-    status: np.ndarray
-
-
-def gain_between(rows: Rows, response: int, signal: int) -> Gain:
-    """dln response / dln signal as each parameter changes: the ratio of the two observables' elasticities."""
-    elasticity, allowance = rows.elasticity()
-    of_response = elasticity[:, response]
-    of_signal = elasticity[:, signal]
-    signal_error = np.hypot(of_signal.stderr, allowance[:, signal])
-    gain = of_response / of_signal.missing_unless(np.abs(of_signal.value) > _CLEAR_OF_ZERO * signal_error)
-    with np.errstate(all="ignore"):
-        gain_allowance = np.hypot(allowance[:, response], allowance[:, signal] * gain.value)
-        gain_allowance /= np.abs(of_signal.value)
-
-    status = np.where(np.isfinite(gain.value), Status.OK, Status.UNCONVERGED)
-    status = np.max([status, rows.status[:, response], rows.status[:, signal]], axis=0)
-    moves_the_signal = rows.connected[signal]
-    status = np.where(moves_the_signal, status, Status.UNSUPPORTED)
-    return Gain(gain=gain, allowance=gain_allowance, status=status)

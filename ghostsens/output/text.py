@@ -39,12 +39,7 @@ _TABLES_IN_TEXT = (*_TABLES_IN_A_NOTEBOOK, "distribution")
 
 
 def readable(table: pd.DataFrame, run: Mapping[str, object]) -> pd.DataFrame:
-    """A table of a result with all cells as text, and each error beside its estimate.
-
-    Args:
-        table: The main table, or any other.
-        run: The result's, which has the units.
-    """
+    """Any table of a result with all cells as text, and each error beside its estimate. `run` has units."""
     error_of = _error_columns(table)
     hidden = {*error_of.values(), "swept", "allowance"}
     if "time" in table and np.isinf(table["time"]).all():  # a steady state
@@ -138,15 +133,9 @@ def headline(result: Findings) -> str:
 
 def table_text(table: pd.DataFrame) -> str:
     """A table whose cells are all text, in aligned columns."""
-    rows = []
-    for row in [list(table.columns), *table.to_numpy().tolist()]:
-        rows.append([printable(cell) for cell in row])
+    rows = [[printable(cell) for cell in row] for row in [table.columns, *table.to_numpy()]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
-        lines.append("  ".join(padded).rstrip())
-    return "\n".join(lines)
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def result_text(result: Findings, most_rows: int | None = None) -> str:

@@ -10,31 +10,10 @@ from matplotlib.figure import Figure
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings, is_as_claimed
+from ghostsens.plots import selection, style
 from ghostsens.plots.curves import draw_curves
 from ghostsens.plots.lettering import with_own_names
-from ghostsens.plots.selection import (
-    Measure,
-    elasticities_of,
-    has_doubtful,
-    last_of_sweep,
-    one_observable,
-    only,
-    slopes_of,
-    strongest_of,
-)
-from ghostsens.plots.style import (
-    MEAN_STYLE,
-    axes_for,
-    draw_band,
-    draw_level,
-    draw_points,
-    figure_for,
-    observable_text,
-    plain_text,
-    set_title,
-    style_of,
-    with_time_unit,
-)
+from ghostsens.plots.selection import Measure
 
 _COLUMNS = 4  # of small panels
 _TIME_TICKS = 4  # at most, on one of them
@@ -66,26 +45,27 @@ def over_time(
         raise GhostsensError(
             "A steady state has no course in time. Use `transient`, or plot the correlation."
         )
-    table = one_observable(result.table, observable)
-    table = only(table, "parameter", parameters)
-    table = last_of_sweep(table)
+    table = selection.one_observable(result.table, observable)
+    table = selection.only(table, "parameter", parameters)
+    table = selection.last_of_sweep(table)
     later = table[(table["time"] > 0) & table["sensitivity"].notna()]
     has_elasticities = not later["elasticity"].notna().mean() < _MOSTLY
-    time_label = with_time_unit(result, "time")
+    time_label = style.with_time_unit(result, "time")
 
     if ax is None or isinstance(ax, Figure):
-        names = strongest_of(table, "parameter", slopes_of(table).value.where(is_as_claimed(table)), most)
-        ax = _draw_panels(figure_for(ax), table, names, has_elasticities, time_label)
+        trusted = selection.slopes_of(table).value.where(is_as_claimed(table))
+        names = selection.strongest_of(table, "parameter", trusted, most)
+        ax = _draw_panels(style.figure_for(ax), table, names, has_elasticities, time_label)
     else:
-        ax = axes_for(ax)
-        measure = elasticities_of(table) if has_elasticities else slopes_of(table)
+        ax = style.axes_for(ax)
+        measure = selection.elasticities_of(table) if has_elasticities else selection.slopes_of(table)
         names = draw_curves(ax, table, "time", measure, most)
         ax.set(ylabel=measure.label_with("band"))
     ax.set(xlabel=time_label)
-    title = observable_text(table)
+    title = style.observable_text(table)
     if observable is None and (count := result.table["observable"].nunique()) > 1:
         title += f", the first of {count} observables"
-    set_title(ax, title, shown=len(names), total=table["parameter"].nunique())
+    style.set_title(ax, title, shown=len(names), total=table["parameter"].nunique())
     return ax
 
 
@@ -99,23 +79,23 @@ def _draw_panels(
     figure.set_size_inches(0.6 + width * max(columns, 3), 0.6 + height * (1.3 + rows))
     grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.2] + [1] * rows)
 
-    top = axes_for(figure.add_subplot(grid[0, :]))
+    top = style.axes_for(figure.add_subplot(grid[0, :]))
     course = table[table["parameter"] == names[0]].sort_values("time")
-    draw_band(top, MEAN_STYLE, course["time"], course["mean"], course["mean_stderr"])
+    style.draw_band(top, style.MEAN_STYLE, course["time"], course["mean"], course["mean_stderr"])
     top.set(ylabel="mean")
 
-    measure = elasticities_of(table)
+    measure = selection.elasticities_of(table)
     if not has_elasticities:
         measure = Measure(value=table["sensitivity"], error=table["stderr"], label="sensitivity")
     panels: list[Axes] = []
     for index, name in enumerate(names):
         row, column = divmod(index, columns)
         shared = panels[0] if panels and has_elasticities else None
-        panel = axes_for(figure.add_subplot(grid[1 + row, column], sharey=shared))
+        panel = style.axes_for(figure.add_subplot(grid[1 + row, column], sharey=shared))
         panel.set_xlim(top.get_xlim())
         panel.locator_params(axis="x", nbins=_TIME_TICKS)
         _draw_one(panel, table[table["parameter"] == name].sort_values("time"), measure)
-        panel.set_title(plain_text(name, _LONGEST_PANEL_TITLE), fontsize="small")
+        panel.set_title(style.plain_text(name, _LONGEST_PANEL_TITLE), fontsize="small")
         panel.tick_params(labelsize="small", labelleft=column == 0 or not has_elasticities)
         if column == 0:
             panel.set_ylabel(measure.label)
@@ -123,7 +103,7 @@ def _draw_panels(
             panel.set_xlabel(time_label, fontsize="small")
         panels.append(panel)
     key = "bands: 95% intervals"
-    if has_doubtful(table, measure):
+    if selection.has_doubtful(table, measure):
         key += ";  hollow: unconverged"
     if measure.has_visible_errors:
         figure.supxlabel(key, fontsize="small", color="0.3")
@@ -131,11 +111,11 @@ def _draw_panels(
 
 
 def _draw_one(panel: Axes, rows: pd.DataFrame, measure: Measure) -> None:
-    style = style_of(0)
+    look = style.style_of(0)
     values = measure.value[rows.index]
-    draw_band(panel, style, rows["time"], values, measure.error[rows.index])
+    style.draw_band(panel, look, rows["time"], values, measure.error[rows.index])
     ok = is_as_claimed(rows)
-    draw_points(panel, style, rows["time"][~ok], values[~ok], ok[~ok])
-    draw_level(panel, 0)
+    style.draw_points(panel, look, rows["time"][~ok], values[~ok], ok[~ok])
+    style.draw_level(panel, 0)
     if values.isna().all():
         panel.text(0.5, 0.5, "no number", transform=panel.transAxes, ha="center", color="0.3")

@@ -1,7 +1,6 @@
 """Many parameters and observables side by side, at one moment."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,30 +11,9 @@ from matplotlib.lines import Line2D
 
 from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.core.notes import Status
+from ghostsens.plots import selection, style
 from ghostsens.plots.lettering import with_own_names
-from ghostsens.plots.selection import (
-    ELASTICITY,
-    Measure,
-    has_doubtful,
-    measure_of,
-    one_moment,
-    only,
-    strongest_of,
-)
-from ghostsens.plots.style import (
-    DIVERGING,
-    Z95,
-    Style,
-    axes_for,
-    draw_legend,
-    draw_level,
-    draw_points,
-    model_text,
-    one_line,
-    plain_text,
-    set_title,
-    style_of,
-)
+from ghostsens.plots.selection import Measure
 
 RANKED_OBSERVABLES = 4  # more would crowd the row of a parameter
 _ROW_FILL = 0.7  # the share of that row over which its points are spread, which leaves a gap to the next
@@ -74,50 +52,49 @@ def ranked(
         observable: One name or a list. Default: the first four.
         time: Default: the last.
         most: How many parameters to draw, by the size of their effect.
-
-    Returns:
-        The axes.
     """
-    table = one_moment(result.table, time)
+    table = selection.one_moment(result.table, time)
     first_observables = list(table["observable"].unique()[:RANKED_OBSERVABLES])
-    table = only(table, "observable", observable, default=first_observables)
-    measure = measure_of(table)
-    names = strongest_of(table, "parameter", _clear_first(table, measure), most)
+    table = selection.only(table, "observable", observable, default=first_observables)
+    measure = selection.measure_of(table)
+    names = selection.strongest_of(table, "parameter", _clear_first(table, measure), most)
     observables = list(table["observable"].unique())
-    has_mean_field = "mean_field_elasticity" in table and measure.label == ELASTICITY
+    has_mean_field = "mean_field_elasticity" in table and measure.label == selection.ELASTICITY
 
     row_height = 0.16 + 0.12 * len(observables)
-    ax = axes_for(ax, height=1.3 + len(names) * row_height)
+    ax = style.axes_for(ax, height=1.3 + len(names) * row_height)
     for series, name in enumerate(observables):
-        style = style_of(series)
+        look = style.style_of(series)
         rows = (table["observable"] == name) & table["parameter"].isin(names)
         offset = _ROW_FILL * ((series + 0.5) / len(observables) - 0.5)
         places = table["parameter"][rows].map(names.index) + offset
         values = measure.value[rows]
-        draw_points(ax, style, values, places, is_as_claimed(table)[rows], xerr=measure.error[rows])
+        style.draw_points(ax, look, values, places, is_as_claimed(table)[rows], xerr=measure.error[rows])
         missing = values.isna()
-        _say_why_missing(ax, style, places[missing], table["status"][rows][missing])
+        _say_why_missing(ax, look, places[missing], table["status"][rows][missing])
         if has_mean_field:
             ax.plot(table["mean_field_elasticity"][rows], places, "x", color=_MEAN_FIELD_GREY, ms=6, zorder=0)
 
     _name_the_rows(ax, names)
     ax.locator_params(axis="x", nbins=_MOST_TICKS)
     ax.set(xlabel=measure.label_with("interval"))
-    draw_level(ax, 0, vertical=True)
-    title = model_text(result, table)
+    style.draw_level(ax, 0, vertical=True)
+    title = style.model_text(result, table)
     if len(observables) == 1:  # a legend of one marker would pass for a further point
         title = f"{observables.pop()} in {title}"
-    set_title(ax, title, shown=len(names), total=table["parameter"].nunique())
+    style.set_title(ax, title, shown=len(names), total=table["parameter"].nunique())
     extra = []
     if has_mean_field:
         extra.append(Line2D([], [], color=_MEAN_FIELD_GREY, marker="x", linestyle="", label="mean field"))
-    draw_legend(ax, observables, lines=False, doubtful=has_doubtful(table, measure), extra=extra)
+    style.draw_legend(
+        ax, observables, lines=False, doubtful=selection.has_doubtful(table, measure), extra=extra
+    )
     return ax
 
 
 def _is_clear(table: pd.DataFrame, measure: Measure) -> pd.Series:
     """The rows that are ok, and whose 95% interval leaves out zero. An approximation has no error."""
-    return (measure.value.abs() > Z95 * measure.error.fillna(0)) & is_as_claimed(table)
+    return (measure.value.abs() > style.Z95 * measure.error.fillna(0)) & is_as_claimed(table)
 
 
 def _clear_first(table: pd.DataFrame, measure: Measure) -> pd.Series:
@@ -125,7 +102,7 @@ def _clear_first(table: pd.DataFrame, measure: Measure) -> pd.Series:
     return measure.value.where(_is_clear(table, measure), measure.value * _UNCLEAR_RANK)
 
 
-def _say_why_missing(ax: Axes, style: Style, places: pd.Series, statuses: pd.Series) -> None:
+def _say_why_missing(ax: Axes, look: style.Style, places: pd.Series, statuses: pd.Series) -> None:
     """Writes a word at the right edge for each estimate that has no number."""
     for place, status in zip(places, statuses, strict=True):
         ax.text(
@@ -136,7 +113,7 @@ def _say_why_missing(ax: Axes, style: Style, places: pd.Series, statuses: pd.Ser
             ha="right",
             va="center",
             fontsize="x-small",
-            color=style.colour,
+            color=look.colour,
         )
 
 
@@ -144,12 +121,11 @@ def _name_the_rows(ax: Axes, names: list[str]) -> None:
     """Gives each name a row, from the top down, and shades every other one."""
     for place in range(0, len(names), 2):
         ax.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=-1, lw=0)
-    ax.set_yticks(range(len(names)), map(plain_text, names))
+    ax.set_yticks(range(len(names)), map(style.plain_text, names))
     ax.set(ylim=(len(names) - 0.5, -0.5))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _Cells:
+class _Cells(NamedTuple):
     """What a heat map shows. The arrays are [observable, parameter], and NaN where a table has no row."""
 
     observables: list[str]
@@ -170,26 +146,25 @@ def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, mos
         ax: The axes to draw on. Default: new ones.
         time: Default: the last.
         most: How many parameters to draw, by the size of their effect.
-
-    Returns:
-        The axes.
     """
-    table = one_moment(result.table, time)
-    measure = measure_of(table)
+    table = selection.one_moment(result.table, time)
+    measure = selection.measure_of(table)
     cells = _cells_of(table, measure, most)
     rows, columns = cells.values.shape
     cell_width = float(np.clip(_MAP_WIDTH / columns, _NARROWEST_CELL, _WIDEST_CELL))
     cell_height = max(cell_width, _LOWEST_CELL)
-    row_names = [one_line(name) for name in cells.observables]
-    column_names = [one_line(name) for name in cells.parameters]
+    row_names = [style.one_line(name) for name in cells.observables]
+    column_names = [style.one_line(name) for name in cells.parameters]
     width = 2.4 + _INCHES_PER_CHARACTER * max(map(len, row_names)) + cell_width * columns
     height = 1.6 + _INCHES_PER_CHARACTER * max(map(len, column_names)) + cell_height * rows
-    ax = axes_for(ax, width=width, height=height)
+    ax = style.axes_for(ax, width=width, height=height)
 
-    sizes = _sizes_for_colours(cells)
-    limit = _colour_limit(sizes)
+    # The colours span the sizes of the clear cells, or of all if none is clear.
+    sizes = np.abs(cells.values[cells.clear > 0 if cells.clear.any() else np.isfinite(cells.values)])
+    quantile = _COLOUR_QUANTILE if len(sizes) > _MANY_CELLS else 1
+    limit = float(np.quantile(sizes, quantile)) if sizes.any() else 1.0
     norm = Normalize(-limit, limit)
-    ax.imshow(np.where(cells.clear > 0, cells.values, np.nan), cmap=DIVERGING, norm=norm, aspect="auto")
+    ax.imshow(np.where(cells.clear > 0, cells.values, np.nan), cmap=style.DIVERGING, norm=norm, aspect="auto")
     _draw_signs(ax, cells, limit, cell_width)
     _draw_unclear(ax, cells, norm, cell_width)
     key = "dot: within two errors of zero"
@@ -203,51 +178,33 @@ def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, mos
         ax.set_ylabel(f"the {rows} most sensitive of {table['observable'].nunique()} observables")
     ax.set_xlabel(key, fontsize="small")
     ax.figure.colorbar(
-        ScalarMappable(norm, DIVERGING),
+        ScalarMappable(norm, style.DIVERGING),
         ax=ax,
         label=measure.label,
         extend="both" if (sizes > limit).any() else "neither",
         fraction=0.04,
         pad=0.02,
     )
-    set_title(ax, model_text(result, table), shown=columns, total=table["parameter"].nunique())
+    style.set_title(ax, style.model_text(result, table), shown=columns, total=table["parameter"].nunique())
     return ax
 
 
 def _cells_of(table: pd.DataFrame, measure: Measure, most_parameters: int) -> _Cells:
     ok = is_as_claimed(table)
     clear = _is_clear(table, measure)
-    parameters = strongest_of(table, "parameter", _clear_first(table, measure), most_parameters)
+    parameters = selection.strongest_of(table, "parameter", _clear_first(table, measure), most_parameters)
     observables = list(table["observable"].unique())
     if len(observables) > _MOST_MAPPED_OBSERVABLES:
-        observables = strongest_of(table, "observable", measure.value.where(clear), _MOST_MAPPED_OBSERVABLES)
+        observables = selection.strongest_of(
+            table, "observable", measure.value.where(clear), _MOST_MAPPED_OBSERVABLES
+        )
 
     by_cell = table.assign(shown=measure.value, clear=clear, ok=ok).set_index(["observable", "parameter"])
 
     def as_grid(column: str) -> np.ndarray:
         return by_cell[column].unstack().loc[observables, parameters].to_numpy(float)
 
-    return _Cells(
-        observables=observables,
-        parameters=parameters,
-        values=as_grid("shown"),
-        clear=as_grid("clear"),
-        ok=as_grid("ok"),
-    )
-
-
-def _sizes_for_colours(cells: _Cells) -> np.ndarray:
-    """The sizes that the colours should span: those of the clear cells, or of all if none is clear."""
-    chosen = cells.clear > 0 if cells.clear.any() else np.isfinite(cells.values)
-    return np.abs(cells.values[chosen])
-
-
-def _colour_limit(sizes: np.ndarray) -> float:
-    """The size that gets the strongest colour."""
-    if not sizes.any():
-        return 1.0
-    quantile = _COLOUR_QUANTILE if len(sizes) > _MANY_CELLS else 1
-    return float(np.quantile(sizes, quantile))
+    return _Cells(observables, parameters, as_grid("shown"), as_grid("clear"), as_grid("ok"))
 
 
 def _draw_signs(ax: Axes, cells: _Cells, limit: float, cell_width: float) -> None:
@@ -267,5 +224,5 @@ def _draw_unclear(ax: Axes, cells: _Cells, norm: Normalize, cell_width: float) -
     ax.imshow(doubtful, cmap=ListedColormap([_DOUBTFUL_GREY]), aspect="auto")
     rows, columns = np.nonzero(~(cells.clear > 0) & np.isfinite(cells.values))
     area = (_DOT_POINTS_PER_INCH * cell_width) ** 2
-    colours = DIVERGING(norm(cells.values[rows, columns]))
+    colours = style.DIVERGING(norm(cells.values[rows, columns]))
     ax.scatter(columns, rows, s=area, c=colours, edgecolors="0.8", linewidths=0.3)

@@ -1,7 +1,6 @@
 """Which rows of a result a picture shows, and which of their numbers."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -14,8 +13,7 @@ ELASTICITY = "elasticity"
 _VISIBLE_ERROR = 1e-4  # of the largest value
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Measure:
+class Measure(NamedTuple):
     """What a picture shows for each row of a table."""
 
     value: pd.Series  # NaN where there is no estimate
@@ -34,11 +32,7 @@ class Measure:
 
 def slopes_of(table: pd.DataFrame) -> Measure:
     """Sensitivities per ln k, which can be compared between parameters."""
-    return Measure(
-        value=table["sensitivity"] * table["value"],
-        error=table["stderr"] * table["value"].abs(),
-        label=SLOPE,
-    )
+    return Measure(table["sensitivity"] * table["value"], table["stderr"] * table["value"].abs(), SLOPE)
 
 
 def elasticities_of(table: pd.DataFrame) -> Measure:

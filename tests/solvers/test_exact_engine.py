@@ -91,7 +91,7 @@ def test_an_iterated_rare_event_has_an_error_that_covers_it():
 def test_iteration_is_not_fooled_by_a_switch_that_hardly_flips(depth, monkeypatch):
     model = gs.load(SWITCH, set={"a": depth, "b": depth + 0.5})
     exact = analyse(model, engine="fsp", observe="U").table
-    monkeypatch.setattr(linear_systems, "_width", lambda matrix: 2000)
+    monkeypatch.setattr(linear_systems, "width_of", lambda matrix: 2000)
     found = analyse(model, engine="fsp", observe="U").table
     assert found.sensitivity.tolist() == pytest.approx(exact.sensitivity.tolist(), rel=1e-5)
 

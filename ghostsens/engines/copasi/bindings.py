@@ -18,10 +18,10 @@ from ghostsens.core.errors import GhostsensError
 DIRECT = "direct"
 METHODS = {DIRECT: COPASI.CTaskEnum.Method_directMethod, "gibson-bruck": COPASI.CTaskEnum.Method_stochastic}
 LARGEST_SEED = 2**31 - 1  # and 0 is not repeatable
-_MOST_STEPS = 2**31 - 1  # the most that COPASI's setting holds
-_STOCHASTIC = 1  # the model type under which COPASI takes laws as written
+MOST_STEPS = 2**31 - 1  # the most that COPASI's setting holds
+STOCHASTIC = 1  # the model type under which COPASI takes laws as written
 _REPORT_DIGITS = 17  # enough for any double
-_MESSAGE_CHARACTERS = 400  # of COPASI's messages, which can run to pages, we quote the last so many
+MESSAGE_CHARACTERS = 400  # of COPASI's messages, which can run to pages, we quote the last so many
 _CELL_BYTES = ctypes.sizeof(ctypes.c_double)
 _TIME_ID = ""  # stands for the time among SBML ids, none of which is empty
 
@@ -35,15 +35,19 @@ _EVENT_AT_START = """<?xml version="1.0" encoding="UTF-8"?>
 
 
 def version() -> str:
-    """The version of COPASI."""
     return str(COPASI.__version__)
+
+
+def entities_of(model: Any) -> list[Any]:
+    """All that has a value of its own."""
+    return [*model.getCompartments(), *model.getMetabolites(), *model.getModelValues()]
 
 
 def _failure(doing: str) -> GhostsensError:
     """An error that quotes COPASI's messages, without their headings."""
     lines = [line.strip() for line in COPASI.CCopasiMessage.getAllMessageText().splitlines()]
     telling = [line for line in lines if line and not line.startswith(">") and "No output file" not in line]
-    reason = " ".join(telling)[-_MESSAGE_CHARACTERS:] or "it gave no reason."
+    reason = " ".join(telling)[-MESSAGE_CHARACTERS:] or "it gave no reason."
     return GhostsensError(f"COPASI could not {doing}: {reason}")
 
 
@@ -59,8 +63,8 @@ def _import(sbml: str) -> Any:
         COPASI.CRootContainer.removeDatamodel(data_model)
         raise _failure("import the model")
     model = data_model.getModel()
-    if model.getModelType() != _STOCHASTIC:  # compiling a large model again takes long
-        model.setModelType(_STOCHASTIC)
+    if model.getModelType() != STOCHASTIC:  # compiling a large model again takes long
+        model.setModelType(STOCHASTIC)
         model.forceCompile()
     return data_model
 
@@ -70,7 +74,7 @@ def _time_course(data_model: Any, method: str) -> Any:
     task = data_model.getTask("Time-Course")
     task.setMethodType(METHODS[method])
     task.setUpdateModel(False)
-    task.getMethod().getParameter("Max Internal Steps").setIntValue(_MOST_STEPS)
+    task.getMethod().getParameter("Max Internal Steps").setIntValue(MOST_STEPS)
     return task
 
 
@@ -113,9 +117,10 @@ class Stepper:
         self.columns = {name: (address - first) // _CELL_BYTES for name, address in addresses.items()}
         cells = max(self.columns.values()) + 1
         self.time_column = self.columns.pop(_TIME_ID)
-        self.row = _view(first, cells)
+        doubles = ctypes.c_double * cells
+        self.row = memoryview(doubles.from_address(first)).cast("B")
         self.clock = self.row.cast("d")[self.time_column :]
-        self._initial_row = _view(first + to_initial, cells)
+        self._initial_row = memoryview(doubles.from_address(first + to_initial)).cast("B")
 
         # Called on the bare pointers: through the proxy objects each call takes ten times as long.
         bare_step = COPASI._COPASI.CTrajectoryMethod_step  # noqa: SLF001
@@ -163,21 +168,10 @@ def _addresses(model: Any, container: Any) -> tuple[dict[str, int], int]:
     return addresses, shifts.pop()
 
 
-def _view(address: int, cells: int) -> memoryview:
-    """The bytes of so many doubles in COPASI's memory."""
-    doubles = (ctypes.c_double * cells).from_address(address)
-    return memoryview(doubles).cast("B")
-
-
 def sbml_to_project(sbml: str, duration: float, intervals: int, repeats: int, report_file: str) -> str:
     """A .cps text that is ready to run, and to write all counts with full precision.
 
-    Args:
-        sbml: The model.
-        duration: Of its time course.
-        intervals: Into how many the time course is cut.
-        repeats: How often its scan runs that.
-        report_file: Where both tasks write their table.
+    Its scan `repeats` a time course of so many `intervals`. Both tasks write to the `report_file`.
     """
     data_model = _import(sbml)
     try:
@@ -226,13 +220,7 @@ def _with_ids(project: str, model: Any) -> str:
     """
     if "<SBMLReference" in project:
         return project
-    entities = [
-        *model.getCompartments(),
-        *model.getMetabolites(),
-        *model.getModelValues(),
-        *model.getReactions(),
-        *model.getEvents(),
-    ]
+    entities = [*entities_of(model), *model.getReactions(), *model.getEvents()]
     maps = "".join(
         f"    <SBMLMap SBMLid={quoteattr(entity.getSBMLId())} COPASIkey={quoteattr(entity.getKey())}/>\n"
         for entity in entities

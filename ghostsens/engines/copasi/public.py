@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.engines.copasi.bindings import LARGEST_SEED
+from ghostsens.engines.copasi.bindings import LARGEST_SEED, MOST_STEPS
 from ghostsens.engines.simulator import ENGINE_LOCK
 
-_MOST_STEPS = 2**31 - 1
 _TIME_ROUNDING = 1e-9
 
 
@@ -52,7 +51,7 @@ def time_course(model: Any, times: np.ndarray, seed: int, every_firing: bool) ->
         use_sbml_id=True,
         use_seed=True,
         seed=1 + seed % LARGEST_SEED,
-        max_steps=_MOST_STEPS,
+        max_steps=MOST_STEPS,
         update_model=False,
         **rows,
     )

@@ -38,12 +38,7 @@ class Run:
     """
 
     def __init__(
-        self,
-        simulator: Simulator,
-        stepper: Stepper,
-        quota: Quota,
-        refresh_always: bool,
-        chance: Chance,
+        self, simulator: Simulator, stepper: Stepper, quota: Quota, refresh_always: bool, chance: Chance
     ) -> None:
         """With `refresh_always`, a recorded run settles after every firing, not only when COPASI asks."""
         network = simulator.network
@@ -277,9 +272,5 @@ class RecordedRun(Run):
         marks = 1 + outputs
         states = np.concatenate(self._marked_states, axis=1).reshape(-1, runs, marks)
         totals = np.concatenate(self._marked_totals).reshape(runs, marks, -1)
-        return Samples(
-            times=times,
-            states=states[:, :, 1:],
-            weights=totals[:, 1:] - totals[:, :1],
-            firings=self._firings,
-        )
+        weights = totals[:, 1:] - totals[:, :1]
+        return Samples(times=times, states=states[:, :, 1:], weights=weights, firings=self._firings)

@@ -9,7 +9,8 @@ shadow.
 import copy
 import math
 from collections import OrderedDict
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,8 +67,7 @@ def _stepper(sbml: str, method: str, seconds: float, quota: Quota) -> Stepper:
     return _steppers[key]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _ProbeGrid:
+class _ProbeGrid(NamedTuple):
     """The times at which some runs stop: for each row its probes, and then the row itself."""
 
     stops: np.ndarray  # [run, stop], in time
@@ -95,13 +95,8 @@ def _random_grid(
     stops = np.empty((len(times), row_stops[-1] + 1))
     stops[:, row_stops] = times
     stops[:, probe_stops] = times[:, next_row] - widths * widths_to_the_row
-    return _ProbeGrid(
-        stops=stops,
-        row_stops=row_stops,
-        probe_stops=probe_stops,
-        last_probes=np.cumsum(probes) - 1,
-        widths=widths,
-    )
+    last_probes = np.cumsum(probes) - 1
+    return _ProbeGrid(stops, row_stops, probe_stops, last_probes, widths)
 
 
 class CopasiSimulator(StrideSimulator):
@@ -132,16 +127,13 @@ class CopasiSimulator(StrideSimulator):
         self.method = method
         self.probe_spacing: float | None = None
         self.shadows: dict[int, float] = {}
-        self.sbml = self._driven_model(self.shadows)
+        self.sbml = driven.driven_model(network, watch=method == DIRECT, shadows={})
 
         # COPASI notices a floor only when it moves by one.
         triggers = [event.trigger for event in network.events]
         floors = set().union(*(nodes_in(expr, Floor) for expr in laws + triggers))
         self.refresh_always = any(network.positions_in(floor) for floor in floors)
         self._run: Run | None = None
-
-    def _driven_model(self, shadows: dict[int, float]) -> str:
-        return driven.driven_model(self.network, watch=self.method == DIRECT, shadows=shadows)
 
     def __getstate__(self) -> dict[str, object]:
         # A run points into the memory of this process's COPASI.
@@ -180,7 +172,9 @@ class CopasiSimulator(StrideSimulator):
         return _LOADING_SECONDS * (len(self.network.channels) + len(self.shadows)) ** 2
 
     def with_weights(self, weights: Weights) -> "CopasiSimulator":
-        return self._variant(weights, probe_spacing=None, shadows={})
+        other = self.on_a_grid(probe_spacing=None, shadows={})
+        other.weights = weights
+        return other
 
     def for_pairs(self, twin: Twin) -> "CopasiSimulator":
         # Only with the direct method's events are the values of the parameters a part of COPASI's state.
@@ -188,30 +182,18 @@ class CopasiSimulator(StrideSimulator):
         simulator.is_for_pairs = True
         return simulator
 
-    def on_a_grid(self, probe_spacing: float, shadows: dict[int, float]) -> "CopasiSimulator":
-        """The variant that gets its integrals from probes and shadows. All its terms must be counted."""
-        return self._variant(self.weights, probe_spacing, shadows)
-
-    def _variant(
-        self, weights: Weights, probe_spacing: float | None, shadows: dict[int, float]
-    ) -> "CopasiSimulator":
+    def on_a_grid(self, probe_spacing: float | None, shadows: dict[int, float]) -> "CopasiSimulator":
+        """The variant that gets its integrals from probes and shadows, for counted terms. None is no grid."""
         other = copy.copy(self)
-        other.weights = weights
         other.exact = probe_spacing is None
         other.probe_spacing = probe_spacing
         other.shadows = shadows
         if shadows != self.shadows:
-            other.sbml = self._driven_model(shadows)
+            other.sbml = driven.driven_model(self.network, watch=self.method == DIRECT, shadows=shadows)
         return other
 
     def tuned(
-        self,
-        starts: np.ndarray,
-        start: float,
-        duration: float,
-        firings: float,
-        rows: int,
-        quota: Quota,
+        self, starts: np.ndarray, start: float, duration: float, firings: float, rows: int, quota: Quota
     ) -> Simulator:
         only_counted_terms = self.weights.terms and self.weights.counted.all()
         can_skip_firings = self.method == DIRECT and not self.refresh_always

@@ -39,14 +39,10 @@ def _passes_the_test() -> bool:
     """In a process of its own, since a wrong address could kill it."""
     command = [sys.executable, "-P", "-c", _PROGRAM, *sys.path]
     try:
-        return (
-            subprocess.run(
-                command, capture_output=True, timeout=_SECONDS_FOR_THE_TEST, check=False
-            ).returncode
-            == 0
-        )
-    except subprocess.TimeoutExpired:
+        subprocess.run(command, capture_output=True, timeout=_SECONDS_FOR_THE_TEST, check=True)
+    except subprocess.SubprocessError:
         return False
+    return True
 
 
 def known_answer() -> None:

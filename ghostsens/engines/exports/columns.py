@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,16 +60,7 @@ class ColumnMeaning:
     start: float = 0.0  # its value at time 0
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Match:
-    """The column whose title names a quantity."""
-
-    column: int
-    holds: _Holds
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Source:
+class _Source(NamedTuple):
     """Where a reading gets the counts of a quantity."""
 
     column: int
@@ -76,6 +68,7 @@ class _Source:
 
 
 _Reading = dict[str, _Source]  # by id
+_Matches = dict[str, tuple[int, _Holds]]  # by id: the column whose title names it, and what that holds
 
 
 def header_test(quantities: Mapping[str, ColumnMeaning], ghosts: Collection[str]) -> IsHeader:
@@ -94,10 +87,8 @@ def header_test(quantities: Mapping[str, ColumnMeaning], ghosts: Collection[str]
             return False
         if any(re.search(r"[\t;|]", cell) for cell in cells):  # it was split at the wrong separator
             return False
-        names = set()
-        for cell in cells:
-            for name, _ in _names_in(cell):
-                names.add(name.lower().partition("{")[0])  # without the compartment
+        # Without the compartment, which is in braces.
+        names = {name.lower().partition("{")[0] for cell in cells for name, _ in _names_in(cell)}
         titles_beside_time = sum(1 for cell in cells if cell) - 1
         needed = 2 if titles_beside_time >= 2 else 1
         return bool(names & known_ghosts) or len(names & known) >= needed
@@ -116,25 +107,16 @@ def time_column(cells: Sequence[str]) -> int | None:
 
 
 def read_counts(table: Table, quantities: Mapping[str, ColumnMeaning]) -> dict[str, np.ndarray]:
-    """The columns that belong to the model.
+    """For each id of the `quantities` that has a column, its values, [row]. A species has particle counts.
 
-    Args:
-        table: It has a column for the time.
-        quantities: By id.
-
-    Returns:
-        For each id that has a column, its values, [row]. Those of a species are particle counts.
-
-    Raises:
-        GhostsensError: The titles are ambiguous, or the numbers are no exact counts of this model.
+    Refuses ambiguous titles, and numbers that are no exact counts of this model. The table must have a time.
     """
-    reading = _best_reading(table, quantities)
     counts = {}
-    for name, source in reading.items():
-        values = table.values[source.column]
-        counts[name] = values * source.factor
+    for name, (column, factor) in _best_reading(table, quantities).items():
+        values = table.values[column]
+        counts[name] = values * factor
         if quantities[name].step:
-            _refuse_rounding(table, name, values, source.factor)
+            _refuse_rounding(table, name, values, factor)
             counts[name] = np.round(counts[name])
     return counts
 
@@ -187,10 +169,10 @@ class _Directory:
         return None
 
 
-def _match(titles: Sequence[str], directory: _Directory) -> dict[str, _Match]:
+def _match(titles: Sequence[str], directory: _Directory) -> _Matches:
     """The column of each id that has one. Of several, that of its count wins, or else the first."""
     time = time_column(titles)
-    matches: dict[str, _Match] = {}
+    matches: _Matches = {}
     for column, title in enumerate(titles):
         found = directory.look_up(title)
         if column == time or found is None:
@@ -198,11 +180,11 @@ def _match(titles: Sequence[str], directory: _Directory) -> dict[str, _Match]:
         ids, holds = found
         if len(ids) > 1:
             raise _ambiguous(title, listed(ids))
-        earlier = matches.get(ids[0])
-        if earlier is not None and earlier.holds is holds:
+        _, earlier = matches.get(ids[0], (None, None))
+        if earlier is holds:
             raise _ambiguous(title, "a repeat of an earlier one")
         if earlier is None or holds is _Holds.COUNT:
-            matches[ids[0]] = _Match(column=column, holds=holds)
+            matches[ids[0]] = (column, holds)
     return matches
 
 
@@ -214,8 +196,8 @@ def _ambiguous(title: str, meanings: str) -> GhostsensError:
 
 
 def _readings(table: Table, quantities: Mapping[str, ColumnMeaning]) -> list[_Reading]:
-    """Each way to take the table. There is at least one, and some may be the same."""
-    readings = []
+    """Each way to take the table. There is at least one."""
+    readings: list[_Reading] = []
     errors = []
     for ids_first in (True, False):
         try:
@@ -223,38 +205,26 @@ def _readings(table: Table, quantities: Mapping[str, ColumnMeaning]) -> list[_Re
         except GhostsensError as error:
             errors.append(error)
             continue
-        with_numbers = {
-            name: match for name, match in matches.items() if not np.isnan(table.values[match.column]).all()
-        }
         for bare_title_holds in (_Holds.COUNT, _Holds.CONCENTRATION):
-            readings.append(_reading(with_numbers, quantities, bare_title_holds))
+            reading = {}
+            for name, (column, holds) in matches.items():
+                held = bare_title_holds if holds is _Holds.EITHER else holds
+                factor = quantities[name].volume if held is _Holds.CONCENTRATION else 1.0
+                # A concentration in a volume that changes gives no count.
+                if np.isfinite(factor) and not np.isnan(table.values[column]).all():
+                    reading[name] = _Source(column, factor)
+            if reading not in readings:
+                readings.append(reading)
     if not readings:
         raise errors[0]
     return readings
-
-
-def _reading(
-    matches: Mapping[str, _Match], quantities: Mapping[str, ColumnMeaning], bare_title_holds: _Holds
-) -> _Reading:
-    """It leaves out a concentration in a volume that changes, which gives no count."""
-    reading = {}
-    for name, match in matches.items():
-        holds = bare_title_holds if match.holds is _Holds.EITHER else match.holds
-        factor = quantities[name].volume if holds is _Holds.CONCENTRATION else 1.0
-        if np.isfinite(factor):
-            reading[name] = _Source(column=match.column, factor=factor)
-    return reading
 
 
 def _best_reading(table: Table, quantities: Mapping[str, ColumnMeaning]) -> _Reading:
     """Of the readings that find the most quantities, the one that the numbers bear out."""
     readings = _readings(table, quantities)
     most = max(len(reading) for reading in readings)
-    fullest = []
-    for reading in readings:
-        if len(reading) == most and reading not in fullest:
-            fullest.append(reading)
-
+    fullest = [reading for reading in readings if len(reading) == most]
     objections = [_objections(table, reading, quantities) for reading in fullest]
     plausible = [reading for reading, against in zip(fullest, objections, strict=True) if not against]
     if not plausible:

@@ -134,33 +134,22 @@ def refuse_repeats(runs: Sequence[Course]) -> None:
     Short runs can agree by chance, so they count as repeats only if a whole series of them does.
     """
     seen: dict[bytes, int] = {}  # the fingerprint of a series: its first run
-    series = _Series(first=0)
+    first = 0  # of a series: runs that follow each other in one source
+    heads: list[np.ndarray] = []  # the first rows of each run in that
+    changes = 0  # of a count or value, in those
     for index, run in enumerate(runs):
-        if index and run.source != runs[index - 1].source:
-            series = _Series(first=index)
-        series.add(run)
-        if series.changes < _CHANGES_IN_A_FINGERPRINT:
+        if changes >= _CHANGES_IN_A_FINGERPRINT or run.source != runs[first].source:
+            first, heads, changes = index, [], 0
+        rows = slice(_ROWS_IN_A_FINGERPRINT)
+        heads.append(np.concatenate([run.states[:, rows], run.ghosts[:, rows]]))
+        changes += int(np.count_nonzero(np.diff(heads[-1])))
+        if changes < _CHANGES_IN_A_FINGERPRINT:
             continue
-        earlier = seen.setdefault(series.fingerprint.digest(), series.first)
-        if earlier != series.first:
+        fingerprint = hashlib.sha256(b"".join(head.tobytes() for head in heads))
+        earlier = seen.setdefault(fingerprint.digest(), first)
+        if earlier != first:
             raise GhostsensError(
                 f"The same run is given twice, in {runs[earlier].source} and in {run.source}, which "
                 "would make the error bars too small. Give each file once, and switch off the fixed "
                 "random seed."
             )
-        series = _Series(first=index + 1)
-
-
-class _Series:
-    """Runs that follow each other in one source, from the one with the index `first`."""
-
-    def __init__(self, first: int) -> None:
-        self.first = first
-        self.fingerprint = hashlib.sha256()
-        self.changes = 0  # of a count or value, in the rows of the fingerprint
-
-    def add(self, run: Course) -> None:
-        rows = slice(_ROWS_IN_A_FINGERPRINT)
-        head = np.concatenate([run.states[:, rows], run.ghosts[:, rows]])
-        self.fingerprint.update(head.tobytes())
-        self.changes += int(np.count_nonzero(np.diff(head)))

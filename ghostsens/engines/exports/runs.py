@@ -8,15 +8,9 @@ import numpy as np
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Course
 from ghostsens.core.wording import listed
+from ghostsens.engines.exports import exported_run
 from ghostsens.engines.exports.columns import ColumnMeaning, header_test
-from ghostsens.engines.exports.exported_run import (
-    ExportedRun,
-    has_every_firing,
-    read_export,
-    refuse_falling_ghosts,
-    refuse_repeats,
-    unrounded,
-)
+from ghostsens.engines.exports.exported_run import ExportedRun
 from ghostsens.engines.exports.paths import fill_in_paths, held_on, refuse_unless_recorded
 from ghostsens.engines.ledger import term_increments
 from ghostsens.ghosts.layout import Layout
@@ -61,22 +55,25 @@ class Exports:
 
         quantities = self._quantities(places)
         is_header = header_test(quantities, layout.added_species)
-        tables = [read_export(source, quantities, is_header) for source in sources]
-        self._refuse_missing_ghosts(tables)
+        tables = [exported_run.read_export(source, quantities, is_header) for source in sources]
+        needed = [ghost for channel, ghost in self._ghosts.items() if channel in weights.channels]
+        for table in tables:
+            if absent := [ghost for ghost in needed if ghost not in table.columns]:
+                raise missing_columns(table.source, absent)
         self.channels = [channel for channel, ghost in self._ghosts.items() if _in_all(tables, ghost)]
         self.missing = self._missing_from(tables)
 
-        runs: list[ExportedRun] = []
-        for table in tables:
-            runs += table.split()
-        self.every_firing = not self.missing and all(has_every_firing(run, network, layout) for run in runs)
+        runs = [run for table in tables for run in table.split()]
+        self.every_firing = not self.missing and all(
+            exported_run.has_every_firing(run, network, layout) for run in runs
+        )
         if network.paths:
             refuse_unless_recorded(network, self.every_firing)
         self.unavailable = self._unavailable_weights()
         self._mixing = weights.mixing.copy()  # [term, weight]
         self._mixing[:, list(self.unavailable)] = 0
         self.runs = [self._course(run) for run in runs]
-        refuse_repeats(self.runs)
+        exported_run.refuse_repeats(self.runs)
 
     def hold(self, run: Course, times: np.ndarray) -> Course:
         """A record of every firing, seen at other times."""
@@ -117,13 +114,6 @@ class Exports:
             )
         return quantities
 
-    def _refuse_missing_ghosts(self, tables: Sequence[ExportedRun]) -> None:
-        weighted = set(self._weights.channels.tolist())
-        needed = [ghost for channel, ghost in self._ghosts.items() if channel in weighted]
-        for table in tables:
-            if absent := [ghost for ghost in needed if ghost not in table.columns]:
-                raise missing_columns(table.source, absent)
-
     def _missing_from(self, tables: Sequence[ExportedRun]) -> set[int]:
         network = self._network
         absent = {position for position, name in enumerate(network.state) if not _in_all(tables, name)}
@@ -151,7 +141,7 @@ class Exports:
         return unavailable
 
     def _course(self, run: ExportedRun) -> Course:
-        refuse_falling_ghosts(run, self._layout)
+        exported_run.refuse_falling_ghosts(run, self._layout)
         ghost_columns = [run.columns[self._ghosts[channel]] for channel in self.channels]
         ghosts = np.array(ghost_columns).reshape(-1, len(run.times))
         states = self._states(run)
@@ -160,7 +150,7 @@ class Exports:
             times = run.times
             weights = self._exact_weights(times, states, ghosts)
         else:
-            times = unrounded(run.times)
+            times = exported_run.unrounded(run.times)
             weights = self._weights_on_a_grid(run, times)
         return Course(source=run.source, times=times, states=states, ghosts=ghosts, weights=weights)
 

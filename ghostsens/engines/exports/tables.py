@@ -165,15 +165,11 @@ def _refuse_large_workbook(path: Path) -> None:
 def _sheet_as_text(sheet: Any, is_header: IsHeader) -> str:
     """A sheet with tabs between its cells. Empty if it has no header."""
     sheet.reset_dimensions()  # the size that a file states may be wrong
-    rows = (_cells_as_text(row) for row in sheet.iter_rows(values_only=True))
+    rows = (["" if cell is None else str(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
     first_rows = list(islice(rows, _LINES_BEFORE_HEADER))
     if not any(is_header(_without_comment_marks(row)) for row in first_rows):
         return ""
     return "".join("\t".join(row) + "\n" for row in chain(first_rows, rows))
-
-
-def _cells_as_text(row: Sequence[object]) -> list[str]:
-    return ["" if cell is None else str(cell) for cell in row]
 
 
 def _without_comment_marks(cells: Sequence[str]) -> list[str]:
@@ -246,17 +242,10 @@ class _Body:
         ends_abruptly = False
         for chunk in _chunks(text):
             values = self._parse_whole(chunk)
-            if values is None:
-                values = self._parse_by_line(chunk)
-            parts.append(values)
+            parts.append(self._parse_by_line(chunk) if values is None else values)
             self._lines_read += chunk.count("\n")
             ends_abruptly = not chunk.endswith("\n")
-        return Table(
-            name=self._name,
-            columns=self._columns,
-            values=np.concatenate(parts, axis=1),
-            ends_abruptly=ends_abruptly,
-        )
+        return Table(self._name, self._columns, np.concatenate(parts, axis=1), ends_abruptly)
 
     def _parse_whole(self, chunk: str) -> np.ndarray | None:
         """The fast way, to [column, row]. None unless the chunk is nothing but full rows of numbers."""
@@ -305,11 +294,8 @@ class _Body:
                     f"{where} starts a table with other columns. Put that into a file of its own."
                 )
             return None
-        if _COMMENT.match(line):
-            return None
-        if cells and all(cell.lower() in ("", "nan", "-nan") for cell in cells):
-            return None
-        return cells
+        is_all_nan = cells and all(cell.lower() in ("", "nan", "-nan") for cell in cells)
+        return None if is_all_nan or _COMMENT.match(line) else cells
 
     def _check_length(self, cells: list[str], where: str) -> None:
         """Refuses a line with fewer or more values than the header has titles."""

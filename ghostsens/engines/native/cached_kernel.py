@@ -73,7 +73,11 @@ def _compile_and_keep(folder: Path, function: Callable[..., int], signature: tup
         return numba.njit(signature, **NUMBA_OPTIONS)(function)
     try:
         kernel = _compile_in(draft, function, signature)
-        _put_in_place(draft, folder)
+        with suppress(OSError):
+            (draft / _CHECKSUM_FILE).write_bytes(_checksum(draft))
+            if not _is_intact(folder):  # or else another process was first
+                shutil.rmtree(folder, ignore_errors=True)
+                draft.rename(folder)
         return kernel
     finally:
         shutil.rmtree(draft, ignore_errors=True)
@@ -102,15 +106,6 @@ def _compile_in(folder: Path, function: Callable[..., int], signature: tuple[Any
         return numba.njit(signature, **NUMBA_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = usual_folder
-
-
-def _put_in_place(draft: Path, folder: Path) -> None:
-    """Seals the draft with its checksum and makes it the folder, unless another process was first."""
-    with suppress(OSError):
-        (draft / _CHECKSUM_FILE).write_bytes(_checksum(draft))
-        if not _is_intact(folder):
-            shutil.rmtree(folder, ignore_errors=True)
-            draft.rename(folder)
 
 
 def _checksum(folder: Path) -> bytes:

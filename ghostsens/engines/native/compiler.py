@@ -54,28 +54,16 @@ def entry_point(ir: str) -> int:
     """
     key = hashlib.sha256(repr((ir, target_of_the_code(), llvmlite.__version__)).encode()).hexdigest()
     path = cache_folder() / f"{key}.kernel"
-    code = _read_code(path)
-    if code is None:
-        code = _compile(ir)
-        _write_code(path, code)
-    return _load(code)
-
-
-def _read_code(path: Path) -> bytes | None:
-    """The code in a file of the cache; None if the file is missing or damaged."""
-    try:
+    with suppress(OSError):
         stored = path.read_bytes()
-    except OSError:
-        return None
-    checksum = stored[:_CHECKSUM_BYTES]
-    code = stored[_CHECKSUM_BYTES:]
-    return code if hashlib.sha256(code).digest() == checksum else None
-
-
-def _write_code(path: Path, code: bytes) -> None:
+        checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        if hashlib.sha256(code).digest() == checksum:
+            return _load(code)
+    code = _compile(ir)
     with suppress(OSError, GhostsensError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         write_atomically(path, hashlib.sha256(code).digest() + code)
+    return _load(code)
 
 
 def _target_machine() -> Any:

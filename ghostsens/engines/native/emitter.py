@@ -49,13 +49,9 @@ class Emitter:
     @property
     def declarations(self) -> list[str]:
         """The lines that declare every function that the instructions may call."""
-        lines = []
-        for name in LIBRARY.values():
-            arguments = "double, double" if name == "pow" else "double"
-            lines.append(f"declare double @{name}({arguments})")
-        for name, function in QUANTILES.items():
-            arguments = ", ".join(["double"] * function.__code__.co_argcount)
-            lines.append(f"declare double @{CALLBACKS[name]}({arguments})")
+        arity = {name: 2 if name == "pow" else 1 for name in LIBRARY.values()}
+        arity |= {CALLBACKS[name]: function.__code__.co_argcount for name, function in QUANTILES.items()}
+        lines = [f"declare double @{name}({', '.join(['double'] * count)})" for name, count in arity.items()]
         for name in ("fabs", "floor"):
             lines.append(f"declare {self.real} @llvm.{name}.{self._intrinsic_suffix}({self.real})")
         return lines
@@ -194,16 +190,12 @@ class Emitter:
             case "floor":
                 return self.intrinsic("floor", self._nudged(a, 1))
             case "finite":
-                return self.select(self._is_number(a), a, zero)
+                return self.select(self.compare("ord", a, a), a, zero)
         raise NotImplementedError(name)
-
-    def _is_number(self, a: str) -> str:
-        """Whether a is anything but NaN."""
-        return self.compare("ord", a, a)
 
     def _larger(self, a: str, b: str) -> str:
         """The larger of the two, or NaN if either is."""
-        a_is_number = self._is_number(a)
+        a_is_number = self.compare("ord", a, a)
         larger = self.select(self.compare("ogt", a, b), a, b)
         return self.select(a_is_number, larger, a)
 

@@ -13,7 +13,7 @@ from ghostsens.engines.native.base import NativeSimulator, general_terms
 from ghostsens.engines.native.cached_kernel import cached_kernel
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_kernel import simulate
-from ghostsens.engines.native.graph_tables import LaidOut, lay_out
+from ghostsens.engines.native.graph_tables import lay_out
 from ghostsens.engines.simulator import Quota
 from ghostsens.model.timing.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
 from ghostsens.model.validity import refuse_an_explosion
@@ -55,14 +55,17 @@ class GraphSimulator(NativeSimulator):
         self.sample(np.empty((0, len(self.network.state))), 0.0, np.empty((0, 1)))
 
     @cached_property
-    def _layout(self) -> LaidOut:
+    def _layout(self) -> tuple[arrays.KernelTables, str]:
         return lay_out(self.network, tuple(general_terms(self.weights)))
 
     def _run(
         self, starts: np.ndarray, start: float, times: np.ndarray, strides: np.ndarray, preaverage: bool
     ) -> Samples:
         """Samples rows after `strides` if there are any, or else at `times`."""
-        tables = self._layout.tables._replace(function=entry_point(self._layout.ir))
+        tables, ir = self._layout
+        tables = tables._replace(function=entry_point(ir))
+        has_rules = len(tables.rule_position) or len(tables.flowing_triggers)
+        has_steps = len(tables.triggers) or len(tables.step_times)
         if len(strides):  # all steps in time are past
             tables = tables._replace(step_times=tables.step_times[:0])
         slots = len(tables.formula)
@@ -72,8 +75,6 @@ class GraphSimulator(NativeSimulator):
         flowing = len(tables.flowing) + len(tables.rule_position)
         most_firings = 1 + _FIRINGS_BETWEEN_CHECKS // (1 + _SLOWDOWN_PER_FLOWING_SLOT * flowing)
 
-        has_rules = len(tables.rule_position) or len(tables.flowing_triggers)
-        has_steps = len(tables.triggers) or len(self._layout.tables.step_times)
         # The kernel is compiled anew for arguments of other types, or of another order in memory.
         arguments = (
             tables,
@@ -96,7 +97,7 @@ class GraphSimulator(NativeSimulator):
             refuse_an_explosion(self.network, self.network.propensities.at(work.state[:-1], now), now)
             self.check_quota(work.firings.sum())
         if status != arrays.FINISHED:
-            self._fail(status, work)
+            self._fail(status, tables, work)
         self.charge(work.firings.sum())
         return Samples(
             times=times,
@@ -137,13 +138,13 @@ class GraphSimulator(NativeSimulator):
         general_slots = len(self.network.channels) + np.cumsum(~counted) - 1
         return np.where(counted, self.weights.channels, general_slots)
 
-    def _fail(self, status: int, work: arrays.Scratch) -> NoReturn:
+    def _fail(self, status: int, tables: arrays.KernelTables, work: arrays.Scratch) -> NoReturn:
         """Raises the error that explains why the kernel gave up."""
         if status == arrays.BAD_STATE:
             now = work.moment[arrays.NOW]
             state = work.state[:-1].copy()
             if not np.isfinite(state).all():
-                state[self._layout.tables.rule_position] = work.before
+                state[tables.rule_position] = work.before
             self.check(state, max(work.moment[arrays.CLOCK], now))
             # The counts are sound at this time, so a flowing rate must have failed on the way from it.
             network = self.network

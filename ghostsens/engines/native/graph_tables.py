@@ -1,21 +1,14 @@
 """Lays a network and its weights out as the tables of the graph kernel."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from ghostsens.engines.native import graph_arrays as arrays
 from ghostsens.engines.native.emitter import Emitter
-from ghostsens.engines.native.graph_arrays import (
-    FIXED_VOLUME,
-    FLOWING,
-    MASS_ACTION,
-    MASS_ACTION_FACTORS,
-    KernelTables,
-)
 from ghostsens.model.algebra import ONE, ZERO, Expr, Larger, value_of, varies
 from ghostsens.model.network import Network
 from ghostsens.model.program import Program
@@ -23,20 +16,12 @@ from ghostsens.model.timing.timetable import Timetable, steps_in
 from ghostsens.model.weights import Term
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LaidOut:
-    """The kernel's tables, and the IR of the formulas that they refer to.
-
-    It may be pickled, and an address holds in one process only, so `tables.function` is left at 0.
-    """
-
-    tables: KernelTables
-    ir: str
-
-
 @lru_cache(maxsize=4)  # a pilot and its runs mostly differ only in weights that need no formulas
-def lay_out(network: Network, general_terms: tuple[Term, ...]) -> LaidOut:
-    """All that the kernel needs to simulate the network, and to sum these terms beside its counts."""
+def lay_out(network: Network, general_terms: tuple[Term, ...]) -> tuple[arrays.KernelTables, str]:
+    """The tables to simulate the network and sum these terms beside its counts, and the IR of their formulas.
+
+    They may be pickled, and an address holds in one process only, so `function` is left at 0.
+    """
     return _TableBuilder(network, general_terms).layout()
 
 
@@ -64,14 +49,6 @@ def formulas_ir(program: Program) -> str:
     return "\n".join([*emitter.declarations, head, *emitter.lines, "}"])
 
 
-@dataclass(frozen=True, kw_only=True)
-class _MassAction:
-    """A rate that is a coefficient times some entries of the state, which the kernel computes by itself."""
-
-    coefficient: float
-    factors: list[int]  # positions in `Scratch.state`
-
-
 class _TableBuilder:
     """Makes one layout, and numbers the formulas as it meets them."""
 
@@ -81,7 +58,7 @@ class _TableBuilder:
         self._general_terms = general_terms
         self._formulas: list[Expr] = []
 
-    def layout(self) -> LaidOut:
+    def layout(self) -> tuple[arrays.KernelTables, str]:
         rates = [Larger(channel.propensity, ZERO) for channel in self._network.channels]
         rates += [term.rate for term in self._general_terms]
         # Each of these is some fields of the tables, by name.
@@ -93,7 +70,7 @@ class _TableBuilder:
         rule_formula = self._numbered(rate for _, rate in rules)
 
         program = self._network.compile(self._formulas)
-        tables = KernelTables(
+        tables = arrays.KernelTables(
             function=0,
             constants=program.constants,
             channels=len(self._network.channels),
@@ -106,7 +83,7 @@ class _TableBuilder:
             **of_channels,
             **of_events,
         )
-        return LaidOut(tables=tables, ir=formulas_ir(program))
+        return tables, formulas_ir(program)
 
     def _formula(self, expr: Expr) -> int:
         """Adds an expression to the model's function, and returns its number there."""
@@ -114,7 +91,6 @@ class _TableBuilder:
         return len(self._formulas) - 1
 
     def _numbered(self, exprs: Iterable[Expr]) -> np.ndarray:
-        """The same for several expressions."""
         return np.array([self._formula(expr) for expr in exprs], dtype=np.int64)
 
     def _slot_tables(self, rates: list[Expr]) -> dict[str, Any]:
@@ -128,17 +104,16 @@ class _TableBuilder:
 
         formula = np.zeros(len(rates), dtype=np.int64)
         coefficient = np.zeros(len(rates))
-        factors = np.zeros((len(rates), MASS_ACTION_FACTORS), dtype=np.uint32)
+        factors = np.zeros((len(rates), arrays.MASS_ACTION_FACTORS), dtype=np.uint32)
         for slot, rate in enumerate(rates):
             law = self._mass_action(channels[slot].propensity) if slot < len(channels) else None
             if slot in flowing:
-                formula[slot] = FLOWING
+                formula[slot] = arrays.FLOWING
             elif law is None:
                 formula[slot] = self._formula(rate)
             else:
-                formula[slot] = MASS_ACTION
-                coefficient[slot] = law.coefficient
-                factors[slot] = law.factors
+                formula[slot] = arrays.MASS_ACTION
+                coefficient[slot], factors[slot] = law
         return {
             "formula": formula,
             "coefficient": coefficient,
@@ -147,8 +122,8 @@ class _TableBuilder:
             "flowing_channels": sum(slot < len(channels) for slot in flowing),
         }
 
-    def _mass_action(self, law: Expr) -> _MassAction | None:
-        """The law as a short product that cannot be negative, and so needs no cut-off; None if it is not."""
+    def _mass_action(self, law: Expr) -> tuple[float, list[int]] | None:
+        """Its coefficient and factors, if it is a short product that needs no cut-off at zero."""
         network = self._network
         coefficient = 1.0
         factors: list[int] = []
@@ -159,11 +134,11 @@ class _TableBuilder:
                 factors.extend(network.positions_in(factor))
             else:
                 return None
-        if len(factors) > MASS_ACTION_FACTORS or not coefficient >= 0:
+        if len(factors) > arrays.MASS_ACTION_FACTORS or not coefficient >= 0:
             return None
         position_of_one = len(network.state)
-        padding = [position_of_one] * (MASS_ACTION_FACTORS - len(factors))
-        return _MassAction(coefficient=coefficient, factors=factors + padding)
+        padding = [position_of_one] * (arrays.MASS_ACTION_FACTORS - len(factors))
+        return coefficient, factors + padding
 
     @cached_property
     def _never_negative(self) -> set[Expr]:
@@ -188,9 +163,7 @@ class _TableBuilder:
         for slot, term in enumerate(self._general_terms, start=len(network.channels)):
             jumps[term.channel].append((slot, self._formula(term.jump)))
 
-        in_triggers: set[int] = set()
-        for event in network.events:
-            in_triggers |= network.positions_in(event.trigger)
+        in_triggers = set[int]().union(*(network.positions_in(event.trigger) for event in network.events))
         return {
             "change_start": _starts(changes, np.uint32),
             "change_position": np.array([position for position, _ in _joined(changes)], dtype=np.uint32),
@@ -209,14 +182,10 @@ class _TableBuilder:
         """
         readers: list[set[int]] = [set() for _ in self._network.state]
         for slot, rate in enumerate(rates):
-            if formula[slot] != FLOWING:
+            if formula[slot] != arrays.FLOWING:
                 for position in self._network.positions_in(rate):
                     readers[position].add(slot)
-        dependents = []
-        for positions in changed:
-            slots = {slot for position in positions for slot in readers[position]}
-            dependents.append(sorted(slots))
-        return dependents
+        return [sorted({slot for position in own for slot in readers[position]}) for own in changed]
 
     def _event_tables(self) -> dict[str, Any]:
         """When each event happens, and what it assigns."""
@@ -229,7 +198,7 @@ class _TableBuilder:
         flags = []  # in the order of the columns
         for index, event in enumerate(events):
             for volume in event.volumes or [ONE] * len(event.assignments):
-                volumes.append(self._formula(volume) if varies(volume) else FIXED_VOLUME)
+                volumes.append(self._formula(volume) if varies(volume) else arrays.FIXED_VOLUME)
             flags.append([event.persistent, event.uses_trigger_values, index in self._timetable.contested])
         return {
             "triggers": triggers,

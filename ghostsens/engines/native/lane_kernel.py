@@ -17,12 +17,11 @@ it goes on.
 """
 
 import math
-from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import accumulate, pairwise
 
 from ghostsens.engines.native.base import RANDOM_WORDS
 from ghostsens.engines.native.lane_math import LaneEmitter
-from ghostsens.engines.native.lane_random import LaneRandom
 from ghostsens.engines.native.lane_structure import Structure
 
 ARGUMENTS = ("work", "random", "constants", "tables", "control", "stops", "out")
@@ -39,69 +38,40 @@ CONTROL_SIZE = 5
 _WIDE_VECTORS = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
 
 
-def kernel_ir(structure: Structure, width: int, by_steps: bool, preaverage: bool) -> str:
-    """The IR of the kernel for a network.
-
-    Args:
-        width: The number of lanes.
-        by_steps: Whether `stops` holds strides, and not times.
-        preaverage: Whether each waiting time is replaced by its mean.
-    """
-    return _Kernel(structure, width, by_steps, preaverage).text()
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Local:
-    """A local copy of an element of an argument. LLVM keeps these in registers as far as it can."""
-
-    address: str
-    kind: str
-    array: str
-    index: int
-
-
-class _Kernel(LaneEmitter):
+class KernelWriter(LaneEmitter):
     """Writes one kernel. The order of the calls is the order of the instructions."""
 
     def __init__(self, structure: Structure, width: int, by_steps: bool, preaverage: bool) -> None:
+        """`by_steps` says that `stops` holds strides, and `preaverage` that each wait is its mean."""
         super().__init__(width)
         self._structure = structure
         self._fields = structure.fields
         self._by_steps = by_steps
         self._preaverage = preaverage
-        self._locals: list[_Local] = []
+        self._locals: list[tuple[str, str, str, int]] = []  # (address, kind, argument, index in that)
         self._field_at = self._add_locals("%f", self.real, "%work", len(self._fields))
-        self._random = LaneRandom(self, self._add_locals("%r", self.whole, "%random", RANDOM_WORDS))
+        self._random_at = self._add_locals("%r", self.whole, "%random", RANDOM_WORDS)
         self._control_at = self._add_locals("%c", "i64", "%control", CONTROL_SIZE)
 
     def text(self) -> str:
         """The whole module."""
-        self._copy_in()
+        for address, kind, array, index in self._locals:
+            self.do(f"{address} = alloca {kind}")
+            self.do(f"store {kind} {self.load(array, index, kind)}, ptr {address}")
         self._loop_over_rows()
-        self._copy_out()
+        for address, kind, array, index in self._locals:
+            self.store(self.value(f"load {kind}, ptr {address}"), array, index, kind)
         arguments = ", ".join(f"ptr noalias %{name}" for name in ARGUMENTS)
         head = f"define void @entry({arguments}) {_WIDE_VECTORS} {{"
         return "\n".join([*self.declarations, head, *self.lines, "ret void", "}"])
 
-    # The local copies
+    # The local copies, which LLVM keeps in registers as far as it can
 
     def _add_locals(self, prefix: str, kind: str, array: str, size: int) -> list[str]:
         """Plans a copy of each element of an argument, and returns their addresses."""
         addresses = [f"{prefix}{index}" for index in range(size)]
-        for index, address in enumerate(addresses):
-            self._locals.append(_Local(address=address, kind=kind, array=array, index=index))
+        self._locals += [(address, kind, array, index) for index, address in enumerate(addresses)]
         return addresses
-
-    def _copy_in(self) -> None:
-        for local in self._locals:
-            self.do(f"{local.address} = alloca {local.kind}")
-            value = self.load(local.array, local.index, local.kind)
-            self.do(f"store {local.kind} {value}, ptr {local.address}")
-
-    def _copy_out(self) -> None:
-        for local in self._locals:
-            value = self.value(f"load {local.kind}, ptr {local.address}")
-            self.store(value, local.array, local.index, local.kind)
 
     def _get(self, field: int) -> str:
         return self.value(f"load {self.real}, ptr {self._field_at[field]}")
@@ -196,15 +166,13 @@ class _Kernel(LaneEmitter):
             for value, signed in zip(values[:channels], structure.signed, strict=True)
         ]
         widths = self._larger_of_the_copies(propensities) if structure.coupled else propensities
-        partial_sums = [widths[0]]
-        for width in widths[1:]:
-            partial_sums.append(self.real_op("fadd", partial_sums[-1], width))
+        partial_sums = list(accumulate(widths, partial(self.real_op, "fadd")))
         # A law such as X (X - 1) is -0 at X = 0, and the wait would then be minus infinity.
         total = self._nan_where_drained(self.intrinsic("fabs", partial_sums[-1]))
 
-        hazard = self.number(1) if self._preaverage else self._random.exponential()
+        hazard = self.number(1) if self._preaverage else self.exponential(self._random_at)
         wait = self.real_op("fdiv", hazard, total)
-        target = self.real_op("fmul", self._random.uniform(), total)
+        target = self.real_op("fmul", self.uniform(self._random_at), total)
         if self._by_steps:
             steps_done = self._add_to_control(STEPS_IN_ROW, 1)
             row_goes_on = self.value(f"icmp slt i64 {steps_done}, {stop}")
@@ -248,10 +216,7 @@ class _Kernel(LaneEmitter):
     def _choose(self, target: str, partial_sums: list[str]) -> list[str]:
         """For each channel, a mask of the lanes where its partial sum is the first above the target."""
         below = [self.compare("olt", target, partial_sum) for partial_sum in partial_sums]
-        fired = [below[0]]
-        for below_previous, below_this in pairwise(below):
-            fired.append(self.value(f"xor {self.flag} {below_this}, {below_previous}"))
-        return fired
+        return [below[0], *(self.value(f"xor {self.flag} {this}, {last}") for last, this in pairwise(below))]
 
     def _add_to_terms(self, propensities: list[str], general: list[str], wait: str, fired: list[str]) -> None:
         """Adds to each term's integral and jumps. The jumps of a count are its channel's firings.

@@ -1,4 +1,7 @@
-"""Logarithms, exponentials and powers as vector code. The C library would take one lane at a time."""
+"""Random numbers, logarithms, exponentials and powers as vector code.
+
+The C library would take one lane at a time.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,12 +9,12 @@ from collections.abc import Sequence
 from ghostsens.engines.native.emitter import Emitter
 
 # A double is a sign, an exponent with a bias, and a fraction.
-FRACTION_BITS = 52
+_FRACTION_BITS = 52
 _BIAS = 0x3FF
-BITS_OF_ONE = _BIAS << FRACTION_BITS
+_BITS_OF_ONE = _BIAS << _FRACTION_BITS
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
-_TWO_TO_THE_52 = 2.0**FRACTION_BITS  # here, the last bit of the fraction is worth 1
-_BITS_OF_TWO_TO_THE_52 = (_BIAS + FRACTION_BITS) << FRACTION_BITS
+_TWO_TO_THE_52 = 2.0**_FRACTION_BITS  # here, the last bit of the fraction is worth 1
+_BITS_OF_TWO_TO_THE_52 = (_BIAS + _FRACTION_BITS) << _FRACTION_BITS
 
 # The highest powers in the two series. In each, the first term left out is under 1e-15 of the sum.
 _LOG_POWER = 17
@@ -31,10 +34,10 @@ class LaneEmitter(Emitter):
             return self._power(*args)
         return super().operation(name, args)
 
-    def as_real(self, bits: str) -> str:
+    def _as_real(self, bits: str) -> str:
         return self.value(f"bitcast {self.whole} {bits} to {self.real}")
 
-    def minus_log(self, u: str) -> str:
+    def _minus_log(self, u: str) -> str:
         """-ln u, for an ordinary positive u.
 
         It is split into 2^k m with m near 1, and ln m = 2 artanh s, with s = (m - 1)/(m + 1), comes from
@@ -57,18 +60,18 @@ class LaneEmitter(Emitter):
         """The doubles k and m for which u = 2^k m, with k whole and m from √½ up to √2."""
         bits = self._as_bits(u)
         # This sum carries into the exponent just where the significand is √2 or more.
-        carried = self.whole_op("add", bits, BITS_OF_ONE - _BITS_OF_ROOT_HALF)
-        biased_k = self.whole_op("lshr", carried, FRACTION_BITS)
+        carried = self.whole_op("add", bits, _BITS_OF_ONE - _BITS_OF_ROOT_HALF)
+        biased_k = self.whole_op("lshr", carried, _FRACTION_BITS)
         whole_k = self.whole_op("sub", biased_k, _BIAS)
-        k_in_exponent = self.whole_op("shl", whole_k, FRACTION_BITS)
-        m = self.as_real(self.whole_op("sub", bits, k_in_exponent))
+        k_in_exponent = self.whole_op("shl", whole_k, _FRACTION_BITS)
+        m = self._as_real(self.whole_op("sub", bits, k_in_exponent))
         # Not every processor can convert a vector of 64-bit integers to doubles, so that is done on the bits.
-        offset_k = self.as_real(self.whole_op("or", biased_k, _BITS_OF_TWO_TO_THE_52))
+        offset_k = self._as_real(self.whole_op("or", biased_k, _BITS_OF_TWO_TO_THE_52))
         k = self.real_op("fsub", offset_k, self.number(_TWO_TO_THE_52 + _BIAS))
         return k, m
 
     def _log(self, a: str) -> str:
-        ordinary = self.value(f"fneg {self.real} {self.minus_log(a)}")
+        ordinary = self.value(f"fneg {self.real} {self._minus_log(a)}")
         at_or_below_zero = self.select(
             self.compare("oeq", a, self.number(0)), self.number(-math.inf), self.number(math.nan)
         )
@@ -84,7 +87,7 @@ class LaneEmitter(Emitter):
         series = self.number(1 / math.factorial(_EXP_POWER))
         for power in reversed(range(_EXP_POWER)):
             series = self.multiply_add(series, r, self.number(1 / math.factorial(power)))
-        two_to_the_k = self.as_real(self.whole_op("shl", self._as_bits(shifted), FRACTION_BITS))
+        two_to_the_k = self._as_real(self.whole_op("shl", self._as_bits(shifted), _FRACTION_BITS))
         result = self.real_op("fmul", series, two_to_the_k)
         result = self.select(self.compare("olt", a, self.number(-_LARGEST_EXPONENT)), self.number(0), result)
         return self.select(
@@ -104,3 +107,33 @@ class LaneEmitter(Emitter):
         sign = self.select(self.compare("oeq", remainder, zero), one, if_not_even)
         result = self.select(self.compare("olt", base, zero), self.real_op("fmul", sign, size), size)
         return self.select(self.compare("oeq", exponent, zero), one, result)
+
+    # Each lane has a generator. `words` are the addresses of the four vectors that hold their states.
+
+    def uniform(self, words: Sequence[str]) -> str:
+        """A number that is uniform in [0, 1)."""
+        return self.real_op("fsub", self._from_one_to_two(words), self.number(1))
+
+    def exponential(self, words: Sequence[str]) -> str:
+        """A number that is exponential with mean 1: -ln u, for u uniform in (0, 1]."""
+        return self._minus_log(self.real_op("fsub", self.number(2), self._from_one_to_two(words)))
+
+    def _from_one_to_two(self, words: Sequence[str]) -> str:
+        """A number that is uniform in [1, 2): the exponent of 1 with a random fraction."""
+        fraction = self.whole_op("lshr", self._next_bits(words), 64 - _FRACTION_BITS)
+        return self._as_real(self.whole_op("or", fraction, _BITS_OF_ONE))
+
+    def _next_bits(self, words: Sequence[str]) -> str:
+        """One step of xoshiro256+ (Blackman and Vigna), which gives 64 random bits."""
+        s = [self.value(f"load {self.whole}, ptr {address}") for address in words]
+        bits = self.whole_op("add", s[0], s[3])
+        shifted = self.whole_op("shl", s[1], 17)
+        s[2] = self.whole_op("xor", s[2], s[0])
+        s[3] = self.whole_op("xor", s[3], s[1])
+        s[1] = self.whole_op("xor", s[1], s[2])
+        s[0] = self.whole_op("xor", s[0], s[3])
+        s[2] = self.whole_op("xor", s[2], shifted)
+        s[3] = self.whole_op("or", self.whole_op("shl", s[3], 45), self.whole_op("lshr", s[3], 19))
+        for word, address in zip(s, words, strict=True):
+            self.do(f"store {self.whole} {word}, ptr {address}")
+        return bits

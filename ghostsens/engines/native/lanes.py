@@ -12,18 +12,10 @@ from functools import cache, cached_property
 import numpy as np
 
 from ghostsens.core.samples import Samples
+from ghostsens.engines.native import lane_kernel
 from ghostsens.engines.native.base import NativeSimulator, general_terms
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.emitter import LIBRARY
-from ghostsens.engines.native.lane_kernel import (
-    ARGUMENTS,
-    CONTROL_SIZE,
-    ROW,
-    ROWS,
-    STEPS_LEFT,
-    TABLE_LENGTH,
-    kernel_ir,
-)
 from ghostsens.engines.native.lane_structure import Structure, tabulated
 from ghostsens.model.algebra import Expr
 from ghostsens.model.program import Program
@@ -34,8 +26,6 @@ _LANES = 16
 _LANES_WITH_FEW_CHANNELS = 32
 _FEW_CHANNELS = 8
 _FEWEST_LANES = 8  # the doubles in 512 bits; so few runs would leave a wider kernel mostly idle
-
-_COUPLED_LANES = 8  # a twin has twice the numbers, and a wider kernel takes far longer to compile
 
 _STEPS_BETWEEN_CHECKS = 500_000  # more would be slower to notice a spent quota, a bad state or an interrupt
 _SHORTEST_TABLE = 256  # small counts then never stop the kernel for longer tables
@@ -53,15 +43,14 @@ _COST_PER_FUNCTION = 4  # one that has no table
 @cache
 def _kernel(structure: Structure, width: int, by_steps: bool, preaverage: bool) -> Callable[..., None]:
     """The compiled kernel, which takes the addresses of its arrays."""
-    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(ARGUMENTS))
-    return signature(entry_point(kernel_ir(structure, width, by_steps, preaverage)))
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(lane_kernel.ARGUMENTS))
+    return signature(entry_point(lane_kernel.KernelWriter(structure, width, by_steps, preaverage).text()))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Blocks:
     """Some runs, in the arrays that the kernel works on. Spare lanes of the last block are dropped later."""
 
-    runs: int
     by_steps: bool
     work: np.ndarray  # [block, field, lane]
     random: np.ndarray  # [block, word, lane]
@@ -99,7 +88,7 @@ class LaneSimulator(NativeSimulator):
 
     def sample_blocks(self, starts: np.ndarray, start: float, times: np.ndarray, blocks: int) -> Samples:
         dealt = self._deal(starts, start, times, strides=None)
-        self._simulate(dealt, starts, start, preaverage=False)
+        self._simulate(dealt, starts, preaverage=False)
         return self._collect(dealt, times, (blocks,))
 
     def sample_steps(
@@ -107,7 +96,7 @@ class LaneSimulator(NativeSimulator):
     ) -> Samples:
         times = np.broadcast_to(start, (len(starts), len(strides)))
         blocks = self._deal(starts, start, times, strides.astype(np.int64))
-        self._simulate(blocks, starts, start, preaverage)
+        self._simulate(blocks, starts, preaverage)
         return self._collect(blocks, times)
 
     @cached_property
@@ -165,7 +154,6 @@ class LaneSimulator(NativeSimulator):
         work[:, fields.time] = start
         stops = np.ascontiguousarray(times[run_in_lane].transpose(0, 2, 1)) if strides is None else strides
         return _Blocks(
-            runs=runs,
             by_steps=strides is not None,
             work=work,
             random=np.ascontiguousarray(self.random_state(blocks, width).transpose(1, 0, 2)),
@@ -173,10 +161,10 @@ class LaneSimulator(NativeSimulator):
             out=np.empty((blocks, rows, len(fields), width)),
         )
 
-    def _simulate(self, blocks: _Blocks, starts: np.ndarray, start: float, preaverage: bool) -> None:
+    def _simulate(self, blocks: _Blocks, starts: np.ndarray, preaverage: bool) -> None:
         """Takes each block through all of its rows."""
         _, rows, _, width = blocks.out.shape
-        control = np.zeros(CONTROL_SIZE, dtype=np.int64)
+        control = np.zeros(lane_kernel.CONTROL_SIZE, dtype=np.int64)
         structure, tables = self._tables_for(starts.T)
         kernel = _kernel(structure, width, blocks.by_steps, preaverage)
 
@@ -189,14 +177,14 @@ class LaneSimulator(NativeSimulator):
         out_at = blocks.out.ctypes.data
         for work in blocks.work:
             control[:] = 0
-            control[ROWS] = rows
+            control[lane_kernel.ROWS] = rows
             while True:
-                control[STEPS_LEFT] = _STEPS_BETWEEN_CHECKS
-                control[TABLE_LENGTH] = tables.shape[1]
+                control[lane_kernel.STEPS_LEFT] = _STEPS_BETWEEN_CHECKS
+                control[lane_kernel.TABLE_LENGTH] = tables.shape[1]
                 kernel(work_at, random_at, constants_at, tables.ctypes.data, control_at, stops_at, out_at)
-                if control[ROW] == rows:
+                if control[lane_kernel.ROW] == rows:
                     break
-                self._check_block(work, blocks.runs)
+                self._check_block(work, len(starts))
                 structure, tables = self._tables_for(work)
                 kernel = _kernel(structure, width, blocks.by_steps, preaverage)
             work_at += blocks.work.strides[0]
@@ -242,11 +230,8 @@ class LaneSimulator(NativeSimulator):
         all_lanes = blocks.work.shape[0] * blocks.work.shape[2]
 
         firings = blocks.work[:, fields.firings].transpose(0, 2, 1)  # [block, lane, channel]
-        firings = (
-            firings.reshape(-1, len(fields.firings))[:runs]
-            .reshape(*apart, -1, len(fields.firings))
-            .sum(axis=-2)
-        )
+        by_run = firings.reshape(all_lanes, len(fields.firings))[:runs]
+        firings = by_run.reshape(*apart, -1, len(fields.firings)).sum(axis=-2)
         self.charge(firings.sum())
 
         states = blocks.out[:, :, :variables].transpose(2, 0, 3, 1)  # [variable, block, lane, row]
@@ -262,9 +247,7 @@ class LaneSimulator(NativeSimulator):
 class CoupledLanes(LaneSimulator):
     """For `Twin.side_by_side`. The kernel couples the copies itself, at a third of the channels."""
 
-    @property
-    def lanes(self) -> int:  # type: ignore[override]
-        return _COUPLED_LANES
+    lanes = 8  # a twin has twice the numbers, and a wider kernel takes far longer to compile
 
     @cached_property
     def _structure(self) -> Structure:

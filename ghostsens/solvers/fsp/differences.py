@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ghostsens.core.doubts import Cause, Doubt, not_asked
+from ghostsens.core.doubts import Cause, Doubt, not_asked, out_of_reach
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.diagnostics.answer import Answer, empty_answer
@@ -49,22 +49,14 @@ class ExactDifferences:
 
     def _for_one(self, study: Study, perturbation: Perturbation, doubts: list[Doubt]) -> Answer:
         (index,) = perturbation.parameters
-        perturbation = perturbation.scaled(
-            0
-            if perturbation.particle
-            else _SHARE_FROM_ZERO
-            if perturbation.side
-            else _SHARE_OF_THE_USUAL_STEP
-        )
+        share = _SHARE_FROM_ZERO if perturbation.side else _SHARE_OF_THE_USUAL_STEP
+        perturbation = perturbation.scaled(0 if perturbation.particle else share)
         others = not_asked(np.arange(len(study.parameters)) != index)
         try:
             return self._differences(study, perturbation, [others, *doubts])
         except GhostsensError as error:
             reason = f"the model cannot be solved at nearby values. {str(error).rstrip('.')}"
-            failure = Doubt(
-                cause=Cause.OUT_OF_REACH, rows=~others.rows, reason=reason, withheld=True, final=True
-            )
-            return empty_answer(study, [others, failure])
+            return empty_answer(study, [others, out_of_reach(~others.rows, reason)])
 
     def _differences(self, study: Study, perturbation: Perturbation, doubts: list[Doubt]) -> Answer:
         (index,) = perturbation.parameters

@@ -42,11 +42,6 @@ def _lu(matrix: Any, ordering: str, **settings: int) -> Any:
     )
 
 
-def _triangular_solver(triangle: Any) -> Any:
-    """In its own order a triangle is its own factor, so this only prepares it for fast substitution."""
-    return _lu(triangle, "NATURAL", relax=1, panel_size=1)
-
-
 def factorise(matrix: Any, width: int | None = None) -> Any:
     """The LU factors of a sparse matrix, unless it is too wide. Give the `width` if it is known."""
     if width is None:
@@ -77,8 +72,9 @@ class Solver:
         if self._width <= _CHEAP_WIDTH or (is_planar and self._width <= _GREATEST_WIDTH):
             self._factors = factorise(matrix, self._width)
         else:
-            self._lower = _triangular_solver(sparse.tril(matrix))
-            self._upper = _triangular_solver(sparse.triu(matrix))
+            # In its own order a triangle is its own factor, so this only prepares it for fast substitution.
+            self._lower = _lu(sparse.tril(matrix), "NATURAL", relax=1, panel_size=1)
+            self._upper = _lu(sparse.triu(matrix), "NATURAL", relax=1, panel_size=1)
             self._inverse_norm = self._bound_on_the_inverse()
 
     def solve(self, sources: np.ndarray) -> np.ndarray:

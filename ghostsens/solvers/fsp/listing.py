@@ -35,6 +35,10 @@ class Box:
         """[state], for states [variable, state]."""
         return np.asarray(((states >= self.low[:, None]) & (states <= self.high[:, None])).all(axis=0))
 
+    def beyond(self, states: np.ndarray) -> np.ndarray:
+        """[low or high, variable, state]: the faces that each state lies outside of."""
+        return np.array([states < self.low[:, None], states > self.high[:, None]])
+
     def hull(self, other: "Box") -> "Box":
         return Box(low=np.minimum(self.low, other.low), high=np.maximum(self.high, other.high))
 
@@ -214,7 +218,10 @@ class Lister:
             indices.append(np.array([own_channels, own_sources, targets], dtype=np.int32))
             chances.append(own_chances)
             exits.append(outcomes[:, targets == OUTSIDE])
-            _refuse_if_too_many(states=len(numbering), layers=len(layers), front=front.shape[1])
+            if len(numbering) > MOST_STATES or len(layers) > _MOST_LAYERS:
+                raise too_many_states(f"there are more than {len(numbering):,}")
+            if front.shape[1] > _WIDEST_FRONT and len(layers) > 1:
+                raise too_many_states("too many species vary independently")
             self._limit.heed("listing them")
 
         all_channels, all_sources, all_targets = np.concatenate(indices, axis=1)
@@ -229,13 +236,6 @@ class Lister:
             gains=np.concatenate(gains, axis=1),
             exits=np.concatenate(exits, axis=1),
         )
-
-
-def _refuse_if_too_many(*, states: int, layers: int, front: int) -> None:
-    if states > MOST_STATES or layers > _MOST_LAYERS:
-        raise too_many_states(f"there are more than {states:,}")
-    if front > _WIDEST_FRONT and layers > 1:
-        raise too_many_states("too many species vary independently")
 
 
 def run_events(
@@ -257,14 +257,12 @@ def run_events(
     if not due.any():
         return states, np.arange(count), np.ones(count)
 
-    outcomes = []
-    origins = []
-    chances = []
-    for origin in np.flatnonzero(due):
-        for outcome, chance in timetable.events.outcomes(states[:, origin], clock, before[:, origin]):
-            outcomes.append(outcome)
-            origins.append(origin)
-            chances.append(chance)
+    found = [
+        (outcome, origin, chance)
+        for origin in np.flatnonzero(due)
+        for outcome, chance in timetable.events.outcomes(states[:, origin], clock, before[:, origin])
+    ]
+    outcomes, origins, chances = zip(*found, strict=True)
     untouched = np.flatnonzero(~due)
     return (
         np.hstack([states[:, ~due], np.array(outcomes).T]),

@@ -6,7 +6,6 @@ sparse matrix [to state, from state]. See "The exact engine" in docs/method.md.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -47,16 +46,6 @@ _NARROW = 200  # states in a cut across the box
 _JUMPS_FOR_A_STEP = 100  # a step costs about 30 jumps, and the tries before it as much again
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Pinned:
-    """A steady state in which one state, the pin, has the weight 1."""
-
-    pin: int
-    others: np.ndarray  # the states that were solved for
-    solver: Solver  # of minus the generator among those
-    weights: np.ndarray  # [state]
-
-
 def stationary(
     space: StateSpace, scores: Weights, near: np.ndarray, limit: TimeLimit
 ) -> tuple[np.ndarray, float]:
@@ -69,21 +58,35 @@ def stationary(
     members = _recurrent_states(space, generator)
     offsets = space.states[:, members] - near[:, None]
     distances = (offsets**2 / (1 + np.abs(near[:, None]))).sum(axis=0)
-    pinned = _pin_a_likely_state(generator, members, members[np.argmin(distances)], limit)
+    pin = members[np.argmin(distances)]
 
-    returning = breadth_first_order(generator, pinned.pin, return_predecessors=False)
+    # The pin has the weight 1, and moves for as long as another state is far more likely.
+    for _ in range(_MOST_PINS):
+        others = members[members != pin]
+        solver = Solver(-generator[others][:, others], limit)
+        weights = np.zeros(len(space))
+        weights[pin] = 1
+        weights[others] = solver.solve(generator[:, [pin]].toarray()[others, 0])
+        likeliest = int(np.argmax(np.abs(np.nan_to_num(weights))))
+        if abs(weights[likeliest]) < _MOST_ODDS_AGAINST_THE_PIN:
+            break
+        pin = likeliest
+    else:
+        raise too_many_states("its steady state is too ill-conditioned to solve for")
+
+    returning = breadth_first_order(generator, pin, return_predecessors=False)
     if len(returning) < _LEAST_RETURNING_SHARE * len(members):
         raise no_steady_state("where it ends up depends on chance")
 
     solution = np.zeros((len(space), 1 + len(slopes)))
-    solution[:, 0] = pinned.weights
+    solution[:, 0] = weights
     solution /= solution[:, 0].sum()
     for column, slope in enumerate(slopes, 1):
         sources = slope @ solution[:, 0]
-        solution[pinned.others, column] = pinned.solver.solve(sources[pinned.others])
+        solution[others, column] = solver.solve(sources[others])
     # The probabilities add up to 1 at any value of a parameter, so their derivatives add up to 0.
     solution[:, 1:] -= solution[:, :1] * solution[:, 1:].sum(axis=0)
-    return solution, pinned.solver.slack
+    return solution, solver.slack
 
 
 def _recurrent_states(space: StateSpace, generator: Any) -> np.ndarray:
@@ -99,21 +102,6 @@ def _recurrent_states(space: StateSpace, generator: Any) -> np.ndarray:
     if len(closed) > 1 or len(members) == 1:
         raise no_steady_state("sooner or later it dies out, or comes to rest for good")
     return members
-
-
-def _pin_a_likely_state(generator: Any, members: np.ndarray, pin: int, limit: TimeLimit) -> _Pinned:
-    """Solves for the `members`, and moves the pin for as long as another state is far more likely."""
-    for _ in range(_MOST_PINS):
-        others = members[members != pin]
-        solver = Solver(-generator[others][:, others], limit)
-        weights = np.zeros(generator.shape[0])
-        weights[pin] = 1
-        weights[others] = solver.solve(generator[:, [pin]].toarray()[others, 0])
-        likeliest = int(np.argmax(np.abs(np.nan_to_num(weights))))
-        if abs(weights[likeliest]) < _MOST_ODDS_AGAINST_THE_PIN:
-            return _Pinned(pin=pin, others=others, solver=solver, weights=weights)
-        pin = likeliest
-    raise too_many_states("its steady state is too ill-conditioned to solve for")
 
 
 def propagate(

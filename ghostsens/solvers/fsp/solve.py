@@ -16,16 +16,9 @@ from ghostsens.diagnostics.answer import ExactEstimates
 from ghostsens.model.network import assigned_by
 from ghostsens.model.rewrites.paths import recording_events
 from ghostsens.model.timing.timetable import Timetable
-from ghostsens.solvers.fsp.linear_networks import solve_linear
 from ghostsens.solvers.fsp.listing import MOST_STATES, Box, Lister, Listing
-from ghostsens.solvers.fsp.projection import (
-    Projection,
-    expectations,
-    lost_to_the_leak,
-    project,
-    solver_errors,
-    unseen_functions,
-)
+from ghostsens.solvers.fsp.moment_equations import solve_linear
+from ghostsens.solvers.fsp.projection import Projection
 from ghostsens.solvers.fsp.time_limit import TimeLimit, too_many_states
 from ghostsens.solvers.ode.attractors import attractors
 from ghostsens.solvers.ode.mean_field import Forecast, forecast
@@ -75,14 +68,14 @@ def solve_exactly(weights: PathWeights, limit: TimeLimit, kept: dict[Any, Listin
     box = _first_box(study, timetable, future)
     previous = None
     for _ in range(_MOST_GROWTHS):
-        projection = project(weights, lister, box, future.path[-1], limit)
+        projection = Projection(weights, lister, box, future.path[-1], limit)
         if steady and projection.leak == 0:  # a larger box would hold the same states
             previous = projection
         if previous is not None and _has_settled(study, projection, previous):
             return _estimates(weights, projection, previous)
         previous = projection
         if projection.leak:
-            smallest_mean = np.abs(expectations(study, projection).means[-1]).min()
+            smallest_mean = np.abs(projection.expectations(study).means[-1]).min()
             box = _grown(box, projection.leaks, _SMALL_LEAK * min(smallest_mean, 1))
     raise too_many_states("the answer does not settle as the truncation grows")
 
@@ -130,9 +123,9 @@ def _has_settled(study: Study, projection: Projection, previous: Projection) -> 
     steady = math.isinf(study.times[-1])
     if not steady and projection.leak >= _TOLERANCE:
         return False
-    fine = expectations(study, projection)
-    coarse = expectations(study, previous)
-    noise = solver_errors(study, projection, projection.slack + previous.slack)
+    fine = projection.expectations(study)
+    coarse = previous.expectations(study)
+    noise = projection.solver_errors(study, projection.slack + previous.slack)
     largest_slope = np.abs(fine.slopes).max(axis=(0, 2))  # [function]
     largest_mean = np.abs(fine.means).max(axis=0)
     allowed = _TOLERANCE * np.maximum(largest_slope, _SMALLEST_SLOPE * largest_mean)
@@ -145,11 +138,11 @@ def _has_settled(study: Study, projection: Projection, previous: Projection) -> 
     # That two boxes agree does not show that nothing lies beyond both. While it is cheap, look on.
     if projection.leak < _NEGLIGIBLE_LEAK or projection.size > _MOST_STATES_IN_A_SEARCH:
         return True
-    if projection.leak > _STUBBORN_LEAK * previous.leak or unseen_functions(study, projection).any():
+    if projection.leak > _STUBBORN_LEAK * previous.leak or projection.unseen_functions(study).any():
         return False
     if steady:  # a second mode may lie beyond a valley of low probability
         return projection.size > _CHEAP_STATES
-    lost = lost_to_the_leak(study, projection, fine.means)
+    lost = projection.lost_to_the_leak(study, fine.means)
     return bool((lost.max(axis=0) <= allowed).all())
 
 
@@ -157,10 +150,10 @@ def _estimates(weights: PathWeights, projection: Projection, previous: Projectio
     """The answer of the last projection, with errors from the one before it."""
     weights = _with_support(weights, projection)
     study = weights.study
-    fine = expectations(study, projection)
-    coarse = expectations(study, previous)
-    lost = lost_to_the_leak(study, projection, fine.means)
-    noise = solver_errors(study, projection, projection.slack)
+    fine = projection.expectations(study)
+    coarse = previous.expectations(study)
+    lost = projection.lost_to_the_leak(study, fine.means)
+    noise = projection.solver_errors(study, projection.slack)
 
     text = (
         "This was solved without simulation, over all states that are likely enough to matter. The errors, "
@@ -170,7 +163,7 @@ def _estimates(weights: PathWeights, projection: Projection, previous: Projectio
         "the observable has one value in all the states that were solved for, and the rest has a chance of "
         f"about {projection.leak:.0e} or less"
     )
-    unseen = unseen_functions(study, projection)[..., None] & weights.weighted
+    unseen = projection.unseen_functions(study)[..., None] & weights.weighted
     return ExactEstimates(
         study=study,
         connected=weights.connected,

@@ -74,6 +74,4 @@ class StateSpace:
         sources = listing.sources[leaving]
         rates = self._rates[listing.channels[leaving], sources] * listing.chances[leaving]
         flows = rates * np.abs(probabilities[sources])
-        below = listing.exits < listing.box.low[:, None]
-        above = listing.exits > listing.box.high[:, None]
-        return np.array([below, above]) @ flows
+        return listing.box.beyond(listing.exits) @ flows

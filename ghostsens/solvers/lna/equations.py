@@ -12,20 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    Larger,
-    Magnitude,
-    constant_symbol,
-    derivative,
-    nodes_in,
-    number,
-    substitute,
-    symbols_in,
-)
+from ghostsens.model import algebra
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.network import Channel, Network
 
 Solver = Callable[[np.ndarray], np.ndarray]
@@ -45,7 +33,7 @@ class Inputs:
     @cached_property
     def columns(self) -> dict[Expr, int]:
         states = [self.network.symbols[position] for position in self.positions]
-        symbols = [*states, *map(constant_symbol, self.constants), TIME]
+        symbols = [*states, *map(algebra.constant_symbol, self.constants), TIME]
         return {symbol: column for column, symbol in enumerate(symbols)}
 
 
@@ -58,10 +46,9 @@ class Slopes:
         self.entries: list[Expr] = []
         places = []
         for row, expr in enumerate(exprs):
-            for symbol in sorted(
-                filter(inputs.columns.__contains__, symbols_in(expr)), key=inputs.columns.__getitem__
-            ):
-                if (entry := derivative(expr, {symbol: ONE})) != ZERO:
+            held = [symbol for symbol in algebra.symbols_in(expr) if symbol in inputs.columns]
+            for symbol in sorted(held, key=inputs.columns.__getitem__):
+                if (entry := algebra.derivative(expr, {symbol: ONE})) != ZERO:
                     self.entries.append(entry)
                     places.append((row, inputs.columns[symbol]))
         self.rows, self.columns = np.array(places, dtype=int).reshape(-1, 2).T
@@ -246,6 +233,6 @@ def _law(channel: Channel) -> Expr:
     """Where a law turns, each of its two channels gets half of the slope, and not all of it."""
     if channel.cut:
         return channel.law
-    parts = [part for part in nodes_in(channel.law, Larger) if part.args[1] == ZERO]
-    halves = {part: (part.args[0] + Magnitude(part.args[0])) * number(0.5) for part in parts}
-    return substitute(channel.law, halves) if halves else channel.law
+    parts = [part for part in algebra.nodes_in(channel.law, algebra.Larger) if part.args[1] == ZERO]
+    halves = {part: (part.args[0] + algebra.Magnitude(part.args[0])) * algebra.number(0.5) for part in parts}
+    return algebra.substitute(channel.law, halves) if halves else channel.law

@@ -147,6 +147,5 @@ class Jumps:
         """Of its values per volume, and of the volumes."""
         event = self._equations.network.events[index]
         volumes = event.volumes or [ONE] * len(event.assignments)
-        return Slopes(self._equations.inputs, event.values_per_volume), Slopes(
-            self._equations.inputs, volumes
-        )
+        inputs = self._equations.inputs
+        return Slopes(inputs, event.values_per_volume), Slopes(inputs, volumes)

@@ -13,8 +13,7 @@ from ghostsens.core.wording import each_of, listed, roughly
 from ghostsens.diagnostics.answer import Answer, ExactEstimates, exact_answer
 from ghostsens.diagnostics.rows import Estimator
 from ghostsens.estimators.coupled.limits import room_in_time
-from ghostsens.model.algebra import Expr
-from ghostsens.model.network import Network
+from ghostsens.model.network import Network, assigned_by
 from ghostsens.model.timing.stepping import just_after, reach
 from ghostsens.model.timing.timetable import Timetable, contested_events
 from ghostsens.runner.call import Call
@@ -42,16 +41,14 @@ _MOST_SEARCHED = 60  # variables; the search for stable states goes as the cube 
 
 
 def answer_approximately(study: Study, call: Call) -> Answer:
-
     if study.question.needs_exact_weights or study.distribution:
         raise GhostsensError(
             "The lna engine has no paths and no distribution. Leave out --hessian, --fisher, --reweight "
             "and --distribution, or use --engine native."
         )
+    deadline = call.started + (call.work.max_seconds or DEFAULT_SECONDS)
     with one_thread():
-        answer = exact_answer(
-            solve_linear_noise(study, call.started + (call.work.max_seconds or DEFAULT_SECONDS))
-        )
+        answer = exact_answer(solve_linear_noise(study, deadline))
     rows = answer.rows
     reason = "the rate equations and the linear noise approximation give no error bar"
     doubt = Doubt(cause=Cause.APPROXIMATION, rows=rows.status == Status.OK, reason=reason)
@@ -69,11 +66,8 @@ class _Solution:
 
 def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
     """`deadline` is as time.time(). What is not solved by then has no number."""
-    events = [
-        event
-        for event in study.influence.events
-        if any(i in study.links.relevant for i, _ in event.assignments)
-    ]
+    relevant = study.links.relevant
+    events = [event for event in study.influence.events if not assigned_by([event]).isdisjoint(relevant)]
     network = replace(study.network, events=tuple(events))
     scales = {parameter.name: parameter.scale for parameter in study.parameters}
     stops = _stops_for_a_steady_state(study) if study.question.steady else study.times.tolist()
@@ -88,15 +82,14 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
     if by_differences:
         failures += _fill_in_statistics(study, network, scales, stops, deadline, solution)
 
-    columns = [1 + list(scales).index(parameter.name) for parameter in study.parameters]
+    names = [parameter.name for parameter in study.parameters]
+    columns = [1 + list(scales).index(name) for name in names]
     slopes = solution.values[..., columns]
     has_a_step = np.array(
         [[any(map(network.positions_in, switches_in([expr])))] for expr in study.functions.exprs]
     )
     reason = "the approximation has no probabilities. Observe the count itself, or use another engine"
-    in_stoichiometry = np.array(
-        [parameter.name in network.in_stoichiometry for parameter in study.parameters]
-    )
+    in_stoichiometry = np.array([name in network.in_stoichiometry for name in names])
     on_stoichiometry = "it sets a stoichiometry, which the lna engine holds fixed. Use another engine"
     doubts = [
         replace(doubt, rows=np.broadcast_to(doubt.rows, solution.values.shape)[..., columns])
@@ -145,12 +138,8 @@ def _solve(
             f"The lna engine would have to solve {roughly(equations.size, 1)} equations. Name fewer "
             "parameters with --parameter, or observe no variance."
         )
-    course = NoiseIntegration(
-        equations,
-        horizon=stops[-1],
-        scale=study.horizon if not study.question.steady else stops[0],
-        deadline=deadline,
-    )
+    scale = stops[0] if study.question.steady else study.horizon
+    course = NoiseIntegration(equations, horizon=stops[-1], scale=scale, deadline=deadline)
     observer = _Observer(study, equations)
     values = np.full((len(stops), len(study.functions), 1 + len(scales)), np.nan)
     on_a_jump = np.zeros((len(stops), 1, 1 + len(scales)), dtype=bool)
@@ -248,8 +237,7 @@ class _Observer:
     def __init__(self, study: Study, equations: Equations) -> None:
         self._equations = equations
         self._products = study.functions.products
-        exprs: list[Expr] = study.functions.exprs
-        self._functions = Slopes(equations.inputs, exprs)
+        self._functions = Slopes(equations.inputs, study.functions.exprs)
         if self._products:
             self._rows, self._columns, self._gradients = self._functions.by_state()
 

@@ -52,14 +52,8 @@ def _with_factorisation(
     factorise: Callable[[np.ndarray], Solver],
 ) -> BDF:
     first = jacobian(solver.t, solver.y)
-    parts = (
-        jacobian,
-        first,
-        np.eye(len(first)),
-        factorise,
-        lambda solve, side: solve(side),
-        _NEWTON_TOLERANCE,
-    )
+    identity = np.eye(len(first))
+    parts = (jacobian, first, identity, factorise, lambda solve, side: solve(side), _NEWTON_TOLERANCE)
     for name, part in zip(_INNER_PARTS, parts, strict=True):
         getattr(solver, name)  # an AttributeError if this scipy has no such part
         setattr(solver, name, part)

@@ -1,6 +1,5 @@
 """The stable states of the rate equations: where a run that has not been there yet may be missing a mode."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -36,15 +35,6 @@ _AFTER_A_SMALL_MOVE = 8
 _SHORTENING_IF_SINGULAR = 3  # a divisor; a shorter step makes the matrix more nearly diagonal
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Relaxed:
-    """Where the rate equations have led in each trial."""
-
-    states: np.ndarray  # [trial, variable]
-    settled: np.ndarray  # [trial]
-    jacobians: np.ndarray  # [trial, variable, by variable], before the last step
-
-
 def attractors(network: Network, state: np.ndarray, clock: float) -> np.ndarray:
     """The stable states, [attractor, variable], as far as they are found.
 
@@ -62,21 +52,16 @@ def _search(network: Network, state: bytes, clock: float) -> np.ndarray:
     spreads = np.linspace(0, _WIDEST_SCATTER, _TRIALS)
     factors = np.exp(normals * spreads[:, None])
     with np.errstate(all="ignore"):
-        scattered = _relax(network, np.tile(start, (_TRIALS, 1)), factors, clock, _ITERATIONS // 2)
-        ends = _relax(network, scattered.states, np.ones_like(factors), clock, _ITERATIONS)
+        scattered, _, _ = _relax(network, np.tile(start, (_TRIALS, 1)), factors, clock, _ITERATIONS // 2)
+        ends, settled, jacobians = _relax(network, scattered, np.ones_like(factors), clock, _ITERATIONS)
 
     found: list[np.ndarray] = []
-    for trial in np.flatnonzero(ends.settled):
-        end = ends.states[trial]
-        is_new = all(distances(end[:, None], other) > _DISTINCT for other in found)
-        if is_new and _is_stable(ends.jacobians[trial]):
-            found.append(end)
+    for end, jacobian in zip(ends[settled], jacobians[settled], strict=True):
+        if all(distances(end[:, None], other) > _DISTINCT for other in found):
+            growth = np.linalg.eigvals(jacobian)
+            if growth.real.max() <= _NO_GROWTH * np.abs(growth).max():
+                found.append(end)
     return np.array(found).reshape(-1, len(start))
-
-
-def _is_stable(jacobian: np.ndarray) -> bool:
-    growth = np.linalg.eigvals(jacobian)
-    return bool(growth.real.max() <= _NO_GROWTH * np.abs(growth).max())
 
 
 def distances(states: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -113,19 +98,24 @@ def arrivals(trace: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _relax(
     network: Network, states: np.ndarray, factors: np.ndarray, clock: float, iterations: int
-) -> _Relaxed:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Implicit Euler steps, each as long as changes its state only moderately. Conservation laws are kept.
 
     Args:
         states: [trial, variable].
         factors: [trial, channel]: what each rate is multiplied by.
+
+    Returns:
+        The last states, whether each has settled, and the Jacobians before the last step.
     """
     trials, variables = states.shape
     settled = np.zeros(trials, dtype=bool)
     for iteration in range(iterations):
         drifts, jacobians = _linearise(network, states, factors, clock)
-        if iteration == 0:
-            lengths = _first_lengths(states, drifts, jacobians)
+        if iteration == 0:  # a step in which neither the fastest mode nor any variable gets far
+            fastest_mode = np.abs(jacobians).sum(axis=2).max(axis=1)
+            fastest_change = np.abs(drifts / (states + 1)).max(axis=1)
+            lengths = 1 / (_LEAST_RATE + fastest_mode + fastest_change)
             longest = _LONGEST_STEP * lengths
         matrices = np.eye(variables) / lengths[:, None, None] - jacobians
         try:
@@ -148,7 +138,7 @@ def _relax(
             default=1,
         )
         lengths = np.minimum(lengths * growth, longest)
-    return _Relaxed(states=states, settled=settled, jacobians=jacobians)
+    return states, settled, jacobians
 
 
 def _linearise(
@@ -168,10 +158,3 @@ def _linearise(
         drifts[..., flowing] += np.nan_to_num(flows, posinf=0, neginf=0).T.reshape(trials, variables + 1, -1)
     quotients = (drifts[:, 1:] - drifts[:, :1]) / nudges[:, :, None]
     return drifts[:, 0], quotients.transpose(0, 2, 1)
-
-
-def _first_lengths(states: np.ndarray, drifts: np.ndarray, jacobians: np.ndarray) -> np.ndarray:
-    """[trial]: a step in which neither the fastest mode nor any variable gets far."""
-    fastest_mode = np.abs(jacobians).sum(axis=2).max(axis=1)
-    fastest_change = np.abs(drifts / (states + 1)).max(axis=1)
-    return 1 / (_LEAST_RATE + fastest_mode + fastest_change)

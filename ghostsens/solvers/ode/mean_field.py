@@ -1,14 +1,13 @@
 """What the rate equations are used for: a forecast of how long a run is, and mean-field sensitivities."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from ghostsens.diagnostics.answer import Answer, MeanField
-from ghostsens.model.algebra import Expr
 from ghostsens.model.network import Network
 from ghostsens.model.timing.stepping import just_after
 from ghostsens.solvers.ode.oscillation import period_of
@@ -80,7 +79,10 @@ def forecast(network: Network, horizon: float = math.inf) -> Forecast:
         # If the solver gave up early, the rest of the way goes at the last rates.
         firings = trajectory.firings[-1] + rates.sum() * (horizon - last_time)
     else:
-        arrival = _arrival(trajectory)
+        # The first step from which the state stays near its last value.
+        near = _ARRIVED_SHARE * np.abs(last_state) + _ARRIVED_COUNT
+        is_away = (np.abs(trajectory.states - last_state) > near).any(axis=1)  # [step]
+        arrival = min(np.flatnonzero(is_away).max(initial=-1) + 1, len(is_away) - 1)
         duration = trajectory.times[arrival]
         firings = trajectory.firings[arrival]
     return Forecast(
@@ -111,15 +113,6 @@ def _to_the_end(equations: RateEquations) -> Trajectory:
     # A power law looks like a decay that gets ever slower.
     is_exponential = second.times[-1] == further and slowest(second) * _DECAYS_SEEN < further
     return second if is_exponential and not _growing(second) else first
-
-
-def _arrival(trajectory: Trajectory) -> int:
-    """The first step from which the state stays near its last value."""
-    states = trajectory.states
-    near = _ARRIVED_SHARE * np.abs(states[-1]) + _ARRIVED_COUNT
-    is_away = (np.abs(states - states[-1]) > near).any(axis=1)  # [step]
-    last_away = int(np.flatnonzero(is_away).max(initial=-1))
-    return min(last_away + 1, len(states) - 1)
 
 
 def _growing(trajectory: Trajectory) -> frozenset[int]:
@@ -153,34 +146,27 @@ def _long_time(equations: RateEquations) -> float:
     return 2 * last_step + _LONG_TIME * scale
 
 
-def deterministic_course(network: Network, functions: Sequence[Expr], times: np.ndarray) -> np.ndarray:
-    """The functions on the deterministic path, [time, function]. An infinite time is the steady state.
-
-    They are NaN where the equations do not settle or cannot be solved.
-    """
+def _course(network: Network, study: Study) -> np.ndarray:
+    """The functions on the deterministic path, [time, function]; NaN where it is not solved or settled."""
     equations = RateEquations(network)
-    if not math.isinf(times[-1]):
-        return _values_at(equations, functions, list(times), _MOST_STEPS)
+
+    def values_at(stops: list[float], most_steps: int) -> np.ndarray:
+        states = equations.solve(stops, _TOLERANCE, most_steps).at_stops
+        values = network.compile(study.functions.exprs)(states.T, np.array(stops)).T
+        return np.where(np.isnan(states).any(axis=1, keepdims=True), np.nan, values)
+
+    if not math.isinf(study.times[-1]):
+        return values_at(list(study.times), _MOST_STEPS)
     end = _long_time(equations)
-    earlier, last = _values_at(equations, functions, [end / _SETTLED_TIME_RATIO, end], _MOST_STEPS_TO_SETTLE)
+    earlier, last = values_at([end / _SETTLED_TIME_RATIO, end], _MOST_STEPS_TO_SETTLE)
     has_settled = np.abs(last - earlier) <= _SETTLED_SHARE * (1 + np.abs(last))
     return np.where(has_settled, last, np.nan)[None]
 
 
-def _values_at(
-    equations: RateEquations, functions: Sequence[Expr], stops: list[float], most_steps: int
-) -> np.ndarray:
-    """[stop, function]; NaN at the stops that the solver did not get to."""
-    states = equations.solve(stops, _TOLERANCE, most_steps).at_stops
-    values = equations.network.compile(functions)(states.T, np.array(stops)).T
-    return np.where(np.isnan(states).any(axis=1, keepdims=True), np.nan, values)
-
-
 def with_mean_field(answer: Answer) -> Answer:
     """If its question asks for that."""
-    return (
-        replace(answer, mean_field=mean_field(answer.study)) if answer.study.question.mean_field else answer
-    )
+    study = answer.study
+    return replace(answer, mean_field=mean_field(study)) if study.question.mean_field else answer
 
 
 def mean_field(study: Study) -> MeanField:
@@ -190,11 +176,7 @@ def mean_field(study: Study) -> MeanField:
     0. Unlike sensitivity equations, differences also hold across events. See "Other quantities" in
     docs/method.md.
     """
-
-    def course(network: Network) -> np.ndarray:
-        return deterministic_course(network, study.functions.exprs, study.times)
-
-    centre = course(study.network)
+    centre = _course(study.network, study)
     slopes = np.full((*centre.shape, len(study.parameters)), np.nan)
     if study.network.draws or not np.isfinite(centre).any():  # a draw has no one deterministic value
         return MeanField(centre * np.nan, slopes)
@@ -204,7 +186,7 @@ def mean_field(study: Study) -> MeanField:
         shift = _PARAMETER_SHIFT * abs(parameter.scale)
         high = parameter.value + shift
         low = parameter.value - shift if parameter.value else 0.0
-        at_high = course(study.network.with_constants({parameter.name: high}))
-        at_low = course(study.network.with_constants({parameter.name: low}))
+        at_high = _course(study.network.with_constants({parameter.name: high}), study)
+        at_low = _course(study.network.with_constants({parameter.name: low}), study)
         slopes[..., index] = (at_high - at_low) / (high - low)
     return MeanField(centre, slopes)

@@ -1,7 +1,8 @@
 """The net under the reading of a COPASI file: our formulas must give COPASI's own values."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,7 @@ _ROUNDING_OF_THE_LARGEST = 1e-13  # of a formula's values: 1 + tanh(x) has no di
 _NUDGED_STATES = 16
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Claim:
+class _Claim(NamedTuple):
     """That one of our formulas has certain values."""
 
     subject: str  # for a message
@@ -46,13 +46,11 @@ def difference(written: Network, all_probes: Sequence[Probes]) -> str | None:
 
 def _missing_part(network: Network, probes: Probes) -> str | None:
     lost = probes.values.keys() - network.quantities.keys()
-    lost |= {name for name, flows in probes.flows.items() if flows} - {
-        channel.reaction for channel in network.channels
-    }
+    reactions = {name for name, flows in probes.flows.items() if flows}
+    lost |= reactions - {channel.reaction for channel in network.channels}
     lost |= probes.rates.keys() - set(network.ids_at(network.flowing))
-    lost |= {name for name, event in probes.events.items() if event.after} - {
-        each.id for each in network.events
-    }
+    events = {name for name, event in probes.events.items() if event.after}
+    lost |= events - {event.id for event in network.events}
     return f"'{min(lost)}' or its formula is lost" if lost else None
 
 
@@ -67,9 +65,7 @@ def _differences(network: Network, probes: Probes) -> Iterator[str]:
         yield from _broken(network, list(_claims_on(event, network, theirs)), states, probes.times, _NUDGE)
         # A fixed delay after a fixed time has become a part of our trigger.
         times = probes.times + (theirs.delay if event.delay == ZERO else 0)
-        trigger = _Claim(
-            subject=f"the trigger of event '{event.id}'", ours=event.trigger, theirs=theirs.trigger
-        )
+        trigger = _Claim(f"the trigger of event '{event.id}'", event.trigger, theirs.trigger)
         yield from _broken(network, [trigger], states, times, _NUDGE_OF_A_TRIGGER)
 
 
@@ -79,31 +75,31 @@ def _claims(network: Network, probes: Probes) -> Iterator[_Claim]:
     for position, name in enumerate(network.state):
         if name in probes.values and not starts_at_random:
             first = np.where(is_first, probes.values[name], np.nan)
-            yield _Claim(subject=f"the initial value of '{name}'", ours=network.start[position], theirs=first)
+            yield _Claim(f"the initial value of '{name}'", network.start[position], first)
     for name, values in probes.values.items():
-        yield _Claim(subject=f"the value of '{name}'", ours=network.quantities[name], theirs=values)
+        yield _Claim(f"the value of '{name}'", network.quantities[name], values)
     for position, rate in network.rate_rules:
         name = network.state[position]
-        yield _Claim(subject=f"the rate of '{name}'", ours=rate, theirs=probes.rates[name])
+        yield _Claim(f"the rate of '{name}'", rate, probes.rates[name])
     for channel in network.channels:
         steps = {network.state[position]: step for position, step in channel.change}
         flows = probes.flows[channel.reaction]
         for name in sorted(steps.keys() | flows.keys()):
             yield _Claim(
-                subject=f"the rate at which reaction '{channel.reaction}' changes '{name}'",
-                ours=number(steps.get(name, 0)) * channel.law,
-                theirs=flows.get(name, np.zeros(len(is_first))),
+                f"the rate at which reaction '{channel.reaction}' changes '{name}'",
+                number(steps.get(name, 0)) * channel.law,
+                flows.get(name, np.zeros(len(is_first))),
             )
 
 
 def _claims_on(event: Event, network: Network, theirs: EventProbes) -> Iterator[_Claim]:
-    yield _Claim(subject=f"the priority of event '{event.id}'", ours=event.priority, theirs=theirs.priority)
+    yield _Claim(f"the priority of event '{event.id}'", event.priority, theirs.priority)
     if event.delay != ZERO:
-        yield _Claim(subject=f"the delay of event '{event.id}'", ours=event.delay, theirs=theirs.delay)
+        yield _Claim(f"the delay of event '{event.id}'", event.delay, theirs.delay)
     new_values = {network.state[position]: value for position, value in event.assignments}
     for name, values in theirs.after.items():
         ours = new_values.get(name, network.quantities[name])
-        yield _Claim(subject=f"the value to which event '{event.id}' sets '{name}'", ours=ours, theirs=values)
+        yield _Claim(f"the value to which event '{event.id}' sets '{name}'", ours, values)
 
 
 def _broken(
@@ -127,9 +123,8 @@ def _broken(
     with np.errstate(invalid="ignore"):
         largest = np.max(np.abs(theirs), axis=1, keepdims=True, where=np.isfinite(theirs), initial=0)
         margin = nudge * np.abs(theirs) + _ROUNDING_OF_THE_LARGEST * largest
-        is_apart = (theirs < np.fmin.reduce(ours, axis=1) - margin) | (
-            theirs > np.fmax.reduce(ours, axis=1) + margin
-        )
+        lowest, highest = np.fmin.reduce(ours, axis=1), np.fmax.reduce(ours, axis=1)
+        is_apart = (theirs < lowest - margin) | (theirs > highest + margin)
     for index, probe in np.argwhere(is_apart):
         where = f"in a trial state at time {times[probe]:g}" if probe else "at the start"
         yield (

@@ -9,12 +9,11 @@ import COPASI
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import write_atomically
+from ghostsens.engines.copasi.bindings import MESSAGE_CHARACTERS, STOCHASTIC
 from ghostsens.engines.copasi.projects.export import faithful_sbml, plain_sbml, sbml_ids
 from ghostsens.engines.copasi.projects.probing import probed
 from ghostsens.engines.copasi.projects.project import OUTCOME_FILE, PLAIN_EXPORT_FILE, PROJECT_FILE, Project
 
-_STOCHASTIC = 1  # the model type under which COPASI takes laws as written
-_MESSAGE_CHARACTERS = 400  # COPASI's messages can run to pages
 _ON_A_VARYING_VOLUME = "SBML (52)"  # a needless warning on rate rules, whose export is right
 
 
@@ -27,7 +26,7 @@ def convert_in_folder(name: str) -> None:
     except GhostsensError as error:
         outcome = str(error)
     except Exception as error:  # the bindings raise plain Exception
-        reason = " ".join(_complaints())[-_MESSAGE_CHARACTERS:] or f"{error}."
+        reason = " ".join(_complaints())[-MESSAGE_CHARACTERS:] or f"{error}."
         outcome = (
             f"COPASI could not read the file: {reason} Open it in a current COPASI, and save it again or "
             "export it as SBML."
@@ -47,7 +46,7 @@ def _converted(path: Path) -> Project:
     model = original.getModel()
     return Project(
         sbml=sbml,
-        stochastic=model.getModelType() == _STOCHASTIC,
+        stochastic=model.getModelType() == STOCHASTIC,
         avogadro=model.getAvogadro(),
         start_time=model.getInitialTime(),
         starts_steady=bool(original.getTask("Time-Course").getProblem().getStartInSteadyState()),
@@ -73,5 +72,5 @@ def _complaints() -> list[str]:
         text = " ".join(filter(None, lines))
         is_grave = message.getType() in (message_type.RAW, message_type.ERROR, message_type.EXCEPTION)
         if is_grave and not text.startswith(_ON_A_VARYING_VOLUME):
-            found.append(text[:_MESSAGE_CHARACTERS])
+            found.append(text[:MESSAGE_CHARACTERS])
     return list(dict.fromkeys(found))

@@ -9,14 +9,14 @@ quantities, and are written into its SBML afterwards.
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import COPASI
 import libsbml
 from COPASI import CModelEntity
 
 from ghostsens.core.errors import GhostsensError
+from ghostsens.engines.copasi.bindings import entities_of
 from ghostsens.engines.copasi.projects.infix import HELPERS, references_in, rewritten
 
 _INITIAL = "Initial"  # begins the name of a reference to a value at the start
@@ -34,8 +34,7 @@ _AS_A_RATE = (
 _NAME = re.compile(r"<ci>\s*(\w+)\s*</ci>")
 
 
-@dataclass(frozen=True, kw_only=True)
-class _FormulaPlace:
+class _FormulaPlace(NamedTuple):
     """A place in a model that holds a formula."""
 
     text: str
@@ -44,8 +43,7 @@ class _FormulaPlace:
     is_initial: bool = False
 
 
-@dataclass(frozen=True, kw_only=True)
-class _StandIn:
+class _StandIn(NamedTuple):
     """A global quantity in the place of a reference."""
 
     quantity: Any
@@ -59,11 +57,6 @@ def plain_sbml(data_model: Any) -> str:
     if not sbml:
         raise RuntimeError("its export gave nothing")
     return sbml
-
-
-def entities_of(model: Any) -> list[Any]:
-    """All that has a value of its own."""
-    return [*model.getCompartments(), *model.getMetabolites(), *model.getModelValues()]
 
 
 def common_name(part: Any) -> str:
@@ -145,23 +138,17 @@ def _formulas(model: Any) -> Iterator[_FormulaPlace]:
         owner = f"'{entity.getObjectName()}'"
         status = entity.getStatus()
         if status in (CModelEntity.Status_ASSIGNMENT, CModelEntity.Status_ODE):
-            yield _FormulaPlace(text=entity.getExpression(), replace=entity.setExpression, owner=owner)
+            yield _FormulaPlace(entity.getExpression(), entity.setExpression, owner)
         if status != CModelEntity.Status_ASSIGNMENT:
             text = entity.getInitialExpression()
-            yield _FormulaPlace(text=text, replace=entity.setInitialExpression, owner=owner, is_initial=True)
+            yield _FormulaPlace(text, entity.setInitialExpression, owner, is_initial=True)
     for event in model.getEvents():
         owner = f"event '{event.getObjectName()}'"
-        yield _FormulaPlace(
-            text=event.getTriggerExpression(), replace=event.setTriggerExpression, owner=owner
-        )
-        yield _FormulaPlace(text=event.getDelayExpression(), replace=event.setDelayExpression, owner=owner)
-        yield _FormulaPlace(
-            text=event.getPriorityExpression(), replace=event.setPriorityExpression, owner=owner
-        )
+        yield _FormulaPlace(event.getTriggerExpression(), event.setTriggerExpression, owner)
+        yield _FormulaPlace(event.getDelayExpression(), event.setDelayExpression, owner)
+        yield _FormulaPlace(event.getPriorityExpression(), event.setPriorityExpression, owner)
         for assignment in event.getAssignments():
-            yield _FormulaPlace(
-                text=assignment.getExpression(), replace=assignment.setExpression, owner=owner
-            )
+            yield _FormulaPlace(assignment.getExpression(), assignment.setExpression, owner)
 
 
 def _hide_references(data_model: Any) -> list[_StandIn]:
@@ -177,9 +164,7 @@ def _hide_references(data_model: Any) -> list[_StandIn]:
             is_remembered = reference.getObjectName().startswith(_INITIAL) and not formula.is_initial
             if (name, is_remembered) not in stand_ins:
                 quantity = model.createModelValue(f"ghostsens_reference_{len(stand_ins)}", 0.0)
-                stand_ins[name, is_remembered] = _StandIn(
-                    quantity=quantity, reference=reference, is_remembered=is_remembered
-                )
+                stand_ins[name, is_remembered] = _StandIn(quantity, reference, is_remembered)
             quantity = stand_ins[name, is_remembered].quantity
             value = (
                 quantity.getInitialValueReference() if formula.is_initial else quantity.getValueReference()
@@ -210,11 +195,11 @@ def _with_references(document: Any, model: Any, stand_ins: list[_StandIn]) -> st
     """The SBML with the MathML of each reference in place of its stand-in."""
     sbml_model = document.getModel()
     meanings = {}
-    for stand_in in stand_ins:
-        name = stand_in.quantity.getSBMLId()
-        meaning = _meaning(stand_in.reference, model, sbml_model)
-        if stand_in.is_remembered:
-            sbml_model.getParameter(name).setName(stand_in.reference.getObjectDisplayName())
+    for quantity, reference, is_remembered in stand_ins:
+        name = quantity.getSBMLId()
+        meaning = _meaning(reference, model, sbml_model)
+        if is_remembered:
+            sbml_model.getParameter(name).setName(reference.getObjectDisplayName())
             assignment = sbml_model.createInitialAssignment()
             assignment.setSymbol(name)
             math = f'<math xmlns="http://www.w3.org/1998/Math/MathML">{meaning}</math>'

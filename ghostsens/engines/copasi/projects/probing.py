@@ -8,7 +8,8 @@ from typing import Any
 import COPASI
 import numpy as np
 
-from ghostsens.engines.copasi.projects.export import common_name, entities_of
+from ghostsens.engines.copasi.bindings import entities_of
+from ghostsens.engines.copasi.projects.export import common_name
 from ghostsens.engines.copasi.projects.project import EventProbes, Probes
 
 _PROBES = 32  # for each set of constants; more would find a rarer branch, and slow every loading
@@ -90,10 +91,7 @@ class _Prober:
         model.updateInitialValues(_CONCENTRATIONS if factors else COPASI.CCore.Framework_ParticleNumbers)
         container = model.getMathContainer()
         container.applyInitialValues()
-
-        def cell(reference: Any) -> Any:
-            return container.getMathObject(reference)
-
+        cell = container.getMathObject
         clock = cell(model.getValueReference())
         values = {name: cell(entity.getValueReference()) for name, entity in self._entities.items()}
         watched = {("value", name): each for name, each in values.items()}
