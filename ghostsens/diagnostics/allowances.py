@@ -6,7 +6,8 @@ docs/control-variate.md. All sums here are the replicates of a tally.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -116,23 +117,58 @@ def overdue_firings(sums: CheckSums, visits: Visits | None = None) -> np.ndarray
     return np.where(fired < FEWEST_FIRINGS, np.maximum(due - fired, 0), 0.0)
 
 
-def effect_of_firings(firings: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """[target]: what so many firings of each channel do. `jumps` is as for `unsampled_flux_bias`."""
-    channels = np.flatnonzero(firings)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Unseen:
+    """What a control variate tells of the states and firings that a run has missed."""
+
+    visits: Visits  # to rare states, which its residual may hide in
+    plain_visits: Visits  # the same, with their effects on the functions themselves
+    mean_allowance: np.ndarray  # [time, function, 1]: for the firings that are overdue
+    flux_bias: np.ndarray  # [time, function, parameter]: what its own slopes may be off by
+    slope_bound: np.ndarray  # the same axes: on the size of a slope whose reactions hardly fired
+
+
+def unseen_by_a_run(
+    weights: PathWeights,
+    sums: CheckSums,
+    jumps: np.ndarray,
+    fits: Sequence[tuple[Any, float]],
+    spread: np.ndarray,
+    path_weight: np.ndarray,
+    *,
+    work: float,
+    exposure: float,
+) -> Unseen:
+    """A target is a function at an output time.
+
+    Args:
+        jumps: [channel, sample, target]: how much a firing changes the control variate, in some states.
+        fits: Each control variate that was used, or None, with its part of the `work`, in runs or rows.
+        spread: [target]: the size of the target's own noise, which a firing may tip to either side.
+        path_weight: The `rare_path_weight`; it broadcasts to [time, function, parameter].
+        exposure: What a sum is divided by to give a mean: the runs, or the time.
+    """
+    shape = (len(weights.study.times), *weights.study.cell_shape)
+    visits = Visits.during([(fit.visits, part) for fit, part in fits if fit], work)
+    overdue = overdue_firings(sums, visits)
+    channels = np.flatnonzero(overdue)
     typical_jumps = np.sqrt(np.mean(np.square(jumps[channels], dtype=float), axis=1))
-    return firings[channels] @ typical_jumps
+    by_target = np.broadcast_to(path_weight, shape).reshape(len(spread), -1)
+    return Unseen(
+        visits=visits,
+        plain_visits=Visits.during([(fit.plain_visits, part) for fit, part in fits if fit], work),
+        mean_allowance=(overdue[channels] @ typical_jumps).reshape(*shape[:2], 1) / exposure,
+        flux_bias=_unsampled_flux_bias(weights, sums, jumps, by_target).reshape(shape) / exposure,
+        slope_bound=_bound_from_firings(weights, sums, jumps, spread).reshape(shape) / exposure,
+    )
 
 
-def bound_from_firings(
+def _bound_from_firings(
     weights: PathWeights, sums: CheckSums, jumps: np.ndarray, spread: np.ndarray
 ) -> np.ndarray:
     """A bound on each slope, [target, parameter], summed over the whole tally; infinite where there is none.
 
     A slope per ln k is at most what the parameter's reactions do to the target, times their exponents.
-
-    Args:
-        jumps: As for `unsampled_flux_bias`.
-        spread: [target]: the size of the target's own noise, which a firing may tip to either side.
     """
     scores = weights.scores
     firings = np.maximum(sums.flux[TOTAL], sums.known_firings[TOTAL]) + _MISSED_VISITS
@@ -145,17 +181,13 @@ def bound_from_firings(
     return np.where(is_unknown.T.astype(float) @ (scores.mixing != 0) > 0, np.inf, bound)
 
 
-def unsampled_flux_bias(
+def _unsampled_flux_bias(
     weights: PathWeights, sums: CheckSums, jumps: np.ndarray, path_weight: np.ndarray
 ) -> np.ndarray:
     """What a control variate may be off by, [target, parameter], summed over the whole tally.
 
     A state that lives too briefly to be sampled can still carry much of the flux. The control variate sees
     nothing of it, and would be wrong with a small error. The ghosts do count those firings.
-
-    Args:
-        jumps: [channel, sample, target]: how much a firing changes the control variate, in some states.
-        path_weight: [target, parameter]: the size of the weight of a path into such a state.
     """
     unaccounted = Noisy.of(sums.known_firings - sums.flux)
     channels = np.flatnonzero(sums.poorly_sampled | unaccounted.differs_from_zero(_ALLOWANCE_LEVEL))
@@ -221,4 +253,4 @@ def _largest_clear_slope(slope: Noisy, among: np.ndarray) -> np.ndarray:
 
 
 def _cleared(doubts: list[Doubt], cause: Cause, rows: np.ndarray) -> list[Doubt]:
-    return [replace(doubt, rows=doubt.rows & ~rows) if doubt.cause is cause else doubt for doubt in doubts]
+    return [doubt.within(~rows) if doubt.cause is cause else doubt for doubt in doubts]

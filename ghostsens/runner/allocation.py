@@ -38,7 +38,8 @@ def growths(standings: Sequence[Standing], precision: float | None) -> np.ndarra
     spent = np.array([standing.spent for standing in standings])
     for_doubts = _for_doubts(standings)
     # Cells in doubt may stay so for ever, and must leave the others at least half.
-    for_doubts *= min(1.0, 0.5 / max(for_doubts @ spent, TINY)) if _any_ok(standings) else 1.0
+    if any(standing.is_ok.any() for standing in standings):
+        for_doubts *= min(1.0, 0.5 / max(for_doubts @ spent, TINY))
 
     def needed(target: float) -> np.ndarray:
         return _for_a_target(standings, target, for_doubts)
@@ -54,10 +55,6 @@ def growths(standings: Sequence[Standing], precision: float | None) -> np.ndarra
         else:
             fine = middle
     return needed(fine)
-
-
-def _any_ok(standings: Sequence[Standing]) -> bool:
-    return any(standing.is_ok.any() for standing in standings)
 
 
 def _for_doubts(standings: Sequence[Standing]) -> np.ndarray:

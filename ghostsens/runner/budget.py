@@ -116,10 +116,12 @@ class Budget:
         """
         return self.firings or max(self.max_seconds, DEFAULT_SECONDS) * self._workers / firing_cost
 
-    def spend(self, firings: float) -> None:
+    def spend(self, firings: float, runs: int = 0) -> None:
         self.spent += firings
+        self.runs_done += runs
         self.show_progress((time.time() - self._started) / self.max_seconds)
         self.show_progress(self.spent / (self.firings or math.inf))
+        self.show_progress(self.runs_done / (self.runs or math.inf))
 
     def show_progress(self, share_done: float) -> None:
         """The bar never goes back, so it shows whichever end is nearest."""

@@ -16,7 +16,7 @@ from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Stop
 from ghostsens.diagnostics.answer import Answer
-from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.engines.simulator import Overrun
 from ghostsens.runner.budget import TASK_SECONDS, Budget, Pace
@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 FULL_ROUND_SECONDS = JACKKNIFE_BLOCKS * TASK_SECONDS  # predicted, on one core: a task for each block
 SHORT_ROUND_SECONDS = FULL_ROUND_SECONDS / 4  # for a first round, whose plan may have to be dropped
+_FEWEST_TASKS = 4  # so that even a short round can be shared among workers
 _STRETCH = 1.5  # a round is lengthened by up to this, sooner than leave a short one after it
 
 
@@ -42,7 +43,7 @@ class Round:
 
 
 class Sampler(ABC):
-    """One estimator's side of the sampling. It measures work in a unit of its own, such as runs or firings.
+    """One estimator's side of the sampling. Its unit of work is a run, unless it says otherwise.
 
     Attributes:
         name: What the log calls it.
@@ -52,9 +53,28 @@ class Sampler(ABC):
 
     name: str
 
-    def __init__(self) -> None:
+    def __init__(self, budget: Budget) -> None:
         self.rounds = 0
         self.pace = Pace()
+        self._budget = budget
+        self._look: list[Rows] = []
+        self._firings_per_run = 1.0
+        self._runs = 0
+        self._clear_sums()
+
+    def _clear_sums(self) -> None:
+        self._budget.runs_done -= self._runs
+        self._tally = Tally[Any]()
+        self._runs = 0
+        self._firings = 0.0
+        self._is_estimated = False
+
+    def _charge(self, firings: float, runs: int = 0) -> None:
+        """For what has just gone into the tally."""
+        self._runs += runs
+        self._firings += firings
+        self._is_estimated = False
+        self._budget.spend(firings, runs)
 
     @abstractmethod
     def prepare(self) -> None:
@@ -66,14 +86,15 @@ class Sampler(ABC):
         """The work after which the estimates are worth a look."""
 
     @property
-    @abstractmethod
     def work_done(self) -> float:
         """The work that is in the sums."""
+        return self._runs
 
     @property
-    @abstractmethod
     def work_left(self) -> float:
         """The work that the rest of the budget would buy."""
+        firings = self._budget.affordable(self.unit_seconds / self._firings_per_run, self.pace.slowness)
+        return min(firings / self._firings_per_run, self._budget.runs_left)
 
     @property
     @abstractmethod
@@ -91,13 +112,26 @@ class Sampler(ABC):
     def absorb(self, result: Any) -> None:
         """Adds what a task returned to the sums, and charges the budget. Results come in the tasks' order."""
 
-    @abstractmethod
-    def end_round(self, complete: bool) -> None:
-        """Called after the last result of a round. It is not `complete` if a task overran its quota."""
+    def end_round(self) -> None:
+        """Called after the last result of a complete round."""
+        self._firings_per_run = max(1.0, self._firings / self._runs)
 
     @abstractmethod
+    def end_runaway(self) -> None:
+        """Called in its place if a task has needed more than the round's `most_firings`."""
+
     def look(self) -> list[Rows]:
-        """The rows of the observables, then those of any distribution. Empty if the sums are too few."""
+        """The rows of the observables, then those of any distribution. Empty if the sums are too few.
+
+        Just after starting again, the earlier rows are all that there is.
+        """
+        if len(self._tally) > 1 and not self._is_estimated:
+            self._look = self._new_look()
+            self._is_estimated = True
+        return self._look
+
+    @abstractmethod
+    def _new_look(self) -> list[Rows]: ...
 
     @abstractmethod
     def answer(self) -> Answer | None:
@@ -127,12 +161,17 @@ class Sampler(ABC):
 class Scheduler(Protocol):
     def next_work(self) -> Mapping[Sampler, float]:
         """The work that each sampler is to do now, in its own unit. Empty once the precision is reached."""
-        ...
 
 
 def up_to_a_round(wanted: float, left: float, longest: float) -> float:
     """The work of the next round, from what is wanted, what the budget has left, and a full round."""
     return min(wanted, longest if left > _STRETCH * longest else left)
+
+
+def task_count(seconds: float, most: int, fewest: int = _FEWEST_TASKS) -> int:
+    """For a round of so many predicted seconds."""
+    # Half of the usual length, so that the last task does not keep the other workers waiting long.
+    return int(min(max(2 * seconds / TASK_SECONDS, fewest), most))
 
 
 def sample_in_rounds(schedule: Scheduler, budget: Budget, workers: Workers) -> Stop:
@@ -177,10 +216,11 @@ def _do_round(round_: Round, sampler: Sampler, budget: Budget, workers: Workers)
         sampler.give_up(error)
         return
 
-    complete = done == len(round_.tasks)
-    if complete:
+    if done == len(round_.tasks):
         sampler.rounds += 1
         sampler.pace.add(round_.seconds, (time.time() - began) * workers.in_use)
-    sampler.end_round(complete)
-    if not complete and budget.seconds_left <= 0:
+        sampler.end_round()
+    elif budget.seconds_left > 0:
+        sampler.end_runaway()
+    else:
         raise Overrun

@@ -55,12 +55,10 @@ class Reserve(Protocol):
     @property
     def optional(self) -> tuple[int, ...]:
         """The parameters that both sides can answer, until they are recruited."""
-        ...
 
     @property
     def waiting(self) -> list[int]:
         """All that may yet be recruited."""
-        ...
 
     def recruits(
         self, surveyor: Callable[[], Surveyor], is_unsupported: np.ndarray, for_all: bool
@@ -72,7 +70,6 @@ class Reserve(Protocol):
             is_unsupported: [parameter]: by the first sampler, as its runs have shown.
             for_all: Whether to recruit for the `optional` parameters too.
         """
-        ...
 
 
 class Schedule:
@@ -128,7 +125,7 @@ class Schedule:
         budget = self._budget
         if not self._samplers:
             return self._start([self._first])
-        is_alone = len(self._samplers) == 1 and not self._may_recruit
+        is_alone = len(self._samplers) == 1 and not self._reserve.waiting
         # Fixed work for one sampler is looked at only once, to see whether its plan is sound.
         if is_alone and budget.precision is None and self._first.rounds > 1:
             return {self._first: math.inf}
@@ -155,10 +152,6 @@ class Schedule:
                 sampler.expect(work)
         return wanted
 
-    @property
-    def _may_recruit(self) -> bool:
-        return bool(self._reserve.waiting)
-
     def _start(self, samplers: Sequence[Sampler]) -> dict[Sampler, float]:
         for sampler in samplers:
             self._samplers.append(sampler)
@@ -169,7 +162,7 @@ class Schedule:
         """Enough for a look, but no large part of the budget while another sampler may need that."""
         is_the_first = len(self._samplers) == 1
         has_no_precision = self._budget.precision is None
-        if is_the_first and not self._may_recruit:
+        if is_the_first and not self._reserve.waiting:
             return math.inf if has_no_precision else sampler.first_work
         is_short = sampler.work_left * sampler.unit_seconds < _SECONDS_WORTH_RECRUITS
         if is_the_first and has_no_precision and is_short and not self._reserve.needy:
@@ -208,7 +201,7 @@ class Schedule:
     def _recruits(self) -> Sequence[Sampler]:
         """The samplers that are to join in now."""
         surveyor = self._surveyor()
-        if not self._may_recruit or surveyor.means() is None or math.isinf(surveyor.survey().relaxation):
+        if not self._reserve.waiting or surveyor.means() is None or math.isinf(surveyor.survey().relaxation):
             return []
         is_unsupported = (self._first.look()[0].status == Status.UNSUPPORTED).any(axis=(0, 1))
         return self._reserve.recruits(self._surveyor, is_unsupported, for_all=self._is_worth_recruits())
@@ -259,10 +252,8 @@ class Schedule:
 
     def _model_is_in_doubt(self) -> bool:
         """Whether more runs of the model itself could clear a doubt that all estimators share."""
-        look = self._looks.get(self._surveyor())
-        if not look:
-            return False
-        return any(not doubt.final for doubt in about_the_model(look[0].doubts))
+        look = self._looks.get(self._surveyor(), [])
+        return bool(look) and any(not doubt.final for doubt in about_the_model(look[0].doubts))
 
     def _joined_looks(self) -> list[Rows]:
         """With the doubts about the model as they now stand."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -30,19 +31,15 @@ class Scouted:
     firings_per_run: float
 
 
-@dataclass(frozen=True)
-class _Job:
-    simulator: Simulator
-    start: float
-    times: np.ndarray
-
-    def __call__(self, quota: Quota, seed: int, starts: np.ndarray) -> Samples:
-        self.simulator.begin(seed, quota)
-        samples = self.simulator.sample(starts, self.start, np.tile(self.times, (len(starts), 1)))
-        network = self.simulator.network
-        states = samples.states.reshape(len(network.state), -1)
-        check_states(network, states, network.propensities(states, samples.times.ravel()))
-        return samples
+def _sample(
+    simulator: Simulator, start: float, times: np.ndarray, quota: Quota, seed: int, starts: np.ndarray
+) -> Samples:
+    simulator.begin(seed, quota)
+    samples = simulator.sample(starts, start, np.tile(times, (len(starts), 1)))
+    network = simulator.network
+    states = samples.states.reshape(len(network.state), -1)
+    check_states(network, states, network.propensities(states, samples.times.ravel()))
+    return samples
 
 
 class Scout:
@@ -68,7 +65,7 @@ class Scout:
         pieces = np.array_split(starts, int(np.clip(seconds / _SCOUT_TASK_SECONDS, 1, most_tasks)))
         tasks = [(self._budget.next_seed(), piece) for piece in pieces]
         quota = self._budget.quota(most_firings * len(pieces[0]))
-        parts = list(self._workers.map(_Job(self.simulator, start, times), tasks, quota, seconds))
+        parts = list(self._workers.map(partial(_sample, self.simulator, start, times), tasks, quota, seconds))
 
         firings = sum(part.total_firings for part in parts)
         self._budget.spend(firings)

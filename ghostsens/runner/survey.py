@@ -34,7 +34,7 @@ class Survey:
 
 
 def about_the_model(doubts: list[Doubt]) -> list[Doubt]:
-    """Those of the doubts of a reweighting sampler that hold for every estimator."""
+    """Those of the doubts of a surveyor that hold for every estimator."""
     return [doubt for doubt in doubts if doubt.cause in _ABOUT_THE_MODEL]
 
 

@@ -10,7 +10,7 @@ from sbml_builder import LEAK, QUEUE, ROTOR, SWITCH, birth_death, document, sbml
 from support import MODELS, analyse, assert_agrees, assert_matches_fsp, assert_near, question, row, said
 
 import ghostsens as gs
-from ghostsens.estimators.coupled import design
+from ghostsens.estimators.coupled import design, phase
 from ghostsens.estimators.coupled.sampler import PairSampler
 
 REACH = pd.read_csv(MODELS / "reach/expected.csv")
@@ -149,18 +149,17 @@ def exact_table(model, time):
 
 @pytest.mark.parametrize("step", [0.1, 0.3, 0.6])
 @pytest.mark.parametrize(
-    ("model", "time", "with_a_tempo"),
+    ("model", "time", "in_phase"),
     [(ROTOR, 8, False), (ROTOR, 8, True), (QUEUE, 200, False)],
     ids=["rotor", "rotor in phase", "queue"],
 )
-def test_too_large_a_step_gives_no_wrong_ok_row(model, time, with_a_tempo, step, monkeypatch):
-    monkeypatch.setattr("ghostsens.estimators.coupled.recruiter.can_have_a_tempo", lambda study: with_a_tempo)
+def test_too_large_a_step_gives_no_wrong_ok_row(model, time, in_phase, step, monkeypatch):
+    monkeypatch.setattr(phase, "can_be_kept_in_phase", lambda study: in_phase)
     usual = design.perturbation_together
     monkeypatch.setattr(
-        "ghostsens.estimators.coupled.recruiter.jitter_together",
-        lambda study: replace(usual(study), step=step, largest_step=step),
+        design, "perturbation_together", lambda study: replace(usual(study), step=step, largest_step=step)
     )
-    monkeypatch.setattr("ghostsens.estimators.coupled.recruiter.step_with_a_tempo", lambda pairs: step)
+    monkeypatch.setattr(phase, "step_in_phase", lambda pairs: step)
     monkeypatch.setattr(PairSampler, "start_again_if_needed", lambda sampler: False)
     exact = exact_table(model, time)
     result = analyse(model, engine="native", runs=30_000, times=time, **PAIRS)
@@ -168,7 +167,7 @@ def test_too_large_a_step_gives_no_wrong_ok_row(model, time, with_a_tempo, step,
     is_wrong = (table.sensitivity - exact.sensitivity).abs() > 4.5 * table.stderr
     assert not (is_wrong & (table.status == "ok")).any()
     if (
-        model is ROTOR and step > 0.1 and not with_a_tempo
+        model is ROTOR and step > 0.1 and not in_phase
     ):  # the step really is too large, and that is what is said
         assert is_wrong.any()
         assert said(result, "step between the copies")
@@ -177,7 +176,7 @@ def test_too_large_a_step_gives_no_wrong_ok_row(model, time, with_a_tempo, step,
 def test_the_step_shrinks_until_it_is_small_enough(monkeypatch):
     monkeypatch.setattr(design, "USUAL_STEP", 0.3)
     monkeypatch.setattr(design, "LARGEST_STEP", 0.3)
-    monkeypatch.setattr("ghostsens.estimators.coupled.recruiter.step_with_a_tempo", lambda pairs: 0.3)
+    monkeypatch.setattr(phase, "step_in_phase", lambda pairs: 0.3)
     result = analyse(ROTOR, engine="native", times=8, precision=0.04, **PAIRS)
     assert_agrees(result.table, exact_table(ROTOR, 8), within=0.05)
 
@@ -203,7 +202,7 @@ def test_auto_turns_to_pairs_where_they_win(monkeypatch):
         'initialAmount="40"', 'initialAmount="200"'
     )
     assert model != ROTOR
-    monkeypatch.setattr("ghostsens.runner.schedule._SECONDS_WORTH_PAIRS", 0.1)  # the job is a short one
+    monkeypatch.setattr("ghostsens.runner.schedule._SECONDS_WORTH_RECRUITS", 0.1)  # the job is a short one
     options = {"engine": "native", "times": 3, "observe": "A", "events": 2e8}
     auto = analyse(model, **options).table
     reweighting = analyse(model, estimator="reweighting", **options).table

@@ -7,7 +7,7 @@ import pytest
 from sbml_builder import ROTOR, SWITCH
 from support import analyse, assert_matches_fsp
 
-from ghostsens.estimators.coupled import recruiter
+from ghostsens.estimators.coupled import phase
 
 OPTIONS = {"times": [0, 4, 8], "estimator": "pairs", "observe": ["A", "var(A)"]}
 
@@ -25,10 +25,10 @@ def test_the_slowing_is_undone_in_copasi(caplog):
 
 
 @pytest.mark.parametrize(("model", "has_a_rhythm"), [(ROTOR, True), (SWITCH, False)], ids=["rotor", "switch"])
-def test_only_an_oscillator_has_a_tempo(model, has_a_rhythm, monkeypatch):
+def test_only_an_oscillator_has_a_phase_speed(model, has_a_rhythm, monkeypatch):
     found = []
-    phase_speed = recruiter.phase_speed
-    monkeypatch.setattr(recruiter, "tempo", lambda *given: found.append(phase_speed(*given)) or found[-1])
+    phase_speed = phase.phase_speed
+    monkeypatch.setattr(phase, "phase_speed", lambda *given: found.append(phase_speed(*given)) or found[-1])
     analyse(model, engine="native", times=8 if has_a_rhythm else 100, estimator="pairs", runs=200)
     # All four parameters of the rotor are rates, so together they are its speed.
     assert np.sum(found[0]) == pytest.approx(float(has_a_rhythm), abs=0.1)

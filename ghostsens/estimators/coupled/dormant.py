@@ -19,7 +19,7 @@ _STOPS = 32  # so that the solver's steps are short enough for the trapezoid rul
 _CONSERVED = 1e-9
 
 
-def dormant_channels(study: Study) -> list[int]:
+def idle_channels(study: Study) -> list[int]:
     """Those that feed an observable, and can never fire at the model's own values."""
     feeding = np.flatnonzero(study.links.feeds.any(axis=1)).tolist()
     return [channel for channel in feeding if channel not in study.influence.live_channels]
@@ -35,13 +35,13 @@ def slowest_response(study: Study, state: np.ndarray, clock: float) -> float:
     return float(times[times * _CONSERVED < times.min(initial=np.inf)].max(initial=0))
 
 
-def dormant_firings(study: Study, perturbation: Perturbation, duration: float) -> np.ndarray:
+def expected_firings(study: Study, perturbation: Perturbation, duration: float) -> np.ndarray:
     """[dormant channel]: its expected firings in a pair with the small step."""
     from ghostsens.solvers.ode.rate_equations import RateEquations
 
     (index,) = perturbation.parameters
     nominal = np.array([parameter.value for parameter in study.parameters])
-    channels = dormant_channels(study)
+    channels = idle_channels(study)
     firings = np.zeros(len(channels))
     for value in perturbation.values(nominal, np.array([SMALL]), np.ones((1, 1)))[:, 0, index]:
         network = study.network.with_constants({study.parameters[index].name: value})
@@ -55,7 +55,7 @@ def dormant_firings(study: Study, perturbation: Perturbation, duration: float) -
 def too_few_firings(study: Study, perturbation: Perturbation, firings: np.ndarray) -> Doubt:
     """`firings` is [dormant channel], expected over all pairs."""
     is_rare = (firings > _OVERDUE_FIRINGS) & (firings < FEWEST_FIRINGS)
-    channels = np.array(dormant_channels(study), dtype=int)[is_rare]
+    channels = np.array(idle_channels(study), dtype=int)[is_rare]
     rows = np.zeros(study.cell_shape, dtype=bool)
     rows[:, perturbation.parameters] = study.links.feeds[channels].any(axis=0)[:, None]
     names = listed(study.network.channels[channel].label for channel in channels)

@@ -1,13 +1,12 @@
 """From a survey of the model to the plan of its pairs. See "The steady state" in docs/pairs.md."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ghostsens.estimators.coupled.design import LARGEST_STEP
 from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, Perturbation
-from ghostsens.estimators.coupled.sums import PairPlan
 from ghostsens.estimators.likelihood_ratio.steady.relaxation import SHARE_OF_A_CYCLE
 from ghostsens.runner.survey import Survey
 from ghostsens.study.study import Study
@@ -29,12 +28,25 @@ _ROWS_PER_TIME_STEP = 4  # to both sides, at both levels
 _BELL_POWER = 4  # of a sine, as the window of a cycle; each power more cuts what a broken cycle leaves
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairPlan:
+    """How each pair is run, and what is taken from it."""
+
+    perturbation: Perturbation
+    start: float = 0.0  # the time at which it starts
+    starts: np.ndarray | None = None  # [state, variable], to draw its start from, if not the initial state
+    times: np.ndarray  # [row]: when it is seen
+    windows: np.ndarray  # [window, row]: the share of each row in each outcome
+    centre: np.ndarray  # [time, function]: typical values
+    owners: np.ndarray  # [row]: the time of interest that it serves
+    blur: float = 0.0  # each pair is seen later by a random time up to this
+    drifts: np.ndarray | None = None  # [level, window, row]: the same shares, for a slope by ln t
+
+
 def plan_over_time(study: Study, perturbation: Perturbation, centre: np.ndarray, survey: Survey) -> PairPlan:
     count = len(study.times)
     plan = PairPlan(
         perturbation=perturbation,
-        start=0.0,
-        starts=None,
         times=study.times,
         windows=np.eye(count),
         centre=centre,

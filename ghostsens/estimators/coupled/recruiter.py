@@ -8,16 +8,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ghostsens.estimators.coupled.design import (
-    connected_cells,
-    has_no_neighbours,
-    perturbation_together,
-    perturbations_alone,
-    stepped_alone,
-    within_limits,
-)
+from ghostsens.estimators.coupled import design, phase
 from ghostsens.estimators.coupled.perturbation import Perturbation
-from ghostsens.estimators.coupled.phase import INTERVALS, can_be_kept_in_phase, phase_speed, step_in_phase
 from ghostsens.estimators.coupled.sampler import PairSampler
 from ghostsens.estimators.coupled.twins import TwinEngines
 from ghostsens.runner.budget import Budget
@@ -55,18 +47,14 @@ class Recruiter:
         self._engines = TwinEngines(scout.simulator)
         self.seconds_to_set_up = _SET_UP_SECONDS * (len(study.parameters) + len(study.network.channels))
         asked = [] if policy is Pairs.NEVER else list(range(len(study.parameters)))
-        unseen = (
-            stepped_alone(
-                study, with_zeros=policy is Pairs.ALWAYS, all_unreached=policy is Pairs.IF_UNREACHED
-            )
-            if asked
-            else []
-        )
-        self.needy = [index for index in unseen if not has_no_neighbours(study, index)]
+        unseen = []
+        if asked:
+            unseen = design.stepped_alone(study, self.is_demanded, all_unreached=policy is Pairs.IF_UNREACHED)
+        self.needy = [index for index in unseen if not design.has_no_neighbours(study, index)]
         # Reweighting can see some parameters of value 0. For the others, only a run may show that it cannot.
         zeros = [index for index in asked if not study.parameters[index].value and index not in unseen]
-        self._zeros = [index for index in zeros if not has_no_neighbours(study, index)]
-        self._together = perturbation_together(study) if policy in (Pairs.IF_FASTER, Pairs.ALWAYS) else None
+        self._zeros = [index for index in zeros if not design.has_no_neighbours(study, index)]
+        self._together = design.perturbation_together(study) if self.is_a_rival or self.is_demanded else None
 
     @property
     def waiting(self) -> list[int]:
@@ -83,44 +71,39 @@ class Recruiter:
         survey = surveyor().survey()
         alone = self.needy + [index for index in self._zeros if is_unsupported[index]]
         self._zeros = [index for index in self._zeros if not is_unsupported[index]]
-        perturbations = [
-            each for index in alone for each in perturbations_alone(study, index, survey.typical)
-        ]
+        perturbations = []
+        for index in alone:
+            perturbations += design.perturbations_alone(study, index, survey.typical)
         self.needy = []
         if self._together and for_all:
-            together = within_limits(study, self._together, survey.typical)
+            together = design.within_limits(study, self._together, survey.typical)
             perturbations.append((self._kept_in_phase(study, together, survey), []))
             self._together = None
-        return [
-            PairSampler(
-                perturbation,
-                doubts,
-                self._engines.for_perturbation(study, perturbation),
-                surveyor,
-                self._budget,
-            )
-            for perturbation, doubts in perturbations
-            if connected_cells(study, perturbation).any()
-        ]
+        samplers = []
+        for perturbation, doubts in perturbations:
+            if design.connected_cells(study, perturbation).any():
+                engine = self._engines.for_perturbation(study, perturbation)
+                samplers.append(PairSampler(perturbation, doubts, engine, surveyor, self._budget))
+        return samplers
 
     def _kept_in_phase(self, study: Study, perturbation: Perturbation, survey: Survey) -> Perturbation:
-        if not can_be_kept_in_phase(study):
+        if not phase.can_be_kept_in_phase(study):
             return perturbation
         simulator = self._scout.simulator
         firings = survey.rate * study.horizon
         fewest, most = _PHASE_SPEED_RUNS
-        runs = int(
-            min(_PHASE_SPEED_SHARE * self._budget.affordable(simulator.firing_cost) / (firings + 1), most)
-        )
+        affordable = _PHASE_SPEED_SHARE * self._budget.affordable(simulator.firing_cost)
+        runs = int(min(affordable / (firings + 1), most))
         if runs < fewest or firings < _FEWEST_FIRINGS_FOR_A_RHYTHM:
             return perturbation
         starts = simulator.timetable.draw_starts(runs, np.random.default_rng(runs))
-        scouted = self._scout.run(starts, 0.0, np.linspace(0, study.horizon, INTERVALS + 1)[1:], firings)
-        found = phase_speed(study, perturbation, scouted.states) if scouted else ()
+        times = np.linspace(0, study.horizon, phase.INTERVALS + 1)[1:]
+        scouted = self._scout.run(starts, 0.0, times, firings)
+        found = phase.phase_speed(study, perturbation, scouted.states) if scouted else ()
         if not found:
             return perturbation
         logger.info("The model has a rhythm, so the copies of a pair are kept in phase.")
-        step = step_in_phase(self._planned_pairs(firings))
+        step = phase.step_in_phase(self._planned_pairs(firings))
         return replace(perturbation, phase_speed=found, step=step, largest_step=step)
 
     def _planned_pairs(self, firings_per_pair: float) -> float:

@@ -7,25 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ghostsens.core.doubts import Cause, Doubt
+from ghostsens.core.doubts import Cause, Doubt, out_of_reach
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.answer import Answer, no_answer_for
-from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS
 from ghostsens.diagnostics.joining import joined_rows
 from ghostsens.diagnostics.rows import Rows
+from ghostsens.estimators.coupled import dormant
 from ghostsens.estimators.coupled.bias import best_gap
 from ghostsens.estimators.coupled.design import connected_cells, notes_on
-from ghostsens.estimators.coupled.dormant import (
-    dormant_channels,
-    dormant_firings,
-    slowest_response,
-    too_few_firings,
-)
-from ghostsens.estimators.coupled.estimates import PairEstimator, PairRows
+from ghostsens.estimators.coupled.estimates import PairEstimator
 from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Perturbation
 from ghostsens.estimators.coupled.plan import plan_for_the_steady_state, plan_over_time
-from ghostsens.estimators.coupled.sums import PairJob, PairResult, PairSums, divide
+from ghostsens.estimators.coupled.sums import PairJob, PairSums, divide
 from ghostsens.estimators.coupled.twins import TwinEngine
 from ghostsens.model.timing.event_runner import NoPlaceLeft
 from ghostsens.runner.budget import Budget
@@ -60,7 +55,7 @@ _MOST_FAILURES = 2
 
 
 class PairSampler(Sampler):
-    """Its unit of work is a pair."""
+    """Each of its runs is a pair."""
 
     def __init__(
         self,
@@ -71,7 +66,7 @@ class PairSampler(Sampler):
         budget: Budget,
     ) -> None:
         """`doubts` are on rows that no step can answer. `surveyor` gives the sampler of unperturbed runs."""
-        super().__init__()
+        super().__init__(budget)
         self._study = study = engine.study
         labels = [study.parameters[index].label for index in perturbation.parameters]
         self.name = "Pairs" if perturbation.together else f"Pairs for {listed(labels)}"
@@ -79,25 +74,22 @@ class PairSampler(Sampler):
         self._doubts = doubts
         self._engine = engine
         self._surveyor = surveyor
-        self._budget = budget
         self._connected = connected_cells(study, perturbation)
-        self._found: list[PairRows] = []
         self._found_with = perturbation
         self._earlier: list[Rows] = []  # from the step that had the most pairs, among those given up
         self._earlier_pairs = 0
-        self._may_start_channels = not perturbation.together and bool(dormant_channels(study))
+        self._may_start_channels = not perturbation.together and bool(dormant.idle_channels(study))
         self._failure: Doubt | None = None
         self._failures = 0
         self._restarts = 0
-        self._tally = Tally[PairSums]()
-        self._pairs = 0
 
     def prepare(self) -> None:
         survey = self._surveyor().survey()
         self._relaxation = survey.relaxation
         if self._may_start_channels and self._study.question.steady:
             centre = survey.typical.states.mean(axis=1)
-            self._relaxation = max(survey.relaxation, slowest_response(self._study, centre, survey.clock))
+            response = dormant.slowest_response(self._study, centre, survey.clock)
+            self._relaxation = max(survey.relaxation, response)
             (index,) = self._perturbation.parameters
             if not self._study.parameters[index].value:  # a rate has that much longer to act
                 self._perturbation = self._perturbation.scaled(survey.relaxation / self._relaxation)
@@ -109,46 +101,35 @@ class PairSampler(Sampler):
         means = surveyor.means()
         assert means is not None
         centre = np.nan_to_num(means)
-        if self._study.question.steady:
+        study = self._study
+        if study.question.steady:
             self._relaxation = max(self._relaxation, survey.relaxation * math.isfinite(survey.relaxation))
             self._plan = plan_for_the_steady_state(
-                self._study, self._perturbation, centre, survey, self._relaxation
+                study, self._perturbation, centre, survey, self._relaxation
             )
         else:
-            self._plan = plan_over_time(self._study, self._perturbation, centre, survey)
+            self._plan = plan_over_time(study, self._perturbation, centre, survey)
         if self._may_start_channels:
-            self._dormant_firings = dormant_firings(self._study, self._perturbation, self._plan.times[-1])
+            self._dormant_firings = dormant.expected_firings(study, self._perturbation, self._plan.times[-1])
         logger.info("%s: the step is %.3g.", self.name, self._perturbation.step)
-        self._firings_per_pair = max(1.0, survey.rate * (self._plan.times[-1] - self._plan.start))
-        self._budget.runs_done -= self._pairs
-        self._tally = Tally[PairSums]()
-        self._pairs = 0
-        self._firings = 0.0
-        self._pairs_seen = 0
+        self._firings_per_run = max(1.0, survey.rate * (self._plan.times[-1] - self._plan.start))
+        self._clear_sums()
 
     def sizes(self) -> dict[int, float]:
         study = self._study
         zeros = [index for index in self._perturbation.parameters if not study.parameters[index].value]
-        return dict.fromkeys(
-            zeros, self._found_with.step / (1 if self._perturbation.particle else USUAL_STEP)
-        )
+        size = self._found_with.step / (1 if self._perturbation.particle else USUAL_STEP)
+        return dict.fromkeys(zeros, size)
 
     @property
     def first_work(self) -> float:
         return _FIRST_PAIRS + 2 * len(self._perturbation.parameters)
 
     @property
-    def work_done(self) -> float:
-        return self._pairs
-
-    @property
     def unit_seconds(self) -> float:
         simulator = self._engine.simulator
-        numbers = self._engine.twin.places.size + 2 * len(self._study.functions)
-        per_row = simulator.row_cost + _SECONDS_PER_NUMBER * numbers
-        return (
-            _PAIR_SECONDS + self._firings_per_pair * simulator.firing_cost + len(self._plan.times) * per_row
-        )
+        per_row = simulator.row_cost + _SECONDS_PER_NUMBER * self._engine.numbers_in_a_row
+        return _PAIR_SECONDS + self._firings_per_run * simulator.firing_cost + len(self._plan.times) * per_row
 
     @property
     def parameters(self) -> tuple[int, ...]:
@@ -158,48 +139,39 @@ class PairSampler(Sampler):
     def work_left(self) -> float:
         if self._failure:
             return 0.0
-        firings = self._budget.affordable(self.unit_seconds / self._firings_per_pair, self.pace.slowness)
-        left = min(firings / self._firings_per_pair, self._budget.runs_left)
         # Fixed work is never so little that a parameter gets no number at all.
-        return (
-            max(left, _FEWEST_PAIRS) if self._budget.fixed and not self._found and not self._pairs else left
-        )
+        if self._budget.fixed and not self._look and not self._runs:
+            return max(super().work_left, _FEWEST_PAIRS)
+        return super().work_left
 
     def next_round(self, wanted: float) -> Round | None:
         lanes = self._engine.simulator.lanes
         left = self.work_left
-        if left < max(2, _WORTHWHILE_SHARE * self._pairs):
+        if left < max(2, _WORTHWHILE_SHARE * self._runs):
             return None
-        if self._pairs:
-            wanted = min(wanted, _MOST_IN_A_ROUND * self._pairs)
-        pairs = up_to_a_round(
-            max(wanted, _FEWEST_PAIRS), left, max(FULL_ROUND_SECONDS / self.unit_seconds, JACKKNIFE_BLOCKS)
-        )
+        if self._runs:
+            wanted = min(wanted, _MOST_IN_A_ROUND * self._runs)
+        longest = max(FULL_ROUND_SECONDS / self.unit_seconds, JACKKNIFE_BLOCKS)
+        pairs = up_to_a_round(max(wanted, _FEWEST_PAIRS), left, longest)
         pairs = int(min(lanes * math.ceil(pairs / lanes), left))
         seconds = pairs * self.unit_seconds
         tasks = divide(pairs, seconds, lanes)
+        largest_task = max(size for _, size in tasks)
         return Round(
             job=PairJob(self._engine, self._plan),
             tasks=[(self._budget.next_seed(), *task) for task in tasks],
             seconds=seconds,
-            most_firings=_LEAST_RUNAWAY_FIRINGS
-            + _RUNAWAY * self._firings_per_pair * max(size for _, size in tasks),
+            most_firings=_LEAST_RUNAWAY_FIRINGS + _RUNAWAY * self._firings_per_run * largest_task,
         )
 
-    def absorb(self, result: PairResult) -> None:
-        pairs = int(sum(block.pairs.sum() for block in result.blocks))
-        for block in result.blocks:
+    def absorb(self, result: tuple[list[PairSums], float]) -> None:
+        blocks, firings = result
+        for block in blocks:
             self._tally.add(block)
-        self._pairs += pairs
-        self._firings += result.firings
-        self._budget.runs_done += pairs
-        self._budget.spend(result.firings)
+        self._charge(firings, int(sum(block.pairs.sum() for block in blocks)))
 
-    def end_round(self, complete: bool) -> None:
-        if complete:
-            self._firings_per_pair = max(1.0, self._firings / self._pairs)
-        elif self._budget.seconds_left > 0:  # so it was its firings that a task overran
-            self.give_up(GhostsensError("A run speeds up without bound."))
+    def end_runaway(self) -> None:
+        self.give_up(GhostsensError("A run speeds up without bound."))
 
     def give_up(self, error: Exception) -> None:
         """The model may go wrong at other values than its own. A smaller step is tried, but not for ever."""
@@ -207,67 +179,55 @@ class PairSampler(Sampler):
             raise error
         logger.info("%s failed: %s", self.name, error)
         self._failures += 1
-        self._found = []
+        self._look = []
         smaller = self._shrunk(_MOST_SHRINKING**2)
         if self._failures > _MOST_FAILURES or smaller.step == self._perturbation.step:
             rows = np.isin(np.arange(len(self._study.parameters)), self._perturbation.parameters)
             reason = f"the model cannot be run at nearby values. {str(error).rstrip('.')}"
-            self._failure = Doubt(
-                cause=Cause.OUT_OF_REACH, rows=rows, reason=reason, withheld=True, final=True
-            )
+            self._failure = out_of_reach(rows, reason)
         self._perturbation = smaller
         self._make_plan()
 
-    def look(self) -> list[Rows]:
-        # Just after starting again, the earlier rows are all that there is.
-        if len(self._tally) > 1 and self._pairs != self._pairs_seen:
-            sums = self._tally.replicates()
-            estimator = PairEstimator(
-                self._study, self._perturbation, self._plan.centre, self._connected, sums
-            )
-            doubts = list(self._doubts)
-            if self._may_start_channels:
-                doubts.append(
-                    too_few_firings(self._study, self._perturbation, self._pairs * self._dormant_firings)
-                )
-            found = [estimator.rows(doubts, own_means=self._surveyor().look()[0])]
-            if self._study.functions.bins:
-                found.append(estimator.rows(doubts, own_means=None, of_bins=True))
-            if self._pairs >= _FEWEST_PAIRS or not self._found:
-                self._found = found
-                self._found_with = self._perturbation
-            self._pairs_seen = self._pairs
-        return [part.rows for part in self._found]
+    def _new_look(self) -> list[Rows]:
+        if self._look and self._runs < _FEWEST_PAIRS:
+            return self._look
+        study = self._study
+        perturbation = self._perturbation
+        sums = self._tally.replicates()
+        estimator = PairEstimator(study, perturbation, self._plan.centre, self._connected, sums)
+        doubts = list(self._doubts)
+        if self._may_start_channels:
+            doubts.append(dormant.too_few_firings(study, perturbation, self._runs * self._dormant_firings))
+        self._found = estimator.rows(doubts, own_means=self._surveyor().look()[0])
+        self._found_with = perturbation
+        if not study.functions.bins:
+            return [self._found.rows]
+        return [self._found.rows, estimator.rows(doubts, own_means=None, of_bins=True).rows]
 
     def answer(self) -> Answer | None:
         look = self.look()
         if not look:
             return no_answer_for(self._study, self._failure) if self._failure else None
-        if self._earlier_pairs > self._pairs >= _FEWEST_PAIRS:  # the time ran out soon after a change of step
+        if self._earlier_pairs > self._runs >= _FEWEST_PAIRS:  # the time ran out soon after a change of step
             look = [joined_rows(parts) for parts in zip(look, self._earlier, strict=True)]
         on_the_model = [about_the_model(rows.doubts) for rows in self._surveyor().look()]
         rows, *bins = (part.with_doubts(doubts) for part, doubts in zip(look, on_the_model, strict=True))
-        return Answer(
-            study=self._study,
-            rows=rows,
-            bins=bins[0] if bins else None,
-            sampled=True,
-            notes=notes_on(self._study, self._found_with),
-        )
+        notes = notes_on(self._study, self._found_with)
+        return Answer(study=self._study, rows=rows, bins=bins[0] if bins else None, sampled=True, notes=notes)
 
     def start_again_if_needed(self) -> bool:
-        is_new = self._pairs > 0 and self._found_with == self._perturbation and bool(self._found)
+        is_new = self._runs > 0 and self._found_with == self._perturbation and bool(self._look)
         if not is_new or self._restarts >= _MOST_RESTARTS or self.work_left < 2 * _FEWEST_PAIRS:
             return False
-        causes = {doubt.cause for doubt in self._found[0].rows.doubts}
+        causes = {doubt.cause for doubt in self._found.rows.doubts}
         perturbation = self._better_perturbation(Cause.LARGE_STEP in causes)
-        if Cause.SHORT_LAG in causes and self.work_left > 2 * self._pairs:
+        if Cause.SHORT_LAG in causes and self.work_left > 2 * self._runs:
             self._relaxation *= 2
         elif perturbation.step == self._perturbation.step:
             return False
-        elif self._pairs > self._earlier_pairs:
-            self._earlier = [part.rows for part in self._found]
-            self._earlier_pairs = self._pairs
+        elif self._runs > self._earlier_pairs:
+            self._earlier = self._look
+            self._earlier_pairs = self._runs
         self._perturbation = perturbation
         self._restarts += 1
         self._make_plan()
@@ -275,9 +235,9 @@ class PairSampler(Sampler):
 
     def _better_perturbation(self, too_large: bool) -> Perturbation:
         """The same one, unless another step is worth the loss of the pairs so far."""
-        found = self._found[0]
+        found = self._found
         perturbation = self._perturbation
-        done = self._pairs
+        done = self._runs
         error = min(found.rows.worst_relative_error(), _HOPELESS_ERROR)
         precision = self._budget.precision or 0.0
         still_needed = done * ((error / precision) ** 2 - 1) if precision else math.inf
@@ -289,11 +249,8 @@ class PairSampler(Sampler):
             # A gap cannot pass 1, so one that is near it may stand for any step.
             gap = found.nonlinearity / max(1 - found.nonlinearity, _LEAST_DIVISOR)
             return self._shrunk(np.clip(self._factor(gap, target), _MOST_SHRINKING, _USUAL_SHRINKING))
-        return (
-            self._smaller_if_it_pays(left)
-            or self._larger_if_it_pays(left, target, final_error)
-            or perturbation
-        )
+        other = self._smaller_if_it_pays(left) or self._larger_if_it_pays(left, target, final_error)
+        return other or perturbation
 
     def _factor(self, bias: float, wanted: float) -> float:
         """The one on the step that takes a bias to the size that is wanted."""
@@ -306,19 +263,17 @@ class PairSampler(Sampler):
 
     def _smaller_if_it_pays(self, left: float) -> Perturbation | None:
         """`left` is the pairs that are still to come."""
-        done = self._pairs
+        done = self._runs
         # The allowance goes as twice the power of the step that the gap does, the variance as one over it.
-        allowance = self._found[0].step_allowance ** 2
+        allowance = self._found.step_allowance**2
         as_it_is = allowance + (1 - allowance) * done / (done + left)
         factors = np.linspace(_MOST_SHRINKING, 1, _TRIED_FACTORS)
-        anew = (
-            allowance * factors ** (4 * self._perturbation.order)
-            + (1 - allowance) * done / max(left, 1) / factors
-        )
+        noise = (1 - allowance) * done / max(left, 1) / factors
+        anew = allowance * factors ** (4 * self._perturbation.order) + noise
         return self._shrunk(factors[np.argmin(anew)]) if _WORTHWHILE_GAIN * anew.min() < as_it_is else None
 
     def _larger_if_it_pays(self, left: float, target_gap: float, final_error: float) -> Perturbation | None:
-        found = self._found[0]
+        found = self._found
         perturbation = self._perturbation
         if perturbation.is_exact:
             return None
@@ -329,5 +284,5 @@ class PairSampler(Sampler):
             factor = min(self._factor(found.most_nonlinearity, target_gap), below_a_corner, _MOST_GROWTH)
         larger = perturbation.scaled(min(factor, _SAFE_BEND / max(found.bend, _LEAST_DIVISOR)))
         # The variance of a pair goes as one over its step.
-        is_worth_it = larger.step / perturbation.step * left > _WORTHWHILE_GAIN * (self._pairs + left)
+        is_worth_it = larger.step / perturbation.step * left > _WORTHWHILE_GAIN * (self._runs + left)
         return larger if is_worth_it else None

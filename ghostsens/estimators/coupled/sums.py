@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Sums, added
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Sums
 from ghostsens.engines.simulator import Quota
-from ghostsens.estimators.coupled.perturbation import LARGE, SMALL, Perturbation
+from ghostsens.estimators.coupled.perturbation import LARGE, SMALL
+from ghostsens.estimators.coupled.plan import PairPlan
 from ghostsens.estimators.coupled.twins import TwinEngine
 from ghostsens.model.validity import check_states
-from ghostsens.runner.budget import TASK_SECONDS
+from ghostsens.runner.rounds import task_count
 from ghostsens.study.study import Study
 
 _CHUNK_CELLS = 1_000_000  # numbers that are worked on at once: some megabytes
-_FEWEST_TASKS = 4  # so that even a short round can be shared among workers
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,7 +36,7 @@ class PairSums(Sums):
     drift: np.ndarray | None  # with a phase speed, of the mean of their slopes by ln t
 
 
-def centred(study: Study, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
+def _centred(study: Study, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """The functions, [..., function], less typical values, so that sums lose no digits.
 
     The product behind a statistic becomes that of its two centred factors.
@@ -47,10 +47,9 @@ def centred(study: Study, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return values
 
 
-def pair_sums(
-    outcomes: np.ndarray, levels: np.ndarray, signs: np.ndarray, drifts: np.ndarray | None = None
-) -> PairSums:
-    """`outcomes` and `drifts` are [copy, pair, window, function], and centred; `signs` [pair, parameter]."""
+def _sums(plan: PairPlan, by_row: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> PairSums:
+    """`by_row` is the centred functions, [copy, pair, row, function], and `signs` is [pair, parameter]."""
+    outcomes = plan.windows @ by_row  # [copy, pair, window, function]
     in_level = 1.0 * (levels == np.array([[SMALL], [LARGE]]))  # [level, pair]
     signs_by_level = in_level[:, None] * signs.T  # [level, parameter, pair]
     difference = (outcomes[0] - outcomes[1]) / 2
@@ -58,6 +57,10 @@ def pair_sums(
     def summed(by_pair: np.ndarray) -> np.ndarray:
         return np.tensordot(in_level, by_pair, 1)
 
+    drift = None
+    if plan.drifts is not None:
+        small, large = (shares @ by_row for shares in plan.drifts)
+        drift = summed(np.where(levels[:, None, None] == SMALL, small, large).mean(axis=0))
     return PairSums(
         pairs=in_level.sum(axis=1),
         sign_products=signs_by_level[SMALL] @ signs,
@@ -68,29 +71,8 @@ def pair_sums(
         first=summed(outcomes.mean(axis=0)),
         second=summed((outcomes**2).mean(axis=0)),
         fourth=summed((outcomes**4).mean(axis=0)),
-        drift=None if drifts is None else summed(drifts.mean(axis=0)),
+        drift=drift,
     )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PairPlan:
-    """How each pair is run, and what is taken from it."""
-
-    perturbation: Perturbation
-    start: float  # the time at which it starts
-    starts: np.ndarray | None  # [state, variable], to draw its start from; None for the model's initial state
-    times: np.ndarray  # [row]: when it is seen
-    windows: np.ndarray  # [window, row]: the share of each row in each outcome
-    centre: np.ndarray  # [time, function]: typical values
-    owners: np.ndarray  # [row]: the time of interest that it serves
-    blur: float = 0.0  # each pair is seen later by a random time up to this
-    drifts: np.ndarray | None = None  # [level, window, row]: the same shares, for a slope by ln t
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PairResult:
-    blocks: list[PairSums]
-    firings: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,19 +80,17 @@ class PairJob:
     engine: TwinEngine
     plan: PairPlan
 
-    def __call__(self, quota: Quota, seed: int, blocks: int, pairs: int) -> PairResult:
-        """Runs so many pairs, and deals them out into blocks."""
+    def __call__(self, quota: Quota, seed: int, blocks: int, pairs: int) -> tuple[list[PairSums], float]:
+        """Runs so many pairs, and deals them out into blocks. Returns their sums, and the firings."""
         self.engine.simulator.begin(seed, quota)
         random = np.random.default_rng([seed, 1])  # apart from the simulator's own numbers
         levels, signs = self.plan.perturbation.draw(pairs, random)
         block_of_pair = np.arange(pairs) * blocks // pairs
 
         lanes = self.engine.simulator.lanes
-        numbers_in_a_pair = len(self.plan.times) * (
-            self.engine.twin.places.size + 2 * len(self.engine.study.functions)
-        )
+        numbers_in_a_pair = len(self.plan.times) * self.engine.numbers_in_a_row
         size = lanes * max(1, _CHUNK_CELLS // (numbers_in_a_pair * lanes))
-        parts: list[list[PairSums]] = [[] for _ in range(blocks)]
+        by_block: dict[int, PairSums] = {}
         firings = 0.0
         for first in range(0, pairs, size):
             chunk = slice(first, first + size)
@@ -118,17 +98,9 @@ class PairJob:
             firings += own_firings
             for block in np.unique(block_of_pair[chunk]):
                 members = block_of_pair[chunk] == block
-                sums = self._sums(by_row[:, members], levels[chunk][members], signs[chunk][members])
-                parts[block] = [added([*parts[block], sums])]
-        return PairResult(blocks=[part[0] for part in parts], firings=firings)
-
-    def _sums(self, by_row: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> PairSums:
-        plan = self.plan
-        drifts = None
-        if plan.drifts is not None:
-            small, large = (shares @ by_row for shares in plan.drifts)
-            drifts = np.where(levels[:, None, None] == SMALL, small, large)
-        return pair_sums(plan.windows @ by_row, levels, signs, drifts)
+                sums = _sums(self.plan, by_row[:, members], levels[chunk][members], signs[chunk][members])
+                by_block[block] = by_block[block] + sums if block in by_block else sums
+        return list(by_block.values()), firings
 
     def _functions(
         self, levels: np.ndarray, signs: np.ndarray, random: np.random.Generator
@@ -157,15 +129,14 @@ class PairJob:
             functions = self.engine.functions(samples.states[places].reshape(len(places), -1), times.ravel())
             self.engine.study.functions.refuse_unless_finite(functions)
             by_row = functions.T.reshape(*times.shape, -1)
-            outcomes.append(centred(self.engine.study, by_row, plan.centre[plan.owners]))
+            outcomes.append(_centred(self.engine.study, by_row, plan.centre[plan.owners]))
         return np.array(outcomes), samples.total_firings
 
 
 def divide(pairs: int, seconds: float, lanes: int) -> list[tuple[int, int]]:
     """(blocks, pairs) for each task of a round. A simulator likes whole multiples of its `lanes`."""
     vectors = math.ceil(pairs / lanes)
-    # Half of the usual length, so that the last task does not keep the other workers waiting long.
-    tasks = int(min(max(2 * seconds / TASK_SECONDS, _FEWEST_TASKS), JACKKNIFE_BLOCKS, vectors))
+    tasks = task_count(seconds, most=min(JACKKNIFE_BLOCKS, vectors))
     sizes = [lanes * len(part) for part in np.array_split(np.arange(vectors), tasks)]
     sizes[0] -= vectors * lanes - pairs
     return [(min(size, math.ceil(JACKKNIFE_BLOCKS * size / pairs)), size) for size in sizes]

@@ -15,12 +15,16 @@ from ghostsens.study.study import Study
 _SPEED = " speed"  # a factor on all rates; no id has a space
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class TwinEngine:
     study: Study
     twin: Twin
     functions: Program  # the study's, on the state of one copy
     simulator: Simulator
+
+    @property
+    def numbers_in_a_row(self) -> int:
+        return self.twin.places.size + 2 * len(self.study.functions)
 
 
 class TwinEngines:
@@ -52,12 +56,8 @@ class TwinEngines:
             network = _with_speed(network)
             varied.append(_SPEED)
         twin = Twin(network, varied, channels, shifts)
-        return TwinEngine(
-            study=study,
-            twin=twin,
-            functions=twin.compile(study.functions.exprs),
-            simulator=self._simulator.for_pairs(twin),
-        )
+        functions = twin.compile(study.functions.exprs)
+        return TwinEngine(study, twin, functions, self._simulator.for_pairs(twin))
 
 
 def _is_needed(study: Study, position: int) -> bool:

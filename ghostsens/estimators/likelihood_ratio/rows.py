@@ -3,21 +3,15 @@
 See "What keeps it honest" in docs/control-variate.md.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.tolerances import SUM_ROUNDING
 from ghostsens.core.wording import listed
-from ghostsens.diagnostics.allowances import (
-    Visits,
-    missed_effect,
-    without_small_outliers,
-    without_small_reactions,
-)
+from ghostsens.diagnostics import allowances
 from ghostsens.diagnostics.answer import Answer
+from ghostsens.diagnostics.checks import missed_outliers
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, blend
 from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.diagnostics.rows import Estimator, Rows, error_floor, finished_rows
@@ -38,11 +32,11 @@ def likelihood_ratio_answer(estimates: LikelihoodRatioEstimates) -> Answer:
     """Without the further tables of `with_derived`."""
     study = estimates.study
     question = study.question
-    rows = sampled_rows(estimates)
+    rows = _sampled_rows(estimates)
     return Answer(
         study=study,
         rows=rows,
-        bins=sampled_rows(estimates, of_bins=True) if study.functions.bins else None,
+        bins=_sampled_rows(estimates, of_bins=True) if study.functions.bins else None,
         sampled=True,
         notes=[*estimates.notes, *_notes_on_events(estimates)],
         facts={"estimator": "plain" if question.plain else "control variate", **estimates.facts},
@@ -64,66 +58,64 @@ def _notes_on_events(estimates: LikelihoodRatioEstimates) -> list[Note]:
     return []
 
 
-def sampled_rows(estimates: LikelihoodRatioEstimates, of_bins: bool = False) -> Rows:
+def _sampled_rows(estimates: LikelihoodRatioEstimates, of_bins: bool = False) -> Rows:
     """For the observables of a study or, if `of_bins`, the bins of its distribution."""
     study = estimates.study
     quantities = Quantities(study, of_bins=of_bins)
     means = estimates.means[TOTAL]
     mean = Noisy.of(quantities.values(estimates.means))
     slope = Noisy.of(quantities.changes(estimates.slopes, estimates.means))
-    # What a few more outliers would add to a variance. It counts where the noise of a statistic cancels.
-    in_errors = quantities.largest(estimates.missed_outliers)[..., :1]
-    outlier_weight = quantities.largest(estimates.outlier_weight)
-    missed = in_errors * quantities.noise_of_the_variance(estimates.means)
-    mean_allowance = np.maximum(quantities.allowance(estimates.mean_allowance, means)[..., :1], missed)
-    for_coincidences = mean.stderr * quantities.largest(estimates.missed_covariance)
-    for_the_variance = missed * outlier_weight
-    allowance = np.hypot(
-        quantities.allowance(estimates.slope_allowance, means), np.fmax(for_coincidences, for_the_variance)
+    path_weight = quantities.largest(estimates.path_weight)
+    control = estimates.controlled
+    overdue = control.unseen.mean_allowance if control else 0.0
+    overdue_in_slopes = overdue * estimates.path_weight if control else 0.0
+    missed_covariance = allowances.missed_covariance(
+        estimates.check_sums,
+        estimates.variance,
+        estimates.weight_variance,
+        estimates.weight_checks.variance_ratio.value,
+        estimates.independent_samples,
     )
+    # What a few more outliers would add to a variance. It counts where the noise of a statistic cancels.
+    in_errors = quantities.largest(missed_outliers(estimates.variance))[..., :1]
+    missed = in_errors * quantities.noise_of_the_variance(estimates.means)
+    mean_allowance = np.maximum(quantities.allowance(overdue, means)[..., :1], missed)
+    for_coincidences = mean.stderr * quantities.largest(missed_covariance)
+    for_rare_paths = np.fmax(for_coincidences, missed * path_weight)
+    allowance = np.hypot(quantities.allowance(overdue_in_slopes, means), for_rare_paths)
     doubts = quantities.doubts([_lost_in_rounding(study, means), *estimates.doubts])
     connected = quantities.largest(estimates.connected)[0]
 
-    if estimates.controlled is not None:
-        mixed = _with_control(estimates.controlled, quantities, estimates.means, mean, slope, allowance)
-        slope = mixed.slope
-        allowance = mixed.allowance
+    if control:
+        slope, allowance, disagrees = _with_control(
+            control, quantities, estimates.means, mean, slope, allowance, path_weight
+        )
         trusted = connected & ~rows_in_doubt(doubts, slope.value.shape)
-        doubts.append(_failed_control(study, quantities, mixed.disagrees & trusted, connected))
+        doubts.append(_failed_control(study, quantities, disagrees & trusted, connected))
     allowance = np.hypot(allowance, quantities.through_the_variance(missed, estimates.slopes[TOTAL], means))
     if not study.question.plain:
         slope = slope.zero_unless(connected)
 
-    bound = np.nan_to_num(quantities.allowance(estimates.slope_bound, means), nan=np.inf, posinf=np.inf)
-    doubts, for_reactions = without_small_reactions(doubts, slope, bound)
+    bound = quantities.allowance(control.unseen.slope_bound if control else np.inf, means)
+    bound = np.nan_to_num(bound, nan=np.inf, posinf=np.inf)
+    doubts, for_reactions = allowances.without_small_reactions(doubts, slope, bound)
     with np.errstate(invalid="ignore"):
         in_the_mean = mean.stderr * in_errors
-        in_the_slope = in_the_mean * outlier_weight
-    doubts, has_outliers = without_small_outliers(doubts, mean, slope, in_the_mean, in_the_slope)
+        in_the_slope = in_the_mean * path_weight
+    doubts, has_outliers = allowances.without_small_outliers(doubts, mean, slope, in_the_mean, in_the_slope)
     allowance = np.hypot(np.hypot(allowance, for_reactions), np.where(has_outliers, in_the_slope, 0))
-    mean_allowance = np.hypot(
-        mean_allowance, np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0)
-    )
+    for_outliers = np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0)
 
     inflation = estimates.inflation[:, quantities.last_functions, None]
     return finished_rows(
         estimator=Estimator.REWEIGHTING,
         mean=mean.widened(inflation),
-        mean_allowance=mean_allowance,
+        mean_allowance=np.hypot(mean_allowance, for_outliers),
         slope=slope.widened(inflation),
         allowance=allowance,
         connected=connected,
         doubts=doubts,
     )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Mixture:
-    """Of the plain and the controlled slopes. Arrays are [time, quantity, parameter]."""
-
-    slope: Noisy
-    allowance: np.ndarray
-    disagrees: np.ndarray  # where the control variate fails a cross-check
 
 
 def _with_control(
@@ -133,8 +125,12 @@ def _with_control(
     mean: Noisy,
     plain: Noisy,
     plain_allowance: np.ndarray,
-) -> _Mixture:
-    """`replicated_means` are those of the functions. The arguments after it are for the quantities."""
+    path_weight: np.ndarray,
+) -> tuple[Noisy, np.ndarray, np.ndarray]:
+    """The mixture of the plain and the controlled slopes, its allowance, and where a cross-check fails.
+
+    `replicated_means` are those of the functions. All after it is [time, quantity, parameter].
+    """
     means = replicated_means[TOTAL]
     controlled = Noisy.of(quantities.changes(control.slopes, replicated_means))
     if control.improves_means and not quantities.are_all_means:
@@ -144,13 +140,11 @@ def _with_control(
         controlled, _ = blend(controlled, Noisy.of(by_controlled_means))
 
     # What visits to rare states would add to the mean of the residual, and so to its covariance.
-    path_weight = quantities.largest(control.rare_path_weight)
-    missed_residual = _missed_in_the_mean(control.visits, quantities, means)
-    control_allowance = np.hypot(
-        quantities.allowance(control.allowance, means), missed_residual * path_weight
-    )
+    missed_residual = _missed_in_the_mean(control.unseen.visits, quantities, means)
+    bias = np.hypot(control.unseen.flux_bias, control.slope_grid_error)
+    control_allowance = np.hypot(quantities.allowance(bias, means), missed_residual * path_weight)
     # The plain slope misses them too. In the states seen, a small share of it may cancel all of the noise.
-    missed_plain = _missed_in_the_mean(control.plain_visits, quantities, means) * path_weight
+    missed_plain = _missed_in_the_mean(control.unseen.plain_visits, quantities, means) * path_weight
     plain_allowance = np.fmax(plain_allowance, np.minimum(missed_plain, _MOST_MISSED_BY_PLAIN * plain.stderr))
 
     # The tails of a diverging control variate are too heavy for even a small share of it to be safe.
@@ -165,17 +159,17 @@ def _with_control(
     slopes_differ = (plain - controlled).differs_from_zero(_CROSS_CHECK_LEVEL, slack)
 
     mean_gap = Noisy.of(quantities.changes(control.mean_gap[..., None], means))
-    grid_error = quantities.allowance(np.asarray(control.mean_gap_allowance)[..., None], means)[..., :1]
+    grid_error = quantities.allowance(np.asarray(control.gap_grid_error)[..., None], means)[..., :1]
     gap_allowance = missed_residual + np.max(control_allowance, axis=2, keepdims=True) + grid_error
     slack = _ALLOWANCES_IN_A_CHECK * gap_allowance + rounding
     means_differ = mean_gap.differs_from_zero(_CROSS_CHECK_LEVEL, slack)
-    return _Mixture(slope=slope, allowance=allowance, disagrees=(slopes_differ | means_differ) & useful)
+    return slope, allowance, (slopes_differ | means_differ) & useful
 
 
-def _missed_in_the_mean(visits: Visits, quantities: Quantities, means: np.ndarray) -> np.ndarray:
+def _missed_in_the_mean(visits: allowances.Visits, quantities: Quantities, means: np.ndarray) -> np.ndarray:
     """[time, quantity, 1]: what the most telling visits to rare states would add."""
     effects = quantities.changes(visits.effects[..., None], means)
-    return missed_effect(visits.rates, effects)
+    return allowances.missed_effect(visits.rates, effects)
 
 
 def _failed_control(study: Study, quantities: Quantities, failed: np.ndarray, connected: np.ndarray) -> Doubt:

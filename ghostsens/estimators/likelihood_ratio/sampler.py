@@ -1,12 +1,12 @@
 """What the steady and the transient sampler of the likelihood ratio have in common."""
 
+import logging
 from abc import abstractmethod
-from typing import Generic
 
 import numpy as np
 
 from ghostsens.diagnostics.answer import Answer
-from ghostsens.diagnostics.jackknife import TOTAL, S, Tally
+from ghostsens.diagnostics.jackknife import TOTAL
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.engines.simulator import Simulator
 from ghostsens.estimators.likelihood_ratio.derived import with_derived
@@ -17,54 +17,36 @@ from ghostsens.runner.survey import Surveyor
 from ghostsens.study.scores import PathWeights
 from ghostsens.study.study import Study
 
+logger = logging.getLogger(__name__)
 
-class LikelihoodRatioSampler(Surveyor, Generic[S]):
-    """Keeps the sums, and what has been worked out from them. A subclass sets `_is_estimated` back."""
 
+class LikelihoodRatioSampler(Surveyor):
     name = "Reweighting"
 
     def __init__(self, weights: PathWeights, simulator: Simulator, budget: Budget) -> None:
-        super().__init__()
+        super().__init__(budget)
         self._weights = weights
         self._simulator = simulator
-        self._budget = budget
-        self._tally = Tally[S]()
-        self._is_estimated = False
-        self._estimates: LikelihoodRatioEstimates | None = None
-        self._answer: Answer | None = None
 
     @abstractmethod
     def _estimated(self) -> LikelihoodRatioEstimates:
         """From the sums so far."""
 
-    def estimates(self) -> LikelihoodRatioEstimates | None:
-        """None if the sums are too few. Just after starting again, the earlier ones are all that there is."""
-        if len(self._tally) > 1 and not self._is_estimated:
-            self._estimates = self._estimated()
-            self._answer = None
-            self._is_estimated = True
-        return self._estimates
+    def _new_look(self) -> list[Rows]:
+        self._estimates = self._estimated()
+        self._answer = likelihood_ratio_answer(self._estimates)
+        return [self._answer.rows, *filter(None, [self._answer.bins])]
 
     @property
     def study(self) -> Study:
         return self._weights.study
 
     def means(self) -> np.ndarray | None:
-        estimates = self.estimates()
-        return None if estimates is None else estimates.means[TOTAL]
-
-    def look(self) -> list[Rows]:
-        answer = self._rows_alone()
-        return [] if answer is None else [answer.rows, *filter(None, [answer.bins])]
+        return self._estimates.means[TOTAL] if self.look() else None
 
     def answer(self) -> Answer | None:
-        answer = self._rows_alone()
-        if answer is None or self._estimates is None:
-            return None
-        return with_derived(answer, self._estimates)
+        return with_derived(self._answer, self._estimates) if self.look() else None
 
-    def _rows_alone(self) -> Answer | None:
-        estimates = self.estimates()
-        if estimates is not None and self._answer is None:
-            self._answer = likelihood_ratio_answer(estimates)
-        return self._answer
+    def _log_the_plan(self, features: int) -> None:
+        route = self._simulator.route
+        logger.info("The control variate has %d features. The route for the weights is: %s.", features, route)

@@ -47,10 +47,8 @@ def answer_through_basico(asked: Study, call: Call) -> Answer:
         while True:
             stop = _run(study, ghost, model, budget, tables, wanted, every_firing)
             answer = answer_from_exports(study, [pd.concat(tables)], ghost.sbml, ghost.layout, call.steady)
-            if (
-                budget.precision
-                and answer.rows.shortfall(budget.precision, cells, sizes, together=False) <= 1
-            ):
+            precision = budget.precision
+            if precision and answer.rows.shortfall(precision, cells, sizes, together=False) <= 1:
                 stop = Stop.PRECISION
             if stop:
                 break
@@ -76,8 +74,7 @@ def _run(
     fewest = 1 if study.question.steady else FEWEST_RUNS
     while len(tables) < wanted:
         tables.append(time_course(model, times, budget.next_seed(), every_firing))
-        budget.runs_done += 1
-        budget.spend(float(tables[-1][list(ghost.layout.ghosts.values())].iloc[-1].sum()))
+        budget.spend(float(tables[-1][list(ghost.layout.ghosts.values())].iloc[-1].sum()), runs=1)
         if len(tables) < fewest:
             continue
         if budget.runs_left <= 0 or budget.spent >= (budget.firings or math.inf):
@@ -89,11 +86,8 @@ def _run(
 
 def _times(study: Study, ghost: GhostCourse) -> np.ndarray:
     if study.question.steady:
-        return np.linspace(
-            0,
-            ghost.duration / _PIECES_OF_A_STEADY_COURSE,
-            ghost.intervals // _PIECES_OF_A_STEADY_COURSE + 1,
-        )
+        intervals = ghost.intervals // _PIECES_OF_A_STEADY_COURSE
+        return np.linspace(0, ghost.duration / _PIECES_OF_A_STEADY_COURSE, intervals + 1)
     parts = [
         np.linspace(low, high, 1 + max(_FEWEST_INTERVALS, round(_INTERVALS * (high - low) / high)))
         for low, high in pairwise([0, *study.times])

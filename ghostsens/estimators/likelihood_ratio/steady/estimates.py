@@ -1,31 +1,15 @@
 """Steady-state sensitivities from the correlation of a function with the weight gained over a lag."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.tolerances import HUGE
 from ghostsens.core.wording import listed, roughly
-from ghostsens.diagnostics.allowances import (
-    Visits,
-    bound_from_firings,
-    effect_of_firings,
-    missed_covariance,
-    overdue_firings,
-    rare_path_weight,
-    unsampled_flux_bias,
-)
+from ghostsens.diagnostics.allowances import rare_path_weight, unseen_by_a_run
 from ghostsens.diagnostics.answer import Correlations
-from ghostsens.diagnostics.checks import (
-    CheckSums,
-    check_events,
-    check_functions,
-    check_weights,
-    missed_outliers,
-    skew_factor,
-)
+from ghostsens.diagnostics.checks import CheckSums, check_events, check_functions, check_weights, skew_factor
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Tally, ratio, small_sample_factor
 from ghostsens.estimators.likelihood_ratio.control_variate.steady import SteadyControls
 from ghostsens.estimators.likelihood_ratio.estimates import Controlled, LikelihoodRatioEstimates
@@ -47,9 +31,6 @@ _TELLING_SHARE = 0.1  # of a species' noise: with this much from reactions that 
 
 STEADY = 0  # the only index of the axis `time`
 
-# A control variate that went into a tally, and for how many rows.
-ControlUse = tuple[SteadyControls | None, float]
-
 _ZERO = 1e-7  # what is less, among sums of whole numbers, is rounding
 
 
@@ -58,7 +39,7 @@ def steady_estimates(
     plan: SteadyPlan,
     tally: Tally[SteadySums],
     route_noise: tuple[float, float],
-    controls_used: Sequence[ControlUse],
+    controls_used: Sequence[tuple[SteadyControls | None, float]],
 ) -> LikelihoodRatioEstimates:
     """The estimators of "The steady state" in docs/method.md and docs/control-variate.md.
 
@@ -69,16 +50,15 @@ def steady_estimates(
     where Dg is the jump of g by a firing, and A g the sum of a Dg. The plain estimator has g = 0, and the
     controlled one the fitted g of the plan. Both are worked out at every lag; then one lag is chosen.
 
-    What comes back are the ingredients. ../rows.py blends the two estimators and adds up their
-    errors, and diagnostics/rows.py turns the doubts into a status. The allowances here cover what the run was
-    too short to see; the table under "Errors" in docs/method.md lists them.
+    What comes back are the ingredients. ../rows.py blends the two estimators and adds up their errors, with
+    allowances for what the run was too short to see; the table under "Errors" in docs/method.md lists them.
 
     Two axes need a word. Each sum has the axis `replicate` first, and `TOTAL` picks the sum over the whole
     run. Estimates have an axis `time`, which here has the one entry `STEADY`; `None` in an index adds it.
 
     Args:
         route_noise: See `check_weights`.
-        controls_used: Each control variate that went into the tally.
+        controls_used: Each control variate that went into the tally, and for how many rows.
     """
     study = weights.study
     functions = np.arange(len(study.functions))
@@ -88,40 +68,56 @@ def steady_estimates(
     means = offsets[:, None, functions] + study.functions.values(plan.centre[:, None])[:, 0]
     variance = Noisy.of(variances[:, None, functions])
 
+    time = float(sums.time[TOTAL])
+    rows = float(sums.rows[TOTAL])
+    spacing = time / rows
+    relaxation = _relaxation_seen(study, plan, time, Noisy.of(offsets), variances[TOTAL])
+    # [function]: the length of the run, or of one that would be worth as much; and the share of the variance
+    # that correlation between blocks hides.
+    if plan.ensemble:
+        length = rows * _RELAXATIONS_PER_SAMPLE * np.maximum(relaxation, spacing)
+        overlap = 0.0
+    else:
+        length = np.full(len(relaxation), time)
+        # Each border between two stretches hides about one relaxation time of correlation. Counting all of
+        # them, also those inside a block, errs on the wide side.
+        overlap = np.minimum(relaxation * sums.stretches[TOTAL] / time, _MOST_OVERLAP)
+
     curves, multiplier_means = _curves(weights, sums)
     score_curves = curves[..., weights.score_columns]
-    timing = _timing(study, plan, sums, Noisy.of(offsets), variances[TOTAL])
-    lags = plan.lags * timing.spacing
-    chosen, lag_doubts = choose_lags(study, plan, score_curves, lags, timing.relaxation, timing.length)
+    lags = plan.lags * spacing
+    chosen, lag_doubts = choose_lags(study, plan, score_curves, lags, relaxation, length)
     at_the_lag = _at_the_chosen_lags(curves, chosen)
     with np.errstate(invalid="ignore"):
-        independent_samples = timing.length / np.maximum(lags[chosen], timing.relaxation)
+        independent_samples = length / np.maximum(lags[chosen], relaxation)
 
     checks = check_weights(weights, sums.checks, route_noise)
-    weight_variance = sums.checks.scatter[TOTAL, STEADY] / sums.rows[TOTAL] * plan.lags[chosen, None]  # of dW
+    weight_variance = sums.checks.scatter[TOTAL, STEADY] / rows * plan.lags[chosen, None]  # of dW
+    path_weight = rare_path_weight(weights, sums.checks, weight_variance)
     controlled = None
-    slope_bound: np.ndarray | float = np.inf
-    mean_allowance: np.ndarray | float = 0.0
-    slope_allowance: np.ndarray | float = 0.0
     if plan.controls:
-        slopes = at_the_lag[CONTROLLED][..., weights.score_columns]
-        controlled = _controlled(weights, plan.controls, sums, slopes, weight_variance, controls_used)
-        overdue = overdue_firings(sums.checks, controlled.visits)
-        mean_allowance = effect_of_firings(overdue, plan.controls.jumps)[:, None] / sums.time[TOTAL]
-        slope_allowance = mean_allowance * controlled.rare_path_weight
         with np.errstate(invalid="ignore"):  # what is tipped lasts for a relaxation time
-            spread = np.nan_to_num(np.sqrt(np.abs(variance.value[STEADY])) * timing.relaxation, posinf=HUGE)
-        slope_bound = bound_from_firings(weights, sums.checks, plan.controls.jumps, spread) / sums.time[TOTAL]
+            spread = np.nan_to_num(np.sqrt(np.abs(variance.value[STEADY])) * relaxation, posinf=HUGE)
+        jumps = plan.controls.jumps
+        mean_residual = ratio(sums.residual, sums.time)
+        controlled = Controlled(
+            slopes=at_the_lag[CONTROLLED][..., weights.score_columns],
+            mean_gap=(mean_residual[:, CONTROLLED] - mean_residual[:, PLAIN])[:, None],
+            improves_means=True,
+            unseen=unseen_by_a_run(
+                weights, sums.checks, jumps, controls_used, spread, path_weight, work=rows, exposure=time
+            ),
+        )
 
-    inflation = small_sample_factor(len(tally)) / np.sqrt(1 - timing.overlap) * skew_factor(variance)
+    inflation = small_sample_factor(len(tally)) / np.sqrt(1 - overlap) * skew_factor(variance)
     correlations = [
         Noisy.of(curve).widened(inflation[STEADY, :, None]) for curve in np.moveaxis(score_curves, 2, 0)
     ]
     facts = {
         "lag": float(lags[chosen].max()),
-        "simulated_time": float(sums.time[TOTAL]),
-        "spacing": timing.spacing,
-        "relaxation_time": float(timing.relaxation.max()),
+        "simulated_time": time,
+        "spacing": spacing,
+        "relaxation_time": float(relaxation.max()),
     }
     if plan.stride:
         facts["lag_steps"] = int(plan.lags[chosen].max() * plan.stride)
@@ -133,14 +129,10 @@ def steady_estimates(
         slopes=at_the_lag[PLAIN][..., weights.score_columns],
         controlled=controlled,
         inflation=inflation,
-        mean_allowance=mean_allowance,
-        slope_allowance=slope_allowance,
-        missed_covariance=missed_covariance(
-            sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
-        ),
-        slope_bound=slope_bound,
-        missed_outliers=missed_outliers(variance),
-        outlier_weight=rare_path_weight(weights, sums.checks, weight_variance),
+        check_sums=sums.checks,
+        variance=variance,
+        weight_variance=weight_variance,
+        path_weight=path_weight,
         covariances=at_the_lag[PLAIN],
         multiplier_means=multiplier_means[:, None, chosen],
         independent_samples=independent_samples,
@@ -151,12 +143,12 @@ def steady_estimates(
             plain=correlations[PLAIN],
             controlled=None if study.question.plain else correlations[CONTROLLED],
         ),
-        relaxation=timing.relaxation,
+        relaxation=relaxation,
         weight_checks=checks,
         doubts=[
             *weights.declined,
             *lag_doubts,
-            _short_run(timing),
+            _short_run(relaxation, length),
             _unexplored(study, plan, sums.checks),
             check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
             *checks.doubts,
@@ -197,46 +189,10 @@ def _at_the_chosen_lags(curves: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return np.moveaxis(stacked, 1, 0)[:, :, None]
 
 
-def _controlled(
-    weights: PathWeights,
-    controls: SteadyControls,
-    sums: SteadySums,
-    slopes: np.ndarray,
-    weight_variance: np.ndarray,
-    controls_used: Sequence[ControlUse],
-) -> Controlled:
-    mean_residual = ratio(sums.residual, sums.time)
-    path_weight = rare_path_weight(weights, sums.checks, weight_variance)
-    visits = [(used.visits, rows) for used, rows in controls_used if used]
-    plain_visits = [(used.plain_visits, rows) for used, rows in controls_used if used]
-    return Controlled(
-        slopes=slopes,
-        allowance=unsampled_flux_bias(weights, sums.checks, controls.jumps, path_weight) / sums.time[TOTAL],
-        mean_gap=(mean_residual[:, CONTROLLED] - mean_residual[:, PLAIN])[:, None],
-        improves_means=True,
-        visits=Visits.during(visits, sums.rows[TOTAL]),
-        plain_visits=Visits.during(plain_visits, sums.rows[TOTAL]),
-        rare_path_weight=path_weight,
-    )
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Timing:
-    """The run beside its relaxation times. Arrays are [function]."""
-
-    spacing: float  # the mean time between two samples
-    relaxation: np.ndarray
-    length: np.ndarray  # of the run, or of a run that would be worth as much
-    overlap: np.ndarray | float  # the share of the variance that correlation between blocks hides
-
-
-def _timing(
-    study: Study, plan: SteadyPlan, sums: SteadySums, offsets: Noisy, variances: np.ndarray
-) -> _Timing:
-    """`offsets`, the means less the centre, and `variances` are of the functions, then of the variables."""
-    time = float(sums.time[TOTAL])
-    spacing = time / float(sums.rows[TOTAL])
-
+def _relaxation_seen(
+    study: Study, plan: SteadyPlan, time: float, offsets: Noisy, variances: np.ndarray
+) -> np.ndarray:
+    """[function]. `offsets`, the means less the centre, and `variances` are of functions, then variables."""
     # A time average has the variance 2 Var(x) T / time. Where the blocks scatter more than the pilot's
     # relaxation time T allows, there is a slower mode.
     with np.errstate(all="ignore"):
@@ -250,23 +206,14 @@ def _timing(
             seen_in_functions[members].max(), seen_in_variables[watched(study, upstream)].max(initial=0)
         )
         relaxation[members] = np.maximum(relaxation[members], slowest)
-
-    if plan.ensemble:
-        length = sums.rows[TOTAL] * _RELAXATIONS_PER_SAMPLE * np.maximum(relaxation, spacing)
-        return _Timing(spacing=spacing, relaxation=relaxation, length=length, overlap=0.0)
-    # Each border between two stretches hides about one relaxation time of correlation. Counting all of
-    # them, also those inside a block, errs on the wide side.
-    overlap = np.minimum(relaxation * sums.stretches[TOTAL] / time, _MOST_OVERLAP)
-    return _Timing(
-        spacing=spacing, relaxation=relaxation, length=np.full(len(relaxation), time), overlap=overlap
-    )
+    return relaxation
 
 
-def _short_run(timing: _Timing) -> Doubt:
-    is_short = np.isfinite(timing.relaxation) & (timing.length < FEWEST_RELAXATIONS * timing.relaxation)
+def _short_run(relaxation: np.ndarray, length: np.ndarray) -> Doubt:
+    is_short = np.isfinite(relaxation) & (length < FEWEST_RELAXATIONS * relaxation)
     reason = f"the run is shorter than {FEWEST_RELAXATIONS} relaxation times"
     if is_short.any():
-        factor = FEWEST_RELAXATIONS * (timing.relaxation / timing.length)[is_short].max()
+        factor = FEWEST_RELAXATIONS * (relaxation / length)[is_short].max()
         reason += f", and needs about {roughly(np.ceil(factor))} times as long"
     return Doubt(cause=Cause.SHORT_RUN, rows=is_short[:, None], reason=reason)
 

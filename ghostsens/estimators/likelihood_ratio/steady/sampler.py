@@ -12,20 +12,15 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.samples import Samples
 from ghostsens.core.settings import Steady
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally, added
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, added
 from ghostsens.engines.simulator import Quota, Simulator, StrideSimulator
 from ghostsens.estimators.likelihood_ratio.control_variate.steady import SteadyControls
 from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.sampler import LikelihoodRatioSampler
+from ghostsens.estimators.likelihood_ratio.steady import planner
 from ghostsens.estimators.likelihood_ratio.steady.estimates import FEWEST_RELAXATIONS, steady_estimates
 from ghostsens.estimators.likelihood_ratio.steady.pilot import CHAINS, SteadyPilot
 from ghostsens.estimators.likelihood_ratio.steady.plan import SteadyPlan
-from ghostsens.estimators.likelihood_ratio.steady.planner import (
-    choose_scheme,
-    fastest_route,
-    make_plan,
-    row_cost,
-)
 from ghostsens.estimators.likelihood_ratio.steady.sums import SteadySums, steady_sums
 from ghostsens.runner.budget import TASK_SECONDS, Budget
 from ghostsens.runner.rounds import FULL_ROUND_SECONDS, SHORT_ROUND_SECONDS, Round, up_to_a_round
@@ -33,6 +28,8 @@ from ghostsens.runner.scouting import Scout
 from ghostsens.runner.survey import Survey, Typical
 from ghostsens.runner.workers import Workers
 from ghostsens.study.scores import PathWeights
+
+logger = logging.getLogger(__name__)
 
 _CHUNK_CELLS = 1_000_000  # numbers that are worked on at once: some megabytes
 _MOST_ROWS_AT_ONCE = 65_536
@@ -42,8 +39,6 @@ _STRIDE_OVER_SCATTER = 8  # a stride varies by this part of itself
 _LAGS_IN_A_CHAIN = 6
 _LAGS_BEFORE_SPLITTING = 8
 _VECTOR_WIDTH = 8  # lanes come in whole vectors
-
-logger = logging.getLogger(__name__)
 
 _LEAST_SECONDS = 0.02  # of simulation: stopping sooner saves nothing that anyone would notice
 _RELAXATION_MARGIN = 1.4  # the first round should be long enough even if the pilot's relaxation time is low
@@ -58,11 +53,8 @@ _WORK_LEFT_TO_START_AGAIN = 3
 _SLOWER_MODE = 1.5  # a relaxation time that has grown by more than this needs longer lags
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SteadyResult:
-    blocks: list[SteadySums]
-    ends: np.ndarray  # [chain, variable]: where the next round goes on from
-    firings: float
+# Of a task: the sums of its blocks, where its chains are, [chain, variable], and the firings that they took.
+SteadyResult = tuple[list[SteadySums], np.ndarray, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +72,7 @@ class SteadyJob:
         else:
             chains.fill_history()
             sums = [chains.block(rows, first_row=block * rows) for block in range(blocks)]
-        return SteadyResult(blocks=sums, ends=chains.states, firings=chains.firings)
+        return sums, chains.states, chains.firings
 
 
 class _Chains:
@@ -139,22 +131,13 @@ class _Chains:
         return simulator.sample_steps(self.states, plan.clock, strides, plan.preaveraged)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Division:
-    """Of a round into tasks. Together they add once to each block of the tally."""
+def _divide(rows: float, seconds: float, plan: SteadyPlan, lanes: int) -> tuple[int, int, int]:
+    """A round of so many rows and predicted seconds, on a simulator that likes `lanes` chains at once.
 
-    tasks: int
-    chains: int  # in each task
-    rows: int  # of each chain, in each block
-
-    @property
-    def blocks(self) -> int:
-        """In each task."""
-        return JACKKNIFE_BLOCKS // self.tasks
-
-
-def divide(rows: float, seconds: float, plan: SteadyPlan, lanes: int) -> Division:
-    """For a round of so many rows and predicted seconds, on a simulator that likes `lanes` chains at once."""
+    Returns:
+        The tasks, which together add once to each block of the tally; the chains in each task; and the rows
+        of each chain in each block.
+    """
     lead = plan.longest_lag
     tasks = CHAINS
     while tasks < JACKKNIFE_BLOCKS and seconds / tasks > TASK_SECONDS:
@@ -165,17 +148,15 @@ def divide(rows: float, seconds: float, plan: SteadyPlan, lanes: int) -> Divisio
     if plan.ensemble:
         samples_in_a_block = max(1, math.ceil(rows / (lead + 1) / JACKKNIFE_BLOCKS - ROUNDING))
         repeats = math.ceil(samples_in_a_block / _MOST_RUNS_AT_ONCE)
-        return Division(tasks=tasks, chains=math.ceil(samples_in_a_block / repeats), rows=repeats)
+        return tasks, math.ceil(samples_in_a_block / repeats), repeats
     chains = int(np.clip(rows / (tasks * _LAGS_IN_A_CHAIN * lead), 1, lanes))
     if chains > _VECTOR_WIDTH:
         chains -= chains % _VECTOR_WIDTH
     rows_in_a_chain = rows / (tasks * chains) - lead
-    return Division(
-        tasks=tasks, chains=chains, rows=max(1, round(rows_in_a_chain / (JACKKNIFE_BLOCKS // tasks)))
-    )
+    return tasks, chains, max(1, round(rows_in_a_chain / (JACKKNIFE_BLOCKS // tasks)))
 
 
-class SteadySampler(LikelihoodRatioSampler[SteadySums]):
+class SteadySampler(LikelihoodRatioSampler):
     """Its unit of work is a firing."""
 
     def __init__(
@@ -183,15 +164,12 @@ class SteadySampler(LikelihoodRatioSampler[SteadySums]):
     ) -> None:
         super().__init__(weights, simulator, budget)
         self._settings = settings
-        self._scheme = choose_scheme(weights, settings, simulator, budget)
+        self._scheme = planner.choose_scheme(weights, settings, simulator, budget)
         self._pilot = SteadyPilot(weights.study, Scout(simulator, budget, workers), budget)
-        self._clear_sums()
 
     def _clear_sums(self) -> None:
+        super()._clear_sums()
         self.rounds = 0
-        self._is_estimated = False
-        self._tally = Tally[SteadySums]()
-        self._firings = 0.0
         self._rows_with: dict[SteadyControls | None, float] = defaultdict(float)
         self._ends: list[np.ndarray] = []  # of the chains of each task in the last round
 
@@ -203,27 +181,22 @@ class SteadySampler(LikelihoodRatioSampler[SteadySums]):
 
     def _make_plan(self) -> None:
         pilot = self._pilot
-        if self._weights.study.distribution and not self._weights.study.support:
+        if self.study.distribution and not self.study.support:
             self._weights = self._weights.with_support(pilot.states)
-            pilot.adopt(self._weights.study)
+            pilot.adopt(self.study)
         weights = self._weights
         simulator = self._simulator.with_weights(weights.summed)
         if not self._scheme.exact_weights:
-            simulator = fastest_route(simulator, pilot, self._budget)
-        plan = make_plan(weights, simulator, pilot, self._budget, self._settings, self._scheme)
+            simulator = planner.fastest_route(simulator, pilot, self._budget)
+        plan = planner.make_plan(weights, simulator, pilot, self._budget, self._settings, self._scheme)
         plan = plan.fitted(weights.study, pilot.trace)
-        features = len(plan.controls.basis) if plan.controls else 0
-        logger.info(
-            "The control variate has %d features. The route for the weights is: %s.",
-            features,
-            simulator.route,
-        )
 
         self._clear_sums()
         self._plan = plan
         self._simulator = simulator
-        # Of a firing, with its share of a row.
-        self._firing_cost = simulator.firing_cost + row_cost(weights, simulator) / (pilot.rate * plan.spacing)
+        share_of_a_row = planner.row_cost(weights, simulator) / (pilot.rate * plan.spacing)
+        self._firing_cost = simulator.firing_cost + share_of_a_row
+        self._log_the_plan(len(plan.controls.basis) if plan.controls else 0)
 
     @property
     def _firings_in_a_lag(self) -> float:
@@ -273,8 +246,8 @@ class SteadySampler(LikelihoodRatioSampler[SteadySums]):
         plan = self._plan
         firings_per_row = self._pilot.rate * plan.spacing
         left = self.work_left
-        worthwhile = max(_WORTHWHILE_SHARE * budget.spent, _FEWEST_LAGS * CHAINS * self._firings_in_a_lag)
-        if self.rounds and left < worthwhile:
+        fewest = _FEWEST_LAGS * CHAINS * self._firings_in_a_lag
+        if self.rounds and left < max(_WORTHWHILE_SHARE * budget.spent, fewest):
             return None
 
         longest = max(FULL_ROUND_SECONDS / self._firing_cost, _LEAST_FULL_ROUND * self._firings_to_converge)
@@ -282,18 +255,16 @@ class SteadySampler(LikelihoodRatioSampler[SteadySums]):
             longest = math.inf
         elif not (budget.precision or self.rounds):
             longest *= SHORT_ROUND_SECONDS / FULL_ROUND_SECONDS
-        firings = up_to_a_round(max(wanted, _FEWEST_LAGS * CHAINS * self._firings_in_a_lag), left, longest)
+        firings = up_to_a_round(max(wanted, fewest), left, longest)
         seconds = firings * self._firing_cost
-        division = divide(max(firings, 0) / firings_per_row, seconds, plan, self._simulator.lanes)
+        tasks, chains, rows = _divide(max(firings, 0) / firings_per_row, seconds, plan, self._simulator.lanes)
 
-        starts = self._starts(division.tasks * division.chains).reshape(division.tasks, division.chains, -1)
+        starts = self._starts(tasks * chains).reshape(tasks, chains, -1)
         self._ends = []
-        share = (
-            max(firings, _LEAST_RUNAWAY_FIRINGS) / division.tasks + division.chains * self._firings_in_a_lag
-        )
+        share = max(firings, _LEAST_RUNAWAY_FIRINGS) / tasks + chains * self._firings_in_a_lag
         return Round(
             job=SteadyJob(self._weights, plan, self._simulator),
-            tasks=[(budget.next_seed(), own, division.blocks, division.rows) for own in starts],
+            tasks=[(budget.next_seed(), own, JACKKNIFE_BLOCKS // tasks, rows) for own in starts],
             seconds=seconds,
             most_firings=_RUNAWAY * share,
         )
@@ -305,22 +276,18 @@ class SteadySampler(LikelihoodRatioSampler[SteadySums]):
         return np.concatenate([*self._ends, states[:, spread_out].T])[:chains]
 
     def absorb(self, result: SteadyResult) -> None:
-        for block in result.blocks:
+        blocks, ends, firings = result
+        for block in blocks:
             self._tally.add(block)
             self._rows_with[self._plan.controls] += float(block.rows)
-        self._is_estimated = False
-        self._ends.append(result.ends)
-        self._firings += result.firings
-        self._budget.spend(result.firings)
+        self._ends.append(ends)
+        self._charge(firings)
 
-    def end_round(self, complete: bool) -> None:
-        if complete:
-            self._pilot.look_for_dead_ends(np.concatenate(self._ends))
-            self._is_estimated = False
-        elif self._budget.seconds_left > 0:  # so it was its firings that a task overran
-            raise GhostsensError(
-                "The model speeds up without bound, so it has no steady state. Use `transient`."
-            )
+    def end_round(self) -> None:
+        self._pilot.look_for_dead_ends(np.concatenate(self._ends))
+
+    def end_runaway(self) -> None:
+        raise GhostsensError("The model speeds up without bound, so it has no steady state. Use `transient`.")
 
     def _estimated(self) -> LikelihoodRatioEstimates:
         settings = self._settings
@@ -340,7 +307,6 @@ class SteadySampler(LikelihoodRatioSampler[SteadySums]):
 
     def start_again_if_needed(self) -> bool:
         estimates = self._estimates
-        assert estimates is not None
         if self.work_left < _WORK_LEFT_TO_START_AGAIN * self._firings:
             return False
         short_lags = [each for each in estimates.doubts if each.cause is Cause.SHORT_LAG and not each.final]
@@ -369,4 +335,4 @@ class SteadySampler(LikelihoodRatioSampler[SteadySums]):
             self._make_plan()
         else:
             plan = replace(self._plan, relaxation=pilot.relaxation.copy())
-            self._plan = plan.fitted(self._weights.study, pilot.trace)
+            self._plan = plan.fitted(self.study, pilot.trace)

@@ -1,30 +1,15 @@
 """Time-dependent sensitivities from the covariance of a function with the weight, over many runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.wording import listed
-from ghostsens.diagnostics.allowances import (
-    Visits,
-    bound_from_firings,
-    effect_of_firings,
-    missed_covariance,
-    overdue_firings,
-    rare_path_weight,
-    unsampled_flux_bias,
-)
-from ghostsens.diagnostics.checks import (
-    CheckSums,
-    check_events,
-    check_functions,
-    check_weights,
-    missed_outliers,
-    skew_factor,
-)
+from ghostsens.diagnostics.allowances import Unseen, overdue_firings, rare_path_weight, unseen_by_a_run
+from ghostsens.diagnostics.checks import CheckSums, check_events, check_functions, check_weights, skew_factor
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Tally, ratio, small_sample_factor
-from ghostsens.estimators.likelihood_ratio.control_variate.transient import TransientControls
 from ghostsens.estimators.likelihood_ratio.estimates import Controlled, LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.transient.plan import TransientPlan
 from ghostsens.estimators.likelihood_ratio.transient.sums import TransientSums
@@ -61,27 +46,18 @@ def transient_estimates(
     covariances = _covariance(sums.products, sums.first, multiplier_means, sums.runs)
     covariances[..., weights.score_columns] += ratio(sums.direct, sums.runs)
 
+    weight_variance = sums.checks.scatter[TOTAL, :, None] / runs  # [time, 1, parameter]
+    path_weight = rare_path_weight(weights, sums.checks, weight_variance)
     controlled = None
-    slope_bound: np.ndarray | float = np.inf
-    mean_allowance: np.ndarray | float = 0.0
-    slope_allowance: np.ndarray | float = 0.0
     if plan.controls:
-        fits = [(each.controls, runs) for each, runs in plans.items() if each.controls]
-        controlled = _controlled(
-            weights, plan.controls, fits, sums, multiplier_means[..., weights.score_columns]
-        )
-        overdue = overdue_firings(sums.checks, controlled.visits)
-        mean_allowance = (
-            effect_of_firings(overdue, plan.controls.jumps).reshape(len(study.times), -1, 1) / runs
-        )
-        slope_allowance = mean_allowance * controlled.rare_path_weight
+        fits = [(each.controls, its_runs) for each, its_runs in plans.items()]
         spread = np.sqrt(np.abs(variance.value)).ravel()
-        slope_bound = bound_from_firings(weights, sums.checks, plan.controls.jumps, spread) / runs
-        slope_bound = np.reshape(slope_bound, (len(study.times), *study.cell_shape))
+        unseen = unseen_by_a_run(
+            weights, sums.checks, plan.controls.jumps, fits, spread, path_weight, work=runs, exposure=runs
+        )
+        controlled = _controlled(sums, multiplier_means[..., weights.score_columns], unseen)
 
     checks = check_weights(weights, sums.checks, route_noise)
-    independent_samples = np.full(len(study.functions), runs)
-    weight_variance = sums.checks.scatter[TOTAL, :, None] / runs  # [time, 1, parameter]
     return LikelihoodRatioEstimates(
         study=study,
         weights=weights,
@@ -90,17 +66,13 @@ def transient_estimates(
         slopes=covariances[..., weights.score_columns],
         controlled=controlled,
         inflation=small_sample_factor(len(tally)) * skew_factor(variance),
-        mean_allowance=mean_allowance,
-        slope_allowance=slope_allowance,
-        missed_covariance=missed_covariance(
-            sums.checks, variance, weight_variance, checks.variance_ratio.value, independent_samples
-        ),
-        slope_bound=slope_bound,
-        missed_outliers=missed_outliers(variance),
-        outlier_weight=rare_path_weight(weights, sums.checks, weight_variance),
+        check_sums=sums.checks,
+        variance=variance,
+        weight_variance=weight_variance,
+        path_weight=path_weight,
         covariances=covariances,
         multiplier_means=multiplier_means,
-        independent_samples=independent_samples,
+        independent_samples=np.full(len(study.functions), runs),
         information=None if sums.information is None else ratio(sums.information, sums.runs),
         weight_checks=checks,
         doubts=[
@@ -120,13 +92,7 @@ def _covariance(products: np.ndarray, firsts: np.ndarray, means: np.ndarray, run
     return ratio(products - firsts[..., None] * means, runs - 1)
 
 
-def _controlled(
-    weights: PathWeights,
-    controls: TransientControls,
-    fits: Sequence[tuple[TransientControls, float]],
-    sums: TransientSums,
-    score_means: np.ndarray,
-) -> Controlled:
+def _controlled(sums: TransientSums, score_means: np.ndarray, unseen: Unseen) -> Controlled:
     """The estimator of "Over time" in docs/control-variate.md.
 
     For any u(t, x), with r = du/dt + A u its residual and Du its jump by a firing,
@@ -134,32 +100,18 @@ def _controlled(
         d<f(T)>/dk = <df/dk> + integral of [<sum of da/dk Du> + Cov(r, W(t))] dt + Cov(f - u(T), W(T))
     """
     assert sums.control is not None
-    study = weights.study
     runs = sums.runs[TOTAL]
     integral = ratio(sums.control.integral, sums.runs)
     misfit = _covariance(sums.control.misfit_products, sums.control.misfit, score_means, sums.runs)
     mean_gap = ratio(sums.control.mean_gap, sums.runs)
-
-    path_weight = rare_path_weight(
-        weights, sums.checks, sums.checks.scatter[TOTAL] / runs
-    )  # [time, parameter]
-    by_target = np.repeat(path_weight, len(study.functions), axis=0)
-    allowance = unsampled_flux_bias(weights, sums.checks, controls.jumps, by_target) / runs
-    allowance = allowance.reshape(len(study.times), *study.cell_shape)
-    mean_gap_allowance: np.ndarray | float = 0.0
-    if coarse := sums.coarse_control:
-        allowance = np.hypot(allowance, _GRID_MARGIN * (coarse.integral[TOTAL] / runs - integral[TOTAL]))
-        mean_gap_allowance = _GRID_MARGIN * np.abs(coarse.mean_gap[TOTAL] / runs - mean_gap[TOTAL])
-
-    return Controlled(
-        slopes=ratio(sums.direct, sums.runs) + integral + misfit,
-        allowance=allowance,
-        mean_gap=mean_gap,
-        mean_gap_allowance=mean_gap_allowance,
-        improves_means=False,
-        visits=Visits.during([(fit.visits, work) for fit, work in fits], runs),
-        plain_visits=Visits.during([(fit.plain_visits, work) for fit, work in fits], runs),
-        rare_path_weight=path_weight[:, None],
+    slopes = ratio(sums.direct, sums.runs) + integral + misfit
+    controlled = Controlled(slopes=slopes, mean_gap=mean_gap, improves_means=False, unseen=unseen)
+    if not (coarse := sums.coarse_control):
+        return controlled
+    return replace(
+        controlled,
+        slope_grid_error=_GRID_MARGIN * (coarse.integral[TOTAL] / runs - integral[TOTAL]),
+        gap_grid_error=_GRID_MARGIN * np.abs(coarse.mean_gap[TOTAL] / runs - mean_gap[TOTAL]),
     )
 
 

@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from ghostsens.core.settings import FEWEST_RUNS
-from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally, added
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, added
 from ghostsens.engines.simulator import Quota, Simulator
 from ghostsens.estimators.likelihood_ratio.control_variate.backward import Differences
 from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
@@ -24,24 +24,22 @@ from ghostsens.estimators.likelihood_ratio.transient.plan import (
     time_grid,
 )
 from ghostsens.estimators.likelihood_ratio.transient.sums import TransientSums, transient_sums
-from ghostsens.runner.budget import TASK_SECONDS, Budget
-from ghostsens.runner.rounds import FULL_ROUND_SECONDS, SHORT_ROUND_SECONDS, Round, up_to_a_round
+from ghostsens.runner.budget import Budget
+from ghostsens.runner.rounds import FULL_ROUND_SECONDS, SHORT_ROUND_SECONDS, Round, task_count, up_to_a_round
 from ghostsens.runner.scouting import Scout
 from ghostsens.runner.survey import Survey, Typical
 from ghostsens.runner.workers import Workers
 from ghostsens.study.scores import PathWeights
 
-FEWEST_RUNS_IN_A_BLOCK = 4  # a covariance is centred on the runs that are summed together
-_FEWEST_TASKS = 4  # so that even a short round can be shared among workers
+logger = logging.getLogger(__name__)
+
+_FEWEST_RUNS_IN_A_BLOCK = 4  # a covariance is centred on the runs that are summed together
 # The runs of a batch share their random times, and so the cost of the control variate's coefficients.
 # Few runs give less noise; more are taken where there are many coefficients.
 _SMALLEST_BATCH = 8
 _LARGEST_BATCH = 64
 _COEFFICIENTS_PER_RUN = 100
 _CHUNK_CELLS = 2_000_000  # numbers that are worked on at once: some megabytes
-
-logger = logging.getLogger(__name__)
-
 _FIRST_RUNS = 8 * JACKKNIFE_BLOCKS  # with fewer, a variance is not known well enough for any row to be ok
 _FEWEST_FIRST_RUNS = 32  # if the budget has room for them, however small a share it gives a first look
 _TYPICAL_RUNS = 32
@@ -66,10 +64,9 @@ class TransientJob:
         records = []
         for runs, alike in groupby(blocks):
             chunks, at_once = self._chunks(runs)
-            for some in np.array_split(np.arange(count := len(list(alike))), math.ceil(count / at_once)):
-                records.append(
-                    added(self._sums(len(some), batches, size, random) for batches, size in chunks)
-                )
+            count = len(list(alike))
+            for some in np.array_split(np.arange(count), math.ceil(count / at_once)):
+                records.append(added(self._sums(len(some), *chunk, random) for chunk in chunks))
         return records
 
     def _sums(self, blocks: int, batches: int, batch_size: int, random: np.random.Generator) -> TransientSums:
@@ -91,9 +88,8 @@ class TransientJob:
         features, targets = self.plan.controls.table.shape[2:] if self.plan.controls else (0, 0)
         coefficients = features * targets
         wanted_size = int(np.clip(coefficients // _COEFFICIENTS_PER_RUN, _SMALLEST_BATCH, _LARGEST_BATCH))
-        numbers_in_a_row = (
-            len(network.state) + len(network.channels) + len(self.weights.summed) + 2 * features
-        )
+        numbers_in_a_row = len(network.state) + len(network.channels)
+        numbers_in_a_row += len(self.weights.summed) + 2 * features
         numbers_in_a_batch = len(self.plan.edges) * (wanted_size * numbers_in_a_row + coefficients)
         most_batches = max(1, _CHUNK_CELLS // numbers_in_a_batch)
 
@@ -101,19 +97,9 @@ class TransientJob:
         size, with_one_more = divmod(runs, batches)
         chunks = []
         for count, batch_size in [(with_one_more, size + 1), (batches - with_one_more, size)]:
-            chunks += [
-                (min(most_batches, count - done), batch_size) for done in range(0, count, most_batches)
-            ]
+            for done in range(0, count, most_batches):
+                chunks.append((min(most_batches, count - done), batch_size))
         return chunks, max(1, most_batches // batches)
-
-
-def divide(runs: int, seconds: float, fewest_tasks: int = _FEWEST_TASKS) -> list[list[int]]:
-    """For each task of a round, the runs in each of its blocks. Each block of the tally gets some."""
-    count = min(JACKKNIFE_BLOCKS, runs // FEWEST_RUNS_IN_A_BLOCK)
-    blocks = runs // count + (np.arange(count) < runs % count)
-    # Half of the usual length, so that the last task does not keep the other workers waiting long.
-    tasks = int(np.clip(2 * seconds / TASK_SECONDS, min(count, fewest_tasks), count))
-    return [part.tolist() for part in np.array_split(blocks, tasks)]
 
 
 class UnlikeThePilot(Exception):
@@ -129,9 +115,7 @@ class Planned:
     firings_per_run: float
 
 
-class TransientSampler(LikelihoodRatioSampler[TransientSums]):
-    """Its unit of work is a run."""
-
+class TransientSampler(LikelihoodRatioSampler):
     def __init__(
         self,
         weights: PathWeights,
@@ -144,19 +128,13 @@ class TransientSampler(LikelihoodRatioSampler[TransientSums]):
         super().__init__(weights, simulator, budget)
         self._pilot = TransientPilot(Scout(simulator, budget, workers), budget, simulator.firing_cost)
         self._planned = planned
-        self._runs = 0
-        self._clear_sums()
 
     def _clear_sums(self) -> None:
-        self._budget.runs_done -= self._runs
-        self._is_estimated = False
-        self._tally = Tally[TransientSums]()
-        self._runs = 0
+        super()._clear_sums()
         self._runs_with: dict[TransientPlan, int] = defaultdict(int)
-        self._firings = 0.0
 
     def run_the_pilot(self) -> Planned:
-        study = self._weights.study
+        study = self.study
         plain = study.question.plain
         edges = time_grid(study.times, fastest_rate=0.0)
         states = self._pilot.trial(edges)
@@ -166,12 +144,12 @@ class TransientSampler(LikelihoodRatioSampler[TransientSums]):
         if study.distribution or not plain:
             states = self._pilot.runs_for_a_fit(edges)
         self._weights, plan = plan_from_runs(self._weights, edges, states)
-        plan = plan.fitted(self._weights.study, states, with_controls=not plain)
+        plan = plan.fitted(self.study, states, with_controls=not plain)
         return Planned(plan=plan, states=states, firings_per_run=self._pilot.firings_per_run)
 
     def prepare(self) -> None:
         planned = self._planned or self.run_the_pilot()
-        study = self._weights.study
+        study = self.study
         edges = planned.plan.edges
         self._plan = planned.plan
         self._pilot_states = states = planned.states
@@ -191,19 +169,11 @@ class TransientSampler(LikelihoodRatioSampler[TransientSums]):
                 rows=len(edges),
                 quota=self._budget.quota(),
             )
-        logger.info(
-            "The control variate has %d features. The route for the weights is: %s.",
-            self._features,
-            self._simulator.route,
-        )
+        self._log_the_plan(self._features)
 
     @property
     def first_work(self) -> float:
         return _FIRST_RUNS
-
-    @property
-    def work_done(self) -> float:
-        return self._runs
 
     @property
     def _features(self) -> int:
@@ -211,11 +181,6 @@ class TransientSampler(LikelihoodRatioSampler[TransientSums]):
 
     def survey(self) -> Survey:
         return Survey(typical=self._typical, rate=self._firings_per_run / self._typical.duration)
-
-    @property
-    def work_left(self) -> float:
-        firings = self._budget.affordable(self.unit_seconds / self._firings_per_run, self.pace.slowness)
-        return min(firings / self._firings_per_run, self._budget.runs_left)
 
     @property
     def unit_seconds(self) -> float:
@@ -228,44 +193,39 @@ class TransientSampler(LikelihoodRatioSampler[TransientSums]):
         budget = self._budget
         cost = self.unit_seconds
         left = self.work_left
-        worthwhile = 1 if budget.runs else max(FEWEST_RUNS_IN_A_BLOCK, _WORTHWHILE_SHARE * self._runs)
+        worthwhile = 1 if budget.runs else max(_FEWEST_RUNS_IN_A_BLOCK, _WORTHWHILE_SHARE * self._runs)
         if self._runs and left < worthwhile:
             return None
 
         seconds = FULL_ROUND_SECONDS if self.rounds else SHORT_ROUND_SECONDS
-        longest = max(seconds / cost, FEWEST_RUNS_IN_A_BLOCK * JACKKNIFE_BLOCKS)
-        fewest = FEWEST_RUNS_IN_A_BLOCK if self._runs else FEWEST_RUNS
+        longest = max(seconds / cost, _FEWEST_RUNS_IN_A_BLOCK * JACKKNIFE_BLOCKS)
+        fewest = _FEWEST_RUNS_IN_A_BLOCK if self._runs else FEWEST_RUNS
         runs = max(int(up_to_a_round(max(wanted, _FEWEST_FIRST_RUNS), left, longest)), fewest)
+        count = min(JACKKNIFE_BLOCKS, runs // _FEWEST_RUNS_IN_A_BLOCK)
+        blocks = runs // count + (np.arange(count) < runs % count)  # the runs in each
         if self._planned:  # a job that shares a pilot is so short that the overhead of each task shows
-            tasks = divide(runs, runs * cost, fewest_tasks=1)
+            tasks = task_count(runs * cost, most=count, fewest=1)
             most_firings = _MOST_OVER_PLANNED * runs * self._firings_per_run
         else:
-            tasks = divide(runs, runs * cost)
+            tasks = task_count(runs * cost, most=count)
             most_firings = math.inf
         return Round(
             job=TransientJob(self._weights, self._plan, self._simulator),
-            tasks=[(budget.next_seed(), blocks) for blocks in tasks],
+            tasks=[(budget.next_seed(), own.tolist()) for own in np.array_split(blocks, tasks)],
             seconds=runs * cost,
             most_firings=most_firings,
         )
 
     def absorb(self, result: list[TransientSums]) -> None:
         for blocks in result:
-            firings = blocks.checks.firings.sum()
             runs = int(blocks.runs.sum())
             self._tally.add_all(blocks, len(blocks.runs))
-            self._runs += runs
             self._runs_with[self._plan] += runs
-            self._budget.runs_done += runs
-            self._firings += firings
-            self._budget.spend(firings)
-        self._is_estimated = False
-        self._budget.show_progress(self._budget.runs_done / (self._budget.runs or math.inf))
+            self._charge(blocks.checks.firings.sum(), runs)
 
-    def end_round(self, complete: bool) -> None:
-        if complete:
-            self._firings_per_run = max(1.0, self._firings / self._runs)
-        elif self._planned and self._budget.seconds_left > 0:  # so it was its firings that a task overran
+    def end_runaway(self) -> None:
+        """Only a shared pilot sets a limit."""
+        if self._planned:
             raise UnlikeThePilot
 
     def _estimated(self) -> LikelihoodRatioEstimates:
@@ -274,7 +234,6 @@ class TransientSampler(LikelihoodRatioSampler[TransientSums]):
         return replace(found, facts=found.facts | facts)
 
     def start_again_if_needed(self) -> bool:
-        assert self._estimates is not None
         if self._estimates.weight_checks.passed or self._simulator.exact:
             return False
         logger.info("A weight failed its checks on the grid, so the runs start again on the exact route.")
@@ -284,14 +243,14 @@ class TransientSampler(LikelihoodRatioSampler[TransientSums]):
 
     def expect(self, work: float) -> None:
         """Fits the control variate anew on a larger pilot. The sums stay, since they hold for any fit."""
-        if self._weights.study.question.plain or not self._weights.summed.terms or self._budget.fixed:
+        if self.study.question.plain or not self._weights.summed.terms or self._budget.fixed:
             return
         job = self._runs + min(work, self.work_left)
         more = self._pilot.more_for_a_fit(self._plan.edges, self._pilot_states.shape[1], job)
         if more is None:
             return
         self._pilot_states = np.concatenate([self._pilot_states, more], axis=1)
-        plan = self._plan.fitted(self._weights.study, self._pilot_states, with_controls=True)
+        plan = self._plan.fitted(self.study, self._pilot_states, with_controls=True)
         if plan.controls is None:
             return
         if self._plan.controls is None:  # sums with and without a control variate cannot be added
