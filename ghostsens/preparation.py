@@ -147,7 +147,7 @@ def _steady_study(frozen: Network, asked: Study) -> Study:
         study = Study(frozen, replace(question, observe=()))
     # A step or a timed law may bring a species into play that had no say before.
     matter = set(asked.network.ids_at(asked.links.relevant)) & frozen.quantities.keys()
-    moving = {position for channel in frozen.channels for position, _ in channel.change} | frozen.flowing
+    moving = frozen.moved | frozen.flowing
     latecomers = [name for name in frozen.ids_at(moving - study.links.relevant) if name in matter]
     if not latecomers:
         return study

@@ -43,7 +43,6 @@ _TAIL = "</model></sbml>"
 
 
 def state_id(position: int) -> str:
-    """The id of a part of the state."""
     return f"x{position}"
 
 
@@ -71,19 +70,12 @@ def driven_model(network: Network, watch: bool, shadows: Mapping[int, float]) ->
     writer = MathWriter(network, lambda symbol: f"<ci>{ids[symbol]}</ci>")
 
     # The parts of the state that channels change are species, and the others are parameters.
-    moving: set[int] = set()
-    for channel in network.channels:
-        moving.update(position for position, _ in channel.change)
-    resting = [position for position in range(len(network.state)) if position not in moving]
-    species = [
-        *map(state_id, sorted(moving)),
-        *map(ghost_id, range(len(network.channels))),
-        *map(shadow_id, shadows),
-        CODE,
-    ]
+    resting = [position for position in range(len(network.state)) if position not in network.moved]
+    species = [*map(state_id, sorted(network.moved)), *map(ghost_id, range(len(network.channels)))]
+    species += [*map(shadow_id, shadows), CODE]
     parameters = [*map(state_id, resting), CLOCK, LIMIT]
 
-    reactions = _reactions(network, shadows, moving, shared, writer)
+    reactions = _reactions(network, shadows, shared, writer)
     rules = []
     for rate, symbol in shared.items():
         formula = writer.value(fold(rate, network.constants))
@@ -92,9 +84,7 @@ def driven_model(network: Network, watch: bool, shadows: Mapping[int, float]) ->
     events = _events(_watched_triggers(network), parameters, writer) if watch else []
     return (
         _HEAD
-        + _list(
-            "Species", [f'<species id="{name}" compartment="box" initialAmount="0"/>' for name in species]
-        )
+        + _list("Species", [f'<species id="{s}" compartment="box" initialAmount="0"/>' for s in species])
         + _list("Parameters", [f'<parameter id="{name}" value="1" constant="false"/>' for name in declared])
         + _list("Rules", rules)
         + _list("Reactions", reactions)
@@ -110,27 +100,21 @@ def _shared_rates(network: Network) -> dict[Expr, Expr]:
     """
     shared: dict[Expr, Expr] = {}
     for channel in network.channels:
-        if (
-            isinstance(channel.propensity, Excess)
-            and polynomial_degree(channel.propensity.args[0]) == math.inf
-        ):
-            shared.setdefault(channel.propensity.args[0], state_symbol(f" rate {len(shared)}"))
+        law = channel.propensity
+        if isinstance(law, Excess) and polynomial_degree(law.args[0]) == math.inf:
+            shared.setdefault(law.args[0], state_symbol(f" rate {len(shared)}"))
     return shared
 
 
 def _reactions(
-    network: Network,
-    shadows: Mapping[int, float],
-    moving: set[int],
-    shared: Mapping[Expr, Expr],
-    writer: MathWriter,
+    network: Network, shadows: Mapping[int, float], shared: Mapping[Expr, Expr], writer: MathWriter
 ) -> list[str]:
     """A reaction for each channel, and then one for each shadow."""
     reactions: list[str] = []
 
     def add(propensity: Expr, steps: dict[str, float]) -> None:
         law = fold(substitute(propensity, shared), network.constants)
-        species_in_law = {state_id(position) for position in network.positions_in(law) & moving}
+        species_in_law = {state_id(position) for position in network.positions_in(law) & network.moved}
         modifiers = sorted(species_in_law - steps.keys())
         reactions.append(
             f'<reaction id="r{len(reactions)}" reversible="false">'

@@ -17,6 +17,7 @@ from ghostsens.model.algebra import (
     symbols_in,
 )
 from ghostsens.model.network import Network
+from ghostsens.model.sbml.elements import species_references
 
 
 class Editor:
@@ -28,17 +29,15 @@ class Editor:
     """
 
     def __init__(self, model: Any, network: Network, starts: Mapping[str, Expr]) -> None:
-        """`network` and `starts` are as from `read_network`."""
+        """`starts` are those of the `Written` that the network was made from."""
         self.model = model
         self.network = network
         self.starts = starts
         self.promoted: dict[str, str] = {}
         self._math = MathWriter(network, _symbol_mathml)
 
-        self._taken: set[str] = set()
-        for element in [model, *model.getListOfAllElements()]:
-            self._taken.add(element.getId().lower())
-            self._taken.add(element.getName().lower())
+        elements = [model, *model.getListOfAllElements()]
+        self._taken = {name.lower() for element in elements for name in (element.getId(), element.getName())}
 
         # In the network, a fixed species is a constant in the file's own unit. Here its id means its count.
         self._fixed_species = {}
@@ -76,17 +75,15 @@ class Editor:
     def set_law(self, reaction: Any, propensity: Expr) -> None:
         """Sets the law of a reaction in global ids alone, and declares the modifiers that it needs."""
         propensity = self._during_run(propensity)
-        twins = {
-            symbol: self._global_twin(symbol.name)
-            for symbol in sorted(symbols_in(propensity), key=str)
-            if "." in symbol.name
-        }
+        local = sorted((symbol for symbol in symbols_in(propensity) if "." in symbol.name), key=str)
+        twins = {symbol: self._global_twin(symbol.name) for symbol in local}
         propensity = substitute(propensity, twins)
         law = reaction.getKineticLaw()
         _set_math(law, self._math.value(propensity))
         law.unsetSubstanceUnits()
 
-        mentioned = _mentioned_species(reaction)
+        references = [*species_references(reaction), *reaction.getListOfModifiers()]
+        mentioned = {reference.getSpecies() for reference in references}
         for name in sorted(map(_id_of, symbols_in(propensity))):
             # A local parameter must not hide a global one that a rule has brought into the law.
             if law.getLevel() > 2:
@@ -151,15 +148,6 @@ def set_reference(reference: Any, species: str, stoichiometry: float) -> None:
 
 def _set_math(element: Any, mathml: str) -> None:
     element.setMath(libsbml.readMathMLFromString(mathml))
-
-
-def _mentioned_species(reaction: Any) -> set[str]:
-    references = [
-        *reaction.getListOfReactants(),
-        *reaction.getListOfProducts(),
-        *reaction.getListOfModifiers(),
-    ]
-    return {reference.getSpecies() for reference in references}
 
 
 def _symbol_mathml(symbol: Expr) -> str:

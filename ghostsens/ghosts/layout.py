@@ -8,7 +8,7 @@ from xml.sax.saxutils import unescape
 import libsbml
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.sbml.from_mathml import names_in
+from ghostsens.model.sbml.from_mathml import children, names_in
 
 FORMAT_VERSION = 1
 _NAMESPACE = "urn:ghostsens:layout"
@@ -57,7 +57,7 @@ class Layout:
 def read_layout(model: Any) -> Layout | None:
     """The layout of a libSBML model, or None if it is no ghost model. A damaged one is refused."""
     annotation = model.getAnnotation()
-    nodes = _children(annotation) if annotation else []
+    nodes = children(annotation) if annotation else []
     node = next((node for node in nodes if node.getURI() == _NAMESPACE), None)
     if node is None:
         return None
@@ -66,15 +66,11 @@ def read_layout(model: Any) -> Layout | None:
             f"This ghost model has format version '{node.getAttrValue('version')}', and this ghostsens reads "
             f"version {FORMAT_VERSION}. Upgrade ghostsens."
         )
-    text = "".join(child.getCharacters() for child in _children(node))
+    text = "".join(child.getCharacters() for child in children(node))
     try:
         return _from_json(text)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise _spoilt("its ghostsens annotation is damaged") from None
-
-
-def _children(node: Any) -> list[Any]:
-    return [node.getChild(i) for i in range(node.getNumChildren())]
 
 
 def _from_json(text: str) -> Layout:
@@ -142,10 +138,7 @@ def _demote(model: Any, layout: Layout, local: str, twin: str) -> None:
         law.renameSIdRefs(twin, name)
 
     # The backward half has no parameters of its own: it is read with those of its owner.
-    parameter = laws[0].getParameter(name) or _create_local_parameter(laws[0])
+    create = laws[0].createLocalParameter if model.getLevel() > 2 else laws[0].createParameter
+    parameter = laws[0].getParameter(name) or create()
     parameter.setId(name)
     parameter.setValue(model.removeParameter(twin).getValue())
-
-
-def _create_local_parameter(law: Any) -> Any:
-    return law.createLocalParameter() if law.getLevel() > 2 else law.createParameter()

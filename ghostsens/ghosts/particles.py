@@ -13,10 +13,8 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import each_of
 from ghostsens.ghosts.editor import Editor, set_reference
 from ghostsens.model.algebra import (
-    ZERO,
     Expr,
     Floor,
-    Larger,
     constant_symbol,
     number,
     substitute,
@@ -101,14 +99,15 @@ def _set_start(editor: Editor, name: str, start: Expr) -> None:
     network = editor.network
     value = value_of(start, network.constants)
     if "." in name:
-        _set_local_parameter(model, name, value)
+        reaction, _, local = name.partition(".")
+        if (parameter := model.getReaction(reaction).getKineticLaw().getParameter(local)) is not None:
+            parameter.setValue(value)
         return
 
     # An initial assignment cannot use the id that it sets.
     formula = substitute(start, {constant_symbol(name): number(network.constants.get(name, 0))})
     if name in network.species:
-        counts = network.rounded(network.declared_state)
-        value = float(counts[network.species.index(name)])
+        value = float(network.rounded_start[network.species.index(name)])
         formula = _rounded(formula)
     _set_number(model, name, value)
 
@@ -118,13 +117,6 @@ def _set_start(editor: Editor, name: str, start: Expr) -> None:
     if assignment is not None:
         assignment.setSymbol(name)
         editor.set_initial_formula(assignment, formula)
-
-
-def _set_local_parameter(model: Any, name: str, value: float) -> None:
-    reaction, _, local = name.partition(".")
-    parameter = model.getReaction(reaction).getKineticLaw().getParameter(local)
-    if parameter is not None:
-        parameter.setValue(value)
 
 
 def _set_number(model: Any, name: str, value: float) -> None:
@@ -190,9 +182,7 @@ def written_propensity(channel: Channel) -> Expr:
     COPASI cuts a negative propensity off by itself, but not every simulator does. A law that is cut off by
     request stays as it is, so that the analysis can tell whether that ever happened.
     """
-    if channel.signed and not channel.cut:
-        return Larger(channel.propensity, ZERO)
-    return channel.propensity
+    return channel.propensity if channel.cut else channel.rate
 
 
 def rewrite_events(editor: Editor) -> None:

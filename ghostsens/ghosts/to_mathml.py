@@ -54,7 +54,7 @@ class MathWriter:
 
     def __init__(self, network: Network, symbol: Callable[[Expr], str]) -> None:
         """`symbol` gives the MathML of a symbol."""
-        self._counts = set(network.symbols[: len(network.species)])
+        self._counts = network.counts
         self._symbol = symbol
 
     def value(self, expr: Expr) -> str:
@@ -110,9 +110,7 @@ class MathWriter:
 
     def _fraction(self, factors: Sequence[Expr]) -> str:
         """A product, in which the factors with a negative whole exponent become a denominator."""
-        below = [
-            1 / factor for factor in factors if factor.is_Pow and factor.exp.is_Integer and factor.exp < 0
-        ]
+        below = [1 / factor for factor in factors if al.is_reciprocal(factor)]
         if not below:
             return self._product(factors)
         above = [factor for factor in factors if 1 / factor not in below]

@@ -67,6 +67,9 @@ def write_ghosts(
     if network.uses_time:  # COPASI loses a timed event while nothing can fire
         clock = _add_counted_reaction(editor, "ghost_clock", "ghost_ticks", compartment, number(clock_rate))
 
+    # Other simulators do not round at random, so that note gives way to one on what they do.
+    notes = [note for note in network.notes if note.topic is not Topic.ROUNDING_EVENT]
+    notes += particles.notes_on_inexact_events(network)
     layout = Layout(
         parameters=list(parameters),
         ghosts=ghosts,
@@ -77,7 +80,7 @@ def write_ghosts(
         backward_of=backward_of,
         promoted=editor.promoted,
         former_units=dict(network.particles_per_unit),
-        notes=_notes(network),
+        notes=[str(note) for note in notes],
     )
     layout.annotate(model)
     return layout
@@ -91,11 +94,3 @@ def _add_counted_reaction(
     species = editor.add_counter(reaction, wanted_species, compartment)
     editor.set_law(reaction, propensity)
     return [species, reaction.getId()]
-
-
-def _notes(network: Network) -> list[str]:
-    """The notes that the ghost model records."""
-    # Other simulators do not round at random, so that note gives way to one on what they do.
-    notes = [note for note in network.notes if note.topic is not Topic.ROUNDING_EVENT]
-    notes += particles.notes_on_inexact_events(network)
-    return [str(note) for note in notes]

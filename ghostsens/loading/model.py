@@ -39,9 +39,8 @@ class Loaded:
         facts = {"model_checksum": checksum(self.network)}
         with suppress(GhostsensError):  # earlier releases refused it too, and so have saved no result
             if sbml := former_sbml(self.document):
-                former = replace(
-                    self.document, sbml=sbml, origin=replace(self.document.origin, avogadro=AVOGADRO)
-                )
+                origin = replace(self.document.origin, avogadro=AVOGADRO)
+                former = replace(self.document, sbml=sbml, origin=origin)
                 facts["former_checksum"] = checksum(_read(former, self.reading, {}).network)
         return facts if len({*facts.values()}) > 1 else {"model_checksum": facts["model_checksum"]}
 
@@ -60,7 +59,7 @@ class Model:
     @property
     def species(self) -> dict[str, int]:
         """The initial count of each species that takes part in a reaction."""
-        counts = self._network.rounded(self._network.declared_state)
+        counts = self._network.rounded_start
         return {name: int(count) for name, count in zip(self._network.species, counts, strict=False)}
 
     @property
@@ -146,8 +145,8 @@ def network_for(model: Loaded, parameters: Sequence[str]) -> Network:
     network = model.network
     if not network.followed:
         return network
-    reactions = list(dict.fromkeys(channel.reaction for channel in network.channels))
-    counts = dict(zip(network.state, network.rounded(network.declared_state).tolist(), strict=True))
+    reactions = network.reaction_ids
+    counts = dict(zip(network.state, network.rounded_start.tolist(), strict=True))
     followed: dict[str, float] = {}
     for typed in parameters or (() if default_parameters(network) else reactions):
         meant = matches(typed, network.quantity_ids + reactions, network.display_names)

@@ -49,6 +49,10 @@ def symbols_in(expr: Expr) -> frozenset[Expr]:
     return frozenset[Expr]().union(*map(symbols_in, expr.args))
 
 
+def symbols_in_all(exprs: Iterable[Expr]) -> set[Expr]:
+    return set[Expr]().union(*map(symbols_in, exprs))
+
+
 @lru_cache(maxsize=100_000)
 def states_in(expr: Expr) -> frozenset[Expr]:
     """The symbols in an expression that are states or time."""
@@ -68,7 +72,6 @@ def varies(expr: Expr) -> bool:
 
 
 def number(value: float) -> Expr:
-    """A value as an expression."""
     # Floats wherever possible: sympy would work out exact powers of integers to any length.
     return sp.Integer(int(value)) if value in (0, 1, -1) else sp.Float(float(value))
 
@@ -276,6 +279,11 @@ def value_of(expr: Expr, constants: Mapping[str, float]) -> float:
     return compute(operation_of(expr), *values)
 
 
+def is_reciprocal(expr: Expr) -> bool:
+    """Whether it is a negative whole power."""
+    return bool(expr.is_Pow and expr.exp.is_Integer and expr.exp < 0)
+
+
 def polynomial_degree(expr: Expr) -> float:
     """The degree in the states and time, or infinity if the expression is no polynomial.
 
@@ -345,7 +353,6 @@ def derivative(expr: Expr, tangents: Mapping[Expr, Expr]) -> Expr:
     Args:
         tangents: The derivatives of some symbols; all others have 0. With {x: ONE}, the result is d expr/dx.
     """
-
     symbols = frozenset(tangents)
 
     @cache  # rules that build on rules repeat the same parts many times over
@@ -367,7 +374,8 @@ def _chain_rule(expr: Expr, slopes: Sequence[Expr]) -> Expr:
     if expr.is_Add:
         return sp.Add(*slopes)
     if expr.is_Mul:
-        return _product_rule(args, slopes)
+        moving = [index for index, slope in enumerate(slopes) if slope != ZERO]
+        return sp.Add(*(sp.Mul(*args[:index], slopes[index], *args[index + 1 :]) for index in moving))
     if expr.is_Pow:
         return _power_rule(expr, *slopes)
     if isinstance(expr, Choose):
@@ -380,14 +388,6 @@ def _chain_rule(expr: Expr, slopes: Sequence[Expr]) -> Expr:
         return Finite(slopes[0])
     outer_slope = _SLOPES[expr.func](args[0])
     return Finite(outer_slope * slopes[0])
-
-
-def _product_rule(factors: Sequence[Expr], slopes: Sequence[Expr]) -> Expr:
-    terms = []
-    for index, slope in enumerate(slopes):
-        if slope != ZERO:
-            terms.append(sp.Mul(*factors[:index], slope, *factors[index + 1 :]))
-    return sp.Add(*terms)
 
 
 def _power_rule(expr: Expr, base_slope: Expr, exponent_slope: Expr) -> Expr:

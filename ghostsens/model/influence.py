@@ -1,28 +1,31 @@
 """What can affect what, from the structure of a network alone."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ghostsens.model.algebra import TIME, ZERO, Expr, fold, number, substitute, symbols_in, varies
+from ghostsens.model.algebra import Expr, fold, number, substitute, symbols_in
 from ghostsens.model.network import Event, Network, Role, assigned_by
 from ghostsens.model.timing.stepping import just_after
-from ghostsens.model.timing.timetable import Timetable, steps_in
+from ghostsens.model.timing.timetable import Timetable, fixed_times, steps_in
 
 # Conservation laws are the null space of a matrix of whole numbers, found in floating point.
 _ZERO_EIGENVALUE = 1e-9  # a smaller eigenvalue is rounding...
 _ZERO_COMPONENT = 1e-7  # ...and so is a smaller component of a unit eigenvector
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Activity:
-    """What may ever happen from some state on."""
-
-    live_channels: set[int]
-    changing: set[int]
+def reachable(start: Iterable[Any], neighbours: Callable[[Any], set[Any]]) -> list[Any]:
+    """These nodes of a graph and all that they lead to, in the order of their distance."""
+    found = list(start)
+    known = set(found)
+    for node in found:  # which grows meanwhile
+        if new := neighbours(node) - known:
+            known |= new
+            found += sorted(new)
+    return found
 
 
 class Influence:
@@ -53,15 +56,11 @@ class Influence:
 
     def _can_fire(self, event: Event, horizon: float) -> bool:
         """False only for an event at fixed times, all of which are past the horizon."""
-        network = self._network
-        step_times, stepwise = steps_in(event.trigger, network)
-        is_unforeseen = network.positions_in(event.trigger) or any(map(varies, step_times)) or not stepwise
-        if is_unforeseen or event.role is Role.RANDOM_START:
+        times = fixed_times(event, self._network)
+        if times is None or event.role is Role.RANDOM_START:
             return True
-        times = network.compile(step_times).at(self.state)
-        trigger_at_start = fold(substitute(event.trigger, {TIME: ZERO}), network.constants)
-        fires_at_start = trigger_at_start != ZERO and not event.starts_true
-        return bool((times <= just_after(horizon)).any() or fires_at_start)
+        _, stepwise = steps_in(event.trigger, self._network)
+        return not stepwise or bool((times <= just_after(horizon)).any())
 
     def _find_parents(self) -> list[set[int]]:
         """For each part of the state, those that affect it directly."""
@@ -74,8 +73,7 @@ class Influence:
             parents[position] |= network.positions_in(rate)
         for event in self.events:
             for position, value in event.assignments:
-                for expr in (event.trigger, event.priority, value):
-                    parents[position] |= network.positions_in(expr)
+                parents[position] |= network.positions_in(event.trigger, event.priority, value)
         return parents
 
     @cached_property
@@ -83,24 +81,24 @@ class Influence:
         """Parts of the state that an event may set."""
         return assigned_by(self.events)
 
-    @property
-    def live_channels(self) -> set[int]:
-        """Channels that may ever fire."""
-        return self._activity.live_channels
-
-    @property
+    @cached_property
     def changing(self) -> set[int]:
         """Parts of the state that may ever change."""
-        return self._activity.changing
+        return self._changing_with(self.live_channels)
+
+    def _changing_with(self, live: set[int]) -> set[int]:
+        network = self._network
+        moved = [network.channels[index].moved for index in live]
+        return self.assigned.union(network.flowing, network.draws, *moved)
 
     @cached_property
-    def _activity(self) -> _Activity:
-        """Spreads from the starting state: what a live channel changes may let further channels fire."""
+    def live_channels(self) -> set[int]:
+        """Channels that may ever fire. What a live one changes may let further ones fire."""
         network = self._network
         positions = set(range(len(network.state)))
-        changing = self.assigned | network.flowing | set(network.draws)
         live: set[int] = set()
         while True:
+            changing = self._changing_with(live)
             # A trial settles most channels far more quickly than their formulas do.
             trial = self.state + np.isin(np.arange(len(positions)), list(changing))
             enabled = set(np.flatnonzero(network.propensities.at(trial) > 0).tolist()) - live
@@ -108,15 +106,12 @@ class Influence:
                 fixed = self._values_at(positions - changing)
                 for index in set(range(len(network.channels))) - live:
                     law = fold(network.channels[index].propensity, network.constants)
-                    if _may_be_positive(substitute(law, fixed)):
+                    rate = substitute(law, fixed)
+                    if not (rate.is_Number and rate.is_nonpositive):
                         enabled.add(index)
             if not enabled:
-                return _Activity(live_channels=live, changing=changing)
+                return live
             live |= enabled
-            moved: set[int] = set()
-            for index in enabled:
-                moved.update(position for position, _ in network.channels[index].change)
-            changing |= moved
 
     def _values_at(self, positions: Iterable[int]) -> dict[Expr, Expr]:
         """The starting values of these parts of the state, by their symbols."""
@@ -147,13 +142,7 @@ class Influence:
 
     def nearest_first(self, positions: Iterable[int]) -> list[int]:
         """The same, in the order of their distance."""
-        found = sorted(positions)
-        known = set(found)
-        for position in found:  # which grows meanwhile
-            if new := self._parents[position] - known:
-                known |= new
-                found += sorted(new)
-        return found
+        return reachable(sorted(positions), self._parents.__getitem__)
 
     @cached_property
     def conserved(self) -> set[int]:
@@ -169,7 +158,3 @@ class Influence:
         """Parts of the state whose initial value may never be forgotten, since an event can store it too."""
         stored = assigned_by(event for event in self.events if event.role is not Role.RECORDING)
         return self.upstream(stored & self.conserved) | self.conserved
-
-
-def _may_be_positive(rate: Expr) -> bool:
-    return not (rate.is_Number and rate.is_nonpositive)

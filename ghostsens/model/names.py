@@ -15,9 +15,7 @@ def matches(typed: str, ids: Collection[str], display_names: Mapping[str, str]) 
     if typed in ids:
         return [typed]
     named = [name for name in ids if display_names.get(name) == typed]
-    if named:
-        return named
-    return [name for name in ids if typed in _spellings_of_local(name, display_names)]
+    return named or [name for name in ids if typed in _spellings_of_local(name, display_names)]
 
 
 def _spellings_of_local(name: str, display_names: Mapping[str, str]) -> list[str]:

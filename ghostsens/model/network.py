@@ -18,7 +18,7 @@ from ghostsens.model.algebra import (
     SymbolIndex,
     state_symbol,
     states_in,
-    symbols_in,
+    symbols_in_all,
     value_of,
 )
 from ghostsens.model.program import Program, StateVector, compile_program
@@ -54,6 +54,19 @@ class Channel:
     def label(self) -> str:
         """The channel's name in messages and tables."""
         return self.reaction + BACKWARD if self.backward else self.reaction
+
+    @property
+    def moved(self) -> set[int]:
+        """The positions in the state that a firing changes."""
+        return {position for position, _ in self.change}
+
+    @property
+    def rate(self) -> Expr:
+        """The propensity, cut off at zero if its formula may be negative."""
+        return Larger(self.propensity, ZERO) if self.signed else self.propensity
+
+    def times(self, factor: Expr) -> "Channel":
+        return replace(self, propensity=factor * self.propensity, law=factor * self.law)
 
     @property
     def has_reverse_terms(self) -> bool:
@@ -96,10 +109,18 @@ class Event:
     role: Role = field(default=Role.ORDINARY, repr=False)
 
     @property
+    def targets(self) -> set[int]:
+        return {position for position, _ in self.assignments}
+
+    @property
+    def values(self) -> list[Expr]:
+        return [value for _, value in self.assignments]
+
+    @property
     def values_per_volume(self) -> list[Expr]:
         """A concentration becomes a count only with the volume at the event's execution."""
         volumes = self.volumes or [ONE] * len(self.assignments)
-        return [value / volume for (_, value), volume in zip(self.assignments, volumes, strict=True)]
+        return [value / volume for value, volume in zip(self.values, volumes, strict=True)]
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Event":
         """With a change made to each of its formulas."""
@@ -115,10 +136,7 @@ class Event:
 
 def assigned_by(events: Iterable[Event]) -> set[int]:
     """The positions in the state that any of these events sets."""
-    positions: set[int] = set()
-    for event in events:
-        positions.update(position for position, _ in event.assignments)
-    return positions
+    return {position for event in events for position in event.targets}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,6 +205,26 @@ class Network:
         return tuple(map(state_symbol, self.state))
 
     @cached_property
+    def counts(self) -> frozenset[Expr]:
+        """The symbols of the species."""
+        return frozenset(self.symbols[: len(self.species)])
+
+    @cached_property
+    def moved(self) -> frozenset[int]:
+        """The positions that a channel changes."""
+        return frozenset(position for channel in self.channels for position in channel.moved)
+
+    @property
+    def assignments(self) -> list[tuple[int, Expr]]:
+        """Those of all events."""
+        return [assignment for event in self.events for assignment in event.assignments]
+
+    @property
+    def rates(self) -> list[Expr]:
+        """The formulas of the propensities and of the rate rules."""
+        return [channel.propensity for channel in self.channels] + [rate for _, rate in self.rate_rules]
+
+    @cached_property
     def stoichiometry(self) -> np.ndarray:
         """The step that one firing makes, [channel, position]."""
         matrix = np.zeros((len(self.channels), len(self.state)))
@@ -205,13 +243,15 @@ class Network:
         """The initial values before rounding."""
         return np.array([value_of(expr, self.constants) for expr in self.start])
 
+    @property
+    def rounded_start(self) -> np.ndarray:
+        """The initial state in whole particles, before any event at time 0."""
+        return self.rounded(self.declared_state)
+
     @cached_property
     def uses_time(self) -> bool:
         """Whether a propensity, a rate rule or a trigger holds the time."""
-        exprs = [channel.propensity for channel in self.channels]
-        exprs += [event.trigger for event in self.events]
-        exprs += [rate for _, rate in self.rate_rules]
-        return any(TIME in symbols_in(expr) for expr in exprs)
+        return TIME in symbols_in_all([*self.rates, *(event.trigger for event in self.events)])
 
     @cached_property
     def flowing(self) -> frozenset[int]:
@@ -270,10 +310,10 @@ class Network:
         """The ids of these parts of the state, in the order of the state."""
         return [self.state[position] for position in sorted(positions)]
 
-    def positions_in(self, expr: Expr) -> set[int]:
-        """The parts of the state that an expression holds."""
+    def positions_in(self, *exprs: Expr) -> set[int]:
+        """The parts of the state that any of the expressions holds."""
         positions = self._vector.positions
-        return {positions[symbol] for symbol in states_in(expr) if symbol in positions}
+        return {positions[symbol] for expr in exprs for symbol in states_in(expr) if symbol in positions}
 
     def channels_with(self, symbols: Iterable[Expr]) -> list[int]:
         """The channels whose propensity holds any of the symbols, in order."""
@@ -304,9 +344,8 @@ class Network:
     def with_constants(self, values: Mapping[str, float]) -> "Network":
         """A copy in which these constants are changed or added."""
         channels = self.channels
-        if shifts := {
-            name: values[name] - self.constants[name] for name in self.in_stoichiometry & values.keys()
-        }:
+        shifts = {name: values[name] - self.constants[name] for name in self.in_stoichiometry & values.keys()}
+        if shifts:
             channels = tuple(replace(channel, change=channel.change_after(shifts)) for channel in channels)
         return replace(self, constants={**self.constants, **values}, channels=channels)
 

@@ -11,7 +11,7 @@ import libsbml
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import QUOTED_INPUT, counted, suggest
-from ghostsens.model.algebra import TIME, ZERO, Expr, Larger, number, substitute, symbols_in
+from ghostsens.model.algebra import TIME, ZERO, Expr, number, substitute, symbols_in_all
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.rewrites.lead_in import after_the_lead
@@ -73,21 +73,15 @@ class _Reader:
         self._meanings: dict[str, Expr] = {}  # of the placeholders v0, v1 and so on
         self._has_a_path = False
         self._ids = network.quantity_ids
-        self._reactions = network.reaction_ids
 
     def observable(self) -> Observable:
         typed = self._text.strip()
-        if matches(typed, self._ids + self._reactions, self.network.display_names):
+        if matches(typed, self._ids + self.network.reaction_ids, self.network.display_names):
             statistic, arguments = "mean", [self._meaning_of(typed)]
         else:
             statistic, arguments = self._formula()
-        arguments = [after_the_lead(self.network, argument) for argument in arguments]
-        return Observable(
-            label=self._text,
-            statistic=statistic,
-            arguments=tuple(arguments),
-            is_over_all_time=self._steady and self._has_a_path,
-        )
+        shifted = tuple(after_the_lead(self.network, argument) for argument in arguments)
+        return Observable(self._text, statistic, shifted, is_over_all_time=self._steady and self._has_a_path)
 
     def _formula(self) -> tuple[str, list[Expr]]:
         """The statistic and its arguments."""
@@ -172,7 +166,7 @@ class _Reader:
         call.setName(self._placeholder(value))
 
     def _refuse_without_a_steady_state(self, kind: str, arguments: Sequence[Expr], is_alone: bool) -> None:
-        if kind in ("reached", "wait") or any(TIME in symbols_in(argument) for argument in arguments):
+        if kind in ("reached", "wait") or TIME in symbols_in_all(arguments):
             raise GhostsensError(
                 f"There is no steady state of {self._where}, since it depends on time. Use `transient`, "
                 "perhaps with --start steady."
@@ -205,7 +199,9 @@ class _Reader:
     def _meaning_of(self, typed: str) -> Expr:
         """A reaction often has the display name of a species or a parameter, and those go first."""
         network = self.network
-        ids = self._ids if matches(typed, self._ids, network.display_names) else self._ids + self._reactions
+        ids = self._ids
+        if not matches(typed, ids, network.display_names):
+            ids = ids + network.reaction_ids
         name = resolve(typed, ids, network.display_names, "species, value or reaction")
         if name in network.quantities:
             return network.quantities[name]
@@ -217,9 +213,7 @@ class _Reader:
 
 def _firing_rate(channels: Sequence[Channel]) -> Expr:
     """Of one direction of a reaction. A firing whose fractions all round to no change has no channel."""
-    rate = ZERO
-    for channel in channels:
-        rate += Larger(channel.propensity, ZERO) if channel.signed else channel.propensity
+    rate = sum((channel.rate for channel in channels), ZERO)
     share = sum(channel.share for channel in channels)
     return rate / number(share) if 0 < share < 1 else rate
 

@@ -29,6 +29,7 @@ from ghostsens.model.algebra import (
     state_symbol,
     substitute,
     symbols_in,
+    symbols_in_all,
     value_of,
     varies,
 )
@@ -96,15 +97,13 @@ def default_parameters(network: Network) -> list[str]:
 
     It may do so through a variable.
     """
-    reached: set[Expr] = set()
+    reached = symbols_in_all(channel.propensity for channel in network.channels)
+    reached.update(network.symbols[position] for position in network.flowing)
     for event in network.events:
         for position, value in event.assignments if event.role is Role.ORDINARY else ():
             is_an_amount = network.state[position] in network.particles_per_unit
             if is_an_amount and network.positions_in(value).intersection(network.draws):
                 reached |= symbols_in(value)
-    for channel in network.channels:
-        reached |= symbols_in(channel.propensity)
-    reached.update(network.symbols[position] for position in network.flowing)
     sources = _sources(network)
     for _ in network.variables:  # no chain of variables is longer than this
         for variable in reached & sources.keys():
@@ -116,10 +115,8 @@ def notes_on_left_out(network: Network, chosen: Sequence[Parameter]) -> list[Not
     """For a question that names no parameters: those that have a say in the model, and no row."""
     formulas = list(network.start)
     for event in network.events:
-        formulas += [event.trigger, event.priority, *(value for _, value in event.assignments)]
-    with_a_say = {
-        symbol.name for formula in formulas for symbol in symbols_in(formula)
-    } | network.in_stoichiometry
+        formulas += [event.trigger, event.priority, *event.values]
+    with_a_say = {symbol.name for symbol in symbols_in_all(formulas)} | network.in_stoichiometry
     with_a_say -= {parameter.name for parameter in chosen}
     left_out = [name for name in network.parameters if name in with_a_say]
     if not left_out:
@@ -133,16 +130,10 @@ def notes_on_left_out(network: Network, chosen: Sequence[Parameter]) -> list[Not
 
 def _sources(network: Network) -> dict[Expr, set[Expr]]:
     """For each variable, the symbols that its values are made from."""
-    first_variable = len(network.species)
-    sources = {}
-    for position in range(first_variable, len(network.state)):
-        sources[network.symbols[position]] = set(symbols_in(network.start[position]))
-    for position, rate in network.rate_rules:
-        sources[network.symbols[position]] |= symbols_in(rate)
-    for event in network.events:
-        for position, value in event.assignments:
-            if position >= first_variable:
-                sources[network.symbols[position]] |= symbols_in(value)
+    sources: dict[Expr, set[Expr]] = {}
+    for position, value in [*enumerate(network.start), *network.rate_rules, *network.assignments]:
+        if position >= len(network.species):
+            sources.setdefault(network.symbols[position], set()).update(symbols_in(value))
     return sources
 
 
@@ -157,16 +148,8 @@ def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, 
     for label, name in names.items():
         unfollowed = tuple(reached[name]) if are_too_many and further_rules[name] else ()
         network, tangents = _with_tangents(network, name, [] if unfollowed else reached[name])
-        parameters.append(
-            Parameter(
-                label=label,
-                name=name,
-                value=network.constants[name],
-                tangents=tangents,
-                constants=network.constants,
-                unfollowed=unfollowed,
-            )
-        )
+        value = network.constants[name]
+        parameters.append(Parameter(label, name, value, tangents, network.constants, unfollowed))
     return network, tuple(parameters)
 
 
@@ -226,7 +209,7 @@ def _with_initial_count(network: Network, species: str) -> tuple[Network, str]:
             "Use `steady` or `transient` with --engine copasi or native."
         )
     position = network.state.index(species)
-    count = float(network.rounded(network.declared_state)[position])
+    count = float(network.rounded_start[position])
     start = list(network.start)
     start[position] += constant_symbol(name) - number(count)
     return replace(network.with_constants({name: count}), start=tuple(start)), name
@@ -237,11 +220,7 @@ def _with_factor(network: Network, reaction: str) -> Network:
     if reaction in network.constants:
         return network
     factor = constant_symbol(reaction)
-    channels = []
-    for channel in network.channels:
-        if channel.reaction == reaction:
-            channel = replace(channel, propensity=channel.propensity * factor, law=channel.law * factor)
-        channels.append(channel)
+    channels = [each.times(factor) if each.reaction == reaction else each for each in network.channels]
     return replace(network.with_constants({reaction: 1.0}), channels=tuple(channels))
 
 
@@ -332,20 +311,18 @@ def hidden_effects(
         if jumps_with(rate, parameter) or (network.cycle and parameter.stands_in(rate)):
             reasons[position] = f"it moves a step or a cycle in the rate rule for '{network.state[position]}'"
     if parameter.name in network.in_stoichiometry:
-        moved = [position for channel in network.channels for position, _ in channel.change]
-        return reasons | dict.fromkeys(moved, "it sets a stoichiometry")
+        return reasons | dict.fromkeys(network.moved, "it sets a stoichiometry")
     for index in network.channels_with(parameter.tangents):
         channel = network.channels[index]
         if reason := _hidden_in_channel(network, influence, channel, parameter):
-            reasons |= {position: reason for position, _ in channel.change}
+            reasons |= dict.fromkeys(channel.moved, reason)
     return reasons
 
 
 def _hidden_in_event(network: Network, event: Event, parameter: Parameter) -> dict[int, str]:
     """The hidden effects through one event. A tangent carries the smooth effect on a variable."""
     if parameter.stands_in(event.trigger) or parameter.stands_in(event.priority):
-        reason = f"it decides when event '{event.id}' happens"
-        return {position: reason for position, _ in event.assignments}
+        return dict.fromkeys(event.targets, f"it decides when event '{event.id}' happens")
     reasons = {}
     for position, value in event.assignments:
         if not parameter.stands_in(value):
@@ -425,10 +402,8 @@ def jumps_with(expr: Expr, parameter: Parameter) -> bool:
 
 def is_a_switch(expr: Expr, parameter: Parameter) -> bool:
     """Whether the expression compares the parameter with its very value, as in `knockout == 1`."""
-    comparisons = [
-        each for each in nodes_in(expr, Above, AtLeast) if parameter.stands_in(each) and not varies(each)
-    ]
-    flips = any(_flips_within(comparison, parameter, _AT_ONCE) for comparison in comparisons)
+    comparisons = [each for each in nodes_in(expr, Above, AtLeast) if parameter.stands_in(each)]
+    flips = any(not varies(each) and _flips_within(each, parameter, _AT_ONCE) for each in comparisons)
     return flips and jumps_with(expr, parameter)
 
 
@@ -446,9 +421,8 @@ def _is_kink(choice: Expr) -> bool:
     boundary = _boundary_of(condition)
     if boundary is None:
         return False
-    trial = {}
-    for index, symbol in enumerate(sorted(symbols_in(choice), key=str)):
-        trial[symbol] = number(_FIRST_TRIAL_VALUE + _TRIAL_SPACING * index)
+    symbols = sorted(symbols_in(choice), key=str)
+    trial = {symbol: number(_FIRST_TRIAL_VALUE + _TRIAL_SPACING * i) for i, symbol in enumerate(symbols)}
 
     def size_on_boundary(expr: Expr) -> Expr:
         return sp.Abs(substitute(substitute(expr, boundary), trial))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ghostsens.model.algebra import ONE, TIME, Expr, operation_of, value_of, varies
+from ghostsens.model.algebra import ONE, TIME, Expr, is_reciprocal, operation_of, value_of, varies
 from ghostsens.model.operations import OPERATIONS, SCALAR_OPERATIONS
 
 # An operation, and the numbers of the earlier steps that it works on. Three steps fetch a value instead:
@@ -158,7 +158,7 @@ class _Compiler:
             return self._chain("add", _operands(expr))
         if expr.is_Mul:
             return self._quotient(_operands(expr))
-        if _is_reciprocal(expr):
+        if is_reciprocal(expr):
             return self._quotient([expr])
         if expr.is_Pow and expr.exp.is_Integer and expr.exp <= _LONGEST_PRODUCT:
             return self._chain("multiply", [expr.base] * int(expr.exp))
@@ -166,13 +166,13 @@ class _Compiler:
 
     def _quotient(self, factors: Sequence[Expr]) -> int:
         """A product, with a single division for all its reciprocals."""
-        above = [factor for factor in factors if not _is_reciprocal(factor)]
-        below = [factor.base**-factor.exp for factor in factors if _is_reciprocal(factor)]
+        reciprocals = [factor for factor in factors if is_reciprocal(factor) and varies(factor)]
+        above = [factor for factor in factors if factor not in reciprocals]
+        below = [factor.base**-factor.exp for factor in reciprocals]
         numerator = self._chain("multiply", above or [ONE])
         if not below:
             return numerator
-        denominator = self._chain("multiply", below)
-        return self._step("divide", numerator, denominator)
+        return self._step("divide", numerator, self._chain("multiply", below))
 
     def _chain(self, operation: str, operands: Sequence[Expr]) -> int:
         """Joins the operands two at a time, from the left."""
@@ -190,8 +190,3 @@ def _operands(expr: Expr) -> list[Expr]:
     fixed = [arg for arg in expr.args if not varies(arg)]
     varying = [arg for arg in expr.args if varies(arg)]
     return [expr.func(*fixed), *varying] if fixed else varying
-
-
-def _is_reciprocal(expr: Expr) -> bool:
-    """Whether it is a negative whole power of something that varies."""
-    return bool(expr.is_Pow and expr.exp.is_Integer and expr.exp < 0 and varies(expr))

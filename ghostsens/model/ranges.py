@@ -127,16 +127,10 @@ def _combined(expr: Expr, parts: list[Range]) -> Range:
 
 def variable_ranges(network: Network) -> dict[Expr, Range]:
     """What events and rules can make of each variable, by symbol. A bound that keeps moving is given up."""
-    first_variable = len(network.species)
-    ranges = {}
-    for position in range(first_variable, len(network.state)):
-        ranges[network.symbols[position]] = _span([network.declared_state[position]])
-    ranges |= {network.symbols[position]: Range(0.0, 1.0) for position in network.draws}
-    assignments = []
-    for event in network.events:
-        for position, value in event.assignments:
-            if position >= first_variable:
-                assignments.append((network.symbols[position], value))
+    variables = range(len(network.species), len(network.state))
+    ranges = {network.symbols[at]: _span([network.declared_state[at]]) for at in variables}
+    ranges |= {network.symbols[at]: Range(0.0, 1.0) for at in network.draws}
+    assignments = [(network.symbols[at], value) for at, value in network.assignments if at in variables]
 
     rounds_left = len(assignments)  # enough for a value to pass down any chain of events
     while True:

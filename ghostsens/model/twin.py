@@ -14,17 +14,7 @@ import numpy as np
 import sympy as sp
 
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.model.algebra import (
-    ZERO,
-    Excess,
-    Expr,
-    Larger,
-    Smaller,
-    constant_symbol,
-    nodes_in,
-    state_symbol,
-    substitute,
-)
+from ghostsens.model.algebra import Excess, Expr, Smaller, constant_symbol, nodes_in, state_symbol, substitute
 from ghostsens.model.network import Network
 from ghostsens.model.program import Program
 from ghostsens.model.timing.timetable import Timetable
@@ -60,11 +50,8 @@ class Twin:
         self._original = network
         self._as_variables = {constant_symbol(name): state_symbol(f"value of {name}") for name in varied}
         kept = replace(network, channels=tuple(network.channels[index] for index in channels))
-        self.single = replace(
-            _rewritten(kept, self._as_variables),
-            variables=network.variables + tuple(f"value of {name}" for name in varied),
-            start=network.start + tuple(self._as_variables),
-        )
+        starts = {f"value of {name}": constant_symbol(name) for name in varied}
+        self.single = _rewritten(kept, self._as_variables).with_variables(starts)
         self._declared = self.compile(network.start)
         self._timetable = Timetable(self.single)
 
@@ -86,19 +73,14 @@ class Twin:
         count = len(self.single.channels)
         can_drain = {index for indices in drains(both).values() for index in indices}
         channels = []
-        for index, (first, second) in enumerate(
-            zip(both.channels[:count], both.channels[count:], strict=True)
-        ):
-            a = Larger(first.propensity, ZERO) if first.signed else first.propensity
-            b = Larger(second.propensity, ZERO) if second.signed else second.propensity
+        for index, first in enumerate(both.channels[:count]):
+            second = both.channels[count + index]
+            a, b = first.rate, second.rate
             ways = [(a if a == b else Smaller(a, b), first.change + second.change)]
             if a != b:
                 ways += [(Excess(a, b), first.change), (Excess(b, a), second.change)]
-            guarded = index not in can_drain
-            for law, change in ways:
-                channels.append(
-                    replace(first, change=change, propensity=law, law=law, signed=False, guarded=guarded)
-                )
+            coupled = replace(first, signed=False, guarded=index not in can_drain)
+            channels += [replace(coupled, change=change, propensity=law, law=law) for law, change in ways]
         return replace(both, channels=tuple(channels))
 
     def with_values(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -123,7 +105,7 @@ class Twin:
             change = declared[:, counts] - original.declared_state[counts]
             is_whole = np.abs(change - np.round(change)) < ROUNDING * (1 + np.abs(declared[:, counts]))
             change = np.where(is_whole, np.round(change), np.floor(change + rounding))
-            declared[:, counts] = np.maximum(original.rounded(original.declared_state)[counts] + change, 0)
+            declared[:, counts] = np.maximum(original.rounded_start[counts] + change, 0)
             states = self.with_values(declared, own_values)
             copies.append(self._timetable.started(states, np.random.default_rng(seed)))
         return np.array(copies)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -27,10 +27,11 @@ from ghostsens.model.algebra import (
     fold,
     number,
     substitute,
-    symbols_in,
+    symbols_in_all,
     varies,
 )
 from ghostsens.model.network import Channel, Event, Network, Obstacle
+from ghostsens.model.sbml.elements import species_references
 
 _BIOSCRAPE_DELAY = re.compile(r"<DelayType>\s*type=(?!none\b)\w", re.I)
 _BIOSCRAPE_RULE_TIME = re.compile(r"rule_frequency=\s*([\w.+-]+)")
@@ -48,9 +49,8 @@ _MOST_VALUES_SHOWN = 6  # of a state, in a message
 def refuse_unsupported(model: Any) -> None:
     """Refuses a libsbml model that is no jump process, or whose ids do not fit together."""
     rules = [(rule.getVariable(), rule) for rule in model.getListOfRules()]
-    _refuse_rival_formulas(
-        rules, "rules", "Keep one; if they hold at different times, join them by piecewise."
-    )
+    way_out = "Keep one; if they hold at different times, join them by piecewise."
+    _refuse_rival_formulas(rules, "rules", way_out)
     starts = [(each.getSymbol(), each) for each in model.getListOfInitialAssignments()]
     _refuse_rival_formulas(starts, "initial assignments", "Keep one of them.")
     for event in model.getListOfEvents():
@@ -96,13 +96,8 @@ def _refuse_rival_formulas(parts: Iterable[tuple[str, Any]], what: str, way_out:
 
 def _refuse_bad_ids(model: Any) -> None:
     """Refuses ids that are empty or repeated, and rules or species that refer to one that is missing."""
-    elements = [
-        *model.getListOfCompartments(),
-        *model.getListOfSpecies(),
-        *model.getListOfParameters(),
-        *model.getListOfReactions(),
-    ]
-    ids = Counter(element.getId() for element in elements)
+    lists = [model.compartments, model.species, model.parameters, model.reactions]
+    ids = Counter(element.getId() for elements in lists for element in elements)
     if repeated := [name for name, count in ids.items() if count > 1 or not name]:
         raise GhostsensError(
             f"{capitalized(each_of(repeated, 'id'))} is empty or used twice. Give everything its own id."
@@ -138,15 +133,15 @@ def _refuse_unsupported_reaction(reaction: Any, species: set[str]) -> None:
         )
     if reaction.isSetFast() and reaction.getFast():
         raise GhostsensError(f"Reaction '{name}' is marked fast. Give it finite rates and remove the mark.")
-    for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
+    for reference in species_references(reaction):
         if reference.getSpecies() not in species:
             raise GhostsensError(
                 f"The species '{reference.getSpecies()}' of reaction '{name}' is not defined. Define it."
             )
 
 
-def remarks_on_start(network: Network) -> list[Note]:
-    """Refuses values that are missing, and says where rounding the initial counts matters."""
+def remarks_on_counts(network: Network) -> Iterator[Note]:
+    """Refuses values that are missing, and says where rounding a count matters, at the start or in events."""
     _refuse_missing_values(network)
     counts = dict(zip(network.species, network.declared_state, strict=False))  # before rounding
     if negative := [name for name, count in counts.items() if count <= -0.5]:
@@ -154,31 +149,27 @@ def remarks_on_start(network: Network) -> list[Note]:
             f"{capitalized(each_of(negative, 'species'))} starts below zero. Correct it, or use --set."
         )
 
-    notes = []
     if warning := _on_lost_species(network):
-        notes.append(Note(Topic.ROUNDING, warning, warning=True))
+        yield Note(Topic.ROUNDING, warning, warning=True)
     if moved := [name for name, count in counts.items() if _is_moved_by_rounding(count)]:
         text = f"The initial count of {each_of(moved)} was rounded to whole particles, by more than 1%."
-        notes.append(Note(Topic.ROUNDING, text))
-    return notes
+        yield Note(Topic.ROUNDING, text)
+    if names := [event.id for event in rounding_events(network)]:
+        text = (
+            f"{capitalized(each_of(names, 'event'))} can set a count to a fraction. That is rounded up or "
+            "down at random, so that the mean is kept."
+        )
+        yield Note(Topic.ROUNDING_EVENT, text)
 
 
 def _refuse_missing_values(network: Network) -> None:
     """Refuses a constant that is used and has no value, and an initial value that is not finite."""
-    exprs = [channel.propensity for channel in network.channels]
-    exprs += network.start
-    exprs += [rate for _, rate in network.rate_rules]
+    exprs = [*network.rates, *network.start]
     for event in network.events:
-        exprs += [event.trigger, event.delay]
-        exprs += [value for _, value in event.assignments]
-    used_constants = set()
-    for expr in exprs:
-        used_constants |= {symbol.name for symbol in symbols_in(expr) if not varies(symbol)}
-
-    missing = [name for name in sorted(used_constants) if math.isnan(network.constants[name])]
-    for name, value in zip(network.state, network.declared_state, strict=True):
-        if not math.isfinite(value):
-            missing.append(name)
+        exprs += [event.trigger, event.delay, *event.values]
+    used_constants = sorted(symbol.name for symbol in symbols_in_all(exprs) if not varies(symbol))
+    missing = [name for name in used_constants if math.isnan(network.constants[name])]
+    missing += network.ids_at(np.flatnonzero(~np.isfinite(network.declared_state)))
     if missing:
         raise GhostsensError(
             f"{capitalized(each_of(missing))} has no usable value. Give one in the file, or with --set."
@@ -205,12 +196,9 @@ def obstacles_at_the_start(network: Network) -> list[Obstacle]:
     if not text or network.events or network.uses_time or network.rate_rules:
         return []
     fires_as_declared = network.propensities.at(network.declared_state).any()
-    fires_when_rounded = network.propensities.at(network.rounded(network.declared_state)).any()
-    return (
-        [Obstacle(text=text, if_ignored="", is_of_size=True)]
-        if fires_as_declared and not fires_when_rounded
-        else []
-    )
+    if not fires_as_declared or network.propensities.at(network.rounded_start).any():
+        return []
+    return [Obstacle(text=text, if_ignored="", is_of_size=True)]
 
 
 def _is_moved_by_rounding(count: float) -> bool:
@@ -220,16 +208,15 @@ def _is_moved_by_rounding(count: float) -> bool:
 
 def rounding_events(network: Network) -> list[Event]:
     """The events that may set a count to a fraction."""
-    counts = set(network.symbols[: len(network.species)])
     events = []
     for event in network.events:
         new_counts = [value for position, value in event.assignments if position < len(network.species)]
-        if not all(_is_whole(fold(value, network.constants), counts) for value in new_counts):
+        if not all(_is_whole(fold(value, network.constants), network.counts) for value in new_counts):
             events.append(event)
     return events
 
 
-def _is_whole(expr: Expr, counts: set[Expr]) -> bool:
+def _is_whole(expr: Expr, counts: frozenset[Expr]) -> bool:
     """Whether the form of an expression, with numbers for its constants, shows it never to be a fraction."""
     if expr.is_Number:
         return not expr.is_finite or abs(math.remainder(float(expr), 1)) < ROUNDING
@@ -238,44 +225,25 @@ def _is_whole(expr: Expr, counts: set[Expr]) -> bool:
     return expr in counts or isinstance(expr, Floor | Condition | Poisson | Binomial)
 
 
-def remarks_on_events(network: Network) -> list[Note]:
-    """Says which events may set a count to a fraction, if any."""
-    names = [event.id for event in rounding_events(network)]
-    if not names:
-        return []
-    text = (
-        f"{capitalized(each_of(names, 'event'))} can set a count to a fraction. That is rounded up or down "
-        "at random, so that the mean is kept."
-    )
-    return [Note(Topic.ROUNDING_EVENT, text)]
-
-
 @lru_cache(maxsize=4)
 def drains(network: Network) -> dict[int, list[int]]:
     """For the position of each species that might be driven below zero, the channels that might do it."""
     suspects: dict[int, list[int]] = {}
     for index, channel in enumerate(network.channels):
         for position, step in channel.change:
-            if (
-                step < 0
-                and not channel.guarded
-                and _may_fire_with_too_few(network, channel, position, needed=round(-step))
-            ):
+            if step < 0 and not channel.guarded and _may_run_out(network, channel, position, round(-step)):
                 suspects.setdefault(position, []).append(index)
     return suspects
 
 
-def _may_fire_with_too_few(network: Network, channel: Channel, position: int, needed: int) -> bool:
+def _may_run_out(network: Network, channel: Channel, position: int, needed: int) -> bool:
     """False only if the propensity is plainly 0 at every count below the one that a firing takes."""
     if needed > _LARGEST_STEP_TRIED:
         return True
     if needed == 1 and network.symbols[position] in sp.Mul.make_args(channel.propensity):
         return False  # far quicker than the substitution
-    for count in range(needed):
-        propensity = substitute(channel.propensity, {network.symbols[position]: number(count)})
-        if fold(propensity, network.constants) != ZERO:
-            return True
-    return False
+    scarce = ({network.symbols[position]: number(count)} for count in range(needed))
+    return any(fold(substitute(channel.propensity, each), network.constants) != ZERO for each in scarce)
 
 
 def check_states(network: Network, states: np.ndarray, propensities: np.ndarray) -> None:

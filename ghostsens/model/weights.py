@@ -202,14 +202,10 @@ def _exponent(expr: Expr, parameter: Parameter, network: Network) -> float | Non
         return None
 
     parts = expr.args[1:] if isinstance(expr, Choose) else expr.args
-    exponents = []
-    for part in parts:
-        if part == ZERO:  # which is the same at any power of k
-            continue
-        exponent = _exponent(part, parameter, network)
-        if exponent is None:
-            return None
-        exponents.append(exponent)
+    found = [_exponent(part, parameter, network) for part in parts if part != ZERO]  # 0 fits any power of k
+    exponents = [exponent for exponent in found if exponent is not None]
+    if len(exponents) < len(found):
+        return None
     if expr.is_Mul:
         return sum(exponents)
     return exponents[0] if np.ptp(exponents) < SUM_ROUNDING else None

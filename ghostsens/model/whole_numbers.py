@@ -28,7 +28,7 @@ from ghostsens.model.algebra import (
     value_of,
     varies,
 )
-from ghostsens.model.network import Network, assigned_by
+from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter, jumps_with
 
 _TRIED_COUNTS = (0.0, *(2.0**power for power in range(53)))  # between two of them, a threshold is sought
@@ -63,13 +63,14 @@ def one_particle(
         needs_whole_steps += _of_steps(expr, parameter, network)
     # A species is stepped by one particle of its own, whatever share of that the other counts follow by.
     of_starts = [1.0] if parameter.is_an_initial_count else by_start.values()
-    slopes = [*of_starts, *_of_doses(network, parameter), *needs_whole_steps]
+    doses = [value for position, value in network.assignments if position < len(network.species)]
+    slopes = [*of_starts, *(_slope(dose, parameter, network) for dose in doses), *needs_whole_steps]
     slopes = [abs(slope) for slope in slopes if slope and math.isfinite(slope)]
     if not slopes:
         return None
 
     step = 1 / min(slopes)
-    counts = network.rounded(network.declared_state)
+    counts = network.rounded_start
     too_few = [slope for at, slope in by_start.items() if counts[at] < abs(slope) * step * (1 - ROUNDING)]
     would_change_sign = 0 <= parameter.value < step * (1 - ROUNDING)
     return Particle(
@@ -84,8 +85,7 @@ def one_particle(
 
 def _is_an_amount(network: Network, parameter: Parameter, step: float) -> bool:
     """Whether counts are linear in the parameter, and it is a count itself or stands in no law."""
-    amounts = list(network.start)
-    amounts += [value for event in network.events for _, value in event.assignments]
+    amounts = [*network.start, *(value for _, value in network.assignments)]
     if any(parameter.stands_in(parameter.derivative(amount)) for amount in amounts):
         return False
     laws = [channel.propensity for channel in network.channels]
@@ -98,10 +98,9 @@ def _is_an_amount(network: Network, parameter: Parameter, step: float) -> bool:
 
 def _is_a_total(network: Network, parameter: Parameter, laws: Sequence[Expr]) -> bool:
     """Whether a law has the difference between the parameter and a count, as in k (N - C)."""
-    counts = network.symbols[: len(network.species)]
     for total in set[Expr]().union(*(nodes_in(law, sp.Add) for law in laws)):
         own_slope = _slope(total, parameter, network)
-        for count in symbols_in(total).intersection(counts):
+        for count in symbols_in(total) & network.counts:
             slope = derivative(total, {count: ONE})
             if not varies(slope) and own_slope * value_of(slope, network.constants) < 0:
                 return True
@@ -128,25 +127,18 @@ def formulas_of(network: Network) -> Iterator[Expr]:
     yield from (rate for _, rate in network.rate_rules)
     for event in network.events:
         yield event.trigger
-        yield from (value for _, value in event.assignments)
+        yield from event.values
 
 
 def acting_on(network: Network, positions: Collection[int]) -> Network:
     """With only the channels, events and rules that change one of these parts of the state."""
-    channels = [each for each in network.channels if any(at in positions for at, _ in each.change)]
+    channels = [each for each in network.channels if not each.moved.isdisjoint(positions)]
     return replace(
         network,
         channels=tuple(channels),
-        events=tuple(event for event in network.events if not assigned_by([event]).isdisjoint(positions)),
+        events=tuple(event for event in network.events if not event.targets.isdisjoint(positions)),
         rate_rules=tuple(rule for rule in network.rate_rules if rule[0] in positions),
     )
-
-
-def _of_doses(network: Network, parameter: Parameter) -> Iterator[float]:
-    for event in network.events:
-        for position, value in event.assignments:
-            if position < len(network.species):
-                yield _slope(value, parameter, network)
 
 
 def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[float]:
@@ -155,22 +147,20 @@ def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[fl
         return
     if isinstance(expr, Floor) and not varies(expr):
         yield _slope(expr, parameter, network)
-    elif isinstance(expr, Above | AtLeast):
+        return
+    if isinstance(expr, Above | AtLeast):
         gap = expr.args[0] - expr.args[1]
         slope = _of_a_threshold(gap, parameter, network)
         is_curved = parameter.stands_in(parameter.derivative(gap)) or varies(parameter.derivative(gap))
         if not is_curved or abs(slope * parameter.value) >= _FEWEST_ON_A_CURVE:
             yield slope
-        for side in expr.args:
-            yield from _of_steps(side, parameter, network)
-    else:
-        for part in expr.args:
-            yield from _of_steps(part, parameter, network)
+    for part in expr.args:
+        yield from _of_steps(part, parameter, network)
 
 
 def _of_a_threshold(gap: Expr, parameter: Parameter, network: Network) -> float:
     """0 unless the gap is linear in counts, or holds only one. Other thresholds have no one spacing."""
-    counts = set(network.symbols[: len(network.species)]) | _counters(network)
+    counts = network.counts | _counters(network)
     moving = sorted(states_in(gap), key=str)
     if not moving or not counts.issuperset(moving):
         return 0.0
@@ -210,14 +200,12 @@ def _along_a_count(gap: Expr, count: Expr, parameter: Parameter, network: Networ
 def _counters(network: Network) -> set[Expr]:
     """The variables that start at a whole number and that events raise by one, such as a number of doses."""
     raised = set()
-    spoilt = set()
-    for event in network.events:
-        for position, value in event.assignments:
-            symbol = network.symbols[position]
-            if value - symbol == ONE:
-                raised.add(symbol)
-            elif varies(value) or not value_of(value, network.constants).is_integer():
-                spoilt.add(symbol)
+    spoilt = {network.symbols[position] for position in network.flowing}
+    for position, value in network.assignments:
+        symbol = network.symbols[position]
+        if value - symbol == ONE:
+            raised.add(symbol)
+        elif varies(value) or not value_of(value, network.constants).is_integer():
+            spoilt.add(symbol)
     starts = dict(zip(network.symbols, network.declared_state, strict=True))
-    spoilt.update(network.symbols[position] for position in network.flowing)
     return {symbol for symbol in raised - spoilt if float(starts[symbol]).is_integer()}

@@ -1,9 +1,9 @@
 """Conditions that are watched for in the sampled states, because only a run can tell whether they arise."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -42,8 +42,7 @@ class Trouble(Enum):
     NEW_FIRINGS = auto()  # the rate is zero, and is not at the values to reweight to
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Alarm:
+class _Alarm(NamedTuple):
     trouble: Trouble
     condition: Expr
     channel: int
@@ -111,23 +110,11 @@ def _on_parameters(study: Study, scores: Sequence[Weight]) -> Iterator[_Alarm]:
                 continue
             law = network.channels[term.channel].propensity
             would_fire = Above(Magnitude(parameter.derivative(law)), ZERO)
-            yield _Alarm(
-                trouble=Trouble.ZERO_RATE,
-                condition=Both(equal(law, ZERO), would_fire),
-                channel=term.channel,
-                parameter=index,
-            )
-            powers = [
-                each for each in nodes_in(law, sp.Pow) if parameter.stands_in(each.exp) and varies(each.base)
-            ]
+            yield _Alarm(Trouble.ZERO_RATE, Both(equal(law, ZERO), would_fire), term.channel, index)
+            powers = [each for each in nodes_in(law, sp.Pow) if parameter.stands_in(each.exp)]
             for power in sorted(powers, key=str):
-                if range_of(power.base, network.constants, ranges).sign <= 0:
-                    yield _Alarm(
-                        trouble=Trouble.NEGATIVE_BASE,
-                        condition=Above(ZERO, power.base),
-                        channel=term.channel,
-                        parameter=index,
-                    )
+                if varies(power.base) and range_of(power.base, network.constants, ranges).sign <= 0:
+                    yield _Alarm(Trouble.NEGATIVE_BASE, Above(ZERO, power.base), term.channel, index)
 
 
 def _on_laws(network: Network, new_values: Mapping[Expr, float]) -> Iterator[_Alarm]:
@@ -135,7 +122,7 @@ def _on_laws(network: Network, new_values: Mapping[Expr, float]) -> Iterator[_Al
     for index, channel in enumerate(network.channels):
         law = channel.propensity
         if channel.cut:
-            yield _Alarm(trouble=Trouble.CUT_OFF, condition=Above(-_NOT_YET_NEGATIVE, law), channel=index)
+            yield _Alarm(Trouble.CUT_OFF, Above(-_NOT_YET_NEGATIVE, law), channel=index)
         if not symbols_in(law).isdisjoint(as_numbers):
             starts_firing = Both(AtLeast(ZERO, law), Above(substitute(law, as_numbers), ZERO))
-            yield _Alarm(trouble=Trouble.NEW_FIRINGS, condition=starts_firing, channel=index)
+            yield _Alarm(Trouble.NEW_FIRINGS, starts_firing, channel=index)

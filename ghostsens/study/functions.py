@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import TIME, ZERO, Expr, SymbolIndex, equal, number, symbols_in
+from ghostsens.model.algebra import TIME, ZERO, Expr, SymbolIndex, equal, number, symbols_in_all
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable
@@ -57,7 +57,7 @@ class Functions:
 
     @property
     def uses_time(self) -> bool:
-        return any(TIME in symbols_in(expr) for expr in self.exprs)
+        return TIME in symbols_in_all(self.exprs)
 
     def holding(self, parameter: Parameter) -> list[int]:
         """The functions in which the parameter stands."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ghostsens.core.doubts import Doubt, not_asked, out_of_reach, rows_in_doubt
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model import weights as formulas
+from ghostsens.model import weights
 from ghostsens.model.algebra import ZERO, Expr, constant_symbol, number, substitute
 from ghostsens.model.influence import Influence
 from ghostsens.model.parameters import Parameter, hidden_effects, jumps_with, select_parameters
@@ -48,27 +48,22 @@ class PathWeights:
         live = study.influence.live_channels
         parameters = study.parameters
         self.study = study
-        self._cells = (
-            np.ones((len(study.observables), len(parameters)), dtype=bool) if cells is None else cells
-        )
-        self.declined: list[Doubt] = [
-            *unreached_doubts(study),
-            not_asked(np.logical_not(self._cells.any(axis=0))),
-        ]
+        if cells is None:
+            cells = np.ones((len(study.observables), len(parameters)), dtype=bool)
+        self._cells = cells
+        self.declined = [*unreached_doubts(study), not_asked(np.logical_not(cells.any(axis=0)))]
 
         is_declined = rows_in_doubt(self.declined, study.cell_shape)
         scores = [
-            {}
-            if is_declined[:, index].all()
-            else formulas.score(network, _felt_in(study, parameter), parameter)
-            for index, parameter in enumerate(parameters)
+            {} if is_declined[:, index].all() else weights.score(network, _felt_in(study, each), each)
+            for index, each in enumerate(parameters)
         ]
         self.pairs: list[tuple[int, int]] = []
         if study.question.hessian:
             self.pairs = list(combinations_with_replacement(range(len(parameters)), 2))
-        curvatures = [formulas.curvature(network, live, parameters[a], parameters[b]) for a, b in self.pairs]
+        curvatures = [weights.curvature(network, live, parameters[a], parameters[b]) for a, b in self.pairs]
         new_values = _values_to_reweight_to(study) if study.question.reweight else {}
-        log_ratios = [formulas.log_ratio(network, live, new_values)] if new_values else []
+        log_ratios = [weights.log_ratio(network, live, new_values)] if new_values else []
         self.scores = Weights.of(network, scores)
         self.summed = Weights.of(network, scores + curvatures + log_ratios)
 

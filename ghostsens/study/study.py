@@ -59,12 +59,9 @@ class Study:
         ]
         self.distribution = self._distribution()
         self.support = tuple(support)
+        in_hessian = self.parameters if question.hessian else ()
         self.functions = Functions(
-            self.network,
-            self.observables,
-            hessian_parameters=self.parameters if question.hessian else (),
-            distribution=self.distribution,
-            support=self.support,
+            self.network, self.observables, in_hessian, self.distribution, self.support
         )
         if question.steady and self.functions.uses_time:
             raise GhostsensError("An observable that depends on time has no steady state. Use `transient`.")
@@ -134,15 +131,9 @@ class Study:
             return self.question.named
 
         network = self.network
-        moving = {position for channel in network.channels for position, _ in channel.change}
-        moving |= self.influence.assigned | network.flowing
-        names = network.ids_at(moving)
+        names = network.ids_at(network.moved | self.influence.assigned | network.flowing)
         species = [name for name in names if name in network.particles_per_unit]
-        species = species or [
-            name
-            for name in names
-            if name in network.quantities and network.state.index(name) in network.flowing
-        ]
+        species = species or [name for name in network.ids_at(network.flowing) if name in network.quantities]
         if not species:
             raise GhostsensError(_NOTHING_CHANGES)
         return species

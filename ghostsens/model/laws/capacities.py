@@ -8,7 +8,7 @@ remainder has no form to go by, so it counts as a room only where it is proved n
 """
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,8 +29,8 @@ from ghostsens.model.algebra import (
     value_of,
     varies,
 )
-from ghostsens.model.laws.kinetics import Rates, split_terms
-from ghostsens.model.laws.signs import Signs, factors_of
+from ghostsens.model.laws.kinetics import LawRules, Rates, split_terms
+from ghostsens.model.laws.signs import Signs, divides, factors_of
 from ghostsens.model.network import Channel, Network, assigned_by
 
 # Volumes and units leave rounding errors in a bracket, so that 10 particles may come out as 9.999...
@@ -66,60 +66,47 @@ class Room:
 class Capacities:
     """The rooms in the laws of a network, and what its reactions can do to them.
 
-    Args:
-        network: It has one channel for each reaction, whose law may have either sign.
-        one_way: For each reaction, whether it is to be cut off at zero.
-        split, marked: The reactions that the user wants split, and those that the file calls reversible.
+    The network has one channel for each reaction, whose law may have either sign.
     """
 
-    def __init__(
-        self,
-        network: Network,
-        signs: Signs,
-        one_way: Sequence[bool],
-        split: Collection[str],
-        marked: Collection[str],
-    ) -> None:
+    def __init__(self, network: Network, signs: Signs, rules: LawRules) -> None:
         self._network = network
         self._signs = signs
-        self._one_way = one_way
-        self._start = network.rounded(network.declared_state)
+        self._rules = rules
+        self._start = network.rounded_start
         self._assigned = assigned_by(network.events) | network.flowing
         self._room_cache: dict[Expr, Room | None] = {}
         self._rates_cache: dict[int, Rates] = {}
-        self._keep_what_holds(self._possible_remainders(split, marked))
+        self._keep_what_holds(self._possible_remainders())
 
-    def _possible_remainders(self, split: Collection[str], marked: Collection[str]) -> dict[Expr, Room]:
+    def _possible_remainders(self) -> dict[Expr, Room]:
         """By the factor that they are in the laws."""
         found = {}
         excluded = set()
         for reaction in self._network.channels:
             for factor in self._signs.factored(reaction.law)[1]:
-                if reaction.reaction in split or self._may_be_two_rates(
-                    factor, reaction, reaction.reaction in marked
-                ):
+                if reaction.reaction in self._rules.two_way or self._may_be_two_rates(factor, reaction):
                     excluded.add(factor)
                 elif not ((room := self.room(factor)) and self._starts_inside(room)):
                     found[factor] = self._find_remainder(factor)
         return {factor: room for factor, room in found.items() if room and factor not in excluded}
 
-    def _may_be_two_rates(self, factor: Expr, reaction: Channel, is_marked: bool) -> bool:
+    def _may_be_two_rates(self, factor: Expr, reaction: Channel) -> bool:
         """Whether a bracket may be a forward less a backward rate of this reaction, as (A - B) is for A -> B.
 
         Such a one can seem never to be negative only because the reaction is assumed to run one way.
         """
         network = self._network
-        made = {position for position, step in reaction.change if step > 0}
         used_up = {position for position, step in reaction.change if step < 0}
         in_the_factor = network.positions_in(factor)
-        if _divides(factor) or in_the_factor.isdisjoint(made | used_up):
+        if divides(factor) or in_the_factor.isdisjoint(reaction.moved):
             return False
-        others = [other for other in factors_of(reaction.law) if other != factor and not _divides(other)]
-        has_its_reactant = any(used_up & network.positions_in(other) for other in others)
-        if has_its_reactant and not is_marked:
+        others = [other for other in factors_of(reaction.law) if other != factor and not divides(other)]
+        has_its_reactant = used_up & network.positions_in(*others)
+        if has_its_reactant and reaction.reaction not in self._rules.marked_reversible:
             return False
         room = self._find_remainder(factor)
-        if room is None or (room.slopes[sorted(made | used_up)] < 0).any():  # one side drives it backward
+        if room is None or (room.slopes[sorted(reaction.moved)] < 0).any():  # one side drives it backward
             return True
         # (X - X0) for the loss of X is a loss beside a steady supply.
         has_a_constant = abs(self.when_empty(room)) > ROUNDING * room.per_particle
@@ -147,25 +134,20 @@ class Capacities:
             at_start=max(sign * at_start, 0.0),
             slopes=sign * slopes,
             linear=True,
-            divides=_divides(factor),
+            divides=divides(factor),
             balances_rates=False,
         )
 
     def _keep_what_holds(self, remainders: dict[Expr, Room]) -> None:
         """Takes all to hold, and drops those that then do not, until the rest bear each other out."""
-        while remainders:
+        while True:
             self._room_cache = dict(remainders)
-            self._forget_rates()
+            self._rates_cache = {}
+            self.__dict__.pop("_walls", None)
             holding = {factor: room for factor, room in remainders.items() if self._holds(room)}
             if len(holding) == len(remainders):
                 return
             remainders = holding
-        self._room_cache = {}
-        self._forget_rates()
-
-    def _forget_rates(self) -> None:
-        self._rates_cache = {}
-        self.__dict__.pop("_walls", None)
 
     def _holds(self, room: Room) -> bool:
         return (self.is_wall(room) and self.is_whole(room)) or self.is_bounded(room, overshoot=True)
@@ -178,9 +160,9 @@ class Capacities:
 
     def _find_room(self, factor: Expr) -> Room | None:
         network = self._network
-        divides = False
+        is_below = False
         if factor.is_Pow and not varies(factor.exp):
-            divides = value_of(factor.exp, network.constants) < 0
+            is_below = value_of(factor.exp, network.constants) < 0
             factor = factor.base
         if not factor.is_Add or TIME in symbols_in(factor):
             return None
@@ -206,8 +188,8 @@ class Capacities:
             at_start=float(network.compile([bracket]).at(self._start)[0]),
             slopes=slopes,
             linear=linear,
-            divides=divides,
-            balances_rates=has_rate_constants and not divides,
+            divides=is_below,
+            balances_rates=has_rate_constants and not is_below,
         )
 
     def _slopes_of(self, bracket: Expr) -> tuple[np.ndarray, bool]:
@@ -217,10 +199,7 @@ class Capacities:
         derivatives = [derivative(bracket, {network.symbols[position]: ONE}) for position in positions]
         linear = not (any(map(varies, derivatives)) or nodes_in(bracket, sp.Function))
         slopes = np.zeros(len(network.state))
-        if linear:
-            slopes[positions] = [value_of(slope, network.constants) for slope in derivatives]
-        else:
-            slopes[positions] = -1
+        slopes[positions] = [value_of(slope, network.constants) for slope in derivatives] if linear else -1
         return slopes, linear
 
     def _has_parameter(self, expr: Expr) -> bool:
@@ -247,7 +226,7 @@ class Capacities:
 
     def _find_rates(self, index: int) -> Rates:
         reaction = self._network.channels[index]
-        if self._one_way[index]:
+        if self._rules.cuts_off(reaction.reaction):
             return Rates(forward=reaction.law)
         if reaction.has_reverse_terms:
             return split_terms(reaction, self._network.constants)
@@ -307,9 +286,8 @@ class Capacities:
             limits = [other for other in self._rooms_in(reaction.law) if not other.balances_rates]
             if any(map(room.same_as, limits)):
                 continue
-            moved = {position for position, _ in reaction.change}
             _, doubtful = self._signs.factored(reaction.law)
-            turns_itself = any(moved & self._network.positions_in(factor) for factor in doubtful)
+            turns_itself = reaction.moved & self._network.positions_in(*doubtful)
             if self.used_up(room, reaction) > 0 or turns_itself or not doubtful:
                 return True
         return not self._starts_inside(room)
@@ -390,11 +368,8 @@ class Capacities:
         return self.most_of(-room.slopes, overshoot) <= limit + ROUNDING * max(abs(limit), room.per_particle)
 
 
-def _divides(factor: Expr) -> bool:
-    return bool(factor.is_Pow and factor.exp.is_negative)
-
-
 def _divides_by_a_state(term: Expr) -> bool:
     """Whether a bare count or variable is among the denominators of a product."""
-    divisors = [factor.base for factor in sp.Mul.make_args(term) if factor.is_Pow and factor.exp.is_negative]
-    return any(divisor.is_Symbol and varies(divisor) for divisor in divisors)
+    return any(
+        divides(factor) and factor.base.is_Symbol and varies(factor) for factor in sp.Mul.make_args(term)
+    )

@@ -1,7 +1,7 @@
 """From reactions with their laws as written to channels with propensities."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import sympy as sp
 
@@ -9,27 +9,9 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import capitalized, each_of
 from ghostsens.model.algebra import ZERO, AtLeast, Larger, number
 from ghostsens.model.laws.direction import Direction, Directions, Way
+from ghostsens.model.laws.kinetics import LawRules
 from ghostsens.model.laws.repeated_reactants import correct_for_repeats
 from ghostsens.model.network import Channel, Network
-
-
-@dataclass(frozen=True)
-class LawRules:
-    """All that decides how laws are read, beside the laws themselves."""
-
-    laws: str  # "deterministic" always applies the n(n-1) rule, "stochastic" never
-    marked_reversible: Collection[str]  # reactions that the file calls reversible
-    declared_deterministic: bool = False  # by the file's model type, and not by the user
-    one_way: Collection[str] = ()  # those that the user wants cut off at zero
-    two_way: Collection[str] = ()  # those that the user wants split
-    # In a ghost model, a backward channel is a reaction of its own. This gives the original of each.
-    backward_of: Mapping[str, str] = field(default_factory=dict)
-
-    def cuts_off(self, reaction: str) -> bool:
-        """Whether the reaction's law is cut off at zero where it is negative."""
-        # Stochastic laws are propensities, which a simulator never runs backward unless told to.
-        by_default = self.laws == "stochastic" and reaction not in self.marked_reversible
-        return reaction in self.one_way or (by_default and reaction not in self.two_way)
 
 
 def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...], list[Note]]:
@@ -38,21 +20,19 @@ def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...
     Args:
         written: The network with one channel for each reaction, which has the law as written.
     """
-    one_way = [rules.cuts_off(reaction.reaction) for reaction in written.channels]
-    directions = Directions(written, one_way, rules.two_way, rules.marked_reversible)
+    directions = Directions(written, rules)
     direction_of: dict[str, Direction] = {}
     channels: list[Channel] = []
     corrected: list[str] = []  # the labels of channels that the n(n-1) rule changed
     of_lower_order: list[str] = []
     warnings: list[Note] = []
     for reaction in written.channels:
-        direction = _direction(reaction, directions, rules)
+        direction = directions.of(reaction)
         direction_of[reaction.reaction] = direction
         for uncorrected in _channels_of(written, reaction, direction, rules):
-            correction = correct_for_repeats(written, uncorrected, rules.laws, rules.declared_deterministic)
-            channel = correction.channel
-            warnings += correction.warnings
-            if correction.is_of_lower_order:
+            channel, own_warnings, is_of_lower_order = correct_for_repeats(written, uncorrected, rules)
+            warnings += own_warnings
+            if is_of_lower_order:
                 of_lower_order.append(channel.label)
             if channel is not uncorrected:
                 corrected.append(channel.label)
@@ -60,7 +40,7 @@ def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...
             cut = signed and direction.way in (Way.CUT, Way.TWO)
             channels.append(replace(channel, signed=signed, cut=cut))
 
-    notes = _notes_on_direction(direction_of, rules) + warnings
+    notes = [*_notes_on_direction(direction_of, rules), *warnings]
     if corrected:
         text = (
             f"The law of {each_of(corrected)} was read as a deterministic one: A*A became A*(A-1), and "
@@ -75,16 +55,6 @@ def make_channels(written: Network, rules: LawRules) -> tuple[tuple[Channel, ...
         )
         notes.append(Note(Topic.LAWS, text))
     return tuple(channels), notes
-
-
-def _direction(reaction: Channel, directions: Directions, rules: LawRules) -> Direction:
-    """The direction that the rules ask for, or else the one that the law implies."""
-    name = reaction.reaction
-    if rules.cuts_off(name):
-        return directions.cut_off(reaction)
-    if name in rules.two_way:
-        return directions.two_way(reaction)
-    return directions.by_its_law(reaction, marked_reversible=name in rules.marked_reversible)
 
 
 def _channels_of(written: Network, reaction: Channel, direction: Direction, rules: LawRules) -> list[Channel]:
@@ -123,36 +93,34 @@ def _channels_of(written: Network, reaction: Channel, direction: Direction, rule
     return [forward, backward]
 
 
-def _notes_on_direction(direction_of: Mapping[str, Direction], rules: LawRules) -> list[Note]:
+def _notes_on_direction(direction_of: Mapping[str, Direction], rules: LawRules) -> Iterator[Note]:
     """Tells the user which reactions can run backward, and which laws could be read otherwise."""
 
     def running(way: Way) -> list[str]:
         return [name for name, direction in direction_of.items() if direction.way is way]
 
-    notes = []
     if split := running(Way.TWO):
         subject = capitalized(each_of(split, "reversible reaction"))
-        text = f"{subject} was split into a forward and a backward channel."
-        notes.append(Note(Topic.LAWS, text))
+        yield Note(Topic.LAWS, f"{subject} was split into a forward and a backward channel.")
     declared_reversible = {*rules.marked_reversible, *rules.two_way}
     if unmarked := [name for name in split if name not in declared_reversible]:
         text = (
             f"{capitalized(each_of(unmarked, 'reaction'))} is not marked reversible, but its law can be "
             f"negative, so it runs both ways. --one-way {unmarked[0]} cuts the law off at zero instead."
         )
-        notes.append(Note(Topic.LAWS, text))
+        yield Note(Topic.LAWS, text)
     if turning := running(Way.TURNING):
         text = (
             f"{capitalized(each_of(turning, 'reaction'))} runs backward whenever its law is negative. "
             f"--one-way {turning[0]} cuts the law off at zero instead."
         )
-        notes.append(Note(Topic.LAWS, text))
+        yield Note(Topic.LAWS, text)
     if overshooting := running(Way.OVERSHOOTING):
         text = (
             f"The law of {each_of(overshooting)} stops at a limit that may be no whole number of particles. "
             "Past that limit the reaction runs backward, while its products last."
         )
-        notes.append(Note(Topic.LAWS, text))
+        yield Note(Topic.LAWS, text)
     if ambiguous := [name for name, direction in direction_of.items() if direction.ambiguous]:
         text = (
             f"the law of {each_of(ambiguous)} can be read in two ways, with the same deterministic "
@@ -160,5 +128,4 @@ def _notes_on_direction(direction_of: Mapping[str, Direction], rules: LawRules) 
             f"--one-way {ambiguous[0]}. If its terms are two opposite processes, give "
             f"--two-way {ambiguous[0]}."
         )
-        notes.append(Note(Topic.LAWS, text, warning=True))
-    return notes
+        yield Note(Topic.LAWS, text, warning=True)

@@ -6,18 +6,16 @@ docs/models.md.
 """
 
 import math
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
-import sympy as sp
 
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.model.algebra import ZERO, Expr, Larger, constant_symbol, nodes_in, symbols_in, varies
+from ghostsens.model.algebra import ZERO, Expr, Larger, constant_symbol, symbols_in
 from ghostsens.model.laws.capacities import Capacities, Room
-from ghostsens.model.laws.kinetics import split_terms, written_sign
-from ghostsens.model.laws.signs import Signs
+from ghostsens.model.laws.kinetics import LawRules, split_terms, written_sign
+from ghostsens.model.laws.signs import Signs, denominators_in
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.ranges import NOT_NEGATIVE, Range
 
@@ -45,25 +43,28 @@ class Direction:
 class Directions:
     """Reads the laws of a network. A reading may depend on all the other reactions.
 
-    Args:
-        network: It has one channel for each reaction, with its law as written.
-        one_way: For each reaction, whether it is to be cut off at zero.
-        split, marked: The reactions that the user wants split, and those that the file calls reversible.
+    The network has one channel for each reaction, with its law as written.
     """
 
-    def __init__(
-        self, network: Network, one_way: Sequence[bool], split: Collection[str], marked: Collection[str]
-    ) -> None:
+    def __init__(self, network: Network, rules: LawRules) -> None:
         self._network = network
+        self._rules = rules
         self.signs = Signs(network)
-        self._capacities = Capacities(network, self.signs, one_way, split, marked)
+        self._capacities = Capacities(network, self.signs, rules)
 
-    def cut_off(self, reaction: Channel) -> Direction:
-        """Reads the law as a forward rate alone."""
-        way = Way.ONE if self.signs.of(reaction.law) > 0 else Way.CUT
-        return Direction(way=way, forward=reaction.law)
+    def of(self, reaction: Channel) -> Direction:
+        """The direction that the rules ask for, or else the one that the law implies."""
+        name, law = reaction.reaction, reaction.law
+        if self._rules.cuts_off(name):
+            return Direction(way=Way.ONE if self.signs.of(law) > 0 else Way.CUT, forward=law)
+        if name in self._rules.two_way or reaction.has_reverse_terms:
+            return self._two_way(reaction)
+        direction = self._by_its_factors(reaction, name in self._rules.marked_reversible)
+        # Mass action stays one process, even if the rule for one of its species can turn negative.
+        is_one_rate = reaction.terms is not None and self.signs.of(law) == 0
+        return _turning(law, Way.TURNING) if is_one_rate and direction.way is Way.TWO else direction
 
-    def two_way(self, reaction: Channel) -> Direction:
+    def _two_way(self, reaction: Channel) -> Direction:
         """Reads the negative terms of the law as a backward reaction of their own."""
         terms = split_terms(reaction, self._network.constants)
         # A side that can itself turn negative hands that over to the other direction: the net rate is kept.
@@ -94,7 +95,7 @@ class Directions:
         network = self._network
         if written_sign(side, network.constants) != 1:
             return False
-        denominators = [power for power in nodes_in(side, sp.Pow) if power.exp.is_negative and varies(power)]
+        denominators = denominators_in(side)
         if self.signs.of(side, dict.fromkeys(denominators, NOT_NEGATIVE)) <= 0:
             return False
         if self.signs.of(side) > 0:
@@ -102,24 +103,14 @@ class Directions:
         at_start = network.compile(denominators).at(network.declared_state)
         return not (at_start < 0).any()
 
-    def by_its_law(self, reaction: Channel, marked_reversible: bool) -> Direction:
-        """Reads the law by where it can be negative. The file's mark decides only where the law cannot."""
-        if reaction.has_reverse_terms:
-            return self.two_way(reaction)
-        direction = self._by_its_factors(reaction, marked_reversible)
-        # Mass action stays one process, even if the rule for one of its species can turn negative.
-        is_one_rate = reaction.terms is not None and self.signs.of(reaction.law) == 0
-        return _turning(reaction.law, Way.TURNING) if is_one_rate and direction.way is Way.TWO else direction
-
     def _by_its_factors(self, reaction: Channel, marked_reversible: bool) -> Direction:
+        """Reads the law by where it can be negative. The file's mark decides only where the law cannot."""
         law = reaction.law
         sign, doubtful = self.signs.factored(law)
         if not doubtful:
             # A backward term whose rate constant is 0 still needs a channel, to have a parameter.
             is_idle = marked_reversible and self._has_idle_reverse(reaction)
-            if sign < 0 or is_idle:
-                return self.two_way(reaction)
-            return _one_way(law, sign=1)
+            return self._two_way(reaction) if sign < 0 or is_idle else _one_way(law, sign=1)
 
         rooms = [room for factor in doubtful if (room := self._capacities.room(factor))]
         if len(rooms) == len(doubtful):
@@ -133,11 +124,10 @@ class Directions:
         if not (marked_reversible or self._has_a_reverse(reaction)):
             return _turning(law, Way.TURNING)
         # A sign that the reaction itself has no hold on is no balance of two processes.
-        moved = {position for position, _ in reaction.change}
-        is_set_by_others = not any(moved & self._network.positions_in(factor) for factor in doubtful)
+        is_set_by_others = reaction.moved.isdisjoint(self._network.positions_in(*doubtful))
         if is_set_by_others and self._within_bounds(law):
             return _one_way(law, sign=1)
-        return self.two_way(reaction)
+        return self._two_way(reaction)
 
     def _has_idle_reverse(self, reaction: Channel) -> bool:
         """Whether the law has negative terms that are zero in every state tried."""
@@ -219,10 +209,9 @@ class Directions:
         if backward == ZERO or self._are_negative_together(terms.forward, backward):
             return False
         products = [self._network.symbols[position] for position, step in reaction.change if step > 0]
-        if not products:
-            return True
         # One is enough: a law is often written as if a second product were always there.
-        return any(self._stops_without(backward, product) for product in products)
+        goes_on = ((self.signs.trial_values(backward, absent=product) > 0).any() for product in products)
+        return not (products and all(goes_on))
 
     def _are_negative_together(self, forward: Expr, backward: Expr) -> bool:
         """Whether a common factor changes its sign. A split would then turn crowding into runaway growth."""
@@ -231,9 +220,6 @@ class Directions:
             return False  # the trials give other variables values that they may never take
         trial_values = self.signs.trial_values
         return bool(((trial_values(forward) < 0) & (trial_values(backward) < 0)).any())
-
-    def _stops_without(self, rate: Expr, count: Expr) -> bool:
-        return not (self.signs.trial_values(rate, absent=count) > 0).any()
 
 
 def _one_way(law: Expr, sign: int, ambiguous: bool = False) -> Direction:

@@ -1,7 +1,7 @@
 """The algebra of rate laws: which of their terms run forward, and which backward."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,25 @@ from ghostsens.model.network import Channel
 
 # A - n is recognised as part of a falling factorial up to this n. Each count below n costs a substitution.
 _LONGEST_FALLING_FACTORIAL = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class LawRules:
+    """All that decides how laws are read, beside the laws themselves."""
+
+    laws: str  # "deterministic" always applies the n(n-1) rule, "stochastic" never
+    marked_reversible: Collection[str]  # reactions that the file calls reversible
+    declared_deterministic: bool  # by the file's model type, and not by the user
+    one_way: Collection[str]  # those that the user wants cut off at zero
+    two_way: Collection[str]  # those that the user wants split
+    # In a ghost model, a backward channel is a reaction of its own. This gives the original of each.
+    backward_of: Mapping[str, str]
+
+    def cuts_off(self, reaction: str) -> bool:
+        """Whether the reaction's law is cut off at zero where it is negative."""
+        # Stochastic laws are propensities, which a simulator never runs backward unless told to.
+        by_default = self.laws == "stochastic" and reaction not in self.marked_reversible
+        return reaction in self.one_way or (by_default and reaction not in self.two_way)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,9 +96,7 @@ def _sign_of_power(base_sign: int, exponent: Expr) -> int:
 def _sign_in_product(factor: Expr, product: Expr, constants: Mapping[str, float]) -> int:
     """The written sign of a factor, with the (A - 1) of A (A - 1) counted as positive."""
     sign = written_sign(factor, constants)
-    if sign == 0 and _is_falling_factor(factor, product, constants):
-        return 1
-    return sign
+    return 1 if sign == 0 and _is_falling_factor(factor, product, constants) else sign
 
 
 def _is_falling_factor(factor: Expr, product: Expr, constants: Mapping[str, float]) -> bool:

@@ -5,7 +5,7 @@ See "Rate laws" in docs/models.md.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -15,6 +15,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.algebra import ONE, TIME, ZERO, Expr, Larger, state_symbol, symbols_in, varies
+from ghostsens.model.laws.kinetics import LawRules
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.program import compile_program
 
@@ -27,27 +28,22 @@ _COUNTS_FOR_THE_ORDER = (1e-9, 1e-3, 1e3, 1e9, 1e30)
 _ROUNDING_OF_A_POWER = 1e-3
 
 
-@dataclass(frozen=True, kw_only=True)
-class Correction:
-    channel: Channel  # the very same one if the rule does not apply
-    warnings: list[Note]
-    is_of_lower_order: bool = False  # in some reactant, than the particles that a firing takes
-
-
 def correct_for_repeats(
-    written: Network, channel: Channel, laws: str, declared_deterministic: bool
-) -> Correction:
+    written: Network, channel: Channel, rules: LawRules
+) -> tuple[Channel, list[Note], bool]:
     """The channel under the n(n-1) rule.
 
-    Args:
-        laws: "deterministic" always applies the rule, and "stochastic" never. "auto" does where the law is
-            positive with too few particles for one firing, and only up to the law's own order.
-        declared_deterministic: Whether the file says so. As in COPASI, the rule then applies to a law that
-            is 0 with too few particles too.
+    With "auto" laws, the rule applies where the law is positive with too few particles for one firing, and
+    only up to the law's own order. If the file declares its laws deterministic then, as in COPASI, it applies
+    to a law that is 0 with too few particles too.
+
+    Returns:
+        The channel, which is the very same one if the rule does not apply; warnings; and whether the law is
+        of a lower order in some reactant than the particles that a firing takes.
     """
-    if laws == "stochastic":
-        return Correction(channel=channel, warnings=[])
-    is_forced = laws == "deterministic"
+    if rules.laws == "stochastic":
+        return channel, [], False
+    is_forced = rules.laws == "deterministic"
     law = channel.propensity
     warnings = []
     is_of_lower_order = False
@@ -61,7 +57,7 @@ def correct_for_repeats(
         if order < 2:
             continue
         if not (at_count(order - 1) > ROUNDING * np.abs(np.nan_to_num(at_count(order)))).any():
-            if not (is_forced or declared_deterministic):
+            if not (is_forced or rules.declared_deterministic):
                 continue
             text = (
                 f"the law of '{channel.reaction}' already allows for there being too few '{name}', "
@@ -74,7 +70,7 @@ def correct_for_repeats(
                 f"{limits.REACTION_ORDER}. Give --laws stochastic to use its law as written."
             )
         channel = replace(channel, propensity=_with_falling_factorial(channel.propensity, count, int(order)))
-    return Correction(channel=channel, warnings=warnings, is_of_lower_order=is_of_lower_order)
+    return channel, warnings, is_of_lower_order
 
 
 def _trials(law: Expr, count: Expr, constants: Mapping[str, float]) -> Callable[[float], np.ndarray]:

@@ -47,12 +47,19 @@ def factors_of(law: Expr) -> tuple[Expr, ...]:
     return tuple(factors)
 
 
+def divides(factor: Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_negative)
+
+
+def denominators_in(expr: Expr) -> list[Expr]:
+    """The negative powers that vary, at any depth."""
+    return [power for power in nodes_in(expr, sp.Pow) if divides(power) and varies(power)]
+
+
 def _factors_of_sum(total: Expr) -> list[Expr]:
     """The powers that all terms share, then the sum of what is left of them."""
-    powers = []  # for each term, the exponent of each base
-    for term in total.args:
-        _, symbolic = term.as_coeff_Mul()
-        powers.append(symbolic.as_powers_dict())
+    # For each term, the exponent of each base.
+    powers = [term.as_coeff_Mul()[1].as_powers_dict() for term in total.args]
     common = []
     for base in powers[0]:
         exponent = _shared_exponent([term.get(base, ZERO) for term in powers])
@@ -76,7 +83,6 @@ class Signs:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        self._counts = set(network.symbols[: len(network.species)])
         self.ranges = variable_ranges(network)
 
     def of(self, expr: Expr, known: Mapping[Expr, Range] | None = None) -> int:
@@ -92,7 +98,7 @@ class Signs:
         factors = factors_of(expr)
         signs = {factor: self._of_factor(factor, known) for factor in factors}
         # Factors in the same count may change their signs together, as those of (X - 1) (X - 2) do.
-        for count in sorted(self._counts & states_in(expr), key=str):
+        for count in sorted(self._network.counts & states_in(expr), key=str):
             own = [factor for factor in factors if states_in(factor) == {count}]
             if any(signs[factor] == 0 for factor in own) and self._never_negative_in(count, sp.Mul(*own)):
                 signs |= dict.fromkeys(own, 1)
@@ -106,8 +112,7 @@ class Signs:
             return sign
         if isinstance(factor, Choose):
             return self._of_branches(factor, known)
-        has_fractions = any(power.exp.is_negative and varies(power) for power in nodes_in(factor, sp.Pow))
-        if factor.is_Add and has_fractions and sp.count_ops(factor) <= _MOST_OPERATIONS_TO_EXPAND:
+        if factor.is_Add and denominators_in(factor) and sp.count_ops(factor) <= _MOST_OPERATIONS_TO_EXPAND:
             # Over one denominator, the R of 1 - R/(K + R) cancels.
             above, below = factor.as_numer_denom()
             above = sp.expand_mul(above)
@@ -144,7 +149,7 @@ class Signs:
         network = self._network
         random = np.random.default_rng(0)
         states = self._trial_counts(random)
-        for symbol in sorted(states_in(expr) - self._counts - {TIME}, key=str):
+        for symbol in sorted(states_in(expr) - network.counts - {TIME}, key=str):
             states[network.symbols.index(symbol)] = self._trial_variable(symbol, random)
         if absent is not None:
             states[network.symbols.index(absent)] = 0

@@ -44,8 +44,7 @@ def with_a_clock(network: Network) -> Network:
     timetable = Timetable(network)
     if math.isfinite(timetable.last_step()):
         return network
-    rates = [channel.propensity for channel in network.channels] + [rate for _, rate in network.rate_rules]
-    if _has_a_trend(rates, network):
+    if _has_a_trend(network):
         raise no_steady_state("its rates go on depending on time, and do not repeat")
 
     fixed_steps = [value_of(time, network.constants) for time in timetable.step_times if not varies(time)]
@@ -53,16 +52,15 @@ def with_a_clock(network: Network) -> Network:
     moments = moments_in_time(network, math.inf)
     gaps = np.diff(moments[moments >= last_step])
     triggers = [event.trigger for event in network.events]
-    period = max([0.0, *gaps, *_periods([*rates, *triggers], network)])
+    period = max([0.0, *gaps, *_periods([*network.rates, *triggers], network)])
 
     position = len(network.state)
-    clocked = network.rewritten(lambda expr: substitute(expr, {TIME: state_symbol(_CLOCK)}))
+    clock = {TIME: state_symbol(_CLOCK)}
+    clocked = network.rewritten(lambda expr: substitute(expr, clock))
     return replace(
         clocked.with_variables({_CLOCK: ZERO}),
         rate_rules=(*clocked.rate_rules, (position, ONE)),
-        quantities={
-            name: substitute(expr, {TIME: state_symbol(_CLOCK)}) for name, expr in network.quantities.items()
-        },
+        quantities={name: substitute(expr, clock) for name, expr in network.quantities.items()},
         cycle=Cycle(clocks=(position,), period=float(period), last_step=last_step),
     )
 
@@ -81,7 +79,7 @@ def ahead_of_time(expr: Expr, network: Network) -> Expr:
     return substitute(expr, {network.symbols[i]: network.symbols[i] + TIME for i in network.cycle.clocks})
 
 
-def _has_a_trend(rates: list[Expr], network: Network) -> bool:
+def _has_a_trend(network: Network) -> bool:
     """Whether time changes a rate other than through waves, steps, remainders or the time since an event."""
 
     def without_repetition(part: Expr) -> Expr | None:
@@ -93,11 +91,10 @@ def _has_a_trend(rates: list[Expr], network: Network) -> bool:
 
     stamps = [
         network.symbols[position]
-        for event in network.events
-        for position, value in event.assignments
+        for position, value in network.assignments
         if TIME in symbols_in(value) and position >= len(network.species)
     ]
-    levels = [rebuild(rate, without_repetition) for rate in rates if TIME in symbols_in(rate)]
+    levels = [rebuild(rate, without_repetition) for rate in network.rates if TIME in symbols_in(rate)]
     slopes = [derivative(level, dict.fromkeys([TIME, *stamps], ONE)) for level in levels]
     states = np.tile(network.declared_state[:, None] + 1, len(_TRIAL_TIMES))
     changes = network.compile(slopes)(states, _TRIAL_TIMES) * _TRIAL_TIMES

@@ -60,20 +60,16 @@ def without_delays(network: Network, places: int) -> Network:
         if event.delay == ZERO:
             events.append(event)
             continue
-        remembered = [
-            i
-            for i, value in enumerate(event.values_per_volume)
-            if event.uses_trigger_values and varies(value)
-        ]
+        values = event.values_per_volume
+        remembered = [i for i, value in enumerate(values) if event.uses_trigger_values and varies(value)]
         ring = []
         # One that is not persistent is dropped before it can be triggered again.
         for place in range(places if event.persistent else 1):
             name = f"place {place} of event {index}"
             due = new_variable(f"time in {name}", _FREE)
             due_times.append(due.position)
-            ring.append(
-                _Place(due=due, values={i: new_variable(f"value {i} in {name}", ZERO) for i in remembered})
-            )
+            stored = {i: new_variable(f"value {i} in {name}", ZERO) for i in remembered}
+            ring.append(_Place(due=due, values=stored))
         events.append(_queueing(event, ring, turn=new_variable(f"turn of event {index}", ZERO)))
         events += [_execution(event, place) for place in ring]
         if not event.persistent:

@@ -31,12 +31,8 @@ def with_redraws(network: Network) -> Network:
     """Each event moves on the uniform numbers that it has used. No event may have a delay any more."""
     events = []
     for event in network.events:
-        used = network.positions_in(event.priority)
-        for _, value in event.assignments:
-            used |= network.positions_in(value)
-        redraws = [
-            (position, Scramble(network.symbols[position])) for position in network.draws if position in used
-        ]
+        used = network.positions_in(event.priority, *event.values)
+        redraws = [(at, Scramble(network.symbols[at])) for at in network.draws if at in used]
         if redraws and event.role is not Role.RANDOM_START:
             volumes = event.volumes and (*event.volumes, *[number(1)] * len(redraws))
             event = replace(event, assignments=(*event.assignments, *redraws), volumes=volumes)

@@ -39,7 +39,6 @@ def _variants(channel: Channel) -> list[Channel]:
             if size:
                 change.append((position, size if step > 0 else -size))
         if change:
-            share = number(high - low)
-            variant = replace(channel, propensity=share * channel.propensity, law=share * channel.law)
-            variants.append(replace(variant, change=tuple(change), share=high - low))
+            share = high - low
+            variants.append(replace(channel.times(number(share)), change=tuple(change), share=share))
     return variants

@@ -82,21 +82,14 @@ def notes_on_guards(
     if states is None:
         return [Note(Topic.LAWS, text)]
 
-    written = network.compile([Larger(network.channels[index].unguarded, ZERO) for index in guarded])(
-        states, times
-    )
-    wanted = np.nan_to_num(written, posinf=0)
+    as_written = network.compile([Larger(network.channels[index].unguarded, ZERO) for index in guarded])
+    wanted = np.nan_to_num(as_written(states, times), posinf=0)
     held_back = np.where(network.propensities(states, times)[guarded] > 0, 0, wanted).sum(axis=1)
     shares = held_back / np.maximum(wanted.sum(axis=1), np.finfo(float).tiny)
-    if not shares.any():
-        return [
-            Note(
-                Topic.LAWS,
-                f"{text} In the {states.shape[1]:,} states of the pilot, that held back no firing.",
-            )
-        ]
-    text += (
-        f" That held back {roughly(100 * shares.max())}% of the firings of '{labels[int(np.argmax(shares))]}'"
-    )
-    text += ", and no more of any other." if len(labels) > 1 else "."
+    if shares.any():
+        worst = labels[int(np.argmax(shares))]
+        text += f" That held back {roughly(100 * shares.max())}% of the firings of '{worst}'"
+        text += ", and no more of any other." if len(labels) > 1 else "."
+    else:
+        text += f" In the {states.shape[1]:,} states of the pilot, that held back no firing."
     return [Note(Topic.LAWS, text, warning=bool(shares.max() > _NOTABLE_SHARE))]

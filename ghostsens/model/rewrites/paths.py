@@ -66,8 +66,8 @@ def recorded_positions(network: Network) -> set[int]:
     return assigned_by(recording_events(network)) | set(network.integrals)
 
 
-def _overlapping_conditions(network: Network) -> list[str]:
-    """The ids in each `cycles` whose two conditions are on the same counts, and can hold at once."""
+def notes_on_paths(network: Network) -> list[Note]:
+    """Warns of each `cycles` whose two conditions are on the same counts, and can hold at once."""
     names = []
     for kind, *conditions in network.paths:
         positions = [network.positions_in(each) for each in conditions]
@@ -77,11 +77,6 @@ def _overlapping_conditions(network: Network) -> list[str]:
             both_hold = network.compile([Both(*map(truth, conditions))])(counts, 0.0)[0]
             if both_hold.mean() > _LEAST_OVERLAP:
                 names += network.ids_at(positions[0])
-    return names
-
-
-def notes_on_paths(network: Network) -> list[Note]:
-    names = _overlapping_conditions(network)
     if not names:
         return []
     text = (
@@ -187,7 +182,6 @@ class _Recorder:
                 assignments=((len(network.state), ONE),),
                 priority=-_FIRST,  # so that a path starts after the events of the user's time 0
             )
-            self.network = replace(
-                network.with_variables({_HAS_BEGUN: ZERO}), events=(*network.events, begin)
-            )
+            network = network.with_variables({_HAS_BEGUN: ZERO})
+            self.network = replace(network, events=(*network.events, begin))
         return Above(state_symbol(_HAS_BEGUN), _HALF)

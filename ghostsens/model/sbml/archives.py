@@ -55,18 +55,22 @@ def choose_model(files: Mapping[str, bytes], manifest: str | None) -> tuple[str,
     if len(models) != 1:
         held = f"several models, {listed(models)}" if models else "no SBML or COPASI model"
         raise GhostsensError(f"The archive holds {held}. Unpack it and give the model's own file.")
-    return models[0], _notes_on_changes(files, models[0], experiments)
+
+    model = models[0]
+    changing = [name for name in experiments if b"listOfChanges" in files[name]]
+    if changing := [name for name in changing if model in _sources(files, [name])]:
+        text = (
+            f"The model '{model}' was read as it stands. The changes that {listed(changing)} makes to it "
+            "were not applied; give them with --set."
+        )
+        return model, [Note(Topic.FILE, text)]
+    return model, []
 
 
 def _masters(manifest: str | None) -> set[str]:
     """The members that the manifest marks as those to open first."""
-    if not manifest:
-        return set()
-    return {
-        member_name(entry.get("location", ""))
-        for entry in ElementTree.fromstring(manifest)
-        if entry.get("master") in ("true", "1")
-    }
+    entries = ElementTree.fromstring(manifest) if manifest else ()
+    return {member_name(each.get("location", "")) for each in entries if each.get("master") in ("true", "1")}
 
 
 def _prefer(names: list[str], preferred: Collection[str]) -> list[str]:
@@ -82,16 +86,3 @@ def _sources(files: Mapping[str, bytes], names: list[str]) -> set[str]:
             location = source.decode(errors="replace").removeprefix("file:")
             sources.add(member_name(location, beside=name))
     return sources
-
-
-def _notes_on_changes(files: Mapping[str, bytes], model: str, experiments: list[str]) -> list[Note]:
-    changing = [
-        name for name in experiments if model in _sources(files, [name]) and b"listOfChanges" in files[name]
-    ]
-    if not changing:
-        return []
-    text = (
-        f"The model '{model}' was read as it stands. The changes that {listed(changing)} makes to it "
-        "were not applied; give them with --set."
-    )
-    return [Note(Topic.FILE, text)]

@@ -70,11 +70,8 @@ def write_out_clocks(sbml: str) -> tuple[str, list[Note]]:
         return sbml, []
     for name in clocks:
         _write_out_clock(model, name)
-    note = Note(
-        Topic.FILE,
-        f"The rate rule for {each_of(clocks)} has a constant rate, and was written as a function of time.",
-    )
-    return libsbml.writeSBMLToString(document), [note]
+    text = f"The rate rule for {each_of(clocks)} has a constant rate, and was written as a function of time."
+    return libsbml.writeSBMLToString(document), [Note(Topic.FILE, text)]
 
 
 def _write_out_clock(model: Any, name: str) -> None:

@@ -6,7 +6,6 @@ import re
 import tempfile
 import zipfile
 import zlib
-from dataclasses import dataclass
 from html.entities import html5
 from pathlib import Path
 from typing import Any
@@ -221,19 +220,9 @@ def read_sbml(text: str, location: Path | None = None) -> Any:
     return document
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Definition:
-    """A model in a hierarchy, and the place from which its own submodels are sought."""
-
-    model: Any  # None if it was not found, which libSBML reports when it flattens
-    document: Any
-    location: Path | None
-
-
 def _flatten(document: Any, location: Path | None) -> None:
     """Writes the submodels of a hierarchical model into the model itself."""
-    top = _Definition(model=document.getModel(), document=document, location=location)
-    _count_instances(top, counted=0, depth=0)
+    _count_instances(document.getModel(), document, location, counted=0, depth=0)
 
     if location is not None:
         document.setLocationURI(f"file:{location.resolve()}")
@@ -250,9 +239,10 @@ def _flatten(document: Any, location: Path | None) -> None:
         )
 
 
-def _count_instances(parent: _Definition, counted: int, depth: int) -> int:
+def _count_instances(model: Any, document: Any, location: Path | None, counted: int, depth: int) -> int:
     """Adds the instances of submodels below a model to those counted, and refuses too many to flatten."""
-    plugin = parent.model.getPlugin("comp") if parent.model is not None else None
+    # A model that was not found is None, which libSBML reports when it flattens.
+    plugin = model.getPlugin("comp") if model is not None else None
     if not plugin:
         return counted
     for submodel in plugin.getListOfSubmodels():
@@ -262,25 +252,21 @@ def _count_instances(parent: _Definition, counted: int, depth: int) -> int:
                 f"The submodels hold themselves, or pass the limit of {limits.SUBMODEL_INSTANCES:,} "
                 f"instances or {_DEEPEST_HIERARCHY} levels. Simplify the hierarchy."
             )
-        child = _find_definition(parent, submodel.getModelRef())
-        counted = _count_instances(child, counted, depth + 1)
+        child = _find_definition(submodel.getModelRef(), document, location)
+        counted = _count_instances(*child, counted, depth + 1)
     return counted
 
 
-def _find_definition(parent: _Definition, name: str) -> _Definition:
-    """The model that a submodel is an instance of, in the same document or in another file."""
-    plugin = parent.document.getPlugin("comp")
+def _find_definition(name: str, document: Any, location: Path | None) -> tuple[Any, Any, Path | None]:
+    """The model that a submodel is an instance of, with its document and file, which may be others."""
+    plugin = document.getPlugin("comp")
     external = plugin.getExternalModelDefinition(name) if plugin else None
     if external is None:
-        model = _model_definition(parent.document, name)
-        return _Definition(model=model, document=parent.document, location=parent.location)
+        return _model_definition(document, name), document, location
 
-    folder = parent.location.parent if parent.location else Path()
-    source = folder / external.getSource().removeprefix("file:")
-    data = checked_input(source, limits.MODEL_BYTES, "submodel").read_bytes()
-    document = _parse(_decode(data))
-    model = _model_definition(document, external.getModelRef()) or document.getModel()
-    return _Definition(model=model, document=document, location=source)
+    source = (location.parent if location else Path()) / external.getSource().removeprefix("file:")
+    other = _parse(_decode(checked_input(source, limits.MODEL_BYTES, "submodel").read_bytes()))
+    return _model_definition(other, external.getModelRef()) or other.getModel(), other, source
 
 
 def _model_definition(document: Any, name: str) -> Any:

@@ -33,7 +33,7 @@ class Elements:
                 self.parameters[f"{name}.{parameter.getId()}"] = parameter
         self.with_values = self.compartments | self.species | self.parameters
 
-        references = _species_references(model)
+        references = [each for reaction in self.reactions.values() for each in species_references(reaction)]
         self.references: dict[str, Any] = {}
         if model.getLevel() > 2:
             self.references = _by_id(reference for reference in references if reference.isSetId())
@@ -41,21 +41,16 @@ class Elements:
         rules = _with_math(model.getListOfRules())
         self.rules = {rule.getVariable(): rule.getMath() for rule in rules if not rule.isRate()}
         self.rate_rules = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
-        self.initial_assignments = {
-            assignment.getSymbol(): assignment.getMath()
-            for assignment in _with_math(model.getListOfInitialAssignments())
-        }
+        assignments = _with_math(model.getListOfInitialAssignments())
+        self.initial_assignments = {each.getSymbol(): each.getMath() for each in assignments}
         named = self.with_values | self.reactions
         self.display_names = {name: part.getName() for name, part in named.items() if part.isSetName()}
 
         reacting = {reference.getSpecies() for reference in references}
         self.counted = [name for name in self.species if name in reacting and self._is_free(name)]
-        targets = {*_event_targets(model), *self.rate_rules, *varying}
-        self.variables = [
-            name
-            for name in self.with_values | self.references
-            if name in targets and name not in self.counted
-        ]
+        targets = {*event_targets(model.getListOfEvents()), *self.rate_rules, *varying}
+        targets.difference_update(self.counted)
+        self.variables = [name for name in self.with_values | self.references if name in targets]
         self.position = {name: index for index, name in enumerate(self.counted + self.variables)}
 
     def id_in_law(self, reaction: str, symbol: str) -> str:
@@ -87,18 +82,10 @@ def _local_parameters(reaction: Any) -> list[Any]:
     return list(law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters())
 
 
-def _species_references(model: Any) -> list[Any]:
-    """The reactants and products of all reactions."""
-    references: list[Any] = []
-    for reaction in model.getListOfReactions():
-        references.extend(reaction.getListOfReactants())
-        references.extend(reaction.getListOfProducts())
-    return references
+def event_targets(events: Iterable[Any]) -> set[str]:
+    """The ids that some of libSBML's events set."""
+    return {each.getVariable() for event in events for each in event.getListOfEventAssignments()}
 
 
-def _event_targets(model: Any) -> set[str]:
-    targets = set()
-    for event in model.getListOfEvents():
-        for assignment in event.getListOfEventAssignments():
-            targets.add(assignment.getVariable())
-    return targets
+def species_references(reaction: Any) -> list[Any]:
+    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]

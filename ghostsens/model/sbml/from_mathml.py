@@ -1,7 +1,6 @@
 """Converts libSBML's syntax trees to our expressions, with function definitions written out."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -19,7 +18,7 @@ Lookup = Callable[[str], Expr | None]  # the expression for an id, or None if it
 RATE_OF = "rate of "  # no id has a space
 
 
-def _children(node: Any) -> list[Any]:
+def children(node: Any) -> list[Any]:
     return [node.getChild(i) for i in range(node.getNumChildren())]
 
 
@@ -29,7 +28,7 @@ def walk(node: Any) -> Iterator[Any]:
     while pending:
         part = pending.pop()
         yield part
-        pending += _children(part)
+        pending += children(part)
 
 
 def names_in(node: Any, stand_ins: Collection[str] = ()) -> set[str]:
@@ -42,7 +41,7 @@ def names_in(node: Any, stand_ins: Collection[str] = ()) -> set[str]:
             names.add(part.getName())
         is_a_stand_in = part.getType() == libsbml.AST_FUNCTION and part.getName() in stand_ins
         if not (is_a_stand_in or part.getType() == libsbml.AST_FUNCTION_RATE_OF):
-            pending += _children(part)
+            pending += children(part)
     return names
 
 
@@ -62,14 +61,6 @@ def in_order(needs: Mapping[str, set[str]], what: str) -> list[str]:
         ) from None
 
 
-@dataclass(kw_only=True, slots=True)
-class _Size:
-    """The size of an expression, with a shared part counted each time that it is used."""
-
-    nodes: int
-    nesting: int
-
-
 class MathReader:
     """Converts the formulas of one model, or without a model, formulas that call no function definition.
 
@@ -83,10 +74,8 @@ class MathReader:
 
     def __init__(self, model: Any = None) -> None:
         definitions = model.getListOfFunctionDefinitions() if model else []
-        self._functions = {
-            function.getId(): function for function in definitions if function.getBody() is not None
-        }
-        self._sizes: dict[Expr, _Size] = {}
+        self._functions = {each.getId(): each for each in definitions if each.getBody() is not None}
+        self._sizes: dict[Expr, tuple[int, int]] = {}
         self._may_draw = False
         self.draws: list[str] = []
         self.rate_functions = {name for name, each in self._functions.items() if _is_a_rate(each)}
@@ -100,8 +89,6 @@ class MathReader:
         """The expression for a formula. One that cannot be simulated is refused with a GhostsensError.
 
         Args:
-            node: The root of libSBML's tree.
-            lookup: Gives the expression for an id, or None if it is not defined.
             where: Says in a message whose formula it is.
             may_draw: Whether it is worked out only at moments, so that it may hold a random draw.
         """
@@ -114,12 +101,9 @@ class MathReader:
 
     def _nodes_written_out(self, node: Any) -> int:
         """The nodes of a tree, with those of a function's body added for each call."""
-        nodes = 0
-        for part in walk(node):
-            nodes += 1
-            if part.getType() == libsbml.AST_FUNCTION:
-                nodes += self._nodes_in_function.get(part.getName(), 0)
-        return nodes
+        parts = list(walk(node))
+        calls = [part.getName() for part in parts if part.getType() == libsbml.AST_FUNCTION]
+        return len(parts) + sum(self._nodes_in_function.get(name, 0) for name in calls)
 
     def _convert(self, node: Any, lookup: Lookup, where: str, depth: int) -> Expr:
         if depth > limits.EXPRESSION_DEPTH:
@@ -146,11 +130,19 @@ class MathReader:
                 result = OPERATORS[kind](*args)
             except TypeError:
                 raise _wrong_arguments(node, where) from None
+        elif kind == libsbml.AST_FUNCTION_DELAY:
+            raise GhostsensError(
+                f"There is a delay() in {where}, and the simulation has no memory. "
+                "Replace the delay with a chain of intermediate species."
+            )
         else:
-            raise _unsupported(node, where)
+            raise GhostsensError(
+                f"The function '{node.getName()}' in {where} is not supported. Write it out in plain "
+                "arithmetic."
+            )
 
-        size = self._size(result)
-        if size.nodes > limits.EXPRESSION_NODES or size.nesting > limits.EXPRESSION_DEPTH:
+        nodes, nesting = self._size(result)
+        if nodes > limits.EXPRESSION_NODES or nesting > limits.EXPRESSION_DEPTH:
             raise _too_large(where)
         return result
 
@@ -178,26 +170,25 @@ class MathReader:
         arguments = dict(zip(names, args, strict=True))
         return self._convert(function.getBody(), arguments.get, where, depth + 1)
 
-    def _size(self, expr: Expr) -> _Size:
+    def _size(self, expr: Expr) -> tuple[int, int]:
+        """The nodes, with a shared part counted each time that it is used, and the levels of nesting."""
         if expr not in self._sizes:
             parts = [self._size(arg) for arg in expr.args]
-            self._sizes[expr] = _Size(
-                nodes=1 + sum(part.nodes for part in parts),
-                nesting=1 + max((part.nesting for part in parts), default=0),
-            )
+            nesting = max((nesting for _, nesting in parts), default=0)
+            self._sizes[expr] = 1 + sum(nodes for nodes, _ in parts), 1 + nesting
         return self._sizes[expr]
 
 
 def _operands(node: Any) -> list[Any]:
     """The children, with the ladder that libSBML makes of a long sum or product laid flat."""
     if node.getType() not in (libsbml.AST_PLUS, libsbml.AST_TIMES):
-        return _children(node)
+        return children(node)
     flat = []
     pending = [node]
     while pending:
         part = pending.pop()
         if part.getType() == node.getType():
-            pending += reversed(_children(part))
+            pending += reversed(children(part))
         else:
             flat.append(part)
     return flat
@@ -205,7 +196,7 @@ def _operands(node: Any) -> list[Any]:
 
 def _rate(node: Any, lookup: Lookup, where: str) -> Expr:
     """The lookup knows the rate of an id by a name of its own."""
-    names = [child.getName() for child in _children(node) if child.getType() == libsbml.AST_NAME]
+    names = [child.getName() for child in children(node) if child.getType() == libsbml.AST_NAME]
     rate = lookup(RATE_OF + names[0]) if len(names) == node.getNumChildren() == 1 else None
     if rate is None:
         raise GhostsensError(
@@ -219,17 +210,6 @@ def _is_a_rate(function: Any) -> bool:
     """Before Level 3 Version 2, a definition with an annotation stands in for `rateOf`."""
     annotation = function.getAnnotationString() if function else ""
     return "sbml.org/annotations/symbols" in annotation and "Derivative" in annotation
-
-
-def _unsupported(node: Any, where: str) -> GhostsensError:
-    if node.getType() == libsbml.AST_FUNCTION_DELAY:
-        return GhostsensError(
-            f"There is a delay() in {where}, and the simulation has no memory. "
-            "Replace the delay with a chain of intermediate species."
-        )
-    return GhostsensError(
-        f"The function '{node.getName()}' in {where} is not supported. Write it out in plain arithmetic."
-    )
 
 
 def _wrong_arguments(node: Any, where: str) -> GhostsensError:

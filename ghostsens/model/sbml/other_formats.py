@@ -9,6 +9,7 @@ import libsbml
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import QUOTED_MESSAGE, listed
+from ghostsens.model.sbml.elements import event_targets
 
 _HEAD = 100_000  # characters that are looked at
 _PETAB = "Give the SBML file that {where}, and the values that you want with --set."
@@ -87,8 +88,7 @@ def from_roadrunner(runner: Any) -> tuple[str, list[Note]]:
     model = document.getModel()
     moved = {assignment.getSymbol() for assignment in model.getListOfInitialAssignments()}
     moved |= {rule.getVariable() for rule in model.getListOfRules()}
-    for event in model.getListOfEvents():
-        moved |= {assignment.getVariable() for assignment in event.getListOfEventAssignments()}
+    moved |= event_targets(model.getListOfEvents())
 
     changed = []
     for parameter in model.getListOfParameters():

@@ -17,6 +17,7 @@ from ghostsens.model.algebra import (
     states_in,
     substitute,
     symbols_in,
+    symbols_in_all,
     value_of,
     varies,
 )
@@ -60,13 +61,11 @@ class ReactionReader:
             channels += own
             self.in_stoichiometry |= self._in_this_reaction
             unfollowed |= self._in_this_reaction - {constant for constant, _, _ in own[0].change_slopes}
-
         # A step of a constant must move every stoichiometry that it sets, or it would break the balance.
-        def with_whole_slopes(channel: Channel) -> Channel:
+        for index, channel in enumerate(channels):
             slopes = tuple(slope for slope in channel.change_slopes if slope[0] not in unfollowed)
-            return replace(channel, change_slopes=slopes)
-
-        return tuple(map(with_whole_slopes, channels))
+            channels[index] = replace(channel, change_slopes=slopes)
+        return tuple(channels)
 
     def _read(self, name: str) -> list[Channel]:
         """The reaction as it is written: a channel in particles, whose law may have either sign.
@@ -83,7 +82,11 @@ class ReactionReader:
         for species in counted:
             factor = self._conversion_factor(species)
             if self._is_jump(species, factor):
-                self._scale_steps(species, self._fixed(factor, name), [left, right])
+                self.jumping.add(species)
+                jump = self._fixed(factor, name)
+                for side in (left, right):
+                    if species in side:
+                        side[species] *= jump
                 factor = ONE
             scales[species] = number(self._values.per_unit[species]) * factor
 
@@ -100,7 +103,8 @@ class ReactionReader:
         reactants = self._tidied(left, name)
         products = self._tidied(right, name)
         law = self._values.current[name] * firings
-        change = self._change(counted, reactants, products)
+        steps = {each: _snapped(products.get(each, 0) - reactants.get(each, 0)) for each in counted}
+        change = tuple(sorted((self._elements.position[each], step) for each, step in steps.items() if step))
         has_whole_steps = len(set(scales.values())) == 1 and all(step % 1 == 0 for _, step in change)
         channel = Channel(
             reaction=name,
@@ -155,16 +159,14 @@ class ReactionReader:
     def _change_slopes(self, reaction: Any) -> tuple[tuple[str, int, float], ...]:
         """For the constants that set how much of a product is made, as the size of a burst does."""
         name = reaction.getId()
-        in_reactants: set[Expr] = set()
-        for reference in reaction.getListOfReactants():
-            in_reactants |= symbols_in(self._stoichiometry(reference, name))
+        in_reactants = symbols_in_all(
+            self._stoichiometry(each, name) for each in reaction.getListOfReactants()
+        )
         slopes = []
         for reference in reaction.getListOfProducts():
             species = reference.getSpecies()
-            if species not in self._elements.counted or species in self.jumping:
-                continue
             amount = self._stoichiometry(reference, name)
-            if varies(amount):
+            if species not in self._elements.counted or species in self.jumping or varies(amount):
                 continue
             for symbol in sorted(symbols_in(amount) - in_reactants, key=str):
                 slope = value_of(derivative(amount, {symbol: ONE}), self._values.constants)
@@ -219,15 +221,9 @@ class ReactionReader:
         if not (size > 1 and size.is_integer()):
             return False
         model = self._elements.model
-        if not (units.in_items(model, self._elements.species[species]) and units.extent_in_items(model)):
+        if not units.counts_firings(model, self._elements.species[species]):
             return False
         return model.isSetExtentUnits() or size <= _LARGEST_UNDECLARED_JUMP
-
-    def _scale_steps(self, species: str, jump: float, sides: Sequence[Side]) -> None:
-        self.jumping.add(species)
-        for side in sides:
-            if species in side:
-                side[species] *= jump
 
     def _reconcile_units(self, scales: Mapping[str, Expr], sides: Sequence[Side], reaction: str) -> Expr:
         """The firings for one unit of extent, where the species of a reaction have different scales.
@@ -244,27 +240,16 @@ class ReactionReader:
 
     def _tidied(self, side: Side, reaction: str) -> Side:
         """Without zeros, and with the stoichiometries that are whole but for rounding as integers."""
+        tidied = {}
         for species, amount in side.items():
-            if species in self._elements.counted and not abs(amount) < _LARGEST_COUNT:
+            if abs(amount) < _LARGEST_COUNT:
+                tidied[species] = _snapped(amount)
+            elif species in self._elements.counted:
                 raise GhostsensError(
                     f"Reaction '{reaction}' has the stoichiometry {amount:g} for '{species}', which is no "
                     "number of particles. Correct it."
                 )
-        tidied = {
-            species: _snapped(amount) for species, amount in side.items() if abs(amount) < _LARGEST_COUNT
-        }
         return {species: amount for species, amount in tidied.items() if amount}
-
-    def _change(
-        self, counted: Sequence[str], reactants: Side, products: Side
-    ) -> tuple[tuple[int, float], ...]:
-        """The position in the state and the step of each count that a firing changes."""
-        change = []
-        for species in counted:
-            step = _snapped(products.get(species, 0) - reactants.get(species, 0))
-            if step:
-                change.append((self._elements.position[species], step))
-        return tuple(sorted(change))
 
 
 def _snapped(amount: float) -> float:

@@ -4,7 +4,7 @@ The work is done in steps: `elements` indexes the model, `values` works out what
 `reactions` and `events` read those in particles. This module puts them together, and writes the notes.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +15,8 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Reading
 from ghostsens.core.wording import QUOTED_INPUT, capitalized, each_of, listed, roughly
 from ghostsens.model.algebra import Expr, state_symbol, symbols_in
-from ghostsens.model.laws.channels import LawRules, make_channels
+from ghostsens.model.laws.channels import make_channels
+from ghostsens.model.laws.kinetics import LawRules
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Network, Obstacle
 from ghostsens.model.rewrites.draws import with_draws
@@ -27,12 +28,7 @@ from ghostsens.model.sbml.from_mathml import MathReader
 from ghostsens.model.sbml.rates import RatesOfChange
 from ghostsens.model.sbml.reactions import ReactionReader
 from ghostsens.model.sbml.values import Values, read_overrides
-from ghostsens.model.validity import (
-    obstacles_at_the_start,
-    refuse_unsupported,
-    remarks_on_events,
-    remarks_on_start,
-)
+from ghostsens.model.validity import obstacles_at_the_start, refuse_unsupported, remarks_on_counts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,15 +74,8 @@ def with_propensities(written: Written, reading: Reading, origin: Origin) -> Net
     channels, on_laws = make_channels(written.network, _law_rules(written, reading, origin))
     channels, on_fractions = with_whole_steps(channels)
     network = replace(written.network, channels=channels)
-    notes = (
-        *origin.notes,
-        *_notes_on_set_values(reading),
-        *network.notes,
-        *on_laws,
-        *on_fractions,
-        *remarks_on_start(network),
-        *remarks_on_events(network),
-    )
+    notes = (*origin.notes, *_notes_on_set_values(reading), *network.notes, *on_laws, *on_fractions)
+    notes += tuple(remarks_on_counts(network))
     return replace(network, notes=notes, obstacles=(*network.obstacles, *obstacles_at_the_start(network)))
 
 
@@ -117,6 +106,7 @@ def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
     # A ghost model is in particles, but its concentrations stay in the units of the user's own file.
     users_per_unit = {name: origin.former_units.get(name, size) for name, size in per_unit.items()}
     events = read_events(elements, values)
+    parameters = [name for name, each in elements.parameters.items() if not _is_unit_factor(each)]
     network = Network(
         name=model.getName() or model.getId() or "model",
         species=tuple(elements.counted),
@@ -126,38 +116,28 @@ def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
         events=(step_event(steps, elements, values), *events) if steps else events,
         rate_rules=tuple((elements.position[name], values.rate(name)) for name in elements.rate_rules),
         constants=values.constants,
-        parameters=_independent_parameters(elements, values),
+        parameters=tuple(name for name in parameters if name in values.constants),
         quantities=_quantities(elements, values, users_per_unit),
         display_names=elements.display_names,
-        units=_parameter_units(elements),
+        units={name: units.unit_text(model, each.getUnits()) for name, each in elements.parameters.items()},
         time_unit=units.time_unit(model),
         particles_per_unit=users_per_unit,
         in_stoichiometry=frozenset(reactions.in_stoichiometry),
         followed=frozenset(values.followed),
     )
     network = with_draws(RatesOfChange(network, values.current).network(), formulas.draws)
-    notes = (
-        *_notes_on_units(elements, reading),
-        *_notes_on_jumps(reactions.jumping),
-        *_notes_on_constraints(model),
-        *_notes_on_rate_rules(elements),
-        *_notes_on_missing_starts(values.without_a_start),
-    )
-    obstacles = (
-        *_obstacles_in_stoichiometries(reactions.varying),
-        *(() if reading.counts or reading.system_size else units.uncountable(model)),
-    )
+    notes = (*_notes_on_units(elements, reading), *_notes_on_parts(elements, values, reactions.jumping))
+    obstacles = _obstacles_in_stoichiometries(reactions.varying)
+    if not (reading.counts or reading.system_size):
+        obstacles += units.uncountable(model)
     # The value of a conversion factor decides whether it scales a rate or a step.
-    has_factors = model.isSetConversionFactor() or any(
-        each.isSetConversionFactor() for each in elements.species.values()
-    )
+    has_factors = any(each.isSetConversionFactor() for each in [model, *elements.species.values()])
     free = values.constants.keys() - elements.species.keys() - reactions.in_stoichiometry
+    reversible = [name for name, each in elements.reactions.items() if each.getReversible()]
     return Written(
-        network=replace(network, notes=notes, obstacles=obstacles),
+        network=replace(network, notes=notes, obstacles=tuple(obstacles)),
         starts=starts,
-        marked_reversible=frozenset(
-            name for name, each in elements.reactions.items() if each.getReversible()
-        ),
+        marked_reversible=frozenset(reversible),
         free_constants=frozenset(() if has_factors else free),
     )
 
@@ -178,21 +158,6 @@ def _obstacles_in_stoichiometries(varying: Collection[str]) -> list[Obstacle]:
     return [Obstacle(text=text, if_ignored=leniency)]
 
 
-def _notes_on_missing_starts(species: Collection[str]) -> list[Note]:
-    if not species:
-        return []
-    text = f"the file gives no initial value for {listed(species)}, so 0 was taken. --set changes it."
-    return [Note(Topic.START, text, warning=True)]
-
-
-def _notes_on_rate_rules(elements: Elements) -> list[Note]:
-    species = [name for name in elements.rate_rules if name in elements.species]
-    if not species:
-        return []
-    text = f"A rate rule makes {each_of(species)} a continuous amount, which has no noise of its own."
-    return [Note(Topic.LAWS, text)]
-
-
 def _quantities(elements: Elements, values: Values, per_unit: Mapping[str, float]) -> dict[str, Expr]:
     """What each id means in an observable, and "[id]" for the concentration of each species."""
     quantities = {name: values.quantity(name) for name in [*elements.with_values, *elements.variables]}
@@ -200,14 +165,6 @@ def _quantities(elements: Elements, values: Values, per_unit: Mapping[str, float
         amount = quantities[name] / per_unit[name]
         quantities[f"[{name}]"] = amount / values.current[species.getCompartment()]
     return quantities
-
-
-def _independent_parameters(elements: Elements, values: Values) -> tuple[str, ...]:
-    return tuple(
-        name
-        for name, parameter in elements.parameters.items()
-        if name in values.constants and not _is_unit_factor(parameter)
-    )
 
 
 def _is_unit_factor(parameter: Any) -> bool:
@@ -218,22 +175,12 @@ def _is_unit_factor(parameter: Any) -> bool:
     )
 
 
-def _parameter_units(elements: Elements) -> dict[str, str]:
-    return {
-        name: units.unit_text(elements.model, parameter.getUnits())
-        for name, parameter in elements.parameters.items()
-    }
-
-
 def _law_rules(written: Written, reading: Reading, origin: Origin) -> LawRules:
     """What the user and the model say about the direction and the kind of each law."""
-
-    def reaction_ids(names: Collection[str]) -> set[str]:
-        known = dict.fromkeys(channel.reaction for channel in written.network.channels)
-        return {resolve(typed, known, written.network.display_names, "reaction") for typed in names}
-
-    one_way = reaction_ids(reading.one_way)
-    two_way = reaction_ids(reading.two_way)
+    known = dict.fromkeys(written.network.reaction_ids)
+    display_names = written.network.display_names
+    one_way = {resolve(typed, known, display_names, "reaction") for typed in reading.one_way}
+    two_way = {resolve(typed, known, display_names, "reaction") for typed in reading.two_way}
     if both := sorted(one_way & two_way):
         raise GhostsensError(
             f"{capitalized(each_of(both))} is given to both --one-way and --two-way. Keep one of them."
@@ -276,26 +223,24 @@ def _notes_on_units(elements: Elements, reading: Reading) -> list[Note]:
     return [Note(Topic.UNITS, text)]
 
 
-def _notes_on_jumps(jumping: Collection[str]) -> list[Note]:
-    if not jumping:
-        return []
-    text = (
-        f"The conversion factor of {each_of(sorted(jumping))} is a whole number, so it was read "
-        "as the particles that one firing makes or removes, and the rates stay as they are."
-    )
-    return [Note(Topic.UNITS, text)]
-
-
-def _notes_on_constraints(model: Any) -> list[Note]:
-    formulas = [
-        libsbml.formulaToL3String(constraint.getMath())[:QUOTED_INPUT]
-        for constraint in model.getListOfConstraints()
-        if constraint.isSetMath()
-    ]
-    if not formulas:
-        return []
-    text = (
-        f"{capitalized(each_of(formulas, 'constraint'))} is not enforced: runs that break it go on, and "
-        "count like any other. Observe its formula to see how often it holds."
-    )
-    return [Note(Topic.IGNORED, text)]
+def _notes_on_parts(elements: Elements, values: Values, jumping: Collection[str]) -> Iterator[Note]:
+    """On conversion factors, constraints, rate rules and missing initial values."""
+    if jumping:
+        text = (
+            f"The conversion factor of {each_of(sorted(jumping))} is a whole number, so it was read "
+            "as the particles that one firing makes or removes, and the rates stay as they are."
+        )
+        yield Note(Topic.UNITS, text)
+    constraints = [each.getMath() for each in elements.model.getListOfConstraints() if each.isSetMath()]
+    if formulas := [libsbml.formulaToL3String(each)[:QUOTED_INPUT] for each in constraints]:
+        text = (
+            f"{capitalized(each_of(formulas, 'constraint'))} is not enforced: runs that break it go on, and "
+            "count like any other. Observe its formula to see how often it holds."
+        )
+        yield Note(Topic.IGNORED, text)
+    if ruled := [name for name in elements.rate_rules if name in elements.species]:
+        text = f"A rate rule makes {each_of(ruled)} a continuous amount, which has no noise of its own."
+        yield Note(Topic.LAWS, text)
+    if unset := values.without_a_start:
+        text = f"the file gives no initial value for {listed(unset)}, so 0 was taken. --set changes it."
+        yield Note(Topic.START, text, warning=True)

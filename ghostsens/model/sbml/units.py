@@ -2,8 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import libsbml
 
@@ -26,17 +25,12 @@ _SHORT = {"second": "s", "mole": "mol", "litre": "l", "liter": "l", "metre": "m"
 _SECONDS = {60: "min", 3600: "h", 86400: "d"}
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Factor:
+class _Factor(NamedTuple):
     """One factor of a unit: (size * kind) ** exponent."""
 
     kind: str
     size: float = 1.0
     exponent: float = 1.0
-
-    @property
-    def is_one(self) -> bool:
-        return self.kind == "dimensionless" and self.size == 1
 
 
 def own_avogadro(sbml: str) -> float:
@@ -63,14 +57,9 @@ def substance_unit(model: Any, species: Any = None) -> str:
     return model.getSubstanceUnits() if model.getLevel() > 2 else "substance"
 
 
-def in_items(model: Any, species: Any) -> bool:
-    """Whether the unit of a species is one particle, or is not declared."""
-    return _particles(model, substance_unit(model, species)) == 1
-
-
-def extent_in_items(model: Any) -> bool:
-    """Whether the unit of the reactions' extent is one firing, or is not declared."""
-    return _particles(model, model.getExtentUnits()) == 1
+def counts_firings(model: Any, species: Any) -> bool:
+    """Whether the unit of a species is one particle and that of the extent one firing, or is not declared."""
+    return _particles(model, substance_unit(model, species)) == _particles(model, model.getExtentUnits()) == 1
 
 
 def particles_per_unit(
@@ -114,13 +103,8 @@ def uncountable(model: Any) -> list[Obstacle]:
 
 def unit_text(model: Any, unit: str) -> str:
     """The unit with this id as people write it, such as "nmol l^-1"."""
-    words = []
-    for factor in _factors(model, unit):
-        if factor.is_one:
-            continue
-        word = _word(factor)
-        words.append(word if factor.exponent == 1 else f"{word}^{factor.exponent:g}")
-    return " ".join(words)
+    factors = _factors(model, unit)
+    return " ".join(_word(each) + ("" if each.exponent == 1 else f"^{each.exponent:g}") for each in factors)
 
 
 def time_unit(model: Any) -> str:
@@ -129,21 +113,18 @@ def time_unit(model: Any) -> str:
 
 
 def _factors(model: Any, unit: str) -> list[_Factor]:
+    """Without those that are 1."""
     definition = model.getUnitDefinition(unit)
+    factors = []
     if definition is not None:
-        return [
-            _Factor(
-                kind=libsbml.UnitKind_toString(part.getKind()),
-                size=part.getMultiplier() * 10.0 ** min(part.getScale(), _LARGEST_SCALE),
-                exponent=part.getExponentAsDouble(),
+        for part in definition.getListOfUnits():
+            size = part.getMultiplier() * 10.0 ** min(part.getScale(), _LARGEST_SCALE)
+            factors.append(
+                _Factor(libsbml.UnitKind_toString(part.getKind()), size, part.getExponentAsDouble())
             )
-            for part in definition.getListOfUnits()
-        ]
-    if not unit:
-        return []
-    if model.getLevel() < 3:
-        unit = _DEFAULTS_BEFORE_LEVEL_3.get(unit, unit)
-    return [_Factor(kind=unit)]
+    elif unit:
+        factors.append(_Factor(_DEFAULTS_BEFORE_LEVEL_3.get(unit, unit) if model.getLevel() < 3 else unit))
+    return [factor for factor in factors if (factor.kind, factor.size) != ("dimensionless", 1)]
 
 
 def _particles(model: Any, unit: str, avogadro: float = AVOGADRO) -> float | None:
@@ -151,8 +132,6 @@ def _particles(model: Any, unit: str, avogadro: float = AVOGADRO) -> float | Non
     in_one = {"mole": avogadro, "avogadro": avogadro, "item": 1.0, "dimensionless": 1.0}
     particles = 1.0
     for factor in _factors(model, unit):
-        if factor.is_one:
-            continue
         if not (factor.kind in in_one and factor.size > 0 and factor.exponent == 1):
             return None
         particles *= in_one[factor.kind] * factor.size

@@ -23,6 +23,7 @@ from ghostsens.model.algebra import (
     substitute,
     varies,
 )
+from ghostsens.model.influence import reachable
 from ghostsens.model.laws.kinetics import written_sign
 from ghostsens.model.names import resolve
 from ghostsens.model.parameters import initial_count_of
@@ -107,7 +108,9 @@ class Values:
             self._initial[name] = substitute(self._initial_value(name), {TIME: ZERO})
             if name in as_parameters and name in elements.species:
                 self._initial[name] += self._change_of_a_count(name, as_parameters[name])
-        self.followed |= self._needed_by_assignments(initial_needs)
+        used = set[str]().union(*(initial_needs[name] for name in self._initial_assignments))
+        needed = reachable(used, lambda name: initial_needs.get(name, set()))
+        self.followed |= elements.species.keys() & elements.position.keys() & set(needed)
 
         self.current: dict[str, Expr] = {}
         for name in in_order(self._current_needs(initial_needs), "values of"):
@@ -122,14 +125,11 @@ class Values:
         elements = self._elements
         names = names_in(elements.reactions[reaction].getKineticLaw().getMath())
         ruled = [name for name in sorted(names) if name in elements.rules and name in elements.species]
-        meanings = {
-            state_symbol(name): self.current[name]
-            for name in ruled
-            if written_sign(self.current[name], self.constants) == 0
-        }
-        if not meanings:
+        differences = [name for name in ruled if written_sign(self.current[name], self.constants) == 0]
+        if not differences:
             return self.current[reaction], {}
-        symbols = {name: state_symbol(name) for name in ruled if state_symbol(name) in meanings}
+        symbols = {name: state_symbol(name) for name in differences}
+        meanings = {symbol: self.current[name] for name, symbol in symbols.items()}
         return self._read_formula(reaction, ChainMap(symbols, self.current)), meanings
 
     def rate(self, name: str) -> Expr:
@@ -169,15 +169,6 @@ class Values:
             symbols = names_in(reaction.getKineticLaw().getMath(), self._formulas.rate_functions)
             needs[name] = {elements.id_in_law(name, symbol) for symbol in symbols}
         return needs
-
-    def _needed_by_assignments(self, needs: Mapping[str, set[str]]) -> frozenset[str]:
-        found: set[str] = set()
-        pending = list(self._initial_assignments)
-        while pending:
-            new = needs.get(pending.pop(), set()) - found
-            found |= new
-            pending += new
-        return frozenset(found & self._elements.species.keys() & self._elements.position.keys())
 
     def _change_of_a_count(self, species: str, count: float) -> Expr:
         """In the units of a formula. It is 0 while the new constant keeps its value."""
@@ -219,11 +210,9 @@ class Values:
         if name in elements.rules:
             return self._formulas.read(elements.rules[name], self._lookup(values), f"the rule for '{name}'")
         factor = self._new_constant(name, 1.0) if name in self._factors else ONE
-        return factor * self._formulas.read(
-            elements.reactions[name].getKineticLaw().getMath(),
-            self._lookup(values, reaction=name),
-            f"the rate law of reaction '{name}'",
-        )
+        law = elements.reactions[name].getKineticLaw().getMath()
+        where = f"the rate law of reaction '{name}'"
+        return factor * self._formulas.read(law, self._lookup(values, reaction=name), where)
 
     def _initial_value(self, name: str) -> Expr:
         elements = self._elements
@@ -231,9 +220,8 @@ class Values:
             return self._read_formula(name, self._initial)
         if name in self._initial_assignments:
             where = f"the initial assignment to '{name}'"
-            return self._formulas.read(
-                self._initial_assignments[name], self._lookup(self._initial), where, may_draw=True
-            )
+            formula = self._initial_assignments[name]
+            return self._formulas.read(formula, self._lookup(self._initial), where, may_draw=True)
         if name in elements.references:
             return number(elements.references[name].getStoichiometry())
         if name in elements.species:

@@ -1,7 +1,6 @@
 """Formulas for the times at which a comparison or a floor of time changes its value."""
 
 import math
-from dataclasses import dataclass
 
 from ghostsens.model.algebra import (
     ONE,
@@ -41,21 +40,12 @@ def crossings(node: Expr) -> list[Expr] | None:
     line = _as_line(gap)
     if line is None:
         return _wave_crossings(gap)
-    if line.slope == ZERO:
-        return []
-    return [-line.intercept / line.slope]
+    slope, intercept = line
+    return [] if slope == ZERO else [-intercept / slope]
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Line:
-    """slope * time + intercept, where both are constant between steps."""
-
-    slope: Expr
-    intercept: Expr
-
-
-def _as_line(expr: Expr) -> _Line | None:
-    """None unless the expression is linear in time between its steps."""
+def _as_line(expr: Expr) -> tuple[Expr, Expr] | None:
+    """The slope by time and the intercept, if the expression is linear in time between its steps."""
     slope = derivative(expr, {TIME: ONE})
     if flows(slope):
         return None
@@ -65,7 +55,7 @@ def _as_line(expr: Expr) -> _Line | None:
             return ZERO
         return node if isinstance(node, Condition | Floor) else None
 
-    return _Line(slope=slope, intercept=rebuild(expr, without_flowing_time))
+    return slope, rebuild(expr, without_flowing_time)
 
 
 def _whole_crossings(expr: Expr) -> list[Expr] | None:
@@ -73,8 +63,9 @@ def _whole_crossings(expr: Expr) -> list[Expr] | None:
     line = _as_line(expr)
     if line is None:
         return None
+    slope, intercept = line
     below = Floor(expr)
-    return [(whole - line.intercept) / line.slope for whole in (below, below + 1)]
+    return [(whole - intercept) / slope for whole in (below, below + 1)]
 
 
 def _wave_crossings(gap: Expr) -> list[Expr] | None:

@@ -69,7 +69,7 @@ class EventRunner:
         self._contested = contested
         self.triggers = network.compile([event.trigger for event in events])
         self._priorities = network.compile([event.priority for event in events])
-        self._values = [network.compile([value for _, value in event.assignments]) for event in events]
+        self._values = [network.compile(event.values) for event in events]
         self._volumes = [network.compile(event.volumes) for event in events]
 
     def settle(
@@ -120,6 +120,12 @@ class EventRunner:
                     "many to list. Sample with --engine copasi or native."
                 )
         return found
+
+    def leaves_a_choice(self, state: np.ndarray, clock: float, before: np.ndarray) -> bool:
+        """Whether `settle` can end in more than one way."""
+        replay = _Replay([])
+        self.settle(state, clock, before, replay)
+        return bool(replay.untried)
 
     def _new_values(self, index: int, state: np.ndarray, clock: float) -> np.ndarray:
         """The values of an event; per volume, if the volume is to be that at its execution."""

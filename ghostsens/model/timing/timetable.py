@@ -1,7 +1,6 @@
 """Time in a model: when its steps come, and the state that it starts in."""
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
 
@@ -55,22 +54,13 @@ class Timetable:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        step_times: list[Expr] = []
-        self.continuous: list[int] = []
-        for index, channel in enumerate(network.channels):
-            candidates, stepwise = steps_in(channel.propensity, network)
-            step_times += candidates
-            if not stepwise:
-                self.continuous.append(index)
-        self.flowing_triggers: list[int] = []
-        for index, event in enumerate(network.events):
-            assert event.delay == ZERO, "see delays.py"
-            candidates, stepwise = steps_in(event.trigger, network)
-            step_times += candidates
-            if not stepwise:
-                self.flowing_triggers.append(index)
-        for _, rate in network.rate_rules:
-            step_times += steps_in(rate, network)[0]
+        assert all(event.delay == ZERO for event in network.events), "see delays.py"
+        in_laws = [steps_in(channel.propensity, network) for channel in network.channels]
+        in_triggers = [steps_in(event.trigger, network) for event in network.events]
+        in_rules = [steps_in(rate, network) for _, rate in network.rate_rules]
+        self.continuous = [index for index, (_, stepwise) in enumerate(in_laws) if not stepwise]
+        self.flowing_triggers = [index for index, (_, stepwise) in enumerate(in_triggers) if not stepwise]
+        step_times = [time for times, _ in in_laws + in_triggers + in_rules for time in times]
         self.step_times = list(dict.fromkeys(step_times))
         self._compiled_step_times = network.compile(self.step_times)
         self.contested = contested_events(network)
@@ -85,10 +75,9 @@ class Timetable:
     def last_step(self) -> float:
         """The time after which nothing depends on time any more; infinite if there is none."""
         network = self._network
-        flowing = [network.channels[index].propensity for index in self.continuous]
-        flowing += [network.events[index].trigger for index in self.flowing_triggers]
-        flowing += [rate for _, rate in network.rate_rules]
-        if any(_goes_on_with_time(expr, network) for expr in flowing) or any(map(varies, self.step_times)):
+        formulas = [*network.rates, *(event.trigger for event in network.events)]
+        goes_on = any(_steps_by_the_clock(formula, network)[1] for formula in formulas)
+        if goes_on or any(map(varies, self.step_times)):
             return math.inf
         times = self._compiled_step_times.at(self.initial_state)
         return float(times[np.isfinite(times)].max(initial=0.0))
@@ -138,7 +127,7 @@ class Timetable:
         if not self._network.draws:
             chance = at_random(random)
             return np.array([self._start(chance) for _ in range(runs)])
-        return self.started(np.tile(self._state_before_start, (runs, 1)), random)
+        return self.started(np.tile(self._network.rounded_start, (runs, 1)), random)
 
     def started(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Some states, [run, variable], after the random initial values and the events of time 0.
@@ -171,41 +160,26 @@ class Timetable:
     def _random_starts(self) -> list[tuple[Event, Program]]:
         network = self._network
         events = [event for event in network.events if event.role is Role.RANDOM_START]
-        return [(event, network.compile([value for _, value in event.assignments])) for event in events]
+        return [(event, network.compile(event.values)) for event in events]
 
     def possible_starts(self) -> list[tuple[np.ndarray, float]]:
         """Every state that the events at time 0 can leave, with its probability."""
-        return self.events.outcomes(self._state_before_start, 0.0, self.triggers_before_start)
+        return self.events.outcomes(self._network.rounded_start, 0.0, self.triggers_before_start)
 
     def _start(self, chance: Chance) -> np.ndarray:
-        return self.events.settle(self._state_before_start, 0.0, self.triggers_before_start, chance)
-
-    @cached_property
-    def _state_before_start(self) -> np.ndarray:
-        return self._network.rounded(self._network.declared_state)
+        return self.events.settle(self._network.rounded_start, 0.0, self.triggers_before_start, chance)
 
     @cached_property
     def _starts_by_chance(self) -> bool:
-        asked = False
-
-        def first_alternative(chances: Sequence[float]) -> int:
-            nonlocal asked
-            asked = True
-            return 0
-
-        if self._network.events:
-            self._start(first_alternative)
-        return asked
+        return bool(self._network.events) and self.events.leaves_a_choice(
+            self._network.rounded_start, 0.0, self.triggers_before_start
+        )
 
 
 def steps_in(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
     """Candidates for the next step in time, and whether the expression is constant between them."""
     candidates, goes_on = _steps_by_the_clock(expr, network)
     return candidates, not (goes_on or network.flowing & network.positions_in(expr))
-
-
-def _goes_on_with_time(expr: Expr, network: Network) -> bool:
-    return _steps_by_the_clock(expr, network)[1]
 
 
 def _steps_by_the_clock(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
@@ -233,10 +207,7 @@ def contested_events(network: Network) -> frozenset[int]:
 
     SBML leaves that order to chance.
     """
-    watched: set[int] = set()
-    for event in network.events:
-        watched |= network.positions_in(event.trigger + event.priority)
-
+    watched = network.positions_in(*(event.trigger + event.priority for event in network.events))
     ranked = [index for index, event in enumerate(network.events) if event.ranked]
     contested: set[int] = set()
     for pair in combinations(ranked, 2):
@@ -248,21 +219,13 @@ def contested_events(network: Network) -> frozenset[int]:
 
 def _interfere(a: Event, b: Event, network: Network, watched: set[int]) -> bool:
     """Whether the order of two events can matter. `watched` is what any trigger or priority reads."""
-    set_by_a = {position for position, _ in a.assignments}
-    set_by_b = {position for position, _ in b.assignments}
-    if set_by_a & set_by_b:
+    if a.targets & b.targets:
         return True
-    if set_by_a & _read_by(b, network) or set_by_b & _read_by(a, network):
-        return True
+    for writer, reader in ((a, b), (b, a)):
+        if writer.targets & network.positions_in(reader.trigger, reader.priority, *reader.values):
+            return True
     # A third event may see the state between the two.
-    return bool(set_by_a & watched and set_by_b & watched)
-
-
-def _read_by(event: Event, network: Network) -> set[int]:
-    positions = network.positions_in(event.trigger) | network.positions_in(event.priority)
-    for _, value in event.assignments:
-        positions |= network.positions_in(value)
-    return positions
+    return bool(a.targets & watched and b.targets & watched)
 
 
 def _may_tie(a: Event, b: Event, network: Network) -> bool:
@@ -270,14 +233,14 @@ def _may_tie(a: Event, b: Event, network: Network) -> bool:
     gap = a.priority - b.priority
     if not varies(gap) and value_of(gap, network.constants) != 0:
         return False
-    times_of_a = _fixed_times(a, network)
-    times_of_b = _fixed_times(b, network)
+    times_of_a = fixed_times(a, network)
+    times_of_b = fixed_times(b, network)
     if times_of_a is None or times_of_b is None:
         return True
     return bool(np.isclose(times_of_a[:, None], times_of_b, rtol=JUST_AFTER, atol=0).any())
 
 
-def _fixed_times(event: Event, network: Network) -> np.ndarray | None:
+def fixed_times(event: Event, network: Network) -> np.ndarray | None:
     """All the times at which an event may be due; None if they cannot be listed beforehand."""
     candidates, _ = steps_in(event.trigger, network)
     if network.positions_in(event.trigger) or any(map(varies, candidates)):
