@@ -8,19 +8,8 @@ import math
 from collections.abc import Mapping
 
 from ghostsens.ghosts.to_mathml import MathWriter
-from ghostsens.model.algebra import (
-    TIME,
-    ZERO,
-    Above,
-    Excess,
-    Expr,
-    constant_symbol,
-    fold,
-    number,
-    polynomial_degree,
-    state_symbol,
-    substitute,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import TIME, ZERO, Expr
 from ghostsens.model.network import Network
 from ghostsens.model.validity import drains
 
@@ -29,8 +18,8 @@ CODE = "code"  # a ghost of all channels: each firing adds the number of its cha
 LIMIT = "limit"  # a watched step returns once the code passes this
 
 # No SBML id has a space, so these symbols cannot be the network's own.
-_CODE_SYMBOL = state_symbol(" code")
-_LIMIT_SYMBOL = constant_symbol(" limit")
+_CODE_SYMBOL = al.state_symbol(" code")
+_LIMIT_SYMBOL = al.constant_symbol(" limit")
 
 _HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>'
@@ -78,7 +67,7 @@ def driven_model(network: Network, watch: bool, shadows: Mapping[int, float]) ->
     reactions = _reactions(network, shadows, shared, writer)
     rules = []
     for rate, symbol in shared.items():
-        formula = writer.value(fold(rate, network.constants))
+        formula = writer.value(al.fold(rate, network.constants))
         rules.append(f'<assignmentRule variable="{ids[symbol]}">{formula}</assignmentRule>')
     declared = [*parameters, *(ids[symbol] for symbol in shared.values())]
     events = _events(_watched_triggers(network), parameters, writer) if watch else []
@@ -101,8 +90,8 @@ def _shared_rates(network: Network) -> dict[Expr, Expr]:
     shared: dict[Expr, Expr] = {}
     for channel in network.channels:
         law = channel.propensity
-        if isinstance(law, Excess) and polynomial_degree(law.args[0]) == math.inf:
-            shared.setdefault(law.args[0], state_symbol(f" rate {len(shared)}"))
+        if isinstance(law, al.Excess) and al.polynomial_degree(law.args[0]) == math.inf:
+            shared.setdefault(law.args[0], al.state_symbol(f" rate {len(shared)}"))
     return shared
 
 
@@ -113,7 +102,7 @@ def _reactions(
     reactions: list[str] = []
 
     def add(propensity: Expr, steps: dict[str, float]) -> None:
-        law = fold(substitute(propensity, shared), network.constants)
+        law = al.fold(al.substitute(propensity, shared), network.constants)
         species_in_law = {state_id(position) for position in network.positions_in(law) & network.moved}
         modifiers = sorted(species_in_law - steps.keys())
         reactions.append(
@@ -130,18 +119,18 @@ def _reactions(
         steps[CODE] = index + 1
         add(channel.propensity, steps)
     for index, rate in shadows.items():
-        add(number(rate) * network.channels[index].propensity, {shadow_id(index): 1})
+        add(al.number(rate) * network.channels[index].propensity, {shadow_id(index): 1})
     return reactions
 
 
 def _watched_triggers(network: Network) -> list[Expr]:
     """A step returns when the code passes its limit, a count turns negative, or the state moves a trigger."""
-    triggers = [Above(_CODE_SYMBOL, _LIMIT_SYMBOL)]
+    triggers = [al.Above(_CODE_SYMBOL, _LIMIT_SYMBOL)]
     for position in drains(network):
-        triggers.append(Above(number(-0.5), network.symbols[position]))
+        triggers.append(al.Above(al.number(-0.5), network.symbols[position]))
     for event in network.events:
         if network.positions_in(event.trigger):
-            triggers.append(fold(event.trigger, network.constants))
+            triggers.append(al.fold(event.trigger, network.constants))
     return triggers
 
 

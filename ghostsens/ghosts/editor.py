@@ -6,16 +6,8 @@ from typing import Any
 import libsbml
 
 from ghostsens.ghosts.to_mathml import TIME_MATHML, MathWriter
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    Expr,
-    constant_symbol,
-    number,
-    state_symbol,
-    substitute,
-    symbols_in,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, Expr
 from ghostsens.model.network import Network
 from ghostsens.model.sbml.elements import species_references
 
@@ -43,12 +35,12 @@ class Editor:
         self._fixed_species = {}
         for name in network.particles_per_unit:
             if name in network.constants:
-                particles = substitute(starts[name], {constant_symbol(name): ONE})
-                self._fixed_species[constant_symbol(name)] = state_symbol(name) / particles
+                particles = al.substitute(starts[name], {al.constant_symbol(name): ONE})
+                self._fixed_species[al.constant_symbol(name)] = al.state_symbol(name) / particles
 
         # After time 0, the id of a variable no longer means its initial value, so that has to be a number.
         self._initial_values = {
-            constant_symbol(name): number(network.constants[name])
+            al.constant_symbol(name): al.number(network.constants[name])
             for name in network.variables
             if name in network.constants
         }
@@ -63,7 +55,7 @@ class Editor:
 
     def set_initial_formula(self, element: Any, expr: Expr) -> None:
         """Sets a formula that is worked out at time 0."""
-        _set_math(element, self._math.value(substitute(expr, self._fixed_species)))
+        _set_math(element, self._math.value(al.substitute(expr, self._fixed_species)))
 
     def set_formula(self, element: Any, expr: Expr) -> None:
         """Sets a formula that is worked out during a run."""
@@ -75,16 +67,16 @@ class Editor:
     def set_law(self, reaction: Any, propensity: Expr) -> None:
         """Sets the law of a reaction in global ids alone, and declares the modifiers that it needs."""
         propensity = self._during_run(propensity)
-        local = sorted((symbol for symbol in symbols_in(propensity) if "." in symbol.name), key=str)
+        local = sorted((symbol for symbol in al.symbols_in(propensity) if "." in symbol.name), key=str)
         twins = {symbol: self._global_twin(symbol.name) for symbol in local}
-        propensity = substitute(propensity, twins)
+        propensity = al.substitute(propensity, twins)
         law = reaction.getKineticLaw()
         _set_math(law, self._math.value(propensity))
         law.unsetSubstanceUnits()
 
         references = [*species_references(reaction), *reaction.getListOfModifiers()]
         mentioned = {reference.getSpecies() for reference in references}
-        for name in sorted(map(_id_of, symbols_in(propensity))):
+        for name in sorted(map(_id_of, al.symbols_in(propensity))):
             # A local parameter must not hide a global one that a rule has brought into the law.
             if law.getLevel() > 2:
                 law.removeLocalParameter(name)
@@ -124,8 +116,8 @@ class Editor:
         return str(species.getId())
 
     def _during_run(self, expr: Expr) -> Expr:
-        in_counts = substitute(expr, self._fixed_species)
-        return substitute(in_counts, self._initial_values)
+        in_counts = al.substitute(expr, self._fixed_species)
+        return al.substitute(in_counts, self._initial_values)
 
     def _global_twin(self, local: str) -> Expr:
         """A global twin of a local parameter: a shadow has to share it, and COPASI may rename a local one."""
@@ -135,7 +127,7 @@ class Editor:
             parameter.setValue(self.network.constants[local])
             parameter.setConstant(True)
             self.promoted[local] = parameter.getId()
-        return constant_symbol(self.promoted[local])
+        return al.constant_symbol(self.promoted[local])
 
 
 def set_reference(reference: Any, species: str, stoichiometry: float) -> None:

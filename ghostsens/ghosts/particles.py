@@ -12,16 +12,8 @@ import libsbml
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import each_of
 from ghostsens.ghosts.editor import Editor, set_reference
-from ghostsens.model.algebra import (
-    Expr,
-    Floor,
-    constant_symbol,
-    number,
-    substitute,
-    symbols_in,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import Expr
 from ghostsens.model.network import Channel, Event, Network
 from ghostsens.model.sbml.events import active_events
 from ghostsens.model.validity import rounding_events
@@ -97,7 +89,7 @@ def _set_start(editor: Editor, name: str, start: Expr) -> None:
     """Writes the initial value of an id as a number, and also as a formula where it follows parameters."""
     model = editor.model
     network = editor.network
-    value = value_of(start, network.constants)
+    value = al.value_of(start, network.constants)
     if "." in name:
         reaction, _, local = name.partition(".")
         if (parameter := model.getReaction(reaction).getKineticLaw().getParameter(local)) is not None:
@@ -105,14 +97,14 @@ def _set_start(editor: Editor, name: str, start: Expr) -> None:
         return
 
     # An initial assignment cannot use the id that it sets.
-    formula = substitute(start, {constant_symbol(name): number(network.constants.get(name, 0))})
+    formula = al.substitute(start, {al.constant_symbol(name): al.number(network.constants.get(name, 0))})
     if name in network.species:
         value = float(network.rounded_start[network.species.index(name)])
         formula = _rounded(formula)
     _set_number(model, name, value)
 
     assignment = model.getInitialAssignment(name)
-    if assignment is None and any(symbol.name in network.parameters for symbol in symbols_in(formula)):
+    if assignment is None and any(symbol.name in network.parameters for symbol in al.symbols_in(formula)):
         assignment = model.createInitialAssignment()
     if assignment is not None:
         assignment.setSymbol(name)
@@ -220,9 +212,9 @@ def notes_on_inexact_events(network: Network) -> list[Note]:
 
 def _remembers(event: Event) -> bool:
     """Whether its values, apart from their volumes, may change between its triggering and its execution."""
-    return event.uses_trigger_values and any(map(varies, event.values_per_volume))
+    return event.uses_trigger_values and any(map(al.varies, event.values_per_volume))
 
 
 def _rounded(count: Expr) -> Expr:
     """COPASI rounds a count that is set; other simulators have to be told."""
-    return Floor(count + number(0.5))
+    return al.Floor(count + al.number(0.5))

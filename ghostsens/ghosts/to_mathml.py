@@ -8,7 +8,7 @@ import sympy as sp
 
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model import algebra as al
-from ghostsens.model.algebra import TIME, Expr, symbols_in
+from ghostsens.model.algebra import TIME, Expr
 from ghostsens.model.network import Network
 from ghostsens.model.operations import TOLERANCE
 
@@ -127,7 +127,7 @@ class MathWriter:
 
         a, b = expr.args
         strict = isinstance(expr, al.Above)
-        uses_sbml_time = TIME in symbols_in(expr) and self._symbol(TIME) == TIME_MATHML
+        uses_sbml_time = TIME in al.symbols_in(expr) and self._symbol(TIME) == TIME_MATHML
         if uses_sbml_time or not al.varies(expr):
             return _apply("gt" if strict else "geq", self._value(a), self._value(b))
         return self._never_equal(a, b, strict)

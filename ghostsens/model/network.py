@@ -9,18 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ghostsens.core.notes import Note
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    Larger,
-    SymbolIndex,
-    state_symbol,
-    states_in,
-    symbols_in_all,
-    value_of,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.program import Program, StateVector, compile_program
 
 BACKWARD = " (backward)"  # ends the label of such a channel
@@ -63,7 +53,7 @@ class Channel:
     @property
     def rate(self) -> Expr:
         """The propensity, cut off at zero if its formula may be negative."""
-        return Larger(self.propensity, ZERO) if self.signed else self.propensity
+        return al.Larger(self.propensity, ZERO) if self.signed else self.propensity
 
     def times(self, factor: Expr) -> "Channel":
         return replace(self, propensity=factor * self.propensity, law=factor * self.law)
@@ -202,7 +192,7 @@ class Network:
     @cached_property
     def symbols(self) -> tuple[Expr, ...]:
         """The symbol at each position."""
-        return tuple(map(state_symbol, self.state))
+        return tuple(map(al.state_symbol, self.state))
 
     @cached_property
     def counts(self) -> frozenset[Expr]:
@@ -236,12 +226,12 @@ class Network:
     @cached_property
     def propensities(self) -> Program:
         """The program for the propensity of each channel, cut off at zero."""
-        return self.compile([Larger(channel.propensity, ZERO) for channel in self.channels])
+        return self.compile([al.Larger(channel.propensity, ZERO) for channel in self.channels])
 
     @cached_property
     def declared_state(self) -> np.ndarray:
         """The initial values before rounding."""
-        return np.array([value_of(expr, self.constants) for expr in self.start])
+        return np.array([al.value_of(expr, self.constants) for expr in self.start])
 
     @property
     def rounded_start(self) -> np.ndarray:
@@ -251,7 +241,7 @@ class Network:
     @cached_property
     def uses_time(self) -> bool:
         """Whether a propensity, a rate rule or a trigger holds the time."""
-        return TIME in symbols_in_all([*self.rates, *(event.trigger for event in self.events)])
+        return TIME in al.symbols_in_all([*self.rates, *(event.trigger for event in self.events)])
 
     @cached_property
     def flowing(self) -> frozenset[int]:
@@ -313,7 +303,7 @@ class Network:
     def positions_in(self, *exprs: Expr) -> set[int]:
         """The parts of the state that any of the expressions holds."""
         positions = self._vector.positions
-        return {positions[symbol] for expr in exprs for symbol in states_in(expr) if symbol in positions}
+        return {positions[symbol] for expr in exprs for symbol in al.states_in(expr) if symbol in positions}
 
     def channels_with(self, symbols: Iterable[Expr]) -> list[int]:
         """The channels whose propensity holds any of the symbols, in order."""
@@ -324,12 +314,12 @@ class Network:
         return self._start_index.holding(symbols)
 
     @cached_property
-    def _propensity_index(self) -> SymbolIndex:
-        return SymbolIndex(channel.propensity for channel in self.channels)
+    def _propensity_index(self) -> al.SymbolIndex:
+        return al.SymbolIndex(channel.propensity for channel in self.channels)
 
     @cached_property
-    def _start_index(self) -> SymbolIndex:
-        return SymbolIndex(self.start)
+    def _start_index(self) -> al.SymbolIndex:
+        return al.SymbolIndex(self.start)
 
     @cached_property
     def _vector(self) -> StateVector:

@@ -10,29 +10,8 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.core.wording import capitalized, each_of, listed
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Above,
-    AtLeast,
-    Choose,
-    Cos,
-    Expr,
-    Floor,
-    Quantile,
-    Sin,
-    constant_symbol,
-    derivative,
-    nodes_in,
-    number,
-    state_symbol,
-    substitute,
-    symbols_in,
-    symbols_in_all,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.influence import Influence
 from ghostsens.model.names import resolve
 from ghostsens.model.network import Channel, Event, Network, Role
@@ -84,12 +63,12 @@ class Parameter:
         if not self.stands_in(expr):
             return ZERO
         if expr not in self._derivatives:
-            self._derivatives[expr] = derivative(expr, self.tangents)
+            self._derivatives[expr] = al.derivative(expr, self.tangents)
         return self._derivatives[expr]
 
     def stands_in(self, expr: Expr) -> bool:
         """Whether the expression holds the parameter, or a variable that is set from it."""
-        return not symbols_in(expr).isdisjoint(self.tangents)
+        return not al.symbols_in(expr).isdisjoint(self.tangents)
 
 
 def default_parameters(network: Network) -> list[str]:
@@ -97,18 +76,18 @@ def default_parameters(network: Network) -> list[str]:
 
     It may do so through a variable.
     """
-    reached = symbols_in_all(channel.propensity for channel in network.channels)
+    reached = al.symbols_in_all(channel.propensity for channel in network.channels)
     reached.update(network.symbols[position] for position in network.flowing)
     for event in network.events:
         for position, value in event.assignments if event.role is Role.ORDINARY else ():
             is_an_amount = network.state[position] in network.particles_per_unit
             if is_an_amount and network.positions_in(value).intersection(network.draws):
-                reached |= symbols_in(value)
+                reached |= al.symbols_in(value)
     sources = _sources(network)
     for _ in network.variables:  # no chain of variables is longer than this
         for variable in reached & sources.keys():
             reached |= sources[variable]
-    return [name for name in network.parameters if constant_symbol(name) in reached]
+    return [name for name in network.parameters if al.constant_symbol(name) in reached]
 
 
 def notes_on_left_out(network: Network, chosen: Sequence[Parameter]) -> list[Note]:
@@ -116,7 +95,7 @@ def notes_on_left_out(network: Network, chosen: Sequence[Parameter]) -> list[Not
     formulas = list(network.start)
     for event in network.events:
         formulas += [event.trigger, event.priority, *event.values]
-    with_a_say = {symbol.name for symbol in symbols_in_all(formulas)} | network.in_stoichiometry
+    with_a_say = {symbol.name for symbol in al.symbols_in_all(formulas)} | network.in_stoichiometry
     with_a_say -= {parameter.name for parameter in chosen}
     left_out = [name for name in network.parameters if name in with_a_say]
     if not left_out:
@@ -133,7 +112,7 @@ def _sources(network: Network) -> dict[Expr, set[Expr]]:
     sources: dict[Expr, set[Expr]] = {}
     for position, value in [*enumerate(network.start), *network.rate_rules, *network.assignments]:
         if position >= len(network.species):
-            sources.setdefault(network.symbols[position], set()).update(symbols_in(value))
+            sources.setdefault(network.symbols[position], set()).update(al.symbols_in(value))
     return sources
 
 
@@ -141,7 +120,9 @@ def select_parameters(network: Network, typed: Sequence[str]) -> tuple[Network, 
     """The network with what it needs to carry the derivatives, and the parameters. See `with_parameters`."""
     network, names = with_parameters(network, typed)
     sources = _sources(network)
-    reached = {name: _variables_set_from(network, sources, constant_symbol(name)) for name in names.values()}
+    reached = {
+        name: _variables_set_from(network, sources, al.constant_symbol(name)) for name in names.values()
+    }
     further_rules = {name: len(network.flowing.intersection(reached[name])) for name in reached}
     are_too_many = sum(further_rules.values()) > _MOST_FURTHER_RULES
     parameters = []
@@ -186,7 +167,7 @@ def _refuse_unless_independent(network: Network, name: str, label: str) -> None:
     if name in network.constants:
         return
     formula = network.start[network.state.index(name)] if name in network.state else network.quantities[name]
-    sources = listed(sorted(symbol.name.lstrip("#@") for symbol in symbols_in(formula)))
+    sources = listed(sorted(symbol.name.lstrip("#@") for symbol in al.symbols_in(formula)))
     raise GhostsensError(
         f"'{label}' is not independent: the model works it out from {sources or 'a formula'}. "
         "Name an independent parameter, or a reaction's id for a factor on its rate."
@@ -211,7 +192,7 @@ def _with_initial_count(network: Network, species: str) -> tuple[Network, str]:
     position = network.state.index(species)
     count = float(network.rounded_start[position])
     start = list(network.start)
-    start[position] += constant_symbol(name) - number(count)
+    start[position] += al.constant_symbol(name) - al.number(count)
     return replace(network.with_constants({name: count}), start=tuple(start)), name
 
 
@@ -219,7 +200,7 @@ def _with_factor(network: Network, reaction: str) -> Network:
     """The network with a constant of 1, named after the reaction, as a factor on both its directions."""
     if reaction in network.constants:
         return network
-    factor = constant_symbol(reaction)
+    factor = al.constant_symbol(reaction)
     channels = [each.times(factor) if each.reaction == reaction else each for each in network.channels]
     return replace(network.with_constants({reaction: 1.0}), channels=tuple(channels))
 
@@ -231,17 +212,17 @@ def _with_tangents(network: Network, name: str, positions: list[int]) -> tuple[N
         That network, and the parameter's `tangents`.
     """
     new_variables = tuple(f"d {network.state[position]}/d {name}" for position in positions)
-    tangents = {constant_symbol(name): ONE}
+    tangents = {al.constant_symbol(name): ONE}
     for position, variable in zip(positions, new_variables, strict=True):
-        tangents[network.symbols[position]] = state_symbol(variable)
+        tangents[network.symbols[position]] = al.state_symbol(variable)
     # They are there already if the parameter was selected before.
     if not new_variables or new_variables[0] in network.variables:
         return network, tangents
 
     tangent_position = {position: len(network.state) + index for index, position in enumerate(positions)}
-    new_starts = tuple(derivative(network.start[position], tangents) for position in positions)
+    new_starts = tuple(al.derivative(network.start[position], tangents) for position in positions)
     new_rules = tuple(
-        (tangent_position[position], derivative(rate, tangents))
+        (tangent_position[position], al.derivative(rate, tangents))
         for position, rate in network.rate_rules
         if position in tangent_position
     )
@@ -276,7 +257,7 @@ def _setting_tangents(
     volumes = list(event.volumes)
     for index, (position, value) in enumerate(event.assignments):
         if position in tangent_position:
-            assignments.append((tangent_position[position], derivative(value, tangents)))
+            assignments.append((tangent_position[position], al.derivative(value, tangents)))
             if index < len(event.volumes):
                 volumes.append(event.volumes[index])
     return replace(event, assignments=tuple(assignments), volumes=tuple(volumes))
@@ -352,7 +333,8 @@ def _sets_a_frequency(propensity: Expr, parameter: Parameter, network: Network) 
     assert network.cycle is not None
     by_time = {network.symbols[position]: ONE for position in network.cycle.clocks}
     return any(
-        parameter.stands_in(derivative(wave.args[0], by_time)) for wave in nodes_in(propensity, Sin, Cos)
+        parameter.stands_in(al.derivative(wave.args[0], by_time))
+        for wave in al.nodes_in(propensity, al.Sin, al.Cos)
     )
 
 
@@ -360,10 +342,10 @@ def _raises_zero_to_zero(propensity: Expr, parameter: Parameter, network: Networ
     """Whether the parameter is in an exponent n = 0 whose base can be 0 or less. 0^n jumps at n = 0."""
     return any(
         parameter.stands_in(power.exp)
-        and not varies(power.exp)
-        and value_of(power.exp, network.constants) == 0
+        and not al.varies(power.exp)
+        and al.value_of(power.exp, network.constants) == 0
         and range_of(power.base, network.constants, {}).low <= 0
-        for power in nodes_in(propensity, sp.Pow)
+        for power in al.nodes_in(propensity, sp.Pow)
     )
 
 
@@ -379,21 +361,21 @@ def _has_slope_at_zero_rate(propensity: Expr, influence: Influence, parameter: P
     if parameter.value != 0:
         return False
     # A basal rate of 0 is all that is left of a law wherever the counts in it are 0.
-    empty = {symbol: ZERO for symbol in symbols_in(propensity) if varies(symbol)}
-    basal_rate = influence.at_rest(substitute(propensity, empty))
-    basal_slope = influence.at_rest(substitute(parameter.derivative(propensity), empty))
+    empty = {symbol: ZERO for symbol in al.symbols_in(propensity) if al.varies(symbol)}
+    basal_rate = influence.at_rest(al.substitute(propensity, empty))
+    basal_slope = influence.at_rest(al.substitute(parameter.derivative(propensity), empty))
     return bool(basal_rate == ZERO and basal_slope != ZERO)
 
 
 def jumps_with(expr: Expr, parameter: Parameter) -> bool:
     """Whether the parameter moves a discontinuity of the expression. A mere kink does not count."""
-    if not (parameter.stands_in(expr) and nodes_in(expr, Above, AtLeast, Floor, Quantile)):
+    if not (parameter.stands_in(expr) and al.nodes_in(expr, al.Above, al.AtLeast, al.Floor, al.Quantile)):
         return False
-    if isinstance(expr, Above | AtLeast) and not varies(expr):
+    if isinstance(expr, al.Above | al.AtLeast) and not al.varies(expr):
         return _flips_within(expr, parameter, _NEARBY)
-    if isinstance(expr, Above | AtLeast | Floor | Quantile):
+    if isinstance(expr, al.Above | al.AtLeast | al.Floor | al.Quantile):
         return True
-    if isinstance(expr, Choose):
+    if isinstance(expr, al.Choose):
         condition, *branches = expr.args
         if parameter.stands_in(condition) and _is_kink(expr):
             return any(jumps_with(branch, parameter) for branch in branches)
@@ -402,8 +384,8 @@ def jumps_with(expr: Expr, parameter: Parameter) -> bool:
 
 def is_a_switch(expr: Expr, parameter: Parameter) -> bool:
     """Whether the expression compares the parameter with its very value, as in `knockout == 1`."""
-    comparisons = [each for each in nodes_in(expr, Above, AtLeast) if parameter.stands_in(each)]
-    flips = any(not varies(each) and _flips_within(each, parameter, _AT_ONCE) for each in comparisons)
+    comparisons = [each for each in al.nodes_in(expr, al.Above, al.AtLeast) if parameter.stands_in(each)]
+    flips = any(not al.varies(each) and _flips_within(each, parameter, _AT_ONCE) for each in comparisons)
     return flips and jumps_with(expr, parameter)
 
 
@@ -411,7 +393,7 @@ def _flips_within(comparison: Expr, parameter: Parameter, share: float) -> bool:
     """Whether a comparison of constants changes as the parameter does by this share of its value."""
     value = parameter.value
     tried = [value * (1 - share), value, value * (1 + share)] if value else [0.0, _AT_ONCE]
-    outcomes = {value_of(comparison, {**parameter.constants, parameter.name: each}) for each in tried}
+    outcomes = {al.value_of(comparison, {**parameter.constants, parameter.name: each}) for each in tried}
     return len(outcomes) > 1
 
 
@@ -421,11 +403,11 @@ def _is_kink(choice: Expr) -> bool:
     boundary = _boundary_of(condition)
     if boundary is None:
         return False
-    symbols = sorted(symbols_in(choice), key=str)
-    trial = {symbol: number(_FIRST_TRIAL_VALUE + _TRIAL_SPACING * i) for i, symbol in enumerate(symbols)}
+    symbols = sorted(al.symbols_in(choice), key=str)
+    trial = {symbol: al.number(_FIRST_TRIAL_VALUE + _TRIAL_SPACING * i) for i, symbol in enumerate(symbols)}
 
     def size_on_boundary(expr: Expr) -> Expr:
-        return sp.Abs(substitute(substitute(expr, boundary), trial))
+        return sp.Abs(al.substitute(al.substitute(expr, boundary), trial))
 
     jump = size_on_boundary(if_true - if_false)
     size = size_on_boundary(if_true)
@@ -437,14 +419,14 @@ def _boundary_of(condition: Expr) -> dict[Expr, Expr] | None:
 
     It solves for the first symbol in which the comparison is linear, and tries time before the others.
     """
-    if not isinstance(condition, Above | AtLeast):
+    if not isinstance(condition, al.Above | al.AtLeast):
         return None
     left, right = condition.args
     gap = left - right
-    if nodes_in(gap, Above, AtLeast, Floor):
+    if al.nodes_in(gap, al.Above, al.AtLeast, al.Floor):
         return None
-    for symbol in sorted(symbols_in(gap), key=lambda symbol: (symbol != TIME, symbol.name)):
-        slope = derivative(gap, {symbol: ONE})
-        if slope != ZERO and symbol not in symbols_in(slope):
-            return {symbol: -substitute(gap, {symbol: ZERO}) / slope}
+    for symbol in sorted(al.symbols_in(gap), key=lambda symbol: (symbol != TIME, symbol.name)):
+        slope = al.derivative(gap, {symbol: ONE})
+        if slope != ZERO and symbol not in al.symbols_in(slope):
+            return {symbol: -al.substitute(gap, {symbol: ZERO}) / slope}
     return None

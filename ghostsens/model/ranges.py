@@ -6,30 +6,8 @@ from collections.abc import Iterable, Mapping
 from functools import reduce
 from typing import NamedTuple
 
-from ghostsens.model.algebra import (
-    Arctan,
-    Binomial,
-    Choose,
-    Condition,
-    Cos,
-    Exp,
-    Expr,
-    Factorial,
-    Floor,
-    Gamma,
-    Larger,
-    Log,
-    Magnitude,
-    Ogive,
-    Poisson,
-    Scramble,
-    Sin,
-    Tanh,
-    compute,
-    operation_of,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import Expr
 from ghostsens.model.network import Network
 
 
@@ -51,7 +29,12 @@ class Range(NamedTuple):
 
 ANYTHING = Range(-math.inf, math.inf)
 NOT_NEGATIVE = Range(0.0, math.inf)
-_RISING = (Exp, Tanh, Arctan, Floor)  # functions that take the ends of a range to the ends of theirs
+_RISING = (
+    al.Exp,
+    al.Tanh,
+    al.Arctan,
+    al.Floor,
+)  # functions that take the ends of a range to the ends of theirs
 
 
 def _span(values: Iterable[float]) -> Range:
@@ -77,7 +60,7 @@ def _power(base: Range, exponent: Range) -> Range:
         return ANYTHING
     # Any other power of a negative number is no number at all. abs turns -0.0 into 0.0.
     bases = [abs(max(end, 0.0)) for end in base]
-    return _span(compute("power", x, y) for x, y in itertools.product(bases, exponent))
+    return _span(al.compute("power", x, y) for x, y in itertools.product(bases, exponent))
 
 
 def _negated(a: Range) -> Range:
@@ -92,13 +75,13 @@ def range_of(expr: Expr, constants: Mapping[str, float], known: Mapping[Expr, Ra
     """
     if expr in known:
         return known[expr]
-    if not varies(expr):
-        return _span([value_of(expr, constants)])
-    if expr.is_Symbol or isinstance(expr, Factorial | Gamma | Poisson | Binomial):
+    if not al.varies(expr):
+        return _span([al.value_of(expr, constants)])
+    if expr.is_Symbol or isinstance(expr, al.Factorial | al.Gamma | al.Poisson | al.Binomial):
         return NOT_NEGATIVE
-    if isinstance(expr, Condition | Scramble | Ogive):
+    if isinstance(expr, al.Condition | al.Scramble | al.Ogive):
         return Range(0.0, 1.0)
-    if isinstance(expr, Sin | Cos):
+    if isinstance(expr, al.Sin | al.Cos):
         return Range(-1.0, 1.0)
     return _combined(expr, [range_of(arg, constants, known) for arg in expr.args])
 
@@ -111,17 +94,17 @@ def _combined(expr: Expr, parts: list[Range]) -> Range:
         return reduce(_product, parts)
     if expr.is_Pow:
         return _power(*parts)
-    if isinstance(expr, Choose):
+    if isinstance(expr, al.Choose):
         _, if_true, if_false = parts
         return _span([*if_true, *if_false])
-    if isinstance(expr, Larger):
+    if isinstance(expr, al.Larger):
         return Range(max(part.low for part in parts), max(part.high for part in parts))
-    if isinstance(expr, Magnitude):
+    if isinstance(expr, al.Magnitude):
         return Range(0.0, max(map(abs, parts[0])))
-    if isinstance(expr, Log):
-        return _span(compute("log", max(end, 0.0)) for end in parts[0])
+    if isinstance(expr, al.Log):
+        return _span(al.compute("log", max(end, 0.0)) for end in parts[0])
     if isinstance(expr, _RISING):
-        return _span(compute(operation_of(expr), end) for end in parts[0])
+        return _span(al.compute(al.operation_of(expr), end) for end in parts[0])
     return ANYTHING
 
 

@@ -15,21 +15,8 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.core.wording import QUOTED_INPUT, capitalized, each_of, listed
-from ghostsens.model.algebra import (
-    ZERO,
-    Binomial,
-    Choose,
-    Condition,
-    Expr,
-    Floor,
-    Larger,
-    Poisson,
-    fold,
-    number,
-    substitute,
-    symbols_in_all,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ZERO, Expr
 from ghostsens.model.network import Channel, Event, Network, Obstacle
 from ghostsens.model.sbml.elements import species_references
 
@@ -167,7 +154,7 @@ def _refuse_missing_values(network: Network) -> None:
     exprs = [*network.rates, *network.start]
     for event in network.events:
         exprs += [event.trigger, event.delay, *event.values]
-    used_constants = sorted(symbol.name for symbol in symbols_in_all(exprs) if not varies(symbol))
+    used_constants = sorted(symbol.name for symbol in al.symbols_in_all(exprs) if not al.varies(symbol))
     missing = [name for name in used_constants if math.isnan(network.constants[name])]
     missing += network.ids_at(np.flatnonzero(~np.isfinite(network.declared_state)))
     if missing:
@@ -211,7 +198,7 @@ def rounding_events(network: Network) -> list[Event]:
     events = []
     for event in network.events:
         new_counts = [value for position, value in event.assignments if position < len(network.species)]
-        if not all(_is_whole(fold(value, network.constants), network.counts) for value in new_counts):
+        if not all(_is_whole(al.fold(value, network.constants), network.counts) for value in new_counts):
             events.append(event)
     return events
 
@@ -220,9 +207,9 @@ def _is_whole(expr: Expr, counts: frozenset[Expr]) -> bool:
     """Whether the form of an expression, with numbers for its constants, shows it never to be a fraction."""
     if expr.is_Number:
         return not expr.is_finite or abs(math.remainder(float(expr), 1)) < ROUNDING
-    if expr.is_Add or expr.is_Mul or isinstance(expr, Choose | Larger):
+    if expr.is_Add or expr.is_Mul or isinstance(expr, al.Choose | al.Larger):
         return all(_is_whole(arg, counts) for arg in expr.args)
-    return expr in counts or isinstance(expr, Floor | Condition | Poisson | Binomial)
+    return expr in counts or isinstance(expr, al.Floor | al.Condition | al.Poisson | al.Binomial)
 
 
 @lru_cache(maxsize=4)
@@ -242,8 +229,8 @@ def _may_run_out(network: Network, channel: Channel, position: int, needed: int)
         return True
     if needed == 1 and network.symbols[position] in sp.Mul.make_args(channel.propensity):
         return False  # far quicker than the substitution
-    scarce = ({network.symbols[position]: number(count)} for count in range(needed))
-    return any(fold(substitute(channel.propensity, each), network.constants) != ZERO for each in scarce)
+    scarce = ({network.symbols[position]: al.number(count)} for count in range(needed))
+    return any(al.fold(al.substitute(channel.propensity, each), network.constants) != ZERO for each in scarce)
 
 
 def check_states(network: Network, states: np.ndarray, propensities: np.ndarray) -> None:

@@ -14,19 +14,8 @@ from typing import Any
 import numpy as np
 
 from ghostsens.core.tolerances import SUM_ROUNDING
-from ghostsens.model.algebra import (
-    ONE,
-    ZERO,
-    Above,
-    Choose,
-    Expr,
-    Larger,
-    Log,
-    number,
-    substitute,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, ZERO, Expr
 from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter
 from ghostsens.model.program import Program
@@ -115,7 +104,7 @@ class Weights:
 
 def count_term(network: Network, channel: int) -> Term:
     """Q - integral of a dt, with Q the number of the channel's firings."""
-    return Term(channel=channel, jump=ONE, rate=Larger(network.channels[channel].propensity, ZERO))
+    return Term(channel=channel, jump=ONE, rate=al.Larger(network.channels[channel].propensity, ZERO))
 
 
 def score(network: Network, live: set[int], parameter: Parameter) -> Weight:
@@ -163,13 +152,13 @@ def log_ratio(network: Network, live: set[int], values: Mapping[Expr, float]) ->
     With b the propensity under `values`, a firing adds ln(b/a), and the rate is b - a. This is ln L of
     "Other quantities" in docs/method.md.
     """
-    replacements = {symbol: number(value) for symbol, value in values.items()}
+    replacements = {symbol: al.number(value) for symbol, value in values.items()}
     weight = {}
     for index in sorted(live.intersection(network.channels_with(values))):
         propensity = network.channels[index].propensity
-        other = Larger(substitute(propensity, replacements), ZERO)
-        jump = Larger(Log(other / propensity), number(_LOWEST_LOG_RATIO))
-        term = Term(channel=index, jump=jump, rate=other - Larger(propensity, ZERO))
+        other = al.Larger(al.substitute(propensity, replacements), ZERO)
+        jump = al.Larger(al.Log(other / propensity), al.number(_LOWEST_LOG_RATIO))
+        term = Term(channel=index, jump=jump, rate=other - al.Larger(propensity, ZERO))
         weight[term] = 1.0
     return weight
 
@@ -182,26 +171,26 @@ def _propensities_with(network: Network, live: set[int], *parameters: Parameter)
 
 def _while_active(propensity: Expr, slope: Expr) -> Expr:
     """The slope of a propensity that is cut off at zero, from that of its formula."""
-    return Choose(Above(propensity, ZERO), slope, ZERO)
+    return al.Choose(al.Above(propensity, ZERO), slope, ZERO)
 
 
 def _exponent(expr: Expr, parameter: Parameter, network: Network) -> float | None:
     """d ln expr / d ln k, if the form of the expression shows it to be the same in every state."""
     if not parameter.stands_in(expr):
         return 0.0
-    if not varies(expr):
-        value = value_of(expr, network.constants)
+    if not al.varies(expr):
+        value = al.value_of(expr, network.constants)
         if not value:
             return None
-        slope = value_of(parameter.derivative(expr), network.constants)
+        slope = al.value_of(parameter.derivative(expr), network.constants)
         return parameter.scale * slope / value
-    if expr.is_Pow and not (varies(expr.exp) or parameter.stands_in(expr.exp)):
+    if expr.is_Pow and not (al.varies(expr.exp) or parameter.stands_in(expr.exp)):
         of_base = _exponent(expr.base, parameter, network)
-        return None if of_base is None else of_base * value_of(expr.exp, network.constants)
-    if not (expr.is_Mul or expr.is_Add or isinstance(expr, Choose | Larger)):
+        return None if of_base is None else of_base * al.value_of(expr.exp, network.constants)
+    if not (expr.is_Mul or expr.is_Add or isinstance(expr, al.Choose | al.Larger)):
         return None
 
-    parts = expr.args[1:] if isinstance(expr, Choose) else expr.args
+    parts = expr.args[1:] if isinstance(expr, al.Choose) else expr.args
     found = [_exponent(part, parameter, network) for part in parts if part != ZERO]  # 0 fits any power of k
     exponents = [exponent for exponent in found if exponent is not None]
     if len(exponents) < len(found):

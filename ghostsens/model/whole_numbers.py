@@ -13,21 +13,8 @@ from itertools import pairwise
 import sympy as sp
 
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.model.algebra import (
-    ONE,
-    ZERO,
-    Above,
-    AtLeast,
-    Expr,
-    Floor,
-    derivative,
-    nodes_in,
-    states_in,
-    substitute,
-    symbols_in,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, ZERO, Expr
 from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter, jumps_with
 
@@ -98,11 +85,11 @@ def _is_an_amount(network: Network, parameter: Parameter, step: float) -> bool:
 
 def _is_a_total(network: Network, parameter: Parameter, laws: Sequence[Expr]) -> bool:
     """Whether a law has the difference between the parameter and a count, as in k (N - C)."""
-    for total in set[Expr]().union(*(nodes_in(law, sp.Add) for law in laws)):
+    for total in set[Expr]().union(*(al.nodes_in(law, sp.Add) for law in laws)):
         own_slope = _slope(total, parameter, network)
-        for count in symbols_in(total) & network.counts:
-            slope = derivative(total, {count: ONE})
-            if not varies(slope) and own_slope * value_of(slope, network.constants) < 0:
+        for count in al.symbols_in(total) & network.counts:
+            slope = al.derivative(total, {count: ONE})
+            if not al.varies(slope) and own_slope * al.value_of(slope, network.constants) < 0:
                 return True
     return False
 
@@ -115,10 +102,10 @@ def burst_slopes(network: Network, parameter: Parameter) -> list[float]:
 
 def _slope(expr: Expr, parameter: Parameter, network: Network) -> float:
     """Per unit of the parameter; 0 unless it is the same in every state. A floor is taken as its argument."""
-    if isinstance(expr, Floor):
+    if isinstance(expr, al.Floor):
         expr = expr.args[0]
     slope = parameter.derivative(expr)
-    return 0.0 if varies(slope) else value_of(slope, network.constants)
+    return 0.0 if al.varies(slope) else al.value_of(slope, network.constants)
 
 
 def formulas_of(network: Network) -> Iterator[Expr]:
@@ -145,13 +132,13 @@ def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[fl
     """For each step in the expression that the parameter moves, the particles per unit of the parameter."""
     if not jumps_with(expr, parameter):  # a mere kink leaves the mean smooth enough
         return
-    if isinstance(expr, Floor) and not varies(expr):
+    if isinstance(expr, al.Floor) and not al.varies(expr):
         yield _slope(expr, parameter, network)
         return
-    if isinstance(expr, Above | AtLeast):
+    if isinstance(expr, al.Above | al.AtLeast):
         gap = expr.args[0] - expr.args[1]
         slope = _of_a_threshold(gap, parameter, network)
-        is_curved = parameter.stands_in(parameter.derivative(gap)) or varies(parameter.derivative(gap))
+        is_curved = parameter.stands_in(parameter.derivative(gap)) or al.varies(parameter.derivative(gap))
         if not is_curved or abs(slope * parameter.value) >= _FEWEST_ON_A_CURVE:
             yield slope
     for part in expr.args:
@@ -161,21 +148,21 @@ def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[fl
 def _of_a_threshold(gap: Expr, parameter: Parameter, network: Network) -> float:
     """0 unless the gap is linear in counts, or holds only one. Other thresholds have no one spacing."""
     counts = network.counts | _counters(network)
-    moving = sorted(states_in(gap), key=str)
+    moving = sorted(al.states_in(gap), key=str)
     if not moving or not counts.issuperset(moving):
         return 0.0
-    per_particle = {symbol: derivative(gap, {symbol: ONE}) for symbol in moving}
-    if any(map(varies, per_particle.values())):
+    per_particle = {symbol: al.derivative(gap, {symbol: ONE}) for symbol in moving}
+    if any(map(al.varies, per_particle.values())):
         return _along_a_count(gap, moving[0], parameter, network) if len(moving) == 1 else 0.0
-    sizes = {symbol: abs(value_of(slope, network.constants)) for symbol, slope in per_particle.items()}
+    sizes = {symbol: abs(al.value_of(slope, network.constants)) for symbol, slope in per_particle.items()}
     finest = min(moving, key=sizes.__getitem__)
     if not sizes[finest]:
         return 0.0
-    if not varies(parameter.derivative(gap)):
+    if not al.varies(parameter.derivative(gap)):
         return _slope(gap, parameter, network) / sizes[finest]
     # The parameter is a factor on counts, as in a threshold on a rate.
     others = {symbol: ZERO for symbol in moving if symbol != finest}
-    return _along_a_count(substitute(gap, others), finest, parameter, network)
+    return _along_a_count(al.substitute(gap, others), finest, parameter, network)
 
 
 def _along_a_count(gap: Expr, count: Expr, parameter: Parameter, network: Network) -> float:
@@ -183,15 +170,15 @@ def _along_a_count(gap: Expr, count: Expr, parameter: Parameter, network: Networ
     from scipy.optimize import brentq  # it is slow to import, and seldom needed
 
     def at(expr: Expr, value: float) -> float:
-        return value_of(expr, {**network.constants, count.name: value})
+        return al.value_of(expr, {**network.constants, count.name: value})
 
     by_parameter = parameter.derivative(gap)
-    if not states_in(by_parameter) <= {count}:
+    if not al.states_in(by_parameter) <= {count}:
         return 0.0
     for low, high in pairwise(_TRIED_COUNTS):
         if at(gap, low) * at(gap, high) <= 0:
             root = brentq(partial(at, gap), low, high)
-            by_count = at(derivative(gap, {count: ONE}), root)
+            by_count = at(al.derivative(gap, {count: ONE}), root)
             # No count lies below 0, so a threshold there is never crossed.
             return at(by_parameter, root) / by_count if by_count and root > 0 else 0.0
     return 0.0
@@ -205,7 +192,7 @@ def _counters(network: Network) -> set[Expr]:
         symbol = network.symbols[position]
         if value - symbol == ONE:
             raised.add(symbol)
-        elif varies(value) or not value_of(value, network.constants).is_integer():
+        elif al.varies(value) or not al.value_of(value, network.constants).is_integer():
             spoilt.add(symbol)
     starts = dict(zip(network.symbols, network.declared_state, strict=True))
     return {symbol for symbol in raised - spoilt if float(starts[symbol]).is_integer()}

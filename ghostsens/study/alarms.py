@@ -12,27 +12,15 @@ from ghostsens.core.doubts import Doubt, out_of_reach
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import each_of
-from ghostsens.model.algebra import (
-    ZERO,
-    Above,
-    AtLeast,
-    Both,
-    Expr,
-    Magnitude,
-    equal,
-    nodes_in,
-    number,
-    substitute,
-    symbols_in,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ZERO, Expr
 from ghostsens.model.network import Network
 from ghostsens.model.parameters import zero_rate
 from ghostsens.model.ranges import range_of, variable_ranges
 from ghostsens.model.weights import Weight
 from ghostsens.study.study import Study
 
-_NOT_YET_NEGATIVE = number(1e-12)  # a law that is less negative than this is 0
+_NOT_YET_NEGATIVE = al.number(1e-12)  # a law that is less negative than this is 0
 
 
 class Trouble(Enum):
@@ -109,20 +97,20 @@ def _on_parameters(study: Study, scores: Sequence[Weight]) -> Iterator[_Alarm]:
             if term.jump == 1:  # a plain factor has neither trouble
                 continue
             law = network.channels[term.channel].propensity
-            would_fire = Above(Magnitude(parameter.derivative(law)), ZERO)
-            yield _Alarm(Trouble.ZERO_RATE, Both(equal(law, ZERO), would_fire), term.channel, index)
-            powers = [each for each in nodes_in(law, sp.Pow) if parameter.stands_in(each.exp)]
+            would_fire = al.Above(al.Magnitude(parameter.derivative(law)), ZERO)
+            yield _Alarm(Trouble.ZERO_RATE, al.Both(al.equal(law, ZERO), would_fire), term.channel, index)
+            powers = [each for each in al.nodes_in(law, sp.Pow) if parameter.stands_in(each.exp)]
             for power in sorted(powers, key=str):
-                if varies(power.base) and range_of(power.base, network.constants, ranges).sign <= 0:
-                    yield _Alarm(Trouble.NEGATIVE_BASE, Above(ZERO, power.base), term.channel, index)
+                if al.varies(power.base) and range_of(power.base, network.constants, ranges).sign <= 0:
+                    yield _Alarm(Trouble.NEGATIVE_BASE, al.Above(ZERO, power.base), term.channel, index)
 
 
 def _on_laws(network: Network, new_values: Mapping[Expr, float]) -> Iterator[_Alarm]:
-    as_numbers = {symbol: number(value) for symbol, value in new_values.items()}
+    as_numbers = {symbol: al.number(value) for symbol, value in new_values.items()}
     for index, channel in enumerate(network.channels):
         law = channel.propensity
         if channel.cut:
-            yield _Alarm(Trouble.CUT_OFF, Above(-_NOT_YET_NEGATIVE, law), channel=index)
-        if not symbols_in(law).isdisjoint(as_numbers):
-            starts_firing = Both(AtLeast(ZERO, law), Above(substitute(law, as_numbers), ZERO))
+            yield _Alarm(Trouble.CUT_OFF, al.Above(-_NOT_YET_NEGATIVE, law), channel=index)
+        if not al.symbols_in(law).isdisjoint(as_numbers):
+            starts_firing = al.Both(al.AtLeast(ZERO, law), al.Above(al.substitute(law, as_numbers), ZERO))
             yield _Alarm(Trouble.NEW_FIRINGS, starts_firing, channel=index)

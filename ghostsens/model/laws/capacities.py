@@ -16,19 +16,8 @@ import numpy as np
 import sympy as sp
 
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    derivative,
-    nodes_in,
-    polynomial_degree,
-    states_in,
-    symbols_in,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.laws.kinetics import LawRules, Rates, split_terms
 from ghostsens.model.laws.signs import Signs, divides, factors_of
 from ghostsens.model.network import Channel, Network, assigned_by
@@ -113,13 +102,13 @@ class Capacities:
         return not has_its_reactant and len(in_the_factor) + has_a_constant <= 2
 
     def _find_remainder(self, factor: Expr) -> Room | None:
-        bracket = factor.base if factor.is_Pow and not varies(factor.exp) else factor
-        if not bracket.is_Add or TIME in symbols_in(bracket) or polynomial_degree(bracket) != 1:
+        bracket = factor.base if factor.is_Pow and not al.varies(factor.exp) else factor
+        if not bracket.is_Add or TIME in al.symbols_in(bracket) or al.polynomial_degree(bracket) != 1:
             return None
         # Terms with rate constants of their own are rates, and no amounts.
-        terms = [term for term in sp.expand_mul(bracket, deep=False).args if varies(term)]
+        terms = [term for term in sp.expand_mul(bracket, deep=False).args if al.varies(term)]
         parameters = {
-            frozenset(filter(self._has_parameter, symbols_in(term) - states_in(term))) for term in terms
+            frozenset(filter(self._has_parameter, al.symbols_in(term) - al.states_in(term))) for term in terms
         }
         if len(parameters) > 1 or (len(terms) == 1 and any(parameters)):
             return None
@@ -161,16 +150,16 @@ class Capacities:
     def _find_room(self, factor: Expr) -> Room | None:
         network = self._network
         is_below = False
-        if factor.is_Pow and not varies(factor.exp):
-            is_below = value_of(factor.exp, network.constants) < 0
+        if factor.is_Pow and not al.varies(factor.exp):
+            is_below = al.value_of(factor.exp, network.constants) < 0
             factor = factor.base
-        if not factor.is_Add or TIME in symbols_in(factor):
+        if not factor.is_Add or TIME in al.symbols_in(factor):
             return None
 
         factor = sp.expand_mul(factor, deep=False)
-        constant = sp.Add(*(term for term in factor.args if not varies(term)))
-        terms = [term for term in factor.args if varies(term)]
-        sign = int(np.sign(np.nan_to_num(value_of(constant, network.constants))))
+        constant = sp.Add(*(term for term in factor.args if not al.varies(term)))
+        terms = [term for term in factor.args if al.varies(term)]
+        sign = int(np.sign(np.nan_to_num(al.value_of(constant, network.constants))))
         if not sign or any(self._signs.of(term) != -sign for term in terms):
             return None
         # The second term of 1 - P/(S*Keq) is no filling of a room, but a backward rate over a forward one.
@@ -196,14 +185,14 @@ class Capacities:
         """The slopes of a bracket, as `Room` has them, and whether it is linear."""
         network = self._network
         positions = sorted(network.positions_in(bracket))
-        derivatives = [derivative(bracket, {network.symbols[position]: ONE}) for position in positions]
-        linear = not (any(map(varies, derivatives)) or nodes_in(bracket, sp.Function))
+        derivatives = [al.derivative(bracket, {network.symbols[position]: ONE}) for position in positions]
+        linear = not (any(map(al.varies, derivatives)) or al.nodes_in(bracket, sp.Function))
         slopes = np.zeros(len(network.state))
-        slopes[positions] = [value_of(slope, network.constants) for slope in derivatives] if linear else -1
+        slopes[positions] = [al.value_of(slope, network.constants) for slope in derivatives] if linear else -1
         return slopes, linear
 
     def _has_parameter(self, expr: Expr) -> bool:
-        return any(symbol.name in self._network.parameters for symbol in symbols_in(expr))
+        return any(symbol.name in self._network.parameters for symbol in al.symbols_in(expr))
 
     def when_empty(self, room: Room) -> float:
         """The value of a linear bracket where all its counts are 0."""
@@ -371,5 +360,5 @@ class Capacities:
 def _divides_by_a_state(term: Expr) -> bool:
     """Whether a bare count or variable is among the denominators of a product."""
     return any(
-        divides(factor) and factor.base.is_Symbol and varies(factor) for factor in sp.Mul.make_args(term)
+        divides(factor) and factor.base.is_Symbol and al.varies(factor) for factor in sp.Mul.make_args(term)
     )

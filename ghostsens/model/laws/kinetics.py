@@ -8,25 +8,8 @@ import numpy as np
 import sympy as sp
 
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.model.algebra import (
-    TIME,
-    ZERO,
-    Choose,
-    Condition,
-    Exp,
-    Expr,
-    Factorial,
-    Larger,
-    Magnitude,
-    as_float,
-    fold,
-    number,
-    state_symbol,
-    substitute,
-    symbols_in,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import TIME, ZERO, Expr
 from ghostsens.model.network import Channel
 
 # A - n is recognised as part of a falling factorial up to this n. Each count below n costs a substitution.
@@ -65,20 +48,20 @@ def written_sign(expr: Expr, constants: Mapping[str, float]) -> int:
 
     It sorts terms into forward and backward ones, and proves nothing.
     """
-    if not varies(expr):
+    if not al.varies(expr):
         if expr.is_Mul:  # factor by factor, so that -kb is negative even where kb is 0
             return math.prod([written_sign(factor, constants) for factor in expr.args])
-        return -1 if value_of(expr, constants) < 0 else 1
-    if expr.is_Symbol or isinstance(expr, Condition | Exp | Magnitude | Factorial):
+        return -1 if al.value_of(expr, constants) < 0 else 1
+    if expr.is_Symbol or isinstance(expr, al.Condition | al.Exp | al.Magnitude | al.Factorial):
         return 1
     if expr.is_Mul:
         return math.prod([_sign_in_product(factor, expr, constants) for factor in expr.args])
     if expr.is_Pow:
         return _sign_of_power(written_sign(expr.base, constants), expr.exp)
-    if isinstance(expr, Larger):
+    if isinstance(expr, al.Larger):
         return 1 if 1 in [written_sign(arg, constants) for arg in expr.args] else 0
-    if expr.is_Add or isinstance(expr, Choose):
-        parts = expr.args[1:] if isinstance(expr, Choose) else expr.args
+    if expr.is_Add or isinstance(expr, al.Choose):
+        parts = expr.args[1:] if isinstance(expr, al.Choose) else expr.args
         signs = {written_sign(part, constants) for part in parts if part != ZERO}
         return signs.pop() if len(signs) == 1 else 0
     return 0
@@ -101,22 +84,24 @@ def _sign_in_product(factor: Expr, product: Expr, constants: Mapping[str, float]
 
 def _is_falling_factor(factor: Expr, product: Expr, constants: Mapping[str, float]) -> bool:
     """Whether the factor is linear in a count, and the product vanishes wherever the factor is negative."""
-    offset, rest = fold(factor, constants).as_coeff_Add()
+    offset, rest = al.fold(factor, constants).as_coeff_Add()
     slope, count = rest.as_coeff_Mul()
     if not (count.is_Symbol and count != TIME and slope > 0):
         return False
     root = -offset / slope
     if root > _LONGEST_FALLING_FACTORIAL:
         return False
-    counts_below = range(int(np.ceil(as_float(root) - ROUNDING)))
-    return all(fold(substitute(product, {count: number(n)}), constants) == ZERO for n in counts_below)
+    counts_below = range(int(np.ceil(al.as_float(root) - ROUNDING)))
+    return all(
+        al.fold(al.substitute(product, {count: al.number(n)}), constants) == ZERO for n in counts_below
+    )
 
 
 def split_terms(reaction: Channel, constants: Mapping[str, float]) -> Rates:
     """The forward and the backward terms of a reaction's law. Their difference is the law."""
     if reaction.terms and reaction.has_reverse_terms:
         return Rates(forward=reaction.terms[0], backward=reaction.terms[1])
-    products = {state_symbol(name) for name, _ in reaction.products}
+    products = {al.state_symbol(name) for name, _ in reaction.products}
     return _split(reaction.law, products, constants)
 
 
@@ -127,12 +112,12 @@ def _split(law: Expr, products: set[Expr], constants: Mapping[str, float]) -> Ra
             forward=sp.Add(*(part.forward for part in parts)),
             backward=sp.Add(*(part.backward for part in parts)),
         )
-    if isinstance(law, Choose):
+    if isinstance(law, al.Choose):
         condition, *branches = law.args
         if_true, if_false = (_split(branch, products, constants) for branch in branches)
         return Rates(
-            forward=Choose(condition, if_true.forward, if_false.forward),
-            backward=Choose(condition, if_true.backward, if_false.backward),
+            forward=al.Choose(condition, if_true.forward, if_false.forward),
+            backward=al.Choose(condition, if_true.backward, if_false.backward),
         )
     return _split_product(law, products, constants)
 
@@ -156,12 +141,12 @@ def _split_product(law: Expr, products: set[Expr], constants: Mapping[str, float
     differences = [
         factor
         for factor in factors
-        if (factor.is_Add or isinstance(factor, Choose)) and _sign_in_product(factor, law, constants) == 0
+        if (factor.is_Add or isinstance(factor, al.Choose)) and _sign_in_product(factor, law, constants) == 0
     ]
     if not differences:
         return Rates(backward=-law) if written_sign(law, constants) < 0 else Rates(forward=law)
 
-    difference = max(differences, key=lambda factor: len(symbols_in(factor) & products))
+    difference = max(differences, key=lambda factor: len(al.symbols_in(factor) & products))
     shared = sp.Mul(*(factor for factor in factors if factor is not difference))
     inner = _split(difference, products, constants)
     if written_sign(shared, constants) < 0:
@@ -174,7 +159,7 @@ def _without_first_power(factor: Expr, constants: Mapping[str, float]) -> list[E
 
     That is a difference like any other. The second factor keeps n in the law.
     """
-    is_first_power = factor.is_Pow and not varies(factor.exp) and value_of(factor.exp, constants) == 1
+    is_first_power = factor.is_Pow and not al.varies(factor.exp) and al.value_of(factor.exp, constants) == 1
     if is_first_power and factor.base.is_Add and written_sign(factor.base, constants) == 0:
         return [factor.base, sp.Pow(factor.base, factor.exp - 1)]
     return [factor]
@@ -186,9 +171,9 @@ def _with_amounts(terms: Sequence[Expr], constants: Mapping[str, float]) -> list
     def is_negative(term: Expr) -> bool:
         return written_sign(term, constants) < 0
 
-    totals = [term for term in terms if not varies(term) and written_sign(term, constants) > 0]
+    totals = [term for term in terms if not al.varies(term) and written_sign(term, constants) > 0]
     for total in totals:
-        for rate_constant in sorted(symbols_in(total), key=str):
+        for rate_constant in sorted(al.symbols_in(total), key=str):
             own = [term for term in terms if rate_constant in sp.Mul.make_args(term)]
             rest = [term for term in terms if term not in own]
             taken = [term for term in own if term is not total]

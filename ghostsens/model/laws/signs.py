@@ -8,19 +8,8 @@ import numpy as np
 import sympy as sp
 
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.model.algebra import (
-    TIME,
-    ZERO,
-    Above,
-    AtLeast,
-    Choose,
-    Expr,
-    nodes_in,
-    polynomial_degree,
-    states_in,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import TIME, ZERO, Expr
 from ghostsens.model.network import Network
 from ghostsens.model.ranges import NOT_NEGATIVE, Range, range_of, variable_ranges
 
@@ -53,7 +42,7 @@ def divides(factor: Expr) -> bool:
 
 def denominators_in(expr: Expr) -> list[Expr]:
     """The negative powers that vary, at any depth."""
-    return [power for power in nodes_in(expr, sp.Pow) if divides(power) and varies(power)]
+    return [power for power in al.nodes_in(expr, sp.Pow) if divides(power) and al.varies(power)]
 
 
 def _factors_of_sum(total: Expr) -> list[Expr]:
@@ -98,8 +87,8 @@ class Signs:
         factors = factors_of(expr)
         signs = {factor: self._of_factor(factor, known) for factor in factors}
         # Factors in the same count may change their signs together, as those of (X - 1) (X - 2) do.
-        for count in sorted(self._network.counts & states_in(expr), key=str):
-            own = [factor for factor in factors if states_in(factor) == {count}]
+        for count in sorted(self._network.counts & al.states_in(expr), key=str):
+            own = [factor for factor in factors if al.states_in(factor) == {count}]
             if any(signs[factor] == 0 for factor in own) and self._never_negative_in(count, sp.Mul(*own)):
                 signs |= dict.fromkeys(own, 1)
         proved = [signs[factor] for factor in factors if signs[factor] != 0]
@@ -110,7 +99,7 @@ class Signs:
         constants = self._network.constants
         if sign := range_of(factor, constants, known).sign:
             return sign
-        if isinstance(factor, Choose):
+        if isinstance(factor, al.Choose):
             return self._of_branches(factor, known)
         if factor.is_Add and denominators_in(factor) and sp.count_ops(factor) <= _MOST_OPERATIONS_TO_EXPAND:
             # Over one denominator, the R of 1 - R/(K + R) cancels.
@@ -123,7 +112,7 @@ class Signs:
         """The sign that both branches of a choice have, each where it is taken."""
         condition, *branches = choice.args
         assumptions: list[dict[Expr, Range]] = [{}, {}]  # [branch]
-        if isinstance(condition, Above | AtLeast):
+        if isinstance(condition, al.Above | al.AtLeast):
             # A law is often guarded by the very difference that it holds.
             left, right = condition.args
             gap = left - right
@@ -136,7 +125,7 @@ class Signs:
 
     def _never_negative_in(self, count: Expr, expr: Expr) -> bool:
         """Whether it is a polynomial in the count that, like X (X - 1), is negative at no whole number."""
-        if math.isinf(polynomial_degree(expr)):
+        if math.isinf(al.polynomial_degree(expr)):
             return False
         states = np.zeros((len(self._network.state), len(_TRIAL_COUNTS)))
         states[self._network.symbols.index(count)] = _TRIAL_COUNTS
@@ -149,7 +138,7 @@ class Signs:
         network = self._network
         random = np.random.default_rng(0)
         states = self._trial_counts(random)
-        for symbol in sorted(states_in(expr) - network.counts - {TIME}, key=str):
+        for symbol in sorted(al.states_in(expr) - network.counts - {TIME}, key=str):
             states[network.symbols.index(symbol)] = self._trial_variable(symbol, random)
         if absent is not None:
             states[network.symbols.index(absent)] = 0
@@ -168,7 +157,7 @@ class Signs:
     def _trial_variable(self, symbol: Expr, random: np.random.Generator) -> np.ndarray:
         """Values in the range of a variable, [trial]. A quarter of them lie at each of its ends."""
         network = self._network
-        start = value_of(network.start[network.symbols.index(symbol)], network.constants)
+        start = al.value_of(network.start[network.symbols.index(symbol)], network.constants)
         limit = _HEADROOM * (1 + abs(start))
         low, high = np.clip(self.ranges[symbol], -limit, limit)
         fractions = np.clip(2 * random.uniform(0, 1, _TRIAL_STATES) - 0.5, 0, 1)

@@ -12,30 +12,13 @@ import numpy as np
 
 from ghostsens.core.errors import no_steady_state
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Condition,
-    Cos,
-    Expr,
-    Floor,
-    Sin,
-    derivative,
-    nodes_in,
-    number,
-    rebuild,
-    state_symbol,
-    substitute,
-    symbols_in,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.network import Cycle, Network
 from ghostsens.model.timing.timetable import Timetable, moments_in_time
 
 _CLOCK = "the time"  # no id has a space
-_ANY_VALUE = number(0.37)  # stands in for a part of a law that only goes to and fro
+_ANY_VALUE = al.number(0.37)  # stands in for a part of a law that only goes to and fro
 _TRIAL_TIMES = np.geomspace(1e-3, 1e6, 10)  # the unit of time may be anything
 
 
@@ -47,7 +30,9 @@ def with_a_clock(network: Network) -> Network:
     if _has_a_trend(network):
         raise no_steady_state("its rates go on depending on time, and do not repeat")
 
-    fixed_steps = [value_of(time, network.constants) for time in timetable.step_times if not varies(time)]
+    fixed_steps = [
+        al.value_of(time, network.constants) for time in timetable.step_times if not al.varies(time)
+    ]
     last_step = max([0.0, *filter(math.isfinite, fixed_steps)])
     moments = moments_in_time(network, math.inf)
     gaps = np.diff(moments[moments >= last_step])
@@ -55,12 +40,12 @@ def with_a_clock(network: Network) -> Network:
     period = max([0.0, *gaps, *_periods([*network.rates, *triggers], network)])
 
     position = len(network.state)
-    clock = {TIME: state_symbol(_CLOCK)}
-    clocked = network.rewritten(lambda expr: substitute(expr, clock))
+    clock = {TIME: al.state_symbol(_CLOCK)}
+    clocked = network.rewritten(lambda expr: al.substitute(expr, clock))
     return replace(
         clocked.with_variables({_CLOCK: ZERO}),
         rate_rules=(*clocked.rate_rules, (position, ONE)),
-        quantities={name: substitute(expr, clock) for name, expr in network.quantities.items()},
+        quantities={name: al.substitute(expr, clock) for name, expr in network.quantities.items()},
         cycle=Cycle(clocks=(position,), period=float(period), last_step=last_step),
     )
 
@@ -76,26 +61,26 @@ def on_the_clock(network: Network) -> Network:
 def ahead_of_time(expr: Expr, network: Network) -> Expr:
     """The same for one expression of a network with a cycle."""
     assert network.cycle is not None
-    return substitute(expr, {network.symbols[i]: network.symbols[i] + TIME for i in network.cycle.clocks})
+    return al.substitute(expr, {network.symbols[i]: network.symbols[i] + TIME for i in network.cycle.clocks})
 
 
 def _has_a_trend(network: Network) -> bool:
     """Whether time changes a rate other than through waves, steps, remainders or the time since an event."""
 
     def without_repetition(part: Expr) -> Expr | None:
-        if TIME not in symbols_in(part):
+        if TIME not in al.symbols_in(part):
             return part
-        if isinstance(part, Sin | Cos | Condition):
+        if isinstance(part, al.Sin | al.Cos | al.Condition):
             return _ANY_VALUE
-        return part.args[0] - _ANY_VALUE if isinstance(part, Floor) else None
+        return part.args[0] - _ANY_VALUE if isinstance(part, al.Floor) else None
 
     stamps = [
         network.symbols[position]
         for position, value in network.assignments
-        if TIME in symbols_in(value) and position >= len(network.species)
+        if TIME in al.symbols_in(value) and position >= len(network.species)
     ]
-    levels = [rebuild(rate, without_repetition) for rate in network.rates if TIME in symbols_in(rate)]
-    slopes = [derivative(level, dict.fromkeys([TIME, *stamps], ONE)) for level in levels]
+    levels = [al.rebuild(rate, without_repetition) for rate in network.rates if TIME in al.symbols_in(rate)]
+    slopes = [al.derivative(level, dict.fromkeys([TIME, *stamps], ONE)) for level in levels]
     states = np.tile(network.declared_state[:, None] + 1, len(_TRIAL_TIMES))
     changes = network.compile(slopes)(states, _TRIAL_TIMES) * _TRIAL_TIMES
     return bool((np.abs(changes) > ROUNDING * np.abs(network.compile(levels)(states, _TRIAL_TIMES))).any())
@@ -103,9 +88,9 @@ def _has_a_trend(network: Network) -> bool:
 
 def _periods(exprs: list[Expr], network: Network) -> Iterator[float]:
     """Of the waves and remainders of time. Refuses one that speeds up or slows down."""
-    for node in set[Expr]().union(*(nodes_in(expr, Sin, Cos, Floor) for expr in exprs)):
-        slope = derivative(node.args[0], {TIME: ONE})
-        if TIME in symbols_in(slope) and not nodes_in(slope, Sin, Cos):
+    for node in set[Expr]().union(*(al.nodes_in(expr, al.Sin, al.Cos, al.Floor) for expr in exprs)):
+        slope = al.derivative(node.args[0], {TIME: ONE})
+        if TIME in al.symbols_in(slope) and not al.nodes_in(slope, al.Sin, al.Cos):
             raise no_steady_state("a wave in it does not keep its period")
         if frequency := abs(float(network.compile([slope]).at(network.declared_state)[0])):
-            yield (1 if isinstance(node, Floor) else 2 * math.pi) / frequency
+            yield (1 if isinstance(node, al.Floor) else 2 * math.pi) / frequency

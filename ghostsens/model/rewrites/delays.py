@@ -8,26 +8,14 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    AtLeast,
-    Both,
-    Choose,
-    Expr,
-    Negation,
-    equal,
-    number,
-    state_symbol,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.network import Event, Network, Role
 
 # For each event. Every place costs time at every firing, so more are made only once a run needs them.
 PLACES = (2, 16, 128)
-_FREE = number(-1)  # in place of a time
-_BEFORE_ALL = number(1e300)  # a priority
+_FREE = al.number(-1)  # in place of a time
+_BEFORE_ALL = al.number(1e300)  # a priority
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +31,7 @@ class _Place:
 
     @property
     def is_taken(self) -> Expr:
-        return AtLeast(self.due.symbol, ZERO)
+        return al.AtLeast(self.due.symbol, ZERO)
 
 
 def without_delays(network: Network, places: int) -> Network:
@@ -52,7 +40,7 @@ def without_delays(network: Network, places: int) -> Network:
 
     def new_variable(name: str, start: Expr) -> _Variable:
         starts[name] = start
-        return _Variable(position=len(network.state) + len(starts) - 1, symbol=state_symbol(name))
+        return _Variable(position=len(network.state) + len(starts) - 1, symbol=al.state_symbol(name))
 
     events = []
     due_times = []
@@ -61,7 +49,7 @@ def without_delays(network: Network, places: int) -> Network:
             events.append(event)
             continue
         values = event.values_per_volume
-        remembered = [i for i, value in enumerate(values) if event.uses_trigger_values and varies(value)]
+        remembered = [i for i, value in enumerate(values) if event.uses_trigger_values and al.varies(value)]
         ring = []
         # One that is not persistent is dropped before it can be triggered again.
         for place in range(places if event.persistent else 1):
@@ -74,23 +62,23 @@ def without_delays(network: Network, places: int) -> Network:
         events += [_execution(event, place) for place in ring]
         if not event.persistent:
             freeing = ((ring[0].due.position, _FREE),)
-            events.append(Event(event.id, Negation(event.trigger), freeing, priority=_BEFORE_ALL))
+            events.append(Event(event.id, al.Negation(event.trigger), freeing, priority=_BEFORE_ALL))
     if not starts:
         return network
     return replace(network.with_variables(starts), events=tuple(events), due_times=tuple(due_times))
 
 
 def _queueing(event: Event, ring: list[_Place], turn: _Variable) -> Event:
-    due = Choose(AtLeast(event.delay, ZERO), TIME + event.delay, sp.nan)
-    is_last = AtLeast(turn.symbol, number(len(ring) - 1))
-    assignments = [(turn.position, Choose(is_last, ZERO, turn.symbol + ONE))]
+    due = al.Choose(al.AtLeast(event.delay, ZERO), TIME + event.delay, sp.nan)
+    is_last = al.AtLeast(turn.symbol, al.number(len(ring) - 1))
+    assignments = [(turn.position, al.Choose(is_last, ZERO, turn.symbol + ONE))]
     values = event.values_per_volume
     for index, place in enumerate(ring):
-        is_its_turn = equal(turn.symbol, number(index))
-        new_time = Choose(place.is_taken, sp.nan, due)
-        assignments.append((place.due.position, Choose(is_its_turn, new_time, place.due.symbol)))
+        is_its_turn = al.equal(turn.symbol, al.number(index))
+        new_time = al.Choose(place.is_taken, sp.nan, due)
+        assignments.append((place.due.position, al.Choose(is_its_turn, new_time, place.due.symbol)))
         for which, variable in place.values.items():
-            assignments.append((variable.position, Choose(is_its_turn, values[which], variable.symbol)))
+            assignments.append((variable.position, al.Choose(is_its_turn, values[which], variable.symbol)))
     return Event(
         id=event.id,
         trigger=event.trigger,
@@ -107,7 +95,7 @@ def _execution(event: Event, place: _Place) -> Event:
         assignments[which] = (assignments[which][0], variable.symbol * event.volumes[which])
     return Event(
         id=event.id,
-        trigger=Both(place.is_taken, AtLeast(TIME, place.due.symbol)),
+        trigger=al.Both(place.is_taken, al.AtLeast(TIME, place.due.symbol)),
         assignments=(*assignments, (place.due.position, _FREE)),
         starts_true=False,
         priority=event.priority,

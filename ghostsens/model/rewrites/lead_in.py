@@ -7,50 +7,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Above,
-    AtLeast,
-    Both,
-    Choose,
-    Either,
-    Expr,
-    Floor,
-    derivative,
-    number,
-    rebuild,
-    substitute,
-    symbols_in,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.network import Event, Network
 
 
 def before_time_zero(network: Network) -> Network:
     """The network that leads into the start: time stands still at 0, and no event waits for it."""
     untimed = tuple(event for event in network.events if not _is_timed(event))
-    return replace(network, events=untimed).rewritten(lambda expr: substitute(expr, {TIME: ZERO}))
+    return replace(network, events=untimed).rewritten(lambda expr: al.substitute(expr, {TIME: ZERO}))
 
 
 def with_a_lead(network: Network, lead: float) -> Network:
     """The network that is `before_time_zero` for so long, and then goes on as the original does from 0."""
     network = replace(network, lead=lead)
-    has_begun = AtLeast(TIME, number(lead))
+    has_begun = al.AtLeast(TIME, al.number(lead))
 
     def shifted(expr: Expr) -> Expr:
-        return Choose(has_begun, after_the_lead(network, expr), substitute(expr, {TIME: ZERO}))
+        return al.Choose(has_begun, after_the_lead(network, expr), al.substitute(expr, {TIME: ZERO}))
 
     events = []
     for event in network.events:
         trigger = event.trigger
         # Until then, a timed trigger has the value that it is said to have before time 0.
         if _is_timed(event) and event.starts_true:
-            trigger = Either(Above(number(lead), TIME), after_the_lead(network, trigger))
+            trigger = al.Either(al.Above(al.number(lead), TIME), after_the_lead(network, trigger))
         elif _is_timed(event):
-            trigger = Both(has_begun, after_the_lead(network, trigger))
+            trigger = al.Both(has_begun, after_the_lead(network, trigger))
         events.append(replace(event.rewritten(shifted), trigger=trigger))
     return replace(network.rewritten(shifted), events=tuple(events))
 
@@ -65,23 +48,23 @@ def after_the_lead(network: Network, expr: Expr) -> Expr:
         return expr
 
     def part_of_the_lead(line: Expr) -> float:
-        slope = derivative(line, {TIME: ONE})
-        return 0.0 if varies(slope) else abs(value_of(slope, network.constants)) * network.lead
+        slope = al.derivative(line, {TIME: ONE})
+        return 0.0 if al.varies(slope) else abs(al.value_of(slope, network.constants)) * network.lead
 
     def shifted(node: Expr) -> Expr | None:
         if node == TIME:
-            return TIME - number(network.lead)
-        if not isinstance(node, Above | AtLeast | Floor) or TIME not in symbols_in(node):
+            return TIME - al.number(network.lead)
+        if not isinstance(node, al.Above | al.AtLeast | al.Floor) or TIME not in al.symbols_in(node):
             return None
-        args = [rebuild(arg, shifted) for arg in node.args]
-        if isinstance(node, Floor):
-            whole = number(np.ceil(part_of_the_lead(node.args[0])))
-            return Floor(args[0] + whole) - whole
-        part = number(part_of_the_lead(node.args[0] - node.args[1]))
+        args = [al.rebuild(arg, shifted) for arg in node.args]
+        if isinstance(node, al.Floor):
+            whole = al.number(np.ceil(part_of_the_lead(node.args[0])))
+            return al.Floor(args[0] + whole) - whole
+        part = al.number(part_of_the_lead(node.args[0] - node.args[1]))
         return node.func(args[0] + part, args[1] + part)
 
-    return rebuild(expr, shifted)
+    return al.rebuild(expr, shifted)
 
 
 def _is_timed(event: Event) -> bool:
-    return TIME in symbols_in(event.trigger)
+    return TIME in al.symbols_in(event.trigger)

@@ -10,31 +10,17 @@ import numpy as np
 
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import listed
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Above,
-    AtLeast,
-    Both,
-    Choose,
-    Either,
-    Expr,
-    Negation,
-    number,
-    state_symbol,
-    symbols_in,
-    truth,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.network import Event, Network, Role, assigned_by
 from ghostsens.model.rewrites.lead_in import after_the_lead
 
 # The number of arguments that each takes.
 PATHS = {"average": 1, "reached": 1, "wait": 1, "cycles": 2}
 
-_FIRST = number(1e300)  # a priority; a record must see a state before the model's own events change it
+_FIRST = al.number(1e300)  # a priority; a record must see a state before the model's own events change it
 _HAS_BEGUN = "the lead is over"  # no id has a space
-_HALF = number(0.5)  # a variable is compared with what lies between its whole values
+_HALF = al.number(0.5)  # a variable is compared with what lies between its whole values
 # Two conditions are tried in states whose counts are spread evenly on a log scale.
 _TRIED_STATES = 4000
 _LARGEST_TRIED_COUNT = 1e7
@@ -74,7 +60,7 @@ def notes_on_paths(network: Network) -> list[Note]:
         if kind == "cycles" and positions[0] == positions[1]:
             random = np.random.default_rng(0)
             counts = np.round(_LARGEST_TRIED_COUNT ** random.random((len(network.state), _TRIED_STATES)))
-            both_hold = network.compile([Both(*map(truth, conditions))])(counts, 0.0)[0]
+            both_hold = network.compile([al.Both(*map(al.truth, conditions))])(counts, 0.0)[0]
             if both_hold.mean() > _LEAST_OVERLAP:
                 names += network.ids_at(positions[0])
     if not names:
@@ -96,38 +82,38 @@ class _Recorder:
 
     def average(self, value: Expr) -> Expr:
         integral = self._integral(self._once_begun(value))
-        return Choose(Above(TIME, ZERO), integral / TIME, value)
+        return al.Choose(al.Above(TIME, ZERO), integral / TIME, value)
 
     def reached(self, condition: Expr) -> Expr:
         holds = self._condition(condition)
         position, latch = self._variable("latch")
-        has_held = Above(latch, _HALF)
-        self._record(Both(Negation(has_held), holds), {position: Choose(holds, ONE, latch)})
+        has_held = al.Above(latch, _HALF)
+        self._record(al.Both(al.Negation(has_held), holds), {position: al.Choose(holds, ONE, latch)})
         return latch
 
     def wait(self, condition: Expr) -> Expr:
-        has_held = Above(self.reached(condition), _HALF)
+        has_held = al.Above(self.reached(condition), _HALF)
         # The condition is there too, since the lane kernel sets a latch only after it has taken the rates.
-        is_over = Either(has_held, truth(condition))
-        return self._integral(self._once_begun(Choose(is_over, ZERO, ONE)))
+        is_over = al.Either(has_held, al.truth(condition))
+        return self._integral(self._once_begun(al.Choose(is_over, ZERO, ONE)))
 
     def cycles(self, first: Expr, second: Expr) -> Expr:
         a = self._condition(first)
         b = self._condition(second)
         stage_position, stage = self._variable("stage")
         count_position, count = self._variable("count")
-        is_armed = Above(stage, _HALF)  # at stage 1 or 2, b has been true since the last count
-        is_ready = Above(stage, ONE + _HALF)  # at stage 2, a is also false, and so can turn true
+        is_armed = al.Above(stage, _HALF)  # at stage 1 or 2, b has been true since the last count
+        is_ready = al.Above(stage, ONE + _HALF)  # at stage 2, a is also false, and so can turn true
 
-        counts = Both(is_ready, a)
-        gets_armed = Both(Negation(is_armed), b)
-        gets_ready = Both(Both(is_armed, Negation(is_ready)), Negation(a))
-        stays_armed = Either(b, Both(is_armed, Negation(counts)))
+        counts = al.Both(is_ready, a)
+        gets_armed = al.Both(al.Negation(is_armed), b)
+        gets_ready = al.Both(al.Both(is_armed, al.Negation(is_ready)), al.Negation(a))
+        stays_armed = al.Either(b, al.Both(is_armed, al.Negation(counts)))
         self._record(
-            Either(counts, Either(gets_armed, gets_ready)),
+            al.Either(counts, al.Either(gets_armed, gets_ready)),
             {
-                stage_position: Choose(stays_armed, Choose(a, ONE, number(2)), ZERO),
-                count_position: count + Choose(counts, ONE, ZERO),
+                stage_position: al.Choose(stays_armed, al.Choose(a, ONE, al.number(2)), ZERO),
+                count_position: count + al.Choose(counts, ONE, ZERO),
             },
         )
         if self._steady:
@@ -138,7 +124,7 @@ class _Recorder:
         """A new one that starts at 0: its position and its symbol."""
         name = f"{what} of {self._name}"
         self.network = self.network.with_variables({name: ZERO})
-        return len(self.network.state) - 1, state_symbol(name)
+        return len(self.network.state) - 1, al.state_symbol(name)
 
     def _record(self, trigger: Expr, assignments: dict[int, Expr]) -> None:
         event = Event(
@@ -154,7 +140,7 @@ class _Recorder:
     def _integral(self, rate: Expr) -> Expr:
         position, integral = self._variable("integral")
         network = self.network
-        flows = TIME in symbols_in(rate) or network.flowing & network.positions_in(rate)
+        flows = TIME in al.symbols_in(rate) or network.flowing & network.positions_in(rate)
         is_summed = bool(network.channels) and not flows
         self.network = replace(
             network,
@@ -164,13 +150,13 @@ class _Recorder:
         return integral
 
     def _condition(self, expr: Expr) -> Expr:
-        holds = truth(after_the_lead(self.network, expr))
-        return Both(self._has_begun(), holds) if self.network.lead else holds
+        holds = al.truth(after_the_lead(self.network, expr))
+        return al.Both(self._has_begun(), holds) if self.network.lead else holds
 
     def _once_begun(self, rate: Expr) -> Expr:
         if not self.network.lead:
             return rate
-        return Choose(self._has_begun(), after_the_lead(self.network, rate), ZERO)
+        return al.Choose(self._has_begun(), after_the_lead(self.network, rate), ZERO)
 
     def _has_begun(self) -> Expr:
         """A condition on a variable, not on the time, so that an integral stays a plain sum."""
@@ -178,10 +164,10 @@ class _Recorder:
         if _HAS_BEGUN not in network.variables:
             begin = Event(
                 id=_HAS_BEGUN,
-                trigger=AtLeast(TIME, number(network.lead)),
+                trigger=al.AtLeast(TIME, al.number(network.lead)),
                 assignments=((len(network.state), ONE),),
                 priority=-_FIRST,  # so that a path starts after the events of the user's time 0
             )
             network = network.with_variables({_HAS_BEGUN: ZERO})
             self.network = replace(network, events=(*network.events, begin))
-        return Above(state_symbol(_HAS_BEGUN), _HALF)
+        return al.Above(al.state_symbol(_HAS_BEGUN), _HALF)

@@ -7,51 +7,35 @@ from typing import Any
 
 import libsbml
 
-from ghostsens.model.algebra import (
-    ONE,
-    Above,
-    Arctan,
-    Binomial,
-    Choose,
-    Cos,
-    Exp,
-    Expr,
-    Floor,
-    Gamma,
-    Larger,
-    Log,
-    Ogive,
-    Poisson,
-    Probit,
-    Sin,
-    number,
-    power,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, Expr
 
-_HALF = number(0.5)
+_HALF = al.number(0.5)
 
 # Each takes the uniform number, and then the arguments as the distrib package orders them.
 _QUANTILES: dict[str, Callable[..., Expr]] = {
     "uniform": lambda u, low, high: low + (high - low) * u,
-    "normal": lambda u, mean, sd: mean + sd * Probit(u),
-    "lognormal": lambda u, mean, sd: Exp(mean + sd * Probit(u)),
-    "exponential": lambda u, rate: -Log(1 - u) / rate,
-    "gamma": lambda u, shape, scale: scale * Gamma(shape, u),
-    "chisquare": lambda u, degrees: 2 * Gamma(degrees * _HALF, u),
-    "rayleigh": lambda u, scale: scale * power(-2 * Log(1 - u), _HALF),
-    "cauchy": lambda u, centre, scale: centre - scale * Cos(math.pi * u) / Sin(math.pi * u),
-    "laplace": lambda u, centre, scale: centre + scale * Choose(Above(u, _HALF), -Log(2 - 2 * u), Log(2 * u)),
-    "bernoulli": lambda u, chance: Binomial(ONE, chance, u),
-    "binomial": lambda u, trials, chance: Binomial(Floor(trials), chance, u),
-    "poisson": lambda u, mean: Poisson(mean, u),
+    "normal": lambda u, mean, sd: mean + sd * al.Probit(u),
+    "lognormal": lambda u, mean, sd: al.Exp(mean + sd * al.Probit(u)),
+    "exponential": lambda u, rate: -al.Log(1 - u) / rate,
+    "gamma": lambda u, shape, scale: scale * al.Gamma(shape, u),
+    "chisquare": lambda u, degrees: 2 * al.Gamma(degrees * _HALF, u),
+    "rayleigh": lambda u, scale: scale * al.power(-2 * al.Log(1 - u), _HALF),
+    "cauchy": lambda u, centre, scale: centre - scale * al.Cos(math.pi * u) / al.Sin(math.pi * u),
+    "laplace": lambda u, centre, scale: (
+        centre + scale * al.Choose(al.Above(u, _HALF), -al.Log(2 - 2 * u), al.Log(2 * u))
+    ),
+    "bernoulli": lambda u, chance: al.Binomial(ONE, chance, u),
+    "binomial": lambda u, trials, chance: al.Binomial(al.Floor(trials), chance, u),
+    "poisson": lambda u, mean: al.Poisson(mean, u),
 }
 # The inverses of some, by which two further arguments cut them off below and above.
 _CHANCES_BELOW: dict[str, Callable[..., Expr]] = {
-    "normal": lambda x, mean, sd: Ogive((x - mean) / sd),
-    "lognormal": lambda x, mean, sd: Ogive((Log(x) - mean) / sd),
-    "exponential": lambda x, rate: 1 - Exp(-rate * Larger(x, number(0))),
-    "rayleigh": lambda x, scale: 1 - Exp(-_HALF * (Larger(x, number(0)) / scale) ** 2),
-    "cauchy": lambda x, centre, scale: _HALF + Arctan((x - centre) / scale) / math.pi,
+    "normal": lambda x, mean, sd: al.Ogive((x - mean) / sd),
+    "lognormal": lambda x, mean, sd: al.Ogive((al.Log(x) - mean) / sd),
+    "exponential": lambda x, rate: 1 - al.Exp(-rate * al.Larger(x, al.number(0))),
+    "rayleigh": lambda x, scale: 1 - al.Exp(-_HALF * (al.Larger(x, al.number(0)) / scale) ** 2),
+    "cauchy": lambda x, centre, scale: _HALF + al.Arctan((x - centre) / scale) / math.pi,
 }
 _WITH_A_DEFAULT_CENTRE = ("cauchy", "laplace")
 
@@ -86,7 +70,7 @@ def drawn(distribution: str, uniform: Expr, args: Sequence[Expr]) -> Expr | None
     quantile = _QUANTILES[distribution]
     count = quantile.__code__.co_argcount - 1
     if distribution in _WITH_A_DEFAULT_CENTRE and len(args) == 1:
-        args = [number(0), *args]
+        args = [al.number(0), *args]
     if len(args) == count:
         return quantile(uniform, *args)
     if len(args) != count + 2 or distribution not in _CHANCES_BELOW:

@@ -5,23 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Above,
-    AtLeast,
-    Both,
-    Either,
-    Expr,
-    number,
-    state_symbol,
-    states_in,
-    substitute,
-    symbols_in_all,
-    truth,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.network import Event
 from ghostsens.model.sbml.elements import Elements, event_targets
 from ghostsens.model.sbml.values import Override, Values
@@ -46,11 +31,13 @@ def step_event(steps: Mapping[str, Override], elements: Elements, values: Values
     """The user's change of some values at time 0, after the initial assignments."""
     assignments = []
     for name, step in steps.items():
-        value = number(step.value)
+        value = al.number(step.value)
         if step.is_concentration:
-            value *= values.current[elements.species[name].getCompartment()] * number(values.per_unit[name])
+            value *= values.current[elements.species[name].getCompartment()] * al.number(
+                values.per_unit[name]
+            )
         assignments.append((elements.position[name], value))
-    return Event(id="step", trigger=AtLeast(TIME, ZERO), assignments=tuple(assignments), starts_true=False)
+    return Event(id="step", trigger=al.AtLeast(TIME, ZERO), assignments=tuple(assignments), starts_true=False)
 
 
 def _read_event(active: list[Any], index: int, elements: Elements, values: Values) -> Event:
@@ -75,17 +62,17 @@ def _read_event(active: list[Any], index: int, elements: Elements, values: Value
         volume = ONE
         if target in elements.species:
             volume = values.volume(target)
-            value *= volume * number(values.per_unit[target])
+            value *= volume * al.number(values.per_unit[target])
         assignments.append((elements.position[target], value))
         volumes += (volume,)
 
     others = active[:index] + active[index + 1 :]
-    sizes = symbols_in_all(filter(varies, volumes))
-    can_be_resized = sizes and not sizes.isdisjoint(map(state_symbol, event_targets(others)))
+    sizes = al.symbols_in_all(filter(al.varies, volumes))
+    can_be_resized = sizes and not sizes.isdisjoint(map(al.state_symbol, event_targets(others)))
     trigger = element.getTrigger()
     event = Event(
         id=name,
-        trigger=truth(read(trigger, "trigger", may_draw=False)),
+        trigger=al.truth(read(trigger, "trigger", may_draw=False)),
         assignments=tuple(assignments),
         starts_true=trigger.getInitialValue(),
         priority=read(element.getPriority(), "priority"),
@@ -110,12 +97,12 @@ def _postponed(event: Event, delay: Expr) -> Event | None:
 
     None if a run has to remember something during the delay.
     """
-    watches_state = bool(states_in(event.trigger) - {TIME})
-    remembers_values = event.uses_trigger_values and any(map(varies, event.values))
-    if varies(delay) or watches_state or remembers_values or not event.persistent:
+    watches_state = bool(al.states_in(event.trigger) - {TIME})
+    remembers_values = event.uses_trigger_values and any(map(al.varies, event.values))
+    if al.varies(delay) or watches_state or remembers_values or not event.persistent:
         return None
-    later = substitute(event.trigger, {TIME: TIME - delay})
+    later = al.substitute(event.trigger, {TIME: TIME - delay})
     # Until the delay has passed, the trigger keeps the value that it is said to have before time 0.
     if event.starts_true:
-        return replace(event, trigger=Either(Above(delay, TIME), later))
-    return replace(event, trigger=Both(AtLeast(TIME, delay), later))
+        return replace(event, trigger=al.Either(al.Above(delay, TIME), later))
+    return replace(event, trigger=al.Both(al.AtLeast(TIME, delay), later))

@@ -7,27 +7,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from ghostsens.core.errors import GhostsensError
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    derivative,
-    number,
-    state_symbol,
-    states_in,
-    substitute,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.network import Network
 
 
 def rate_symbol(name: str) -> Expr:
-    return state_symbol(f"rate of {name}")  # no id has a space
+    return al.state_symbol(f"rate of {name}")  # no id has a space
 
 
 def first_rate_symbol(name: str) -> Expr:
     """At time 0."""
-    return state_symbol(f"first rate of {name}")
+    return al.state_symbol(f"first rate of {name}")
 
 
 class RatesOfChange:
@@ -42,8 +33,8 @@ class RatesOfChange:
         self._under_way: set[Expr] = set()
 
     def written_out(self, expr: Expr) -> Expr:
-        rates = {symbol: self._rate(symbol) for symbol in states_in(expr) if symbol in self._names}
-        return substitute(expr, rates) if rates else expr
+        rates = {symbol: self._rate(symbol) for symbol in al.states_in(expr) if symbol in self._names}
+        return al.substitute(expr, rates) if rates else expr
 
     def network(self) -> Network:
         network = self._network
@@ -69,12 +60,12 @@ class RatesOfChange:
         for position in network.positions_in(meaning):
             rate = dict(network.rate_rules).get(position, ZERO)
             for channel in network.channels:
-                rate += number(dict(channel.change).get(position, 0)) * channel.law
+                rate += al.number(dict(channel.change).get(position, 0)) * channel.law
             tangents[network.symbols[position]] = self.written_out(rate)
-        return derivative(meaning, tangents)
+        return al.derivative(meaning, tangents)
 
     def _at_first(self, name: str) -> Expr:
         network = self._network
         rate = self._rate(rate_symbol(name))
         starts = {network.symbols[i]: self.written_out(network.start[i]) for i in network.positions_in(rate)}
-        return substitute(rate, {**starts, TIME: ZERO})
+        return al.substitute(rate, {**starts, TIME: ZERO})

@@ -7,20 +7,8 @@ from typing import Any
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.model.algebra import (
-    ONE,
-    ZERO,
-    Expr,
-    derivative,
-    number,
-    state_symbol,
-    states_in,
-    substitute,
-    symbols_in,
-    symbols_in_all,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, ZERO, Expr
 from ghostsens.model.laws.kinetics import split_terms
 from ghostsens.model.network import Channel
 from ghostsens.model.sbml import units
@@ -88,7 +76,7 @@ class ReactionReader:
                     if species in side:
                         side[species] *= jump
                 factor = ONE
-            scales[species] = number(self._values.per_unit[species]) * factor
+            scales[species] = al.number(self._values.per_unit[species]) * factor
 
         # The firings for one unit of extent, which turn the law into a propensity.
         if len(set(scales.values())) > 1:
@@ -96,7 +84,7 @@ class ReactionReader:
         elif counted:
             firings = scales[counted[0]]
         elif involved:
-            firings = number(self._values.per_unit[involved[0]])
+            firings = al.number(self._values.per_unit[involved[0]])
         else:
             firings = ONE
 
@@ -122,17 +110,21 @@ class ReactionReader:
         """See `Channel.terms`. There are none unless the law is one rate, or a rate less its reverse."""
         law, meanings = self._values.law_in_species(channel.reaction)
         # The rates of `rateOf` are written out later, and only in the law itself.
-        if not meanings or any(" " in symbol.name for symbol in states_in(channel.law)):
+        if not meanings or any(" " in symbol.name for symbol in al.states_in(channel.law)):
             return None
         terms = split_terms(replace(channel, law=law), self._values.constants)
 
         def stops_without(side: Sequence[tuple[str, float]]) -> bool:
-            return any(substitute(terms.backward, {state_symbol(name): ZERO}) == ZERO for name, _ in side)
+            return any(
+                al.substitute(terms.backward, {al.state_symbol(name): ZERO}) == ZERO for name, _ in side
+            )
 
         is_a_reverse = stops_without(channel.products) and not stops_without(channel.reactants)
         if terms.backward != ZERO and not is_a_reverse:
             return None
-        return substitute(terms.forward, meanings) * firings, substitute(terms.backward, meanings) * firings
+        return al.substitute(terms.forward, meanings) * firings, al.substitute(
+            terms.backward, meanings
+        ) * firings
 
     def _of_varying_stoichiometries(self, reaction: Any) -> Iterator[Channel]:
         """Each makes or removes single particles, at the rate that keeps the rate equations."""
@@ -141,10 +133,10 @@ class ReactionReader:
             for reference in references:
                 species = reference.getSpecies()
                 amount = self._stoichiometry(reference, name)
-                if not (varies(amount) and species in self._elements.counted):
+                if not (al.varies(amount) and species in self._elements.counted):
                     continue
                 self.varying.add(name)
-                scale = number(self._values.per_unit[species]) * self._conversion_factor(species)
+                scale = al.number(self._values.per_unit[species]) * self._conversion_factor(species)
                 law = self._values.current[name] * amount * scale
                 yield Channel(
                     reaction=name,
@@ -159,17 +151,17 @@ class ReactionReader:
     def _change_slopes(self, reaction: Any) -> tuple[tuple[str, int, float], ...]:
         """For the constants that set how much of a product is made, as the size of a burst does."""
         name = reaction.getId()
-        in_reactants = symbols_in_all(
+        in_reactants = al.symbols_in_all(
             self._stoichiometry(each, name) for each in reaction.getListOfReactants()
         )
         slopes = []
         for reference in reaction.getListOfProducts():
             species = reference.getSpecies()
             amount = self._stoichiometry(reference, name)
-            if species not in self._elements.counted or species in self.jumping or varies(amount):
+            if species not in self._elements.counted or species in self.jumping or al.varies(amount):
                 continue
-            for symbol in sorted(symbols_in(amount) - in_reactants, key=str):
-                slope = value_of(derivative(amount, {symbol: ONE}), self._values.constants)
+            for symbol in sorted(al.symbols_in(amount) - in_reactants, key=str):
+                slope = al.value_of(al.derivative(amount, {symbol: ONE}), self._values.constants)
                 slopes.append((symbol.name, self._elements.position[species], slope))
         return tuple(slopes)
 
@@ -179,7 +171,7 @@ class ReactionReader:
         for reference in references:
             species = reference.getSpecies()
             amount = self._stoichiometry(reference, reaction)
-            if not varies(amount):
+            if not al.varies(amount):
                 side[species] = side.get(species, 0) + self._fixed(amount, reaction)
         return side
 
@@ -190,16 +182,16 @@ class ReactionReader:
         if reference.isSetId() and reference.getId() in self._elements.references:
             return self._values.current[reference.getId()]
         given = reference.getStoichiometry()
-        return ONE if math.isnan(given) else number(given / reference.getDenominator())
+        return ONE if math.isnan(given) else al.number(given / reference.getDenominator())
 
     def _fixed(self, expr: Expr, reaction: str) -> float:
         """The value of an expression that goes into a stoichiometry. Records the constants in it."""
-        if varies(expr):
+        if al.varies(expr):
             raise GhostsensError(
                 f"A conversion factor in reaction '{reaction}' changes during the run. Make it constant."
             )
-        self._in_this_reaction |= {symbol.name for symbol in symbols_in(expr)}
-        return value_of(expr, self._values.constants)
+        self._in_this_reaction |= {symbol.name for symbol in al.symbols_in(expr)}
+        return al.value_of(expr, self._values.constants)
 
     def _conversion_factor(self, species: str) -> Expr:
         own = self._elements.species[species].getConversionFactor()
@@ -215,9 +207,9 @@ class ReactionReader:
 
         That takes a whole number, and an extent that counts firings.
         """
-        if varies(factor):
+        if al.varies(factor):
             return False
-        size = value_of(factor, self._values.constants)
+        size = al.value_of(factor, self._values.constants)
         if not (size > 1 and size.is_integer()):
             return False
         model = self._elements.model
@@ -231,7 +223,7 @@ class ReactionReader:
         The smallest scale is taken, and the stoichiometries of the other species are scaled up to match.
         """
         sizes = {species: self._fixed(scale, reaction) for species, scale in scales.items()}
-        smallest = number(min(sizes.values()))
+        smallest = al.number(min(sizes.values()))
         divisor = float(smallest or 1)
         for side in sides:
             for species in side.keys() & sizes.keys():

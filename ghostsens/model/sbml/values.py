@@ -12,17 +12,8 @@ from typing import Any
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import listed
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    constant_symbol,
-    number,
-    state_symbol,
-    substitute,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.influence import reachable
 from ghostsens.model.laws.kinetics import written_sign
 from ghostsens.model.names import resolve
@@ -105,7 +96,7 @@ class Values:
         initial_needs = self._initial_needs()
         self._initial: dict[str, Expr] = {}  # what each id means in a formula at time 0, in constants
         for name in in_order(initial_needs, "values of"):
-            self._initial[name] = substitute(self._initial_value(name), {TIME: ZERO})
+            self._initial[name] = al.substitute(self._initial_value(name), {TIME: ZERO})
             if name in as_parameters and name in elements.species:
                 self._initial[name] += self._change_of_a_count(name, as_parameters[name])
         used = set[str]().union(*(initial_needs[name] for name in self._initial_assignments))
@@ -128,7 +119,7 @@ class Values:
         differences = [name for name in ruled if written_sign(self.current[name], self.constants) == 0]
         if not differences:
             return self.current[reaction], {}
-        symbols = {name: state_symbol(name) for name in differences}
+        symbols = {name: al.state_symbol(name) for name in differences}
         meanings = {symbol: self.current[name] for name, symbol in symbols.items()}
         return self._read_formula(reaction, ChainMap(symbols, self.current)), meanings
 
@@ -138,8 +129,8 @@ class Values:
         if name not in self._elements.species:
             return rate
         volume = self.volume(name)
-        growth = rate_symbol(self._elements.species[name].getCompartment()) if varies(volume) else ZERO
-        return number(self.per_unit[name]) * (volume * rate + self.current[name] * growth)
+        growth = rate_symbol(self._elements.species[name].getCompartment()) if al.varies(volume) else ZERO
+        return al.number(self.per_unit[name]) * (volume * rate + self.current[name] * growth)
 
     def start(self, name: str) -> Expr:
         """The value of an id at time 0, in constants. That of a species is its count."""
@@ -148,7 +139,7 @@ class Values:
     def quantity(self, name: str) -> Expr:
         """The value of an id during a run. That of a species is its count."""
         if name in self._elements.species and name in self._elements.position:
-            return state_symbol(name)
+            return al.state_symbol(name)
         return self._in_particles(name, self.current)
 
     def volume(self, species: str) -> Expr:
@@ -172,8 +163,8 @@ class Values:
 
     def _change_of_a_count(self, species: str, count: float) -> Expr:
         """In the units of a formula. It is 0 while the new constant keeps its value."""
-        particles = self._new_constant(initial_count_of(species), count) - number(count)
-        return particles / number(self.per_unit[species]) / self._volume(species, self._initial)
+        particles = self._new_constant(initial_count_of(species), count) - al.number(count)
+        return particles / al.number(self.per_unit[species]) / self._volume(species, self._initial)
 
     def _current_needs(self, initial_needs: Mapping[str, set[str]]) -> dict[str, set[str]]:
         """For each id, the ids from which its value during a run is worked out."""
@@ -223,7 +214,7 @@ class Values:
             formula = self._initial_assignments[name]
             return self._formulas.read(formula, self._lookup(self._initial), where, may_draw=True)
         if name in elements.references:
-            return number(elements.references[name].getStoichiometry())
+            return al.number(elements.references[name].getStoichiometry())
         if name in elements.species:
             return self._initial_species(name)
         return self._new_constant(name, self._declared_number(name))
@@ -255,21 +246,21 @@ class Values:
                 value = 0.0
 
         # A fixed species is a constant, so that there can be a sensitivity to it.
-        declared = number(value) if name in self._elements.position else self._new_constant(name, value)
+        declared = al.number(value) if name in self._elements.position else self._new_constant(name, value)
         size = self._initial[species.getCompartment()]
         amount = declared * size if is_concentration else declared
         return amount / self._volume(name, self._initial)
 
     def _new_constant(self, name: str, value: float) -> Expr:
         self.constants[name] = value
-        return constant_symbol(name)
+        return al.constant_symbol(name)
 
     def _current_value(self, name: str) -> Expr:
         if self._has_formula(name):
             return self._read_formula(name, self.current)
-        value = state_symbol(name) if name in self._elements.position else self.start(name)
+        value = al.state_symbol(name) if name in self._elements.position else self.start(name)
         if name in self._elements.species:
-            return value / number(self.per_unit[name]) / self.volume(name)
+            return value / al.number(self.per_unit[name]) / self.volume(name)
         return value
 
     def _volume(self, name: str, values: Mapping[str, Expr]) -> Expr:
@@ -281,4 +272,4 @@ class Values:
     def _in_particles(self, name: str, values: Mapping[str, Expr]) -> Expr:
         if name not in self._elements.species:
             return values[name]
-        return values[name] * self._volume(name, values) * number(self.per_unit[name])
+        return values[name] * self._volume(name, values) * al.number(self.per_unit[name])

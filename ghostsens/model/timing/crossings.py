@@ -2,31 +2,15 @@
 
 import math
 
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Arctan,
-    Condition,
-    Cos,
-    Expr,
-    Floor,
-    Sin,
-    derivative,
-    nodes_in,
-    number,
-    power,
-    rebuild,
-    substitute,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 
 
 def flows(expr: Expr) -> bool:
     """Whether time stands in the expression outside all conditions and floors."""
     if expr == TIME:
         return True
-    return not isinstance(expr, Condition | Floor) and any(map(flows, expr.args))
+    return not isinstance(expr, al.Condition | al.Floor) and any(map(flows, expr.args))
 
 
 def crossings(node: Expr) -> list[Expr] | None:
@@ -34,7 +18,7 @@ def crossings(node: Expr) -> list[Expr] | None:
 
     A candidate may hold the time itself, inside floors and conditions, and so move on as time passes.
     """
-    if isinstance(node, Floor):
+    if isinstance(node, al.Floor):
         return _whole_crossings(node.args[0])
     gap = node.args[0] - node.args[1]
     line = _as_line(gap)
@@ -46,16 +30,16 @@ def crossings(node: Expr) -> list[Expr] | None:
 
 def _as_line(expr: Expr) -> tuple[Expr, Expr] | None:
     """The slope by time and the intercept, if the expression is linear in time between its steps."""
-    slope = derivative(expr, {TIME: ONE})
+    slope = al.derivative(expr, {TIME: ONE})
     if flows(slope):
         return None
 
     def without_flowing_time(node: Expr) -> Expr | None:
         if node == TIME:
             return ZERO
-        return node if isinstance(node, Condition | Floor) else None
+        return node if isinstance(node, al.Condition | al.Floor) else None
 
-    return slope, rebuild(expr, without_flowing_time)
+    return slope, al.rebuild(expr, without_flowing_time)
 
 
 def _whole_crossings(expr: Expr) -> list[Expr] | None:
@@ -64,25 +48,25 @@ def _whole_crossings(expr: Expr) -> list[Expr] | None:
     if line is None:
         return None
     slope, intercept = line
-    below = Floor(expr)
+    below = al.Floor(expr)
     return [(whole - intercept) / slope for whole in (below, below + 1)]
 
 
 def _wave_crossings(gap: Expr) -> list[Expr] | None:
     """The nearest zeros of amplitude * wave + offset, where the wave is a sine or cosine of a line."""
-    waves = [wave for wave in nodes_in(gap, Sin, Cos) if flows(wave)]
+    waves = [wave for wave in al.nodes_in(gap, al.Sin, al.Cos) if flows(wave)]
     if len(waves) != 1:
         return None
     wave = waves[0]
-    offset = substitute(gap, {wave: ZERO})
-    amplitude = derivative(substitute(gap, {wave: TIME}), {TIME: ONE})
-    if varies(offset) or varies(amplitude):
+    offset = al.substitute(gap, {wave: ZERO})
+    amplitude = al.derivative(al.substitute(gap, {wave: TIME}), {TIME: ONE})
+    if al.varies(offset) or al.varies(amplitude):
         return None
 
     level = -offset / amplitude
-    arcsine = 2 * Arctan(level / (1 + power(1 - level**2, number(0.5))))
+    arcsine = 2 * al.Arctan(level / (1 + al.power(1 - level**2, al.number(0.5))))
     phase = wave.args[0]
-    if isinstance(wave, Cos):
+    if isinstance(wave, al.Cos):
         phase += math.pi / 2
     # A sine is at the level twice in each turn.
     rising = _whole_crossings((phase - arcsine) / (2 * math.pi))

@@ -8,19 +8,8 @@ import numpy as np
 
 from ghostsens.core.errors import GhostsensError, no_steady_state
 from ghostsens.core.wording import each_of, listed
-from ghostsens.model.algebra import (
-    TIME,
-    ZERO,
-    Above,
-    AtLeast,
-    Expr,
-    Floor,
-    nodes_in,
-    substitute,
-    symbols_in,
-    value_of,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import TIME, ZERO, Expr
 from ghostsens.model.network import Event, Network, Role
 from ghostsens.model.program import Program
 from ghostsens.model.timing.crossings import crossings, flows
@@ -77,7 +66,7 @@ class Timetable:
         network = self._network
         formulas = [*network.rates, *(event.trigger for event in network.events)]
         goes_on = any(_steps_by_the_clock(formula, network)[1] for formula in formulas)
-        if goes_on or any(map(varies, self.step_times)):
+        if goes_on or any(map(al.varies, self.step_times)):
             return math.inf
         times = self._compiled_step_times.at(self.initial_state)
         return float(times[np.isfinite(times)].max(initial=0.0))
@@ -184,11 +173,11 @@ def steps_in(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
 
 def _steps_by_the_clock(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
     """Those candidates, and whether time changes the expression between them."""
-    if TIME not in symbols_in(expr):
+    if TIME not in al.symbols_in(expr):
         return [], False
     candidates: list[Expr] = []
     goes_on = flows(expr)
-    for node in sorted(nodes_in(expr, Above, AtLeast, Floor), key=str):
+    for node in sorted(al.nodes_in(expr, al.Above, al.AtLeast, al.Floor), key=str):
         if not any(map(flows, node.args)):
             continue
         found = crossings(node)
@@ -231,7 +220,7 @@ def _interfere(a: Event, b: Event, network: Network, watched: set[int]) -> bool:
 def _may_tie(a: Event, b: Event, network: Network) -> bool:
     """Whether two events can be due at one moment with equal priorities."""
     gap = a.priority - b.priority
-    if not varies(gap) and value_of(gap, network.constants) != 0:
+    if not al.varies(gap) and al.value_of(gap, network.constants) != 0:
         return False
     times_of_a = fixed_times(a, network)
     times_of_b = fixed_times(b, network)
@@ -243,10 +232,10 @@ def _may_tie(a: Event, b: Event, network: Network) -> bool:
 def fixed_times(event: Event, network: Network) -> np.ndarray | None:
     """All the times at which an event may be due; None if they cannot be listed beforehand."""
     candidates, _ = steps_in(event.trigger, network)
-    if network.positions_in(event.trigger) or any(map(varies, candidates)):
+    if network.positions_in(event.trigger) or any(map(al.varies, candidates)):
         return None
-    times = [value_of(time, network.constants) for time in candidates]
-    at_start = value_of(substitute(event.trigger, {TIME: ZERO}), network.constants)
+    times = [al.value_of(time, network.constants) for time in candidates]
+    at_start = al.value_of(al.substitute(event.trigger, {TIME: ZERO}), network.constants)
     if at_start > event.starts_true:
         times.append(0.0)
     return np.array(times)
