@@ -15,7 +15,7 @@ from ghostsens.diagnostics.tail_states import explore, explore_steady_state
 from ghostsens.study.study import Study
 
 
-def test_the_outskirts_of_a_poisson_sample_have_their_true_probabilities():
+def test_the_tail_states_of_a_poisson_sample_have_their_true_probabilities():
     study = Study(network_of(birth_death()), Question())
     trace = np.random.default_rng(1).poisson(8, (1, 8, 2000)).astype(float)
     tail_states = explore_steady_state(study, Occupancy.of_chains(trace), trace.size, 0.0)
@@ -23,7 +23,7 @@ def test_the_outskirts_of_a_poisson_sample_have_their_true_probabilities():
     assert np.abs(np.log(tail_states.probabilities / poisson.pmf(tail_states.states[0], 8))).max() < np.log(4)
 
 
-def test_the_outskirts_turn_corners():
+def test_the_tail_states_turn_corners():
     model = sbml(["a: -> X; k", "b: X -> ; X", "c: -> Y; k", "d: Y -> ; Y"], {"X": 0, "Y": 0}, {"k": 1e-3})
     study = Study(network_of(model), Question())
     found = explore(study, Occupancy.of_runs(np.zeros((2, 10, 1))), np.zeros(1), np.array([np.inf]))
@@ -71,10 +71,10 @@ def test_a_rare_choice_in_an_assignment_gives_no_false_zero():
 
 
 def test_a_burst_that_never_came_is_inside_the_error_of_the_mean(monkeypatch):
-    added = calls_of(monkeypatch, Tally, "add")
+    added = calls_of(monkeypatch, Tally, "add_all")
     model = sbml(["make: -> X; k", "decay: X -> ; X", "burst: -> 100000 X; 1e-6"], {"X": 0}, {"k": 10})
     found = row(analyse(model, times=3, runs=50_000, engine="native"), "X", "k")
-    made, _, bursts = sum(block.checks.firings for _, block in added)
+    made, _, bursts = sum(blocks.checks.firings.sum(axis=0) for _, blocks, _ in added)
     assert made > 0
     assert bursts == 0, "with this seed a burst does come, so the test is not of what it says"
     assert_near(found["mean"], found.mean_stderr, 10.1 * (1 - np.exp(-3)), 0.03)

@@ -128,7 +128,7 @@ def test_equal_priorities_go_in_any_order(moment, engine):
         for digit in (1, 2, 3)
     ]
     model = sbml(["make: -> Z; k/(1 + Z)"], {"Z": 0}, {"k": 10, "u": 0}, events=events)
-    table = analyse(model, engine=engine, times=2, observe=["u==123", "u==312"], runs=1500, plain=True).table
+    table = analyse(model, engine=engine, times=2, observe=["u==123", "u==312"], runs=2500, plain=True).table
     assert_near(table["mean"], table.mean_stderr, 1 / 6, 0.07)
 
 

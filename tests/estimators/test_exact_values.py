@@ -5,6 +5,7 @@ import pytest
 from support import CASES, analyse, assert_agrees, assert_near, expected, path_of, question, row, slow_if
 
 FIRINGS = {"constitutive_expression": 1.2e7, "stochastic_focusing": 2e6, "toggle_switch": 1e7}
+RUNS = {"trigger_at_zero": 4000}
 SAMPLED = [slow_if(name == "toggle_switch", name, steady, "copasi") for name, steady in CASES]
 SAMPLED += [slow_if(name not in FIRINGS, name, steady, "native") for name, steady in CASES]
 
@@ -12,7 +13,7 @@ SAMPLED += [slow_if(name not in FIRINGS, name, steady, "native") for name, stead
 @pytest.mark.parametrize(("name", "steady", "engine"), SAMPLED)
 def test_sampling_reaches_the_exact_values(name, steady, engine):
     rows = expected(name, steady)
-    work = {"events": FIRINGS.get(name, 2e5)} if steady else {"runs": 2000}
+    work = {"events": FIRINGS.get(name, 2e5)} if steady else {"runs": RUNS.get(name, 2000)}
     result = analyse(path_of(name), engine=engine, **question(rows), **work)
     assert_agrees(result.table, rows, within=0.15 if name == "toggle_switch" else 0.04)
 

@@ -44,9 +44,9 @@ def after_some_work(action, calls):
     spend = Budget.spend
     charged = 0
 
-    def spend_and_act(self, events):
+    def spend_and_act(self, *work):
         nonlocal charged
-        spend(self, events)
+        spend(self, *work)
         charged += 1
         if charged == calls + 1:
             action()

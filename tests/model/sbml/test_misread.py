@@ -28,7 +28,7 @@ def steady_mean(model, observable="X", **options):
 def test_each_file_gives_its_exact_values(name):
     rows = EXPECTED[EXPECTED.file == name]
     options = question(rows) | {"counts": rows.options.eq("--counts").any()}
-    work = {"runs": 20_000} if "times" in options else {"events": 2e6}
+    work = {"runs": 20_000} if "times" in options else {}
     assert_agrees(analyse(MISREAD / name, engine="native", **options, **work).table, rows, 0.15)
 
 
