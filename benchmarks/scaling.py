@@ -97,9 +97,10 @@ def rings(folder, released):
                 f"{growths[-1]:.1f}-fold"
             )
     answered = []
-    for engine in ("copasi", "native"):
-        call = f"gs.transient(model, 1, observe='X0', engine='{engine}', max_seconds=5)"
-        found = measured(call, files[300], before="")
+    for engine, option in {"default": "", "copasi": "engine='copasi'", "native": "engine='native'"}.items():
+        found = measured(
+            f"gs.transient(model, 1, observe='X0', max_seconds=5, {option})", files[300], before=""
+        )
         answered.append(found["answered"] == 1)
         print(
             f"300 reactions, {engine}, limit 5 s: {found['answered']:.0%} of rows in {found['seconds']:.1f} "

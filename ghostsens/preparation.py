@@ -9,7 +9,7 @@ import numpy as np
 from ghostsens.core.doubts import Cause
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
-from ghostsens.core.settings import Question, Work
+from ghostsens.core.settings import DEFAULT_SECONDS, Question, Work
 from ghostsens.core.wording import listed
 from ghostsens.engine_table import BASICO, NATIVE, Engine, EngineChoice, Feature
 from ghostsens.engines.simulator import Overrun
@@ -41,11 +41,16 @@ _ON_WHOLE_PARTICLES = (Topic.ROUNDING, Topic.ROUNDING_EVENT)
 _RELAXATIONS = 14
 
 
-def able_engine(choice: EngineChoice, network: Network) -> tuple[EngineChoice, list[Note]]:
+def able_engine(
+    choice: EngineChoice, network: Network, work: Work | None = None
+) -> tuple[EngineChoice, list[Note]]:
     """The chosen engine or, if it is unable and the user has not named it, another; and a note on that."""
     engine = choice.chosen
     why = lacking(engine, network)
-    if choice.is_left_open and len(network.channels) > engine.most_channels:
+    seconds = work.max_seconds if work and not (work.runs or work.events) else None
+    share_of_the_time = min((seconds or DEFAULT_SECONDS) / DEFAULT_SECONDS, 1)
+    # The time for loading goes as the square of the channels.
+    if choice.is_left_open and len(network.channels) > engine.most_channels * math.sqrt(share_of_the_time):
         why = why or f"The model has {len(network.channels):,} channels, which {engine.title} is slow to load"
     if why and choice.is_left_open:
         note = Note(Topic.METHOD, f"{why}, so the native engine ran it.")

@@ -182,7 +182,7 @@ class Problem:
         study = self._study(network, places)
         if as_one_of_many:
             study = self._with_the_own_axes(study)
-        choice, on_the_engine = able_engine(self._choice, study.network)
+        choice, on_the_engine = able_engine(self._choice, study.network, work)
         call = Call(
             work=work,
             steady=self._steady,

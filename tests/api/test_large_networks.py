@@ -8,11 +8,14 @@ import sys
 import numpy as np
 import pytest
 from sbml_builder import birth_death, ring, sbml
-from support import assert_near, calls_of, said
+from support import assert_near, calls_of, network_of, said
 
 import ghostsens as gs
+from ghostsens.core.settings import Work
+from ghostsens.engine_table import EngineChoice
 from ghostsens.engines.copasi import simulator
 from ghostsens.model.parameters import Parameter
+from ghostsens.preparation import able_engine
 
 
 def python(program, *arguments, **environment):
@@ -76,3 +79,10 @@ def test_copasi_is_not_imported_for_a_solver(engine):
         "import sys, ghostsens as gs; gs.transient(sys.argv[1], 1, engine=sys.argv[2]); print(*sys.modules)"
     )
     assert "COPASI" not in python(program, birth_death(), engine).stdout.split()
+
+
+def test_a_short_time_limit_leaves_fewer_channels_to_copasi():
+    network = network_of(ring(300))
+    works = [Work(), Work(max_seconds=5), Work(max_seconds=5, runs=100)]
+    engines = [able_engine(EngineChoice(), network, work)[0].engine for work in works]
+    assert engines == ["copasi", "native", "copasi"]
