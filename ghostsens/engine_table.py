@@ -60,7 +60,7 @@ class Engine:
             interrupted, it returns what it has.
         simulator: Makes its simulator from a network, the weights to sum and the name of an algorithm.
         lacks: What it cannot follow.
-        most_channels: With more, it is too slow to load them in the default time, unless the user asks for it.
+        most_channels: With more, it is too slow to load them in the default time, unless it is named.
         in_particles: Whether it counts whole particles, where the others follow the laws as written.
         algorithms: What `--algorithm` may choose among. Empty if there is no choice.
         faster: The name of an engine to suggest when the time runs out.
