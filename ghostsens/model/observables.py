@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.rewrites.lead_in import after_the_lead
 from ghostsens.model.rewrites.paths import PATHS, with_a_path
-from ghostsens.model.sbml.from_mathml import MathReader, walk
+from ghostsens.model.sbml.from_mathml import MathReader, calls_in, is_a_call, walk
 
 # The number of arguments that each statistic takes.
 STATISTICS = {"var": 1, "sd": 1, "fano": 1, "cv": 1, "cov": 2}
@@ -100,9 +100,9 @@ class _Reader:
             )
 
         self._refuse_unknown_functions(tree)
-        for call in _calls(tree, PATHS):
+        for call in calls_in(tree, PATHS):
             self._swap_out_a_path(call, is_alone=call is tree)
-        if _is_a_call(tree, STATISTICS):
+        if is_a_call(tree, STATISTICS):
             return tree.getName(), self._arguments(tree, STATISTICS)
         return "mean", [self._read(tree)]
 
@@ -144,7 +144,7 @@ class _Reader:
         return [self._read(call.getChild(index)) for index in range(count)]
 
     def _read(self, node: Any) -> Expr:
-        if inner := _calls(node, STATISTICS) + _calls(node, PATHS):
+        if inner := calls_in(node, STATISTICS) + calls_in(node, PATHS):
             raise GhostsensError(
                 f"In {self._where}, {inner[0].getName()}() cannot stand inside of that. A statistic goes on "
                 "the very outside, and a path observable around a formula of the state, as in "
@@ -216,12 +216,3 @@ def _firing_rate(channels: Sequence[Channel]) -> Expr:
     rate = sum((channel.rate for channel in channels), ZERO)
     share = sum(channel.share for channel in channels)
     return rate / number(share) if 0 < share < 1 else rate
-
-
-def _is_a_call(node: Any, names: Collection[str]) -> bool:
-    return bool(node.getType() == libsbml.AST_FUNCTION and node.getName() in names)
-
-
-def _calls(tree: Any, names: Collection[str]) -> list[Any]:
-    """Outer ones come before those inside them."""
-    return [node for node in walk(tree) if _is_a_call(node, names)]

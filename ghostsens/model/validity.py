@@ -18,7 +18,7 @@ from ghostsens.core.wording import QUOTED_INPUT, capitalized, each_of, listed
 from ghostsens.model import algebra as al
 from ghostsens.model.algebra import ZERO, Expr
 from ghostsens.model.network import Channel, Event, Network, Obstacle
-from ghostsens.model.sbml.elements import species_references
+from ghostsens.model.sbml.elements import has_math, species_references
 
 _BIOSCRAPE_DELAY = re.compile(r"<DelayType>\s*type=(?!none\b)\w", re.I)
 _BIOSCRAPE_RULE_TIME = re.compile(r"rule_frequency=\s*([\w.+-]+)")
@@ -111,7 +111,7 @@ def _refuse_bad_ids(model: Any) -> None:
 
 def _refuse_unsupported_reaction(reaction: Any, species: set[str]) -> None:
     name = reaction.getId()
-    if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
+    if not has_math(reaction.getKineticLaw()):
         raise GhostsensError(f"Reaction '{name}' has no rate law. Give it one, or remove it.")
     if _BIOSCRAPE_DELAY.search(reaction.getAnnotationString()):
         raise GhostsensError(
@@ -242,8 +242,7 @@ def check_states(network: Network, states: np.ndarray, propensities: np.ndarray)
     """
     counts = states[: len(network.species)]
     if counts.size and counts.min() < 0:
-        position = int(np.argmin(counts.min(axis=1)))
-        raise _negative_count(network, position)
+        raise _negative_count(network, position=int(np.argmin(counts.min(axis=1))))
     if not np.isfinite(propensities.sum()):
         # Rates that are each finite can still be too large to add up.
         sizes = np.nan_to_num(propensities, nan=np.inf, posinf=np.inf)

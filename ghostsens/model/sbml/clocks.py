@@ -9,6 +9,7 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import each_of, listed
 from ghostsens.model.sbml.documents import read_sbml
 from ghostsens.model.sbml.draws import distribution_of_function, distribution_of_node
+from ghostsens.model.sbml.elements import has_math
 from ghostsens.model.sbml.from_mathml import names_in, walk
 
 _NAME_OF_TIME = re.compile(r"<(?:\w+:)?ci>\s*(t|time)\s*<")
@@ -20,10 +21,8 @@ def shift_time(sbml: str, start: float) -> str:
         return sbml
     document = libsbml.readSBMLFromString(sbml)
     for element in document.getModel().getListOfAllElements():
-        if hasattr(element, "isSetMath") and element.isSetMath():
-            formula = element.getMath().deepCopy()
-            if _uses_time(formula):
-                element.setMath(_shifted(formula, start))
+        if has_math(element) and _uses_time(element.getMath()):
+            element.setMath(_shifted(element.getMath().deepCopy(), start))
     return str(libsbml.writeSBMLToString(document))
 
 
@@ -47,8 +46,7 @@ def with_t_as_time(sbml: str) -> tuple[str, list[Note]]:
     undefined = names - {element.getIdAttribute() for element in elements if element.isSetIdAttribute()}
     found = set()
     for element in elements:
-        has_a_formula = hasattr(element, "isSetMath") and element.isSetMath()
-        if has_a_formula and not isinstance(element, libsbml.FunctionDefinition):
+        if has_math(element) and not isinstance(element, libsbml.FunctionDefinition):
             for node in walk(element.getMath()):
                 if node.getType() == libsbml.AST_NAME and node.getName() in undefined:
                     found.add(node.getName())

@@ -137,7 +137,7 @@ def _as_numbers(entity: re.Match[str]) -> str:
 def _checked_root(text: str) -> str:
     """Parses the whole text for its faults, and returns the name of its root element."""
     parser = expat.ParserCreate("utf-8")
-    root: str | None = None
+    root = ""
     children = [0]  # so far, of the document and of each element that is open
 
     def refuse(what: str) -> None:
@@ -145,8 +145,7 @@ def _checked_root(text: str) -> str:
 
     def enter(name: str, attributes: dict[str, str]) -> None:
         nonlocal root
-        if root is None:
-            root = name.rpartition(":")[2]
+        root = root or name
         children[-1] += 1
         children.append(0)
         if len(children) > limits.XML_DEPTH:
@@ -171,8 +170,7 @@ def _checked_root(text: str) -> str:
             f"The model is not well-formed XML: {expat.ErrorString(error.code)} in line {error.lineno}. "
             "Check that this is an SBML or COPASI file, and that it is whole."
         ) from None
-    assert root is not None
-    return root
+    return root.rpartition(":")[2]
 
 
 def _parse(text: str) -> Any:

@@ -38,10 +38,10 @@ class Elements:
         if model.getLevel() > 2:
             self.references = _by_id(reference for reference in references if reference.isSetId())
 
-        rules = _with_math(model.getListOfRules())
+        rules = list(filter(has_math, model.getListOfRules()))
         self.rules = {rule.getVariable(): rule.getMath() for rule in rules if not rule.isRate()}
         self.rate_rules = {rule.getVariable(): rule.getMath() for rule in rules if rule.isRate()}
-        assignments = _with_math(model.getListOfInitialAssignments())
+        assignments = filter(has_math, model.getListOfInitialAssignments())
         self.initial_assignments = {each.getSymbol(): each.getMath() for each in assignments}
         named = self.with_values | self.reactions
         self.display_names = {name: part.getName() for name, part in named.items() if part.isSetName()}
@@ -73,8 +73,9 @@ def _by_id(parts: Iterable[Any]) -> dict[str, Any]:
     return {part.getId(): part for part in parts}
 
 
-def _with_math(parts: Iterable[Any]) -> list[Any]:
-    return [part for part in parts if part.isSetMath()]
+def has_math(part: Any) -> bool:
+    """Whether a part of a model, which may be None or of any kind, has a formula."""
+    return hasattr(part, "isSetMath") and part.isSetMath()
 
 
 def _local_parameters(reaction: Any) -> list[Any]:

@@ -8,7 +8,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.model import algebra as al
 from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
 from ghostsens.model.network import Event
-from ghostsens.model.sbml.elements import Elements, event_targets
+from ghostsens.model.sbml.elements import Elements, event_targets, has_math
 from ghostsens.model.sbml.values import Override, Values
 
 
@@ -17,7 +17,7 @@ def active_events(model: Any) -> list[Any]:
     return [
         event
         for event in model.getListOfEvents()
-        if event.getNumEventAssignments() and _has_math(event.getTrigger())
+        if event.getNumEventAssignments() and has_math(event.getTrigger())
     ]
 
 
@@ -33,9 +33,8 @@ def step_event(steps: Mapping[str, Override], elements: Elements, values: Values
     for name, step in steps.items():
         value = al.number(step.value)
         if step.is_concentration:
-            value *= values.current[elements.species[name].getCompartment()] * al.number(
-                values.per_unit[name]
-            )
+            size = values.current[elements.species[name].getCompartment()]
+            value *= size * al.number(values.per_unit[name])
         assignments.append((elements.position[name], value))
     return Event(id="step", trigger=al.AtLeast(TIME, ZERO), assignments=tuple(assignments), starts_true=False)
 
@@ -45,13 +44,13 @@ def _read_event(active: list[Any], index: int, elements: Elements, values: Value
     name = element.getId() or f"event {index + 1}"
 
     def read(part: Any, label: str, may_draw: bool = True) -> Expr:
-        if not _has_math(part):
+        if not has_math(part):
             return ZERO
         return values.read(part.getMath(), f"the {label} of event '{name}'", may_draw)
 
     assignments = []
     volumes: tuple[Expr, ...] = ()  # the factor in each value that makes an amount of a concentration, or 1
-    for assignment in filter(_has_math, element.getListOfEventAssignments()):
+    for assignment in filter(has_math, element.getListOfEventAssignments()):
         target = assignment.getVariable()
         value = read(assignment, "assignment")
         if target not in elements.position or target in elements.rules:
@@ -78,18 +77,13 @@ def _read_event(active: list[Any], index: int, elements: Elements, values: Value
         priority=read(element.getPriority(), "priority"),
         persistent=trigger.getPersistent(),
         uses_trigger_values=element.getUseValuesFromTriggerTime(),
-        ranked=_has_math(element.getPriority()),
+        ranked=has_math(element.getPriority()),
         volumes=volumes if can_be_resized else (),
     )
     delay = read(element.getDelay(), "delay")
     if delay == ZERO:
         return event
     return _postponed(event, delay) or replace(event, delay=delay, volumes=volumes)
-
-
-def _has_math(part: Any) -> bool:
-    """Whether an optional part of an event is there, and has a formula."""
-    return part is not None and part.isSetMath()
 
 
 def _postponed(event: Event, delay: Expr) -> Event | None:

@@ -22,32 +22,35 @@ def children(node: Any) -> list[Any]:
     return [node.getChild(i) for i in range(node.getNumChildren())]
 
 
-def walk(node: Any) -> Iterator[Any]:
-    """Every node of a tree. There is no recursion, since libSBML nests a sum as deep as it is long."""
+def walk(node: Any, enters: Callable[[Any], bool] = lambda _: True) -> Iterator[Any]:
+    """Every node of a tree, but for those below one that it does not enter.
+
+    There is no recursion, since libSBML nests a sum as deep as it is long.
+    """
     pending = [node]
     while pending:
         part = pending.pop()
         yield part
-        pending += children(part)
+        if enters(part):
+            pending += children(part)
 
 
 def names_in(node: Any, stand_ins: Collection[str] = ()) -> set[str]:
     """The ids that a formula uses as values. Those in `rateOf` or one of its `stand_ins` are no values."""
-    names = set()
-    pending = [node]
-    while pending:
-        part = pending.pop()
-        if part.getType() == libsbml.AST_NAME:
-            names.add(part.getName())
-        is_a_stand_in = part.getType() == libsbml.AST_FUNCTION and part.getName() in stand_ins
-        if not (is_a_stand_in or part.getType() == libsbml.AST_FUNCTION_RATE_OF):
-            pending += children(part)
-    return names
+
+    def is_no_rate(part: Any) -> bool:
+        return not (is_a_call(part, stand_ins) or part.getType() == libsbml.AST_FUNCTION_RATE_OF)
+
+    return {part.getName() for part in walk(node, is_no_rate) if part.getType() == libsbml.AST_NAME}
 
 
-def _calls_in(node: Any) -> set[str]:
-    """The ids that a formula calls as functions."""
-    return {part.getName() for part in walk(node) if part.getType() == libsbml.AST_FUNCTION}
+def is_a_call(node: Any, names: Collection[str]) -> bool:
+    return bool(node.getType() == libsbml.AST_FUNCTION and node.getName() in names)
+
+
+def calls_in(tree: Any, names: Collection[str]) -> list[Any]:
+    """The calls of these functions. Outer ones come before those inside them."""
+    return [node for node in walk(tree) if is_a_call(node, names)]
 
 
 def in_order(needs: Mapping[str, set[str]], what: str) -> list[str]:
@@ -81,7 +84,9 @@ class MathReader:
         self.rate_functions = {name for name, each in self._functions.items() if _is_a_rate(each)}
 
         self._nodes_in_function: dict[str, int] = {}
-        calls = {name: _calls_in(function.getBody()) for name, function in self._functions.items()}
+        calls = {}
+        for name, function in self._functions.items():
+            calls[name] = {call.getName() for call in calls_in(function.getBody(), self._functions)}
         for name in in_order(calls, "function definitions"):
             self._nodes_in_function[name] = self._nodes_written_out(self._functions[name].getBody())
 
@@ -183,15 +188,8 @@ def _operands(node: Any) -> list[Any]:
     """The children, with the ladder that libSBML makes of a long sum or product laid flat."""
     if node.getType() not in (libsbml.AST_PLUS, libsbml.AST_TIMES):
         return children(node)
-    flat = []
-    pending = [node]
-    while pending:
-        part = pending.pop()
-        if part.getType() == node.getType():
-            pending += reversed(children(part))
-        else:
-            flat.append(part)
-    return flat
+    parts = walk(node, lambda part: part.getType() == node.getType())  # from right to left
+    return [part for part in parts if part.getType() != node.getType()][::-1]
 
 
 def _rate(node: Any, lookup: Lookup, where: str) -> Expr:

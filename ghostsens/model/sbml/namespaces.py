@@ -63,16 +63,13 @@ def _with_one_level(text: str) -> tuple[str, list[Note]]:
             f"{conflict} The two differ in what they take for granted, and its content does not show which "
             "is meant. Make xmlns, level and version agree in its <sbml> element."
         )
-    note = Note(
-        Topic.FILE, f"{conflict} It was read as Level {level} Version {version}, which its content fits."
-    )
-    return readings[level, version], [note]
+    on_it = f"{conflict} It was read as Level {level} Version {version}, which its content fits."
+    return readings[level, version], [Note(Topic.FILE, on_it)]
 
 
 def _declared_as(text: str, tag: str, namespace: str, level: str, version: str) -> str:
-    new_tag = tag.replace(
-        namespace, libsbml.SBMLNamespaces.getSBMLNamespaceURI(int(level), int(version)) or "?"
-    )
+    new_namespace = libsbml.SBMLNamespaces.getSBMLNamespaceURI(int(level), int(version)) or "?"
+    new_tag = tag.replace(namespace, new_namespace)
     new_tag = re.sub(r"""(?<=\s)level\s*=\s*["']\d+["']""", f'level="{level}"', new_tag)
     new_tag = re.sub(r"""(?<=\s)version\s*=\s*["']\d+["']""", f'version="{version}"', new_tag)
     return text.replace(tag, new_tag, 1)

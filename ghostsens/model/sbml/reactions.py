@@ -122,9 +122,8 @@ class ReactionReader:
         is_a_reverse = stops_without(channel.products) and not stops_without(channel.reactants)
         if terms.backward != ZERO and not is_a_reverse:
             return None
-        return al.substitute(terms.forward, meanings) * firings, al.substitute(
-            terms.backward, meanings
-        ) * firings
+        forward, backward = (al.substitute(side, meanings) for side in (terms.forward, terms.backward))
+        return forward * firings, backward * firings
 
     def _of_varying_stoichiometries(self, reaction: Any) -> Iterator[Channel]:
         """Each makes or removes single particles, at the rate that keeps the rate equations."""
@@ -151,9 +150,8 @@ class ReactionReader:
     def _change_slopes(self, reaction: Any) -> tuple[tuple[str, int, float], ...]:
         """For the constants that set how much of a product is made, as the size of a burst does."""
         name = reaction.getId()
-        in_reactants = al.symbols_in_all(
-            self._stoichiometry(each, name) for each in reaction.getListOfReactants()
-        )
+        taken = [self._stoichiometry(each, name) for each in reaction.getListOfReactants()]
+        in_reactants = al.symbols_in_all(taken)
         slopes = []
         for reference in reaction.getListOfProducts():
             species = reference.getSpecies()

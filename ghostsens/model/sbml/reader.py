@@ -24,7 +24,6 @@ from ghostsens.model.rewrites.fractions import with_whole_steps
 from ghostsens.model.sbml import units
 from ghostsens.model.sbml.elements import Elements
 from ghostsens.model.sbml.events import read_events, step_event
-from ghostsens.model.sbml.from_mathml import MathReader
 from ghostsens.model.sbml.rates import RatesOfChange
 from ghostsens.model.sbml.reactions import ReactionReader
 from ghostsens.model.sbml.values import Values, read_overrides
@@ -92,13 +91,11 @@ def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
     elements = Elements(model, origin.backward_of)
     overrides = read_overrides(elements, reading.set, origin.former_units)
     steps = read_overrides(elements, reading.step, origin.former_units)
-    formulas = MathReader(model)
-    values = Values(elements, formulas, per_unit, overrides, origin.as_parameters)
+    values = Values(elements, per_unit, overrides, origin.as_parameters)
     # Only now is it known what else differs from run to run, or from time to time.
-    if varying := [*steps, *_drawn_at_the_start(elements, values, formulas)]:
+    if varying := [*steps, *_drawn_at_the_start(elements, values)]:
         elements = Elements(model, origin.backward_of, varying)
-        formulas = MathReader(model)
-        values = Values(elements, formulas, per_unit, overrides, origin.as_parameters)
+        values = Values(elements, per_unit, overrides, origin.as_parameters)
 
     reactions = ReactionReader(elements, values)
     written_channels = reactions.channels()
@@ -125,7 +122,7 @@ def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
         in_stoichiometry=frozenset(reactions.in_stoichiometry),
         followed=frozenset(values.followed),
     )
-    network = with_draws(RatesOfChange(network, values.current).network(), formulas.draws)
+    network = with_draws(RatesOfChange(network, values.current).network(), values.formulas.draws)
     notes = (*_notes_on_units(elements, reading), *_notes_on_parts(elements, values, reactions.jumping))
     obstacles = _obstacles_in_stoichiometries(reactions.varying)
     if not (reading.counts or reading.system_size):
@@ -142,9 +139,9 @@ def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:
     )
 
 
-def _drawn_at_the_start(elements: Elements, values: Values, formulas: MathReader) -> list[str]:
+def _drawn_at_the_start(elements: Elements, values: Values) -> list[str]:
     """The ids whose initial value is random, apart from those that a rule works out at all times."""
-    uniforms = set(map(state_symbol, formulas.draws))
+    uniforms = set(map(state_symbol, values.formulas.draws))
     names = [name for name in elements.with_values | elements.references if name not in elements.rules]
     return [name for name in names if uniforms and uniforms & symbols_in(values.start(name))]
 

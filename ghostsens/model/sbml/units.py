@@ -119,9 +119,8 @@ def _factors(model: Any, unit: str) -> list[_Factor]:
     if definition is not None:
         for part in definition.getListOfUnits():
             size = part.getMultiplier() * 10.0 ** min(part.getScale(), _LARGEST_SCALE)
-            factors.append(
-                _Factor(libsbml.UnitKind_toString(part.getKind()), size, part.getExponentAsDouble())
-            )
+            kind = libsbml.UnitKind_toString(part.getKind())
+            factors.append(_Factor(kind, size, part.getExponentAsDouble()))
     elif unit:
         factors.append(_Factor(_DEFAULTS_BEFORE_LEVEL_3.get(unit, unit) if model.getLevel() < 3 else unit))
     return [factor for factor in factors if (factor.kind, factor.size) != ("dimensionless", 1)]

@@ -44,12 +44,9 @@ def read_overrides(
     overrides = {}
     for typed, value in given.items():
         is_concentration = typed.startswith("[") and typed.endswith("]")
-        if is_concentration:
-            name = resolve(typed[1:-1], elements.species, elements.display_names, "value to set")
-            scale = former_units.get(name, 1.0)
-        else:
-            name = resolve(typed, elements.with_values, elements.display_names, "value to set")
-            scale = 1.0
+        bare, ids = (typed[1:-1], elements.species) if is_concentration else (typed, elements.with_values)
+        name = resolve(bare, ids, elements.display_names, "value to set")
+        scale = former_units.get(name, 1.0) if is_concentration else 1.0
         if name in elements.rules:
             raise GhostsensError(
                 f"'{name}' cannot be set: an assignment rule works it out from "
@@ -63,6 +60,7 @@ class Values:
     """The expression for every id, with rules and initial assignments written out.
 
     Attributes:
+        formulas: The reader of its formulas, which knows the random draws among them.
         per_unit: For each species, the particles in one unit of its substance.
         without_a_start: The reacting species that have no initial value, and so start at 0.
         followed: The species in the state that an initial assignment is worked out from, and the reactions
@@ -75,7 +73,6 @@ class Values:
     def __init__(
         self,
         elements: Elements,
-        formulas: MathReader,
         per_unit: Mapping[str, float],
         overrides: Mapping[str, Override],
         as_parameters: Mapping[str, float],
@@ -84,7 +81,7 @@ class Values:
         self._factors = as_parameters.keys() & elements.reactions.keys()
         self.followed: set[str] = set()
         self._elements = elements
-        self._formulas = formulas
+        self.formulas = MathReader(elements.model)
         self._overrides = overrides
         self._initial_assignments = {
             name: formula for name, formula in elements.initial_assignments.items() if name not in overrides
@@ -109,7 +106,7 @@ class Values:
 
     def read(self, formula: Any, where: str, may_draw: bool = False) -> Expr:
         """What a formula means during a run. `where` says in a message whose formula it is."""
-        return self._formulas.read(formula, self._lookup(self.current), where, may_draw)
+        return self.formulas.read(formula, self._lookup(self.current), where, may_draw)
 
     def law_in_species(self, reaction: str) -> tuple[Expr, dict[Expr, Expr]]:
         """A law with a symbol for each species that a rule makes of a difference, and their meanings."""
@@ -152,12 +149,12 @@ class Values:
         needs: dict[str, set[str]] = {name: set() for name in [*elements.with_values, *elements.references]}
         formulas = self._initial_assignments | elements.rules
         for name, formula in formulas.items():
-            needs[name] = names_in(formula, self._formulas.rate_functions)
+            needs[name] = names_in(formula, self.formulas.rate_functions)
         for name, species in elements.species.items():
             if name not in formulas:
                 needs[name].add(species.getCompartment())
         for name, reaction in elements.reactions.items():
-            symbols = names_in(reaction.getKineticLaw().getMath(), self._formulas.rate_functions)
+            symbols = names_in(reaction.getKineticLaw().getMath(), self.formulas.rate_functions)
             needs[name] = {elements.id_in_law(name, symbol) for symbol in symbols}
         return needs
 
@@ -199,11 +196,11 @@ class Values:
         """The rule or the rate law of an id, with these values for the ids in it."""
         elements = self._elements
         if name in elements.rules:
-            return self._formulas.read(elements.rules[name], self._lookup(values), f"the rule for '{name}'")
+            return self.formulas.read(elements.rules[name], self._lookup(values), f"the rule for '{name}'")
         factor = self._new_constant(name, 1.0) if name in self._factors else ONE
         law = elements.reactions[name].getKineticLaw().getMath()
         where = f"the rate law of reaction '{name}'"
-        return factor * self._formulas.read(law, self._lookup(values, reaction=name), where)
+        return factor * self.formulas.read(law, self._lookup(values, reaction=name), where)
 
     def _initial_value(self, name: str) -> Expr:
         elements = self._elements
@@ -212,7 +209,7 @@ class Values:
         if name in self._initial_assignments:
             where = f"the initial assignment to '{name}'"
             formula = self._initial_assignments[name]
-            return self._formulas.read(formula, self._lookup(self._initial), where, may_draw=True)
+            return self.formulas.read(formula, self._lookup(self._initial), where, may_draw=True)
         if name in elements.references:
             return al.number(elements.references[name].getStoichiometry())
         if name in elements.species:
