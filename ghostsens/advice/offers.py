@@ -14,7 +14,7 @@ from ghostsens.core.settings import DEFAULT_SECONDS, Question, Reading, Steady, 
 from ghostsens.core.wording import roughly
 from ghostsens.engine_table import DEFAULT_ENGINE, ENGINES, LNA, NATIVE, EngineChoice
 from ghostsens.loading.model import Loaded, Model, open_model
-from ghostsens.model.algebra import polynomial_degree, symbols_in
+from ghostsens.model.algebra import polynomial_degree, symbols_in_all
 from ghostsens.model.network import Network
 from ghostsens.model.rewrites.delays import PLACES
 from ghostsens.model.sbml.units import AVOGADRO, AVOGADRO_TOLERANCE
@@ -173,7 +173,7 @@ def _as_counts(
     species = len(network.species)
     amounts = load.future.path[:, :species] / per_unit
     concentrations = [network.quantities[f"[{name}]"] for name in network.species]
-    symbols = set[object]().union(*map(symbols_in, concentrations))
+    symbols = symbols_in_all(concentrations)
     volumes = {name: 1.0 for name in sorted(map(str, symbols)) if network.constants.get(name, 1.0) != 1}
     changes, what = Reading(counts=True), "amounts"
     if volumes and not (_start_whole(amounts) and amounts.max(initial=0) >= _FEW_PARTICLES):

@@ -133,7 +133,8 @@ def rewrite_reactions(editor: Editor, backward_of: dict[str, str]) -> list[Any]:
     for channel in editor.network.channels:
         name = channel.reaction
         if channel.backward:
-            name = _backward_half(editor, channel.reaction, backward_of)
+            halves = [half for half, whole in backward_of.items() if whole == name]
+            name = halves[0] if halves else editor.add_reaction(f"{name}_backward").getId()
             backward_of[name] = channel.reaction
         reaction = editor.model.getReaction(name)
         reaction.setReversible(False)
@@ -142,14 +143,6 @@ def rewrite_reactions(editor: Editor, backward_of: dict[str, str]) -> list[Any]:
         editor.set_law(reaction, written_propensity(channel))
         reactions.append(reaction)
     return reactions
-
-
-def _backward_half(editor: Editor, reaction: str, backward_of: Mapping[str, str]) -> str:
-    """The id of the backward half of a reaction. It is added if the model has none yet."""
-    for half, whole in backward_of.items():
-        if whole == reaction:
-            return half
-    return editor.add_reaction(f"{reaction}_backward").getId()
 
 
 def _rewrite_side(references: Any, create: Callable[[], Any], stoichiometries: Mapping[str, float]) -> None:

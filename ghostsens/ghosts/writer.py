@@ -53,6 +53,14 @@ def write_ghosts(
     particles.rewrite_events(editor)
 
     compartment = editor.add_compartment("ghosts")
+
+    def add_counted_reaction(wanted_reaction: str, wanted_species: str, propensity: Expr) -> list[str]:
+        """Adds a reaction that only makes a new species. Returns the ids of the species and the reaction."""
+        reaction = editor.add_reaction(wanted_reaction)
+        species = editor.add_counter(reaction, wanted_species, compartment)
+        editor.set_law(reaction, propensity)
+        return [species, reaction.getId()]
+
     ghosts = {}
     shadows = {}
     for index in sorted(channels):
@@ -60,12 +68,12 @@ def write_ghosts(
         ghosts[name] = editor.add_counter(reactions[index], f"Q_{name}", compartment)
         propensity = particles.written_propensity(network.channels[index])
         if varies(propensity):  # the integral of a constant needs no estimate
-            shadows[name] = _add_counted_reaction(
-                editor, f"shadow_{name}", f"G_{name}", compartment, number(shadow_rate) * propensity
+            shadows[name] = add_counted_reaction(
+                f"shadow_{name}", f"G_{name}", number(shadow_rate) * propensity
             )
     clock = []
     if network.uses_time:  # COPASI loses a timed event while nothing can fire
-        clock = _add_counted_reaction(editor, "ghost_clock", "ghost_ticks", compartment, number(clock_rate))
+        clock = add_counted_reaction("ghost_clock", "ghost_ticks", number(clock_rate))
 
     # Other simulators do not round at random, so that note gives way to one on what they do.
     notes = [note for note in network.notes if note.topic is not Topic.ROUNDING_EVENT]
@@ -84,13 +92,3 @@ def write_ghosts(
     )
     layout.annotate(model)
     return layout
-
-
-def _add_counted_reaction(
-    editor: Editor, wanted_reaction: str, wanted_species: str, compartment: str, propensity: Expr
-) -> list[str]:
-    """Adds a reaction that only makes a new species. Returns the ids of the species and of the reaction."""
-    reaction = editor.add_reaction(wanted_reaction)
-    species = editor.add_counter(reaction, wanted_species, compartment)
-    editor.set_law(reaction, propensity)
-    return [species, reaction.getId()]

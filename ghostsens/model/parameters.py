@@ -220,16 +220,14 @@ def _with_tangents(network: Network, name: str, positions: list[int]) -> tuple[N
         return network, tangents
 
     tangent_position = {position: len(network.state) + index for index, position in enumerate(positions)}
-    new_starts = tuple(al.derivative(network.start[position], tangents) for position in positions)
+    new_starts = [al.derivative(network.start[position], tangents) for position in positions]
     new_rules = tuple(
         (tangent_position[position], al.derivative(rate, tangents))
         for position, rate in network.rate_rules
         if position in tangent_position
     )
     extended = replace(
-        network,
-        variables=network.variables + new_variables,
-        start=network.start + new_starts,
+        network.with_variables(dict(zip(new_variables, new_starts, strict=True))),
         events=tuple(_setting_tangents(event, tangent_position, tangents) for event in network.events),
         rate_rules=network.rate_rules + new_rules,
         integrals=network.integrals + tuple(tangent_position[i] for i in positions if i in network.integrals),
@@ -258,8 +256,7 @@ def _setting_tangents(
     for index, (position, value) in enumerate(event.assignments):
         if position in tangent_position:
             assignments.append((tangent_position[position], al.derivative(value, tangents)))
-            if index < len(event.volumes):
-                volumes.append(event.volumes[index])
+            volumes += event.volumes[index : index + 1]  # it may have none
     return replace(event, assignments=tuple(assignments), volumes=tuple(volumes))
 
 
@@ -361,7 +358,7 @@ def _has_slope_at_zero_rate(propensity: Expr, influence: Influence, parameter: P
     if parameter.value != 0:
         return False
     # A basal rate of 0 is all that is left of a law wherever the counts in it are 0.
-    empty = {symbol: ZERO for symbol in al.symbols_in(propensity) if al.varies(symbol)}
+    empty = dict.fromkeys(al.states_in(propensity), ZERO)
     basal_rate = influence.at_rest(al.substitute(propensity, empty))
     basal_slope = influence.at_rest(al.substitute(parameter.derivative(propensity), empty))
     return bool(basal_rate == ZERO and basal_slope != ZERO)

@@ -29,12 +29,8 @@ class Range(NamedTuple):
 
 ANYTHING = Range(-math.inf, math.inf)
 NOT_NEGATIVE = Range(0.0, math.inf)
-_RISING = (
-    al.Exp,
-    al.Tanh,
-    al.Arctan,
-    al.Floor,
-)  # functions that take the ends of a range to the ends of theirs
+# Functions that take the ends of a range to the ends of theirs.
+_RISING = (al.Exp, al.Tanh, al.Arctan, al.Floor)
 
 
 def _span(values: Iterable[float]) -> Range:

@@ -174,9 +174,7 @@ class Directions:
         """Whether the law cannot be negative, given how small and how large each of its counts can get."""
         network = self._network
         known = {}
-        for position in network.positions_in(law):
-            if position >= len(network.species):
-                continue
+        for position in network.positions_in(law).intersection(range(len(network.species))):
             this_count = np.zeros(len(network.state))
             this_count[position] = 1
             most = self._capacities.most_of(this_count, overshoot=True)
@@ -196,11 +194,9 @@ class Directions:
             return False
         one_firing = abs(capacities.used_up(room, reaction))
         is_switch = room.linear and capacities.when_empty(room) <= (1 + ROUNDING) * one_firing
-        if not is_switch:
-            return True
         others = [other for other in self._network.channels if other is not reaction]
         has_a_way_back = any(capacities.used_up(room, other) < 0 for other in others)
-        return not has_a_way_back
+        return not (is_switch and has_a_way_back)
 
     def _has_a_reverse(self, reaction: Channel) -> bool:
         """Whether the negative terms could be a reaction of their own: they stop without the products."""

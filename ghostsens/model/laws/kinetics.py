@@ -57,7 +57,11 @@ def written_sign(expr: Expr, constants: Mapping[str, float]) -> int:
     if expr.is_Mul:
         return math.prod([_sign_in_product(factor, expr, constants) for factor in expr.args])
     if expr.is_Pow:
-        return _sign_of_power(written_sign(expr.base, constants), expr.exp)
+        base_sign = written_sign(expr.base, constants)
+        if base_sign == 0 and expr.exp.is_Integer and expr.exp < 0:
+            return 1  # a denominator keeps its sign, or the law would pass through infinity
+        is_odd = expr.exp.is_Integer and expr.exp % 2
+        return base_sign if is_odd else 1
     if isinstance(expr, al.Larger):
         return 1 if 1 in [written_sign(arg, constants) for arg in expr.args] else 0
     if expr.is_Add or isinstance(expr, al.Choose):
@@ -65,15 +69,6 @@ def written_sign(expr: Expr, constants: Mapping[str, float]) -> int:
         signs = {written_sign(part, constants) for part in parts if part != ZERO}
         return signs.pop() if len(signs) == 1 else 0
     return 0
-
-
-def _sign_of_power(base_sign: int, exponent: Expr) -> int:
-    is_odd = exponent.is_Integer and exponent % 2
-    if not is_odd:
-        return 1
-    if base_sign == 0 and exponent < 0:
-        return 1  # a denominator keeps its sign, or the law would pass through infinity
-    return base_sign
 
 
 def _sign_in_product(factor: Expr, product: Expr, constants: Mapping[str, float]) -> int:

@@ -111,12 +111,11 @@ class Timetable:
 
     def draw_starts(self, runs: int, random: np.random.Generator) -> np.ndarray:
         """States at time 0, [run, variable]. They differ only by draws, or by chance in the first events."""
-        if not (self._network.draws or self._starts_by_chance):
+        if self._network.draws:
+            return self.started(np.tile(self._network.rounded_start, (runs, 1)), random)
+        if not self._starts_by_chance:
             return np.tile(self.initial_state, (runs, 1))
-        if not self._network.draws:
-            chance = at_random(random)
-            return np.array([self._start(chance) for _ in range(runs)])
-        return self.started(np.tile(self._network.rounded_start, (runs, 1)), random)
+        return np.array([self._start(at_random(random)) for _ in range(runs)])
 
     def started(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Some states, [run, variable], after the random initial values and the events of time 0.
