@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import pascal
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.stats import poisson
 
@@ -223,8 +224,5 @@ class _Propagator:
 
 def _stage_weights() -> np.ndarray:
     """The w for which the sum of w[j] / (1 - gamma z)^(j + 1) has the first Taylor terms of exp(z)."""
-    series = np.zeros((_STAGES, _STAGES))  # [power of z, stage]
-    for power in range(_STAGES):
-        for stage in range(_STAGES):
-            series[power, stage] = math.comb(power + stage, power) * _GAMMA**power
+    series = pascal(_STAGES) * _GAMMA ** np.arange(_STAGES)[:, None]  # [power of z, stage]
     return np.linalg.solve(series, [1 / math.factorial(power) for power in range(_STAGES)])

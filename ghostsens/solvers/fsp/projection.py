@@ -34,14 +34,6 @@ class Distribution:
         return self.solution[:, 0]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Expectations:
-    """A number for each mean and each slope of a study: their values, or their errors."""
-
-    means: np.ndarray  # [time, function]
-    slopes: np.ndarray  # [time, function, parameter]
-
-
 class Projection:
     """The master equation inside one box, solved at the times of a study.
 
@@ -97,12 +89,11 @@ class Projection:
     def leak(self) -> float:
         return float(self.leaks.sum())
 
-    def expectations(self, study: Study) -> Expectations:
-        """Over the states, the mean of each function, sum f p, and its slopes, sum (f dp/dk + p df/dk)."""
-        found = np.array([_expected(study, distribution) for distribution in self.distributions])
-        return Expectations(means=found[..., 0], slopes=found[..., 1:])
+    def expectations(self, study: Study) -> np.ndarray:
+        """[time, function, 1 + parameter]: the mean, sum f p, and its slopes, sum (f dp/dk + p df/dk)."""
+        return np.array([_expected(study, distribution) for distribution in self.distributions])
 
-    def solver_errors(self, study: Study, slack: float) -> Expectations:
+    def solver_errors(self, study: Study, slack: float) -> np.ndarray:
         """What the slack of an iterated steady state can do to its expectations. It matters for rare events.
 
         The axis of time has length 1.
@@ -113,8 +104,7 @@ class Projection:
             for chunk in _chunks(study, last):
                 values = study.functions.evaluate(last.states[:, chunk], last.time)
                 largest = np.maximum(largest, np.abs(values).max(axis=1))
-        errors = slack * np.outer(largest, np.abs(last.solution).sum(axis=0))[None]
-        return Expectations(means=errors[..., 0], slopes=errors[..., 1:])
+        return slack * np.outer(largest, np.abs(last.solution).sum(axis=0))[None]
 
     def lost_to_the_leak(self, study: Study, means: np.ndarray) -> np.ndarray:
         """[time, function]. Over time, what has left the box counts as 0; in a steady state it comes back."""

@@ -75,7 +75,7 @@ def solve_exactly(weights: PathWeights, limit: TimeLimit, kept: dict[Any, Listin
             return _estimates(weights, projection, previous)
         previous = projection
         if projection.leak:
-            smallest_mean = np.abs(projection.expectations(study).means[-1]).min()
+            smallest_mean = np.abs(projection.expectations(study)[-1, :, 0]).min()
             box = _grown(box, projection.leaks, _SMALL_LEAK * min(smallest_mean, 1))
     raise too_many_states("the answer does not settle as the truncation grows")
 
@@ -126,13 +126,14 @@ def _has_settled(study: Study, projection: Projection, previous: Projection) -> 
     fine = projection.expectations(study)
     coarse = previous.expectations(study)
     noise = projection.solver_errors(study, projection.slack + previous.slack)
-    largest_slope = np.abs(fine.slopes).max(axis=(0, 2))  # [function]
-    largest_mean = np.abs(fine.means).max(axis=0)
+    largest_slope = np.abs(fine[..., 1:]).max(axis=(0, 2))  # [function]
+    means = fine[..., 0]
+    largest_mean = np.abs(means).max(axis=0)
     allowed = _TOLERANCE * np.maximum(largest_slope, _SMALLEST_SLOPE * largest_mean)
-    change = (np.abs(fine.slopes - coarse.slopes) - noise.slopes).max(axis=(0, 2))
+    change = (np.abs(fine - coarse) - noise)[..., 1:].max(axis=(0, 2))
     if (change > allowed).any():
         return False
-    if not np.allclose(fine.means, coarse.means, rtol=_TOLERANCE, atol=noise.means + _UNDERFLOW):
+    if not np.allclose(means, coarse[..., 0], rtol=_TOLERANCE, atol=noise[..., 0] + _UNDERFLOW):
         return False
 
     # That two boxes agree does not show that nothing lies beyond both. While it is cheap, look on.
@@ -142,7 +143,7 @@ def _has_settled(study: Study, projection: Projection, previous: Projection) -> 
         return False
     if steady:  # a second mode may lie beyond a valley of low probability
         return projection.size > _CHEAP_STATES
-    lost = projection.lost_to_the_leak(study, fine.means)
+    lost = projection.lost_to_the_leak(study, means)
     return bool((lost.max(axis=0) <= allowed).all())
 
 
@@ -151,9 +152,10 @@ def _estimates(weights: PathWeights, projection: Projection, previous: Projectio
     weights = _with_support(weights, projection)
     study = weights.study
     fine = projection.expectations(study)
-    coarse = previous.expectations(study)
-    lost = projection.lost_to_the_leak(study, fine.means)
-    noise = projection.solver_errors(study, projection.slack)
+    change = previous.expectations(study) - fine
+    lost = projection.lost_to_the_leak(study, fine[..., 0])
+    noise = projection.solver_errors(study, projection.slack) + lost[..., None]
+    errors = change + np.copysign(noise, change)  # what the last growth brought, made larger by the rest
 
     text = (
         "This was solved without simulation, over all states that are likely enough to matter. The errors, "
@@ -167,10 +169,10 @@ def _estimates(weights: PathWeights, projection: Projection, previous: Projectio
     return ExactEstimates(
         study=study,
         connected=weights.connected,
-        means=fine.means,
-        slopes=fine.slopes,
-        mean_errors=_signed_error(coarse.means - fine.means, noise.means + lost),
-        slope_errors=_signed_error(coarse.slopes - fine.slopes, noise.slopes + lost[..., None]),
+        means=fine[..., 0],
+        slopes=fine[..., 1:],
+        mean_errors=errors[..., 0],
+        slope_errors=errors[..., 1:],
         doubts=[
             *weights.declined,
             Doubt(cause=Cause.RARE, rows=unseen, reason=reason, withheld=True, final=True),
@@ -190,8 +192,3 @@ def _with_support(weights: PathWeights, projection: Projection) -> PathWeights:
         states.append(visited)
         times.append(np.full(visited.shape[1], distribution.time))
     return weights.with_support(np.concatenate(states, axis=1), np.concatenate(times))
-
-
-def _signed_error(change: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """The change that the last growth brought, made larger by the other errors."""
-    return change + np.copysign(noise, change)
