@@ -33,7 +33,6 @@ class NoiseIntegration(Integration):
         follows_time = network.uses_time and timetable.what_flows() and math.isinf(timetable.last_step())
         self._max_step = scale / _FEWEST_STEPS if follows_time else math.inf
         self._tolerances = Tolerances(equations, scale * equations.velocity(network.declared_state, 0.0))
-        self._steps_of_the_solver = 0
 
         vector = np.zeros(equations.size)
         first = equations.split(vector)
@@ -49,7 +48,6 @@ class NoiseIntegration(Integration):
         return self._equations.split(self.vector).state
 
     def _stepped(self, solver: Any, span: tuple[float, float], clock: Callable[[float], float]) -> Any:
-        self._steps_of_the_solver = 0 if solver is None else self._steps_of_the_solver + 1
         if solver is not None and self._steps_of_the_solver % _STEPS_WITH_SLACK == 0:
             self.ease_off()
         tolerances = self.slack * self._tolerances.at(self.vector)
@@ -62,7 +60,7 @@ class NoiseIntegration(Integration):
         return self.jumps.watch(states, clocks) if len(self.jumps) else None
 
     def _across(
-        self, before: np.ndarray, early: float, clock: float, triggers: np.ndarray | None
+        self, before: np.ndarray, early: float, clock: float, triggers: np.ndarray
     ) -> np.ndarray | None:
         after = self.jumps.across(before, early, self.vector, clock, triggers)
         if after is not None:

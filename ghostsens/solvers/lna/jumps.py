@@ -58,25 +58,17 @@ class Jumps:
         return np.where(self._kinks[:, None] < _KINKS_TO_IGNORE, sides, 0), gaps
 
     def across(
-        self,
-        before: np.ndarray,
-        early: float,
-        vector: np.ndarray,
-        clock: float,
-        triggers: np.ndarray | None = None,
+        self, before: np.ndarray, early: float, vector: np.ndarray, clock: float, triggers: np.ndarray
     ) -> np.ndarray | None:
         """The unknowns after a jump; None if there is none.
 
         Args:
-            before, early: The unknowns and the clock just before it.
-            vector, clock: The same just after the switches have changed, but before any event.
-            triggers: Their last values, if they are not those at `early`.
+            before, early, triggers: The unknowns, the clock and the triggers just before it.
+            vector, clock: The unknowns and the clock just after the switches have changed, before any event.
         """
         equations = self._equations
         earlier_state = equations.whole_state(before)
         changed = np.flatnonzero(self.sides(before, early) != self.sides(vector, clock))
-        if triggers is None:
-            triggers = self.timetable.triggers.at(earlier_state, early)
         log: list[Execution] = []
         state = self.timetable.events.settle(equations.whole_state(vector), clock, triggers, None, log)
         if not (len(changed) or log):

@@ -1,7 +1,9 @@
 """From a study to the means of its functions and their slopes, in the linear noise approximation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -77,10 +79,11 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
     rates = [channel.law for channel in network.channels] + [rate for _, rate in network.rate_rules]
     by_differences = has_statistics and bool(events or switches_in(rates))
     covariances = has_statistics * (1 if by_differences else 1 + len(scales))
-    solution = _solve(study, network, scales, covariances, stops, deadline)
+    solve = partial(_solve, study, stops, deadline)
+    solution = solve(network, scales, covariances)
     failures = [solution.failure]
     if by_differences:
-        failures += _fill_in_statistics(study, network, scales, stops, deadline, solution)
+        failures += _fill_in_statistics(study, network, solve, solution)
 
     names = [parameter.name for parameter in study.parameters]
     columns = [1 + list(scales).index(name) for name in names]
@@ -126,11 +129,11 @@ def _stops_for_a_steady_state(study: Study) -> list[float]:
 
 def _solve(
     study: Study,
+    stops: list[float],
+    deadline: float,
     network: Network,
     scales: dict[str, float],
     covariances: int,
-    stops: list[float],
-    deadline: float,
 ) -> _Solution:
     equations = Equations(network, sorted(study.links.relevant) or [0], scales, covariances)
     if equations.size > _MOST_UNKNOWNS:
@@ -200,33 +203,26 @@ def _on_unsettled(study: Study, values: np.ndarray) -> list[Doubt]:
 
 
 def _fill_in_statistics(
-    study: Study,
-    network: Network,
-    scales: dict[str, float],
-    stops: list[float],
-    deadline: float,
-    solution: _Solution,
+    study: Study, network: Network, solve: Callable[..., _Solution], solution: _Solution
 ) -> list[str | None]:
     """Their slopes, in place, as differences of whole solutions. Returns the `failure` of each of those."""
     failures = []
     products = list(study.functions.products)
     sizes = np.abs(np.nan_to_num(solution.values))
     by_name = {parameter.name: parameter for parameter in study.parameters}
-    for column, (name, scale) in enumerate(scales.items(), start=1):
+    for column, (name, parameter) in enumerate(by_name.items(), start=1):
         value = network.constants[name]
         # The time of a late event has a large effect, and must not be moved past another moment.
         effect = (sizes[..., column].max(axis=0) / (1 + sizes[..., 0].max(axis=0))).max()
-        room = room_in_time(study, by_name[name])[0] / 2
+        room = room_in_time(study, parameter)[0] / 2
         if value:
             shift = min(abs(value) * _SHIFT / max(effect, 1.0), room)
             ends = value + shift, value - shift
         else:  # nothing but its effect gives it a size
             ends = min(_SHIFT / (effect or 1.0), room), 0.0
-        high, low = (
-            _solve(study, network.with_constants({name: end}), {}, 1, stops, deadline) for end in ends
-        )
+        high, low = (solve(network.with_constants({name: end}), {}, 1) for end in ends)
         difference = (high.values - low.values)[:, products, 0]
-        solution.values[:, products, column] = scale * difference / (ends[0] - ends[1])
+        solution.values[:, products, column] = parameter.scale * difference / (ends[0] - ends[1])
         failures += [high.failure, low.failure]
     return failures
 

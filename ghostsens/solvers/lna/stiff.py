@@ -36,12 +36,9 @@ def stiff_solver(
     def jacobian(time: float, values: np.ndarray) -> np.ndarray:
         return equations.jacobian(values, clock(time))
 
-    def whole_jacobian(time: float, values: np.ndarray) -> sparse.csc_array:
-        return equations.in_every_block(jacobian(time, values))
-
     solver = partial(BDF, drift, span[0], vector, span[1], max_step=max_step, rtol=TOLERANCE, atol=atol)
-    if not takes_our_factorisation():
-        return solver(jac=whole_jacobian)  # the same solution, more slowly
+    if not takes_our_factorisation():  # the same solution, more slowly
+        return solver(jac=lambda time, values: equations.in_every_block(jacobian(time, values)))
     no_jacobian = sparse.csc_array((len(vector), len(vector)))
     return _with_factorisation(solver(jac=no_jacobian), jacobian, equations.solver_for)
 

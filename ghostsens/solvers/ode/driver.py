@@ -60,6 +60,7 @@ class Integration(ABC):
         self._time = 0.0
         self._first_clock = 0.0  # of the present stretch
         self._solver: Any = None
+        self._steps_of_the_solver = 0
         self._known_until = 0.0  # by the solver's last step
         self._before_switch: float | None = None  # if that ends at a switch, a time just before it
         self._jumps_in_a_row = 0
@@ -85,13 +86,11 @@ class Integration(ABC):
 
     @abstractmethod
     def _across(
-        self, before: np.ndarray, early: float, clock: float, triggers: np.ndarray | None
+        self, before: np.ndarray, early: float, clock: float, triggers: np.ndarray
     ) -> np.ndarray | None:
         """The unknowns after a jump from `vector` at this clock; None if there is none.
 
-        Args:
-            before, early: The unknowns and the clock just before it.
-            triggers: Their last values, if they are not those at `early`.
+        `before`, `early` and `triggers` are the unknowns, the clock and the triggers just before it.
         """
 
     def _is_stuck(self) -> bool:
@@ -147,6 +146,8 @@ class Integration(ABC):
     def _jump(
         self, before: np.ndarray, early: float, clock: float, triggers: np.ndarray | None = None
     ) -> None:
+        if triggers is None:
+            triggers = self._timetable.triggers.at(self._state(before), early)
         after = self._across(before, early, clock, triggers)
         self._first_clock = clock
         self._start_anew()
@@ -162,6 +163,7 @@ class Integration(ABC):
 
     def _start_anew(self) -> None:
         self._solver = None
+        self._steps_of_the_solver = 0
         self._known_until = self._time
         self._before_switch = None
 
@@ -191,6 +193,7 @@ class Integration(ABC):
         span = (self._time, min(self.next_step, self._horizon))
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             solver = self._solver = self._stepped(self._solver, span, self._clock)
+        self._steps_of_the_solver += 1
         return bool(solver.status != "failed" and solver.t > self._time and np.isfinite(solver.y).all())
 
     def _bracket(self, sides: np.ndarray) -> tuple[float, float] | None:

@@ -135,7 +135,6 @@ class _RateIntegration(Integration):
         self._equations = equations
         self._tolerance = tolerance
         self._most_steps = most_steps
-        self._steps_of_the_solver = 0
         super().__init__(
             equations.timetable, np.append(equations.network.declared_state, 0.0), horizon, math.inf
         )
@@ -151,7 +150,6 @@ class _RateIntegration(Integration):
             raise Unsolved("it takes too many steps")
         equations = self._equations
         if solver is None:
-            self._steps_of_the_solver = 0
             # LSODA starts as for a model that is not stiff, and can fail before it finds out otherwise.
             method = LSODA if self.slack == 1 else BDF
             smallest = max(_SMALLEST_COUNT, _DYNAMIC_RANGE * np.abs(self.vector[:-1]).max())
@@ -165,7 +163,6 @@ class _RateIntegration(Integration):
                 jac=lambda time, values: equations.jacobian(values[:-1], clock(time)),
             )
         solver.step()
-        self._steps_of_the_solver += 1
         return solver
 
     def _is_stuck(self) -> bool:
@@ -185,9 +182,7 @@ class _RateIntegration(Integration):
         return (watched(states, clocks), self._equations.gaps(states, clocks)) if len(watched) else None
 
     def _across(
-        self, before: np.ndarray, early: float, clock: float, triggers: np.ndarray | None
+        self, before: np.ndarray, early: float, clock: float, triggers: np.ndarray
     ) -> np.ndarray | None:
-        timetable = self._timetable
-        triggers = timetable.triggers.at(before[:-1], early) if triggers is None else triggers
-        state = timetable.events.settle(self.vector[:-1], clock, triggers, None)
+        state = self._timetable.events.settle(self.vector[:-1], clock, triggers, None)
         return None if np.array_equal(state, self.vector[:-1]) else np.append(state, self.vector[-1])
