@@ -167,10 +167,6 @@ class CopasiSimulator(StrideSimulator):
             nanoseconds += _REFRESH_NS
         return 1e-9 * nanoseconds
 
-    @property
-    def loading_seconds(self) -> float:
-        return _LOADING_SECONDS * (len(self.network.channels) + len(self.shadows)) ** 2
-
     def with_weights(self, weights: Weights) -> "CopasiSimulator":
         other = self.on_a_grid(probe_spacing=None, shadows={})
         other.weights = weights
@@ -241,7 +237,8 @@ class CopasiSimulator(StrideSimulator):
         return added_variance / own_variance, samples.firings / max(samples.total_firings, 1)
 
     def begin(self, seed: int, quota: Quota) -> None:
-        stepper = _stepper(self.sbml, self.method, self.loading_seconds, quota)
+        loading_seconds = _LOADING_SECONDS * (len(self.network.channels) + len(self.shadows)) ** 2
+        stepper = _stepper(self.sbml, self.method, loading_seconds, quota)
         stepper.begin(1 + seed % LARGEST_SEED, self.every_firing)
         self._random = np.random.default_rng(seed)
         kind = RecordedRun if self.every_firing else Run
@@ -291,11 +288,6 @@ class CopasiSimulator(StrideSimulator):
         run.count(firings.sum())
         return Samples(times=times, states=states, weights=weights, firings=firings)
 
-    @property
-    def _shadowed(self) -> np.ndarray:
-        """Which terms get their integral from a shadow, [term]."""
-        return np.isin(self.weights.channels, list(self.shadows))
-
     def _probed_integrals(self, run: Run, grid: _ProbeGrid, table: np.ndarray) -> np.ndarray:
         """What the terms without a shadow bring to the integral in each weight, [run, row, weight]."""
         columns = [*run.state_columns, run.clock_column]
@@ -306,7 +298,7 @@ class CopasiSimulator(StrideSimulator):
         propensities = self.network.propensities(states, clocks)
         check_states(self.network, states, propensities)
 
-        probed = ~self._shadowed
+        probed = ~np.isin(self.weights.channels, list(self.shadows))  # [term]
         term_areas = propensities[self.weights.channels[probed]] * grid.widths.ravel()
         areas = term_areas.T @ self.weights.mixing[probed]  # [run and probe, weight]
         return areas.reshape(*grid.widths.shape, -1).cumsum(axis=1)[:, grid.last_probes]
@@ -314,8 +306,8 @@ class CopasiSimulator(StrideSimulator):
     def _ghosts_less_shadows(self, run: Run, grid: _ProbeGrid, table: np.ndarray) -> np.ndarray:
         """The firings of each term's channel, less the integral if a shadow gives it, [run, row, term]."""
         ghosts = table[:, grid.row_stops[:, None], run.ghost_columns[self.weights.channels]]
-        for term in np.flatnonzero(self._shadowed):
-            channel = int(self.weights.channels[term])
-            shadow = table[:, grid.row_stops, run.stepper.columns[driven.shadow_id(channel)]]
-            ghosts[:, :, term] -= shadow / self.shadows[channel]
+        for term, channel in enumerate(self.weights.channels.tolist()):
+            if channel in self.shadows:
+                shadow = table[:, grid.row_stops, run.stepper.columns[driven.shadow_id(channel)]]
+                ghosts[:, :, term] -= shadow / self.shadows[channel]
         return ghosts

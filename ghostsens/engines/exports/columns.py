@@ -8,7 +8,6 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple
 
 import numpy as np
 
@@ -60,14 +59,7 @@ class ColumnMeaning:
     start: float = 0.0  # its value at time 0
 
 
-class _Source(NamedTuple):
-    """Where a reading gets the counts of a quantity."""
-
-    column: int
-    factor: float  # from the numbers in the column to counts
-
-
-_Reading = dict[str, _Source]  # by id
+_Reading = dict[str, tuple[int, float]]  # by id: its column, and the factor from the numbers there to counts
 _Matches = dict[str, tuple[int, _Holds]]  # by id: the column whose title names it, and what that holds
 
 
@@ -212,7 +204,7 @@ def _readings(table: Table, quantities: Mapping[str, ColumnMeaning]) -> list[_Re
                 factor = quantities[name].volume if held is _Holds.CONCENTRATION else 1.0
                 # A concentration in a volume that changes gives no count.
                 if np.isfinite(factor) and not np.isnan(table.values[column]).all():
-                    reading[name] = _Source(column, factor)
+                    reading[name] = (column, factor)
             if reading not in readings:
                 readings.append(reading)
     if not readings:
@@ -236,11 +228,11 @@ def _best_reading(table: Table, quantities: Mapping[str, ColumnMeaning]) -> _Rea
             "ids as titles."
         )
     # Of two readings in whole numbers, the larger is a multiple of the other only because it is wrong.
-    return min(plausible, key=lambda reading: sum(source.factor for source in reading.values()))
+    return min(plausible, key=lambda reading: sum(factor for _, factor in reading.values()))
 
 
 def _columns_of(reading: _Reading) -> dict[str, int]:
-    return {name: source.column for name, source in reading.items()}
+    return {name: column for name, (column, _) in reading.items()}
 
 
 def _objections(table: Table, reading: _Reading, quantities: Mapping[str, ColumnMeaning]) -> list[str]:
@@ -249,11 +241,11 @@ def _objections(table: Table, reading: _Reading, quantities: Mapping[str, Column
     wrong_starts = []
     wrong_steps = []
     times = table.values[time_column(table.columns)]
-    for name, source in reading.items():
+    for name, (column, factor) in reading.items():
         quantity = quantities[name]
         if not quantity.step:
             continue
-        counts = table.values[source.column] * source.factor
+        counts = table.values[column] * factor
         whole = np.round(counts)
 
         is_near_whole = np.abs(counts - whole) <= _LOST_IN_PRINT * np.abs(counts)
@@ -274,7 +266,7 @@ def _objections(table: Table, reading: _Reading, quantities: Mapping[str, Column
                 "from its initial state"
             )
 
-        may_be_misscaled = source.factor != 1 or quantity.volume != 1
+        may_be_misscaled = factor != 1 or quantity.volume != 1
         if may_be_misscaled and _moves_in_other_steps(whole, quantity.step):
             wrong_steps.append(f"'{name}' does not move in steps of its reactions. Export particle numbers")
     return fractions + wrong_starts + wrong_steps

@@ -136,7 +136,13 @@ def _workbook_as_text(path: Path, is_header: IsHeader) -> str:
     import openpyxl
 
     try:
-        _refuse_large_workbook(path)
+        with zipfile.ZipFile(path) as archive:
+            expanded = sum(member.file_size for member in archive.infolist())
+        if expanded > limits.SPREADSHEET_BYTES:
+            raise GhostsensError(
+                f"'{path.name}' expands past the limit of {limits.SPREADSHEET_BYTES / 1e6:.0f} MB. Save "
+                "it as text."
+            )
         with open(path, "rb") as stream:
             workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
             texts = [_sheet_as_text(sheet, is_header) for sheet in workbook.worksheets]
@@ -150,16 +156,6 @@ def _workbook_as_text(path: Path, is_header: IsHeader) -> str:
             f"'{path.name}' has time series on several sheets. Save each as a file of its own."
         )
     return found[0] if found else ""
-
-
-def _refuse_large_workbook(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        expanded = sum(member.file_size for member in archive.infolist())
-    if expanded > limits.SPREADSHEET_BYTES:
-        raise GhostsensError(
-            f"'{path.name}' expands past the limit of {limits.SPREADSHEET_BYTES / 1e6:.0f} MB. Save "
-            "it as text."
-        )
 
 
 def _sheet_as_text(sheet: Any, is_header: IsHeader) -> str:

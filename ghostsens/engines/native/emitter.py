@@ -84,15 +84,11 @@ class Emitter:
         """A double in every lane. It is written as its bits, so that nothing is rounded."""
         return self._splat("double", "0x" + struct.pack(">d", value).hex().upper())
 
-    def integer(self, value: int) -> str:
-        """An integer in every lane."""
-        return self._splat("i64", str(value))
-
     def real_op(self, operation: str, a: str, b: str) -> str:
         return self.value(f"{operation} {self.real} {a}, {b}")
 
     def whole_op(self, operation: str, a: str, b: str | int) -> str:
-        operand = self.integer(b) if isinstance(b, int) else b
+        operand = self._splat("i64", str(b)) if isinstance(b, int) else b
         return self.value(f"{operation} {self.whole} {a}, {operand}")
 
     def multiply_add(self, a: str, b: str, c: str) -> str:
@@ -118,9 +114,7 @@ class Emitter:
         self.do(f"store {kind} {value}, ptr {self.element(array, index, kind)}, align 8")
 
     def broadcast(self, scalar: str) -> str:
-        """Copies a single double into every lane."""
-        if self.width == 1:
-            return scalar
+        """Copies a single double into every lane of a vector."""
         first = self.value(f"insertelement {self.real} poison, double {scalar}, i32 0")
         return self.value(
             f"shufflevector {self.real} {first}, {self.real} poison, {self.vector_of('i32')} zeroinitializer"

@@ -6,7 +6,7 @@ The runs are dealt into blocks of one run for each lane, and the kernel takes on
 import ctypes
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -47,17 +47,6 @@ def _kernel(structure: Structure, width: int, by_steps: bool, preaverage: bool) 
     return signature(entry_point(lane_kernel.KernelWriter(structure, width, by_steps, preaverage).text()))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _Blocks:
-    """Some runs, in the arrays that the kernel works on. Spare lanes of the last block are dropped later."""
-
-    by_steps: bool
-    work: np.ndarray  # [block, field, lane]
-    random: np.ndarray  # [block, word, lane]
-    stops: np.ndarray  # [block, row, lane] of times, or, by steps, [row] of strides for all blocks
-    out: np.ndarray  # [block, row, field, lane]
-
-
 class LaneSimulator(NativeSimulator):
     """Drives the kernel of `lane_kernel`, and keeps its tables long enough."""
 
@@ -83,21 +72,17 @@ class LaneSimulator(NativeSimulator):
         return 1e-9 * nanoseconds
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
-        samples = self.sample_blocks(starts, start, times, 1)
-        return replace(samples, firings=samples.firings[0])
+        return self._collect(*self._simulate(starts, start, times), times)
 
     def sample_blocks(self, starts: np.ndarray, start: float, times: np.ndarray, blocks: int) -> Samples:
-        dealt = self._deal(starts, start, times, strides=None)
-        self._simulate(dealt, starts, preaverage=False)
-        return self._collect(dealt, times, (blocks,))
+        return self._collect(*self._simulate(starts, start, times), times, (blocks,))
 
     def sample_steps(
         self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool
     ) -> Samples:
         times = np.broadcast_to(start, (len(starts), len(strides)))
-        blocks = self._deal(starts, start, times, strides.astype(np.int64))
-        self._simulate(blocks, starts, preaverage)
-        return self._collect(blocks, times)
+        work, out = self._simulate(starts, start, times, strides.astype(np.int64), preaverage)
+        return self._collect(work, out, times)
 
     @cached_property
     def _program(self) -> Program:
@@ -138,10 +123,18 @@ class LaneSimulator(NativeSimulator):
         mixing[counted_firings] = weights.mixing[weights.counted]
         return mixing
 
-    def _deal(
-        self, starts: np.ndarray, start: float, times: np.ndarray, strides: np.ndarray | None
-    ) -> _Blocks:
-        """Deals the runs into blocks. Their rows come after `strides` if given, or else at `times`."""
+    def _simulate(
+        self,
+        starts: np.ndarray,
+        start: float,
+        times: np.ndarray,
+        strides: np.ndarray | None = None,
+        preaverage: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Deals the runs into blocks, and takes each through its rows: after `strides`, or else at `times`.
+
+        Returns the kernel's `work`, [block, field, lane], and its `out`, [block, row, field, lane].
+        """
         fields = self._structure.fields
         runs, rows = times.shape
         width = _FEWEST_LANES if runs <= _FEWEST_LANES else self.lanes
@@ -152,30 +145,24 @@ class LaneSimulator(NativeSimulator):
         work = np.zeros((blocks, len(fields), width))
         work[:, : fields.state.stop] = starts[run_in_lane].transpose(0, 2, 1)
         work[:, fields.time] = start
+        # [block, word, lane]
+        random = np.ascontiguousarray(self.random_state(blocks, width).transpose(1, 0, 2))
+        by_steps = strides is not None
+        # [block, row, lane] of times, or [row] of strides for all blocks.
         stops = np.ascontiguousarray(times[run_in_lane].transpose(0, 2, 1)) if strides is None else strides
-        return _Blocks(
-            by_steps=strides is not None,
-            work=work,
-            random=np.ascontiguousarray(self.random_state(blocks, width).transpose(1, 0, 2)),
-            stops=stops,
-            out=np.empty((blocks, rows, len(fields), width)),
-        )
-
-    def _simulate(self, blocks: _Blocks, starts: np.ndarray, preaverage: bool) -> None:
-        """Takes each block through all of its rows."""
-        _, rows, _, width = blocks.out.shape
+        out = np.empty((blocks, rows, len(fields), width))
         control = np.zeros(lane_kernel.CONTROL_SIZE, dtype=np.int64)
         structure, tables = self._tables_for(starts.T)
-        kernel = _kernel(structure, width, blocks.by_steps, preaverage)
+        kernel = _kernel(structure, width, by_steps, preaverage)
 
         # Asking numpy for addresses in every block would be slow beside a short run.
         constants_at = self._program.constants.ctypes.data
         control_at = control.ctypes.data
-        work_at = blocks.work.ctypes.data
-        random_at = blocks.random.ctypes.data
-        stops_at = blocks.stops.ctypes.data
-        out_at = blocks.out.ctypes.data
-        for work in blocks.work:
+        work_at = work.ctypes.data
+        random_at = random.ctypes.data
+        stops_at = stops.ctypes.data
+        out_at = out.ctypes.data
+        for block in work:
             control[:] = 0
             control[lane_kernel.ROWS] = rows
             while True:
@@ -184,14 +171,15 @@ class LaneSimulator(NativeSimulator):
                 kernel(work_at, random_at, constants_at, tables.ctypes.data, control_at, stops_at, out_at)
                 if control[lane_kernel.ROW] == rows:
                     break
-                self._check_block(work, len(starts))
-                structure, tables = self._tables_for(work)
-                kernel = _kernel(structure, width, blocks.by_steps, preaverage)
-            work_at += blocks.work.strides[0]
-            random_at += blocks.random.strides[0]
-            out_at += blocks.out.strides[0]
-            if not blocks.by_steps:
-                stops_at += blocks.stops.strides[0]
+                self._check_block(block, runs)
+                structure, tables = self._tables_for(block)
+                kernel = _kernel(structure, width, by_steps, preaverage)
+            work_at += work.strides[0]
+            random_at += random.strides[0]
+            out_at += out.strides[0]
+            if not by_steps:
+                stops_at += stops.strides[0]
+        return work, out
 
     def _check_block(self, work: np.ndarray, runs: int) -> None:
         """Raises if an unfinished block, [field, lane], has a bad state or has used up the quota."""
@@ -219,7 +207,9 @@ class LaneSimulator(NativeSimulator):
             tables = self._tables = program(counts)
         return structure, tables
 
-    def _collect(self, blocks: _Blocks, times: np.ndarray, apart: tuple[int, ...] = ()) -> Samples:
+    def _collect(
+        self, work: np.ndarray, out: np.ndarray, times: np.ndarray, apart: tuple[int, ...] = ()
+    ) -> Samples:
         """The samples of finished blocks, without their spare lanes. Charges their firings to the quota.
 
         `apart` may have a number of equal groups of runs, whose firings are to be counted apart.
@@ -227,15 +217,15 @@ class LaneSimulator(NativeSimulator):
         fields = self._structure.fields
         variables = len(fields.state)
         runs, rows = times.shape
-        all_lanes = blocks.work.shape[0] * blocks.work.shape[2]
+        all_lanes = work.shape[0] * work.shape[2]
 
-        firings = blocks.work[:, fields.firings].transpose(0, 2, 1)  # [block, lane, channel]
+        firings = work[:, fields.firings].transpose(0, 2, 1)  # [block, lane, channel]
         by_run = firings.reshape(all_lanes, len(fields.firings))[:runs]
         firings = by_run.reshape(*apart, -1, len(fields.firings)).sum(axis=-2)
         self.charge(firings.sum())
 
-        states = blocks.out[:, :, :variables].transpose(2, 0, 3, 1)  # [variable, block, lane, row]
-        weights = (self._mixing.T @ blocks.out).transpose(0, 3, 1, 2)  # [block, lane, row, weight]
+        states = out[:, :, :variables].transpose(2, 0, 3, 1)  # [variable, block, lane, row]
+        weights = (self._mixing.T @ out).transpose(0, 3, 1, 2)  # [block, lane, row, weight]
         return Samples(
             times=times,
             states=states.reshape(variables, -1, rows)[:, :runs],
