@@ -112,7 +112,6 @@ class BackwardEquation:
         study: Study,
         *,
         basis: Basis,
-        differences: Differences,
         edges: np.ndarray,
         outputs: np.ndarray,
         states: np.ndarray,
@@ -120,7 +119,7 @@ class BackwardEquation:
     ) -> None:
         """`states`, [variable, run, edge], are runs seen at the times `edges`; `outputs` indexes those."""
         self._tiers = basis.tiers
-        self._differences = differences
+        self._differences = Differences(study)
         self._edges = edges
         self._outputs = outputs
         self._states = states

@@ -6,7 +6,7 @@ See "The basis" in docs/control-variate.md.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, compress, product
 from math import comb
 
 import numpy as np
@@ -110,12 +110,7 @@ class BoundedPolynomials(Family):
         return chebvander(squashed, self.size).T[1:]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _PlacedFamily:
-    """A family, and where its atoms are among all."""
-
-    family: Family
-    atoms: slice
+_PlacedFamily = tuple[Family, slice]  # a family, and where its atoms are among all
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -153,9 +148,7 @@ class Basis:
             own = [int(family_of_atom[atom]) for atom in feature]
             used.update(own)
             self.positions.append(frozenset[int]().union(*(families[i].positions for i in own)))
-        self._families = [
-            _PlacedFamily(family=families[i], atoms=slice(firsts[i], firsts[i + 1])) for i in sorted(used)
-        ]
+        self._families = [(families[i], slice(firsts[i], firsts[i + 1])) for i in sorted(used)]
 
         # A last atom that is always 1 pads all features to the same number of factors.
         self._unit_atom = sum(sizes)
@@ -177,7 +170,7 @@ class Basis:
         for channels in channels_by_step.values():
             if moved := used.intersection(np.flatnonzero(self._stoichiometry[channels[0]]).tolist()):
                 features = [i for i, positions in enumerate(self.positions) if positions & moved]
-                families = [placed for placed in self._families if placed.family.positions & moved]
+                families = [(family, place) for family, place in self._families if family.positions & moved]
                 steps.append(_Step(channels=channels, features=np.array(features), families=families))
         return steps
 
@@ -186,8 +179,7 @@ class Basis:
 
     def keep(self, wanted: np.ndarray) -> "Basis":
         """The basis of those features for which `wanted`, [feature], is true."""
-        pairs = zip(self._features, wanted, strict=True)
-        features = {feature: self._features[feature] for feature, is_wanted in pairs if is_wanted}
+        features = dict(compress(self._features.items(), wanted))
         return Basis(self._stoichiometry, self._all_families, features)
 
     def within(self, upstream: frozenset[int], tier: int) -> np.ndarray:
@@ -215,16 +207,16 @@ class Basis:
             shift = self._stoichiometry[step.channels[0]]
             moved = np.flatnonzero(shift)
             states_after[moved] += shift[moved, None]
-            for placed in step.families:
-                atoms_after[placed.atoms] = placed.family(states_after)
+            for family, place in step.families:
+                atoms_after[place] = family(states_after)
 
             change = _products(atoms_after, self._factors[step.features])
             change -= before[step.features]
             yield step.channels, step.features, change
 
             states_after[moved] = states[moved]
-            for placed in step.families:
-                atoms_after[placed.atoms] = atoms[placed.atoms]
+            for _, place in step.families:
+                atoms_after[place] = atoms[place]
 
     def generate(self, states: np.ndarray, propensities: np.ndarray) -> np.ndarray:
         """The generator on each feature, [feature, row]: the rate at which it is expected to change.
@@ -240,8 +232,8 @@ class Basis:
         """[atom, row]. The families that no feature uses are left unset."""
         atoms = np.empty((self._unit_atom + 1, states.shape[1]))
         atoms[self._unit_atom] = 1
-        for placed in self._families:
-            atoms[placed.atoms] = placed.family(states)
+        for family, place in self._families:
+            atoms[place] = family(states)
         return atoms
 
 

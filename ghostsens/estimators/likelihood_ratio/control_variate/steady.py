@@ -90,14 +90,6 @@ class _Moments:
         return _Fit(features=features, functions=functions, coefficients=coefficients)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Half:
-    """Every other chain of a pilot."""
-
-    places: np.ndarray  # [chain, row]: which of the pilot's states a row has
-    moments: _Moments
-
-
 class _Pilot:
     """The basis on the states of a pilot, and on their tail states.
 
@@ -133,11 +125,9 @@ class _Pilot:
         self._rare_flux = rare_propensities @ rare.probabilities * spacing
         self._rare_weights = rare.regression_weights(self.places.size)
 
-        even = self.places[0::2]
-        odd = self.places[1::2]
-        of_even, of_odd, self._moments = self._moments_of([even, odd, self.places])
-        self._even = _Half(places=even, moments=of_even)
-        self._odd = _Half(places=odd, moments=of_odd)
+        self._even = self.places[0::2]  # every other chain
+        self._odd = self.places[1::2]
+        self._of_even, self._of_odd, self._of_all = self._moments_of([self._even, self._odd, self.places])
 
     def best_fit(self, upstream: frozenset[int], functions: np.ndarray) -> _Fit | None:
         """For functions with the same species upstream. None if no basis is worth its cost.
@@ -157,14 +147,14 @@ class _Pilot:
             if not len(features):
                 continue
             ridge = _RIDGE if tier > LINEAR else 0.0
-            on_even = self._even.moments.solve(features, functions, self._spacing, ridge)
-            on_odd = self._odd.moments.solve(features, functions, self._spacing, ridge)
+            on_even = self._of_even.solve(features, functions, self._spacing, ridge)
+            on_odd = self._of_odd.solve(features, functions, self._spacing, ridge)
             left = self._variance(on_even, self._odd) + self._variance(on_odd, self._even)
             shares_left = left[varying] / plain[varying]
             score = float(np.mean(np.log(_NEGLIGIBLE_VARIANCE + shares_left)))
             if score < best_score - _WORTHWHILE_GAIN:
                 best_score = score
-                best = self._moments.solve(features, functions, self._spacing, ridge)
+                best = self._of_all.solve(features, functions, self._spacing, ridge)
         return best
 
     def visits(self, coefficients: np.ndarray) -> Visits:
@@ -217,12 +207,12 @@ class _Pilot:
         mean = residuals @ self._shares
         return ((rare - mean[:, None]) * self._rows_in_a_visit).T
 
-    def _variance(self, fit: _Fit, half: _Half) -> np.ndarray:
+    def _variance(self, fit: _Fit, places: np.ndarray) -> np.ndarray:
         """[function]: of the mean of r in a batch of rows, with what the tail states would add to a run."""
         residuals = self._residuals(fit)
-        rows = half.places.shape[1]
+        rows = places.shape[1]
         batch_rows = max(rows // _BATCHES, 1)
-        batches = half.places[:, : rows // batch_rows * batch_rows].reshape(-1, batch_rows)
+        batches = places[:, : rows // batch_rows * batch_rows].reshape(-1, batch_rows)
         seen = np.var([residuals[:, batch].mean(axis=1) for batch in batches], axis=0)
 
         run_rows = _RUN_OVER_PILOT * self.places.size

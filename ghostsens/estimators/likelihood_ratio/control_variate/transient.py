@@ -9,11 +9,7 @@ import numpy as np
 
 from ghostsens.diagnostics.allowances import Visits
 from ghostsens.diagnostics.occupancy import Occupancy
-from ghostsens.estimators.likelihood_ratio.control_variate.backward import (
-    ALL_RUNS,
-    BackwardEquation,
-    Differences,
-)
+from ghostsens.estimators.likelihood_ratio.control_variate.backward import ALL_RUNS, BackwardEquation
 from ghostsens.estimators.likelihood_ratio.control_variate.basis import LINEAR, Basis, build_basis
 from ghostsens.study.study import Study
 
@@ -79,14 +75,9 @@ def fit_transient_controls(
     basis = basis.keep(basis.tiers <= tiers[-1])
     states = states[:, : _affordable_runs(basis, len(edges))]
     most_tail_states = min(_MOST_TAIL_STATES, max(_MOST_TAIL_CELLS // targets, _FEWEST_TAIL_STATES))
+    tail_states = tail_states.thinned_evenly(most_tail_states)
     equation = BackwardEquation(
-        study,
-        basis=basis,
-        differences=Differences(study),
-        edges=edges,
-        outputs=outputs,
-        states=states,
-        tail_states=tail_states.thinned_evenly(most_tail_states),
+        study, basis=basis, edges=edges, outputs=outputs, states=states, tail_states=tail_states
     )
     tier, shares_left = _best_tier(equation, tiers)
     basis = basis.keep(basis.tiers <= tier)
