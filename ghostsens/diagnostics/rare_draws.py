@@ -5,28 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ghostsens.model.algebra import (
-    ONE,
-    TIME,
-    ZERO,
-    Above,
-    AtLeast,
-    Binomial,
-    Choose,
-    Condition,
-    Expr,
-    Floor,
-    Larger,
-    Negation,
-    Poisson,
-    Smaller,
-    equal,
-    nodes_in,
-    number,
-    substitute,
-    symbols_in,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ONE, TIME, ZERO, Above, AtLeast, Choose, Expr, nodes_in, varies
 from ghostsens.model.network import Event, Network
 from ghostsens.model.program import Program
 from ghostsens.model.timing.timetable import Timetable
@@ -84,7 +64,7 @@ def _steps_after(study: Study, event: Event) -> set[_Threshold]:
     network = study.network
     steps = {step for _, value in event.assignments for step in _steps_in(value)}
     drawn = {
-        position: substitute(value, {TIME: ZERO})
+        position: al.substitute(value, {TIME: ZERO})
         for position, value in event.assignments
         if position >= len(network.species) and position not in network.draws
         if network.positions_in(value).intersection(network.draws)
@@ -93,42 +73,44 @@ def _steps_after(study: Study, event: Event) -> set[_Threshold]:
     for expr in [*formulas_of(acting_on(network, study.links.relevant)), *study.functions.exprs]:
         for step in _steps_in(expr):
             if network.positions_in(step.expr) <= drawn.keys():
-                steps.add(replace(step, expr=substitute(step.expr, as_drawn)))
+                steps.add(replace(step, expr=al.substitute(step.expr, as_drawn)))
     return {_by_the_horizon(step, study.horizon) for step in steps}
 
 
 def _steps_in(expr: Expr) -> Iterator[_Threshold]:
     """Where a draw is merely clipped, as in max(z, 0), only the side on which it has a say matters."""
     clips: dict[Expr, _Threshold | None] = {}
-    for choice in nodes_in(expr, Larger, Choose):
+    for choice in nodes_in(expr, al.Larger, Choose):
         condition, a, b = choice.args if isinstance(choice, Choose) else (Above(*choice.args), *choice.args)
         if isinstance(condition, Above | AtLeast) and condition.args[0] - condition.args[1] in (a - b, b - a):
-            has_a_say = condition if varies(a) else Negation(condition)
+            has_a_say = condition if varies(a) else al.Negation(condition)
             clips[condition] = _Threshold(has_a_say, only_if_true=True) if varies(a) != varies(b) else None
     yield from filter(None, clips.values())
-    yield from map(_Threshold, nodes_in(expr, Above, AtLeast, Floor, Binomial, Poisson) - clips.keys())
+    yield from map(
+        _Threshold, nodes_in(expr, Above, AtLeast, al.Floor, al.Binomial, al.Poisson) - clips.keys()
+    )
 
 
 def _by_the_horizon(step: _Threshold, horizon: float) -> _Threshold:
     """For a moment that is drawn, the outcome that matters is that it comes during the run."""
-    if TIME not in symbols_in(step.expr) or not isinstance(step.expr, Condition):
+    if TIME not in al.symbols_in(step.expr) or not isinstance(step.expr, al.Condition):
         return step
-    first, last = (substitute(step.expr, {TIME: number(time)}) for time in (0, horizon))
-    return _Threshold(Negation(equal(first, last)), only_if_true=True)
+    first, last = (al.substitute(step.expr, {TIME: al.number(time)}) for time in (0, horizon))
+    return _Threshold(al.Negation(al.equal(first, last)), only_if_true=True)
 
 
 def _chance_of_the_unusual(network: Network, step: _Threshold, uniform: int) -> Expr:
     """Roughly, where it is small. It may depend on the state, as that of a mutation does on the cells."""
-    if isinstance(step.expr, Poisson):
-        return Smaller(step.expr.args[0], ONE)
-    if isinstance(step.expr, Binomial):
+    if isinstance(step.expr, al.Poisson):
+        return al.Smaller(step.expr.args[0], ONE)
+    if isinstance(step.expr, al.Binomial):
         trials, chance, _ = step.expr.args
-        return Smaller(trials * Smaller(chance, 1 - chance), ONE)
+        return al.Smaller(trials * al.Smaller(chance, 1 - chance), ONE)
     states = np.tile(Timetable(network).initial_state[:, None], len(_UNIFORMS))
     states[uniform] = _UNIFORMS
     values = np.nan_to_num(network.compile([step.expr])(states, 0.0)[0])
     if step.only_if_true:
-        return number(_SHARES @ values)
+        return al.number(_SHARES @ values)
     _, outcomes = np.unique(values, return_inverse=True)
     shares = np.bincount(outcomes, _SHARES)
-    return number(shares.sum() - shares.max())
+    return al.number(shares.sum() - shares.max())

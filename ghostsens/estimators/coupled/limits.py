@@ -12,20 +12,8 @@ from itertools import product
 import numpy as np
 
 from ghostsens.core.doubts import Doubt, out_of_reach
-from ghostsens.model.algebra import (
-    ZERO,
-    Above,
-    AtLeast,
-    Choose,
-    Expr,
-    Larger,
-    constant_symbol,
-    nodes_in,
-    state_symbol,
-    states_in,
-    substitute,
-    varies,
-)
+from ghostsens.model import algebra as al
+from ghostsens.model.algebra import ZERO, Above, AtLeast, Expr
 from ghostsens.model.network import Network
 from ghostsens.model.parameters import Parameter, jumps_with
 from ghostsens.model.program import compile_program
@@ -59,13 +47,13 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
     """
     network = study.network
     laws = [channel.propensity for channel in network.channels if parameter.stands_in(channel.propensity)]
-    comparisons = set().union(*(nodes_in(expr, Above, AtLeast) for expr in formulas_of(network)))
-    switches = [each for each in comparisons if parameter.stands_in(each) and not varies(each)]
+    comparisons = set().union(*(al.nodes_in(expr, Above, AtLeast) for expr in formulas_of(network)))
+    switches = [each for each in comparisons if parameter.stands_in(each) and not al.varies(each)]
     # Where a law is cut off at zero, so is its slope.
-    slopes = [Choose(AtLeast(law, ZERO), parameter.derivative(law), ZERO) for law in laws]
-    value = state_symbol(" value")
-    exprs = [*(Larger(law, ZERO) for law in laws), *slopes, *switches]
-    exprs = [substitute(expr, {constant_symbol(parameter.name): value}) for expr in exprs]
+    slopes = [al.Choose(AtLeast(law, ZERO), parameter.derivative(law), ZERO) for law in laws]
+    value = al.state_symbol(" value")
+    exprs = [*(al.Larger(law, ZERO) for law in laws), *slopes, *switches]
+    exprs = [al.substitute(expr, {al.constant_symbol(parameter.name): value}) for expr in exprs]
     program = compile_program(exprs, [*network.symbols, value], network.constants)
 
     states = typical.states[:, :: 1 + typical.states.shape[1] // _MOST_SAMPLES]
@@ -110,7 +98,7 @@ def on_coarse_thresholds(study: Study, index: int, typical: Typical, reach: floa
 
     def thresholds_in(exprs: Iterable[Expr]) -> list[Expr]:
         jumping = [expr for expr in exprs if jumps_with(expr, parameter)]
-        comparisons = set[Expr]().union(*(nodes_in(expr, Above, AtLeast) for expr in jumping))
+        comparisons = set[Expr]().union(*(al.nodes_in(expr, Above, AtLeast) for expr in jumping))
         return [each for each in comparisons if parameter.stands_in(each) and _counts_in(each, network)]
 
     @cache
@@ -118,7 +106,7 @@ def on_coarse_thresholds(study: Study, index: int, typical: Typical, reach: floa
         if not typical.is_a_sample:  # whatever an exact solver can hold is small
             return True
         times = np.broadcast_to(typical.times, typical.states.shape[1])
-        holds_more_than_counts = len(states_in(comparison)) > len(_counts_in(comparison, network))
+        holds_more_than_counts = len(al.states_in(comparison)) > len(_counts_in(comparison, network))
         is_seen = np.full(len(times), True)
         if is_observed and holds_more_than_counts and not study.question.steady:  # its stairs move with time
             is_seen = times == study.horizon
