@@ -100,12 +100,11 @@ def _latched(study: Study, later: Influence, clock: float) -> set[int]:
     latched: set[int] = set()
     for event in earlier.events:
         watched = network.positions_in(event.trigger) & moving
-        fed = earlier.upstream(network.positions_in(event.trigger) & network.flowing) & moving
+        flowing = network.positions_in(event.trigger) & network.flowing
+        fed = earlier.upstream(flowing) & moving
         late_trigger = fold(substitute(event.trigger, {TIME: number(clock)}), network.constants)
         can_fire_again = bool(watched & later.changing) and late_trigger != ZERO
-        is_recurring = bool(network.flowing & network.positions_in(event.trigger)) and _repeats(
-            network, event
-        )
+        is_recurring = bool(flowing) and _repeats(network, event)
         if can_fire_again or is_recurring:  # such an event is judged by how often it fires
             continue
         for position, value in event.assignments:
@@ -119,7 +118,7 @@ def _latched(study: Study, later: Influence, clock: float) -> set[int]:
 
 def _repeats(network: Network, event: Event) -> bool:
     """Whether an event that waits for a flowing variable goes on: it has a cycle, or resets its trigger."""
-    resets = {position for position, _ in event.assignments} & network.positions_in(event.trigger)
+    resets = event.targets & network.positions_in(event.trigger)
     return bool(resets or (network.cycle and nodes_in(event.trigger, Sin, Cos, Floor)))
 
 

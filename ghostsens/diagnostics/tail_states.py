@@ -6,7 +6,7 @@ balances the flow back, so the probability falls by the ratio of the two rates. 
 docs/control-variate.md.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -167,13 +167,7 @@ class _Walk:
                 backflow = self._backflow(rates, steps, distance) + distance / self._ages[walkers.moments]
             backflow = np.maximum(backflow, np.maximum(outflow, TINY)) + escape
             probabilities = walkers.probabilities * (outflow / backflow) ** stride
-            walkers = Occupancy(
-                states=states,
-                moments=walkers.moments,
-                probabilities=probabilities,
-                lifetimes=1 / backflow,
-                legs=walkers.legs,
-            )
+            walkers = replace(walkers, states=states, probabilities=probabilities, lifetimes=1 / backflow)
 
             possible = (states[: len(self._network.species)] >= 0).all(axis=0)
             going_on = possible & (probabilities > LEAST_PROBABILITY)
@@ -203,15 +197,6 @@ class _Walk:
         return np.max(undoing, axis=0, where=steps != 0, initial=0.0)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Flows:
-    """The reactions that lead from one state of a list to another. Arrays are [flow]."""
-
-    sources: np.ndarray
-    targets: np.ndarray
-    rates: np.ndarray
-
-
 def balanced(study: Study, bulk: Occupancy, tail_states: Occupancy, clock: float) -> Occupancy:
     """The tail states that are not in the `bulk`, with probabilities that make inflow equal to outflow.
 
@@ -225,19 +210,21 @@ def balanced(study: Study, bulk: Occupancy, tail_states: Occupancy, clock: float
     if not 0 < size * len(channels) <= _MOST_FLOWS:
         return tail_states
 
-    flows = _flows_between(study, everything.states, channels, clock)
-    exit_rates = np.bincount(flows.sources, flows.rates, size)
+    sources, targets, rates = _flows_between(study, everything.states, channels, clock)
+    exit_rates = np.bincount(sources, rates, size)
     free = (exit_rates > 0) & (np.arange(size) >= len(bulk))
     probabilities = everything.probabilities.copy()
     for _ in range(_SWEEPS):
-        inflow = np.bincount(flows.targets, flows.rates * probabilities[flows.sources], size)
+        inflow = np.bincount(targets, rates * probabilities[sources], size)
         # Half steps, or a chain of period two would swing for ever.
         probabilities[free] = (probabilities[free] + inflow[free] / exit_rates[free]) / 2
     return replace(tail_states, probabilities=probabilities[len(bulk) :])
 
 
-def _flows_between(study: Study, states: np.ndarray, channels: np.ndarray, clock: float) -> _Flows:
-    """By these channels, among some states, [variable, state]."""
+def _flows_between(
+    study: Study, states: np.ndarray, channels: np.ndarray, clock: float
+) -> tuple[np.ndarray, ...]:
+    """The sources, targets and rates, each [flow], of these channels among some states, [variable, state]."""
     steps = study.links.relevant_steps
     keys = state_keys(states)
     order = np.argsort(keys)
@@ -255,6 +242,4 @@ def _flows_between(study: Study, states: np.ndarray, channels: np.ndarray, clock
         sources.append(own_sources)
         targets.append(candidates[own_sources])
         rates.append(propensities[channel, own_sources])
-    return _Flows(
-        sources=np.concatenate(sources), targets=np.concatenate(targets), rates=np.concatenate(rates)
-    )
+    return np.concatenate(sources), np.concatenate(targets), np.concatenate(rates)

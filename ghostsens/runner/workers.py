@@ -212,10 +212,9 @@ class Workers:
             key = uuid.uuid4().hex
             done = 0
             for _ in range(_ATTEMPTS):
+                calls = [(run_packed, key, packed, quota, task) for task in tasks[done:]]
                 try:
-                    for result in self._results(
-                        [(run_packed, key, packed, quota, task) for task in tasks[done:]]
-                    ):
+                    for result in self._results(calls):
                         yield result
                         done += 1
                     return

@@ -116,21 +116,18 @@ def has_no_neighbours(study: Study, index: int) -> str | None:
     if any(is_a_switch(expr, parameter) for expr in [*formulas_of(network), *study.functions.exprs]):
         return "it is a switch, and the model jumps at its very value"
     if parameter.name in network.in_stoichiometry:
+        # The reactions in whose products it sets a stoichiometry.
+        bursts = {
+            channel.reaction
+            for channel in network.channels
+            if any(each[0] == parameter.name for each in channel.change_slopes)
+        }
         can_run_backward = any(
-            channel.backward and channel.reaction in _bursts(study, index) for channel in network.channels
+            channel.backward and channel.reaction in bursts for channel in network.channels
         )
         if set(map(abs, burst_slopes(network, parameter))) != {1} or can_run_backward:
             return "it sets a stoichiometry"
     return None
-
-
-def _bursts(study: Study, index: int) -> set[str]:
-    """The reactions in whose products a parameter sets a stoichiometry."""
-    name = study.parameters[index].name
-    channels = study.network.channels
-    return {
-        channel.reaction for channel in channels if any(each[0] == name for each in channel.change_slopes)
-    }
 
 
 def perturbations_alone(study: Study, index: int, typical: Typical) -> list[tuple[Perturbation, list[Doubt]]]:

@@ -43,7 +43,8 @@ def answer_from_exports(
     with one_thread():
         compartments = _compartments(sbml, network)
         exports = Exports(sources, network, layout, weights.summed, compartments)
-        _refuse_missing_observables(study, exports)
+        if absent := sorted(network.positions_in(*study.functions.exprs) & exports.missing):
+            raise missing_columns("every export", network.ids_at(absent))
         # A shadow adds noise to the integral in a weight.
         most_noise = 1.0 if exports.every_firing else 1 + 1 / layout.shadow_rate
         record = Record(
@@ -69,13 +70,6 @@ def _compartments(sbml: str, network: Network) -> Mapping[str, tuple[str, float]
             volume = math.nan if varies(size) else value_of(size, network.constants)
             compartments[species.getId()] = network.display_names.get(name, name), volume
     return compartments
-
-
-def _refuse_missing_observables(study: Study, exports: Exports) -> None:
-    network = study.network
-    observed = set[int]().union(*map(network.positions_in, study.functions.exprs))
-    if absent := sorted(observed & exports.missing):
-        raise missing_columns("every export", network.ids_at(absent))
 
 
 def _on_a_grid(study: Study, exports: Exports) -> list[Course]:

@@ -34,10 +34,8 @@ def suggested_course(network: Network, future: Forecast, asked: TimeCourse) -> S
     if asked.duration is None and (steady := _for_the_steady_state(network, future, asked)):
         return steady
 
-    if future.growing:
-        refuse_if_hopeless(network, 0, float(future.path[0].max()), math.inf, "one run")
-    else:
-        refuse_if_hopeless(network, future.firings, float(future.path.max()), math.inf, "one run")
+    firings, states = (0, future.path[0]) if future.growing else (future.firings, future.path)
+    refuse_if_hopeless(network, firings, float(states.max()), math.inf, "one run")
     first_rate = max(network.propensities.at(Timetable(network).initial_state).sum(), TINY)
     duration = asked.duration or _one_digit(min(future.duration, _TRANSIENT_FIRINGS / first_rate)) or 1.0
     return SuggestedCourse(duration=duration, intervals=asked.intervals or _TRANSIENT_INTERVALS, steady=False)
