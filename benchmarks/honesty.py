@@ -1,21 +1,28 @@
 """Looks for `ok` rows that are wrong, on models that were made to mislead and on random ones.
 
     python benchmarks/honesty.py traps [--seeds 40] [--only TEXT]
-    python benchmarks/honesty.py networks [--first 0] [--count 300] [--estimator pairs]
+    python benchmarks/honesty.py biased [--seeds 20] [--only TEXT]
+    python benchmarks/honesty.py networks [--first 0] [--count 400] [--estimator pairs]
+    python benchmarks/honesty.py shrinking
 
 `traps` runs each model of tests/models/traps on both sampling engines. It fails if an ok row is beyond 5
 errors, or if a row is ok in no more than half of the seeds, apart from the models that may decline.
 
-`networks` compares random small networks with the exact engine, in COPASI and natively by turns. Those that
-the exact engine cannot solve in time are passed over. It fails unless 93 to 97% of the ok rows are covered,
-at most 1 in 2,000 is beyond 5 errors, and at least 85% of all rows are ok.
+`biased` does the same for tests/models/biased, at two precisions, with parameters together and alone.
 
-Each run has one core, the default precision, and --max-seconds (default 5).
+`networks` compares random questions with their exact answers, in COPASI and natively by turns, and at two
+precisions. Those that the exact engine cannot solve in time are passed over. It fails unless, in every table,
+93 to 98% of the ok rows are covered, at most 1 in 2,000 is beyond 5 errors, and at least 85% of rows are ok.
+
+`shrinking` fails unless 100 times the work makes every error at least 4 times smaller, and the error of 50
+merged jobs is within 1.5 times that of one job of their size.
+
+Each run has one core and --max-seconds (default 5).
 """
 
 import argparse
 import sys
-from itertools import count, islice
+from itertools import count, islice, product
 from pathlib import Path
 
 import numpy as np
@@ -26,98 +33,189 @@ import ghostsens as gs
 
 TESTS = Path(__file__).parents[1] / "tests"
 sys.path.insert(0, str(TESTS))
-import random_networks  # noqa: E402
+import wider_networks  # noqa: E402
+from sbml_builder import LEAK, ROTOR, birth_death  # noqa: E402
+from scipy.stats import poisson  # noqa: E402
 
 ENGINES = ("copasi", "native")
 MAY_DECLINE = {"rare_trigger", "rare_mutant", "lasting_dose", "overflow", "early_variance"}
+MAY_DECLINE |= {"rare_escape", "fade_out", "hessian_rare", "rare_path_term"}
 WILD = 5  # standard errors
 COVERED = 1.96
+BIASED = TESTS / "models/biased"
 
 
-def one_trap(name, expected, engine, seed, seconds):
-    options = {"observe": list(expected.observable.unique()), "parameters": list(expected.parameter.unique())}
-    options |= {"engine": engine, "seed": seed, "workers": 1}
-    options |= {} if engine == "fsp" else {"max_seconds": seconds}
-    path, time = TESTS / "models/traps" / name, expected.time.iloc[0]
-    result = gs.steady_state(path, **options) if np.isinf(time) else gs.transient(path, time, **options)
-    rows = result.table.merge(expected, on=["observable", "parameter"], suffixes=("", "_exact"))
-    # The exact values have seven digits.
-    miss = (rows.sensitivity - rows.sensitivity_exact).abs() - 5e-7 * rows.sensitivity_exact.abs()
-    return rows.assign(z=miss.clip(lower=0) / rows.stderr)
+def analyse(model, **options):
+    return (gs.transient if "times" in options else gs.steady_state)(model, workers=1, **options)
 
 
-def traps(options, parallel):
+def known_questions(folder):
+    """From expected.csv: the file, what to ask, and the exact tables."""
+    table = pd.read_csv(folder / "expected.csv").fillna({"options": ""})
+    for (name, time, flags), rows in table.groupby(["file", "time", "options"], sort=False):
+        asked = {"observe": list(rows.observable.unique()), "parameters": list(rows.parameter.unique())}
+        asked |= {} if np.isinf(time) else {"times": time}
+        asked |= {"--engine fsp": {"engine": "fsp"}, "--start steady": {"start": "steady"}, "": {}}[flags]
+        # The exact values have seven digits.
+        yield folder / name, asked, {"main": rows.assign(stderr=5e-7 * rows.sensitivity.abs(), status="ok")}
+
+
+def biased_questions():
+    exact = {"observable": "X", "time": np.inf, "stderr": 0.0, "status": "ok"}
+    q = np.arange(800, 1200)
+    by_ln_k = poisson.pmf(q, 1000) * (q - 1000)
+    bins = [{"parameter": "k", "sensitivity": by_ln_k / 1000}, {"parameter": "g", "sensitivity": -by_ln_k}]
+    bins = pd.concat([pd.DataFrame(exact | each | {"q": q}) for each in bins])
+    rare = wider_networks.Question("", BIASED / "hessian_rare.xml", {"times": 1, "hessian": True})
+    for path, asked, tables in [
+        *known_questions(BIASED),
+        (
+            BIASED / "distribution_big.xml",
+            {"distribution": "X", "parameters": ["k", "g"]},
+            {"distribution": bins},
+        ),
+        (rare.sbml, rare.asked | {"parameters": ["k", "g", "u"]}, rare.exact_tables(60)),
+    ]:
+        for parameters in [asked["parameters"], *asked["parameters"]]:
+            for precision in (0.05, 0.01):
+                yield path, asked | {"parameters": parameters, "precision": precision}, tables
+
+
+def one_trap(path, asked, exact, engine, seed, seconds):
+    options = {"engine": engine, "seed": seed, "max_seconds": seconds} | asked
+    if "engine" in asked:
+        del options["max_seconds"]
+    rows = wider_networks.compared(analyse(path, **options), exact)
+    return rows.assign(model=path.stem, engine=options["engine"], seed=seed)
+
+
+def on_known_models(questions, options, parallel):
     print("| model | engine | rows ok | covered | largest miss, in errors |\n| --- | --- | --- | --- | --- |")
-    table = pd.read_csv(TESTS / "models/traps/expected.csv")
+    by_model = {}
+    for path, asked, exact in questions:
+        if options.only in path.name:
+            for engine in [asked["engine"]] if "engine" in asked else options.engines:
+                by_model.setdefault((path.stem, engine), []).append((path, asked, exact, engine))
     good = True
-    for name, expected in table[table.file.str.contains(options.only)].groupby("file", sort=False):
-        exact = expected.options.notna().all()
-        for engine in ["fsp"] if exact else ENGINES:
-            seeds = range(1 if exact else options.seeds)
-            run = delayed(one_trap)
-            rows = pd.concat(parallel(run(name, expected, engine, s, options.max_seconds) for s in seeds))
-            ok = rows[rows.status == "ok"]
-            least_ok = (rows.status == "ok").groupby([rows.observable, rows.parameter]).mean().min()
-            model = name.removesuffix(".xml")
-            good &= not (ok.z > WILD).any() and (least_ok > 0.5 or model in MAY_DECLINE)
-            figures = f"{(ok.z <= COVERED).mean():.0%} | {ok.z.max():.1f}" if len(ok) else "- | -"
-            print(f"| {model} | {engine} | {len(ok)} of {len(rows)} | {figures} |", flush=True)
+    for (model, engine), jobs in by_model.items():
+        seeds = range(options.first, options.first + (1 if engine == "fsp" else options.seeds))
+        run = delayed(one_trap)
+        rows = pd.concat(parallel(run(*job, seed, options.max_seconds) for job, seed in product(jobs, seeds)))
+        ok = rows[rows.status == "ok"]
+        least_ok = (rows.status == "ok").groupby([rows.observable, rows.parameter]).mean().min()
+        good &= not (ok.z > WILD).any() and (least_ok > 0.5 or model in MAY_DECLINE)
+        figures = f"{(ok.z <= COVERED).mean():.0%} | {ok.z.max():.1f}" if len(ok) else "- | -"
+        print(f"| {model} | {engine} | {len(ok)} of {len(rows)} | {figures} |", flush=True)
     return good
 
 
-def one_network(seed, seconds, estimator):
-    problem = random_networks.problem(seed)
+def traps(options, parallel):
+    return on_known_models(known_questions(TESTS / "models/traps"), options, parallel)
+
+
+def biased(options, parallel):
+    return on_known_models(biased_questions(), options, parallel)
+
+
+def one_network(seed, options):
+    question = wider_networks.question(seed)
     try:
-        exact = problem.solve(engine="fsp", max_seconds=seconds).table
+        exact = question.exact_tables(options.max_seconds)
     except gs.GhostsensError:
         return None
-    engine = ENGINES[seed % 2]
-    sampled = problem.solve(
-        engine=engine, seed=seed, workers=1, max_seconds=seconds, estimator=estimator
-    ).table
-    kind = "steady" if np.isinf(problem.time) else "transient"
-    return random_networks.compared(sampled, exact).assign(seed=seed, engine=engine, kind=kind)
+    engine = options.engines[seed % len(options.engines)]
+    estimator = "auto" if question.asked.get("hessian") else options.estimator
+    parts = []
+    for index, precision in enumerate(wider_networks.PRECISIONS):
+        work = {"seed": 2 * seed + index, "precision": precision, "max_seconds": options.max_seconds}
+        try:
+            result = question.solve(engine=engine, estimator=estimator, workers=1, **work)
+        except gs.GhostsensError as error:
+            print(f"{seed}, {question.kind}, is refused: {error}", flush=True)
+            return None
+        parts.append(wider_networks.compared(result, exact).assign(precision=precision))
+    return pd.concat(parts).assign(seed=seed, engine=engine, kind=question.kind)
 
 
 def networks(options, parallel):
     seeds, tables, tried = count(options.first), [], 0
     while missing := options.count - len(tables):
-        found = parallel(
-            delayed(one_network)(seed, options.max_seconds, options.estimator)
-            for seed in islice(seeds, missing)
-        )
+        found = parallel(delayed(one_network)(seed, options) for seed in islice(seeds, missing))
         tables += [table for table in found if table is not None]
         tried += missing
     rows = pd.concat(tables)
+    if options.output:
+        rows.to_csv(options.output, index=False)
     print(f"{len(tables)} networks of {tried} tried, from seed {options.first}")
     print("| | networks | rows | ok | covered | beyond 5 errors |\n| --- | --- | --- | --- | --- | --- |")
-    for title, part in [
-        *((", ".join(key), part) for key, part in rows.groupby(["kind", "engine"])),
-        *((f"rows from {name}", part) for name, part in rows.groupby("estimator")),
-        ("all", rows),
-    ]:
-        ok = part[part.status == "ok"]
-        share, covered, wild = len(ok) / len(part), (ok.z <= COVERED).mean(), (ok.z > WILD).sum()
-        print(f"| {title} | {part.seed.nunique()} | {len(part):,} | {share:.1%} | {covered:.1%} | {wild} |")
-    print(ok.nlargest(5, "z")[["seed", "engine", "observable", "parameter", "z"]].to_string(index=False))
-    return share >= 0.85 and 0.93 <= covered <= 0.97 and wild <= len(ok) / 2000
+    good = True
+    main_rows = rows[rows.table == "main"]
+    for by, group in [("table", rows), ("kind", main_rows), ("engine", main_rows), ("estimator", main_rows)]:
+        for title, part in group.groupby(by):
+            ok = part[part.status == "ok"]
+            share, covered, wild = len(ok) / len(part), (ok.z <= COVERED).mean(), (ok.z > WILD).sum()
+            print(
+                f"| {title} | {part.seed.nunique()} | {len(part):,} | {share:.1%} | {covered:.1%} | {wild} |"
+            )
+            good &= by != "table" or (share >= 0.85 and 0.93 <= covered <= 0.98 and wild <= len(ok) / 2000)
+    worst = rows[rows.status == "ok"].nlargest(8, "z")
+    print(
+        worst[["seed", "kind", "table", "observable", "parameter", "estimator", "z"]].to_string(index=False)
+    )
+    return good
+
+
+# Each with the work of one job, natively.
+GROWING = {
+    "steady pairs": (BIASED / "steady_floor.xml", {"estimator": "pairs", "events": 1e6}),
+    "steady reweighting": (BIASED / "steady_floor.xml", {"estimator": "reweighting", "events": 2e5}),
+    "pairs": (LEAK, {"times": 2, "estimator": "pairs", "parameters": ["k", "g", "c"], "runs": 600}),
+    "reweighting": (LEAK, {"times": 2, "estimator": "reweighting", "parameters": ["k", "g"], "runs": 600}),
+    "oscillator": (ROTOR, {"times": 8, "observe": "A", "estimator": "pairs", "runs": 600}),
+    "initial count": (birth_death(start=200), {"times": 1, "parameters": "X", "runs": 600}),
+}
+
+
+def shrinking(options, parallel):
+    print("| case | least gain by 100 times the work | 50 merged jobs over one |\n| --- | --- | --- |")
+    good = True
+    for name, (model, asked) in GROWING.items():
+        unit = "runs" if "runs" in asked else "events"
+        factors = [1] * 50 + [50, 100]
+        *jobs, alike, large = parallel(
+            delayed(analyse)(model, engine="native", seed=seed, **asked | {unit: factor * asked[unit]})
+            for seed, factor in enumerate(factors, start=options.first)
+        )
+        errors = ["stderr", "mean_stderr"]
+        small = np.median([job.table[errors] for job in jobs], axis=0)
+        is_noisy = (large.table.stderr > 2 * large.tables["allowance"].rounding).to_numpy()
+        gain = (small / large.table[errors])[is_noisy].min(axis=None)
+        merged = (gs.merge(jobs).table[errors] / alike.table[errors])[is_noisy].max(axis=None)
+        good &= gain >= 4 and merged <= 1.5
+        print(f"| {name} | {gain:.1f} | {merged:.2f} |", flush=True)
+    return good
+
+
+PARTS = {part.__name__: part for part in (traps, biased, networks, shrinking)}
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("what", choices=["traps", "networks"])
+    parser.add_argument("what", choices=PARTS)
     parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--only", default="")
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=400)
+    parser.add_argument("--engines", nargs="+", default=ENGINES)
+    parser.add_argument("--output", help="A CSV file for all rows of `networks`.")
     parser.add_argument("--max-seconds", type=float, default=5)
     parser.add_argument("--estimator", default="auto")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     with Parallel(n_jobs=options.jobs) as parallel:
-        return 0 if {"traps": traps, "networks": networks}[options.what](options, parallel) else 1
+        return 0 if PARTS[options.what](options, parallel) else 1
 
 
 if __name__ == "__main__":

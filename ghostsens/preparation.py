@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ghostsens.core.doubts import Cause
+from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import DEFAULT_SECONDS, Question, Work
@@ -119,14 +119,18 @@ def _staying_positive(network: Network, horizon: float) -> list[int]:
 
 def led_into_the_steady_state(
     network: Network, question: Question, choice: EngineChoice, work: Work, places: int, started: float
-) -> Network:
-    """The network with a `lead`, and a note on it. `places` is as in `without_delays`."""
+) -> tuple[Network, list[Doubt]]:
+    """The network with a `lead` and a note on it, and any doubts that this is long enough.
+
+    `places` is as in `without_delays`.
+    """
     frozen = with_plain_events(before_time_zero(network), places)
     study = _steady_study(frozen, Study(with_plain_events(network, places), question))
     future = forecast(frozen)
     arrival = future.duration
     in_the_model = study.links.relevant.intersection(range(len(frozen.state)))  # not what paths have added
     relaxation = future.relaxation(in_the_model)
+    doubts = []
     if not choice.chosen.in_particles:
         if future.period or future.growing & study.links.relevant:
             raise _no_start("the rate equations oscillate, or grow without bound")
@@ -134,13 +138,18 @@ def led_into_the_steady_state(
         pilot = _settled_pilot(Study(for_particles(frozen, math.inf), study.question), choice, work, started)
         arrival = min(arrival, pilot.settled)
         relaxation = max(relaxation, pilot.slowest)
+        # Where chance decides the steady state, runs from the initial state get it right.
+        for doubt in pilot.doubts():
+            if doubt.rows.any() and doubt.cause is Cause.UNEXPLORED:
+                reason = f"runs may not start in the true steady state, since {doubt.reason}"
+                doubts.append(replace(doubt, rows=ALL_ROWS, reason=reason))
 
     lead = float(f"{arrival + _RELAXATIONS * relaxation:.2g}") or 1.0
     text = (
         f"Runs start in the steady state: each first runs for a time of {lead:g} from the initial state, "
         "while the model's clock stands at 0. A sensitivity includes the change of that start."
     )
-    return replace(with_a_lead(network, lead), notes=(*network.notes, Note(Topic.START, text)))
+    return replace(with_a_lead(network, lead), notes=(*network.notes, Note(Topic.START, text))), doubts
 
 
 def _steady_study(frozen: Network, asked: Study) -> Study:
@@ -170,14 +179,13 @@ def _settled_pilot(study: Study, choice: EngineChoice, work: Work, started: floa
         pilot = SteadyPilot(study, Scout(simulator, budget, workers), budget)
         try:
             pilot.settle(burn_in=None)
+            pilot.look_beyond()
         except Overrun:
             raise _no_start("the time ran out on the way there") from None
     if np.isinf(pilot.relaxation).any():
         raise _no_start("the model relaxes too slowly for the time allowed, or not at all")
-    for doubt in pilot.doubts():
-        # Where chance decides the steady state, runs from the initial state get it right.
-        if doubt.rows.any() and (doubt.cause is Cause.UNEXPLORED or pilot.losses.functions):
-            raise _no_start(doubt.reason)
+    for doubt in pilot.losses.doubts(study):
+        raise _no_start(doubt.reason)
     return pilot
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ghostsens.advice.offers import advising
 from ghostsens.core import interrupts
+from ghostsens.core.doubts import Doubt
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, Work
 from ghostsens.diagnostics.answer import Answer
@@ -175,8 +176,11 @@ class Problem:
         question = self._question
         network = self._network(model)
         starts_steady = model.reading.start == STEADY_START and not question.steady
+        on_the_start: list[Doubt] = []
         if starts_steady:
-            network = led_into_the_steady_state(network, question, self._choice, work, places, started)
+            network, on_the_start = led_into_the_steady_state(
+                network, question, self._choice, work, places, started
+            )
             if model.document.origin.starts_steady:
                 network = replace(network, notes=(*network.notes, Note(Topic.START, _ON_COPASIS_START)))
         study = self._study(network, places)
@@ -196,6 +200,7 @@ class Problem:
         facts = {"algorithm": choice.algorithm} if choice.chosen.algorithms else {}
         facts |= {"start": STEADY_START} if starts_steady else {}
         answer = with_mean_field(choice.chosen.answer(study, call)).with_remarks(on_the_engine, facts)
+        answer = answer.with_doubts(on_the_start)
 
         settings = [model.reading, study.question, choice, work, self._steady]
         provenance = _Provenance(

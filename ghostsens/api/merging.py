@@ -13,12 +13,19 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
 from ghostsens.core.settings import Reading
 from ghostsens.core.wording import listed
-from ghostsens.diagnostics.pooling import ALLOWANCE_OF, disagreeing_rows, keys_of, pooled, with_allowances
+from ghostsens.diagnostics.pooling import (
+    MAIN,
+    allowance_table_of,
+    disagreeing_rows,
+    pooled,
+    split,
+    with_allowances,
+)
 from ghostsens.estimators.likelihood_ratio.steady.lags import GIVEN_LAG_SLACK, needed_lag
 from ghostsens.model.network import BACKWARD
 from ghostsens.output.result import Result, read_result
 
-_POOLED_TABLES = ("distribution", "gain", "hessian", "fisher", "reweighted")
+_POOLED_TABLES = (MAIN, "distribution", "gain", "hessian", "fisher", "reweighted")
 _MUST_AGREE = {
     "reweight": "values to reweight to",
     "start": "starts",
@@ -43,13 +50,14 @@ def merge(results: Iterable[Any]) -> Result:
     measure = next(key for key in _MEASURES_OF_WORK if _all_have(parts, key))
     work = np.array([part.run[measure] for part in parts], dtype=float)
 
-    table = pooled([with_allowances(part.table, part.tables.get("allowance")) for part in parts], work)
-    tables = {
-        name: pooled([part.tables[name] for part in parts], work)
-        for name in _POOLED_TABLES
-        if all(name in part.tables for part in parts)
-    }
-    table, tables["allowance"] = _with_allowances_apart(table)
+    of_parts = [{MAIN: part.table, **part.tables} for part in parts]
+    tables = {}
+    for name in _POOLED_TABLES:
+        if all(name in own for own in of_parts):
+            apart = allowance_table_of(name)
+            whole = pooled([with_allowances(name, own[name], own.get(apart)) for own in of_parts], work)
+            tables[name], tables[apart] = split(name, whole)
+    table = tables.pop(MAIN)
 
     run = _merged_facts(parts)
     notes = [note for part in parts for note in part.notes] + on_parameters
@@ -173,14 +181,6 @@ def _way_to_the_same_laws(first: Result, second: Result) -> str | None:
 def _leaves_unsaid(part: Result, fact: str) -> bool:
     """A sweep saved by ghostsens 1.0 does not say which values it was reweighted to."""
     return fact == "reweight" and "reweighted" in part.tables and fact not in part.run
-
-
-def _with_allowances_apart(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The main table and the table `allowance`, which has the columns of the errors."""
-    keys = [key for key in keys_of(table) if key != "value"]
-    columns = list(ALLOWANCE_OF.values())
-    allowances = table[[*keys, *columns]].set_axis([*keys, *ALLOWANCE_OF], axis=1)
-    return table.drop(columns=columns), allowances
 
 
 def _merged_facts(parts: Sequence[Result]) -> dict[str, Any]:

@@ -12,12 +12,18 @@ from typing import Any
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt
-from ghostsens.diagnostics.checks import FEWEST_FIRINGS, CheckSums
+from ghostsens.core.tolerances import HUGE
+from ghostsens.diagnostics.checks import FEWEST_FIRINGS, MISSED_SAMPLES, CheckSums
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy
+from ghostsens.diagnostics.ledger import Term
+from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.study.scores import PathWeights
 
-# Two expected visits are missed by one run in seven; ten, five times as much, by one in 20,000.
-_MISSED_VISITS = 2.0
+# States with fewer expected visits than this are missed by most of some merged jobs too.
+_HARDLY_ANY_VISITS = 0.2
+# The log of the chance p of a departure changes by up to about 2 ln p for each ln k. Those that matter have
+# a chance of about one in a job, which is some tens of thousands.
+WEIGHT_OF_A_DEPARTURE = 20.0
 # A rare state is some firings away from the bulk, and each adds to the weight of the paths that reach it.
 _FIRINGS_TO_A_RARE_STATE = 2.0
 # Noise alone often makes the variance of a weight fall this far short of its known value.
@@ -25,7 +31,6 @@ _USUAL_SEEN_SHARE = 0.8
 # A false alarm only adds an allowance of about the noise, so firings are called unaccounted for readily.
 _ALLOWANCE_LEVEL = 1e-2
 _BOUND_MARGIN = 3  # a control variate is only a fit
-_HUGE_EFFECT = 1e100  # stands for an infinite one, and can still be squared
 
 # Shares of an observable's largest slope, or of its mean.
 _NEGLIGIBLE_REACTION = 0.01  # a fifth of the default precision
@@ -53,26 +58,61 @@ class Visits:
             flux=np.sum([visits.flux * work for visits, work in stretches], axis=0),
         )
 
+    def in_a_job(self, work: float) -> "Visits":
+        return Visits.during([(self, work)], work)
 
-def missed_effect(expected: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    def ledger(
+        self, quantities: Quantities, means: np.ndarray, weight: np.ndarray | float = 1.0
+    ) -> dict[Term, np.ndarray]:
+        """What those of a whole job may add to the quantities, times the `weight` of a path with one."""
+        effects = quantities.changes(self.effects[..., None], means)
+        missed = missed_effect(self.rates, effects)
+        unseen = missed_effect(self.rates, effects, _HARDLY_ANY_VISITS)
+        with np.errstate(all="ignore"):
+            rare = np.sqrt(np.maximum(missed**2 - unseen**2, 0))
+            return {Term.RARE_STATES: rare * weight, Term.UNSEEN_STATES: unseen * weight}
+
+
+def with_departures(
+    mean: Noisy,
+    slope: Noisy,
+    departures: Visits | None,
+    work: float,
+    quantities: Quantities,
+    means: np.ndarray,
+) -> tuple[Noisy, Noisy]:
+    """With room for those that so much work may have missed. `means` are those of the functions."""
+    if departures is None:
+        return mean, slope
+    visits = departures.in_a_job(work)
+    return (
+        mean.allowing_for(visits.ledger(quantities, means)),
+        slope.allowing_for(visits.ledger(quantities, means, WEIGHT_OF_A_DEPARTURE)),
+    )
+
+
+def missed_effect(expected: np.ndarray, effects: np.ndarray, visits: float = MISSED_SAMPLES) -> np.ndarray:
     """The sum of the effects of the few most telling visits that a run should have made.
 
     `expected` is the number of visits to each state, and `effects` has the states on its first axis.
     Where the residual is well sampled, this is far below its noise. Where it sits in states that the run
     is too short to meet, this is all of it.
     """
-    sizes = np.abs(np.nan_to_num(effects, nan=0.0, posinf=_HUGE_EFFECT, neginf=_HUGE_EFFECT))
+    sizes = np.abs(np.nan_to_num(effects, nan=0.0, posinf=HUGE, neginf=HUGE))
     largest_first = np.argsort(-sizes, axis=0)
-    visits_so_far = np.minimum(np.cumsum(expected[largest_first], axis=0), _MISSED_VISITS)
+    visits_so_far = np.minimum(np.cumsum(expected[largest_first], axis=0), visits)
     counted_visits = np.diff(visits_so_far, axis=0, prepend=0)
     return (counted_visits * np.take_along_axis(sizes, largest_first, axis=0)).sum(axis=0)
 
 
+def square_per_firing(weights: PathWeights, sums: CheckSums) -> np.ndarray:
+    """[parameter]: what one firing of its reactions adds to the variance of its weight."""
+    return sums.scatter[TOTAL, -1] / np.maximum(sums.known_firings[TOTAL] @ weights.uses, 1)
+
+
 def rare_path_weight(weights: PathWeights, sums: CheckSums, variance: np.ndarray) -> np.ndarray:
     """The size of the weight of a path into a rare state, given the `variance` of all, [..., parameter]."""
-    firings = np.maximum(sums.known_firings[TOTAL] @ weights.uses, 1)
-    square_per_firing = sums.scatter[TOTAL, -1] / firings
-    return np.sqrt(variance + _FIRINGS_TO_A_RARE_STATE**2 * square_per_firing)
+    return np.sqrt(variance + _FIRINGS_TO_A_RARE_STATE**2 * square_per_firing(weights, sums))
 
 
 def missed_covariance(
@@ -105,7 +145,7 @@ def missed_covariance(
         coincidences = np.maximum(np.nan_to_num(coincidences, nan=np.inf), 1)
         unseen_share = np.maximum(_USUAL_SEEN_SHARE / seen_share - 1, 0)
         unseen_share = np.nan_to_num(unseen_share, posinf=0)
-        return np.sqrt(weight_variance * (_MISSED_VISITS**2 / coincidences + unseen_share))
+        return np.sqrt(weight_variance * (MISSED_SAMPLES**2 / coincidences + unseen_share))
 
 
 def overdue_firings(sums: CheckSums, visits: Visits | None = None) -> np.ndarray:
@@ -171,7 +211,7 @@ def _bound_from_firings(
     A slope per ln k is at most what the parameter's reactions do to the target, times their exponents.
     """
     scores = weights.scores
-    firings = np.maximum(sums.flux[TOTAL], sums.known_firings[TOTAL]) + _MISSED_VISITS
+    firings = np.maximum(sums.flux[TOTAL], sums.known_firings[TOTAL]) + MISSED_SAMPLES
     largest_jumps = np.abs(jumps).max(axis=1).astype(float)[scores.channels]  # [term, target]
     effects = firings[scores.channels, None] * _BOUND_MARGIN * (largest_jumps + spread)
     bound = effects.T @ np.abs(scores.mixing)
@@ -212,43 +252,53 @@ def _unsampled_flux_bias(
 
 def without_small_reactions(
     doubts: list[Doubt], slope: Noisy, bound: np.ndarray
-) -> tuple[list[Doubt], np.ndarray]:
+) -> tuple[list[Doubt], Noisy]:
     """A reaction that hardly fires leaves its row in doubt, unless all it could do is far below the rest.
 
     Args:
-        bound: On the size of a slope; infinite where there is none.
+        bound: On the size of a slope; infinite or NaN where there is none.
 
     Returns:
-        The doubts that are left, and the allowance.
+        The doubts that are left, and the slopes with that allowance.
     """
     in_doubt = rows_in_doubt((doubt for doubt in doubts if doubt.cause is Cause.FEW_FIRINGS), bound.shape)
     is_cleared = in_doubt & (bound < _NEGLIGIBLE_REACTION * _largest_clear_slope(slope, ~in_doubt))
-    return _cleared(doubts, Cause.FEW_FIRINGS, is_cleared), np.where(is_cleared, bound, 0.0)
+    slope = slope.allowing_for({Term.RARE_FIRINGS: np.where(is_cleared, bound, 0.0)})
+    return _cleared(doubts, Cause.FEW_FIRINGS, is_cleared), slope
 
 
 def without_small_outliers(
-    doubts: list[Doubt], mean: Noisy, slope: Noisy, in_the_mean: np.ndarray, in_the_slope: np.ndarray
-) -> tuple[list[Doubt], np.ndarray]:
+    doubts: list[Doubt],
+    mean: Noisy,
+    slope: Noisy,
+    in_the_mean: np.ndarray,
+    in_the_slope: np.ndarray,
+    together: bool,
+) -> tuple[list[Doubt], Noisy, np.ndarray]:
     """A few runs may carry all of a variance, as when an epidemic dies out, yet hardly move the mean.
 
     Args:
         in_the_mean, in_the_slope: What a few more such runs would add.
+        together: The quantities are the bins of a distribution, and are small beside its largest.
 
     Returns:
-        The doubts that are left, and where one was cleared.
+        The doubts that are left, the means with that allowance, and where a doubt was cleared.
     """
     shape = slope.value.shape
     in_doubt = rows_in_doubt((doubt for doubt in doubts if doubt.cause is Cause.OUTLIERS), shape)
+    sizes = [np.abs(mean.value), _largest_clear_slope(slope, np.ones(shape, dtype=bool))]
+    of_the_mean, of_the_slope = (size.max(axis=1, keepdims=True) if together else size for size in sizes)
     with np.errstate(invalid="ignore"):
-        mean_is_safe = in_the_mean < _TOLERATED_IN_THE_MEAN * np.abs(mean.value)
-        slope_is_safe = in_the_slope < _TOLERATED_OUTLIERS * _largest_clear_slope(slope, np.ones(shape, bool))
+        mean_is_safe = in_the_mean < _TOLERATED_IN_THE_MEAN * of_the_mean
+        slope_is_safe = in_the_slope < _TOLERATED_OUTLIERS * of_the_slope
     is_cleared = in_doubt & mean_is_safe & slope_is_safe
-    return _cleared(doubts, Cause.OUTLIERS, is_cleared), is_cleared
+    mean = mean.allowing_for({Term.OUTLIERS: np.where(is_cleared.any(axis=2, keepdims=True), in_the_mean, 0)})
+    return _cleared(doubts, Cause.OUTLIERS, is_cleared), mean, is_cleared
 
 
 def _largest_clear_slope(slope: Noisy, among: np.ndarray) -> np.ndarray:
     """[time, quantity, 1]. Two errors are taken off, or noise would pass for a large slope."""
-    sizes = np.nan_to_num(np.abs(slope.value) - 2 * slope.stderr, neginf=0, posinf=0)
+    sizes = np.nan_to_num(np.abs(slope.value) - 2 * slope.noise, neginf=0, posinf=0)
     return np.max(sizes, axis=2, where=among, initial=0, keepdims=True)
 
 

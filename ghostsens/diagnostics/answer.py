@@ -18,15 +18,6 @@ _POORLY_DETERMINED = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Hessian:
-    """Arrays are [time, observable, parameter, parameter], per the scale of each parameter."""
-
-    value: np.ndarray
-    stderr: np.ndarray
-    status: np.ndarray
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Fisher:
     """I = Cov(Wa, Wb), per ln k. The directions are its eigenvectors, the least determined first."""
 
@@ -105,7 +96,7 @@ class Answer:
     approximate: bool = False  # if so, its errors mean nothing
     notes: list[Note] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)  # for `Result.run`
-    hessian: Hessian | None = None
+    hessian: Rows | None = None  # its quantities are the slopes, by observable and then by parameter
     fisher: Fisher | None = None
     nearby: NearbyMeans | None = None
     mean_field: MeanField | None = None
@@ -117,6 +108,12 @@ class Answer:
     def with_remarks(self, notes: list[Note], facts: dict[str, Any]) -> "Answer":
         return replace(self, notes=[*self.notes, *notes], facts=self.facts | facts)
 
+    def with_doubts(self, doubts: list[Doubt]) -> "Answer":
+        """Further ones that hold for all rows of all tables."""
+        parts = {"rows": self.rows, "bins": self.bins, "hessian": self.hessian}
+        changed: dict[str, Any] = {name: rows.with_doubts(doubts) for name, rows in parts.items() if rows}
+        return replace(self, **changed)
+
 
 def exact_answer(estimates: ExactEstimates) -> Answer:
     study = estimates.study
@@ -124,7 +121,7 @@ def exact_answer(estimates: ExactEstimates) -> Answer:
         study=study,
         rows=_exact_rows(estimates, of_bins=False),
         bins=_exact_rows(estimates, of_bins=True) if study.functions.bins else None,
-        notes=estimates.notes,
+        notes=[*estimates.notes, *study.notes_on_waits(estimates.means)],
         facts={"estimator": "exact", **estimates.facts},
         correlations=estimates.correlations,
         covariance=estimates.covariance,

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt
+from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Sums, ratio
 from ghostsens.diagnostics.rare_events import count_events
@@ -26,7 +26,8 @@ _VARIANCE_SLACK = 0.1  # the expected variance of a weight is itself an estimate
 # Errors are widened by this times the square of the variance's relative error: at most by 16%. It is set
 # by the coverage of rare events in benchmarks/verify.py.
 _SKEW_WIDENING = 4
-MISSED_RUNS = 2.0  # two expected outliers are missed by one sample in seven
+# Two expected samples of a kind are missed by one job in seven; ten, five times as many, by one in 20,000.
+MISSED_SAMPLES = 2.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -205,24 +206,24 @@ def check_functions(study: Study, means: np.ndarray, variance: Noisy, weighted: 
     rounding = _ROUNDING_OF_AN_INTEGRAL * means if study.network.paths else 0.0
     constant = can_change & ~(variance.value > rounding**2)
     rare = can_change & ~constant & ~(variance.stderr <= MOST_VARIANCE_ERROR * variance.value)
-    doubts = [
+    # In a steady state, an outlier may be the first sign of a slow mode. A distribution always has some.
+    may_be_slow = study.question.steady & ~np.isin(np.arange(len(study.functions)), study.functions.bins)
+    reason = "too few independent samples saw the observable change"
+    return [
         Doubt(
             cause=Cause.RARE,
             rows=constant[..., None] & weighted,
             reason="the observable had the same value in every sample",
             withheld=True,
         ),
-        Doubt(
-            # In a steady state, an outlier may be the first sign of a slow mode.
-            cause=Cause.RARE if study.question.steady else Cause.OUTLIERS,
-            rows=rare[..., None],
-            reason="too few independent samples saw the observable change",
-        ),
+        Doubt(cause=Cause.RARE, rows=(rare & may_be_slow)[..., None], reason=reason),
+        Doubt(cause=Cause.OUTLIERS, rows=(rare & ~may_be_slow)[..., None], reason=reason),
     ]
-    if len(variance.deviations) < FEWEST_BLOCKS:
-        reason = "there are too few samples for an error bar"
-        doubts.append(Doubt(cause=Cause.RARE, rows=ALL_ROWS, reason=reason))
-    return doubts
+
+
+def check_sample_size(blocks: float) -> Doubt:
+    reason = "there are too few samples for an error bar"
+    return Doubt(cause=Cause.RARE, rows=np.array(blocks < FEWEST_BLOCKS), reason=reason)
 
 
 def missed_outliers(variance: Noisy) -> np.ndarray:
@@ -231,7 +232,7 @@ def missed_outliers(variance: Noisy) -> np.ndarray:
     A variance with a relative error e rests on about 1/e^2 runs, so each is worth e errors of the mean.
     """
     with np.errstate(all="ignore"):
-        return MISSED_RUNS * np.nan_to_num(variance.stderr / variance.value, posinf=1)[..., None]
+        return MISSED_SAMPLES * np.nan_to_num(variance.stderr / variance.value, posinf=1)[..., None]
 
 
 def skew_factor(variance: Noisy) -> np.ndarray:

@@ -5,13 +5,15 @@ replicates, on the first axis of an array, with the estimate from all blocks at 
 its error.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
+
+from ghostsens.diagnostics.ledger import Term, in_all
 
 TOTAL = 0  # the replicate that leaves no block out
 _NORMAL_QUANTILE = 1.96  # of a 95% interval, which is how users read an error
@@ -31,11 +33,13 @@ class Noisy:
     """A value, and what each independent source of error adds to it.
 
     The sources are the blocks of a tally, or the truncation of an exact solver. They are kept apart so that
-    a ratio or a difference of two values gets their correlation right.
+    a ratio or a difference of two values gets their correlation right. What the sources cannot show is in
+    the ledger, whose terms together are the allowance.
     """
 
     value: np.ndarray
     deviations: np.ndarray  # [source, ...]: their squares add up to the variance
+    ledger: Mapping[Term, np.ndarray] = field(default_factory=dict)  # each has the shape of the value
 
     @classmethod
     def of(cls, replicates: np.ndarray) -> "Noisy":
@@ -53,30 +57,55 @@ class Noisy:
             return cls(value, (alternative - value)[None])
 
     @cached_property
-    def stderr(self) -> np.ndarray:
+    def noise(self) -> np.ndarray:
         with np.errstate(over="ignore"):
             return np.sqrt(np.sum(self.deviations**2, axis=0))
 
+    @cached_property
+    def allowance(self) -> np.ndarray:
+        return in_all([0 * self.noise, *self.ledger.values()])
+
+    @cached_property
+    def stderr(self) -> np.ndarray:
+        return np.hypot(self.noise, self.allowance) if self.ledger else self.noise
+
+    def allowing_for(self, terms: Mapping[Term, np.ndarray | float]) -> "Noisy":
+        """With further terms in its ledger. Where one is no number, it counts as 0."""
+        sizes = {term: np.where(np.isnan(size), 0.0, size) for term, size in terms.items()}
+        return replace(self, ledger=_entered(self.ledger, sizes, self.value.shape))
+
+    def mapped(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Noisy":
+        """Through a function that scales, masks or moves the entries on the last axes of an array."""
+        with np.errstate(all="ignore"):
+            ledger = {term: linear(size) for term, size in self.ledger.items()}
+            return Noisy(linear(self.value), linear(self.deviations), ledger)
+
     def __getitem__(self, index: tuple[Any, ...]) -> "Noisy":
-        return Noisy(self.value[index], self.deviations[:, *index])
+        ledger = {term: size[index] for term, size in self.ledger.items()}
+        return Noisy(self.value[index], self.deviations[:, *index], ledger)
+
+    def __mul__(self, factor: np.ndarray | float) -> "Noisy":
+        return self.mapped(lambda array: array * factor)
 
     def __sub__(self, other: "Noisy") -> "Noisy":
-        return Noisy(self.value - other.value, self.deviations - other.deviations)
+        value = self.value - other.value
+        ledger = _entered(self.ledger, other.ledger, value.shape)
+        return Noisy(value, self.deviations - other.deviations, ledger)
 
     def __truediv__(self, other: "Noisy") -> "Noisy":
         with np.errstate(all="ignore"):
             value = self.value / other.value
-            deviations = (self.deviations - value * other.deviations) / other.value
-        return Noisy(value, deviations)
+            change = (self - other * value) * (1 / other.value)
+        return replace(change, value=value)
 
     def widened(self, factor: np.ndarray | float) -> "Noisy":
-        return Noisy(self.value, self.deviations * factor)
+        return replace(self, deviations=self.deviations * factor)
 
     def missing_unless(self, known: np.ndarray) -> "Noisy":
-        return Noisy(np.where(known, self.value, np.nan), self.deviations)
+        return self.mapped(lambda array: np.where(known, array, np.nan))
 
     def zero_unless(self, connected: np.ndarray) -> "Noisy":
-        return Noisy(np.where(connected, self.value, 0.0), np.where(connected, self.deviations, 0.0))
+        return self.mapped(lambda array: np.where(connected, array, 0.0))
 
     def differs_from_zero(self, chance: float, floor: np.ndarray | float = 0.0) -> np.ndarray:
         """Where the value is further from zero than noise and `floor` explain.
@@ -85,6 +114,17 @@ class Noisy:
         """
         limit = student(len(self.deviations), chance / max(self.value.size, 1))
         return np.abs(self.value) > limit * self.stderr + floor
+
+
+def _entered(
+    ledger: Mapping[Term, np.ndarray], others: Mapping[Term, np.ndarray], shape: tuple[int, ...]
+) -> dict[Term, np.ndarray]:
+    """Two entries for one term add as independent ones do, and keep the sign of the larger."""
+    entered = dict(ledger)
+    for term, size in others.items():
+        own = entered.get(term, 0.0)
+        entered[term] = np.copysign(np.hypot(own, size), own + size)
+    return {term: np.broadcast_to(size, shape) for term, size in entered.items()}
 
 
 def student(blocks: int, chance: float) -> float:
@@ -101,24 +141,21 @@ def small_sample_factor(blocks: int) -> float:
 
 def weighted_sum(parts: Sequence[Noisy], shares: np.ndarray) -> Noisy:
     """Of independent values. `shares` is [part, ...]; a part with a share of 0 may be NaN there."""
-    values = []
-    deviations = []
-    for part, share in zip(parts, shares, strict=True):
-        used = part.zero_unless(share != 0)
-        values.append(share * used.value)
-        deviations.append(share * used.deviations)
-    return Noisy(np.sum(values, axis=0), np.concatenate(deviations))
+    used = [part.zero_unless(share != 0) * share for part, share in zip(parts, shares, strict=True)]
+    terms = [term for term in Term if any(term in part.ledger for part in used)]
+    return Noisy(
+        np.sum([part.value for part in used], axis=0),
+        np.concatenate([part.deviations for part in used]),
+        {term: np.sum([part.ledger[term] for part in used if term in part.ledger], axis=0) for term in terms},
+    )
 
 
-def blend(
-    first: Noisy, second: Noisy, first_bias: np.ndarray | float = 0.0, second_bias: np.ndarray | float = 0.0
-) -> tuple[Noisy, np.ndarray]:
-    """The mixture (1 - s) first + s second that has the least error, and the share s.
+def blend(first: Noisy, second: Noisy) -> Noisy:
+    """The mixture (1 - s) first + s second that has the least error.
 
-    Both are estimates of one thing from the same blocks. The biases are what each may be off by beyond its
-    noise. With d the difference of the two,
+    Both are estimates of one thing from the same blocks. With d their difference, and a their allowances,
 
-        s = (Cov(first, d) + first_bias^2) / (Var(d) + first_bias^2 + second_bias^2),  kept in [0, 1].
+        s = (Cov(first, d) + a1^2) / (Var(d) + a1^2 + a2^2),  kept in [0, 1].
 
     Each block is mixed with the s of the other blocks, so that choosing biases nothing. Where `second` is no
     number, it is left out.
@@ -127,18 +164,20 @@ def blend(
     # A block by itself would estimate the value plus this many times its deviation.
     leverage = np.sqrt(blocks * (blocks - 1.0))
     with np.errstate(all="ignore"):
+        usable = np.isfinite(second.value + second.stderr)
+        second = second.zero_unless(usable)
         difference = first.deviations - second.deviations  # [block, ...]
-        covariance = _sum_of_the_others(first.deviations * difference) + np.square(first_bias)
-        variance = _sum_of_the_others(difference**2) + np.square(first_bias) + np.square(second_bias)
-        usable = np.isfinite(second.value + second.stderr + second_bias)
-        shares = np.clip(np.nan_to_num(covariance / variance), 0, 1)
-        shares = np.where(usable, shares, 0.0)
+        covariance = _sum_of_the_others(first.deviations * difference) + first.allowance**2
+        variance = _sum_of_the_others(difference**2) + first.allowance**2 + second.allowance**2
+        shares = np.clip(np.nan_to_num(covariance / variance), 0, 1) * usable
 
         by_first = first.value + leverage * first.deviations
-        by_second = np.where(usable, second.value + leverage * second.deviations, 0.0)
+        by_second = second.value + leverage * second.deviations
         mixed = (1 - shares) * by_first + shares * by_second
     value = mixed.mean(axis=0)
-    return Noisy(value, (mixed - value) / leverage), shares.mean(axis=0)
+    share = shares.mean(axis=0)
+    ledger = _entered((first * (1 - share)).ledger, (second * share).ledger, value.shape)
+    return Noisy(value, (mixed - value) / leverage, ledger)
 
 
 def _sum_of_the_others(by_block: np.ndarray) -> np.ndarray:
@@ -171,8 +210,8 @@ def _field_by_field(combine: Callable[[Sequence[np.ndarray]], np.ndarray], recor
     if not isinstance(first, Sums):
         return combine(records)
     combined = {
-        field.name: _field_by_field(combine, [getattr(record, field.name) for record in records])
-        for field in fields(first)
+        each.name: _field_by_field(combine, [getattr(record, each.name) for record in records])
+        for each in fields(first)
     }
     return type(first)(**combined)
 

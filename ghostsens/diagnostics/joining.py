@@ -2,22 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from itertools import combinations
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt
 from ghostsens.core.notes import Status
-from ghostsens.core.tolerances import SUM_ROUNDING
+from ghostsens.core.tolerances import SUM_ROUNDING, TINY
 from ghostsens.diagnostics.answer import Answer
-from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, student, weighted_sum
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Noisy, student, weighted_sum
+from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.rows import Rows
 
-# An estimate with more than this times the best error would add under a tenth to the precision, and its
-# tails might be the heavier.
-_WORTH_POOLING = 2.0
-_AGREEMENT_LEVEL = 1e-5  # the chance that noise alone makes two estimators disagree
+# An estimate with a lesser share has over twice the best error. It would add under a tenth to the precision,
+# and its tails might be the heavier.
+_LEAST_SHARE = 0.2
+# The chances that noise alone makes an unbiased estimator contradict a biased one in some row, which costs
+# only precision; and that it makes two disagree so much that neither can be trusted.
+_CONTRADICTION_LEVEL = 1e-2
+_AGREEMENT_LEVEL = 1e-5
 
 
 def joined(answers: Sequence[Answer]) -> Answer:
@@ -48,36 +52,65 @@ def joined_rows(parts: Sequence[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     shape = parts[0].status.shape
-    errors = np.nan_to_num([part.stderr for part in parts], nan=np.inf, posinf=np.inf)  # [part, ...]
     # A part that was not asked comes last, so that a row without a number gets a real reason.
     not_asked = [
         rows_in_doubt((d for d in part.doubts if d.cause is Cause.NOT_ASKED), shape) for part in parts
     ]
-    statuses = np.array([part.status for part in parts]) + np.array(not_asked)
+    statuses = np.array([part.status for part in parts]) + np.array(not_asked)  # [part, ...]
+    is_ok = statuses == Status.OK
+    slopes, disagreement = _compared(parts, is_ok)
+    errors = np.nan_to_num([slope.stderr for slope in slopes], nan=np.inf, posinf=np.inf)
     # If no estimator can give a number, the last that tried says why.
     later_first = -np.arange(len(parts)).reshape(-1, 1, 1, 1)
     is_best = _first_by(np.where(statuses == Status.UNSUPPORTED, later_first, errors), statuses)
-    is_ok = statuses == Status.OK
-    best_error = np.where(is_best, errors, 0).sum(axis=0)
-    with np.errstate(all="ignore"):
-        is_pooled = is_ok & (errors <= _WORTH_POOLING * best_error) & (best_error > 0)
-        shares = np.where(is_best, 1.0, np.where(is_pooled, (best_error / errors) ** 2, 0.0))
-    shares /= shares.sum(axis=0)
+    slope, shares = _pooled(slopes, np.where(is_ok, errors, np.inf), is_best)
 
-    doubts = [_disagreement(parts, is_ok)]
+    doubts = [disagreement]
     for part, own_rows in zip(parts, is_best, strict=True):
         doubts += [replace(doubt, rows=doubt.rows & own_rows) for doubt in part.doubts]
     estimators = np.where(shares > 0, [part.estimator for part in parts], 0)
-    mean_shares = _mean_shares(parts, is_ok)
     return Rows(
-        mean=weighted_sum([part.mean for part in parts], mean_shares),
-        mean_allowance=np.select(list(mean_shares), [part.mean_allowance for part in parts]),
-        slope=weighted_sum([part.slope for part in parts], shares),
-        allowance=np.where(shares > 0, shares * [part.allowance for part in parts], 0).sum(axis=0),
+        mean=weighted_sum([part.mean for part in parts], _mean_shares(parts, is_ok)),
+        slope=slope,
         connected=np.any([part.connected for part in parts], axis=0),
         doubts=[doubt for doubt in doubts if doubt.rows.any()],
         estimator=np.bitwise_or.reduce(estimators, axis=0),
     )
+
+
+def _pooled(slopes: Sequence[Noisy], errors: np.ndarray, is_best: np.ndarray) -> tuple[Noisy, np.ndarray]:
+    """By inverse variances where several have finite `errors`, and the share of each, [part, ...].
+
+    An estimate that has missed a rare outcome is both wrong and precise. So the share of each block comes
+    from the error that its estimate would have without it.
+    """
+    is_rival = np.isfinite(errors) & (errors > 0)
+    is_rival &= is_rival.sum(axis=0) > 1
+    shares = np.where(is_rival.any(axis=0), 0.0, is_best)
+    slopes = list(slopes)
+    with np.errstate(all="ignore"):
+        precisions = np.where(is_rival, errors**-2.0, 0.0)
+        for part in np.flatnonzero(is_rival.any(axis=(1, 2, 3))):
+            slope = slopes[part]
+            of_the_others = np.delete(precisions, part, axis=0).sum(axis=0)
+            by_block = 1 / (1 + of_the_others * _variances_without_each_block(slope))
+            by_block = np.where(abs(by_block - 0.5) > 0.5 - _LEAST_SHARE, by_block.round(), by_block)
+            share = by_block.mean(axis=0)
+            shares[part] = np.where(is_rival[part], share, shares[part])
+            factors = np.where(is_rival[part], by_block / np.maximum(share, TINY), 1.0)
+            correction = np.where(is_rival[part], ((factors - 1) * slope.deviations).sum(axis=0), 0.0)
+            slopes[part] = Noisy(slope.value + correction, factors * slope.deviations, slope.ledger)
+    shares = np.where(shares.any(axis=0), shares, is_best)
+    shares /= shares.sum(axis=0)
+    return weighted_sum(slopes, shares), shares
+
+
+def _variances_without_each_block(estimate: Noisy) -> np.ndarray:
+    """[block, ...]: as the other blocks estimate that of the whole."""
+    blocks = len(estimate.deviations)
+    if blocks == 1:
+        return estimate.stderr[None] ** 2
+    return (estimate.noise**2 - estimate.deviations**2) * blocks / (blocks - 1) + estimate.allowance**2
 
 
 def _first_by(errors: np.ndarray, statuses: np.ndarray) -> np.ndarray:
@@ -89,11 +122,11 @@ def _first_by(errors: np.ndarray, statuses: np.ndarray) -> np.ndarray:
 def _mean_shares(parts: Sequence[Rows], is_ok: np.ndarray) -> np.ndarray:
     """A mean is that of the first part, unless one with an ok row for that observable has a smaller error.
 
-    If the first part never saw the observable change, its error means nothing beside that of one that did.
+    If the first part never saw the observable change, its error means nothing beside that of any that did.
     """
     has_ok_row = np.asarray(is_ok.any(axis=-1, keepdims=True))
-    errors = np.nan_to_num([part.mean_stderr for part in parts], nan=np.inf, posinf=np.inf)
-    has_changed = np.array([part.mean.stderr > SUM_ROUNDING * np.abs(part.mean.value) for part in parts])
+    errors = np.nan_to_num([part.mean.stderr for part in parts], nan=np.inf, posinf=np.inf)
+    has_changed = np.array([part.mean.noise > SUM_ROUNDING * np.abs(part.mean.value) for part in parts])
     has_seen_more = has_ok_row & has_changed & np.isfinite(errors) & ~has_changed[0]
     gives_way = ~has_ok_row[0] & has_seen_more.any(axis=0)
 
@@ -102,14 +135,28 @@ def _mean_shares(parts: Sequence[Rows], is_ok: np.ndarray) -> np.ndarray:
     return _first_by(errors, ~is_eligible)
 
 
-def _disagreement(parts: Sequence[Rows], is_ok: np.ndarray) -> Doubt:
-    """If two estimators disagree in one row, there is no telling which is wrong, or in what other rows."""
-    limit = student(JACKKNIFE_BLOCKS, _AGREEMENT_LEVEL / is_ok[0].size)
+def _compared(parts: Sequence[Rows], is_ok: np.ndarray) -> tuple[list[Noisy], Doubt]:
+    """The slopes of each part, and a doubt where two are far apart.
+
+    An estimator that smooths too much has the smaller error for it. So where an unbiased one contradicts it,
+    the gap goes into its error. If they are far apart in one row, there is no telling which is wrong, or in
+    what other rows.
+    """
+    slopes = [part.slope for part in parts]
+    contradicts, disagrees = (
+        student(JACKKNIFE_BLOCKS, level / is_ok[0].size) for level in (_CONTRADICTION_LEVEL, _AGREEMENT_LEVEL)
+    )
     suspect = np.zeros(is_ok[0].shape, dtype=bool)
-    for a, b in combinations(range(len(parts)), 2):
+    for a, b in permutations(range(len(parts)), 2):
         both = is_ok[a] & is_ok[b] & parts[a].connected & parts[b].connected
-        with np.errstate(invalid="ignore"):
-            gap = np.abs(parts[a].slope.value - parts[b].slope.value)
-            differ = both & (gap > limit * np.hypot(parts[a].stderr, parts[b].stderr))
-        suspect |= both & differ.any(axis=2, keepdims=True)
-    return Doubt(cause=Cause.FAILED_CHECK, rows=suspect, reason="reweighting and coupled pairs disagree")
+        if not both.any():
+            continue
+        gap = parts[a].slope.value - parts[b].slope.value
+        with np.errstate(all="ignore"):
+            in_errors = np.where(both, np.abs(gap) / np.hypot(parts[a].stderr, parts[b].stderr), 0.0)
+        suspect |= both & (in_errors > disagrees).any(axis=2, keepdims=True)
+        is_contradicted = in_errors > contradicts
+        if is_contradicted.any() and Term.STEP in slopes[a].ledger and Term.STEP not in slopes[b].ledger:
+            slopes[a] = slopes[a].allowing_for({Term.DISAGREEMENT: np.where(is_contradicted, gap, 0.0)})
+    reason = "two estimates of it disagree, such as those of reweighting and of coupled pairs"
+    return slopes, Doubt(cause=Cause.FAILED_CHECK, rows=suspect, reason=reason)

@@ -101,9 +101,9 @@ class Occupancy:
         kept.probabilities[:] /= chances[picked]
         return kept
 
-    def thinned_evenly(self, most: int) -> "Occupancy":
+    def thinned_evenly(self, most: int, favour: np.ndarray | float = 1.0) -> "Occupancy":
         """About `most` states, from all orders of magnitude of probability."""
-        return self.thinned(most, self.probabilities**_THINNING_POWER)
+        return self.thinned(most, (favour * self.probabilities) ** _THINNING_POWER)
 
     def regression_weights(self, samples: int) -> np.ndarray:
         """Weights for tail states in a fit beside so many samples at each moment, which weigh 1 together.

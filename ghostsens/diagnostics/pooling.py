@@ -7,7 +7,8 @@ import pandas as pd
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
-from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, student
+from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Noisy, student
+from ghostsens.diagnostics.ledger import Kind, Term, in_all
 from ghostsens.diagnostics.rows import ERROR_FLOOR, Estimator
 
 # The columns that say what a row is about.
@@ -23,12 +24,10 @@ _KEYS = (
     "q",
     "value",
 )
-# Each kind of error, and the column with the part of it that is the same in every run.
-ALLOWANCE_OF = {
-    "mean_stderr": "mean_allowance",
-    "stderr": "allowance",
-    "elasticity_stderr": "elasticity_allowance",
-}
+_ALLOWANCE = "allowance"
+_OF_A_LEDGER = (_ALLOWANCE, *(term.value for term in Term))  # the endings of such columns
+_SHOWING_THEIR_ALLOWANCE = ("distribution", "gain")  # these tables keep that one column
+MAIN = "main"
 _POOLING_TEST_LEVEL = 1e-7  # the chance that noise alone makes parts disagree
 
 
@@ -36,10 +35,39 @@ def keys_of(table: pd.DataFrame) -> list[str]:
     return [key for key in _KEYS if key in table]
 
 
-def with_allowances(table: pd.DataFrame, allowances: pd.DataFrame | None) -> pd.DataFrame:
-    """A main table with the columns of `ALLOWANCE_OF`, from the table `allowance` of its result."""
+def error_columns(estimate: Noisy, prefix: str = "") -> dict[str, np.ndarray]:
+    """`stderr`, `allowance` and the terms of that, each with the prefix. Only a bias keeps its sign."""
+    columns = {"stderr": estimate.stderr, _ALLOWANCE: estimate.allowance}
+    for term in Term:
+        if term in estimate.ledger and np.nan_to_num(size := estimate.ledger[term]).any():
+            columns[term.value] = size + 0.0 if term in (Term.STEP, Term.LAG) else np.abs(size)
+    return {prefix + name: column for name, column in columns.items()}
+
+
+def allowance_table_of(name: str) -> str:
+    return _ALLOWANCE if name == MAIN else f"{name}_{_ALLOWANCE}"
+
+
+def split(name: str, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A table with `error_columns` as users see it, and its table of allowances.
+
+    In that, each allowance stands under the name of its error.
+    """
+    ledger = [column for column in table if column.endswith(_OF_A_LEDGER)]
+    hidden = [column for column in ledger if column != _ALLOWANCE or name not in _SHOWING_THEIR_ALLOWANCE]
+    keys = [key for key in keys_of(table) if key != "value"]
+    totals_first = sorted(ledger, key=lambda column: not column.endswith(_ALLOWANCE))
+    allowances = table[[*keys, *totals_first]].rename(columns=lambda each: each.replace(_ALLOWANCE, "stderr"))
+    return table.drop(columns=hidden), allowances if ledger else pd.DataFrame()
+
+
+def with_allowances(name: str, table: pd.DataFrame, allowances: pd.DataFrame | None) -> pd.DataFrame:
+    """The reverse of `split`."""
     if allowances is not None:
-        return table.merge(allowances.rename(columns=ALLOWANCE_OF), how="left")
+        allowances = allowances.rename(columns=lambda each: each.replace("stderr", _ALLOWANCE))
+        return table.drop(columns=_ALLOWANCE, errors="ignore").merge(allowances, how="left")
+    if name != MAIN:
+        return table
 
     # Of a result that was saved without, we know the floor.
     groups = [table[key] for key in ("swept_value", "observable", "time") if key in table]
@@ -54,14 +82,9 @@ def with_allowances(table: pd.DataFrame, allowances: pd.DataFrame | None) -> pd.
 
 
 def pooled(tables: Sequence[pd.DataFrame], work: np.ndarray) -> pd.DataFrame:
-    """The mean of the tables, each with a share s in proportion to its work.
-
-    Noise averages out, but an allowance for bias is the same in each:
-
-        stderr^2 = sum of s^2 noise^2 + (sum of s allowance)^2
-    """
-    if any("allowance" in table for table in tables):
-        tables = [table if "allowance" in table else table.assign(allowance=0.0) for table in tables]
+    """The mean of tables `with_allowances`, each with a share in proportion to its work."""
+    ledger = dict.fromkeys(column for table in tables for column in table if column.endswith(_OF_A_LEDGER))
+    tables = [table.assign(**{column: 0.0 for column in ledger if column not in table}) for table in tables]
     if any("estimator" in table for table in tables):  # an earlier ghostsens had only the one
         tables = [_with_estimator(table) for table in tables]
     parts = _aligned(tables)
@@ -75,13 +98,31 @@ def pooled(tables: Sequence[pd.DataFrame], work: np.ndarray) -> pd.DataFrame:
             merged[name] = [_all_estimators(labels) for labels in values.T]
         elif name == "effective_samples":
             merged[name] = values.sum(axis=0)
-        elif name.endswith("stderr"):
-            allowances = np.array([part.get(ALLOWANCE_OF.get(name), 0 * part[name]) for part in parts])
-            squared_noise = np.maximum(values**2 - allowances**2, 0)
-            merged[name] = np.sqrt(shares**2 @ squared_noise + (shares @ allowances) ** 2)
-        else:
+        elif not name.endswith(("stderr", *_OF_A_LEDGER)):
             merged[name] = shares @ values
+    for prefix in [name.removesuffix("stderr") for name in merged if name.endswith("stderr")]:
+        errors = _pooled_errors(parts, shares, prefix)
+        merged = merged.assign(**{name: column for name, column in errors.items() if name in merged})
     return merged.reset_index()[tables[0].columns]
+
+
+def _pooled_errors(parts: Sequence[pd.DataFrame], shares: np.ndarray, prefix: str) -> dict[str, np.ndarray]:
+    """The `error_columns` with this prefix. Each term is merged as its kind is."""
+
+    def column(name: str) -> np.ndarray:
+        return np.array([part.get(prefix + name, np.zeros(len(part))) for part in parts], dtype=float)
+
+    def without(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(whole**2 - part**2, 0))
+
+    noise = without(column("stderr"), column(_ALLOWANCE))
+    named = {term: np.nan_to_num(column(term.value)) for term in Term}  # a sweep has gaps in them
+    # An earlier ghostsens did not name its terms, so those are taken to stay.
+    unnamed = without(column(_ALLOWANCE), in_all(named.values()))
+    terms = {term.value: term.kind.merged(sizes, shares) for term, sizes in named.items()}
+    allowance = in_all([Kind.BIAS.merged(unnamed, shares), *terms.values()])
+    columns = {"stderr": in_all([Kind.NOISE.merged(noise, shares), allowance]), _ALLOWANCE: allowance}
+    return {prefix + name: values for name, values in (columns | terms).items()}
 
 
 def _with_estimator(table: pd.DataFrame) -> pd.DataFrame:

@@ -62,6 +62,7 @@ class Quantities:
                 Quantity(observable.statistic, study.functions.members[index], index)
                 for index, observable in enumerate(study.observables)
             ]
+        self.are_bins = of_bins
         self._central = central
         self._shape = (len(study.times), *study.cell_shape)
 

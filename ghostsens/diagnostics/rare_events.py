@@ -45,8 +45,10 @@ class _CompiledEvent:
     def would_act(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
         """[state]: whether the trigger holds, and the event would change something."""
         targets = [position for position, _ in self.event.assignments]
-        changes = (self.values(states, times) != states[targets]).any(axis=0)
-        return changes & ~self.is_waiting(states, times)
+        acts = ~self.is_waiting(states, times)
+        values = self.values(states[:, acts], times[acts])  # only there, since draws are slow
+        acts[acts] = (values != states[targets][:, acts]).any(axis=0)
+        return acts
 
 
 class CountEvents:

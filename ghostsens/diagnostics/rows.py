@@ -10,6 +10,7 @@ from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt, statuses
 from ghostsens.core.notes import Status
 from ghostsens.core.tolerances import SUM_ROUNDING, TINY
 from ghostsens.diagnostics.jackknife import Noisy
+from ghostsens.diagnostics.ledger import Term
 
 # No error is given as less than this share of the observable's largest sensitivity: rounding sets in.
 ERROR_FLOOR = 1e-6
@@ -33,16 +34,10 @@ class Estimator(IntFlag):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Rows:
-    """Arrays are [time, quantity, parameter]; those of the mean have one parameter.
-
-    An error has two parts. Noise shrinks with more work. An allowance covers a possible bias, and is the
-    same in every run of its kind.
-    """
+    """Arrays are [time, quantity, parameter]; those of the mean have one parameter."""
 
     mean: Noisy
-    mean_allowance: np.ndarray
     slope: Noisy  # per `Parameter.scale`; NaN where there is no number
-    allowance: np.ndarray
     connected: np.ndarray  # [quantity, parameter]: False where the slope is 0 by the model's structure
     doubts: list[Doubt]
     estimator: np.ndarray  # as the numbers of `Estimator`
@@ -55,34 +50,22 @@ class Rows:
             if doubt not in self.doubts
         ]
         shown = ~rows_in_doubt([doubt for doubt in new if doubt.withheld], self.stderr.shape)
-        return replace(
-            self,
-            slope=self.slope.missing_unless(shown),
-            allowance=np.where(shown, self.allowance, np.nan),
-            doubts=[*self.doubts, *(doubt for doubt in new if doubt.rows.any())],
-        )
+        doubts = [*self.doubts, *(doubt for doubt in new if doubt.rows.any())]
+        return replace(self, slope=self.slope.missing_unless(shown), doubts=doubts)
 
     @property
-    def mean_stderr(self) -> np.ndarray:
-        return np.hypot(self.mean.stderr, self.mean_allowance)
-
-    @cached_property
     def stderr(self) -> np.ndarray:
-        return np.hypot(self.slope.stderr, self.allowance)
+        return self.slope.stderr
 
     @cached_property
     def status(self) -> np.ndarray:
         """As the numbers of `Status`."""
         return statuses(self.doubts, self.slope.value.shape)
 
-    def elasticity(self) -> tuple[Noisy, np.ndarray]:
-        """The slope over the mean, and its allowance. NaN where the mean is too near zero to divide by."""
-        divisor = self.mean.missing_unless(np.abs(self.mean.value) > _CLEAR_OF_ZERO * self.mean_stderr)
-        elasticity = self.slope / divisor
-        allowance = np.hypot(self.allowance, elasticity.value * self.mean_allowance) / np.abs(divisor.value)
-        # The noise of a slope and of its mean can cancel, but their rounding does not.
-        below_the_floor = np.maximum((ERROR_FLOOR * elasticity.value) ** 2 - elasticity.stderr**2, 0)
-        return elasticity, np.maximum(allowance, np.sqrt(below_the_floor))
+    def elasticity(self) -> Noisy:
+        """The slope over the mean. NaN where the mean is too near zero to divide by."""
+        is_clear = np.abs(self.mean.value) > _CLEAR_OF_ZERO * self.mean.stderr
+        return self.slope / self.mean.missing_unless(is_clear)
 
     def counted(self, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> np.ndarray:
         """The rows that count towards a precision.
@@ -91,9 +74,9 @@ class Rows:
             wanted: The cells that were asked for; it broadcasts to [quantity, parameter].
             sizes: [parameter]: the factor that makes its slopes comparable with the others, or 0.
             together: The quantities are the bins of one distribution. They share one largest slope, and
-                their tails are always in doubt.
+                some have no sample.
         """
-        hopeless = [doubt for doubt in self.doubts if doubt.final or together]
+        hopeless = [doubt for doubt in self.doubts if doubt.final or (together and doubt.withheld)]
         return self.connected & wanted & (sizes > 0) & ~rows_in_doubt(hopeless, self.stderr.shape)
 
     def largest_slopes(self, counted: np.ndarray, sizes: np.ndarray, together: bool) -> np.ndarray:
@@ -110,28 +93,14 @@ class Rows:
         with np.errstate(over="ignore"):
             return float(np.max(self.stderr * sizes / tolerated, where=counted, initial=0))
 
-    def worst_relative_error(self) -> float:
-        """Among the rows that have a number, as a share of each quantity's largest slope."""
-        known = self.connected & np.isfinite(self.stderr)
-        largest = self.largest_slopes(known, np.ones(1), together=False)
-        with np.errstate(over="ignore"):
-            return float(np.max(self.stderr / np.maximum(largest, TINY), where=known, initial=0))
-
 
 def finished_rows(
-    *,
-    estimator: Estimator,
-    mean: Noisy,
-    slope: Noisy,
-    connected: np.ndarray,
-    doubts: list[Doubt],
-    allowance: np.ndarray | float = 0.0,
-    mean_allowance: np.ndarray | float = 0.0,
+    *, estimator: Estimator, mean: Noisy, slope: Noisy, connected: np.ndarray, doubts: list[Doubt]
 ) -> Rows:
     """Applies the rules that hold for every method: what is withheld, and the floor under all errors."""
     shape = slope.value.shape
     withheld = rows_in_doubt([doubt for doubt in doubts if doubt.withheld], shape)
-    undefined = ~np.isfinite(slope.value + slope.stderr + mean.stderr) & ~withheld
+    undefined = ~np.isfinite(slope.value + slope.noise + mean.noise) & ~withheld
     reason = "the samples do not define it (too few, or a mean or variance of zero)"
     doubts = [*doubts, Doubt(cause=Cause.UNDEFINED, rows=undefined, reason=reason, withheld=True)]
 
@@ -139,14 +108,10 @@ def finished_rows(
     is_zero = np.abs(slope.value) <= SUM_ROUNDING * np.abs(mean.value)
     saw_nothing = is_zero & connected & rows_in_doubt(doubts, shape)
     shown = ~(withheld | undefined | saw_nothing)
-    slope = slope.missing_unless(shown)
-
-    allowance = np.maximum(np.nan_to_num(allowance * connected), error_floor(slope.value, mean.value))
+    floor = error_floor(np.where(shown, slope.value, np.nan), mean.value)
     return Rows(
         mean=mean,
-        mean_allowance=np.broadcast_to(np.nan_to_num(mean_allowance), mean.value.shape),
-        slope=slope,
-        allowance=np.where(shown, allowance, np.nan),
+        slope=slope.allowing_for({Term.ROUNDING: floor}).missing_unless(shown),
         connected=connected,
         doubts=[doubt for doubt in doubts if doubt.rows.any()],
         estimator=np.full(shape, estimator),

@@ -34,6 +34,7 @@ _SECONDS_WORTH_WORKERS = 2  # with this much fixed work, the processes start whi
 # A longer job gains more from a control variate that fits its own values than that pilot costs.
 _MOST_RUNS_TO_SHARE = 2048
 _MOST_SECONDS_TO_SHARE = 0.5
+_NEGLIGIBLE_DEPARTURES = 1e-8  # in a run
 _SEED_OF_A_SHARED_PILOT = 2**63  # no user's, in practice
 _SECONDS_OF_A_SHARED_PILOT = 60
 
@@ -80,7 +81,10 @@ def _pilot_at(centre: Study, call: Call) -> Planned | None:
         except Overrun:
             return None
     seconds = (work.runs or 0) * planned.firings_per_run * simulator.firing_cost
-    return planned if seconds < _MOST_SECONDS_TO_SHARE else None
+    # The chance of a departure changes by orders of magnitude within a neighbourhood.
+    departures = planned.plan.departures
+    may_depart = departures is not None and departures.rates.sum() > _NEGLIGIBLE_DEPARTURES
+    return planned if seconds < _MOST_SECONDS_TO_SHARE and not may_depart else None
 
 
 def _fits(centre: Study, study: Study) -> bool:

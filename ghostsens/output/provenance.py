@@ -15,6 +15,7 @@ from ghostsens.core.notes import Status, Topic
 from ghostsens.core.options import Settings
 from ghostsens.core.wording import capitalized, each_of, listed
 from ghostsens.diagnostics.answer import Answer
+from ghostsens.diagnostics.pooling import MAIN
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.model.network import Network
 from ghostsens.output.model_text import model_tables
@@ -45,12 +46,16 @@ def assemble(
 ) -> Result:
     """`network` is the model as it was loaded, and `started` when the call began, as time.time()."""
     study = answer.study
-    tables = Tables(answer)
-    main = tables.main()
+    tables = Tables(answer).all()
+    main = tables.pop(MAIN)
 
     on_the_run = [note for note in answer.notes if note.topic is Topic.RUN]
     on_the_method = [note for note in answer.notes if note.topic is not Topic.RUN]
-    on_the_rows = [*_on_doubts(study, answer.rows), *_on_zeros(study, answer.rows)]
+    on_the_rows = [
+        *_on_doubts(study, answer.rows),
+        *_on_further_tables(answer),
+        *_on_zeros(study, answer.rows),
+    ]
     notes = [*network.notes, *study.notes, *on_the_method, *on_the_rows, *on_the_run]
     if answer.mean_field and main["mean_field_sensitivity"].isna().any():
         notes.append(
@@ -81,9 +86,8 @@ def assemble(
     }
     if study.question.reweight:
         run["reweight"] = dict(study.question.reweight)
-    others = tables.others()
     run["seconds"] = round(time.time() - started, 3)
-    return Result(main, others, [with_names(str(note), names) for note in notes], run, inputs)
+    return Result(main, tables, [with_names(str(note), names) for note in notes], run, inputs)
 
 
 def _on_doubts(study: Study, rows: Rows) -> Iterator[str]:
@@ -97,6 +101,20 @@ def _on_doubts(study: Study, rows: Rows) -> Iterator[str]:
             yield f"{doubt.status.label.capitalize()}, {which}: {doubt.reason}.{way_out}"
         if doubt.final or doubt.withheld:
             settled |= doubt.rows
+
+
+def _on_further_tables(answer: Answer) -> Iterator[str]:
+    """Only the reasons that the main table does not share."""
+    known = {doubt.reason for doubt in answer.rows.doubts}
+    for name, rows in [("distribution", answer.bins), ("Hessian", answer.hessian)]:
+        for doubt in rows.doubts if rows else ():
+            if doubt.reason not in known:
+                yield f"{doubt.status.label.capitalize()}, some rows of the {name}: {doubt.reason}."
+    if answer.fisher:
+        yield (
+            "The Fisher information is that of whole paths, with every firing seen, whatever is observed. "
+            "Measurements of some species at some times hold less, and often far less."
+        )
 
 
 def _on_zeros(study: Study, rows: Rows) -> Iterator[str]:

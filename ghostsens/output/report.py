@@ -133,7 +133,7 @@ def _results(result: Findings) -> Iterator[str]:
     )
     yield _table(readable(ranked(result.table), result.run))
     for name, table in result.tables.items():
-        if name not in _NOT_RESULTS:
+        if not name.endswith(_NOT_RESULTS):
             yield f"<h3>{escape(name.replace('_', ' ').capitalize())}</h3>"
             yield _table(readable(table, result.run))
 

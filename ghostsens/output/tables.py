@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ghostsens.core.notes import Status
-from ghostsens.diagnostics.answer import Answer, Correlations, Fisher, Hessian, MeanField, NearbyMeans
+from ghostsens.diagnostics.answer import Answer, Correlations, Fisher, MeanField, NearbyMeans
 from ghostsens.diagnostics.checks import WeightChecks
+from ghostsens.diagnostics.pooling import MAIN, allowance_table_of, error_columns, split
 from ghostsens.diagnostics.rows import Estimator, Rows
 
 _AXES = ("time", "observable", "parameter")  # of the arrays of the main table
@@ -57,8 +58,8 @@ def main_arrays(answer: Answer) -> dict[str, np.ndarray]:
     no_error = np.nan if answer.approximate else 0.0  # an approximation is off by an unknown amount
     return {
         "mean": rows.mean.value.copy(),
-        "mean_stderr": rows.mean_stderr + no_error,
-        "sensitivity": rows.slope.value / scales + 0.0,  # adding 0 turns -0 into 0
+        "mean_stderr": rows.mean.stderr + no_error,
+        "sensitivity": rows.slope.value * (1 / scales) + 0.0,  # adding 0 turns -0 into 0
         "stderr": rows.stderr / np.abs(scales) + no_error,
         "status": status_labels(rows.status),
     }
@@ -88,36 +89,49 @@ class Tables:
         """With their labels. An axis other_x has those of x."""
         return {name: self._labels[name.removeprefix("other_")] for name in names}
 
-    def main(self) -> pd.DataFrame:
+    def all(self) -> dict[str, pd.DataFrame]:
+        """By name, with the main one under `MAIN`. Those with errors from samples have one of allowances."""
+        answer = self._answer
+        with_errors = {MAIN: self._main()}
+        if answer.bins:
+            with_errors["distribution"] = self._distribution(answer.bins)
+        if self._study.question.gain:
+            with_errors["gain"] = self._gain(*self._study.question.gain)
+        if answer.hessian:
+            with_errors["hessian"] = self._hessian(answer.hessian)
+
+        tables = self._others()
+        for name, table in with_errors.items():
+            if answer.approximate:  # it is off by an unknown amount
+                table[[column for column in table if column.endswith("stderr")]] = np.nan
+            tables[name], allowances = split(name, table)
+            if answer.sampled:
+                tables[allowance_table_of(name)] = allowances
+        return tables
+
+    def _main(self) -> pd.DataFrame:
         mean_field = self._answer.mean_field
         rows = self._rows
-        numbers = main_arrays(self._answer)
-        status = numbers.pop("status")
-        elasticity, allowance = rows.elasticity()
-        table = _long_table(
+        sensitivity = rows.slope * (1 / self._scales)
+        elasticity = rows.elasticity() * self._per_ln_k
+        return _long_table(
             self._axes(*_AXES),
             _MAIN_ORDER,
             value=self._values,
-            **numbers,
-            elasticity=elasticity.value * self._per_ln_k + 0.0,
-            elasticity_stderr=np.hypot(elasticity.stderr, allowance) * self._per_ln_k,
-            status=status,
+            mean=rows.mean.value,
+            **error_columns(rows.mean, "mean_"),
+            sensitivity=sensitivity.value + 0.0,  # adding 0 turns -0 into 0
+            **error_columns(sensitivity),
+            elasticity=elasticity.value + 0.0,
+            **error_columns(elasticity, "elasticity_"),
+            status=status_labels(rows.status),
             **(self._mean_field_columns(mean_field) if mean_field else {}),
             estimator=_estimator_labels(rows),
         )
-        return self._without_made_up_errors(table)
 
-    def _without_made_up_errors(self, table: pd.DataFrame) -> pd.DataFrame:
-        """An approximation is off by an unknown amount."""
-        if self._answer.approximate:
-            table[[name for name in table if name.endswith("stderr")]] = np.nan
-        return table
-
-    def others(self) -> dict[str, pd.DataFrame]:
+    def _others(self) -> dict[str, pd.DataFrame]:
         answer = self._answer
         tables = {}
-        if answer.sampled:
-            tables["allowance"] = self._allowance()
         if answer.correlations:
             tables["correlation"] = self._correlation(answer.correlations)
         if answer.weight_checks:
@@ -129,12 +143,6 @@ class Tables:
             tables["weight_variance"] = _long_table(
                 axes, ["parameter", "time"], variance=answer.weight_variance
             )
-        if answer.bins:
-            tables["distribution"] = self._distribution(answer.bins)
-        if self._study.question.gain:
-            tables["gain"] = self._without_made_up_errors(self._gain(*self._study.question.gain))
-        if answer.hessian:
-            tables["hessian"] = self._hessian(answer.hessian)
         if answer.fisher:
             tables["fisher"] = self._fisher(answer.fisher)
             tables["directions"] = self._directions(answer.fisher)
@@ -155,17 +163,6 @@ class Tables:
             "mean_field_sensitivity": slopes,
             "mean_field_elasticity": elasticity,
         }
-
-    def _allowance(self) -> pd.DataFrame:
-        """The part of each error that is no noise, which `merge` must not average out."""
-        _, of_elasticity = self._rows.elasticity()
-        return _long_table(
-            self._axes(*_AXES),
-            _MAIN_ORDER,
-            mean_stderr=self._rows.mean_allowance,
-            stderr=self._rows.allowance / np.abs(self._scales),
-            elasticity_stderr=of_elasticity * self._per_ln_k,
-        )
 
     def _correlation(self, curves: Correlations) -> pd.DataFrame:
         study = self._study
@@ -201,15 +198,17 @@ class Tables:
         return _long_table(axes, list(axes), covariance=covariance).dropna()
 
     def _distribution(self, bins: Rows) -> pd.DataFrame:
+        sensitivity = bins.slope * (1 / self._scales)
+        errors = error_columns(sensitivity)
         table = _long_table(
             self._axes("time", "q", "parameter"),
             ["parameter", "time", "q"],
             probability=bins.mean.value,
-            probability_stderr=bins.mean_stderr,
-            sensitivity=bins.slope.value / self._scales,
-            stderr=bins.stderr / np.abs(self._scales),
+            **error_columns(bins.mean, "probability_"),
+            sensitivity=sensitivity.value,
+            stderr=errors.pop("stderr"),
             status=status_labels(bins.status),
-            allowance=bins.allowance / np.abs(self._scales),
+            **errors,
         )
         table.insert(0, "observable", self._study.question.distribution)
         # A value that no sample had is left out: its probability is small, not known to be zero.
@@ -219,14 +218,11 @@ class Tables:
         """dln response / dln signal as each parameter changes: the ratio of their elasticities."""
         rows = self._rows
         top, bottom = map(self._study.observable_index, (response, signal))
-        elasticity, allowance = rows.elasticity()
+        elasticity = rows.elasticity()
         of_signal = elasticity[:, bottom]
-        signal_error = np.hypot(of_signal.stderr, allowance[:, bottom])
-        is_clear = np.abs(of_signal.value) > _CLEAR_OF_ZERO * signal_error
+        is_clear = np.abs(of_signal.value) > _CLEAR_OF_ZERO * of_signal.stderr
         gain = elasticity[:, top] / of_signal.missing_unless(is_clear)  # [time, parameter]
-        with np.errstate(all="ignore"):
-            allowance = np.hypot(allowance[:, top], allowance[:, bottom] * gain.value)
-            allowance /= np.abs(of_signal.value)
+        errors = error_columns(gain)
 
         status = np.where(np.isfinite(gain.value), Status.OK, Status.UNCONVERGED)
         status = np.max([status, rows.status[:, top], rows.status[:, bottom]], axis=0)
@@ -235,19 +231,22 @@ class Tables:
             {"response": [response], "signal": [signal]} | self._axes("time", "parameter"),
             ["response", "signal", "parameter", "time"],
             gain=gain.value,
-            stderr=np.hypot(gain.stderr, allowance),
+            stderr=errors.pop("stderr"),
             status=status_labels(np.where(moves_the_signal, status, Status.UNSUPPORTED)),
-            allowance=allowance,
+            **errors,
         )
 
-    def _hessian(self, hessian: Hessian) -> pd.DataFrame:
-        scales = np.outer(self._scales, self._scales)
+    def _hessian(self, hessian: Rows) -> pd.DataFrame:
+        count = len(self._scales)
+        shape = (len(self._study.times), -1, count, count)
+        second = hessian.slope.mapped(lambda array: array.reshape(*array.shape[:-3], *shape))
+        second *= 1 / np.outer(self._scales, self._scales)
         return _long_table(
             self._axes(*_AXES, "other_parameter"),
             ["observable", "parameter", "other_parameter", "time"],
-            hessian=hessian.value / scales,
-            stderr=hessian.stderr / np.abs(scales),
-            status=status_labels(hessian.status),
+            hessian=second.value,
+            **error_columns(second),
+            status=status_labels(hessian.status.reshape(shape)),
         )
 
     def _fisher(self, fisher: Fisher) -> pd.DataFrame:

@@ -78,7 +78,9 @@ def estimates_text(table: pd.DataFrame, column: str, run: Mapping[str, object]) 
         of_the_mean = table["mean"].abs() if column == "sensitivity" else 1.0
         largest = largest.where(largest > ERROR_FLOOR * of_the_mean, of_the_mean)
     tolerance = _SOLVER_TOLERANCE if "solver" in run else _AT_THE_FLOOR
-    is_exact = (errors * scale <= tolerance * largest) & ("solver" in run or column != "mean")
+    is_exact = (errors * scale <= tolerance * largest) & (
+        "solver" in run or column not in ("mean", "hessian")
+    )
 
     texts = []
     for value, error, exact in zip(values, errors, is_exact, strict=True):

@@ -13,7 +13,8 @@ import numpy as np
 
 from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt, rows_in_doubt
 from ghostsens.core.notes import Status
-from ghostsens.core.tolerances import HUGE
+from ghostsens.core.settings import DEFAULT_PRECISION
+from ghostsens.core.tolerances import HUGE, TINY
 from ghostsens.diagnostics.answer import Answer, no_answer_for
 from ghostsens.diagnostics.joining import joined, joined_rows
 from ghostsens.diagnostics.rows import Rows
@@ -30,9 +31,14 @@ _OVERSHOOT = 1.15
 _LEAST_GROWTH = 0.3  # stopping at the first lucky dip of an error would make errors too small
 _MOST_GROWTH = 8  # an early error is too rough to plan further ahead from
 _FIRST_SHARE = 0.06  # of the budget, for the first look at a sampler that others may turn out to beat
+# Of all work, at least. The model's own runs give the means, and keep the check on biased estimators sharp.
+_SURVEYORS_SHARE = 0.08
 # The reserve is tried on all parameters if the first would still take this long, in predicted seconds on
 # one core. It is about what a twin model takes to set up.
 _SECONDS_WORTH_RECRUITS = 2.0
+_SECONDS_WORTH_A_LOOK = (
+    0.25  # of fixed work; from here on it is tried if the first would miss the usual precision
+)
 _SECONDS_IN_DOUBT = 0.5  # of the first, after which rows that are still in doubt count as slow...
 _LEFT_OVER_DONE = 1.5  # ...if this many times its work so far is left, in which others could do better
 
@@ -164,7 +170,7 @@ class Schedule:
         has_no_precision = self._budget.precision is None
         if is_the_first and not self._reserve.waiting:
             return math.inf if has_no_precision else sampler.first_work
-        is_short = sampler.work_left * sampler.unit_seconds < _SECONDS_WORTH_RECRUITS
+        is_short = sampler.work_left * sampler.unit_seconds < _SECONDS_WORTH_A_LOOK
         if is_the_first and has_no_precision and is_short and not self._reserve.needy:
             # Others would not pay in so little work, so they come only if they were asked for.
             return _FIRST_SHARE * sampler.work_left if self._reserve.is_demanded else math.inf
@@ -182,15 +188,22 @@ class Schedule:
     def _shared_work(self) -> dict[Sampler, float]:
         samplers = [sampler for sampler in self._samplers if self._looks.get(sampler)]
         precision = self._budget.precision and self._budget.precision / math.sqrt(_OVERSHOOT)
-        by_sampler = dict(zip(samplers, growths(self._standings(samplers), precision), strict=True))
+        standings = dict(zip(samplers, self._standings(samplers), strict=True))
+        by_sampler = dict(zip(samplers, growths(list(standings.values()), precision), strict=True))
+        surveyor = self._surveyor()
         if self._model_is_in_doubt():
-            surveyor = self._surveyor()
             affordable = surveyor.work_left / surveyor.work_done / 2
             by_sampler[surveyor] = max(by_sampler.get(surveyor, 0), min(GROWTH_IN_DOUBT, affordable))
 
         largest = max(by_sampler.values(), default=0)
         if largest <= 0:  # the errors are those of estimates that disagree, or of allowances
             by_sampler = dict.fromkeys(samplers, 1.0)
+        if surveyor in standings:
+            in_all = sum(
+                standings[each].spent * (1 + min(by_sampler[each], _MOST_GROWTH)) for each in samplers
+            )
+            due = _SURVEYORS_SHARE * in_all / max(standings[surveyor].spent, TINY) - 1
+            by_sampler[surveyor] = max(by_sampler[surveyor], due if due > _LEAST_GROWTH else 0)
         wanted = {}
         for sampler, growth in by_sampler.items():
             if growth > 0:
@@ -221,8 +234,13 @@ class Schedule:
             return True
 
         wanted = np.isin(np.arange(len(self._study.parameters)), own)
-        missing = self._shortfall(look, self._budget.precision or 0.0, wanted)
-        if math.isinf(missing) and self._budget.precision:
+        if self._budget.precision is None:
+            missing = self._shortfall(look, DEFAULT_PRECISION, wanted)
+            falls_short = first.work_done * (missing * missing - 1) > first.work_left
+            least = _SECONDS_WORTH_A_LOOK if falls_short else _SECONDS_WORTH_RECRUITS
+            return self._seconds_for(first, first.work_left) > least
+        missing = self._shortfall(look, self._budget.precision, wanted)
+        if math.isinf(missing):
             spent = self._seconds_for(first, first.work_done)
             return spent > _SECONDS_IN_DOUBT and first.work_left > _LEFT_OVER_DONE * first.work_done
         still_needed = min(first.work_done * (missing * missing - 1), first.work_left)

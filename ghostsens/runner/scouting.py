@@ -18,6 +18,9 @@ from ghostsens.runner.workers import Workers
 
 _ROW_SECONDS = 3e-7  # for keeping and checking one state
 _SCOUT_TASK_SECONDS = TASK_SECONDS / 4  # scouting is short, and must still be shared among the workers
+# A probe may find a far busier state. It gets this many times the usual firings, and all together these more.
+_LONGEST_PROBE = 10
+_SLACK_OF_PROBES = 2e6
 
 MOST_FIRINGS_IN_A_RUN = 1e11  # hours, even for the native engine
 LARGEST_COUNT = 1e15  # doubles count exactly up to 9e15
@@ -72,6 +75,15 @@ class Scout:
         if len(parts) < len(tasks):
             return None
         return Scouted(np.concatenate([part.states for part in parts], axis=1), firings / len(starts))
+
+    def probe(self, starts: np.ndarray, start: float, times: np.ndarray, firings: float) -> np.ndarray | None:
+        """The states of runs from where no run has been. None if they run away, or the model fails there."""
+        most = _LONGEST_PROBE * firings + _SLACK_OF_PROBES / len(starts)
+        try:
+            scouted = self.run(starts, start, times, firings, most)
+        except GhostsensError:
+            return None
+        return scouted.states if scouted else None
 
 
 def out_of_work(budget: Budget, what: str) -> Exception:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt
+from ghostsens.diagnostics.allowances import Visits
 from ghostsens.runner.rounds import Sampler
 from ghostsens.study.study import Study
 
@@ -27,6 +28,7 @@ class Typical:
 class Survey:
     typical: Typical
     rate: float  # firings per time in one run
+    departures: Visits | None = None  # in a run or, in a steady state, in a unit of time
     # In a steady state:
     relaxation: float = 0.0  # the slowest; infinite while the pilot cannot tell
     clock: float = 0.0  # a time after all steps in time

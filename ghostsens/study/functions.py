@@ -15,6 +15,7 @@ from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable
 from ghostsens.model.parameters import Parameter
+from ghostsens.model.rewrites.paths import latches_of_waits
 
 
 class Functions:
@@ -26,6 +27,7 @@ class Functions:
         products: For each function that is such a product, its x and y.
         derivatives: For a Hessian, the function that is the derivative of another, by
             (function, parameter) or (function, parameter, parameter). Those that are 0 are left out.
+        latches: For each observable, the functions that say whether its waits are over.
         bins: The indicator of each value of a distribution.
         values: The program that works all of them out.
     """
@@ -45,6 +47,10 @@ class Functions:
         self.products: dict[int, tuple[int, int]] = {}
         self.members = [self._add_members(observable) for observable in observables]
         self.derivatives = self._add_derivatives(hessian_parameters)
+        self.latches = [
+            [self._add(latch) for each in observable.arguments for latch in latches_of_waits(network, each)]
+            for observable in observables
+        ]
         self.bins: list[int] = []
         if distribution is not None:
             self.bins = list(range(len(self), len(self) + len(support)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.notes import Note
+from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Question
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.model.influence import Influence
@@ -21,6 +21,7 @@ from ghostsens.study.functions import DirectSlopes, Functions, Links
 
 # A pilot is short, so a distribution gets bins beyond what that saw: an eighth of its range to each side.
 _RANGE_OVER_MARGIN = 8
+_MANY_STILL_WAITING = 0.05  # as a share of the runs; a mean wait is then over a tenth too short
 _NOTHING_CHANGES = (
     "No species of the model can change. Check its reactants, products, and boundary and constant marks."
 )
@@ -91,6 +92,19 @@ class Study:
         """On how the question was understood."""
         left_out = [] if self.question.parameters else notes_on_left_out(self.network, self.parameters)
         return [*notes_on_paths(self.network), *left_out]
+
+    def notes_on_waits(self, means: np.ndarray) -> list[Note]:
+        """`means` are those of the functions, [time, function]."""
+        notes = []
+        for observable, latches in zip(self.observables, self.functions.latches, strict=True):
+            if (waiting := 1 - means[-1, latches].min(initial=1)) > _MANY_STILL_WAITING:
+                text = (
+                    f"In {waiting:.0%} of the runs, the condition in '{observable.label}' was never met by "
+                    f"time {self.shown_times[-1]:g}. They count as having waited until then, so the true "
+                    "wait is longer. Ask for a later time, and observe reached() beside it."
+                )
+                notes.append(Note(Topic.ROWS, text))
+        return notes
 
     def observable_index(self, label: str) -> int:
         return [observable.label for observable in self.observables].index(label)

@@ -34,7 +34,9 @@ def test_merging(tmp_path):
     parts[0].save(tmp_path / "first.json")
     merged = gs.merge([tmp_path / "first.json", *parts[1:]])
     assert_agrees(merged.table, expected("nanomolar", True), 0.02)
-    assert (merged.table.stderr < 0.9 * parts[2].table.stderr).all()
+    errors = [part.table.stderr * part.run["simulated_time"] for part in parts]
+    by_the_work = np.linalg.norm(errors, axis=0) / merged.run["simulated_time"]
+    assert merged.table.stderr.to_numpy() == pytest.approx(by_the_work, rel=0.01)
     assert merged.run["events"] == sum(part.run["events"] for part in parts)
     other = {
         "same seed, 2": parts[1],

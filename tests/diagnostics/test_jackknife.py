@@ -19,9 +19,7 @@ def test_the_jackknife_of_a_mean_is_its_standard_error():
 def test_a_blend_is_unbiased_honest_and_no_worse_than_either_part(scale):
     random = np.random.default_rng(1)
     draws = [random.exponential(size=(64, 4000)) - 1, scale * (1 - random.exponential(size=(64, 4000)))]
-    mixed = blend(
-        *(Noisy(d.mean(axis=0), (d - d.mean(axis=0)) / math.sqrt(64 * 63)) for d in draws), np.zeros(1)
-    )[0]
+    mixed = blend(*(Noisy(d.mean(axis=0), (d - d.mean(axis=0)) / math.sqrt(64 * 63)) for d in draws))
     assert abs(mixed.value.mean()) < 4.5 * mixed.value.std() / math.sqrt(4000)
     assert mixed.value.var() < 1.1 * min(1, scale**2) / 64
     assert np.mean(mixed.stderr**2) == pytest.approx(mixed.value.var(), rel=0.1)
@@ -34,5 +32,5 @@ def test_a_blend_with_a_wild_estimate_keeps_the_good_one(scale):
         Noisy(np.full(50, 5.0), noise[0] - noise[0].mean(axis=0)),
         Noisy(np.ones(50), noise[1] * scale),
     )
-    mixed = blend(good, wild)[0]
+    mixed = blend(good, wild)
     assert_near(mixed.value, mixed.stderr, 5, 0.03)

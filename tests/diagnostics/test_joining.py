@@ -11,6 +11,7 @@ from ghostsens.core.settings import Question
 from ghostsens.diagnostics.answer import Answer
 from ghostsens.diagnostics.jackknife import Noisy
 from ghostsens.diagnostics.joining import joined, joined_rows
+from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.rows import Estimator, finished_rows
 from ghostsens.study.study import Study
 
@@ -20,15 +21,14 @@ def noisy(values, errors):
     return Noisy.between(values, values + errors)
 
 
-def rows(slopes, errors, *, mean=10, mean_error=0.5, doubts=(), allowance=0.0):
+def rows(slopes, errors, *, mean=10, mean_error=0.5, doubts=(), ledger=None):
     """Of one quantity at one time, with a slope for each parameter."""
     return finished_rows(
         estimator=Estimator.PAIRS,
         mean=noisy(mean, mean_error),
-        slope=noisy(slopes, errors),
+        slope=noisy(slopes, errors).allowing_for(ledger or {}),
         connected=np.ones((1, len(slopes)), dtype=bool),
         doubts=list(doubts),
-        allowance=allowance,
     )
 
 
@@ -41,13 +41,13 @@ def unsupported(*cells):
 
 
 def test_among_equals_a_far_smaller_error_wins_with_its_allowance():
-    first = rows([1, 2, 3], [0.1, 1, 0.1], allowance=np.array([0.1, 0, 1]))
+    first = rows([1, 2, 3], [0.1, 1, 0.1], ledger={Term.OUTLIERS: np.array([0.1, 0, 1])})
     second = rows([1.5, 2.5, 3.5], 0.3, mean=11, mean_error=0.3)
     for parts in ([first, second], [second, first]):
         both = joined_rows(parts)
         assert both.slope.value.ravel().tolist() == [1, 2.5, 3.5]
         assert both.stderr.ravel() == pytest.approx([np.hypot(0.1, 0.1), 0.3, 0.3])
-        assert (both.mean.value.item(), both.mean_stderr.item()) == pytest.approx((11, 0.3))
+        assert (both.mean.value.item(), both.mean.stderr.item()) == pytest.approx((11, 0.3))
 
 
 def test_like_errors_are_pooled():
@@ -58,6 +58,34 @@ def test_like_errors_are_pooled():
 def test_a_disagreement_puts_the_whole_observable_in_doubt():
     both = joined_rows([rows([1, 2], 0.1), rows([1, 4], 0.1)])
     assert (both.status == Status.UNCONVERGED).all()
+
+
+def test_a_biased_estimate_wins_only_where_an_unbiased_one_does_not_contradict_it():
+    smoothed = rows([1.0, 1.0], 0.01, ledger={Term.STEP: 0.0})
+    both = joined_rows([rows([1.1, 1.4], 0.1), smoothed])
+    assert both.slope.value.ravel() == pytest.approx([1.0, 1.4])
+    assert (both.status == Status.OK).all()
+
+
+def test_pooling_does_not_favour_the_estimate_that_missed_the_rare_outcomes():
+    """Both have the mean 0. One has it from a large value in about 6 of its 64 blocks."""
+    random = np.random.default_rng(1)
+    draws = [3 * (random.random((64, 1, 20_000, 1)) < 0.1) - 0.3, random.normal(size=(64, 1, 20_000, 1))]
+    parts = []
+    for blocks in draws:
+        estimate = Noisy(blocks.mean(axis=0), (blocks - blocks.mean(axis=0)) / np.sqrt(64 * 63))
+        connected = np.ones((20_000, 1), dtype=bool)
+        parts.append(
+            finished_rows(
+                estimator=Estimator.PAIRS, mean=estimate, slope=estimate, connected=connected, doubts=[]
+            )
+        )
+    precisions = np.array([part.stderr**-2 for part in parts])
+    naive = (precisions * [part.slope.value for part in parts]).sum(axis=0) / precisions.sum(axis=0)
+    pooled = joined_rows(parts).slope.value
+    error = pooled.std() / np.sqrt(pooled.size)
+    assert naive.mean() < -10 * error
+    assert abs(pooled.mean()) < 4.5 * error
 
 
 def test_a_better_status_beats_a_smaller_error_and_only_the_winners_doubts_stay():
@@ -78,8 +106,7 @@ def test_a_mean_does_not_come_from_a_later_part_that_is_all_in_doubt():
 def test_errors_stay_correlated_within_a_part_and_independent_between_parts():
     """In the first, slope and mean are both 10% off, so their ratio has no noise."""
     both = joined_rows([rows([2, 2], [0.2, 5], mean_error=1), rows([2, 2], [5, 0.2], mean_error=2)])
-    elasticity, _ = both.elasticity()
-    assert elasticity.stderr.ravel() == pytest.approx([0, 0.2 * np.hypot(0.1, 0.1)])
+    assert both.elasticity().noise.ravel() == pytest.approx([0, 0.2 * np.hypot(0.1, 0.1)])
 
 
 def test_other_parts_come_from_the_first_answer_that_has_them():

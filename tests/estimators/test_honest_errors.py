@@ -92,7 +92,7 @@ def test_a_count_that_no_run_reached_is_inside_the_error_of_a_variance(options):
 
 def test_a_mean_is_not_zero_for_want_of_samples_if_the_pairs_saw_more():
     model = gs.load(sbml(["make: -> A; k", "decay: A -> ; g*A"], {"A": 0}, {"k": 0.0006, "g": 0.3}))
-    options = {"engine": "native", "estimator": "pairs", "events": 12_000}
+    options = {"engine": "native", "estimator": "pairs", "events": 16_000}
     rows = pd.concat([analyse(model, seed=seed, **options).table for seed in range(30)]).query(
         "status == 'ok'"
     )

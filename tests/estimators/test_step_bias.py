@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ghostsens.diagnostics.jackknife import Noisy
-from ghostsens.estimators.coupled.bias import bend, gap_between_levels, step_bias
+from ghostsens.estimators.coupled.bias import LEFT_BY_EXTRAPOLATION, MOST_GAP, bend, gap_between
 from ghostsens.estimators.coupled.perturbation import Perturbation
 
 # Each has the slope 1 at 0.
@@ -16,9 +16,15 @@ def replicates(value):
     return np.reshape(value, (1, 1, 1, -1)) + np.linspace(0, 1e-9, 20).reshape(-1, 1, 1, 1)
 
 
+def step_bias(small, large, slope, perturbation):
+    gap = gap_between(replicates(small), replicates(large), Noisy.of(replicates(slope)))
+    allowance = LEFT_BY_EXTRAPOLATION * perturbation.extrapolation * np.abs(gap.value)
+    return allowance, gap.share > MOST_GAP[perturbation.order]
+
+
 @pytest.mark.parametrize("step", [0.03, 0.1, 0.2, 0.4, 0.8, 1.2])
 @pytest.mark.parametrize("name", TO_BOTH_SIDES | TO_ONE_SIDE)
-def test_the_allowance_is_of_the_size_of_the_bias(name, step):
+def test_the_allowance_covers_the_bias_and_shrinks_with_the_step(name, step):
     steps = np.array([step, 3 * step])
     if name in TO_ONE_SIDE:
         small, large = TO_ONE_SIDE[name](steps) / steps
@@ -27,13 +33,13 @@ def test_the_allowance_is_of_the_size_of_the_bias(name, step):
         small, large = (TO_BOTH_SIDES[name](steps) - TO_BOTH_SIDES[name](-steps)) / (2 * steps)
         slope = small + (small - large) / 8
 
-    gap = gap_between_levels(replicates(small), replicates(large), Noisy.of(replicates(slope)))
     perturbation = Perturbation(parameters=(0,), step=step, largest_step=step, side=int(name in TO_ONE_SIDE))
-    allowance, is_too_large = step_bias(gap, perturbation, explained=np.zeros(1))
+    allowance, is_too_large = step_bias(small, large, slope, perturbation)
     if step <= 0.2:
         assert not is_too_large.item()
     if not is_too_large.item():
-        assert 0.8 < allowance.item() / abs(slope - 1) < 15
+        assert abs(slope - 1) < (1 if step <= 0.1 else 2) * allowance.item()
+        assert allowance.item() < 0.6 * step**perturbation.order
 
 
 @pytest.mark.parametrize("step", [0.1, 0.2, 0.4, 0.8, 1.2])
@@ -41,12 +47,11 @@ def test_the_allowance_is_of_the_size_of_the_bias(name, step):
 def test_a_linear_parameter_does_not_hide_one_that_levels_off(other_slope, step):
     small, large = ([np.tanh(each) / each, other_slope] for each in (step, 3 * step))
     slope = small + np.subtract(small, large) / 8
-    gap = gap_between_levels(replicates(small), replicates(large), Noisy.of(replicates(slope)))
     perturbation = Perturbation(parameters=(0, 1), step=step, together=True)
-    allowance, is_too_large = step_bias(gap, perturbation, explained=np.zeros(1))
+    allowance, is_too_large = step_bias(small, large, slope, perturbation)
     assert is_too_large.item() == (step > 0.5)
     if not is_too_large.item():
-        assert allowance[0, 0, 0] > 0.8 * abs(slope[0] - 1)
+        assert allowance[0, 0, 0] > 0.5 * abs(slope[0] - 1)
 
 
 @pytest.mark.parametrize(

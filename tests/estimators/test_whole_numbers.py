@@ -102,7 +102,8 @@ def with_stoichiometries(reactions, references):
 def test_a_stoichiometry_is_not_stepped_in_one_reaction_alone(engine):
     reactions = ["join: A -> B; k*A*(A - 1)", "split: B -> A; k*B"]
     model = with_stoichiometries(reactions, [("join", "getReactant"), ("split", "getProduct")])
-    result = analyse(model, engine=engine, times=1, observe="A", parameters=["n", "k"])
+    runs = {"runs": 2000} if engine == "native" else {}
+    result = analyse(model, engine=engine, times=1, observe="A", parameters=["n", "k"], **runs)
     assert list(result.table.status) == ["unsupported", "ok"]
 
 

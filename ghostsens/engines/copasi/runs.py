@@ -131,7 +131,7 @@ class Run:
                 self._triggers = timetable.triggers.at(state, clock)
         if self._network.uses_time and find_next_step:
             self.next_step = timetable.next_step(state, clock)
-            self._quota.check(self._charged)  # steps can use up the time without a single firing
+        self._quota.check(self._charged)  # events and steps can use up the time with few firings
 
         row[self.clock_column] = clock
         self.stepper.restart(row.tobytes())

@@ -1,27 +1,36 @@
 """Sensitivities from the differences within coupled pairs. See docs/pairs.md."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt, not_asked, rows_in_doubt
 from ghostsens.core.notes import Status
-from ghostsens.diagnostics.allowances import without_small_outliers
-from ghostsens.diagnostics.checks import MISSED_RUNS, check_functions, missed_outliers, skew_factor
-from ghostsens.diagnostics.jackknife import Noisy, ratio, small_sample_factor, student
+from ghostsens.core.tolerances import SUM_ROUNDING, TINY
+from ghostsens.diagnostics.allowances import (
+    WEIGHT_OF_A_DEPARTURE,
+    Visits,
+    with_departures,
+    without_small_outliers,
+)
+from ghostsens.diagnostics.checks import (
+    MISSED_SAMPLES,
+    check_functions,
+    check_sample_size,
+    missed_outliers,
+    skew_factor,
+)
+from ghostsens.diagnostics.jackknife import TOTAL, Noisy, ratio, small_sample_factor
+from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.diagnostics.rows import ERROR_FLOOR, Estimator, Rows, finished_rows
-from ghostsens.estimators.coupled.bias import (
-    Gap,
-    bend,
-    gap_between,
-    gap_between_levels,
-    lag_bias,
-    most_left_at_a_corner,
-    step_bias,
-)
-from ghostsens.estimators.coupled.perturbation import LARGE, LARGE_OVER_SMALL, SMALL, Perturbation
+from ghostsens.estimators.coupled import bias
+from ghostsens.estimators.coupled.perturbation import LARGE, LARGE_OVER_SMALL, SMALL
+from ghostsens.estimators.coupled.plan import PairPlan
+from ghostsens.estimators.coupled.refinement import Evidence
 from ghostsens.estimators.coupled.sums import PairSums
+from ghostsens.estimators.coupled.twins import watched_species
 from ghostsens.study.study import Study
 
 # The windows of a steady state. The early one only shows how far the copies still were from it.
@@ -33,24 +42,25 @@ _SPARE_PAIRS = 16
 # The share of a function's variance that its two copies do not have in common, beyond what the slopes
 # explain. Past this they are all but independent, and say nothing of whether the step is small.
 _UNCOUPLED = 0.7
+_SURELY_SMALL = 0.5  # an upper bound on the gap between the levels that does say so
 _MEAN_TEST_LEVEL = 1e-5  # the chance that noise alone makes the means of pairs and of plain runs differ
-_LEFT_IN_A_MEAN = 0.6  # of its extrapolation, if it is smooth. At a corner, three times all of that is left.
-# A statistic is that of the perturbed runs, less the part that the perturbation adds. That part must not
-# swamp it.
-_MOST_JITTER_IN_A_VARIANCE = 0.5
+_LEFT_IN_A_MEAN = 0.2  # of its shift between the levels; twice that is left at a corner
+# Shares of the variance of a function that come from the small step itself. A statistic is that of the
+# perturbed runs less this part, which must not swamp it. Noise rounds off the bins of a distribution, and
+# any corner, only as far as it reaches; past the second share, the large step reaches further.
+_MOST_IN_A_STATISTIC = 0.5
+_MOST_WITHIN_THE_NOISE = 0.12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PairRows:
-    """The rows, with what they say about the step."""
+class _Judged:
+    """Some rows, with what they say about the plan. Arrays are [time, quantity, 1]."""
 
     rows: Rows
-    nonlinearity: float  # the largest gap between the levels that is clear of noise, as a share of the slopes
-    most_nonlinearity: float  # the largest that the noise leaves room for
-    step_allowance: float  # the largest where the gap is clear of noise, over the largest error
-    most_at_a_corner: float  # a bound on the allowance for a corner, as a share of the slopes
-    separation: float  # the largest mean of (f1 - f2)^2 at the small step, over twice the variance of f
-    bend: float  # the step over the largest that the curvature of the means allows
+    step_gap: bias.Gap
+    lag_gap: bias.Gap | None
+    has_a_say: np.ndarray  # False for quantities with a step of their own, or without a derivative
+    bends: np.ndarray
 
 
 class PairEstimator:
@@ -63,17 +73,13 @@ class PairEstimator:
     """
 
     def __init__(
-        self,
-        study: Study,
-        perturbation: Perturbation,
-        centre: np.ndarray,
-        connected: np.ndarray,
-        sums: PairSums,
+        self, study: Study, plan: PairPlan, connected: np.ndarray, sums: PairSums, departures: Visits | None
     ) -> None:
-        """`centre` is [time, function], `connected` [function, parameter], and `sums` has replicates."""
+        """`connected` is [function, parameter], and `sums` has replicates."""
         self._study = study
-        self._perturbation = perturbation
-        self._centre = centre
+        self._plan = plan
+        self._perturbation = perturbation = plan.perturbation
+        self._departures = departures
         self._connected = connected
         self._sums = sums
         self._windows = LATE if study.question.steady else slice(None)
@@ -89,116 +95,136 @@ class PairEstimator:
         by_level = [self._moments(self._offsets[:, level]) for level in self._levels]
         self._means = self._extrapolated(by_level)  # [replicate, window, function]
 
-    def rows(self, doubts: list[Doubt], own_means: Rows | None, of_bins: bool = False) -> PairRows:
-        """Parameters that are not in the perturbation get no number.
+    def rows(self, doubts: list[Doubt], own_runs: list[Rows]) -> tuple[list[Rows], Evidence]:
+        """Those of the observables, and of any bins. Parameters that are not stepped get no number.
 
         Args:
             doubts: Further ones, on functions.
-            own_means: Rows with the means of the model's own runs, to check against.
+            own_runs: The same rows from the model's own runs, to check the means against.
         """
+        parts = [
+            self._judged(doubts, own.mean, of_bins)
+            for own, of_bins in zip(own_runs, (False, True), strict=False)
+        ]
+        return [part.rows for part in parts], self._evidence(parts)
+
+    def _judged(self, doubts: list[Doubt], own_mean: Noisy, of_bins: bool) -> _Judged:
         study = self._study
-        windows = self._windows
+        perturbation = self._perturbation
         quantities = Quantities(study, of_bins=of_bins, central=True)
         by_level = [self._slopes(quantities, level) for level in self._levels]
         slopes = self._extrapolated(by_level)  # [replicate, window, quantity, parameter]
-        slope = Noisy.of(slopes[:, windows])
-        mean = Noisy.of(quantities.values(self._means[:, windows]))
+        slope = Noisy.of(slopes[:, self._windows])
+        mean = self._mean(quantities)
 
-        gap = gap_between_levels(by_level[0][:, windows], by_level[-1][:, windows], slope)
-        _, explained = self._shares_of_the_variance()
-        explained = self._of_factors(quantities, explained)
-        allowance, too_large = step_bias(gap, self._perturbation, explained)
-        bends = self._of_factors(quantities, self._bends()) * (not of_bins)
-        too_large |= bends > 1
-        clear_allowance = allowance * ((gap.clear_share > 0) | (gap.own_share > 0))
-        own_doubts = self._step_doubts(quantities, gap, too_large, of_bins)
-        if own_means is not None and not self._perturbation.is_exact:
-            own_doubts.append(self._check_means(quantities, mean, own_means))
-        missed = self._missed_pairs(quantities)
-        allowance = np.hypot(allowance, missed)
-        if study.question.steady:
-            lag_allowance, too_early = lag_bias(gap_between(slopes[:, LATE], slopes[:, EARLY], slope))
-            allowance = np.hypot(allowance, lag_allowance)
-            reason = "the pairs had not come to their steady state"
-            own_doubts.append(Doubt(cause=Cause.SHORT_LAG, rows=too_early, reason=reason))
-
-        has_a_say = self._with_a_say(quantities, doubts, len(slope.value))
-        own_doubts = [each.within(has_a_say[..., None]) for each in own_doubts]
-
-        rows = self._finished(quantities, mean, slope, allowance, missed, doubts, own_doubts)
-        trusted = (rows.status[..., self._perturbation.parameters] == Status.OK).any(axis=2) | too_large[
-            ..., 0
-        ]
-        trusted &= has_a_say
-        return PairRows(
-            rows=rows,
-            nonlinearity=float(np.max(gap.clear_share[..., 0], where=trusted, initial=0)),
-            most_nonlinearity=float(
-                np.max(gap.most_share[..., 0], where=trusted & gap.moves[..., 0], initial=0)
-            ),
-            step_allowance=self._share_of_the_error(clear_allowance * trusted[..., None], rows),
-            most_at_a_corner=float(np.max(most_left_at_a_corner(gap, explained)[has_a_say], initial=0)),
-            separation=self._separation(),
-            bend=float(np.max(bends[has_a_say], initial=0)),
+        step_gap = bias.gap_between(
+            by_level[0][:, self._windows], by_level[-1][:, self._windows], slope, of_bins
         )
+        bends = np.maximum(self._of_factors(quantities, self._bends), self._reach(quantities))
+        terms = {Term.OUTLIERS: self._missed_pairs(quantities)}
+        own_doubts = []
+        if not perturbation.is_exact:
+            terms[Term.STEP] = bias.LEFT_BY_EXTRAPOLATION * perturbation.extrapolation * step_gap.value
+            too_large = (bends > 1) | self._gap_is_no_guide(quantities, step_gap)
+            too_large |= self._shifts_the_mean(quantities, own_mean)
+            reason = "the step between the copies of a pair is too large for it"
+            own_doubts.append(Doubt(cause=Cause.LARGE_STEP, rows=too_large, reason=reason))
+        lag_gap = None
+        if study.question.steady:
+            lag_gap = bias.gap_between(slopes[:, LATE], slopes[:, EARLY], slope, of_bins)
+            terms[Term.LAG] = bias.LEFT_BY_THE_LAG * lag_gap.value
+            reason = "the pairs had not come to their steady state"
+            own_doubts.append(
+                Doubt(cause=Cause.SHORT_LAG, rows=lag_gap.share > bias.MOST_LAG_GAP, reason=reason)
+            )
 
-    def _with_a_say(self, quantities: Quantities, doubts: list[Doubt], times: int) -> np.ndarray:
-        """[time, quantity]: those that the step is chosen for.
-
-        That leaves out those with a step of their own, and those without a derivative.
-        """
         withheld = quantities.doubts([doubt for doubt in doubts if doubt.withheld])
-        shape = (times, len(quantities.each), len(self._study.parameters))
-        return np.asarray(~rows_in_doubt(withheld, shape)[..., self._perturbation.parameters].all(axis=2))
+        is_withheld = rows_in_doubt(withheld, (*slope.value.shape[:2], len(study.parameters)))
+        has_a_say = np.asarray(~is_withheld[..., perturbation.parameters].all(axis=2, keepdims=True))
+        own_doubts = [doubt.within(has_a_say) for doubt in own_doubts]
+        rows = self._finished(quantities, mean, slope.allowing_for(terms), doubts, own_doubts)
+        return _Judged(rows=rows, step_gap=step_gap, lag_gap=lag_gap, has_a_say=has_a_say, bends=bends)
 
     def _finished(
-        self,
-        quantities: Quantities,
-        mean: Noisy,
-        slope: Noisy,
-        allowance: np.ndarray,
-        missed: np.ndarray,
-        doubts: list[Doubt],
-        own_doubts: list[Doubt],
+        self, quantities: Quantities, mean: Noisy, slope: Noisy, doubts: list[Doubt], own_doubts: list[Doubt]
     ) -> Rows:
         """For all parameters, with room for outliers. `doubts` are on functions, the own on quantities."""
         study = self._study
-        variance = Noisy.of(self._variances(SMALL)[:, self._windows])
+        count = len(study.functions)
+        variance = Noisy.of(self._variances(SMALL)[:, self._windows, :count])
         mine = np.isin(np.arange(len(study.parameters)), self._perturbation.parameters)
         through_the_state = self._connected & ~study.direct_slopes.present
-        unchanging = check_functions(study, self._centre, variance, through_the_state)
-        on_functions = [not_asked(~mine), *doubts, *unchanging]
+        unchanging = check_functions(study, self._plan.centre[:, :count], variance, through_the_state)
+        on_functions = [not_asked(~mine), *doubts, *unchanging, check_sample_size(len(slope.deviations))]
 
         connected = quantities.largest(self._connected)[0]
-        skew = self._skew()[:, quantities.last_functions, None]
-        inflation = small_sample_factor(len(slope.deviations)) * skew
-        slope = slope.widened(inflation)
-        slope = Noisy(self._spread(slope.value), self._spread(slope.deviations)).zero_unless(connected)
+        means = self._means[:, self._windows]
         in_errors = quantities.largest(missed_outliers(variance))[..., :1]
-        in_the_mean = in_errors * mean.stderr
-        on_quantities, has_outliers = without_small_outliers(
-            quantities.doubts(on_functions), mean, slope, in_the_mean, self._spread(missed)
+        slope = slope.mapped(self._spread)
+        on_quantities, mean, _ = without_small_outliers(
+            quantities.doubts(on_functions),
+            mean,
+            slope,
+            in_errors * mean.noise,
+            slope.ledger[Term.OUTLIERS],
+            quantities.are_bins,
         )
-        for_outliers = np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0)
-        for_the_variance = in_errors * quantities.noise_of_the_variance(self._means[:, self._windows])
+        mean = mean.allowing_for({Term.OUTLIERS: in_errors * quantities.noise_of_the_variance(means)})
+        mean, slope = with_departures(mean, slope, self._departures, self._work(), quantities, means[TOTAL])
+
+        inflation = (
+            small_sample_factor(len(slope.deviations)) * self._skew()[:, quantities.last_functions, None]
+        )
         return finished_rows(
             estimator=Estimator.PAIRS,
             mean=mean.widened(inflation),
-            mean_allowance=np.hypot(
-                self._mean_allowance(quantities), np.maximum(for_outliers, for_the_variance)
-            ),
-            slope=slope,
-            allowance=self._spread(allowance),
+            slope=slope.widened(inflation).zero_unless(connected),
             connected=connected,
             doubts=[*on_quantities, *(each.within(connected) for each in own_doubts)],
         )
 
-    def _share_of_the_error(self, part: np.ndarray, rows: Rows) -> float:
-        """Of the worst error, where each counts as a share of its quantity's largest slope."""
-        largest = rows.largest_slopes(rows.connected, np.ones(1), together=False)
-        with np.errstate(all="ignore"):
-            share = np.nan_to_num(part / largest, posinf=0).max() / np.float64(rows.worst_relative_error())
-        return float(min(np.nan_to_num(share), 1))
+    def _work(self) -> float:
+        """As many plain runs, or as long a one, would miss as much. Only a departure of one copy tells."""
+        parting = min(2 * np.abs(self._half_spans[SMALL]).min() * WEIGHT_OF_A_DEPARTURE, 1)
+        is_steady = self._study.question.steady
+        length = np.ptp(self._plan.times[self._plan.windows[-1] > 0]) if is_steady else 1.0
+        return float(self._sums.pairs[TOTAL, SMALL] * length * parting)
+
+    def _evidence(self, parts: list[_Judged]) -> Evidence:
+        errors, step_biases, lag_biases, gaps, most_gaps, bends = [], [], [], [], [], []
+        causes = set()
+        for part, of_bins in zip(parts, (False, True), strict=False):
+            rows = part.rows
+            own = [doubt for doubt in rows.doubts if doubt.cause in (Cause.LARGE_STEP, Cause.SHORT_LAG)]
+            is_known = rows.connected & np.isfinite(rows.stderr)
+            causes |= {doubt.cause for doubt in own if (doubt.rows & is_known).any()}
+            largest = np.maximum(rows.largest_slopes(is_known, np.ones(1), of_bins), TINY)
+            is_trusted = (rows.status == Status.OK) | rows_in_doubt(own, is_known.shape)
+            counts = (is_trusted & is_known).any(axis=2, keepdims=True) & part.has_a_say
+
+            left_by_the_step = bias.LEFT_BY_EXTRAPOLATION * self._perturbation.extrapolation
+            lag_gap = part.lag_gap.size if part.lag_gap else 0.0
+            with np.errstate(over="ignore"):
+                errors.append(np.max(rows.stderr / largest, axis=(0, 2), where=is_known, initial=0))
+                step_biases.append(
+                    (left_by_the_step * part.step_gap.size * counts / largest).max(axis=(0, 2))
+                )
+                lag_biases.append((bias.LEFT_BY_THE_LAG * lag_gap * counts / largest).max(axis=(0, 2)))
+            gaps.append(np.max(part.step_gap.share, where=counts, initial=0))
+            most_gaps.append(np.max(part.step_gap.most_share, where=counts & (not of_bins), initial=0))
+            bends.append(np.max(part.bends, where=part.has_a_say, initial=0))
+        separations, _ = self._shares_of_the_variance
+        return Evidence(
+            error=np.concatenate(errors),
+            step_bias=np.concatenate(step_biases),
+            lag_bias=np.concatenate(lag_biases),
+            step_is_too_large=Cause.LARGE_STEP in causes,
+            lag_is_too_short=Cause.SHORT_LAG in causes,
+            gap=max(gaps),
+            most_gap=max(most_gaps),
+            separation=2 * float(separations[:, np.concatenate(self._study.functions.members)].max()),
+            bend=max(bends),
+        )
 
     def _extrapolated(self, by_level: list[np.ndarray]) -> np.ndarray:
         small, large = by_level[0], by_level[-1]
@@ -206,7 +232,7 @@ class PairEstimator:
 
     def _moments(self, offsets: np.ndarray) -> np.ndarray:
         """From means of the centred functions, [..., window, function], to means and covariances."""
-        moments = offsets + self._centre
+        moments = offsets + self._plan.centre
         for product, (x, y) in self._study.functions.products.items():
             moments[..., product] = offsets[..., product] - offsets[..., x] * offsets[..., y]
         return moments
@@ -232,8 +258,11 @@ class PairEstimator:
 
     def _variances(self, level: int) -> np.ndarray:
         """[replicate, window, function], over both copies of all pairs."""
-        return ratio(self._sums.second, self._sums.pairs)[:, level] - self._offsets[:, level] ** 2
+        squares = ratio(self._sums.second, self._sums.pairs)[:, level]
+        variances = squares - self._offsets[:, level] ** 2
+        return np.where(variances > SUM_ROUNDING * squares, variances, 0.0)
 
+    @cached_property
     def _shares_of_the_variance(self) -> tuple[np.ndarray, np.ndarray]:
         """[time, function], at the small step: the mean of D^2, and the part that the slopes explain."""
         sums = self._sums
@@ -247,38 +276,49 @@ class PairEstimator:
             shares = np.nan_to_num([total, explained] / self._variances(SMALL)[0], posinf=0, neginf=0)
         return shares[0, self._windows], shares[1, self._windows]
 
+    @cached_property
     def _bends(self) -> np.ndarray:
-        """[time, function]. A step for one parameter, or one with a phase speed, has limits of its own."""
+        """[time, function]: the worst bend of its own mean, and of those of the species upstream of it.
+
+        The noise of a reporter can hide a corner in what it reports on, which the species themselves show.
+        A step to one side shifts the mean by design, and one with a phase speed has a limit of its own.
+        """
+        study = self._study
+        perturbation = self._perturbation
+        count = len(study.functions)
         offsets = self._offsets[:, :, self._windows]
-        mean = offsets[0, SMALL] + self._centre
-        if not self._perturbation.together or self._perturbation.phase_speed:
+        mean = offsets[TOTAL, SMALL] + self._plan.centre
+        if perturbation.is_exact or perturbation.side or perturbation.phase_speed:
             return np.zeros_like(mean)
         shift = Noisy.of(offsets[:, LARGE] - offsets[:, SMALL])
-        change = LARGE_OVER_SMALL * np.linalg.norm(self._differences[0, SMALL, self._windows], axis=-1)
-        return bend(shift, mean, change)
+        change = LARGE_OVER_SMALL * np.linalg.norm(self._differences[TOTAL, SMALL, self._windows], axis=-1)
+        bends = bias.bend(shift, mean, change)
 
-    def _separation(self) -> float:
-        total, _ = self._shares_of_the_variance()
-        return 2 * float(np.delete(total, self._study.functions.bins, axis=1).max())
+        _, explained = self._shares_of_the_variance
+        of_species = np.where(explained > _MOST_WITHIN_THE_NOISE, bends, 0)[:, count:]
+        for upstream, functions in study.links.groups.items():
+            is_upstream = np.isin(watched_species(study), list(upstream))
+            worst = of_species[:, is_upstream].max(axis=1, initial=0, keepdims=True)
+            bends[:, functions] = np.maximum(bends[:, functions], worst)
+        return bends
 
-    def _step_doubts(
-        self, quantities: Quantities, gap: Gap, too_large: np.ndarray, of_bins: bool
-    ) -> list[Doubt]:
-        if self._perturbation.is_exact:
-            return []
-        study = self._study
-        total, explained = self._shares_of_the_variance()
+    def _reach(self, quantities: Quantities) -> np.ndarray:
+        """[time, quantity, 1]: the step over the largest that the noise allows for a statistic or a bin."""
+        is_statistic = np.array([[quantity.statistic != "mean"] for quantity in quantities.each])
+        most = np.where(is_statistic & self._perturbation.together, _MOST_IN_A_STATISTIC, np.inf)
+        _, explained = self._shares_of_the_variance
+        return np.sqrt(
+            self._of_factors(quantities, explained)
+            / (_MOST_WITHIN_THE_NOISE if quantities.are_bins else most)
+        )
+
+    def _gap_is_no_guide(self, quantities: Quantities, gap: bias.Gap) -> np.ndarray:
+        """[time, quantity, 1]: to the bias of the step."""
+        total, explained = self._shares_of_the_variance
         # Over time, too large a step can scramble a phase, and both levels then agree on a slope of 0.
-        uncoupled = (2 * (total - explained) > _UNCOUPLED) & (not study.question.steady)
-        rows = too_large | (self._of_factors(quantities, uncoupled) & ~gap.is_surely_small)
-
-        if self._perturbation.together and not of_bins:
-            is_statistic = np.array([[quantity.statistic != "mean"] for quantity in quantities.each])
-            rows = rows | (
-                is_statistic & (self._of_factors(quantities, explained) > _MOST_JITTER_IN_A_VARIANCE)
-            )
-        reason = "the step between the copies of a pair is too large for it"
-        return [Doubt(cause=Cause.LARGE_STEP, rows=rows, reason=reason)]
+        uncoupled = (2 * (total - explained) > _UNCOUPLED) & (not self._study.question.steady)
+        is_blind = self._of_factors(quantities, uncoupled) & (gap.most_share >= _SURELY_SMALL)
+        return (gap.share > bias.MOST_GAP[self._perturbation.order]) | is_blind
 
     def _of_factors(self, quantities: Quantities, values: np.ndarray) -> np.ndarray:
         """From [time, function] to [time, quantity, 1]: the largest among the observable's x and y."""
@@ -286,18 +326,33 @@ class PairEstimator:
         factors = [list(members[quantity.observable][:2]) for quantity in quantities.each]
         return np.stack([values[:, own].max(axis=1, keepdims=True) for own in factors], axis=1)
 
-    def _check_means(self, quantities: Quantities, mean: Noisy, own_means: Rows) -> Doubt:
+    def _mean(self, quantities: Quantities) -> Noisy:
+        """With one parameter, a copy may be a whole particle from the model, and its mean is no use."""
+        mean = Noisy.of(quantities.values(self._means[:, self._windows]))
+        left = _LEFT_IN_A_MEAN * self._shift(quantities) if self._perturbation.together else np.inf
+        return mean.allowing_for({Term.STEP: left})
+
+    def _shift(self, quantities: Quantities) -> np.ndarray:
+        """Of the means, from the large step to the small one."""
+        offsets = self._offsets[TOTAL]
+        small, large = (
+            quantities.values(self._moments(offsets[level])[self._windows]) for level in (SMALL, LARGE)
+        )
+        with np.errstate(invalid="ignore"):
+            return small - large
+
+    def _shifts_the_mean(self, quantities: Quantities, own_mean: Noisy) -> np.ndarray:
         """The means of the pairs, extrapolated to a step of 0, must be those of the model's own runs.
 
         They are not if a step scrambles a phase, or if there is a corner inside the small step.
         """
-        limit = student(len(mean.deviations), _MEAN_TEST_LEVEL / mean.value.size)
-        noise = np.hypot(mean.stderr, own_means.mean_stderr)
-        slack = _LEFT_IN_A_MEAN * self._correction_of_the_means(quantities) + ERROR_FLOOR * np.abs(mean.value)
+        mean = Noisy.of(quantities.values(self._means[:, self._windows]))
+        correction = self._perturbation.extrapolation * np.abs(self._shift(quantities))
+        slack = bias.LEFT_BY_EXTRAPOLATION * correction + ERROR_FLOOR * np.abs(mean.value)
         with np.errstate(invalid="ignore"):
-            differ = np.abs(mean.value - own_means.mean.value) > limit * noise + slack
-        reason = "the step between the copies of a pair shifts its mean"
-        return Doubt(cause=Cause.LARGE_STEP, rows=differ, reason=reason)
+            gap = Noisy(mean.value - own_mean.value, mean.deviations)
+            gap = gap.allowing_for({Term.DISAGREEMENT: own_mean.stderr})
+            return gap.differs_from_zero(_MEAN_TEST_LEVEL, slack)
 
     def _missed_pairs(self, quantities: Quantities) -> np.ndarray:
         """[time, quantity, parameter]: what a few more pairs that part ways would add to a slope."""
@@ -307,21 +362,15 @@ class PairEstimator:
             function_size = np.sqrt(sums.fourth[0].sum(axis=0) / sums.second[0].sum(axis=0))
             difference_size = np.sqrt(sums.difference_fourth[0, SMALL] / sums.difference_squared[0, SMALL])
         size = np.nan_to_num(np.fmax(function_size / 2, difference_size))[self._windows]
-        by_function = MISSED_RUNS * size[..., None] / (sums.pairs[0, SMALL] * np.abs(self._half_spans[SMALL]))
+        by_function = (
+            MISSED_SAMPLES * size[..., None] / (sums.pairs[0, SMALL] * np.abs(self._half_spans[SMALL]))
+        )
         return quantities.changes(by_function, self._means[0, self._windows], worst_case=True)
 
     def _skew(self) -> np.ndarray:
         return skew_factor(
             Noisy.of(ratio(self._sums.difference_squared, self._sums.pairs)[:, SMALL, self._windows])
         )
-
-    def _mean_allowance(self, quantities: Quantities) -> np.ndarray:
-        """With one parameter, a copy may be a whole particle from the model, and its mean is no use."""
-        return self._correction_of_the_means(quantities) if self._perturbation.together else np.array(np.inf)
-
-    def _correction_of_the_means(self, quantities: Quantities) -> np.ndarray:
-        small = quantities.values(self._moments(self._offsets[0, SMALL])[self._windows])
-        return np.abs(quantities.values(self._means[0, self._windows]) - small)
 
     def _spread(self, own: np.ndarray) -> np.ndarray:
         """From the perturbation's parameters to all of the study, on the last axis."""

@@ -12,10 +12,10 @@ from ghostsens.runner.survey import Survey
 from ghostsens.study.study import Study
 
 # In relaxation times after the copies have parted: where the early window begins, where the late one begins,
-# and where that ends. The late one then holds 0.2% of the way to the steady state, and 2/3 of the work.
-_EARLY_FROM = 2
-_LATE_FROM = 4
-_LATE_UNTIL = 12
+# and where that ends. The late one then holds 0.02% of the way to the steady state, and most of the work.
+_EARLY_FROM = 3
+_LATE_FROM = 6
+_LATE_UNTIL = 16
 _FIRINGS_BETWEEN_ROWS = 64  # closer rows would say much the same, and cost as much as the firings
 _ROWS = (40, 1280)
 _SOFT_END = 0.1  # of a window; for a clock that keeps its phase, that is some cycles

@@ -73,7 +73,11 @@ class Recruiter:
         self._zeros = [index for index in self._zeros if not is_unsupported[index]]
         perturbations = []
         for index in alone:
-            perturbations += design.perturbations_alone(study, index, survey.typical)
+            for perturbation, doubts in design.perturbations_alone(study, index, survey.typical):
+                # One particle is the step that defines such a sensitivity. Larger ones compete with it.
+                if perturbation.particle and not perturbation.is_exact:
+                    perturbations.append((perturbation.scaled(0), doubts))
+                perturbations.append((perturbation, doubts))
         self.needy = []
         if self._together and for_all:
             together = design.within_limits(study, self._together, survey.typical)

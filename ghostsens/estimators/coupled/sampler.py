@@ -3,11 +3,10 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from ghostsens.core.doubts import Cause, Doubt, out_of_reach
+from ghostsens.core.doubts import Doubt, out_of_reach
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.answer import Answer, no_answer_for
@@ -15,13 +14,13 @@ from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS
 from ghostsens.diagnostics.joining import joined_rows
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.estimators.coupled import dormant
-from ghostsens.estimators.coupled.bias import best_gap
 from ghostsens.estimators.coupled.design import connected_cells, notes_on
 from ghostsens.estimators.coupled.estimates import PairEstimator
 from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Perturbation
 from ghostsens.estimators.coupled.plan import plan_for_the_steady_state, plan_over_time
+from ghostsens.estimators.coupled.refinement import Outlook, shrunk
 from ghostsens.estimators.coupled.sums import PairJob, PairSums, divide
-from ghostsens.estimators.coupled.twins import TwinEngine
+from ghostsens.estimators.coupled.twins import TwinEngine, watched_species
 from ghostsens.model.timing.event_runner import NoPlaceLeft
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.rounds import FULL_ROUND_SECONDS, Round, Sampler, up_to_a_round
@@ -39,17 +38,7 @@ _SECONDS_PER_NUMBER = 1e-8
 _RUNAWAY = 100  # a task with this many times the expected firings has a copy that explodes
 _LEAST_RUNAWAY_FIRINGS = 1e7
 
-# Changing the step.
-_MOST_SHRINKING = 1 / LARGE_OVER_SMALL
-_USUAL_SHRINKING = 0.6  # if nothing says by how much the step is too large
-_MOST_GROWTH = 2.5  # the new small step stays below the large one that has been seen
-_SAFE_BEND = 0.8  # a step grows no further, so that noise does not take it past the limit of 1
-_TOLERATED_GAP = 1.5  # times the best one; starting again for less would cost more than it gains
-_WORTHWHILE_GAIN = 1.3  # in the variance at the end, from another step
-_TRIED_FACTORS = 12
-_CLOSE_COPIES = 0.03  # a separation below which the step is tiny beside the noise, and so surely linear
-_HOPELESS_ERROR = 1e3  # stands for that of slopes which are all 0
-_LEAST_DIVISOR = 1e-12  # stands for a divisor of 0
+_AFTER_A_FAILURE = 1 / LARGE_OVER_SMALL**2  # the factor on the step
 _MOST_RESTARTS = 12
 _MOST_FAILURES = 2
 
@@ -71,12 +60,13 @@ class PairSampler(Sampler):
         labels = [study.parameters[index].label for index in perturbation.parameters]
         self.name = "Pairs" if perturbation.together else f"Pairs for {listed(labels)}"
         self._perturbation = perturbation
+        self._limit = max(perturbation.largest_step, LARGE_OVER_SMALL * perturbation.step)
         self._doubts = doubts
         self._engine = engine
         self._surveyor = surveyor
         self._connected = connected_cells(study, perturbation)
         self._found_with = perturbation
-        self._earlier: list[Rows] = []  # from the step that had the most pairs, among those given up
+        self._earlier: list[Rows] = []  # from the plan that had the most pairs, among those given up
         self._earlier_pairs = 0
         self._may_start_channels = not perturbation.together and bool(dormant.idle_channels(study))
         self._failure: Doubt | None = None
@@ -100,8 +90,9 @@ class PairSampler(Sampler):
         survey = surveyor.survey()
         means = surveyor.means()
         assert means is not None
-        centre = np.nan_to_num(means)
         study = self._study
+        of_species = survey.typical.states[watched_species(study)].mean(axis=1)
+        centre = np.hstack([np.nan_to_num(means), np.tile(of_species, (len(means), 1))])
         if study.question.steady:
             self._relaxation = max(self._relaxation, survey.relaxation * math.isfinite(survey.relaxation))
             self._plan = plan_for_the_steady_state(
@@ -180,7 +171,7 @@ class PairSampler(Sampler):
         logger.info("%s failed: %s", self.name, error)
         self._failures += 1
         self._look = []
-        smaller = self._shrunk(_MOST_SHRINKING**2)
+        smaller = shrunk(self._perturbation, _AFTER_A_FAILURE)
         if self._failures > _MOST_FAILURES or smaller.step == self._perturbation.step:
             rows = np.isin(np.arange(len(self._study.parameters)), self._perturbation.parameters)
             reason = f"the model cannot be run at nearby values. {str(error).rstrip('.')}"
@@ -194,21 +185,20 @@ class PairSampler(Sampler):
         study = self._study
         perturbation = self._perturbation
         sums = self._tally.replicates()
-        estimator = PairEstimator(study, perturbation, self._plan.centre, self._connected, sums)
+        surveyor = self._surveyor()
+        estimator = PairEstimator(study, self._plan, self._connected, sums, surveyor.survey().departures)
         doubts = list(self._doubts)
         if self._may_start_channels:
             doubts.append(dormant.too_few_firings(study, perturbation, self._runs * self._dormant_firings))
-        self._found = estimator.rows(doubts, own_means=self._surveyor().look()[0])
+        look, self._evidence = estimator.rows(doubts, surveyor.look())
         self._found_with = perturbation
-        if not study.functions.bins:
-            return [self._found.rows]
-        return [self._found.rows, estimator.rows(doubts, own_means=None, of_bins=True).rows]
+        return look
 
     def answer(self) -> Answer | None:
         look = self.look()
         if not look:
             return no_answer_for(self._study, self._failure) if self._failure else None
-        if self._earlier_pairs > self._runs >= _FEWEST_PAIRS:  # the time ran out soon after a change of step
+        if self._earlier_pairs > self._runs >= _FEWEST_PAIRS:  # the time ran out soon after a change of plan
             look = [joined_rows(parts) for parts in zip(look, self._earlier, strict=True)]
         on_the_model = [about_the_model(rows.doubts) for rows in self._surveyor().look()]
         rows, *bins = (part.with_doubts(doubts) for part, doubts in zip(look, on_the_model, strict=True))
@@ -219,70 +209,21 @@ class PairSampler(Sampler):
         is_new = self._runs > 0 and self._found_with == self._perturbation and bool(self._look)
         if not is_new or self._restarts >= _MOST_RESTARTS or self.work_left < 2 * _FEWEST_PAIRS:
             return False
-        causes = {doubt.cause for doubt in self._found.rows.doubts}
-        perturbation = self._better_perturbation(Cause.LARGE_STEP in causes)
-        if Cause.SHORT_LAG in causes and self.work_left > 2 * self._runs:
-            self._relaxation *= 2
+        outlook = Outlook(
+            evidence=self._evidence,
+            done=self._runs,
+            affordable=self.work_left,
+            precision=self._budget.precision or 0.0,
+        )
+        perturbation = outlook.perturbation(self._perturbation, self._limit)
+        if (lengthening := outlook.lengthening()) > 1:
+            self._relaxation *= lengthening
         elif perturbation.step == self._perturbation.step:
             return False
-        elif self._runs > self._earlier_pairs:
+        if self._runs > self._earlier_pairs:
             self._earlier = self._look
             self._earlier_pairs = self._runs
         self._perturbation = perturbation
         self._restarts += 1
         self._make_plan()
         return True
-
-    def _better_perturbation(self, too_large: bool) -> Perturbation:
-        """The same one, unless another step is worth the loss of the pairs so far."""
-        found = self._found
-        perturbation = self._perturbation
-        done = self._runs
-        error = min(found.rows.worst_relative_error(), _HOPELESS_ERROR)
-        precision = self._budget.precision or 0.0
-        still_needed = done * ((error / precision) ** 2 - 1) if precision else math.inf
-        left = max(min(self.work_left, still_needed), 0)
-        final_error = max(precision, error * math.sqrt(done / (done + left)))
-        target = best_gap(perturbation, final_error)
-
-        if too_large or (found.nonlinearity > _TOLERATED_GAP * target and left > 2 * done):
-            # A gap cannot pass 1, so one that is near it may stand for any step.
-            gap = found.nonlinearity / max(1 - found.nonlinearity, _LEAST_DIVISOR)
-            return self._shrunk(np.clip(self._factor(gap, target), _MOST_SHRINKING, _USUAL_SHRINKING))
-        other = self._smaller_if_it_pays(left) or self._larger_if_it_pays(left, target, final_error)
-        return other or perturbation
-
-    def _factor(self, bias: float, wanted: float) -> float:
-        """The one on the step that takes a bias to the size that is wanted."""
-        return float((wanted / max(bias, _LEAST_DIVISOR)) ** (1 / self._perturbation.order))
-
-    def _shrunk(self, factor: float) -> Perturbation:
-        """It may not grow again, or the step could go back and forth."""
-        smaller = self._perturbation.scaled(float(factor))
-        return replace(smaller, largest_step=smaller.step)
-
-    def _smaller_if_it_pays(self, left: float) -> Perturbation | None:
-        """`left` is the pairs that are still to come."""
-        done = self._runs
-        # The allowance goes as twice the power of the step that the gap does, the variance as one over it.
-        allowance = self._found.step_allowance**2
-        as_it_is = allowance + (1 - allowance) * done / (done + left)
-        factors = np.linspace(_MOST_SHRINKING, 1, _TRIED_FACTORS)
-        noise = (1 - allowance) * done / max(left, 1) / factors
-        anew = allowance * factors ** (4 * self._perturbation.order) + noise
-        return self._shrunk(factors[np.argmin(anew)]) if _WORTHWHILE_GAIN * anew.min() < as_it_is else None
-
-    def _larger_if_it_pays(self, left: float, target_gap: float, final_error: float) -> Perturbation | None:
-        found = self._found
-        perturbation = self._perturbation
-        if perturbation.is_exact:
-            return None
-        factor = _MOST_GROWTH
-        if found.separation > _CLOSE_COPIES:
-            # Where the step makes most of the variance, the allowance grows as fast as the gap does.
-            below_a_corner = self._factor(found.most_at_a_corner, final_error / 2)
-            factor = min(self._factor(found.most_nonlinearity, target_gap), below_a_corner, _MOST_GROWTH)
-        larger = perturbation.scaled(min(factor, _SAFE_BEND / max(found.bend, _LEAST_DIVISOR)))
-        # The variance of a pair goes as one over its step.
-        is_worth_it = larger.step / perturbation.step * left > _WORTHWHILE_GAIN * (self._runs + left)
-        return larger if is_worth_it else None

@@ -21,7 +21,8 @@ _CHUNK_CELLS = 1_000_000  # numbers that are worked on at once: some megabytes
 class PairSums(Sums):
     """Over the pairs of each level. With f1 and f2 a function's outcomes in the two copies, D = (f1 - f2)/2.
 
-    A window is a time of interest or, in a steady state, a stretch of time that is averaged over.
+    A window is a time of interest or, in a steady state, a stretch of time that is averaged over. The
+    functions are followed by the `watched_species`.
     """
 
     pairs: np.ndarray  # [level]: a count

@@ -1,6 +1,7 @@
 """The twin of a study's network, on a simulator."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,17 +15,31 @@ from ghostsens.study.study import Study
 
 _SPEED = " speed"  # a factor on all rates; no id has a space
 
+_MOST_WATCHED_SLOPES = 20_000  # each is summed in every block
+
+
+@lru_cache(maxsize=2)
+def watched_species(study: Study) -> list[int]:
+    """Those upstream of an observable, and none themselves. Pairs follow them to see if a step is small."""
+    network = study.network
+    upstream = sorted(study.links.relevant & study.influence.changing)
+    observed = set(study.functions.exprs)
+    species = [
+        each for each in upstream if each < len(network.species) and network.symbols[each] not in observed
+    ]
+    return species[: _MOST_WATCHED_SLOPES // (len(study.times) * len(study.parameters))]
+
 
 @dataclass(frozen=True, eq=False)
 class TwinEngine:
     study: Study
     twin: Twin
-    functions: Program  # the study's, on the state of one copy
+    functions: Program  # the study's and then the `watched_species`, on the state of one copy
     simulator: Simulator
 
     @property
     def numbers_in_a_row(self) -> int:
-        return self.twin.places.size + 2 * len(self.study.functions)
+        return self.twin.places.size + 2 * (len(self.study.functions) + len(watched_species(self.study)))
 
 
 class TwinEngines:
@@ -56,7 +71,9 @@ class TwinEngines:
             network = _with_speed(network)
             varied.append(_SPEED)
         twin = Twin(network, varied, channels, shifts)
-        functions = twin.compile(study.functions.exprs)
+        functions = twin.compile(
+            [*study.functions.exprs, *(network.symbols[each] for each in watched_species(study))]
+        )
         return TwinEngine(study, twin, functions, self._simulator.for_pairs(twin))
 
 

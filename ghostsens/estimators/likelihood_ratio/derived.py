@@ -7,13 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ghostsens.core.doubts import Cause, Doubt, out_of_reach
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status
 from ghostsens.core.tolerances import ROUNDING
-from ghostsens.diagnostics.answer import Answer, Fisher, Hessian, NearbyMeans
-from ghostsens.diagnostics.jackknife import Noisy
+from ghostsens.diagnostics.allowances import WEIGHT_OF_A_DEPARTURE, square_per_firing
+from ghostsens.diagnostics.answer import Answer, Fisher, NearbyMeans
+from ghostsens.diagnostics.checks import FEWEST_FIRINGS
+from ghostsens.diagnostics.jackknife import TOTAL, Noisy
+from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.quantities import Quantities
-from ghostsens.diagnostics.rows import Rows
+from ghostsens.diagnostics.rows import Estimator, Rows, finished_rows
 from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
 from ghostsens.model.parameters import select_parameters
 from ghostsens.study.scores import cannot_reweight
@@ -36,7 +40,7 @@ def with_derived(answer: Answer, estimates: LikelihoodRatioEstimates) -> Answer:
     )
 
 
-def hessian_of(estimates: LikelihoodRatioEstimates, rows: Rows) -> Hessian:
+def hessian_of(estimates: LikelihoodRatioEstimates, rows: Rows) -> Rows:
     """With fa the derivative of f by the parameter a at a fixed state,
 
     d2<f>/da db = Cov(f, Wa Wb + Wab) + Cov(fa, Wb) + Cov(fb, Wa) + <fab>
@@ -44,20 +48,57 @@ def hessian_of(estimates: LikelihoodRatioEstimates, rows: Rows) -> Hessian:
     study = estimates.study
     functions = [members[0] for members in study.functions.members]
     second = Noisy.of(np.stack([_of_function(estimates, function) for function in functions], axis=2))
+    second = second.widened(estimates.inflation[:, functions, None, None])
+    shape = second.value.shape  # [time, observable, parameter, parameter]
 
-    # Second derivatives are not carried through events, nor through a statistic such as var().
+    def for_both(by_one: np.ndarray) -> np.ndarray:
+        """From [time, observable, parameter] to the sum over the two parameters of an entry."""
+        by_one = np.broadcast_to(by_one, shape[:-1])
+        return by_one[..., None] + by_one[..., None, :]
+
+    # What the plain slopes may have missed, on paths that have the other weight too.
+    weight = np.broadcast_to(estimates.path_weight, estimates.missed_covariance.shape)[:, functions]
+    missed = (rows.mean.noise * estimates.missed_covariance[:, functions])[..., None] * weight[..., None, :]
+    second = second.allowing_for({Term.OUTLIERS: np.hypot(missed, missed.swapaxes(-1, -2))})
+    if estimates.departures:
+        quantities = Quantities(study)
+        terms = estimates.departures.in_a_job(estimates.work).ledger(quantities, estimates.means[TOTAL])
+        second = second.allowing_for(
+            {term: WEIGHT_OF_A_DEPARTURE**2 * size[..., None] for term, size in terms.items()}
+        )
+
     is_mean = np.array([observable.statistic == "mean" for observable in study.observables])
     acts_directly = np.array([not parameter.acts_through_variables for parameter in study.parameters])
-    possible = is_mean[:, None] & acts_directly
-    status = np.where(possible, rows.status, Status.UNSUPPORTED)
-    known = np.isfinite(rows.stderr) & possible
-    both_known = known[..., None] & known[..., None, :]
-    stderr = second.stderr * estimates.inflation[:, functions, None, None]
-    return Hessian(
-        value=np.where(both_known, second.value, np.nan),
-        stderr=np.where(both_known, stderr, np.nan),
-        status=np.maximum(status[..., None], status[..., None, :]),
+    reason = "second derivatives are not carried through events, nor through a statistic such as var()"
+    doubts = [
+        *(replace(doubt, rows=for_both(doubt.rows)) for doubt in rows.doubts),
+        out_of_reach(for_both(~(is_mean[:, None] & acts_directly)), reason),
+        _too_few_double_firings(estimates, functions),
+    ]
+
+    def by_slope(array: np.ndarray) -> np.ndarray:
+        array = np.broadcast_to(array, (*array.shape[:-4], *shape))
+        return array.reshape(*array.shape[:-3], -1, shape[-1])
+
+    return finished_rows(
+        estimator=Estimator.REWEIGHTING,
+        mean=rows.mean.mapped(lambda array: np.repeat(array, shape[-1], axis=-2)),
+        slope=second.mapped(by_slope).missing_unless(by_slope(~for_both(np.isnan(rows.stderr)))),
+        connected=np.ones((shape[1] * shape[2], shape[3]), dtype=bool),
+        doubts=[replace(doubt, rows=by_slope(doubt.rows)) for doubt in doubts],
     )
+
+
+def _too_few_double_firings(estimates: LikelihoodRatioEstimates, functions: list[int]) -> Doubt:
+    """A second derivative rests on the samples in which the reactions of both parameters fire."""
+    with np.errstate(all="ignore"):
+        firings = estimates.weight_variance / square_per_firing(estimates.weights, estimates.check_sums)
+    firings = np.broadcast_to(firings, estimates.missed_covariance.shape)[:, functions]  # in a sample
+    chances = np.where(firings > 0, np.minimum(firings, 1), 1)
+    samples = estimates.independent_samples[functions, None, None]
+    expected = samples * chances[..., None] * chances[..., None, :] / 2
+    reason = "too few samples had a firing for each of the two parameters. Give more --runs or --events"
+    return Doubt(cause=Cause.FEW_FIRINGS, rows=expected < FEWEST_FIRINGS, reason=reason)
 
 
 def _of_function(estimates: LikelihoodRatioEstimates, function: int) -> np.ndarray:

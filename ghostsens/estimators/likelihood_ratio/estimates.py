@@ -4,10 +4,11 @@ A slope is per `Parameter.scale`, which is per ln k unless k is 0.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ghostsens.diagnostics.allowances import Unseen
+from ghostsens.diagnostics.allowances import Unseen, Visits, missed_covariance
 from ghostsens.diagnostics.answer import Correlations, Estimates
 from ghostsens.diagnostics.checks import CheckSums, WeightChecks
 from ghostsens.diagnostics.jackknife import Noisy
@@ -40,6 +41,8 @@ class LikelihoodRatioEstimates(Estimates):
     variance: Noisy  # [time, function]
     weight_variance: np.ndarray
     path_weight: np.ndarray  # the size of the weight of a path into a rare state
+    departures: Visits | None  # that the search beyond the pilot has found
+    work: float  # the runs or, in a steady state, the time
     # All else that the scores of the paths tell:
     weights: PathWeights
     weight_checks: WeightChecks
@@ -50,3 +53,11 @@ class LikelihoodRatioEstimates(Estimates):
     # In a steady state:
     correlations: Correlations | None = None
     relaxation: np.ndarray | float = 0.0  # [function]: the slowest that the run has seen
+
+    @cached_property
+    def missed_covariance(self) -> np.ndarray:
+        """[time, function, parameter]: by the plain estimator, in errors of the function's mean."""
+        seen_share = self.weight_checks.variance_ratio.value
+        return missed_covariance(
+            self.check_sums, self.variance, self.weight_variance, seen_share, self.independent_samples
+        )

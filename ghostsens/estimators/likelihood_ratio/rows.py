@@ -13,6 +13,7 @@ from ghostsens.diagnostics import allowances
 from ghostsens.diagnostics.answer import Answer
 from ghostsens.diagnostics.checks import missed_outliers
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, blend
+from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.diagnostics.rows import Estimator, Rows, error_floor, finished_rows
 from ghostsens.estimators.likelihood_ratio.control_variate.basis import usable_species
@@ -22,10 +23,9 @@ from ghostsens.study.study import Study
 _LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
 # With this many times the plain error, a control variate has nothing to add.
 _USELESS_CONTROL = 10.0
-# In its own errors. More is not needed for the blend, and the plain estimator has its own checks.
-_MOST_MISSED_BY_PLAIN = 0.5
+# For each term, in its own errors. More is not needed for the blend, and it has checks of its own.
+_MOST_MISSED_BY_PLAIN = 0.35
 _CROSS_CHECK_LEVEL = 1e-6  # the chance that noise alone fails a cross-check
-_ALLOWANCES_IN_A_CHECK = 3  # an allowance is the usual size of a bias, not a bound on it
 
 
 def likelihood_ratio_answer(estimates: LikelihoodRatioEstimates) -> Answer:
@@ -38,7 +38,7 @@ def likelihood_ratio_answer(estimates: LikelihoodRatioEstimates) -> Answer:
         rows=rows,
         bins=_sampled_rows(estimates, of_bins=True) if study.functions.bins else None,
         sampled=True,
-        notes=[*estimates.notes, *_notes_on_events(estimates)],
+        notes=[*estimates.notes, *_notes_on_events(estimates), *study.notes_on_waits(estimates.means[TOTAL])],
         facts={"estimator": "plain" if question.plain else "control variate", **estimates.facts},
         correlations=estimates.correlations,
         weight_checks=estimates.weight_checks,
@@ -61,58 +61,53 @@ def _notes_on_events(estimates: LikelihoodRatioEstimates) -> list[Note]:
 def _sampled_rows(estimates: LikelihoodRatioEstimates, of_bins: bool = False) -> Rows:
     """For the observables of a study or, if `of_bins`, the bins of its distribution."""
     study = estimates.study
+    plain = study.question.plain
     quantities = Quantities(study, of_bins=of_bins)
     means = estimates.means[TOTAL]
     mean = Noisy.of(quantities.values(estimates.means))
     slope = Noisy.of(quantities.changes(estimates.slopes, estimates.means))
     path_weight = quantities.largest(estimates.path_weight)
-    control = estimates.controlled
-    overdue = control.unseen.mean_allowance if control else 0.0
-    overdue_in_slopes = overdue * estimates.path_weight if control else 0.0
-    missed_covariance = allowances.missed_covariance(
-        estimates.check_sums,
-        estimates.variance,
-        estimates.weight_variance,
-        estimates.weight_checks.variance_ratio.value,
-        estimates.independent_samples,
-    )
-    # What a few more outliers would add to a variance. It counts where the noise of a statistic cancels.
-    in_errors = quantities.largest(missed_outliers(estimates.variance))[..., :1]
-    missed = in_errors * quantities.noise_of_the_variance(estimates.means)
-    mean_allowance = np.maximum(quantities.allowance(overdue, means)[..., :1], missed)
-    for_coincidences = mean.stderr * quantities.largest(missed_covariance)
-    for_rare_paths = np.fmax(for_coincidences, missed * path_weight)
-    allowance = np.hypot(quantities.allowance(overdue_in_slopes, means), for_rare_paths)
     doubts = quantities.doubts([_lost_in_rounding(study, means), *estimates.doubts])
     connected = quantities.largest(estimates.connected)[0]
 
-    if control:
-        slope, allowance, disagrees = _with_control(
-            control, quantities, estimates.means, mean, slope, allowance, path_weight
+    # What a few more outliers would add to a variance. It counts where the noise of a statistic cancels.
+    in_errors = quantities.largest(missed_outliers(estimates.variance))[..., :1]
+    in_a_variance = in_errors * quantities.noise_of_the_variance(estimates.means)
+    coincidences = mean.noise * quantities.largest(estimates.missed_covariance)
+    slope = slope.allowing_for({Term.OUTLIERS: np.fmax(coincidences, in_a_variance * path_weight)})
+    bound = np.full(slope.value.shape, np.inf)
+    if control := estimates.controlled:
+        overdue = control.unseen.mean_allowance
+        mean = mean.allowing_for({Term.RARE_FIRINGS: quantities.allowance(overdue, means)[..., :1]})
+        slope = slope.allowing_for(
+            {Term.RARE_FIRINGS: quantities.allowance(overdue * estimates.path_weight, means)}
         )
+        slope, disagrees = _with_control(control, quantities, estimates.means, mean, slope, path_weight)
         trusted = connected & ~rows_in_doubt(doubts, slope.value.shape)
         doubts.append(_failed_control(study, quantities, disagrees & trusted, connected))
-    allowance = np.hypot(allowance, quantities.through_the_variance(missed, estimates.slopes[TOTAL], means))
-    if not study.question.plain:
-        slope = slope.zero_unless(connected)
+        bound = quantities.allowance(control.unseen.slope_bound, means)
 
-    bound = quantities.allowance(control.unseen.slope_bound if control else np.inf, means)
-    bound = np.nan_to_num(bound, nan=np.inf, posinf=np.inf)
-    doubts, for_reactions = allowances.without_small_reactions(doubts, slope, bound)
+    through_a_variance = quantities.through_the_variance(in_a_variance, estimates.slopes[TOTAL], means)
+    slope = slope.allowing_for({Term.OUTLIERS: through_a_variance})
+    mean = mean.allowing_for({Term.OUTLIERS: in_a_variance})
+    doubts, slope = allowances.without_small_reactions(doubts, slope.zero_unless(connected | plain), bound)
     with np.errstate(invalid="ignore"):
-        in_the_mean = mean.stderr * in_errors
-        in_the_slope = in_the_mean * path_weight
-    doubts, has_outliers = allowances.without_small_outliers(doubts, mean, slope, in_the_mean, in_the_slope)
-    allowance = np.hypot(np.hypot(allowance, for_reactions), np.where(has_outliers, in_the_slope, 0))
-    for_outliers = np.where(has_outliers.any(axis=2, keepdims=True), in_the_mean, 0)
+        in_the_mean = mean.noise * in_errors
+        by_their_weight = in_the_mean * np.fmax(path_weight, allowances.WEIGHT_OF_A_DEPARTURE / 2)
+        in_the_slope = np.fmax(by_their_weight, slope.noise * in_errors)
+    doubts, mean, has_outliers = allowances.without_small_outliers(
+        doubts, mean, slope, in_the_mean, in_the_slope, of_bins
+    )
+    slope = slope.allowing_for({Term.OUTLIERS: np.where(has_outliers, in_the_slope, 0)})
+    mean, slope = allowances.with_departures(
+        mean, slope, estimates.departures, estimates.work, quantities, means
+    )
 
     inflation = estimates.inflation[:, quantities.last_functions, None]
     return finished_rows(
         estimator=Estimator.REWEIGHTING,
         mean=mean.widened(inflation),
-        mean_allowance=np.hypot(mean_allowance, for_outliers),
-        slope=slope.widened(inflation),
-        allowance=allowance,
+        slope=slope.widened(inflation).zero_unless(connected | plain),
         connected=connected,
         doubts=doubts,
     )
@@ -124,52 +119,51 @@ def _with_control(
     replicated_means: np.ndarray,
     mean: Noisy,
     plain: Noisy,
-    plain_allowance: np.ndarray,
     path_weight: np.ndarray,
-) -> tuple[Noisy, np.ndarray, np.ndarray]:
-    """The mixture of the plain and the controlled slopes, its allowance, and where a cross-check fails.
+) -> tuple[Noisy, np.ndarray]:
+    """The mixture of the plain and the controlled slopes, and where a cross-check fails.
 
     `replicated_means` are those of the functions. All after it is [time, quantity, parameter].
     """
     means = replicated_means[TOTAL]
+    unseen = control.unseen
     controlled = Noisy.of(quantities.changes(control.slopes, replicated_means))
     if control.improves_means and not quantities.are_all_means:
         # The slope of a variance is a small difference of large terms. The sample's own means cancel
         # their noise about twice over, and the controlled means not at all, so a mixture is best.
         by_controlled_means = quantities.changes(control.slopes, replicated_means + control.mean_gap)
-        controlled, _ = blend(controlled, Noisy.of(by_controlled_means))
+        controlled = blend(controlled, Noisy.of(by_controlled_means))
 
-    # What visits to rare states would add to the mean of the residual, and so to its covariance.
-    missed_residual = _missed_in_the_mean(control.unseen.visits, quantities, means)
-    bias = np.hypot(control.unseen.flux_bias, control.slope_grid_error)
-    control_allowance = np.hypot(quantities.allowance(bias, means), missed_residual * path_weight)
+    # Visits to rare states would add to the mean of the residual, and so to its covariance.
+    controlled = controlled.allowing_for(
+        {
+            **unseen.visits.ledger(quantities, means, path_weight),
+            Term.RARE_FIRINGS: quantities.allowance(unseen.flux_bias, means),
+            Term.GRID: quantities.allowance(control.slope_grid_error, means),
+        }
+    )
     # The plain slope misses them too. In the states seen, a small share of it may cancel all of the noise.
-    missed_plain = _missed_in_the_mean(control.unseen.plain_visits, quantities, means) * path_weight
-    plain_allowance = np.fmax(plain_allowance, np.minimum(missed_plain, _MOST_MISSED_BY_PLAIN * plain.stderr))
+    missed = unseen.plain_visits.ledger(quantities, means, path_weight)
+    plain = plain.allowing_for({term: np.minimum(size, _MOST_MISSED_BY_PLAIN * plain.noise) for term, size in missed.items()})
 
     # The tails of a diverging control variate are too heavy for even a small share of it to be safe.
     with np.errstate(over="ignore"):
-        useful = controlled.stderr < _USELESS_CONTROL * np.hypot(plain.stderr, plain_allowance)
-    slope, share = blend(plain, controlled, plain_allowance, np.where(useful, control_allowance, np.inf))
-    allowance = np.hypot((1 - share) * plain_allowance, np.where(useful, share * control_allowance, 0.0))
+        useful = controlled.noise < _USELESS_CONTROL * plain.stderr
+    slope = blend(plain, controlled.missing_unless(useful))
 
     # The cross-checks: both estimators must give the same slopes, and the same means.
     rounding = error_floor(plain.value, mean.value)
-    slack = _ALLOWANCES_IN_A_CHECK * (control_allowance + plain_allowance) + rounding
-    slopes_differ = (plain - controlled).differs_from_zero(_CROSS_CHECK_LEVEL, slack)
-
-    mean_gap = Noisy.of(quantities.changes(control.mean_gap[..., None], means))
+    slopes_differ = (plain - controlled).differs_from_zero(_CROSS_CHECK_LEVEL, rounding)
     grid_error = quantities.allowance(np.asarray(control.gap_grid_error)[..., None], means)[..., :1]
-    gap_allowance = missed_residual + np.max(control_allowance, axis=2, keepdims=True) + grid_error
-    slack = _ALLOWANCES_IN_A_CHECK * gap_allowance + rounding
-    means_differ = mean_gap.differs_from_zero(_CROSS_CHECK_LEVEL, slack)
-    return slope, allowance, (slopes_differ | means_differ) & useful
-
-
-def _missed_in_the_mean(visits: allowances.Visits, quantities: Quantities, means: np.ndarray) -> np.ndarray:
-    """[time, quantity, 1]: what the most telling visits to rare states would add."""
-    effects = quantities.changes(visits.effects[..., None], means)
-    return allowances.missed_effect(visits.rates, effects)
+    mean_gap = Noisy.of(quantities.changes(control.mean_gap[..., None], means)).allowing_for(
+        {
+            **unseen.visits.ledger(quantities, means),
+            Term.RARE_FIRINGS: controlled.allowance.max(axis=2, keepdims=True),
+            Term.GRID: grid_error,
+        }
+    )
+    means_differ = mean_gap.differs_from_zero(_CROSS_CHECK_LEVEL, rounding)
+    return slope, (slopes_differ | means_differ) & useful
 
 
 def _failed_control(study: Study, quantities: Quantities, failed: np.ndarray, connected: np.ndarray) -> Doubt:

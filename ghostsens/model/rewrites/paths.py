@@ -36,11 +36,24 @@ def with_a_path(network: Network, kind: str, arguments: Sequence[Expr], steady: 
         return network, arguments[0]
     key = (kind, *arguments)
     if key not in network.paths:
-        recorder = _Recorder(network, name=f"{kind}({len(network.paths) + 1})", steady=steady)
+        recorder = _Recorder(network, name=_path_name(kind, len(network.paths)), steady=steady)
         record: Callable[..., Expr] = getattr(recorder, kind)
         value = record(*arguments)
         network = replace(recorder.network, paths={**network.paths, key: value})
     return network, network.paths[key]
+
+
+def _path_name(kind: str, index: int) -> str:
+    return f"{kind}({index + 1})"
+
+
+def latches_of_waits(network: Network, expr: Expr) -> list[Expr]:
+    """For each wait() in a formula, the variable that is 1 once the wait is over."""
+    return [
+        al.state_symbol(f"latch of {_path_name(kind, index)}")
+        for index, ((kind, *_), value) in enumerate(network.paths.items())
+        if kind == "wait" and value in al.symbols_in(expr)
+    ]
 
 
 def recording_events(network: Network) -> list[Event]:

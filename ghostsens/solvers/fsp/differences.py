@@ -14,6 +14,7 @@ from ghostsens.core.tolerances import ROUNDING
 from ghostsens.diagnostics.answer import Answer, empty_answer
 from ghostsens.diagnostics.jackknife import Noisy
 from ghostsens.diagnostics.joining import joined
+from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.diagnostics.rows import Estimator, Rows, finished_rows
 from ghostsens.estimators.coupled.design import connected_cells, notes_on, perturbations_alone
@@ -132,8 +133,7 @@ def _rows(
     no_mean = np.zeros(small.shape)
     return finished_rows(
         estimator=Estimator.EXACT,
-        mean=Noisy.between(no_mean, no_mean),
-        mean_allowance=np.inf,
+        mean=Noisy.between(no_mean, no_mean).allowing_for({Term.STEP: np.inf}),
         slope=Noisy.between(slope, slope + error),
         connected=connected,
         doubts=[*quantities.doubts(doubts), rough],

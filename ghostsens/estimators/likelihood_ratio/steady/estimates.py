@@ -9,7 +9,14 @@ from ghostsens.core.tolerances import HUGE
 from ghostsens.core.wording import listed, roughly
 from ghostsens.diagnostics.allowances import rare_path_weight, unseen_by_a_run
 from ghostsens.diagnostics.answer import Correlations
-from ghostsens.diagnostics.checks import CheckSums, check_events, check_functions, check_weights, skew_factor
+from ghostsens.diagnostics.checks import (
+    CheckSums,
+    check_events,
+    check_functions,
+    check_sample_size,
+    check_weights,
+    skew_factor,
+)
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Tally, ratio, small_sample_factor
 from ghostsens.estimators.likelihood_ratio.control_variate.steady import SteadyControls
 from ghostsens.estimators.likelihood_ratio.estimates import Controlled, LikelihoodRatioEstimates
@@ -133,6 +140,8 @@ def steady_estimates(
         variance=variance,
         weight_variance=weight_variance,
         path_weight=path_weight,
+        departures=plan.departures,
+        work=time,
         covariances=at_the_lag[PLAIN],
         multiplier_means=multiplier_means[:, None, chosen],
         independent_samples=independent_samples,
@@ -153,6 +162,7 @@ def steady_estimates(
             check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
             *checks.doubts,
             *check_functions(study, means[TOTAL], variance, weights.weighted),
+            check_sample_size(len(tally)),
         ],
         notes=weights.alarms.notes(sums.checks.alarms[TOTAL]),
         facts=facts,

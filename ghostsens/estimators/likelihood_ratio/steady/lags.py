@@ -92,7 +92,9 @@ def choose_lags(
     # In a short run, the longest lags may have no sample in some replicate.
     usable = max(int(np.isfinite(curves[:, :, 0, 0, 0]).all(axis=0).sum()), 1)
     for members in study.links.groups.values():
-        needed = needed_lag(float(relaxation[members[0]]), length[members[0]])
+        # What the run itself has shown is already counted in its rows.
+        slowest = max(plan.stretch * plan.relaxation[members[0]], relaxation[members[0]])
+        needed = needed_lag(float(slowest), length[members[0]])
         # The bins of a distribution are too noisy to test, and relax like their expression.
         tested = [function for function in members if function not in study.functions.bins] or members
         own_curves = curves[:, :usable, :, tested]

@@ -6,14 +6,21 @@ See "Burn-in and lag" in docs/method.md.
 import logging
 import math
 import time
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.errors import no_steady_state
 from ghostsens.core.wording import each_of
+from ghostsens.diagnostics.departures import (
+    RELAXATIONS_IN_A_PROBE,
+    SteadyDepartures,
+    departures_from_a_steady_state,
+)
 from ghostsens.diagnostics.fate import left_to_chance
+from ghostsens.diagnostics.occupancy import Occupancy
+from ghostsens.diagnostics.tail_states import explore_steady_state
 from ghostsens.estimators.likelihood_ratio.steady.relaxation import SHARE_OF_A_CYCLE, relaxation_times
 from ghostsens.model.influence import Influence
 from ghostsens.model.timing.stepping import just_after
@@ -45,6 +52,7 @@ _EXPLORATION_SHARE = 0.05  # of a small budget
 
 # What it may cost.
 _SHARE_OF_BUDGET = 0.4
+_SHARE_FOR_PROBES = 0.1  # of what is left
 _MOST_FIRINGS = 1e10
 _FIRINGS_BEFORE_FORECAST = 1e6  # under a second, which is what asking the rate equations can take
 _LEAST_CAPACITY = 1e7  # firings; a small budget is no reason to call a model too large
@@ -140,10 +148,11 @@ class SteadyPilot:
     clock: A time after all steps in time.
     trace: The last stage, [variable, chain, row], and `duration` its length.
     ends: Where the chains are, [chain, variable], and `elapsed` how long they have run.
-    settled: The time before the first stage that was steady.
+    settled: The time before the first stage from which on all were steady.
     rate: Events per time in one chain.
     relaxation: [function], in time. It is infinite where the pilot cannot tell, and 0 for a lost function.
     losses: The functions that have no steady state.
+    departures: What `look_beyond` has found last.
     """
 
     def __init__(self, study: Study, scout: Scout, budget: Budget) -> None:
@@ -159,8 +168,10 @@ class SteadyPilot:
         self.duration = 0.0
         self.elapsed = 0.0
         self.settled = 0.0
+        self._was_steady = False
         self.rate = self._rate_now()
         self.losses = Losses()
+        self.departures = SteadyDepartures()
         self._relaxation = np.full(len(study.functions), math.inf)
         self._growing: frozenset[int] | None = None  # by the rate equations, once they have been asked
         self._attractors = self.ends[:0]
@@ -204,7 +215,6 @@ class SteadyPilot:
         self._relax(first_stage / self.rate, least_firings=exploration)
         if not self.duration:
             raise out_of_work(self._budget, "the burn-in")
-        self.settled = self.elapsed - self.duration
 
     def lengthen_for(self, job_firings: float, firing_cost: float) -> bool:
         """Runs a longer stage, if a job of so many firings deserves one that is at least twice as long."""
@@ -231,8 +241,24 @@ class SteadyPilot:
     def look_for_dead_ends(self, states: np.ndarray) -> None:
         self.losses.look_for_dead_ends(self._study, states, self.clock)
 
+    def look_beyond(self) -> Occupancy:
+        """The tail states of the last stage. Runs from those show whether the model always comes back."""
+        study = self._study
+        tail_states = explore_steady_state(
+            study, Occupancy.of_chains(self.trace), self.trace[0].size, self.clock
+        )
+        if np.isfinite(self.relaxation).all():
+            stage = RELAXATIONS_IN_A_PROBE * self.slowest
+            firings = stage * self.rate
+            most = _SHARE_FOR_PROBES * self._budget.affordable(self._scout.simulator.firing_cost) / firings
+            probe = partial(self._scout.probe, firings=firings)
+            self.departures = departures_from_a_steady_state(
+                study, self.states, tail_states, probe, self.clock, stage, most
+            )
+        return tail_states
+
     def doubts(self) -> list[Doubt]:
-        doubts = [*self.losses.doubts(self._study), *self._left_to_chance]
+        doubts = [*self.losses.doubts(self._study), *self._left_to_chance, self.departures.doubt(self._study)]
         if unvisited := self._unvisited():
             function, attractor = next(iter(unvisited.items()))
             named = sorted(self._study.links.upstream[function])[:_NAMED_SPECIES]
@@ -275,6 +301,9 @@ class SteadyPilot:
             (1 - _SHARE_OF_BUDGET) * budget.seconds_left if budget.seconds_left < math.inf else 0
         )
 
+        # Events can make firings far dearer than the formulas say. With fixed work, no timing may count.
+        end_of_exploring = math.inf if budget.fixed else time.time() + _EXPLORATION_SHARE * budget.max_seconds
+
         while True:
             began = time.time()
             if not self._stage(duration):
@@ -288,8 +317,15 @@ class SteadyPilot:
             self._look_for_growth()
 
             needed = _RELAXATIONS_IN_A_STAGE * self.relaxation.max()
-            explored = budget.spent >= least_firings and not self._unvisited()
-            if explored and needed <= duration and self.elapsed >= _ELAPSED_OVER_STAGE * duration:
+            has_visited_all = not self._unvisited()
+            is_steady = (
+                has_visited_all and needed <= duration and self.elapsed >= _ELAPSED_OVER_STAGE * duration
+            )
+            if not (is_steady and self._was_steady):
+                self.settled = self.elapsed - duration
+            self._was_steady = is_steady
+            explored = has_visited_all and (budget.spent >= least_firings or time.time() > end_of_exploring)
+            if explored and is_steady:
                 return
             duration = np.clip(_STAGE_MARGIN * needed, duration, 2 * duration) if explored else 2 * duration
             next_firings = CHAINS * duration * max(self.rate, self._rate_now())

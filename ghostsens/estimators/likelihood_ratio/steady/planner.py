@@ -129,18 +129,23 @@ def make_plan(
     if given_time:
         spacing = given_time / int(np.clip(round(given_time / spacing), *_ROWS_IN_A_GIVEN_LAG))
     stride = None
+    stretch = 1.0
     if scheme.by_firings:
+        # A busy state, such as that of an active gene, takes up more rows than its share of the time.
+        rates = weights.study.network.propensities(pilot.states, pilot.clock).sum(axis=0)
+        stretch = float(np.mean(rates**2) / np.mean(rates) ** 2)
         stride = max(1, round(spacing * pilot.rate))
         spacing = stride / pilot.rate
     given_lag = max(1, round(given_time / spacing)) if given_time else None
 
     lags_in_all = _LAGS_IN_A_BLOCK * JACKKNIFE_BLOCKS if settings.ensemble else _LAGS_IN_A_CHAIN * CHAINS
     most_rows = int(np.clip(affordable_time / (lags_in_all * spacing), *_ROWS_IN_THE_LONGEST_LAG))
-    lags = lag_ladder(weights.study, pilot.relaxation, spacing, given_lag, most_rows)
+    lags = lag_ladder(weights.study, stretch * pilot.relaxation, spacing, given_lag, most_rows)
     logger.info("Rows are %.3g apart, and lags go from %d to %d rows.", spacing, lags[0], lags[-1])
     return SteadyPlan(
         spacing=spacing,
         stride=stride,
+        stretch=stretch,
         preaveraged=scheme.preaveraged,
         ensemble=settings.ensemble,
         lags=lags,

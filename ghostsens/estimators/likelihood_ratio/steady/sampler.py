@@ -189,7 +189,7 @@ class SteadySampler(LikelihoodRatioSampler):
         if not self._scheme.exact_weights:
             simulator = planner.fastest_route(simulator, pilot, self._budget)
         plan = planner.make_plan(weights, simulator, pilot, self._budget, self._settings, self._scheme)
-        plan = plan.fitted(weights.study, pilot.trace)
+        plan = self._fitted(plan)
 
         self._clear_sums()
         self._plan = plan
@@ -197,6 +197,11 @@ class SteadySampler(LikelihoodRatioSampler):
         share_of_a_row = planner.row_cost(weights, simulator) / (pilot.rate * plan.spacing)
         self._firing_cost = simulator.firing_cost + share_of_a_row
         self._log_the_plan(len(plan.controls.basis) if plan.controls else 0)
+
+    def _fitted(self, plan: SteadyPlan) -> SteadyPlan:
+        pilot = self._pilot
+        plan = plan.fitted(self.study, pilot.trace, pilot.look_beyond())
+        return replace(plan, departures=pilot.departures.excursions)
 
     @property
     def _firings_in_a_lag(self) -> float:
@@ -237,6 +242,7 @@ class SteadySampler(LikelihoodRatioSampler):
             typical=Typical(states=pilot.states, times=pilot.clock, duration=pilot.slowest),
             rate=pilot.rate,
             relaxation=math.inf if np.isinf(pilot.relaxation).any() else pilot.slowest,
+            departures=pilot.departures.excursions,
             clock=pilot.clock,
             settled=pilot.settled,
         )
@@ -334,5 +340,4 @@ class SteadySampler(LikelihoodRatioSampler):
             logger.info("The longer pilot found a slower mode, so the run starts again.")
             self._make_plan()
         else:
-            plan = replace(self._plan, relaxation=pilot.relaxation.copy())
-            self._plan = plan.fitted(self.study, pilot.trace)
+            self._plan = self._fitted(replace(self._plan, relaxation=pilot.relaxation.copy()))

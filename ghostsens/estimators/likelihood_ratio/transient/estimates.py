@@ -8,7 +8,14 @@ import numpy as np
 from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.allowances import Unseen, overdue_firings, rare_path_weight, unseen_by_a_run
-from ghostsens.diagnostics.checks import CheckSums, check_events, check_functions, check_weights, skew_factor
+from ghostsens.diagnostics.checks import (
+    CheckSums,
+    check_events,
+    check_functions,
+    check_sample_size,
+    check_weights,
+    skew_factor,
+)
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Tally, ratio, small_sample_factor
 from ghostsens.estimators.likelihood_ratio.estimates import Controlled, LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.transient.plan import TransientPlan
@@ -20,6 +27,7 @@ from ghostsens.study.study import Study
 _OVERDUE_FIRINGS = 0.01
 # Times the gap between the trapezoid rule and the coarser one. At a kink the gap is the error itself.
 _GRID_MARGIN = 2
+_RUNS_IN_A_BLOCK = 4  # a block of fewer is too far from normal to count as a whole one
 
 
 def transient_estimates(
@@ -70,6 +78,8 @@ def transient_estimates(
         variance=variance,
         weight_variance=weight_variance,
         path_weight=path_weight,
+        departures=list(plans)[-1].departures,
+        work=runs,
         covariances=covariances,
         multiplier_means=multiplier_means,
         independent_samples=np.full(len(study.functions), runs),
@@ -81,6 +91,7 @@ def transient_estimates(
             check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
             *checks.doubts,
             *check_functions(study, offsets[TOTAL] + plan.centre.T, variance, weights.weighted),
+            check_sample_size(min(len(tally), runs / _RUNS_IN_A_BLOCK)),
         ],
         notes=weights.alarms.notes(sums.checks.alarms[TOTAL]),
         facts={"runs": int(runs)},

@@ -94,6 +94,10 @@ class TransientPilot:
         wanted = self._pilot_runs_for(job, edges)
         return self._run(wanted - done, edges) if wanted >= _WORTH_A_NEW_FIT * done else None
 
+    def probe(self, starts: np.ndarray, start: float, times: np.ndarray) -> np.ndarray | None:
+        """See `departures.Probe`."""
+        return self._scout.probe(starts, start, times, self.firings_per_run)
+
     def _trial_runs(self, runs: int, edges: np.ndarray, looks_short: bool) -> np.ndarray:
         """Asks the rate equations, unless the runs look short and prove to be."""
         states = self._run(runs, edges, _FIRINGS_BEFORE_FORECAST / runs) if looks_short else None

@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from ghostsens.diagnostics.allowances import Visits
+from ghostsens.diagnostics.departures import Probe, departures_over_time
 from ghostsens.diagnostics.occupancy import Occupancy
 from ghostsens.diagnostics.rare_events import count_events
 from ghostsens.diagnostics.tail_states import explore
@@ -30,15 +32,18 @@ class TransientPlan:
     centre: np.ndarray  # [function, output]: sums are taken about these values, so that they lose no digits
     controls: TransientControls | None = None
     events_in_reach: np.ndarray | bool = True  # of those that wait for a count
+    departures: Visits | None = None
 
-    def fitted(self, study: Study, states: np.ndarray, with_controls: bool) -> "TransientPlan":
-        """The plan with a control variate, if one helps, and with the events that are in reach.
+    def fitted(
+        self, study: Study, states: np.ndarray, with_controls: bool, probe: Probe | None = None
+    ) -> "TransientPlan":
+        """The plan with a control variate, if one helps, and with what is in reach beyond some runs.
 
         `states`, [variable, run, edge], are some runs. They must not be among those that the plan is then
         used on.
         """
         events = count_events(study)
-        if not (with_controls or events.events):
+        if not (with_controls or events.events or probe):
             return self
         sample = Occupancy.of_runs(states)
         tail_states = explore(study, sample, clocks=self.edges, ages=self.edges)
@@ -46,7 +51,8 @@ class TransientPlan:
         if with_controls:
             controls = fit_transient_controls(study, self.edges, self.outputs, states, tail_states)
         in_reach = events.within_reach(sample, tail_states, self.edges)
-        return replace(self, controls=controls, events_in_reach=in_reach)
+        departures = departures_over_time(study, self.edges, states, tail_states, probe) if probe else None
+        return replace(self, controls=controls, events_in_reach=in_reach, departures=departures)
 
 
 def plan_from_runs(

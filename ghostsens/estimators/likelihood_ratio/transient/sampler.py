@@ -144,7 +144,7 @@ class TransientSampler(LikelihoodRatioSampler):
         if study.distribution or not plain:
             states = self._pilot.runs_for_a_fit(edges)
         self._weights, plan = plan_from_runs(self._weights, edges, states)
-        plan = plan.fitted(self.study, states, with_controls=not plain)
+        plan = plan.fitted(self.study, states, with_controls=not plain, probe=self._pilot.probe)
         return Planned(plan=plan, states=states, firings_per_run=self._pilot.firings_per_run)
 
     def prepare(self) -> None:
@@ -180,7 +180,8 @@ class TransientSampler(LikelihoodRatioSampler):
         return len(self._plan.controls.basis) if self._plan.controls else 0
 
     def survey(self) -> Survey:
-        return Survey(typical=self._typical, rate=self._firings_per_run / self._typical.duration)
+        rate = self._firings_per_run / self._typical.duration
+        return Survey(typical=self._typical, rate=rate, departures=self._plan.departures)
 
     @property
     def unit_seconds(self) -> float:
@@ -201,7 +202,9 @@ class TransientSampler(LikelihoodRatioSampler):
         longest = max(seconds / cost, _FEWEST_RUNS_IN_A_BLOCK * JACKKNIFE_BLOCKS)
         fewest = _FEWEST_RUNS_IN_A_BLOCK if self._runs else FEWEST_RUNS
         runs = max(int(up_to_a_round(max(wanted, _FEWEST_FIRST_RUNS), left, longest)), fewest)
-        count = min(JACKKNIFE_BLOCKS, runs // _FEWEST_RUNS_IN_A_BLOCK)
+        # In a tiny job, an error from two or three blocks would say next to nothing.
+        is_tiny = not self._runs and runs < _FEWEST_FIRST_RUNS
+        count = runs if is_tiny else min(JACKKNIFE_BLOCKS, runs // _FEWEST_RUNS_IN_A_BLOCK)
         blocks = runs // count + (np.arange(count) < runs % count)  # the runs in each
         if self._planned:  # a job that shares a pilot is so short that the overhead of each task shows
             tasks = task_count(runs * cost, most=count, fewest=1)
@@ -250,7 +253,7 @@ class TransientSampler(LikelihoodRatioSampler):
         if more is None:
             return
         self._pilot_states = np.concatenate([self._pilot_states, more], axis=1)
-        plan = self._plan.fitted(self.study, self._pilot_states, with_controls=True)
+        plan = self._plan.fitted(self.study, self._pilot_states, with_controls=True, probe=self._pilot.probe)
         if plan.controls is None:
             return
         if self._plan.controls is None:  # sums with and without a control variate cannot be added

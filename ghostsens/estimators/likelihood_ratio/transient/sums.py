@@ -174,10 +174,10 @@ def _integrals(
             pushed[..., terms, :] = summed(over_runs, coefficients[:, features])
     slope_integral = weights.scores.mixed(pushed.swapaxes(-1, -2)).swapaxes(-1, -2)
 
-    # Centred within each batch, because another batch has other nodes.
+    # Centred within each batch, because another batch has other nodes. A lone weight has the mean 0 anyway.
     centred = rule.by_moment(scores)
-    batch_size = centred.shape[2]
-    centred = (centred - centred.mean(axis=2, keepdims=True)) * batch_size / (batch_size - 1)
+    if (batch_size := centred.shape[2]) > 1:
+        centred = (centred - centred.mean(axis=2, keepdims=True)) * batch_size / (batch_size - 1)
     residual_integral = np.zeros((*blocks, targets))
     # The two parts of r: A u, and du/dt.
     for values, factors in [(generated, coefficients), (basis(nodes.states), coefficient_rates)]:

@@ -1,0 +1,243 @@
+"""The search for what no run has seen. See "What no run has seen" in docs/method.md.
+
+A few runs, the probes, start in the tail states beyond a pilot. Most come back, or stay about as far out.
+One that goes much further has departed: to another stable state, an extinction, an excursion or a latch.
+The flux into its tail state says roughly how often real runs do that.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ghostsens.core.doubts import Cause, Doubt
+from ghostsens.core.wording import listed
+from ghostsens.diagnostics.allowances import Visits
+from ghostsens.diagnostics.occupancy import Occupancy
+from ghostsens.model.network import Network, Role
+from ghostsens.model.rewrites.paths import recording_events
+from ghostsens.study.study import Study
+
+# From states [run, variable] at a time, to their runs [variable, run, time]; None if those cannot be had.
+Probe = Callable[[np.ndarray, float, np.ndarray], np.ndarray | None]
+
+_FEWEST_PILOT_RUNS = 32  # to say what is usual
+_MOST_PILOT_STATES = 2000
+_PILOT_RUNS_PER_PROBE = 8  # at one moment; the probes then cost a quarter of the pilot
+_PROBES = (4, 48)  # at one moment; the most leave no gap along the count of one species
+_FURTHEST = 20  # standard deviations, for a start; its chance is then under 1e-8
+_FAVOUR_FOR_A_ZERO = 1e6  # a factor on the probability, in the choice of starts; a species may die out there
+_LAUNCHES = np.array([0.1, 0.35, 0.6, 0.85])  # shares of a run, each in the middle of its own stretch
+_MOST_OUTPUTS = 8  # at which the tail states themselves are judged too
+_MOST_CELLS = 2_000_000  # of effects; they travel to the workers with every round
+_MOST_CHANCES = 30  # to depart, in a stretch. A tail state's own lifetime is often that of a fast bystander.
+
+# A part of the state has departed if it is further from the pilot's mean than so many standard deviations,
+# so many times as far as at the start, and so many times as far as in any run of the pilot.
+_DEVIATIONS = 6
+_AMPLIFICATION = 2
+_OVER_THE_FURTHEST = 1.5
+_DEVIATIONS_OF_A_FUNCTION = 100  # its formula may give it a long tail, as that of a square does
+_SLACK = 1e-6  # relative, on a variable that only rounding moves
+
+# In a steady state. A stage is so many relaxation times, in which an ordinary tail state comes back.
+RELAXATIONS_IN_A_PROBE = 4
+_STAGES = 5
+_ROWS_IN_A_STAGE = 32
+
+
+class _Usual:
+    """What a pilot has shown at one moment, from its states, [variable, state]."""
+
+    def __init__(self, study: Study, states: np.ndarray, clock: float) -> None:
+        self._study = study
+        self._clock = clock
+        self.low = states.min(axis=1, keepdims=True)
+        self.high = states.max(axis=1, keepdims=True)
+        self._states = states = states[:, :: 1 + states.shape[1] // _MOST_PILOT_STATES]
+        self.watched = sorted(study.links.relevant & study.network.may_settle)
+        self._is_a_species = np.array(self.watched) < len(study.network.species)
+
+    def starts(self, tail_states: Occupancy, most: float) -> tuple[Occupancy, np.ndarray]:
+        """Some tail states that the model can be in, and how many standard deviations out each is."""
+        network = self._study.network
+        states = tail_states.states
+        rates = network.propensities(states, self._clock)
+        is_possible = (np.isfinite(rates) & (rates >= 0)).all(axis=0)
+        # A walk passes triggers without their events. Those that are in reach have a check of their own.
+        triggers = network.compile(
+            [each.trigger for each in network.events if each.role is not Role.RECORDING]
+        )
+        never_held = ~triggers(self._states, self._clock).any(axis=1)
+        is_possible &= ~triggers(states, self._clock)[never_held].any(axis=0)
+        has_a_new_zero = ((states == 0) & (self.low > 0)).any(axis=0)
+        is_telling = self.is_outside(states).any(axis=0) & (
+            has_a_new_zero | (self._distances(states) < _FURTHEST)
+        )
+        chosen = is_possible & is_telling
+        favour = np.where(has_a_new_zero[chosen], _FAVOUR_FOR_A_ZERO, 1)
+        starts = tail_states.select(chosen).thinned_evenly(int(np.clip(most, *_PROBES)), favour)
+
+        distances = self._distances(starts.states)
+        # A walk goes on for ever along a count that is rising. No real tail is longer than an exponential.
+        np.minimum(starts.probabilities, np.exp(-distances), out=starts.probabilities)
+        for event in () if self._study.question.steady else recording_events(network):
+            fires, *values = network.compile([event.trigger, *event.values])(starts.states, self._clock)
+            for (position, _), value in zip(event.assignments, values, strict=True):
+                starts.states[position] = np.where(fires != 0, value, starts.states[position])
+        return starts, distances
+
+    def is_outside(self, states: np.ndarray) -> np.ndarray:
+        """[watched variable, state]: beyond the range of the pilot."""
+        low, high = self.low[self.watched], self.high[self.watched]
+        slack = _SLACK * np.maximum(np.abs(low), np.abs(high))
+        with np.errstate(invalid="ignore"):
+            return (states[self.watched] < low - slack) | (states[self.watched] > high + slack)
+
+    def effects(self, states: np.ndarray, distances: np.ndarray, duration: float) -> np.ndarray:
+        """[state, function]: how far each is from its mean, if it or its causes have departed; else 0.
+
+        Args:
+            states: Of some probes, [variable, state].
+            distances: How far out they started, [state].
+            duration: For which a species must stay away to have died out.
+        """
+        study = self._study
+        furthest = self._in_deviations(self._states).max(axis=1, keepdims=True)
+        limit = np.maximum(_OVER_THE_FURTHEST * furthest, np.maximum(_AMPLIFICATION * distances, _DEVIATIONS))
+        departed = self._in_deviations(states) > limit
+        is_gone = _has_died_out(study.network, states, self._clock, duration)[self.watched]
+        departed |= is_gone & self.is_outside(states)
+        is_upstream = np.array([np.isin(self.watched, list(each)) for each in study.links.upstream])
+
+        usual, values = (study.functions.values(each, self._clock) for each in (self._states, states))
+        mean, spread = usual.mean(axis=1, keepdims=True), usual.std(axis=1, keepdims=True)
+        effects = np.nan_to_num(values - mean, posinf=0, neginf=0)
+        jumps = (np.abs(effects) > _DEVIATIONS_OF_A_FUNCTION * spread) & (spread > _SLACK * np.abs(mean))
+        return (effects * (jumps | (is_upstream @ departed))).T
+
+    def _distances(self, states: np.ndarray) -> np.ndarray:
+        """[state]: of the species that is furthest out."""
+        return np.max(self._in_deviations(states)[self._is_a_species], axis=0, initial=0)
+
+    def _in_deviations(self, states: np.ndarray) -> np.ndarray:
+        """[watched variable, state]: from the pilot's mean. That of a count is at least one particle."""
+        usual, own = (np.nan_to_num(each[self.watched], posinf=0) for each in (self._states, states))
+        mean = usual.mean(axis=1, keepdims=True)
+        least = np.where(self._is_a_species[:, None], 1.0, _SLACK * (1 + np.abs(mean)))
+        return np.abs(own - mean) / np.maximum(usual.std(axis=1, keepdims=True), least)
+
+
+def _has_died_out(network: Network, states: np.ndarray, clock: float, duration: float) -> np.ndarray:
+    """[variable, state]: where a species is gone, and is unlikely to be made again in so much time."""
+    makes = network.stoichiometry.T > 0  # [variable, channel]
+    is_gone = (states == 0) & makes.any(axis=1, keepdims=True)
+    states = states.copy()
+    while (is_back := is_gone & (makes @ network.propensities(states, clock) * duration > 1)).any():
+        states[is_back] = 1
+        is_gone &= ~is_back
+    return np.asarray(is_gone)
+
+
+def departures_over_time(
+    study: Study, edges: np.ndarray, states: np.ndarray, tail_states: Occupancy, probe: Probe
+) -> Visits | None:
+    """The unit of work is a run. `states`, [variable, run, edge], are those of a pilot."""
+    runs = states.shape[1]
+    if runs < _FEWEST_PILOT_RUNS or not study.horizon:
+        return None
+    outputs = np.searchsorted(edges, study.times)
+    judged = np.arange(len(outputs))[:: -(1 + len(outputs) // _MOST_OUTPUTS)][::-1]
+    usual = {moment: _Usual(study, states[:, :, moment], edges[moment]) for moment in outputs[judged]}
+    launches = np.unique(np.searchsorted(edges, _LAUNCHES * study.horizon))
+    cells = len(outputs) * len(study.functions) * (len(launches) + len(judged))
+    most = min(runs / _PILOT_RUNS_PER_PROBE, _MOST_CELLS / cells)
+
+    found = []
+    for moment in np.union1d(launches, outputs[judged]):
+        here = usual.get(moment) or _Usual(study, states[:, :, moment], edges[moment])
+        starts, distances = here.starts(tail_states.select(tail_states.moments == moment), most)
+        seen = {moment: starts.states} if moment in usual else {}
+        later = [each for each in usual if each > moment]
+        if len(starts) and later and moment in launches:
+            courses = probe(starts.states.T, edges[moment], edges[later])
+            seen |= {} if courses is None else dict(zip(later, np.moveaxis(courses, 2, 0), strict=True))
+        effects = np.zeros((len(starts), len(judged), len(study.functions)))
+        for index, output in enumerate(usual):
+            if len(starts) and output in seen:
+                effects[:, index] = usual[output].effects(seen[output], distances, study.horizon)
+        # A time that was not judged has the effects of the next that was.
+        effects = effects[:, np.searchsorted(judged, np.arange(len(outputs)))] * (study.times > 0)[:, None]
+        found.append((_fluxes(starts, study.horizon / len(launches) * (moment in launches)), effects))
+    return _visits(study, found)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SteadyDepartures:
+    excursions: Visits | None = None  # the unit of work is that of time
+    lasting: frozenset[int] = frozenset()  # the parts of the state that stayed away in some probe
+
+    def doubt(self, study: Study) -> Doubt:
+        """No allowance can do for a state whose lifetime is not known."""
+        reason = (
+            f"{listed(study.network.ids_at(self.lasting))} can get to values that the runs have not shown "
+            "and stay there for long, as when a species dies out. For a small model, try the steady state "
+            "with --engine fsp. Otherwise ask for given times from the initial state"
+        )
+        rows = study.links.downstream_of(set(self.lasting))[:, None]
+        return Doubt(cause=Cause.UNEXPLORED, rows=rows, reason=reason)
+
+
+def departures_from_a_steady_state(
+    study: Study,
+    states: np.ndarray,
+    tail_states: Occupancy,
+    probe: Probe,
+    clock: float,
+    stage: float,
+    most: float,
+) -> SteadyDepartures:
+    """`states`, [variable, state], are those of a pilot. The `most` probes run for a `stage` at a time."""
+    usual = _Usual(study, states, clock)
+    starts, distances = usual.starts(tail_states, most)
+    times = clock + stage * np.arange(1, _ROWS_IN_A_STAGE + 1) / _ROWS_IN_A_STAGE
+    if not len(starts) or (courses := probe(starts.states.T, clock, times)) is None:
+        return SteadyDepartures()
+    by_row = usual.effects(courses.reshape(len(courses), -1), np.repeat(distances, len(times)), stage)
+    integrals = stage * by_row.reshape(len(starts), len(times), 1, -1).mean(axis=1)
+    excursions = _visits(study, [(_fluxes(starts, stage) / stage, integrals)])
+
+    for stages_left in reversed(range(_STAGES)):
+        is_outside = usual.is_outside(courses.reshape(len(courses), -1)).reshape(-1, *courses.shape[1:])
+        is_away = np.all(is_outside.any(axis=0), axis=1)  # [probe]
+        if not is_away.any():
+            return SteadyDepartures(excursions=excursions)
+        if not stages_left or (further := probe(courses[:, is_away, -1].T, clock, times)) is None:
+            break
+        courses = further
+    lasting = np.array(usual.watched)[np.any(is_outside.all(axis=2), axis=1)]
+    return SteadyDepartures(excursions=excursions, lasting=frozenset(lasting.tolist()))
+
+
+def _fluxes(starts: Occupancy, stretch: float) -> np.ndarray:
+    """How often a run comes to each of some tail states in a stretch of time."""
+    with np.errstate(all="ignore"):
+        chances = np.clip(np.nan_to_num(stretch / starts.lifetimes), 1, _MOST_CHANCES)
+    return np.asarray(starts.probabilities * chances)
+
+
+def _visits(study: Study, found: list[tuple[np.ndarray, np.ndarray]]) -> Visits | None:
+    """From the fluxes and the effects of some groups of probes."""
+    all_rates = []
+    all_effects = []
+    for fluxes, effects in found:
+        if (departs := effects.any(axis=(1, 2)) & (fluxes > 0)).any():
+            # One departure passes through many tail states, so a single flux stands for that of a group. It
+            # is the second largest, since an ordinary probe may have gone far by chance.
+            rates = np.minimum(fluxes[departs], np.sort(fluxes[departs])[-2:].min())
+            all_rates.append(rates * (rates.max() / rates.sum()))
+            all_effects.append(effects[departs])
+    if not all_rates:
+        return None
+    no_flux = np.zeros(len(study.network.channels))
+    return Visits(rates=np.concatenate(all_rates), effects=np.concatenate(all_effects), flux=no_flux)

@@ -1,0 +1,68 @@
+"""Each term of an error has a name, and is merged as its kind is."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sbml_builder import LEAK, birth_death
+from support import analyse, assert_agrees
+
+import ghostsens as gs
+from ghostsens.diagnostics.jackknife import Noisy
+from ghostsens.diagnostics.ledger import Term
+from ghostsens.diagnostics.pooling import error_columns, pooled
+
+
+def job(term, size):
+    estimate = Noisy(np.ones(1), np.zeros((2, 1))).allowing_for({term: size})
+    return pd.DataFrame({"parameter": ["k"], "sensitivity": estimate.value, **error_columns(estimate)})
+
+
+@pytest.mark.parametrize(
+    ("term", "sizes", "merged"),
+    [
+        (Term.OUTLIERS, [1, 1, 1, 1], 1 / 4),
+        (Term.RARE_STATES, [1, 1, 1, 1], 1 / 2),
+        (Term.UNSEEN_STATES, [1, -1, 1, -1], 1),
+        (Term.STEP, [1, 1, 1, 1], 1),
+        (Term.STEP, [2, -1, 2, -1], 1 / 2),
+    ],
+)
+def test_four_jobs_merge_each_kind_in_its_own_way(term, sizes, merged):
+    table = pooled([job(term, size) for size in sizes], np.ones(4))
+    assert table.loc[0, ["stderr", "allowance", term.value]].tolist() == pytest.approx([merged] * 3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_merging_in_stages_is_merging_at_once(seed):
+    random = np.random.default_rng(seed)
+    work = random.uniform(1, 5, 4)
+    jobs = [job(random.choice(list(Term)), random.normal()) for _ in work]
+    halves = [pooled(jobs[:2], work[:2]), pooled(jobs[2:], work[2:])]
+    in_stages = pooled(halves, work.reshape(2, 2).sum(axis=1))
+    assert in_stages.stderr[0] == pytest.approx(pooled(jobs, work).stderr[0])
+
+
+def test_a_ratio_carries_the_terms_of_both_its_parts():
+    top = Noisy(np.array([6.0]), np.zeros((1, 1))).allowing_for({Term.STEP: 0.6})
+    bottom = Noisy(np.array([2.0]), np.zeros((1, 1))).allowing_for({Term.OUTLIERS: 0.1})
+    ledger = (top / bottom).ledger
+    assert (ledger[Term.STEP], abs(ledger[Term.OUTLIERS])) == pytest.approx((0.3, 0.15))
+
+
+def test_the_terms_of_every_table_add_up_to_its_allowance():
+    extras = {"distribution": "X", "gain": ("X^2", "X"), "hessian": True}
+    tables = analyse(birth_death(), times=1, engine="native", runs=4000, **extras).tables
+    for name in ("allowance", "distribution_allowance", "gain_allowance", "hessian_allowance"):
+        table = tables[name].dropna(subset="stderr")
+        terms = table[[term.value for term in Term if term.value in table]]
+        assert len(terms.columns) > 1
+        assert np.linalg.norm(terms, axis=1) == pytest.approx(table.stderr)
+
+
+def test_many_small_jobs_of_pairs_are_as_good_as_one_large():
+    model = gs.load(LEAK)
+    asked = {"times": 2, "parameters": ["k", "g", "c"]}
+    options = asked | {"engine": "native", "estimator": "pairs"}
+    merged = gs.merge([analyse(model, runs=600, seed=seed, **options) for seed in range(16)]).table
+    assert_agrees(merged, analyse(model, engine="fsp", **asked).table, within=0.08)
+    assert (merged.stderr < 1.5 * analyse(model, runs=16 * 600, seed=16, **options).table.stderr).all()

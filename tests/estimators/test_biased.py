@@ -1,0 +1,163 @@
+"""The models of models/biased and their kin: no row is both wrong and ok, and errors keep shrinking."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import wider_networks
+from sbml_builder import birth_death, sbml
+from scipy.stats import poisson
+from support import MODELS, analyse, assert_agrees, assert_near, question, row, said
+
+import ghostsens as gs
+
+BIASED = MODELS / "biased"
+EXPECTED = pd.read_csv(BIASED / "expected.csv")
+NATIVE = {"engine": "native"}
+
+
+def exact_rows(name, time):
+    return EXPECTED[(EXPECTED.file == f"{name}.xml") & (EXPECTED.time == time)]
+
+
+@pytest.mark.parametrize(
+    ("name", "time", "parameter", "precision"),
+    [("limiting_reagent", 5, "L0", 0.12), ("delay_corner", 20, "lag", 0.03)],
+)
+def test_a_corner_inside_the_usual_step(name, time, parameter, precision):
+    exact = exact_rows(name, time).query("parameter == @parameter")
+    table = analyse(BIASED / f"{name}.xml", precision=precision, **question(exact), **NATIVE).table
+    assert table.status[0] == "ok"
+    assert_near(table.sensitivity, table.stderr, exact.sensitivity, within=1.2 * precision)
+
+
+def test_the_noise_of_a_reporter_does_not_hide_a_corner_in_a_rate():
+    """A is about max(a - b, 0), with a corner 2% away. M hardly shows A beside its own noise."""
+    reactions = ["ma: -> A; a", "mb: -> B; b", "ab: A + B -> ; 100*A*B", "da: A -> ; A", "db: B -> ; B"]
+    reporter = ["make: -> M; 2 + A/100", "decay: M -> ; M"]
+    values = {"a": 20_400, "b": 20_000}
+    model = sbml([*reactions, *reporter], {"A": 400, "B": 0, "M": 6}, values)
+    table = analyse(model, times=1, observe="M", parameters="a", estimator="pairs", runs=4000, **NATIVE).table
+    # A - B is linear, and B is next to nothing.
+    assert table.status[0] == "ok"
+    assert_near(table.sensitivity, table.stderr, (1 - 2 / np.e) / 100, within=0.06)
+
+
+@pytest.mark.parametrize("estimator", ["reweighting", "pairs"])
+@pytest.mark.parametrize(("name", "time"), [("rare_escape", 20), ("rare_path_term", 5)])
+def test_a_departure_that_hardly_any_run_makes_is_inside_the_error(name, time, estimator):
+    exact = exact_rows(name, time)
+    result = analyse(BIASED / f"{name}.xml", runs=3000, estimator=estimator, **question(exact), **NATIVE)
+    table = result.table.merge(exact, on="parameter", suffixes=("", "_exact"))
+    is_right = (table.sensitivity - table.sensitivity_exact).abs() < 3 * table.stderr
+    assert (is_right | (table.status != "ok")).all()
+    assert (result.tables["allowance"].unseen_states * table.value > 0.01).all()
+
+
+@pytest.mark.parametrize(("name", "time"), [("rare_escape", 20), ("rare_path_term", 5)])
+def test_and_enough_runs_then_give_the_right_value(name, time):
+    exact = exact_rows(name, time)
+    assert_agrees(
+        analyse(BIASED / f"{name}.xml", precision=0.1, **question(exact), **NATIVE).table, exact, 0.12
+    )
+
+
+def test_a_rare_large_term_of_the_last_state_is_inside_the_error_of_pairs():
+    options = {"times": 5, "observe": "X + 1e6*(X >= 28)", "parameters": "k"}
+    model = BIASED / "rare_path_term.xml"
+    exact = analyse(model, engine="fsp", **options).table.sensitivity[0]
+    found = analyse(model, estimator="pairs", runs=3000, **options, **NATIVE).table.iloc[0]
+    assert exact > 4 * abs(found.sensitivity)
+    assert abs(found.sensitivity - exact) < 3 * found.stderr
+
+
+@pytest.mark.parametrize("when", [{"events": 3e5}, {"times": 1, "start": "steady", "runs": 600}], ids=str)
+def test_a_steady_state_with_an_extinction_that_no_run_has_seen(when, engine):
+    result = analyse(BIASED / "fade_out.xml", observe="I", parameters="g", engine=engine, **when)
+    assert result.table["mean"][0] > 28, "with this seed the infection does die out"
+    assert result.table.status[0] == "unconverged"
+    assert said(result, "stay there for long")
+
+
+def test_an_event_that_always_resets_a_count_is_no_lasting_departure():
+    model = sbml(
+        ["fire: -> T; k", "lose: P -> ; P"],
+        {"T": 0, "P": 0},
+        {"k": 2},
+        events=[("T > 0", {"T": "0", "P": "P + 4"})],
+    )
+    found = row(analyse(model, observe="P", events=1e6, **NATIVE), "P", "k")
+    assert found.status == "ok"
+    assert_near(found.sensitivity, found.stderr, 4, within=0.05)
+
+
+@pytest.mark.parametrize("estimator", ["auto", "pairs"])
+def test_the_bins_of_a_narrow_distribution_are_not_smoothed(estimator):
+    model = birth_death(start=1000, extra={"k": 1000})
+    options = {"times": 0.5, "distribution": "X", "parameters": "k", "runs": 60_000}
+    exact = analyse(model, engine="fsp", **options | {"runs": None}).tables["distribution"]
+    found = analyse(model, estimator=estimator, **options, **NATIVE).tables["distribution"]
+    both = found.merge(exact, on="q", suffixes=("", "_exact")).query("status == 'ok'")
+    z = (both.sensitivity - both.sensitivity_exact).abs() / both.stderr
+    assert len(both) > 0.85 * len(found)
+    assert z.max() < 4.5
+    assert (z < 1.96).mean() > 0.9
+    assert both.stderr.max() < 0.3 * both.sensitivity_exact.abs().max()
+
+
+def test_a_second_derivative_that_needs_two_rare_firings_is_in_doubt():
+    result = analyse(BIASED / "hessian_rare.xml", times=1, observe="M", hessian=True, runs=20_000, **NATIVE)
+    status = result.tables["hessian"].set_index(["parameter", "other_parameter"]).status
+    assert (status["u", "u"], status["k", "g"]) == ("unconverged", "ok")
+    assert said(result, "some rows of the Hessian")
+
+
+def test_the_lag_of_pairs_grows_with_the_work():
+    model = gs.load(BIASED / "steady_floor.xml")
+    short, long = (analyse(model, estimator="pairs", events=events, **NATIVE).table for events in (1e6, 1e8))
+    assert_agrees(long, analyse(model, engine="fsp").table, within=0.003)
+    assert (long[["stderr", "mean_stderr"]] < short[["stderr", "mean_stderr"]] / 4).all(axis=None)
+
+
+def test_a_lag_in_firings_is_long_enough_for_a_gene_that_is_seldom_on():
+    exact = pd.read_csv(MODELS / "misread/expected.csv").query("file == 'one_gene_moles.xml'")
+    model = gs.load(MODELS / "misread/one_gene_moles.xml", counts=True)
+    for seed in range(4):
+        assert_agrees(
+            analyse(model, observe="rna", events=2e6, seed=seed, **NATIVE).table, exact, within=0.03
+        )
+
+
+@pytest.mark.parametrize("runs", [8, 11, 20])
+def test_the_mean_of_a_few_runs_has_about_the_usual_error(runs, engine):
+    table = analyse(birth_death(), times=1, observe=["X", "X^2"], runs=runs, engine=engine).table
+    first, second = table.drop_duplicates("observable")["mean"]
+    assert 1 < table.mean_stderr[0] / np.sqrt((second - first**2) / (runs - 1)) < 1.5
+    assert set(table.status) == {"unconverged"}
+
+
+@pytest.mark.parametrize("engine", ["native", "fsp"])
+@pytest.mark.parametrize("level", [2, 9])
+def test_a_wait_that_many_runs_never_end_has_a_note(level, engine):
+    runs = {"runs": 2000} if engine == "native" else {}
+    result = analyse(birth_death(), times=1, observe=f"wait(X >= {level})", engine=engine, **runs)
+    assert poisson.cdf(1, 8 * (1 - 1 / np.e)) < 0.05
+    assert said(result, "was never met by time 1") == (level == 9)
+
+
+def test_the_fisher_information_says_what_it_is_of():
+    assert said(analyse(birth_death(), times=1, fisher=True, runs=500), "that of whole paths")
+
+
+def test_random_questions_of_the_wider_kind_agree_with_their_exact_answers():
+    parts = []
+    for seed in range(100, 110):
+        asked = wider_networks.question(seed)
+        work = {"runs": 8000} if "times" in asked.asked else {"events": 2e7}
+        found = asked.solve(seed=seed, workers=1, precision=0.1, **work, **NATIVE)
+        parts.append(wider_networks.compared(found, asked.exact_tables(max_seconds=300)))
+    rows = pd.concat(parts).query("table == 'main'")
+    ok = rows[rows.status == "ok"]
+    assert len(ok) > 0.6 * len(rows)
+    assert ok.z.max() < 5
+    assert (ok.z < 1.96).mean() > 0.85
+    assert (ok.stderr / ok.true.abs()).median() < 0.1
