@@ -144,7 +144,9 @@ def _with_control(
     )
     # The plain slope misses them too. In the states seen, a small share of it may cancel all of the noise.
     missed = unseen.plain_visits.ledger(quantities, means, path_weight)
-    plain = plain.allowing_for({term: np.minimum(size, _MOST_MISSED_BY_PLAIN * plain.noise) for term, size in missed.items()})
+    plain = plain.allowing_for(
+        {term: np.minimum(size, _MOST_MISSED_BY_PLAIN * plain.noise) for term, size in missed.items()}
+    )
 
     # The tails of a diverging control variate are too heavy for even a small share of it to be safe.
     with np.errstate(over="ignore"):
