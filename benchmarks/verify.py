@@ -3,7 +3,9 @@
     python benchmarks/verify.py [--engine native] [--seeds 200] [--seconds 150] [--only TEXT] [--skip N]
 
 Exact values come from the fsp engine or from formulas. Rows that an estimator gets exactly are not counted.
-A slow case stops after --seconds, with fewer seeds, but has at least 40.
+A slow case stops after --seconds, with fewer seeds, but has at least 40. With 200 rows, chance alone puts a
+true 95% outside the range once in 30 lines. So a line that is outside gets more seeds, up to 1,000, and is
+judged on all of them.
 The exit status is 1 if a coverage is outside 92 to 98%, if a run that is too short gives wrong rows as ok,
 or if the control, whose weight is 3% too large, goes unnoticed.
 """
@@ -13,7 +15,7 @@ import sys
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -178,6 +180,8 @@ CASES = [
 ]
 SEEDS_AT_A_TIME = 20
 FEWEST_SEEDS = 40
+MOST_SEEDS = 1000
+MORE_SEEDS = 100  # at a time, for a line that is outside the range
 QUESTION = ("observe", "parameters", "distribution", "times")
 
 
@@ -289,13 +293,19 @@ def main():
     with Parallel(n_jobs=args.jobs) as parallel:
         for case in cases[args.skip :]:
             began = time.time()
+            exact = exact_values(case)
+            run = partial(delayed(one_seed), case, args.engine)
             tables = []
-            for first in range(0, args.seeds, SEEDS_AT_A_TIME):
-                if first >= FEWEST_SEEDS and time.time() - began > args.seconds:
+            while len(tables) < args.seeds:
+                if len(tables) >= FEWEST_SEEDS and time.time() - began > args.seconds:
                     break
-                seeds = range(first, min(first + SEEDS_AT_A_TIME, args.seeds))
-                tables += parallel(delayed(one_seed)(case, args.engine, seed) for seed in seeds)
-            good, line = verdict(case, pd.concat(tables).merge(exact_values(case)))
+                tables += parallel(
+                    map(run, range(len(tables), min(len(tables) + SEEDS_AT_A_TIME, args.seeds)))
+                )
+            good, line = verdict(case, pd.concat(tables).merge(exact))
+            while not good and case.expect == "coverage" and len(tables) < MOST_SEEDS:
+                tables += parallel(map(run, range(len(tables), min(len(tables) + MORE_SEEDS, MOST_SEEDS))))
+                good, line = verdict(case, pd.concat(tables).merge(exact))
             outcomes.append(good)
             print(f"{line} {len(tables)} | {time.time() - began:.0f} s", flush=True)
     return 0 if outcomes and all(outcomes) else 1

@@ -26,8 +26,6 @@ _HARDLY_ANY_VISITS = 0.2
 WEIGHT_OF_A_DEPARTURE = 20.0
 # A rare state is some firings away from the bulk, and each adds to the weight of the paths that reach it.
 _FIRINGS_TO_A_RARE_STATE = 2.0
-# Noise alone often makes the variance of a weight fall this far short of its known value.
-_USUAL_SEEN_SHARE = 0.8
 # A false alarm only adds an allowance of about the noise, so firings are called unaccounted for readily.
 _ALLOWANCE_LEVEL = 1e-2
 _BOUND_MARGIN = 3  # a control variate is only a fit
@@ -116,11 +114,7 @@ def rare_path_weight(weights: PathWeights, sums: CheckSums, variance: np.ndarray
 
 
 def missed_covariance(
-    sums: CheckSums,
-    variance: Noisy,
-    weight_variance: np.ndarray,
-    seen_share: np.ndarray,
-    samples: np.ndarray,
+    sums: CheckSums, variance: Noisy, weight_variance: np.ndarray, samples: np.ndarray
 ) -> np.ndarray:
     """What the plain covariance may have missed, in standard errors of the function's mean.
 
@@ -130,7 +124,6 @@ def missed_covariance(
     Args:
         variance: Of each function, [time, function].
         weight_variance: Of each weight; it broadcasts to the result.
-        seen_share: [parameter]: how much of each weight's known variance was seen.
         samples: [function]: how many independent ones there are.
 
     Returns:
@@ -143,9 +136,7 @@ def missed_covariance(
         telling_for_weight = (scatter.value / scatter.stderr)[:, None] ** 2
         coincidences = telling_for_function * telling_for_weight / samples[:, None]
         coincidences = np.maximum(np.nan_to_num(coincidences, nan=np.inf), 1)
-        unseen_share = np.maximum(_USUAL_SEEN_SHARE / seen_share - 1, 0)
-        unseen_share = np.nan_to_num(unseen_share, posinf=0)
-        return np.sqrt(weight_variance * (MISSED_SAMPLES**2 / coincidences + unseen_share))
+        return MISSED_SAMPLES * np.sqrt(weight_variance / coincidences)
 
 
 def overdue_firings(sums: CheckSums, visits: Visits | None = None) -> np.ndarray:
@@ -162,7 +153,6 @@ class Unseen:
     """What a control variate tells of the states and firings that a run has missed."""
 
     visits: Visits  # to rare states, which its residual may hide in
-    plain_visits: Visits  # the same, with their effects on the functions themselves
     mean_allowance: np.ndarray  # [time, function, 1]: for the firings that are overdue
     flux_bias: np.ndarray  # [time, function, parameter]: what its own slopes may be off by
     slope_bound: np.ndarray  # the same axes: on the size of a slope whose reactions hardly fired
@@ -196,7 +186,6 @@ def unseen_by_a_run(
     by_target = np.broadcast_to(path_weight, shape).reshape(len(spread), -1)
     return Unseen(
         visits=visits,
-        plain_visits=Visits.during([(fit.plain_visits, part) for fit, part in fits if fit], work),
         mean_allowance=(overdue[channels] @ typical_jumps).reshape(*shape[:2], 1) / exposure,
         flux_bias=_unsampled_flux_bias(weights, sums, jumps, by_target).reshape(shape) / exposure,
         slope_bound=_bound_from_firings(weights, sums, jumps, spread).reshape(shape) / exposure,

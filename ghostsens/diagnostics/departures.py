@@ -14,16 +14,18 @@ from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.allowances import Visits
 from ghostsens.diagnostics.occupancy import Occupancy
-from ghostsens.model.network import Network, Role
+from ghostsens.diagnostics.rare_events import count_events
+from ghostsens.model.network import Network
 from ghostsens.model.rewrites.paths import recording_events
 from ghostsens.study.study import Study
 
 # From states [run, variable] at a time, to their runs [variable, run, time]; None if those cannot be had.
 Probe = Callable[[np.ndarray, float, np.ndarray], np.ndarray | None]
 
-_FEWEST_PILOT_RUNS = 32  # to say what is usual
+FEWEST_PILOT_RUNS = 32  # to say what is usual
 _MOST_PILOT_STATES = 2000
 _PILOT_RUNS_PER_PROBE = 8  # at one moment; the probes then cost a quarter of the pilot
+_CHEAP_FIRINGS = 2e4  # at one moment: some milliseconds, which even a small job can spare
 _PROBES = (4, 48)  # at one moment; the most leave no gap along the count of one species
 _FURTHEST = 20  # standard deviations, for a start; its chance is then under 1e-8
 _FAVOUR_FOR_A_ZERO = 1e6  # a factor on the probability, in the choice of starts; a species may die out there
@@ -64,12 +66,7 @@ class _Usual:
         states = tail_states.states
         rates = network.propensities(states, self._clock)
         is_possible = (np.isfinite(rates) & (rates >= 0)).all(axis=0)
-        # A walk passes triggers without their events. Those that are in reach have a check of their own.
-        triggers = network.compile(
-            [each.trigger for each in network.events if each.role is not Role.RECORDING]
-        )
-        never_held = ~triggers(self._states, self._clock).any(axis=1)
-        is_possible &= ~triggers(states, self._clock)[never_held].any(axis=0)
+        is_possible &= ~count_events(self._study).skipped_in(states, self._states, self._clock)
         has_a_new_zero = ((states == 0) & (self.low > 0)).any(axis=0)
         is_telling = self.is_outside(states).any(axis=0) & (
             has_a_new_zero | (self._distances(states) < _FURTHEST)
@@ -144,14 +141,16 @@ def departures_over_time(
 ) -> Visits | None:
     """The unit of work is a run. `states`, [variable, run, edge], are those of a pilot."""
     runs = states.shape[1]
-    if runs < _FEWEST_PILOT_RUNS or not study.horizon:
+    if runs < FEWEST_PILOT_RUNS or not study.horizon:
         return None
     outputs = np.searchsorted(edges, study.times)
     judged = np.arange(len(outputs))[:: -(1 + len(outputs) // _MOST_OUTPUTS)][::-1]
     usual = {moment: _Usual(study, states[:, :, moment], edges[moment]) for moment in outputs[judged]}
     launches = np.unique(np.searchsorted(edges, _LAUNCHES * study.horizon))
     cells = len(outputs) * len(study.functions) * (len(launches) + len(judged))
-    most = min(runs / _PILOT_RUNS_PER_PROBE, _MOST_CELLS / cells)
+    firings = study.network.propensities(states[:, 0], edges).sum(axis=0).mean() * study.horizon
+    affordable = max(runs / _PILOT_RUNS_PER_PROBE, _CHEAP_FIRINGS / (1 + firings))
+    most = min(affordable, _MOST_CELLS / cells)
 
     found = []
     for moment in np.union1d(launches, outputs[judged]):

@@ -13,7 +13,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from ghostsens.diagnostics.ledger import Term, in_all
+from ghostsens.diagnostics.ledger import MISSED, Term, in_all
 
 TOTAL = 0  # the replicate that leaves no block out
 _NORMAL_QUANTILE = 1.96  # of a 95% interval, which is how users read an error
@@ -73,6 +73,13 @@ class Noisy:
         """With further terms in its ledger. Where one is no number, it counts as 0."""
         sizes = {term: np.where(np.isnan(size), 0.0, size) for term, size in terms.items()}
         return replace(self, ledger=_entered(self.ledger, sizes, self.value.shape))
+
+    def net_of_the_noise(self) -> "Noisy":
+        """Of the terms for missed samples, only so much stays as the noise does not already cover."""
+        missed = {term: size for term, size in self.ledger.items() if term in MISSED}
+        with np.errstate(all="ignore"):
+            share = np.sqrt(np.fmax(1 - (self.noise / in_all(missed.values())) ** 2, 0))
+            return replace(self, ledger={**self.ledger, **{term: share * missed[term] for term in missed}})
 
     def mapped(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Noisy":
         """Through a function that scales, masks or moves the entries on the last axes of an array."""

@@ -38,6 +38,10 @@ class Term(Enum):
         return {Term.OUTLIERS: Kind.FEW_SAMPLES, Term.RARE_STATES: Kind.NOISE}.get(self, Kind.BIAS)
 
 
+# These are for samples that may have been missed. One that is as small as the noise is like those seen.
+MISSED = (Term.OUTLIERS, Term.RARE_STATES)
+
+
 def in_all(terms: Iterable[np.ndarray]) -> np.ndarray:
     """Terms of one error add as independent ones do."""
     with np.errstate(over="ignore"):

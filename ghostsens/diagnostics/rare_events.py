@@ -148,6 +148,14 @@ class CountEvents:
             reach[index] = when_stretched.any() or in_tail_states.any()
         return reach
 
+    def skipped_in(self, tail_states: np.ndarray, sampled: np.ndarray, clock: float) -> np.ndarray:
+        """[tail state]: whether a walk has passed a trigger without its event, as no sampled run has."""
+        skipped = np.zeros(tail_states.shape[1], dtype=bool)
+        for each in self._compiled:
+            if not (each.is_a_choice or each.would_act(sampled, np.full(sampled.shape[1], clock)).any()):
+                skipped |= each.would_act(tail_states, np.full(len(skipped), clock))
+        return skipped
+
     def _stretched(self, sample: Occupancy) -> np.ndarray:
         """The states of a sample, moved further from its mean.
 

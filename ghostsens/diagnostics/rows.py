@@ -110,8 +110,8 @@ def finished_rows(
     shown = ~(withheld | undefined | saw_nothing)
     floor = error_floor(np.where(shown, slope.value, np.nan), mean.value)
     return Rows(
-        mean=mean,
-        slope=slope.allowing_for({Term.ROUNDING: floor}).missing_unless(shown),
+        mean=mean.net_of_the_noise(),
+        slope=slope.net_of_the_noise().allowing_for({Term.ROUNDING: floor}).missing_unless(shown),
         connected=connected,
         doubts=[doubt for doubt in doubts if doubt.rows.any()],
         estimator=np.full(shape, estimator),

@@ -36,9 +36,8 @@ _SURVEYORS_SHARE = 0.08
 # The reserve is tried on all parameters if the first would still take this long, in predicted seconds on
 # one core. It is about what a twin model takes to set up.
 _SECONDS_WORTH_RECRUITS = 2.0
-_SECONDS_WORTH_A_LOOK = (
-    0.25  # of fixed work; from here on it is tried if the first would miss the usual precision
-)
+# From this much fixed work on, it is tried if the first would miss the usual precision.
+_SECONDS_WORTH_A_LOOK = 0.25
 _SECONDS_IN_DOUBT = 0.5  # of the first, after which rows that are still in doubt count as slow...
 _LEFT_OVER_DONE = 1.5  # ...if this many times its work so far is left, in which others could do better
 
@@ -170,10 +169,11 @@ class Schedule:
         has_no_precision = self._budget.precision is None
         if is_the_first and not self._reserve.waiting:
             return math.inf if has_no_precision else sampler.first_work
-        is_short = sampler.work_left * sampler.unit_seconds < _SECONDS_WORTH_A_LOOK
-        if is_the_first and has_no_precision and is_short and not self._reserve.needy:
-            # Others would not pay in so little work, so they come only if they were asked for.
-            return _FIRST_SHARE * sampler.work_left if self._reserve.is_demanded else math.inf
+        seconds = sampler.work_left * sampler.unit_seconds
+        needs_others = self._reserve.needy or self._reserve.is_demanded
+        if is_the_first and has_no_precision and not needs_others and seconds < _SECONDS_WORTH_RECRUITS:
+            # In so little work, others get only what it can spare.
+            return math.inf if seconds < _SECONDS_WORTH_A_LOOK else sampler.first_work
         return min(sampler.first_work, _FIRST_SHARE * sampler.work_left)
 
     def _own_work(self, missing: float) -> float:
@@ -237,7 +237,8 @@ class Schedule:
         if self._budget.precision is None:
             missing = self._shortfall(look, DEFAULT_PRECISION, wanted)
             falls_short = first.work_done * (missing * missing - 1) > first.work_left
-            least = _SECONDS_WORTH_A_LOOK if falls_short else _SECONDS_WORTH_RECRUITS
+            could_help = falls_short and not self._model_is_in_doubt()
+            least = _SECONDS_WORTH_A_LOOK if could_help else _SECONDS_WORTH_RECRUITS
             return self._seconds_for(first, first.work_left) > least
         missing = self._shortfall(look, self._budget.precision, wanted)
         if math.isinf(missing):

@@ -66,6 +66,7 @@ def test_a_diverging_control_variate_is_harmless():
     ]
     model = sbml(reactions, {"A": 30, "B": 0, "C": 0}, {"k": 30, "n": 8})
     options = {"times": 300, "observe": "A", "parameters": "k", "engine": "native", "runs": 4000}
+    options["estimator"] = "reweighting"
     found, plain = (row(analyse(model, plain=plain, **options), "A", "k") for plain in (False, True))
     assert found.sensitivity != 0
     assert found.stderr == pytest.approx(plain.stderr, rel=0.5)

@@ -57,7 +57,6 @@ class LikelihoodRatioEstimates(Estimates):
     @cached_property
     def missed_covariance(self) -> np.ndarray:
         """[time, function, parameter]: by the plain estimator, in errors of the function's mean."""
-        seen_share = self.weight_checks.variance_ratio.value
         return missed_covariance(
-            self.check_sums, self.variance, self.weight_variance, seen_share, self.independent_samples
+            self.check_sums, self.variance, self.weight_variance, self.independent_samples
         )

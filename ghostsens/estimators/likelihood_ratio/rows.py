@@ -23,8 +23,6 @@ from ghostsens.study.study import Study
 _LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
 # With this many times the plain error, a control variate has nothing to add.
 _USELESS_CONTROL = 10.0
-# For each term, in its own errors. More is not needed for the blend, and it has checks of its own.
-_MOST_MISSED_BY_PLAIN = 0.35
 _CROSS_CHECK_LEVEL = 1e-6  # the chance that noise alone fails a cross-check
 
 
@@ -141,11 +139,6 @@ def _with_control(
             Term.RARE_FIRINGS: quantities.allowance(unseen.flux_bias, means),
             Term.GRID: quantities.allowance(control.slope_grid_error, means),
         }
-    )
-    # The plain slope misses them too. In the states seen, a small share of it may cancel all of the noise.
-    missed = unseen.plain_visits.ledger(quantities, means, path_weight)
-    plain = plain.allowing_for(
-        {term: np.minimum(size, _MOST_MISSED_BY_PLAIN * plain.noise) for term, size in missed.items()}
     )
 
     # The tails of a diverging control variate are too heavy for even a small share of it to be safe.

@@ -241,13 +241,6 @@ class BackwardEquation:
             flux=self._rare_propensities @ (tail_states.probabilities * widths),
         )
 
-    def plain_visits(self) -> Visits:
-        """The same for u = 0, where only those at an output time have an effect. They take no time."""
-        rare = self._rare_deviations(LINEAR, ALL_RUNS)
-        no_ends = np.zeros((len(self._outputs), len(rare.phi), len(rare.values)))
-        chances, effects = self._effects_at_the_outputs(rare, no_ends)
-        return Visits(rates=chances, effects=effects, flux=np.zeros(len(self._rare_propensities)))
-
     def _effects_at_the_outputs(self, rare: _Evaluated, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chances of the tail states at output times, and f - u there, [state, output, function]."""
         outputs, _, functions = ends.shape

@@ -45,7 +45,6 @@ class SteadyControls:
     coefficients: np.ndarray  # [feature, function]
     jumps: np.ndarray  # [channel, sample, function]: the change of g by a firing, in some states
     visits: Visits  # the unit of work is a row
-    plain_visits: Visits  # with their effects where g is 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -261,13 +260,10 @@ def fit_steady_controls(
         return None
 
     visits = pilot.visits(coefficients)
-    plain_visits = pilot.visits(np.zeros_like(coefficients))
     basis = basis.keep(used)
     coefficients = coefficients[used]
     jumps = _sampled_jumps(study, pilot, basis, coefficients)
-    return SteadyControls(
-        basis=basis, coefficients=coefficients, jumps=jumps, visits=visits, plain_visits=plain_visits
-    )
+    return SteadyControls(basis=basis, coefficients=coefficients, jumps=jumps, visits=visits)
 
 
 def _sampled_jumps(study: Study, pilot: _Pilot, basis: Basis, coefficients: np.ndarray) -> np.ndarray:

@@ -49,7 +49,6 @@ class TransientControls:
     jumps: np.ndarray  # [channel, sample, target]: the change of u by a firing, in some states
     start: np.ndarray  # [target]: u at time 0
     visits: Visits  # the unit of work is a run
-    plain_visits: Visits  # with their effects where u is 0
 
 
 def fit_transient_controls(
@@ -100,7 +99,6 @@ def fit_transient_controls(
         jumps=_sampled_jumps(study, basis, table, edges, states),
         start=_at_the_start(basis, table, ends, outputs, states),
         visits=equation.visits(tier, ALL_RUNS, ends, table),
-        plain_visits=equation.plain_visits(),
     )
 
 

@@ -269,7 +269,7 @@ class SteadyPilot:
             )
             rows = np.isin(np.arange(len(self._study.functions)), list(unvisited))[:, None]
             doubts.append(Doubt(cause=Cause.UNEXPLORED, rows=rows, reason=reason))
-        return doubts
+        return [doubt for doubt in doubts if doubt.rows.any()]
 
     def _rate_now(self) -> float:
         """Where nothing can fire for the moment, the rate rules set the pace."""

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from ghostsens.core.settings import FEWEST_RUNS
+from ghostsens.diagnostics.departures import FEWEST_PILOT_RUNS
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.scouting import (
     LARGE_COUNT,
@@ -26,7 +27,6 @@ _MOST_TRIAL_RUNS = 32
 _TRIAL_FIRINGS = 3e4
 _RUNS_PER_TRIAL_RUN = 30
 _RUNS_PER_PILOT_RUN = 12  # the pilot's runs give no samples, so they are a small part of all
-_FEWEST_FOR_A_FIT = 16  # unless the job is tiny; even a linear fit needs means
 _MOST_PILOT_RUNS = 2000  # a fit gains nothing from more
 _MOST_PILOT_CELLS = 4e6  # numbers that come back from the workers
 _PILOT_SECONDS = 1.5  # or this share of the time limit, so that a first table comes soon
@@ -114,7 +114,7 @@ class TransientPilot:
     def _pilot_runs_for(self, job: float, edges: np.ndarray) -> int:
         numbers_in_a_run = len(edges) * len(self._scout.simulator.network.state)
         most = min(_MOST_PILOT_RUNS, _MOST_PILOT_CELLS // numbers_in_a_run)
-        return int(np.clip(max(job / _RUNS_PER_PILOT_RUN, min(job / 2, _FEWEST_FOR_A_FIT)), 2, most))
+        return int(np.clip(max(job / _RUNS_PER_PILOT_RUN, min(job / 2, FEWEST_PILOT_RUNS)), 2, most))
 
     def _run(self, runs: int, edges: np.ndarray, most_firings: float = math.inf) -> np.ndarray | None:
         starts = self._scout.simulator.timetable.draw_starts(runs, np.random.default_rng(runs))
