@@ -85,7 +85,10 @@ def one_trap(path, asked, exact, engine, seed, seconds):
     options = {"engine": engine, "seed": seed, "max_seconds": seconds} | asked
     if "engine" in asked:
         del options["max_seconds"]
-    rows = wider_networks.compared(analyse(path, **options), exact)
+    try:
+        rows = wider_networks.compared(analyse(path, **options), exact)
+    except gs.GhostsensError:
+        rows = next(iter(exact.values())).assign(status="refused", z=np.nan)
     return rows.assign(model=path.stem, engine=options["engine"], seed=seed)
 
 
@@ -97,15 +100,19 @@ def on_known_models(questions, options, parallel):
             for engine in [asked["engine"]] if "engine" in asked else options.engines:
                 by_model.setdefault((path.stem, engine), []).append((path, asked, exact, engine))
     good = True
+    found = []
     for (model, engine), jobs in by_model.items():
         seeds = range(options.first, options.first + (1 if engine == "fsp" else options.seeds))
         run = delayed(one_trap)
         rows = pd.concat(parallel(run(*job, seed, options.max_seconds) for job, seed in product(jobs, seeds)))
+        found.append(rows)
         ok = rows[rows.status == "ok"]
         least_ok = (rows.status == "ok").groupby([rows.observable, rows.parameter]).mean().min()
         good &= not (ok.z > WILD).any() and (least_ok > 0.5 or model in MAY_DECLINE)
         figures = f"{(ok.z <= COVERED).mean():.0%} | {ok.z.max():.1f}" if len(ok) else "- | -"
         print(f"| {model} | {engine} | {len(ok)} of {len(rows)} | {figures} |", flush=True)
+    if options.output:
+        pd.concat(found).to_csv(options.output, index=False)
     return good
 
 
@@ -209,7 +216,7 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=400)
     parser.add_argument("--engines", nargs="+", default=ENGINES)
-    parser.add_argument("--output", help="A CSV file for all rows of `networks`.")
+    parser.add_argument("--output", help="A CSV file for all rows that were compared.")
     parser.add_argument("--max-seconds", type=float, default=5)
     parser.add_argument("--estimator", default="auto")
     parser.add_argument("--jobs", type=int, default=-1)

@@ -232,13 +232,15 @@ class Schedule:
         own = list(self._reserve.optional)
         if (look[0].status[..., own] == Status.UNSUPPORTED).any():  # as only a run can show
             return True
+        too_short = [doubt for doubt in about_the_model(look[0].doubts) if doubt.cause is Cause.SHORT_RUN]
+        if (rows_in_doubt(too_short, look[0].status.shape) | ~look[0].connected).all():
+            return False  # the rows of others would be in that doubt too
 
         wanted = np.isin(np.arange(len(self._study.parameters)), own)
         if self._budget.precision is None:
             missing = self._shortfall(look, DEFAULT_PRECISION, wanted)
             falls_short = first.work_done * (missing * missing - 1) > first.work_left
-            could_help = falls_short and not self._model_is_in_doubt()
-            least = _SECONDS_WORTH_A_LOOK if could_help else _SECONDS_WORTH_RECRUITS
+            least = _SECONDS_WORTH_A_LOOK if falls_short else _SECONDS_WORTH_RECRUITS
             return self._seconds_for(first, first.work_left) > least
         missing = self._shortfall(look, self._budget.precision, wanted)
         if math.isinf(missing):

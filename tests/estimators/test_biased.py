@@ -30,6 +30,18 @@ def test_a_corner_inside_the_usual_step(name, time, parameter, precision):
     assert_near(table.sensitivity, table.stderr, exact.sensitivity, within=1.2 * precision)
 
 
+def test_a_corner_that_only_the_large_step_of_a_delay_would_pass():
+    exact = exact_rows("delay_corner", 21).query("parameter == 'lag'")
+    model = gs.load(BIASED / "delay_corner.xml")
+    rows = pd.concat(
+        analyse(model, runs=900, seed=seed, **question(exact), **NATIVE).table for seed in range(8)
+    )
+    ok = rows[rows.status == "ok"]
+    assert len(ok) > 5
+    error = np.sqrt((ok.stderr**2).sum()) / len(ok)
+    assert_near(ok.sensitivity.mean(), error, exact.sensitivity, within=0.05)
+
+
 def test_the_noise_of_a_reporter_does_not_hide_a_corner_in_a_rate():
     """A is about max(a - b, 0), with a corner 2% away. M hardly shows A beside its own noise."""
     reactions = ["ma: -> A; a", "mb: -> B; b", "ab: A + B -> ; 100*A*B", "da: A -> ; A", "db: B -> ; B"]

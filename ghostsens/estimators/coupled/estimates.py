@@ -43,7 +43,6 @@ _SPARE_PAIRS = 16
 # explain. Past this they are all but independent, and say nothing of whether the step is small.
 _UNCOUPLED = 0.7
 _SURELY_SMALL = 0.5  # an upper bound on the gap between the levels that does say so
-_MEAN_TEST_LEVEL = 1e-5  # the chance that noise alone makes the means of pairs and of plain runs differ
 _LEFT_IN_A_MEAN = 0.2  # of its shift between the levels; twice that is left at a corner
 # Shares of the variance of a function that come from the small step itself. A statistic is that of the
 # perturbed runs less this part, which must not swamp it. Noise rounds off the bins of a distribution, and
@@ -352,7 +351,7 @@ class PairEstimator:
         with np.errstate(invalid="ignore"):
             gap = Noisy(mean.value - own_mean.value, mean.deviations)
             gap = gap.allowing_for({Term.DISAGREEMENT: own_mean.stderr})
-            return gap.differs_from_zero(_MEAN_TEST_LEVEL, slack)
+            return gap.differs_from_zero(bias.GAP_TEST_LEVEL, slack)
 
     def _missed_pairs(self, quantities: Quantities) -> np.ndarray:
         """[time, quantity, parameter]: what a few more pairs that part ways would add to a slope."""
