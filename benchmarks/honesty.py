@@ -14,8 +14,9 @@ errors, or if a row is ok in no more than half of the seeds, apart from the mode
 precisions. Those that the exact engine cannot solve in time are passed over. It fails unless, in every table,
 93 to 98% of the ok rows are covered, at most 1 in 2,000 is beyond 5 errors, and at least 85% of rows are ok.
 
-`shrinking` fails unless 100 times the work makes every error at least 4 times smaller, and the error of 50
-merged jobs is within 1.5 times that of one job of their size.
+`shrinking` fails unless 100 times the work makes every error at least 4 times smaller, and each sensitivity
+of 50 merged jobs has at most 1.5 times the error that one job of their size gives it. For a control variate
+and for means, that ratio is only shown: a large job fits a better control variate, and takes smaller steps.
 
 Each run has one core and --max-seconds (default 5).
 """
@@ -178,13 +179,16 @@ GROWING = {
     "steady reweighting": (BIASED / "steady_floor.xml", {"estimator": "reweighting", "events": 2e5}),
     "pairs": (LEAK, {"times": 2, "estimator": "pairs", "parameters": ["k", "g", "c"], "runs": 600}),
     "reweighting": (LEAK, {"times": 2, "estimator": "reweighting", "parameters": ["k", "g"], "runs": 600}),
+    "steady, plain": (BIASED / "steady_floor.xml", {"plain": True, "events": 2e5}),
+    "plain": (LEAK, {"times": 2, "plain": True, "parameters": ["k", "g"], "runs": 600}),
     "oscillator": (ROTOR, {"times": 8, "observe": "A", "estimator": "pairs", "runs": 600}),
     "initial count": (birth_death(start=200), {"times": 1, "parameters": "X", "runs": 600}),
 }
 
 
 def shrinking(options, parallel):
-    print("| case | least gain by 100 times the work | 50 merged jobs over one |\n| --- | --- | --- |")
+    print("| case | least gain by 100 times the work | 50 merged jobs over one | the same for means |")
+    print("| --- | --- | --- | --- |")
     good = True
     for name, (model, asked) in GROWING.items():
         unit = "runs" if "runs" in asked else "events"
@@ -197,9 +201,10 @@ def shrinking(options, parallel):
         small = np.median([job.table[errors] for job in jobs], axis=0)
         is_noisy = (large.table.stderr > 2 * large.tables["allowance"].rounding).to_numpy()
         gain = (small / large.table[errors])[is_noisy].min(axis=None)
-        merged = (gs.merge(jobs).table[errors] / alike.table[errors])[is_noisy].max(axis=None)
-        good &= gain >= 4 and merged <= 1.5
-        print(f"| {name} | {gain:.1f} | {merged:.2f} |", flush=True)
+        merged = (gs.merge(jobs).table[errors] / alike.table[errors])[is_noisy].max()
+        has_a_control_variate = asked.get("estimator") == "reweighting"
+        good &= gain >= 4 and (merged.stderr <= 1.5 or has_a_control_variate)
+        print(f"| {name} | {gain:.1f} | {merged.stderr:.2f} | {merged.mean_stderr:.2f} |", flush=True)
     return good
 
 
