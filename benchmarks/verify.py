@@ -4,8 +4,8 @@
 
 Exact values come from the fsp engine or from formulas. Rows that an estimator gets exactly are not counted.
 A slow case stops after --seconds, with fewer seeds, but has at least 40. With 200 rows, chance alone puts a
-true 95% outside the range once in 30 lines. So a line that is outside gets more seeds, up to 1,000, and is
-judged on all of them.
+true 95% outside the range once in 30 lines. So a line that is outside gets more seeds, up to 1,000 or ten
+times --seconds, and is judged on all of them.
 The exit status is 1 if a coverage is outside 92 to 98%, if a run that is too short gives wrong rows as ok,
 or if the control, whose weight is 3% too large, goes unnoticed.
 """
@@ -181,6 +181,7 @@ CASES = [
 SEEDS_AT_A_TIME = 20
 FEWEST_SEEDS = 40
 MOST_SEEDS = 1000
+LONGER = 10
 MORE_SEEDS = 100  # at a time, for a line that is outside the range
 QUESTION = ("observe", "parameters", "distribution", "times")
 
@@ -304,6 +305,8 @@ def main():
                 )
             good, line = verdict(case, pd.concat(tables).merge(exact))
             while not good and case.expect == "coverage" and len(tables) < MOST_SEEDS:
+                if time.time() - began > LONGER * args.seconds:
+                    break
                 tables += parallel(map(run, range(len(tables), min(len(tables) + MORE_SEEDS, MOST_SEEDS))))
                 good, line = verdict(case, pd.concat(tables).merge(exact))
             outcomes.append(good)

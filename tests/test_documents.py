@@ -23,6 +23,12 @@ def blocks(page, language):
     ]
 
 
+def estimates_in(text):
+    """Rows are ranked, and chance decides between equals, so they are sorted by name here."""
+    in_order = "\n".join(sorted(text.splitlines()))
+    return [tuple(map(float, pair)) for pair in re.findall(r"(\S+) ± (\S+)", in_order)]
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or blocks(p, "console")], ids=lambda p: p.name
 )
@@ -41,10 +47,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "unconverged" not in printed
     for shown in blocks(page, "text"):  # random numbers may differ between builds of COPASI
-        ours, theirs = (
-            [tuple(map(float, pair)) for pair in re.findall(r"(\S+) ± (\S+)", text)]
-            for text in (printed, shown)
-        )
+        ours, theirs = estimates_in(printed), estimates_in(shown)
         assert theirs
         for (a, a_error), (b, b_error) in zip(ours, theirs, strict=True):
             assert abs(a - b) <= 4.5 * (a_error**2 + b_error**2) ** 0.5

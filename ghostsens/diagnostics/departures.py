@@ -5,8 +5,10 @@ One that goes much further has departed: to another stable state, an extinction,
 The flux into its tail state says roughly how often real runs do that.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
+from itertools import islice
 
 import numpy as np
 
@@ -15,12 +17,10 @@ from ghostsens.core.wording import listed
 from ghostsens.diagnostics.allowances import Visits
 from ghostsens.diagnostics.occupancy import Occupancy
 from ghostsens.diagnostics.rare_events import count_events
+from ghostsens.diagnostics.splitting import Probe, Survivors, ever_rarer
 from ghostsens.model.network import Network
 from ghostsens.model.rewrites.paths import recording_events
 from ghostsens.study.study import Study
-
-# From states [run, variable] at a time, to their runs [variable, run, time]; None if those cannot be had.
-Probe = Callable[[np.ndarray, float, np.ndarray], np.ndarray | None]
 
 FEWEST_PILOT_RUNS = 32  # to say what is usual
 _MOST_PILOT_STATES = 2000
@@ -30,6 +30,8 @@ _PROBES = (4, 48)  # at one moment; the most leave no gap along the count of one
 _FURTHEST = 20  # standard deviations, for a start; its chance is then under 1e-8
 _FAVOUR_FOR_A_ZERO = 1e6  # a factor on the probability, in the choice of starts; a species may die out there
 _LAUNCHES = np.array([0.1, 0.35, 0.6, 0.85])  # shares of a run, each in the middle of its own stretch
+_SHARES_FOLLOWED = (1, 0.3, 0.05)  # of the rest of a run, in one try after another
+_PROBES_OF_SURVIVORS = 8  # from each stage; a species has them for every so many at one moment
 _MOST_OUTPUTS = 8  # at which the tail states themselves are judged too
 _MOST_CELLS = 2_000_000  # of effects; they travel to the workers with every round
 _MOST_CHANCES = 30  # to depart, in a stretch. A tail state's own lifetime is often that of a fast bystander.
@@ -145,30 +147,72 @@ def departures_over_time(
         return None
     outputs = np.searchsorted(edges, study.times)
     judged = np.arange(len(outputs))[:: -(1 + len(outputs) // _MOST_OUTPUTS)][::-1]
-    usual = {moment: _Usual(study, states[:, :, moment], edges[moment]) for moment in outputs[judged]}
+    usual = cache(lambda moment: _Usual(study, states[:, :, moment], edges[moment]))
     launches = np.unique(np.searchsorted(edges, _LAUNCHES * study.horizon))
     cells = len(outputs) * len(study.functions) * (len(launches) + len(judged))
     firings = study.network.propensities(states[:, 0], edges).sum(axis=0).mean() * study.horizon
     affordable = max(runs / _PILOT_RUNS_PER_PROBE, _CHEAP_FIRINGS / (1 + firings))
     most = min(affordable, _MOST_CELLS / cells)
 
+    def effects_from(starts: np.ndarray, clock: float, distances: np.ndarray, is_run: bool) -> np.ndarray:
+        """[start, time, function], of some states, [variable, start]."""
+        seen = {moment: starts for moment in outputs[judged] if edges[moment] == clock}
+        if is_run:
+            seen |= _followed(probe, starts, clock, edges, outputs[judged])
+        effects = np.zeros((starts.shape[1], len(outputs), len(study.functions)))
+        # A time that was not judged has the effects of the next that was, or else of the last.
+        since = study.times[judged].max(where=study.times[judged] < clock, initial=0)
+        for moment in sorted(seen):
+            served = (study.times > since) & (is_run | (study.times <= clock))
+            effects[:, served] = usual(moment).effects(seen[moment], distances, study.horizon)[:, None]
+            since = edges[moment]
+        return effects
+
     found = []
     for moment in np.union1d(launches, outputs[judged]):
-        here = usual.get(moment) or _Usual(study, states[:, :, moment], edges[moment])
-        starts, distances = here.starts(tail_states.select(tail_states.moments == moment), most)
-        seen = {moment: starts.states} if moment in usual else {}
-        later = [each for each in usual if each > moment]
-        if len(starts) and later and moment in launches:
-            courses = probe(starts.states.T, edges[moment], edges[later])
-            seen |= {} if courses is None else dict(zip(later, np.moveaxis(courses, 2, 0), strict=True))
-        effects = np.zeros((len(starts), len(judged), len(study.functions)))
-        for index, output in enumerate(usual):
-            if len(starts) and output in seen:
-                effects[:, index] = usual[output].effects(seen[output], distances, study.horizon)
-        # A time that was not judged has the effects of the next that was.
-        effects = effects[:, np.searchsorted(judged, np.arange(len(outputs)))] * (study.times > 0)[:, None]
-        found.append((_fluxes(starts, study.horizon / len(launches) * (moment in launches)), effects))
+        starts, distances = usual(moment).starts(tail_states.select(tail_states.moments == moment), most)
+        if len(starts):
+            fluxes = _fluxes(starts, study.horizon / len(launches) * (moment in launches))
+            found.append((fluxes, effects_from(starts.states, edges[moment], distances, moment in launches)))
+
+    dying = islice(_dying_out(study, edges, states), int(min(most, _PROBES[1]) // _PROBES_OF_SURVIVORS))
+    for species, last_seen, span in dying:
+        likeliest = []
+        # If the rarest survivors change nothing, the others will not.
+        for stage in reversed(ever_rarer(species, last_seen, span, study.horizon, probe)):
+            clones = stage.cloned(_PROBES_OF_SURVIVORS).T
+            effects = effects_from(clones, stage.clock, np.zeros(_PROBES_OF_SURVIVORS), True)
+            if not (share := np.mean(effects.any(axis=(1, 2)))):
+                break
+            likeliest = [(np.full(_PROBES_OF_SURVIVORS, stage.chance * share), effects)]
+        found += likeliest
     return _visits(study, found)
+
+
+def _followed(
+    probe: Probe, starts: np.ndarray, clock: float, edges: np.ndarray, moments: np.ndarray
+) -> dict[int, np.ndarray]:
+    """The states of probes at the moments to come. Those that get too busy are seen at an earlier edge."""
+    wanted = [moment for moment in moments if edges[moment] > clock]
+    for share in _SHARES_FOLLOWED if wanted else ():
+        last = min(int(np.searchsorted(edges, clock + share * (edges[-1] - clock))), wanted[-1])
+        wanted = [*(moment for moment in wanted if moment < last), last]
+        if (courses := probe(starts.T, clock, edges[wanted])) is not None:
+            return dict(zip(wanted, np.moveaxis(courses, 2, 0), strict=True))
+    return {}
+
+
+def _dying_out(study: Study, edges: np.ndarray, states: np.ndarray) -> Iterator[tuple[int, Survivors, float]]:
+    """Each species that dies out in all runs of a pilot, its last runs, and the time to the next edge."""
+    network = study.network
+    is_seen = np.asarray(states[: len(network.species)].any(axis=1))  # [species, edge]
+    for edge, species in np.argwhere((is_seen[:, :-1] & ~is_seen[:, 1:]).T)[::-1]:
+        makes = network.stoichiometry[:, species] > 0
+        comes_back = network.propensities(states[:, :, edge + 1], edges[edge + 1])[makes].any()
+        if species in study.links.relevant and not comes_back:
+            alive = states[species, :, edge] > 0
+            last_seen = Survivors(states[:, alive, edge], edges[edge], alive.mean())
+            yield species, last_seen, edges[edge + 1] - edges[edge]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -379,6 +379,17 @@ def jumps_with(expr: Expr, parameter: Parameter) -> bool:
     return any(jumps_with(arg, parameter) for arg in expr.args)
 
 
+def moves_a_continuous_kink(network: Network, parameter: Parameter) -> bool:
+    """Whether it does so in a law, along the time or a rate rule. Its slope then has a moving jump."""
+    slopes = [parameter.derivative(rate) for rate in network.rates if parameter.stands_in(rate)]
+    return any(
+        parameter.stands_in(each)
+        and (al.TIME in al.symbols_in(each) or network.flowing & network.positions_in(each))
+        for slope in slopes
+        for each in al.nodes_in(slope, al.Above, al.AtLeast)
+    )
+
+
 def is_a_switch(expr: Expr, parameter: Parameter) -> bool:
     """Whether the expression compares the parameter with its very value, as in `knockout == 1`."""
     comparisons = [each for each in al.nodes_in(expr, al.Above, al.AtLeast) if parameter.stands_in(each)]

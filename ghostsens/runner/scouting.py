@@ -18,9 +18,10 @@ from ghostsens.runner.workers import Workers
 
 _ROW_SECONDS = 3e-7  # for keeping and checking one state
 _SCOUT_TASK_SECONDS = TASK_SECONDS / 4  # scouting is short, and must still be shared among the workers
-# A probe may find a far busier state. It gets this many times the usual firings, and all together these more.
+# A probe may find a far busier state. It gets this many times the usual firings, and all together as many
+# more as are predicted to take these seconds.
 _LONGEST_PROBE = 10
-_SLACK_OF_PROBES = 2e6
+_SLACK_OF_PROBES = 0.5
 
 MOST_FIRINGS_IN_A_RUN = 1e11  # hours, even for the native engine
 LARGEST_COUNT = 1e15  # doubles count exactly up to 9e15
@@ -78,7 +79,7 @@ class Scout:
 
     def probe(self, starts: np.ndarray, start: float, times: np.ndarray, firings: float) -> np.ndarray | None:
         """The states of runs from where no run has been. None if they run away, or the model fails there."""
-        most = _LONGEST_PROBE * firings + _SLACK_OF_PROBES / len(starts)
+        most = _LONGEST_PROBE * firings + _SLACK_OF_PROBES / self.simulator.firing_cost / len(starts)
         try:
             scouted = self.run(starts, start, times, firings, most)
         except GhostsensError:

@@ -41,7 +41,7 @@ def unsupported(*cells):
 
 
 def test_among_equals_a_far_smaller_error_wins_with_its_allowance():
-    first = rows([1, 2, 3], [0.1, 1, 0.1], ledger={Term.OUTLIERS: np.array([0.1, 0, 1])})
+    first = rows([1, 2, 3], [0.1, 1, 0.1], ledger={Term.RARE_FIRINGS: np.array([0.1, 0, 1])})
     second = rows([1.5, 2.5, 3.5], 0.3, mean=11, mean_error=0.3)
     for parts in ([first, second], [second, first]):
         both = joined_rows(parts)

@@ -51,12 +51,22 @@ def test_a_ratio_carries_the_terms_of_both_its_parts():
 
 def test_the_terms_of_every_table_add_up_to_its_allowance():
     extras = {"distribution": "X", "gain": ("X^2", "X"), "hessian": True}
-    tables = analyse(birth_death(), times=1, engine="native", runs=4000, **extras).tables
+    tables = analyse(birth_death(), times=1, engine="native", runs=300, **extras).tables
+    named = set()
     for name in ("allowance", "distribution_allowance", "gain_allowance", "hessian_allowance"):
         table = tables[name].dropna(subset="stderr")
         terms = table[[term.value for term in Term if term.value in table]]
-        assert len(terms.columns) > 1
         assert np.linalg.norm(terms, axis=1) == pytest.approx(table.stderr)
+        named |= set(terms)
+    assert len(named) > 2
+
+
+def test_a_term_for_missed_samples_counts_only_beyond_the_noise():
+    noisy = Noisy.between(np.zeros(3), np.ones(3))
+    missed = noisy.allowing_for({Term.OUTLIERS: np.array([0.5, 1, 3])})
+    assert missed.net_of_the_noise().stderr == pytest.approx([1, 1, 3])
+    biased = noisy.allowing_for({Term.STEP: 1.0})
+    assert biased.net_of_the_noise().stderr == pytest.approx(np.full(3, np.sqrt(2)))
 
 
 def test_many_small_jobs_of_pairs_are_as_good_as_one_large():

@@ -34,7 +34,7 @@ def test_a_corner_that_only_the_large_step_of_a_delay_would_pass():
     exact = exact_rows("delay_corner", 21).query("parameter == 'lag'")
     model = gs.load(BIASED / "delay_corner.xml")
     rows = pd.concat(
-        analyse(model, runs=900, seed=seed, **question(exact), **NATIVE).table for seed in range(8)
+        analyse(model, runs=2000, seed=seed, **question(exact), **NATIVE).table for seed in range(8)
     )
     ok = rows[rows.status == "ok"]
     assert len(ok) > 5
@@ -173,3 +173,56 @@ def test_random_questions_of_the_wider_kind_agree_with_their_exact_answers():
     assert ok.z.max() < 5
     assert (ok.z < 1.96).mean() > 0.85
     assert (ok.stderr / ok.true.abs()).median() < 0.1
+
+
+CHECKPOINT = sbml(
+    ["repair: D -> ; c*D", "make: -> M; 2*(1 + 2000*on)", "decay: M -> ; M"],
+    {"D": 3, "M": 0},
+    {"c": 11, "on": 0},
+    events=[("time >= 1", {"on": "piecewise(1, D > 0, 0)"})],
+)
+RELAPSE = sbml(
+    [
+        "kill: X -> ; c*X*piecewise(1, time < 1, 0)",
+        "grow: X -> 2 X; 2*X*piecewise(1, time >= 1 && X < 1000, 0)",
+        "make: -> M; 2 + 4*X",
+        "decay: M -> ; M",
+    ],
+    {"X": 3, "M": 0},
+    {"c": 11},
+)
+
+
+@pytest.mark.parametrize("model", [CHECKPOINT, RELAPSE], ids=["checkpoint", "relapse"])
+def test_a_survivor_that_no_run_has_is_inside_the_error(model, engine):
+    """One of three particles lasts to the time 1 with a chance of 3 exp(-c), and then M goes to 4,000."""
+    found = analyse(model, times=12, observe="M", parameters="c", engine=engine, runs=2000).table.iloc[0]
+    exact = -4000 * 3 * np.exp(-11)
+    assert abs(found.sensitivity - exact) < 3 * found.stderr
+    assert found.stderr < 50 * abs(exact)  # the chance of a survivor is known only roughly
+
+
+def test_a_corner_in_species_that_are_gone_by_the_time_of_interest():
+    """Binding is so fast that C starts at min(L0, R0), and M counts some of it. One more L adds nothing."""
+    reactions = ["bind: L + R -> C; 1e4*L*R", "lose: L -> ; L", "waste: R -> ; R", "decay: C -> ; C"]
+    model = sbml(
+        [*reactions, "make: -> M; C/50"],
+        {"L": 0, "R": 0, "C": 0, "M": 0},
+        {"L0": 510, "R0": 500},
+        initial={"L": "L0", "R": "R0"},
+    )
+    table = analyse(model, times=15, observe="M", parameters=["L0", "R0"], runs=10_000, **NATIVE).table
+    assert set(table.status) == {"ok"}
+    assert_near(table.sensitivity, table.stderr, table.parameter.map({"L0": 0, "R0": 0.02}), within=0.08)
+
+
+def test_a_second_derivative_by_what_moves_a_corner_in_time():
+    model = sbml(
+        ["make: -> X; k*min(cap, 1 + time)", "decay: X -> ; X"], {"X": 0}, {"k": 8, "cap": 1.5}, level=(3, 2)
+    )
+    result = analyse(model, times=1, hessian=True, runs=20_000, **NATIVE)
+    hessian = result.tables["hessian"].set_index(["parameter", "other_parameter"])
+    assert hessian.status["cap", "cap"] == "unsupported"
+    mixed = hessian.loc["k", "cap"]
+    assert mixed.status == "ok"
+    assert_near(mixed.hessian, mixed.stderr, 1 - np.exp(-0.5), within=0.12)

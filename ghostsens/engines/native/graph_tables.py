@@ -65,7 +65,9 @@ class _TableBuilder:
         of_slots = self._slot_tables(rates)
         of_channels = self._channel_tables(rates, of_slots["formula"])
         of_events = self._event_tables()
-        step_times = self._numbered(self._timetable.step_times)
+        # The slope of a law has a step in time where the law itself has only a kink.
+        in_terms = [time for term in self._general_terms for time in steps_in(term.rate, self._network)[0]]
+        step_times = self._numbered(dict.fromkeys([*self._timetable.step_times, *in_terms]))
         rules = self._network.rate_rules
         rule_formula = self._numbered(rate for _, rate in rules)
 

@@ -26,7 +26,7 @@ _MOST_FOR_A_CROSSWISE_GAP = 2
 # between them. Exact solutions of switches had a gross bias only past both of these.
 _MOST_SHIFT_IN_A_CHANGE = 0.25  # of the change that the slopes predict for the large step
 _MOST_SHIFT_IN_A_MEAN = 0.05  # a lesser shift is harmless, even where the slopes pass through 0
-GAP_TEST_LEVEL = 1e-3  # the chance that noise alone shows a gap; the cost is only a smaller step
+_GAP_TEST_LEVEL = 1e-3  # the chance that noise alone shows a gap; the cost is only a smaller step
 _UPPER_ERRORS = 1.5  # an upper bound on a gap is so many errors above it
 
 
@@ -63,7 +63,7 @@ def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy, together: b
         # A sum of squares of noise scatters by this, and has a longer tail than a normal law.
         scatter = np.sqrt(2 * (variances**2).sum(axis=axes, keepdims=True))
         largest_variance = variances.max(axis=axes, keepdims=True)
-        limit = student(len(gap.deviations), GAP_TEST_LEVEL / square.size)
+        limit = student(len(gap.deviations), _GAP_TEST_LEVEL / square.size)
         of_the_rest = np.sqrt(np.maximum(scatter**2 - 2 * largest_variance**2, 0))
         is_clear = square > limit * of_the_rest + (limit**2 - 1) * largest_variance
         square_error = np.sqrt(scatter**2 + 4 * square * largest_variance)
@@ -75,7 +75,7 @@ def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy, together: b
         share = np.minimum(np.sqrt(square / slope_square) / cosine, 1) * is_clear
         most_share = np.maximum(np.sqrt((square + _UPPER_ERRORS * square_error) / slope_square), share)
 
-    beyond_noise = gap.differs_from_zero(GAP_TEST_LEVEL) & (not together)
+    beyond_noise = gap.differs_from_zero(_GAP_TEST_LEVEL) & (not together)
     typical = np.sqrt(square * square.size / gap.value.size) * is_clear
     size = np.max(np.abs(gap.value), axis=2, keepdims=True, where=beyond_noise, initial=0)
     moves = (np.nan_to_num(slope.value) != 0).any(axis=2, keepdims=True)
@@ -99,4 +99,4 @@ def bend(shift: Noisy, mean: np.ndarray, change: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         by_the_change = size / (_MOST_SHIFT_IN_A_CHANGE * change)
         by_the_mean = np.sqrt(size / (_MOST_SHIFT_IN_A_MEAN * np.abs(mean)))
-    return np.where(shift.differs_from_zero(GAP_TEST_LEVEL), np.minimum(by_the_change, by_the_mean), 0.0)
+    return np.where(shift.differs_from_zero(_GAP_TEST_LEVEL), np.minimum(by_the_change, by_the_mean), 0.0)

@@ -33,9 +33,6 @@ from ghostsens.estimators.coupled.sums import PairSums
 from ghostsens.estimators.coupled.twins import watched_species
 from ghostsens.study.study import Study
 
-# The windows of a steady state. The early one only shows how far the copies still were from it.
-EARLY = slice(0, 1)
-LATE = slice(1, 2)
 # With fewer pairs than this many times the parameters, and a few more, least squares is the noisier way.
 _PAIRS_PER_PARAMETER = 1.5
 _SPARE_PAIRS = 16
@@ -43,6 +40,7 @@ _SPARE_PAIRS = 16
 # explain. Past this they are all but independent, and say nothing of whether the step is small.
 _UNCOUPLED = 0.7
 _SURELY_SMALL = 0.5  # an upper bound on the gap between the levels that does say so
+_MEAN_TEST_LEVEL = 1e-5  # the chance that noise alone makes the means of pairs and of plain runs differ
 _LEFT_IN_A_MEAN = 0.2  # of its shift between the levels; twice that is left at a corner
 # Shares of the variance of a function that come from the small step itself. A statistic is that of the
 # perturbed runs less this part, which must not swamp it. Noise rounds off the bins of a distribution, and
@@ -81,7 +79,7 @@ class PairEstimator:
         self._departures = departures
         self._connected = connected
         self._sums = sums
-        self._windows = LATE if study.question.steady else slice(None)
+        self._windows = slice(plan.early, None)
         self._levels = [SMALL] if perturbation.is_exact else [SMALL, LARGE]
         self._offsets = ratio(sums.first, sums.pairs)  # [replicate, level, window, function]
         self._differences = _regressions(sums)  # [replicate, level, window, function, parameter]
@@ -130,7 +128,9 @@ class PairEstimator:
             own_doubts.append(Doubt(cause=Cause.LARGE_STEP, rows=too_large, reason=reason))
         lag_gap = None
         if study.question.steady:
-            lag_gap = bias.gap_between(slopes[:, LATE], slopes[:, EARLY], slope, of_bins)
+            lag_gap = bias.gap_between(
+                slopes[:, self._windows], slopes[:, : self._plan.early], slope, of_bins
+            )
             terms[Term.LAG] = bias.LEFT_BY_THE_LAG * lag_gap.value
             reason = "the pairs had not come to their steady state"
             own_doubts.append(
@@ -153,7 +153,9 @@ class PairEstimator:
         variance = Noisy.of(self._variances(SMALL)[:, self._windows, :count])
         mine = np.isin(np.arange(len(study.parameters)), self._perturbation.parameters)
         through_the_state = self._connected & ~study.direct_slopes.present
-        unchanging = check_functions(study, self._plan.centre[:, :count], variance, through_the_state)
+        unchanging = check_functions(
+            study, self._plan.centre[self._windows, :count], variance, through_the_state
+        )
         on_functions = [not_asked(~mine), *doubts, *unchanging, check_sample_size(len(slope.deviations))]
 
         connected = quantities.largest(self._connected)[0]
@@ -221,7 +223,8 @@ class PairEstimator:
             lag_is_too_short=Cause.SHORT_LAG in causes,
             gap=max(gaps),
             most_gap=max(most_gaps),
-            separation=2 * float(separations[:, np.concatenate(self._study.functions.members)].max()),
+            separation=2
+            * float(separations[self._windows, np.concatenate(self._study.functions.members)].max()),
             bend=max(bends),
         )
 
@@ -263,7 +266,7 @@ class PairEstimator:
 
     @cached_property
     def _shares_of_the_variance(self) -> tuple[np.ndarray, np.ndarray]:
-        """[time, function], at the small step: the mean of D^2, and the part that the slopes explain."""
+        """[window, function], at the small step: the mean of D^2, and the part that the slopes explain."""
         sums = self._sums
         pairs = sums.pairs[0, SMALL]
         count = len(self._perturbation.parameters)
@@ -273,7 +276,7 @@ class PairEstimator:
         explained = np.clip((fitted * pairs - count * total) / max(pairs - count, 1), 0, total)
         with np.errstate(all="ignore"):
             shares = np.nan_to_num([total, explained] / self._variances(SMALL)[0], posinf=0, neginf=0)
-        return shares[0, self._windows], shares[1, self._windows]
+        return shares[0], shares[1]
 
     @cached_property
     def _bends(self) -> np.ndarray:
@@ -285,16 +288,19 @@ class PairEstimator:
         study = self._study
         perturbation = self._perturbation
         count = len(study.functions)
-        offsets = self._offsets[:, :, self._windows]
+        offsets = self._offsets
         mean = offsets[TOTAL, SMALL] + self._plan.centre
         if perturbation.is_exact or perturbation.side or perturbation.phase_speed:
-            return np.zeros_like(mean)
+            return np.zeros_like(mean[self._windows])
         shift = Noisy.of(offsets[:, LARGE] - offsets[:, SMALL])
-        change = LARGE_OVER_SMALL * np.linalg.norm(self._differences[TOTAL, SMALL, self._windows], axis=-1)
+        change = LARGE_OVER_SMALL * np.linalg.norm(self._differences[TOTAL, SMALL], axis=-1)
         bends = bias.bend(shift, mean, change)
 
         _, explained = self._shares_of_the_variance
         of_species = np.where(explained > _MOST_WITHIN_THE_NOISE, bends, 0)[:, count:]
+        early = of_species[: self._plan.early].max(axis=0, initial=0)
+        of_species = np.maximum(of_species[self._windows], early)
+        bends = bends[self._windows]
         for upstream, functions in study.links.groups.items():
             is_upstream = np.isin(watched_species(study), list(upstream))
             worst = of_species[:, is_upstream].max(axis=1, initial=0, keepdims=True)
@@ -307,7 +313,7 @@ class PairEstimator:
         most = np.where(is_statistic & self._perturbation.together, _MOST_IN_A_STATISTIC, np.inf)
         _, explained = self._shares_of_the_variance
         return np.sqrt(
-            self._of_factors(quantities, explained)
+            self._of_factors(quantities, explained[self._windows])
             / (_MOST_WITHIN_THE_NOISE if quantities.are_bins else most)
         )
 
@@ -315,7 +321,7 @@ class PairEstimator:
         """[time, quantity, 1]: to the bias of the step."""
         total, explained = self._shares_of_the_variance
         # Over time, too large a step can scramble a phase, and both levels then agree on a slope of 0.
-        uncoupled = (2 * (total - explained) > _UNCOUPLED) & (not self._study.question.steady)
+        uncoupled = (2 * (total - explained)[self._windows] > _UNCOUPLED) & (not self._study.question.steady)
         is_blind = self._of_factors(quantities, uncoupled) & (gap.most_share >= _SURELY_SMALL)
         return (gap.share > bias.MOST_GAP[self._perturbation.order]) | is_blind
 
@@ -351,7 +357,7 @@ class PairEstimator:
         with np.errstate(invalid="ignore"):
             gap = Noisy(mean.value - own_mean.value, mean.deviations)
             gap = gap.allowing_for({Term.DISAGREEMENT: own_mean.stderr})
-            return gap.differs_from_zero(bias.GAP_TEST_LEVEL, slack)
+            return gap.differs_from_zero(_MEAN_TEST_LEVEL, slack)
 
     def _missed_pairs(self, quantities: Quantities) -> np.ndarray:
         """[time, quantity, parameter]: what a few more pairs that part ways would add to a slope."""

@@ -25,6 +25,8 @@ _MOST_STARTS = 2000  # they travel to the workers with every round
 _TIME_STEP = 0.2
 _MOST_TIME_STEPS = 8  # to each side; they average out the noise of fast species
 _ROWS_PER_TIME_STEP = 4  # to both sides, at both levels
+# Shares of the run, at which to look for a corner in a species that may be gone by the times of interest.
+_EARLY_LOOKS = 0.4 ** np.arange(1, 7)
 _BELL_POWER = 4  # of a sine, as the window of a cycle; each power more cuts what a broken cycle leaves
 
 
@@ -37,20 +39,26 @@ class PairPlan:
     starts: np.ndarray | None = None  # [state, variable], to draw its start from, if not the initial state
     times: np.ndarray  # [row]: when it is seen
     windows: np.ndarray  # [window, row]: the share of each row in each outcome
-    centre: np.ndarray  # [time, function]: typical values
-    owners: np.ndarray  # [row]: the time of interest that it serves
+    early: int = 0  # so many windows come first, and only serve to check the others
+    centre: np.ndarray  # [window, function]: typical values
+    owners: np.ndarray  # [row]: the window that it serves
     blur: float = 0.0  # each pair is seen later by a random time up to this
     drifts: np.ndarray | None = None  # [level, window, row]: the same shares, for a slope by ln t
 
 
 def plan_over_time(study: Study, perturbation: Perturbation, centre: np.ndarray, survey: Survey) -> PairPlan:
     count = len(study.times)
+    # With many parameters at once, every front that passes early on would look like a corner.
+    early = _EARLY_LOOKS[: 0 if perturbation.together else None] * study.horizon
+    moments = np.concatenate([early, study.times])
+    order = np.argsort(moments, kind="stable")
     plan = PairPlan(
         perturbation=perturbation,
-        times=study.times,
-        windows=np.eye(count),
-        centre=centre,
-        owners=np.arange(count),
+        times=moments[order],
+        windows=np.eye(len(moments))[:, order],
+        early=len(early),
+        centre=np.vstack([centre[:1].repeat(len(early), axis=0), centre]),
+        owners=order,
     )
     if not perturbation.phase_speed:
         return plan
@@ -109,7 +117,8 @@ def plan_for_the_steady_state(
         starts=starts,
         times=parted + relaxation * ages,
         windows=windows / windows.sum(axis=1, keepdims=True),
-        centre=centre,
+        early=1,
+        centre=centre.repeat(len(windows), axis=0),
         owners=np.zeros(rows, dtype=int),
         blur=may_cycle * relaxation * length / rows,
     )

@@ -19,7 +19,7 @@ from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.diagnostics.rows import Estimator, Rows, finished_rows
 from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
-from ghostsens.model.parameters import select_parameters
+from ghostsens.model.parameters import moves_a_continuous_kink, select_parameters
 from ghostsens.study.scores import cannot_reweight
 from ghostsens.study.study import Study
 
@@ -69,10 +69,12 @@ def hessian_of(estimates: LikelihoodRatioEstimates, rows: Rows) -> Rows:
 
     is_mean = np.array([observable.statistic == "mean" for observable in study.observables])
     acts_directly = np.array([not parameter.acts_through_variables for parameter in study.parameters])
+    has_a_kink = np.array([moves_a_continuous_kink(study.network, each) for each in study.parameters])
     reason = "second derivatives are not carried through events, nor through a statistic such as var()"
     doubts = [
         *(replace(doubt, rows=for_both(doubt.rows)) for doubt in rows.doubts),
         out_of_reach(for_both(~(is_mean[:, None] & acts_directly)), reason),
+        out_of_reach(np.outer(has_a_kink, has_a_kink), "both parameters move a corner of a law in time"),
         _too_few_double_firings(estimates, functions),
     ]
 

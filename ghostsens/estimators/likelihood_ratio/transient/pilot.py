@@ -95,7 +95,7 @@ class TransientPilot:
         return self._run(wanted - done, edges) if wanted >= _WORTH_A_NEW_FIT * done else None
 
     def probe(self, starts: np.ndarray, start: float, times: np.ndarray) -> np.ndarray | None:
-        """See `departures.Probe`."""
+        """See `splitting.Probe`."""
         return self._scout.probe(starts, start, times, self.firings_per_run)
 
     def _trial_runs(self, runs: int, edges: np.ndarray, looks_short: bool) -> np.ndarray:

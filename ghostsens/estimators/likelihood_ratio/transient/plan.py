@@ -6,9 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from ghostsens.diagnostics.allowances import Visits
-from ghostsens.diagnostics.departures import Probe, departures_over_time
+from ghostsens.diagnostics.departures import departures_over_time
 from ghostsens.diagnostics.occupancy import Occupancy
 from ghostsens.diagnostics.rare_events import count_events
+from ghostsens.diagnostics.splitting import Probe
 from ghostsens.diagnostics.tail_states import explore
 from ghostsens.estimators.likelihood_ratio.control_variate.transient import (
     TransientControls,
