@@ -246,19 +246,22 @@ def departures_from_a_steady_state(
     times = clock + stage * np.arange(1, _ROWS_IN_A_STAGE + 1) / _ROWS_IN_A_STAGE
     if not len(starts) or (courses := probe(starts.states.T, clock, times)) is None:
         return SteadyDepartures()
-    by_row = usual.effects(courses.reshape(len(courses), -1), np.repeat(distances, len(times)), stage)
-    integrals = stage * by_row.reshape(len(starts), len(times), 1, -1).mean(axis=1)
-    excursions = _visits(study, [(_fluxes(starts, stage) / stage, integrals)])
-
+    integrals = np.zeros((len(starts), 1, len(study.functions)))
+    away = np.arange(len(starts))  # the probes that have not come back
     for stages_left in reversed(range(_STAGES)):
-        is_outside = usual.is_outside(courses.reshape(len(courses), -1)).reshape(-1, *courses.shape[1:])
-        is_away = np.all(is_outside.any(axis=0), axis=1)  # [probe]
-        if not is_away.any():
-            return SteadyDepartures(excursions=excursions)
-        if not stages_left or (further := probe(courses[:, is_away, -1].T, clock, times)) is None:
+        rows = courses.reshape(len(courses), -1)
+        by_row = usual.effects(rows, np.repeat(distances[away], len(times)), stage)
+        integrals[away] += stage * by_row.reshape(len(away), len(times), 1, -1).mean(axis=1)
+        is_outside = usual.is_outside(rows).reshape(-1, *courses.shape[1:])  # [watched variable, probe, row]
+        is_away = np.all(is_outside.any(axis=0), axis=1)
+        away = away[is_away]
+        if (
+            not (stages_left and len(away))
+            or (courses := probe(courses[:, is_away, -1].T, clock, times)) is None
+        ):
             break
-        courses = further
-    lasting = np.array(usual.watched)[np.any(is_outside.all(axis=2), axis=1)]
+    lasting = np.array(usual.watched, dtype=int)[np.any(is_outside.all(axis=2), axis=1)]
+    excursions = _visits(study, [(_fluxes(starts, stage) / stage, integrals)])
     return SteadyDepartures(excursions=excursions, lasting=frozenset(lasting.tolist()))
 
 

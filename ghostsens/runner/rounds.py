@@ -146,6 +146,10 @@ class Sampler(ABC):
         """The indices of those that it was recruited for."""
         return ()
 
+    def has_further_doubts(self) -> bool:
+        """Whether more work could clear a doubt in a table that its `look` does not have."""
+        return False
+
     def sizes(self) -> dict[int, float]:
         """For a parameter of value 0: how much of it acts like a change of 1 in the log of another."""
         return {}

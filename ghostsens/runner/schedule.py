@@ -140,6 +140,8 @@ class Schedule:
         if restarted := [sampler for sampler in self._working if sampler.start_again_if_needed()]:
             self._looks = {sampler: look for sampler, look in self._looks.items() if sampler not in restarted}
         missing = self._shortfall(self._joined_looks(), budget.precision or 0.0)
+        if self._first.has_further_doubts():
+            missing = math.inf
         logger.info("The worst error is %.3g times that wanted.", missing)
         wanted = self._start(self._recruits())
         wanted |= {sampler: self._first_work(sampler) for sampler in self._samplers if not sampler.work_done}

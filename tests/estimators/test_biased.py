@@ -226,3 +226,12 @@ def test_a_second_derivative_by_what_moves_a_corner_in_time():
     mixed = hessian.loc["k", "cap"]
     assert mixed.status == "ok"
     assert_near(mixed.hessian, mixed.stderr, 1 - np.exp(-0.5), within=0.12)
+
+
+def test_a_job_goes_on_until_its_second_derivatives_are_out_of_doubt():
+    """The main rows are precise after the first runs, in which the rare reaction hardly fires twice."""
+    model = sbml(["make: -> X; k", "leak: -> X; u", "decay: X -> ; X"], {"X": 0}, {"k": 8, "u": 0.06})
+    hessian = analyse(model, times=1, observe="X^2", hessian=True, precision=0.2, **NATIVE).tables["hessian"]
+    assert set(hessian.status) == {"ok"}
+    by_k = hessian.query("parameter == other_parameter == 'k'")
+    assert_near(by_k.hessian, by_k.stderr, 2 * (1 - np.exp(-1)) ** 2, within=0.15)

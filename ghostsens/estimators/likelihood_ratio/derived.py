@@ -99,7 +99,7 @@ def _too_few_double_firings(estimates: LikelihoodRatioEstimates, functions: list
     chances = np.where(firings > 0, np.minimum(firings, 1), 1)
     samples = estimates.independent_samples[functions, None, None]
     expected = samples * chances[..., None] * chances[..., None, :] / 2
-    reason = "too few samples had a firing for each of the two parameters. Give more --runs or --events"
+    reason = "too few samples had a firing for each of the two parameters"
     return Doubt(cause=Cause.FEW_FIRINGS, rows=expected < FEWEST_FIRINGS, reason=reason)
 
 

@@ -5,11 +5,12 @@ from abc import abstractmethod
 
 import numpy as np
 
+from ghostsens.core.notes import Status
 from ghostsens.diagnostics.answer import Answer
 from ghostsens.diagnostics.jackknife import TOTAL
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.engines.simulator import Simulator
-from ghostsens.estimators.likelihood_ratio.derived import with_derived
+from ghostsens.estimators.likelihood_ratio.derived import hessian_of, with_derived
 from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.rows import likelihood_ratio_answer
 from ghostsens.runner.budget import Budget
@@ -46,6 +47,13 @@ class LikelihoodRatioSampler(Surveyor):
 
     def answer(self) -> Answer | None:
         return with_derived(self._answer, self._estimates) if self.look() else None
+
+    def has_further_doubts(self) -> bool:
+        if not (self.study.question.hessian and self.look()):
+            return False
+        hessian = hessian_of(self._estimates, self._answer.rows)
+        has_a_number = np.isfinite(hessian.stderr)
+        return bool((has_a_number & (hessian.status == Status.UNCONVERGED)).any())
 
     def _log_the_plan(self, features: int) -> None:
         route = self._simulator.route
