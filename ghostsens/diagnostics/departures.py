@@ -42,6 +42,9 @@ _DEVIATIONS = 6
 _AMPLIFICATION = 2
 _OVER_THE_FURTHEST = 1.5
 _DEVIATIONS_OF_A_FUNCTION = 100  # its formula may give it a long tail, as that of a square does
+# Up to so many runs of a pilot have departed themselves, if they are so many times as far as the next.
+_MOST_OUTLIERS = 3
+_OVER_THE_ORDINARY = 4
 _SLACK = 1e-6  # relative, on a variable that only rounding moves
 
 # In a steady state. A stage is so many relaxation times, in which an ordinary tail state comes back.
@@ -147,28 +150,37 @@ def departures_over_time(
         return None
     outputs = np.searchsorted(edges, study.times)
     judged = np.arange(len(outputs))[:: -(1 + len(outputs) // _MOST_OUTPUTS)][::-1]
-    usual = cache(lambda moment: _Usual(study, states[:, :, moment], edges[moment]))
+    usual = cache(lambda moment: _Usual(study, _without_outliers(study, states[:, :, moment]), edges[moment]))
     launches = np.unique(np.searchsorted(edges, _LAUNCHES * study.horizon))
     cells = len(outputs) * len(study.functions) * (len(launches) + len(judged))
     firings = study.network.propensities(states[:, 0], edges).sum(axis=0).mean() * study.horizon
     affordable = max(runs / _PILOT_RUNS_PER_PROBE, _CHEAP_FIRINGS / (1 + firings))
     most = min(affordable, _MOST_CELLS / cells)
 
-    def effects_from(starts: np.ndarray, clock: float, distances: np.ndarray, is_run: bool) -> np.ndarray:
-        """[start, time, function], of some states, [variable, start]."""
-        seen = {moment: starts for moment in outputs[judged] if edges[moment] == clock}
-        if is_run:
-            seen |= _followed(probe, starts, clock, edges, outputs[judged])
-        effects = np.zeros((starts.shape[1], len(outputs), len(study.functions)))
+    def effects_of(seen: dict[int, np.ndarray], distances: np.ndarray, clock: float) -> np.ndarray:
+        """[run, time, function], of runs from this clock on, whose states are known at some moments."""
+        effects = np.zeros((len(distances), len(outputs), len(study.functions)))
         # A time that was not judged has the effects of the next that was, or else of the last.
         since = study.times[judged].max(where=study.times[judged] < clock, initial=0)
         for moment in sorted(seen):
-            served = (study.times > since) & (is_run | (study.times <= clock))
-            effects[:, served] = usual(moment).effects(seen[moment], distances, study.horizon)[:, None]
+            at_the_moment = usual(moment).effects(seen[moment], distances, study.horizon)
+            effects[:, study.times > since] = at_the_moment[:, None]
             since = edges[moment]
         return effects
 
-    found = []
+    def effects_from(starts: np.ndarray, clock: float, distances: np.ndarray, is_run: bool) -> np.ndarray:
+        """Of probes from some states, [variable, start], or of those states alone."""
+        seen = {moment: starts for moment in outputs[judged] if edges[moment] == clock}
+        if is_run:
+            return effects_of(
+                seen | _followed(probe, starts, clock, edges, outputs[judged]), distances, clock
+            )
+        return effects_of(seen, distances, clock) * (study.times <= clock)[:, None]
+
+    # The pilot's runs give no samples, so one of them that has departed may be the only one.
+    some = states[:, : int(_MOST_CELLS / len(outputs) / len(study.functions))]
+    seen = {moment: some[:, :, moment] for moment in outputs[judged]}
+    found = [(np.full(some.shape[1], 1 / runs), effects_of(seen, np.zeros(some.shape[1]), 0.0))]
     for moment in np.union1d(launches, outputs[judged]):
         starts, distances = usual(moment).starts(tail_states.select(tail_states.moments == moment), most)
         if len(starts):
@@ -187,6 +199,20 @@ def departures_over_time(
             likeliest = [(np.full(_PROBES_OF_SURVIVORS, stage.chance * share), effects)]
         found += likeliest
     return _visits(study, found)
+
+
+def _without_outliers(study: Study, states: np.ndarray) -> np.ndarray:
+    """The runs of a pilot at one moment, [variable, run], without a few that are far beyond all others."""
+    watched = sorted(study.links.relevant & study.network.may_settle)
+    own = np.nan_to_num(states[watched], posinf=0)
+    centre = np.median(own, axis=1, keepdims=True)
+    distances = np.abs(own - centre)
+    ordinary = np.sort(distances, axis=1)[:, [-1 - _MOST_OUTLIERS]]
+    least = np.where(
+        np.array(watched)[:, None] < len(study.network.species), 1.0, _SLACK * (1 + np.abs(centre))
+    )
+    is_ordinary = np.all(distances <= _OVER_THE_ORDINARY * np.maximum(ordinary, least), axis=0)
+    return states[:, is_ordinary] if 2 * is_ordinary.sum() > len(is_ordinary) else states
 
 
 def _followed(

@@ -6,9 +6,13 @@ import pytest
 import wider_networks
 from sbml_builder import birth_death, sbml
 from scipy.stats import poisson
-from support import MODELS, analyse, assert_agrees, assert_near, question, row, said
+from support import MODELS, analyse, assert_agrees, assert_near, network_of, question, row, said
 
 import ghostsens as gs
+from ghostsens.core.settings import Question
+from ghostsens.diagnostics.departures import departures_over_time
+from ghostsens.diagnostics.occupancy import Occupancy
+from ghostsens.study.study import Study
 
 BIASED = MODELS / "biased"
 EXPECTED = pd.read_csv(BIASED / "expected.csv")
@@ -235,3 +239,18 @@ def test_a_job_goes_on_until_its_second_derivatives_are_out_of_doubt():
     assert set(hessian.status) == {"ok"}
     by_k = hessian.query("parameter == other_parameter == 'k'")
     assert_near(by_k.hessian, by_k.stderr, 2 * (1 - np.exp(-1)) ** 2, within=0.15)
+
+
+def test_a_departure_in_the_pilot_does_not_pass_for_what_is_usual():
+    study = Study(network_of(birth_death()), Question.of(times=1, observe="X"))
+    states = np.random.default_rng(1).poisson(8, (1, 200, 2)).astype(float)
+    edges = np.array([0.0, 1.0])
+    no_tail_states = Occupancy.of_runs(states).select([])
+
+    def departures():
+        return departures_over_time(study, edges, states, no_tail_states, lambda *_: None)
+
+    assert departures() is None
+    states[0, 17, 1] = 150
+    assert departures().rates == pytest.approx([1 / 200])
+    assert departures().effects.item() == pytest.approx(142, abs=1)
