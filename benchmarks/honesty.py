@@ -23,6 +23,7 @@ Each run has one core and --max-seconds (default 5).
 
 import argparse
 import sys
+from contextlib import suppress
 from itertools import count, islice, product
 from pathlib import Path
 
@@ -86,10 +87,11 @@ def one_trap(path, asked, exact, engine, seed, seconds):
     options = {"engine": engine, "seed": seed, "max_seconds": seconds} | asked
     if "engine" in asked:
         del options["max_seconds"]
-    try:
-        rows = wider_networks.compared(analyse(path, **options), exact)
-    except gs.GhostsensError:
-        rows = next(iter(exact.values())).assign(status="refused", z=np.nan)
+    rows = next(iter(exact.values())).assign(status="no answer", z=np.nan)
+    with suppress(gs.GhostsensError):
+        result = analyse(path, **options)
+        if exact.keys() & {"main", *result.tables}:
+            rows = wider_networks.compared(result, exact)
     return rows.assign(model=path.stem, engine=options["engine"], seed=seed)
 
 

@@ -176,6 +176,7 @@ class Network:
     rate_rules: tuple[tuple[int, Expr], ...] = ()  # (position of a variable, its derivative by time)
     draws: tuple[int, ...] = ()  # the positions of the uniform numbers that random draws are made from
     due_times: tuple[int, ...] = ()  # the positions of the times at which pending events are due
+    delays: tuple[Expr, ...] = ()  # of those events
     obstacles: tuple[Obstacle, ...] = ()
     lead: float = 0.0  # the time at which the user's time is 0, after a run into the steady state
     cycle: Cycle | None = None  # if the state keeps the time

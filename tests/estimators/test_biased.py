@@ -1,5 +1,7 @@
 """The models of models/biased and their kin: no row is both wrong and ok, and errors keep shrinking."""
 
+from time import time as now
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +11,16 @@ from scipy.stats import poisson
 from support import MODELS, analyse, assert_agrees, assert_near, network_of, question, row, said
 
 import ghostsens as gs
-from ghostsens.core.settings import Question
+from ghostsens.core.settings import Question, Work
 from ghostsens.diagnostics.departures import departures_over_time
 from ghostsens.diagnostics.occupancy import Occupancy
+from ghostsens.engine_table import EngineChoice
+from ghostsens.engines.simulator import Overrun
+from ghostsens.estimators.likelihood_ratio.steady.pilot import SteadyPilot
+from ghostsens.model.weights import Weights
+from ghostsens.runner.budget import Budget
+from ghostsens.runner.scouting import Scout
+from ghostsens.runner.workers import Workers
 from ghostsens.study.study import Study
 
 BIASED = MODELS / "biased"
@@ -37,13 +46,11 @@ def test_a_corner_inside_the_usual_step(name, time, parameter, precision):
 def test_a_corner_that_only_the_large_step_of_a_delay_would_pass():
     exact = exact_rows("delay_corner", 21).query("parameter == 'lag'")
     model = gs.load(BIASED / "delay_corner.xml")
-    rows = pd.concat(
-        analyse(model, runs=2000, seed=seed, **question(exact), **NATIVE).table for seed in range(8)
-    )
-    ok = rows[rows.status == "ok"]
-    assert len(ok) > 5
-    error = np.sqrt((ok.stderr**2).sum()) / len(ok)
-    assert_near(ok.sensitivity.mean(), error, exact.sensitivity, within=0.05)
+    tables = [analyse(model, seed=seed, **question(exact), **NATIVE).table for seed in range(8)]
+    rows = pd.concat(tables)
+    assert set(rows.status) == {"ok"}
+    error = np.sqrt((rows.stderr**2).sum()) / len(rows)
+    assert_near(rows.sensitivity.mean(), error, exact.sensitivity, within=0.025)
 
 
 def test_the_noise_of_a_reporter_does_not_hide_a_corner_in_a_rate():
@@ -254,3 +261,17 @@ def test_a_departure_in_the_pilot_does_not_pass_for_what_is_usual():
     states[0, 17, 1] = 150
     assert departures().rates == pytest.approx([1 / 200])
     assert departures().effects.item() == pytest.approx(142, abs=1)
+
+
+def test_a_search_that_runs_out_of_time_does_not_undo_an_earlier_one(monkeypatch):
+    study = Study(network_of(BIASED / "fade_out.xml"), Question.of(observe="I"))
+    budget = Budget(Work.of(seed=1, progress=False), workers=1, started=now())
+    simulator = EngineChoice(**NATIVE).simulator(study.network, Weights.of(study.network, []))
+    pilot = SteadyPilot(study, Scout(simulator, budget, Workers(1)), budget)
+    pilot.settle(None)
+    pilot.look_beyond()
+    assert pilot.departures.lasting
+    monkeypatch.setattr(budget, "_deadline", 0.0)
+    with pytest.raises(Overrun):
+        pilot.look_beyond()
+    assert pilot.departures.lasting

@@ -185,8 +185,8 @@ def room_in_time(study: Study, parameter: Parameter) -> tuple[float, np.ndarray]
         return math.inf, on_a_corner
     until = _LOOK_AHEAD * study.horizon
     nudge = _NUDGE * (abs(parameter.value) or min(study.horizon, 1.0))
-    moments = _moments(study, network, until)
-    nudged = _moments(study, network.with_constants({parameter.name: parameter.value + nudge}), until)
+    moments = _moments(network, until)
+    nudged = _moments(network.with_constants({parameter.name: parameter.value + nudge}), until)
     marks = np.union1d(moments, study.times[np.isfinite(study.times)])
 
     room = math.inf
@@ -204,8 +204,8 @@ def room_in_time(study: Study, parameter: Parameter) -> tuple[float, np.ndarray]
     return room, on_a_corner
 
 
-def _moments(study: Study, network: Network, until: float) -> np.ndarray:
+def _moments(network: Network, until: float) -> np.ndarray:
     """The model's steps in time, and the first moment at which each event with a fixed delay can come."""
-    delays = [event.delay for event in study.network_as_loaded.events if not al.varies(event.delay)]
+    delays = [delay for delay in network.delays if not al.varies(delay)]
     earliest = compile_program(delays, [], network.constants).at(np.zeros(0))
     return np.union1d(moments_in_time(network, until), earliest[earliest < until])

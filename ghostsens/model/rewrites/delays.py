@@ -65,7 +65,10 @@ def without_delays(network: Network, places: int) -> Network:
             events.append(Event(event.id, al.Negation(event.trigger), freeing, priority=_BEFORE_ALL))
     if not starts:
         return network
-    return replace(network.with_variables(starts), events=tuple(events), due_times=tuple(due_times))
+    delays = tuple(event.delay for event in network.events if event.delay != ZERO)
+    return replace(
+        network.with_variables(starts), events=tuple(events), due_times=tuple(due_times), delays=delays
+    )
 
 
 def _queueing(event: Event, ring: list[_Place], turn: _Variable) -> Event:

@@ -21,6 +21,7 @@ from ghostsens.diagnostics.departures import (
 from ghostsens.diagnostics.fate import left_to_chance
 from ghostsens.diagnostics.occupancy import Occupancy
 from ghostsens.diagnostics.tail_states import explore_steady_state
+from ghostsens.engines.simulator import Overrun
 from ghostsens.estimators.likelihood_ratio.steady.relaxation import SHARE_OF_A_CYCLE, relaxation_times
 from ghostsens.model.influence import Influence
 from ghostsens.model.timing.stepping import just_after
@@ -252,9 +253,12 @@ class SteadyPilot:
             firings = stage * self.rate
             most = _SHARE_FOR_PROBES * self._budget.affordable(self._scout.simulator.firing_cost) / firings
             probe = partial(self._scout.probe, firings=firings)
-            self.departures = departures_from_a_steady_state(
+            found = departures_from_a_steady_state(
                 study, self.states, tail_states, probe, self.clock, stage, most
             )
+            if self._budget.seconds_left <= 0:  # probes that were cut short have found nothing
+                raise Overrun
+            self.departures = found
         return tail_states
 
     def doubts(self) -> list[Doubt]:

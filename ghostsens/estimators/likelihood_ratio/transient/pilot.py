@@ -8,6 +8,7 @@ import numpy as np
 
 from ghostsens.core.settings import FEWEST_RUNS
 from ghostsens.diagnostics.departures import FEWEST_PILOT_RUNS
+from ghostsens.engines.simulator import Overrun
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.scouting import (
     LARGE_COUNT,
@@ -96,7 +97,10 @@ class TransientPilot:
 
     def probe(self, starts: np.ndarray, start: float, times: np.ndarray) -> np.ndarray | None:
         """See `splitting.Probe`."""
-        return self._scout.probe(starts, start, times, self.firings_per_run)
+        courses = self._scout.probe(starts, start, times, self.firings_per_run)
+        if self._budget.seconds_left <= 0:  # a search that was cut short must not replace an earlier one
+            raise Overrun
+        return courses
 
     def _trial_runs(self, runs: int, edges: np.ndarray, looks_short: bool) -> np.ndarray:
         """Asks the rate equations, unless the runs look short and prove to be."""
