@@ -5,7 +5,7 @@ Importing this is cheap: an engine's own modules are loaded when it is used.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Flag, auto
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
@@ -62,6 +62,7 @@ class Engine:
         lacks: What it cannot follow.
         most_channels: With more, it is too slow to load them in the default time, unless it is named.
         in_particles: Whether it counts whole particles, where the others follow the laws as written.
+        is_exact: Whether its simulator fires every reaction, and so can sum weights.
         algorithms: What `--algorithm` may choose among. Empty if there is no choice.
         faster: The name of an engine to suggest when the time runs out.
         distrust: Says why the installed version of an outside program cannot be relied on, if it cannot.
@@ -75,6 +76,7 @@ class Engine:
     lacks: Feature = _NOTHING
     most_channels: float = math.inf
     in_particles: bool = True
+    is_exact: bool = True
     algorithms: tuple[str, ...] = ()
     faster: str | None = None
     distrust: Callable[[], str | None] | None = None
@@ -97,6 +99,14 @@ COPASI = Engine(
     algorithms=(DIRECT_METHOD, "gibson-bruck"),
     faster=NATIVE.name,
     distrust=_later("engines.copasi.trust:distrust"),
+)
+HYBRID = Engine(
+    name="hybrid",
+    title="the hybrid engine",
+    verb="simulate",
+    answer=_later("estimators.simulation:simulate_approximately"),
+    simulator=_later("engines.hybrid.simulator:HybridSimulator"),
+    is_exact=False,
 )
 FSP = Engine(
     name="fsp",
@@ -121,7 +131,7 @@ BASICO = Engine(
     faster=COPASI.name,
 )
 
-ENGINES = {engine.name: engine for engine in (COPASI, NATIVE, FSP, LNA, BASICO)}
+ENGINES = {engine.name: engine for engine in (COPASI, NATIVE, HYBRID, FSP, LNA, BASICO)}
 DEFAULT_ENGINE: str = _Unnamed(COPASI.name)
 
 
@@ -164,6 +174,8 @@ class EngineChoice(Settings):
 
         make = self.chosen.simulator
         assert make is not None
+        if network.integrals and not self.chosen.is_exact:  # it follows their rules like any others
+            network = replace(network, integrals=())
         if network.integrals or network.tallies:
             return RecordingSimulator.of(network, weights, self.simulator)
         if network.cycle is None:

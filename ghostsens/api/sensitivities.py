@@ -58,8 +58,8 @@ def steady_state(
             are passed to it.
         observe: Formulas such as "R", "R^2", "U-V>5", "[R]" or "var(R)". Default: all species that change.
         parameters: Ids, "reaction.local" or reaction ids. Default: all that reach a propensity.
-        engine: "copasi", "native", "fsp", "lna" or "basico". Default: COPASI, or native for what that cannot
-            simulate.
+        engine: "copasi", "native", "hybrid", "fsp", "lna" or "basico". Default: COPASI, or native for what
+            that cannot simulate.
         precision: Stop when each error of df/dln k is at most this share of the observable's largest
             df/dln k. Default 0.05.
         max_seconds: Stop by then with what there is. Default 60.

@@ -22,6 +22,7 @@ class Cause(Enum):
     FEW_FIRINGS = auto()  # so does a weight
     OUTLIERS = auto()  # a few runs carry the variance of a function
     LARGE_STEP = auto()  # the copies of a pair are too far apart for their difference to be linear
+    COARSE = auto()  # the steps or thresholds of an approximate simulator are too coarse
     FAILED_CHECK = auto()  # two things that must agree do not
     UNDEFINED = auto()  # the formula gives no number
     APPROXIMATION = auto()  # the method solves a simpler model, and cannot say how far off that is

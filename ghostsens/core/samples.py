@@ -14,6 +14,7 @@ class Samples:
     states: np.ndarray  # [variable, run, row]
     weights: np.ndarray  # [run, row, weight], summed from the start of the run
     firings: np.ndarray  # [channel], over all runs, or [block, channel]; NaN where an export has none
+    work: float | None = None  # of an approximate simulator, as so many single firings
 
     @classmethod
     def joined(cls, blocks: Sequence["Samples"]) -> "Samples":
@@ -22,12 +23,13 @@ class Samples:
             states=np.concatenate([block.states for block in blocks], axis=1),
             weights=np.concatenate([block.weights for block in blocks]),
             firings=np.array([block.firings for block in blocks]),
+            work=blocks[0].work and sum(block.total_firings for block in blocks),
         )
 
     @property
     def total_firings(self) -> float:
-        """The firings that were counted, of all channels in all runs."""
-        return float(np.nansum(self.firings))
+        """The firings that were counted, of all channels in all runs; or those that its `work` is worth."""
+        return float(np.nansum(self.firings)) if self.work is None else self.work
 
     @property
     def ends(self) -> np.ndarray:

@@ -22,6 +22,7 @@ _LEAST_SHARE = 0.2
 # only precision; and that it makes two disagree so much that neither can be trusted.
 _CONTRADICTION_LEVEL = 1e-2
 _AGREEMENT_LEVEL = 1e-5
+_UNREFINED = 4  # times the error of the approximation in pairs, whose steps may have been halved
 
 
 def joined(answers: Sequence[Answer]) -> Answer:
@@ -51,6 +52,7 @@ def joined_rows(parts: Sequence[Rows]) -> Rows:
     """A cell takes the best status, then the smallest error. Ok rows with like errors are pooled."""
     if len(parts) == 1:
         return parts[0]
+    parts = _with_the_approximation(parts)
     shape = parts[0].status.shape
     # A part that was not asked comes last, so that a row without a number gets a real reason.
     not_asked = [
@@ -76,6 +78,20 @@ def joined_rows(parts: Sequence[Rows]) -> Rows:
         doubts=[doubt for doubt in doubts if doubt.rows.any()],
         estimator=np.bitwise_or.reduce(estimators, axis=0),
     )
+
+
+def _with_the_approximation(parts: Sequence[Rows]) -> list[Rows]:
+    """Only pairs measure the error of an approximate simulator. The means of other runs have it too."""
+    measured = [part.mean.ledger.get(Term.APPROXIMATION) for part in parts]
+    if all(size is None for size in measured):
+        return list(parts)
+    # The others hold more noise.
+    least = np.fmin.reduce([np.abs(size) for size in measured if size is not None])
+    term = {Term.APPROXIMATION: _UNREFINED * least}
+    return [
+        replace(part, mean=part.mean.allowing_for(term)) if size is None else part
+        for part, size in zip(parts, measured, strict=True)
+    ]
 
 
 def _pooled(slopes: Sequence[Noisy], errors: np.ndarray, is_best: np.ndarray) -> tuple[Noisy, np.ndarray]:

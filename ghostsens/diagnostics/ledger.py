@@ -29,6 +29,7 @@ class Term(Enum):
     RARE_FIRINGS = "rare_firings"  # those that were due, or that no sampled state accounts for
     STEP = "step_bias"  # what extrapolation leaves of the bias of coupled pairs
     LAG = "lag_bias"  # what is left of their way to the steady state
+    APPROXIMATION = "approximation"  # from the steps and thresholds of the hybrid engine
     GRID = "grid_bias"  # from the fixed times of an export
     DISAGREEMENT = "disagreement"  # with an unbiased estimator
     ROUNDING = "rounding"  # the floor under all errors

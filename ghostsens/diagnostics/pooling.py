@@ -40,7 +40,9 @@ def error_columns(estimate: Noisy, prefix: str = "") -> dict[str, np.ndarray]:
     columns = {"stderr": estimate.stderr, _ALLOWANCE: estimate.allowance}
     for term in Term:
         if term in estimate.ledger and np.nan_to_num(size := estimate.ledger[term]).any():
-            columns[term.value] = size + 0.0 if term in (Term.STEP, Term.LAG) else np.abs(size)
+            columns[term.value] = (
+                size + 0.0 if term in (Term.STEP, Term.LAG, Term.APPROXIMATION) else np.abs(size)
+            )
     return {prefix + name: column for name, column in columns.items()}
 
 
@@ -158,7 +160,7 @@ def _aligned(tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
 def disagreeing_rows(parts: Sequence[pd.DataFrame], merged: pd.DataFrame) -> pd.Series:
     """The ok rows of each observable of which some part is too far from the merged value."""
     limit = student(JACKKNIFE_BLOCKS, _POOLING_TEST_LEVEL / (len(parts) * len(merged)))
-    is_ok = merged["status"] == Status.OK.label
+    is_ok = merged["status"].isin([Status.OK.label, Status.APPROXIMATE.label])
     is_far = pd.Series(False, index=merged.index)
     for part in parts:
         own = merged[keys_of(merged)].merge(part, how="left")

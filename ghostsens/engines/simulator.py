@@ -8,7 +8,8 @@ import math
 import threading
 import time
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +50,21 @@ class Quota:
             raise Overrun
 
 
+@dataclass(frozen=True, kw_only=True)
+class Resolution:
+    """How closely an approximate simulator follows the exact process."""
+
+    fineness: int = 2  # twice as much halves its steps, and raises its thresholds
+    shows_noise: bool = False  # whether rows must have the fluctuations of fast species, and not only means
+    is_whole: bool = True  # whether they must be in whole particles, as the start of another run must
+    is_a_check: bool = False
+
+    @property
+    def for_a_check(self) -> "Resolution":
+        """The gap between runs at this and at the other shows the error of the approximation."""
+        return replace(self, fineness=self.fineness // 2, is_a_check=True)
+
+
 class Simulator(ABC):
     """Samples runs of a network with their weights. It can be pickled, and sets itself up on first use.
 
@@ -60,6 +76,8 @@ class Simulator(ABC):
         exact: Whether its weights are exact, not merely unbiased.
         prefers_preaveraging: Whether a steady state should by default replace waiting times by their means.
         slowed_by_general_weights: Whether a parameter that is no plain factor slows all of a run severalfold.
+        resolution: None if it is exact. One that has this need not fire each reaction, and has no weights.
+        usual_work: For such a one, a first guess at the cost of a run, in the firings of `firing_cost`.
     """
 
     lanes = 1
@@ -67,6 +85,8 @@ class Simulator(ABC):
     exact = True
     prefers_preaveraging = False
     slowed_by_general_weights = False
+    resolution: Resolution | None = None
+    usual_work = 0.0
 
     def __init__(self, network: Network, weights: Weights) -> None:
         self.network = network
@@ -101,6 +121,12 @@ class Simulator(ABC):
 
         Its samples count all firings, but need not say which channel they belong to.
         """
+
+    def resolved(self, resolution: Resolution) -> "Simulator":
+        """The same approximate simulator, at another resolution."""
+        other = copy(self)
+        other.resolution = resolution
+        return other
 
     def tuned(
         self, starts: np.ndarray, start: float, duration: float, firings: float, rows: int, quota: Quota

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ghostsens.core.samples import Samples
-from ghostsens.engines.simulator import Quota, Simulator
+from ghostsens.engines.simulator import Quota, Resolution, Simulator
 from ghostsens.model.algebra import ZERO
 from ghostsens.model.network import Network
 from ghostsens.model.rewrites.cycles import ahead_of_time, on_the_clock
@@ -29,10 +29,17 @@ class _Wrapper(Simulator):
         self.row_cost = inner.row_cost
         self.exact = inner.exact
         self.slowed_by_general_weights = inner.slowed_by_general_weights
+        self.resolution = inner.resolution
+        self.usual_work = inner.usual_work
 
     @property
     def firing_cost(self) -> float:
         return self._inner.firing_cost
+
+    def resolved(self, resolution: Resolution) -> Simulator:
+        other = super().resolved(resolution)
+        vars(other)["_inner"] = self._inner.resolved(resolution)
+        return other
 
     def compile(self) -> None:
         self._inner.compile()
@@ -67,6 +74,8 @@ class RecordingSimulator(_Wrapper):
         return RecordingSimulator(self.network, weights, self._inner)
 
     def for_pairs(self, twin: Twin) -> Simulator:
+        if not self.network.integrals:  # if there are any, the inner simulator follows their rules
+            twin = twin.rewritten(lambda network: replace(network, integrals=()))
         both = twin.side_by_side
         inner = self._inner.for_pairs(twin.rewritten(_without_integrals))
         return RecordingSimulator(both, Weights.of(both, []), inner)

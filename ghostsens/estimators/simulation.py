@@ -14,16 +14,16 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Stop, Topic
 from ghostsens.core.settings import Steady, Work
 from ghostsens.diagnostics.answer import Answer, empty_answer
-from ghostsens.engines.simulator import Overrun
+from ghostsens.engines.simulator import Overrun, Resolution
 from ghostsens.estimators.coupled.recruiter import Pairs, Recruiter
 from ghostsens.estimators.likelihood_ratio.steady.sampler import SteadySampler
 from ghostsens.estimators.likelihood_ratio.transient.sampler import Planned, TransientSampler, UnlikeThePilot
+from ghostsens.model.algebra import polynomial_degree
 from ghostsens.model.rewrites.guards import notes_on_guards
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.call import Call
 from ghostsens.runner.rounds import sample_in_rounds
 from ghostsens.runner.schedule import Schedule
-from ghostsens.runner.scouting import Scout
 from ghostsens.runner.survey import Surveyor
 from ghostsens.runner.tasks import one_thread
 from ghostsens.runner.workers import Workers
@@ -37,6 +37,27 @@ _MOST_SECONDS_TO_SHARE = 0.5
 _NEGLIGIBLE_DEPARTURES = 1e-8  # in a run
 _SEED_OF_A_SHARED_PILOT = 2**63  # no user's, in practice
 _SECONDS_OF_A_SHARED_PILOT = 60
+
+
+def simulate_approximately(study: Study, call: Call) -> Answer:
+    """On a simulator that has a resolution in place of weights."""
+    if study.question.plain or call.estimator == "reweighting" or _is_about_reweighting(study, call):
+        raise GhostsensError(
+            "--plain, --hessian, --fisher, --reweight, --estimator reweighting and the options for the lag "
+            "need every reaction to fire. Leave them out, or use --engine native."
+        )
+    is_curved = [polynomial_degree(expr) > 1 for expr in study.functions.exprs]
+    resolution = Resolution(shows_noise=any(is_curved) or bool(study.distribution))
+    make = call.simulator
+    call = replace(
+        call, estimator="pairs", simulator=lambda *arguments: make(*arguments).resolved(resolution)
+    )
+    answer = _sampled(study, call, None)
+    reason = (
+        "abundant and fast species were not simulated particle by particle, and the errors "
+        "allow for that. For an exact result, give --engine native"
+    )
+    return answer.with_doubts([Doubt(cause=Cause.APPROXIMATION, rows=ALL_ROWS, reason=reason)])
 
 
 def simulate(study: Study, call: Call) -> Answer:
@@ -126,7 +147,7 @@ def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
             schedule = Schedule(
                 study,
                 likelihood_ratio(weights),
-                Recruiter(study, pairs, Scout(simulator, budget, workers), budget),
+                Recruiter(study, pairs, simulator, budget, workers),
                 budget,
                 on_a_faster_route=of_rate_constants if is_slowed else None,
             )
@@ -148,10 +169,14 @@ def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
     return answer.with_remarks([*notes, *_notes_on_stop(stop, budget, call.faster_engine)], facts)
 
 
+def _is_about_reweighting(study: Study, call: Call) -> bool:
+    """Whether the options ask for what only that gives, or say how it is to be done."""
+    return study.question.needs_exact_weights or replace(call.steady, burn_in=None) != Steady()
+
+
 def _use_of_pairs(study: Study, call: Call) -> Pairs:
     question = study.question
-    # These ask for what only reweighting gives, or say how it is to be done.
-    is_about_reweighting = question.needs_exact_weights or replace(call.steady, burn_in=None) != Steady()
+    is_about_reweighting = _is_about_reweighting(study, call)
     if call.estimator == "pairs":
         if question.plain or is_about_reweighting:
             raise GhostsensError(

@@ -169,5 +169,5 @@ def _rewritten(network: Network, symbols: Mapping[Expr, Expr]) -> Network:
         sums = nodes_in(channel.propensity, sp.Add)
         has_a_difference = any(term.could_extract_minus_sign() for sum_ in sums for term in sum_.args)
         signed = channel.signed or has_a_difference
-        channels.append(replace(channel, law=channel.propensity, unguarded=None, signed=signed))
+        channels.append(replace(channel, unguarded=None, signed=signed))
     return replace(network, channels=tuple(channels)).rewritten(cache(lambda expr: substitute(expr, symbols)))

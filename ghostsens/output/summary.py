@@ -21,7 +21,10 @@ def warnings(result: Findings) -> list[str]:
     """What a reader must know before any number."""
     table = result.table
     found = []
-    if (table["status"] == Status.APPROXIMATE.label).any():
+    is_approximate = table["status"] == Status.APPROXIMATE.label
+    if table["stderr"][is_approximate].notna().any():
+        found.append("These results are from an approximate simulation. The error bars allow for that.")
+    elif is_approximate.any():
         found.append("These results are from the linear noise approximation, and have no error bars.")
     if doubtful := int((~is_as_claimed(table)).sum()):
         found.append(

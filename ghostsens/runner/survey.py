@@ -29,6 +29,7 @@ class Survey:
     typical: Typical
     rate: float  # firings per time in one run
     departures: Visits | None = None  # in a run or, in a steady state, in a unit of time
+    firings_in_a_row: float = 0.0  # so many cost as much as a stop does
     # In a steady state:
     relaxation: float = 0.0  # the slowest; infinite while the pilot cannot tell
     clock: float = 0.0  # a time after all steps in time

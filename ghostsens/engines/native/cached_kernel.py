@@ -38,8 +38,8 @@ _KEY_DIGITS = 32  # of the hash in a folder's name: enough to keep folders apart
 def cached_kernel(function: Callable[..., int]) -> Callable[..., int]:
     """The function as a numba kernel, which is loaded or compiled at its first call with some types.
 
-    Any functions that it calls must be in its own folder, or a change to them would leave the old machine
-    code in use.
+    Any functions that it calls must be in its own folder or this one, or a change to them would leave the old
+    machine code in use.
     """
 
     def call(*arguments: Any) -> int:
@@ -58,8 +58,9 @@ def _load_or_compile(function: Callable[..., int], signature: tuple[Any, ...]) -
     if _is_intact(folder):
         return _compile_in(folder, function, signature)
     logger.warning(
-        "Compiling the native engine for this kind of model. That takes some seconds, is done only once, and "
-        "does not count toward the time limit."
+        "Compiling the %s engine for this kind of model. That takes a little while, is done only once, and "
+        "does not count toward the time limit.",
+        Path(inspect.getfile(function)).parent.name,
     )
     with one_offs.uncharged():
         return _compile_and_keep(folder, function, signature)
@@ -88,7 +89,11 @@ def _folder_for(function: Callable[..., int], signature: tuple[Any, ...]) -> Pat
     source = Path(inspect.getfile(function))
     # numba would notice a change to the function's own file, but not to those of the functions that it calls.
     # The kernel also has some tolerances of `model/timing` and `core` built in.
-    folders = (source.parent, *(Path(inspect.getfile(package)).parent for package in (timing, core)))
+    folders = (
+        source.parent,
+        Path(__file__).parent,
+        *(Path(inspect.getfile(package)).parent for package in (timing, core)),
+    )
     modified = [path.stat().st_mtime_ns for folder in folders for path in sorted(folder.glob("[!.]*.py"))]
     versions = (__version__, numba.__version__, sys.version, source, modified, signature)
     target = (target_of_the_code(), numba.config.CPU_NAME, numba.config.CPU_FEATURES)

@@ -15,6 +15,7 @@ from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_kernel import simulate
 from ghostsens.engines.native.graph_tables import lay_out
 from ghostsens.engines.simulator import Quota
+from ghostsens.model.network import Network
 from ghostsens.model.timing.event_runner import MOST_EVENTS_AT_ONCE, bad_assignment, endless_events
 from ghostsens.model.validity import refuse_an_explosion
 
@@ -69,7 +70,7 @@ class GraphSimulator(NativeSimulator):
         if len(strides):  # all steps in time are past
             tables = tables._replace(step_times=tables.step_times[:0])
         slots = len(tables.formula)
-        work = self._new_work(tables)
+        work = new_scratch(self.network, tables, self.random_state())
         states = np.empty((*times.shape, len(self.network.state)))  # [run, row, variable]
         terms = np.empty((*times.shape, slots if self.weights.terms else 0))  # [run, row, slot]
         flowing = len(tables.flowing) + len(tables.rule_position)
@@ -79,7 +80,7 @@ class GraphSimulator(NativeSimulator):
         arguments = (
             tables,
             work,
-            self._new_queue() if has_rules or has_steps else None,
+            new_queue(self.network) if has_rules or has_steps else None,
             tables.flowing if len(tables.flowing) else None,
             tables.rule_position if has_rules else None,
             np.array(starts, float, order="C"),
@@ -106,32 +107,6 @@ class GraphSimulator(NativeSimulator):
             firings=work.firings,
         )
 
-    def _new_work(self, tables: arrays.KernelTables) -> arrays.Scratch:
-        slots = len(tables.formula)
-        rules = len(tables.rule_position)
-        channels = len(self.network.channels)
-        return arrays.Scratch(
-            state=np.ones(len(self.network.state) + 1),
-            rate=np.zeros(slots),
-            since=np.zeros(slots),
-            integral=np.zeros(slots),
-            jumps=np.zeros(slots),
-            firings=np.zeros(channels),
-            groups=np.zeros((channels >> arrays.GROUP_BITS) + 1),
-            triggered=np.zeros(len(self.network.events)),
-            before=np.zeros(rules),
-            peaks=np.zeros(rules),
-            slopes=np.zeros((arrays.STAGES, rules + len(tables.flowing))),
-            random=self.random_state(),
-            moment=np.zeros(arrays.MOMENT_SIZE),
-            progress=np.zeros(arrays.PROGRESS_SIZE, dtype=np.int64),
-        )
-
-    def _new_queue(self) -> np.ndarray:
-        """Room for the events that wait at one moment, [line, column]."""
-        most_values = max((len(event.assignments) for event in self.network.events), default=0)
-        return np.empty((MOST_EVENTS_AT_ONCE, arrays.FIRST_VALUE + most_values))
-
     def _slot_of_each_term(self) -> np.ndarray:
         """A count has the slot of its channel. The other terms follow the channels, in their order."""
         counted = self.weights.counted
@@ -153,7 +128,37 @@ class GraphSimulator(NativeSimulator):
             raise GhostsensError(
                 f"The rate of {names} is not a number soon after time {now:g}. Guard the law against that."
             )
-        event = self.network.events[work.progress[arrays.LAST_EVENT]]
-        if status == arrays.BAD_ASSIGNMENT:
-            raise bad_assignment(event)
-        raise endless_events(event.id)
+        raise event_failure(self.network, status, work)
+
+
+def new_scratch(network: Network, tables: arrays.KernelTables, random: np.ndarray) -> arrays.Scratch:
+    slots = len(tables.formula)
+    rules = len(tables.rule_position)
+    channels = len(network.channels)
+    return arrays.Scratch(
+        state=np.ones(len(network.state) + 1),
+        rate=np.zeros(slots),
+        since=np.zeros(slots),
+        integral=np.zeros(slots),
+        jumps=np.zeros(slots),
+        firings=np.zeros(channels),
+        groups=np.zeros((channels >> arrays.GROUP_BITS) + 1),
+        triggered=np.zeros(len(network.events)),
+        before=np.zeros(rules),
+        peaks=np.zeros(rules),
+        slopes=np.zeros((arrays.STAGES, rules + len(tables.flowing))),
+        random=random,
+        moment=np.zeros(arrays.MOMENT_SIZE),
+        progress=np.zeros(arrays.PROGRESS_SIZE, dtype=np.int64),
+    )
+
+
+def new_queue(network: Network) -> np.ndarray:
+    """Room for the events that wait at one moment, [line, column]."""
+    most_values = max((len(event.assignments) for event in network.events), default=0)
+    return np.empty((MOST_EVENTS_AT_ONCE, arrays.FIRST_VALUE + most_values))
+
+
+def event_failure(network: Network, status: int, work: arrays.Scratch) -> Exception:
+    event = network.events[work.progress[arrays.LAST_EVENT]]
+    return bad_assignment(event) if status == arrays.BAD_ASSIGNMENT else endless_events(event.id)

@@ -36,7 +36,7 @@ spliced = numba.njit(**_PART_OPTIONS, inline="always")
 
 
 @intrinsic
-def _call(_: Any, address: Any, formula: Any, state: Any, time: Any, constants: Any) -> Any:
+def call_formula(_: Any, address: Any, formula: Any, state: Any, time: Any, constants: Any) -> Any:
     """Calls the function at an address, as `entry(formula, state, time, constants)`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -54,7 +54,7 @@ def _call(_: Any, address: Any, formula: Any, state: Any, time: Any, constants: 
 @inlined
 def evaluate(tables: KernelTables, work: Scratch, formula: int, time: float) -> float:
     """The value of one of the model's formulas in the present state."""
-    return _call(tables.function, formula, work.state, time, tables.constants)  # type: ignore[call-arg]
+    return call_formula(tables.function, formula, work.state, time, tables.constants)  # type: ignore[call-arg]
 
 
 @inlined

@@ -174,7 +174,7 @@ class _TableBuilder:
             "dependent": np.array(_joined(dependents), dtype=np.uint32),
             "jump_start": _starts(jumps, np.uint32),
             "jump": np.array(_joined(jumps), dtype=np.int64).reshape(-1, 2),
-            "watched": np.array([bool(positions & in_triggers) for positions in changed]),
+            "watched": np.array([bool(positions & in_triggers) for positions in changed], dtype=bool),
         }
 
     def _dependents(self, changed: list[set[int]], rates: list[Expr], formula: np.ndarray) -> list[list[int]]:

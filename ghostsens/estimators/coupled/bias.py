@@ -20,6 +20,12 @@ MOST_GAP = {2: 0.4, 1: 0.3}
 # pilot has found. Such a mode shows a gap of the second share.
 LEFT_BY_THE_LAG = 0.09
 MOST_LAG_GAP = 0.12
+# Of the gap to runs with twice the step and lower thresholds. A third is left of an error of second order,
+# and all of it of one of first order. Past the second share of the slopes, the gap is no guide.
+LEFT_BY_THE_RESOLUTION = 0.5
+MOST_RESOLUTION_GAP = 0.25
+# Of a mean or the largest slope. No gap shows what the noise of a thousand particles does to a curved rate.
+_LEFT_AT_ANY_RESOLUTION = 1e-3
 # A gap that lies across the slopes counts up to this many times. Without a limit, any gap might be too large.
 _MOST_FOR_A_CROSSWISE_GAP = 2
 # A corner inside both steps, or a switch that they tip, leaves little gap. It shows as a shift of the mean
@@ -85,6 +91,12 @@ def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy, together: b
         share=np.broadcast_to(share, size.shape),
         most_share=np.where(moves, most_share, 0.0),
     )
+
+
+def left_by_the_resolution(gap: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The error of an approximate simulator, with the gap's sign. Both are [time, quantity, parameter]."""
+    least = _LEFT_AT_ANY_RESOLUTION * np.abs(np.nan_to_num(values)).max(axis=2, keepdims=True)
+    return np.copysign(np.hypot(LEFT_BY_THE_RESOLUTION * gap, least), gap)
 
 
 def bend(shift: Noisy, mean: np.ndarray, change: np.ndarray) -> np.ndarray:

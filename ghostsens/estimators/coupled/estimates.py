@@ -41,6 +41,7 @@ _SPARE_PAIRS = 16
 _UNCOUPLED = 0.7
 _SURELY_SMALL = 0.5  # an upper bound on the gap between the levels that does say so
 _MEAN_TEST_LEVEL = 1e-5  # the chance that noise alone makes the means of pairs and of plain runs differ
+_OF_OWN_RUNS = 16  # times the error of the approximation in pairs, which may have been refined twice since
 _LEFT_IN_A_MEAN = 0.2  # of its shift between the levels; twice that is left at a corner
 # Shares of the variance of a function that come from the small step itself. A statistic is that of the
 # perturbed runs less this part, which must not swamp it. Noise rounds off the bins of a distribution, and
@@ -56,6 +57,7 @@ class _Judged:
     rows: Rows
     step_gap: bias.Gap
     lag_gap: bias.Gap | None
+    resolution_gap: bias.Gap | None
     has_a_say: np.ndarray  # False for quantities with a step of their own, or without a derivative
     bends: np.ndarray
 
@@ -91,6 +93,7 @@ class PairEstimator:
         self._half_spans = perturbation.half_spans / scales  # [level, parameter], per `Parameter.scale`
         by_level = [self._moments(self._offsets[:, level]) for level in self._levels]
         self._means = self._extrapolated(by_level)  # [replicate, window, function]
+        self._check = sums.check and PairEstimator(study, plan, connected, sums.check, None)
 
     def rows(self, doubts: list[Doubt], own_runs: list[Rows]) -> tuple[list[Rows], Evidence]:
         """Those of the observables, and of any bins. Parameters that are not stepped get no number.
@@ -104,6 +107,11 @@ class PairEstimator:
             for own, of_bins in zip(own_runs, (False, True), strict=False)
         ]
         return [part.rows for part in parts], self._evidence(parts)
+
+    def replicates(self, quantities: Quantities) -> tuple[np.ndarray, np.ndarray]:
+        """Of the means and the slopes, [replicate, time, quantity, parameter]."""
+        slopes = self._extrapolated([self._slopes(quantities, level) for level in self._levels])
+        return quantities.values(self._means[:, self._windows]), slopes[:, self._windows]
 
     def _judged(self, doubts: list[Doubt], own_mean: Noisy, of_bins: bool) -> _Judged:
         study = self._study
@@ -120,6 +128,20 @@ class PairEstimator:
         bends = np.maximum(self._of_factors(quantities, self._bends), self._reach(quantities))
         terms = {Term.OUTLIERS: self._missed_pairs(quantities)}
         own_doubts = []
+        resolution_gap = None
+        if self._check:
+            coarse_means, coarse_slopes = self._check.replicates(quantities)
+            resolution_gap = bias.gap_between(slopes[:, self._windows], coarse_slopes, slope, of_bins)
+            terms[Term.APPROXIMATION] = bias.left_by_the_resolution(resolution_gap.value, slope.value)
+            shift = mean.value - coarse_means[TOTAL]
+            of_the_mean = {Term.APPROXIMATION: bias.left_by_the_resolution(shift, mean.value)}
+            mean = mean.allowing_for(of_the_mean)
+            own_mean = own_mean.allowing_for(
+                {term: _OF_OWN_RUNS * size for term, size in of_the_mean.items()}
+            )
+            reason = "coarser runs give another result, so the error of the approximation is not known"
+            too_coarse = resolution_gap.share > bias.MOST_RESOLUTION_GAP
+            own_doubts.append(Doubt(cause=Cause.COARSE, rows=too_coarse, reason=reason))
         if not perturbation.is_exact:
             terms[Term.STEP] = bias.LEFT_BY_EXTRAPOLATION * perturbation.extrapolation * step_gap.value
             too_large = (bends > 1) | self._gap_is_no_guide(quantities, step_gap)
@@ -142,7 +164,14 @@ class PairEstimator:
         has_a_say = np.asarray(~is_withheld[..., perturbation.parameters].all(axis=2, keepdims=True))
         own_doubts = [doubt.within(has_a_say) for doubt in own_doubts]
         rows = self._finished(quantities, mean, slope.allowing_for(terms), doubts, own_doubts)
-        return _Judged(rows=rows, step_gap=step_gap, lag_gap=lag_gap, has_a_say=has_a_say, bends=bends)
+        return _Judged(
+            rows=rows,
+            step_gap=step_gap,
+            lag_gap=lag_gap,
+            resolution_gap=resolution_gap,
+            has_a_say=has_a_say,
+            bends=bends,
+        )
 
     def _finished(
         self, quantities: Quantities, mean: Noisy, slope: Noisy, doubts: list[Doubt], own_doubts: list[Doubt]
@@ -192,11 +221,16 @@ class PairEstimator:
         return float(self._sums.pairs[TOTAL, SMALL] * length * parting)
 
     def _evidence(self, parts: list[_Judged]) -> Evidence:
-        errors, step_biases, lag_biases, gaps, most_gaps, bends = [], [], [], [], [], []
+        errors, step_biases, lag_biases, resolution_biases = [], [], [], []
+        gaps, most_gaps, bends = [], [], []
         causes = set()
         for part, of_bins in zip(parts, (False, True), strict=False):
             rows = part.rows
-            own = [doubt for doubt in rows.doubts if doubt.cause in (Cause.LARGE_STEP, Cause.SHORT_LAG)]
+            own = [
+                doubt
+                for doubt in rows.doubts
+                if doubt.cause in (Cause.LARGE_STEP, Cause.SHORT_LAG, Cause.COARSE)
+            ]
             is_known = rows.connected & np.isfinite(rows.stderr)
             causes |= {doubt.cause for doubt in own if (doubt.rows & is_known).any()}
             largest = np.maximum(rows.largest_slopes(is_known, np.ones(1), of_bins), TINY)
@@ -205,7 +239,10 @@ class PairEstimator:
 
             left_by_the_step = bias.LEFT_BY_EXTRAPOLATION * self._perturbation.extrapolation
             lag_gap = part.lag_gap.size if part.lag_gap else 0.0
+            resolution_gap = part.resolution_gap.size if part.resolution_gap else 0.0
             with np.errstate(over="ignore"):
+                by_the_resolution = bias.LEFT_BY_THE_RESOLUTION * resolution_gap * counts / largest
+                resolution_biases.append(by_the_resolution.max(axis=(0, 2)))
                 errors.append(np.max(rows.stderr / largest, axis=(0, 2), where=is_known, initial=0))
                 step_biases.append(
                     (left_by_the_step * part.step_gap.size * counts / largest).max(axis=(0, 2))
@@ -219,6 +256,8 @@ class PairEstimator:
             error=np.concatenate(errors),
             step_bias=np.concatenate(step_biases),
             lag_bias=np.concatenate(lag_biases),
+            resolution_bias=np.concatenate(resolution_biases),
+            is_too_coarse=Cause.COARSE in causes,
             step_is_too_large=Cause.LARGE_STEP in causes,
             lag_is_too_short=Cause.SHORT_LAG in causes,
             gap=max(gaps),

@@ -17,6 +17,7 @@ _EARLY_FROM = 3
 _LATE_FROM = 6
 _LATE_UNTIL = 16
 _FIRINGS_BETWEEN_ROWS = 64  # closer rows would say much the same, and cost as much as the firings
+_OVER_THEIR_COST = 4  # nor are they closer than so many times the firings that one is worth
 _ROWS = (40, 1280)
 _SOFT_END = 0.1  # of a window; for a clock that keeps its phase, that is some cycles
 _MOST_STARTS = 2000  # they travel to the workers with every round
@@ -63,7 +64,7 @@ def plan_over_time(study: Study, perturbation: Perturbation, centre: np.ndarray,
     if not perturbation.phase_speed:
         return plan
 
-    affordable = survey.rate * study.horizon / (_ROWS_PER_TIME_STEP * count * _FIRINGS_BETWEEN_ROWS)
+    affordable = _affordable_rows(survey, study.horizon) / (_ROWS_PER_TIME_STEP * count)
     to_one_side = np.linspace(1, 0.5, int(np.clip(affordable, 1, _MOST_TIME_STEPS)))
     small = _TIME_STEP * perturbation.step * np.concatenate([-to_one_side, to_one_side])
     large = LARGE_OVER_SMALL * small
@@ -101,7 +102,7 @@ def plan_for_the_steady_state(
     if may_cycle:
         relaxation /= SHARE_OF_A_CYCLE
     length = _LATE_UNTIL - _EARLY_FROM
-    rows = int(np.clip(survey.rate * relaxation * length / _FIRINGS_BETWEEN_ROWS, *_ROWS))
+    rows = int(np.clip(_affordable_rows(survey, relaxation * length), *_ROWS))
     ages = _EARLY_FROM + length * (np.arange(rows) + 0.5) / rows
     windows = np.array([ages < _LATE_FROM, ages >= _LATE_FROM], dtype=float)
     # With soft ends, it hardly matters that a window holds no whole number of cycles.
@@ -122,6 +123,10 @@ def plan_for_the_steady_state(
         owners=np.zeros(rows, dtype=int),
         blur=may_cycle * relaxation * length / rows,
     )
+
+
+def _affordable_rows(survey: Survey, duration: float) -> float:
+    return survey.rate * duration / max(_FIRINGS_BETWEEN_ROWS, _OVER_THEIR_COST * survey.firings_in_a_row)
 
 
 def _flat_with_soft_ends(rows: int) -> np.ndarray:

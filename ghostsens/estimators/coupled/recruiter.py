@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from ghostsens.engines.simulator import Resolution, Simulator
 from ghostsens.estimators.coupled import design, phase
 from ghostsens.estimators.coupled.perturbation import Perturbation
 from ghostsens.estimators.coupled.sampler import PairSampler
@@ -15,6 +16,7 @@ from ghostsens.estimators.coupled.twins import TwinEngines
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.scouting import Scout
 from ghostsens.runner.survey import Survey, Surveyor
+from ghostsens.runner.workers import Workers
 from ghostsens.study.study import Study
 
 logger = logging.getLogger(__name__)
@@ -24,6 +26,7 @@ _PHASE_SPEED_RUNS = (4, 16)  # the fewest that give a median, and the most that 
 _PHASE_SPEED_SHARE = 0.02  # of the budget
 _PAIR_OVER_RUN = 4  # in cost, roughly
 _NOISE_OF_A_PAIR = 2.0  # over the largest slope, roughly
+_MOST_ALONE_FOR_A_STATISTIC = 24  # parameters; the first pairs of more would take up the time
 _FEWEST_FIRINGS_FOR_A_RHYTHM = 1000  # in a run; with fewer, noise scrambles a phase at once
 
 
@@ -39,12 +42,16 @@ class Pairs(Enum):
 class Recruiter:
     """Keeps the parameters that have no pairs yet, and may come to need them. It is a `schedule.Reserve`."""
 
-    def __init__(self, study: Study, policy: Pairs, scout: Scout, budget: Budget) -> None:
+    def __init__(
+        self, study: Study, policy: Pairs, simulator: Simulator, budget: Budget, workers: Workers
+    ) -> None:
         self.is_demanded = policy is Pairs.ALWAYS
         self.is_a_rival = policy is Pairs.IF_FASTER
-        self._scout = scout
         self._budget = budget
-        self._engines = TwinEngines(scout.simulator)
+        self._engines = TwinEngines(Scout(simulator, budget, workers).simulator)
+        if simulator.resolution:  # the search for a rhythm has many rows, and needs no more than their means
+            simulator = simulator.resolved(Resolution(is_whole=False))
+        self._scout = Scout(simulator, budget, workers)
         self.seconds_to_set_up = _SET_UP_SECONDS * (len(study.parameters) + len(study.network.channels))
         asked = [] if policy is Pairs.NEVER else list(range(len(study.parameters)))
         unseen = []
@@ -55,6 +62,15 @@ class Recruiter:
         zeros = [index for index in asked if not study.parameters[index].value and index not in unseen]
         self._zeros = [index for index in zeros if not design.has_no_neighbours(study, index)]
         self._together = design.perturbation_together(study) if self.is_a_rival or self.is_demanded else None
+        # At large counts, steps of many parameters move a mean by far more than its noise, and so drown a
+        # variance. With one parameter, each copy has its own statistics.
+        if (
+            simulator.resolution
+            and study.functions.products
+            and len(self.optional) <= _MOST_ALONE_FOR_A_STATISTIC
+        ):
+            self.needy += self.optional
+            self._together = None
 
     @property
     def waiting(self) -> list[int]:

@@ -27,6 +27,7 @@ _WORTHWHILE_GAIN = 1.3  # in the variance at the end, from a larger step
 _CLOSE_COPIES = 0.03  # a separation below which the step is tiny beside the noise, and so surely linear
 _HOPELESS_ERROR = 1e3  # stands for that of slopes which are all 0, or have no number
 _E_FOLDS = 3.5  # by which the gap between the windows falls, for each relaxation time more in the lag
+_OVER_THE_PAIRS_SO_FAR = 3  # that the budget must hold, for finer runs to get as far
 _LENGTHENING = (1.3, 2.0)
 
 
@@ -37,6 +38,8 @@ class Evidence:
     error: np.ndarray
     step_bias: np.ndarray  # the terms of that, as far as they are clear of noise
     lag_bias: np.ndarray
+    resolution_bias: np.ndarray
+    is_too_coarse: bool
     step_is_too_large: bool
     lag_is_too_short: bool
     gap: float  # the largest between the levels that is clear of noise, as a share of the slopes
@@ -56,7 +59,7 @@ class Outlook:
 
     @property
     def _squared_bias(self) -> np.ndarray:
-        return self.evidence.step_bias**2 + self.evidence.lag_bias**2
+        return self.evidence.step_bias**2 + self.evidence.lag_bias**2 + self.evidence.resolution_bias**2
 
     @property
     def _variance(self) -> np.ndarray:
@@ -80,6 +83,13 @@ class Outlook:
         """By what factor a bias is above its due; 0 if starting again would not pay."""
         excess = float((bias / self._final_errors).max()) / _BIAS_SHARE
         return excess if excess > _TOLERATED_EXCESS and self._left > self.done else 0.0
+
+    def calls_for_finer_runs(self) -> bool:
+        """Those of an approximate simulator, which cost about twice as much."""
+        is_affordable = self.affordable > _OVER_THE_PAIRS_SO_FAR * self.done
+        return is_affordable and (
+            self.evidence.is_too_coarse or bool(self._excess(self.evidence.resolution_bias))
+        )
 
     def lengthening(self) -> float:
         """The factor on the lag of a steady state."""

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -41,6 +42,7 @@ _LEAST_RUNAWAY_FIRINGS = 1e7
 _AFTER_A_FAILURE = 1 / LARGE_OVER_SMALL**2  # the factor on the step
 _MOST_RESTARTS = 12
 _MOST_FAILURES = 2
+_MOST_FINENESS = 16  # an error that is left there comes from what no step can mend
 
 
 class PairSampler(Sampler):
@@ -104,6 +106,8 @@ class PairSampler(Sampler):
             self._dormant_firings = dormant.expected_firings(study, self._perturbation, self._plan.times[-1])
         logger.info("%s: the step is %.3g.", self.name, self._perturbation.step)
         self._firings_per_run = max(1.0, survey.rate * (self._plan.times[-1] - self._plan.start))
+        if resolution := self._engine.simulator.resolution:  # two copies, and their check
+            self._firings_per_run *= 1.5 * resolution.fineness
         self._clear_sums()
 
     def sizes(self) -> dict[int, float]:
@@ -216,8 +220,13 @@ class PairSampler(Sampler):
             precision=self._budget.precision or 0.0,
         )
         perturbation = outlook.perturbation(self._perturbation, self._limit)
+        resolution = self._engine.simulator.resolution
         if (lengthening := outlook.lengthening()) > 1:
             self._relaxation *= lengthening
+        elif resolution and resolution.fineness < _MOST_FINENESS and outlook.calls_for_finer_runs():
+            finer = replace(resolution, fineness=2 * resolution.fineness)
+            self._engine = replace(self._engine, simulator=self._engine.simulator.resolved(finer))
+            logger.info("%s: the fineness is %d.", self.name, finer.fineness)
         elif perturbation.step == self._perturbation.step:
             return False
         if self._runs > self._earlier_pairs:

@@ -1,7 +1,7 @@
 """From the outcomes of some pairs to sums. Workers do this; estimates.py says what they are for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class PairSums(Sums):
     second: np.ndarray  # of the mean of their squares
     fourth: np.ndarray  # of the mean of their fourth powers
     drift: np.ndarray | None  # with a phase speed, of the mean of their slopes by ln t
+    check: "PairSums | None" = None  # the same pairs at a coarser resolution, if the simulator has one
 
 
 def _centred(study: Study, values: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -83,6 +84,15 @@ class PairJob:
 
     def __call__(self, quota: Quota, seed: int, blocks: int, pairs: int) -> tuple[list[PairSums], float]:
         """Runs so many pairs, and deals them out into blocks. Returns their sums, and the firings."""
+        simulator = self.engine.simulator
+        sums, firings = self._run(quota, seed, blocks, pairs)
+        if not simulator.resolution:
+            return sums, firings
+        coarser = replace(self.engine, simulator=simulator.resolved(simulator.resolution.for_a_check))
+        checks, more = PairJob(coarser, self.plan)._run(quota, seed, blocks, pairs)  # noqa: SLF001
+        return [replace(own, check=check) for own, check in zip(sums, checks, strict=True)], firings + more
+
+    def _run(self, quota: Quota, seed: int, blocks: int, pairs: int) -> tuple[list[PairSums], float]:
         self.engine.simulator.begin(seed, quota)
         random = np.random.default_rng([seed, 1])  # apart from the simulator's own numbers
         levels, signs = self.plan.perturbation.draw(pairs, random)

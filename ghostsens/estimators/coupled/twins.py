@@ -86,5 +86,5 @@ def _is_needed(study: Study, position: int) -> bool:
 
 def _with_speed(network: Network) -> Network:
     speed = constant_symbol(_SPEED)
-    channels = tuple(replace(channel, propensity=speed * channel.propensity) for channel in network.channels)
+    channels = tuple(channel.times(speed) for channel in network.channels)
     return replace(network.with_constants({_SPEED: 1.0}), channels=channels)

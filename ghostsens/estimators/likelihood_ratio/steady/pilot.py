@@ -278,8 +278,11 @@ class SteadyPilot:
     def _rate_now(self) -> float:
         """Where nothing can fire for the moment, the rate rules set the pace."""
         network = self._study.network
+        simulator = self._scout.simulator
         states = self.ends.T
         rate = network.propensities(states, self.clock).sum(axis=0).mean()
+        if simulator.resolution and (self.duration or self.elapsed):  # its work does not follow the firings
+            return self.rate
         return float(rate or np.abs(network.flows(states, self.clock) / (1 + np.abs(states))).max())
 
     def _run_from_the_start(self, until: float) -> None:
@@ -293,6 +296,8 @@ class SteadyPilot:
             raise out_of_work(self._budget, "the end of the burn-in and of the model's timed events")
         self.ends = scouted.states[:, :, -1].T
         self.elapsed = until
+        if self._scout.simulator.resolution:
+            self.rate = scouted.firings_per_run / until
 
     def _relax(self, duration: float, least_firings: float = 0.0) -> None:
         """Stages from this duration up, until one is many relaxation times long or the budget says no."""
@@ -350,11 +355,14 @@ class SteadyPilot:
         expected = self.rate * duration
         slowest = self.relaxation.max()
         to_resolve_relaxation = min(_ROWS_IN_A_RELAXATION * duration / slowest, expected) if slowest else 0
-        wanted_rows = max(expected / _FIRINGS_IN_A_ROW, to_resolve_relaxation)
+        # A row costs an approximate simulator a step, which would count as firings in the next stage.
+        by_firings = 0 if self._scout.simulator.resolution else expected / _FIRINGS_IN_A_ROW
+        wanted_rows = max(by_firings, to_resolve_relaxation)
         rows = int(max(_FEWEST_ROWS, min(wanted_rows, _MOST_ROWS, _MOST_CELLS // self.ends.size)))
         times = self.clock + duration * np.arange(1, rows + 1) / rows
+        for_the_rows = rows * self._scout.simulator.usual_work
         scouted = self._scout.run(
-            self.ends, self.clock, times, expected, _RUNAWAY * expected + _RUNAWAY_SLACK
+            self.ends, self.clock, times, expected, _RUNAWAY * (expected + for_the_rows) + _RUNAWAY_SLACK
         )
         if scouted is None:
             return False
@@ -418,6 +426,8 @@ class SteadyPilot:
         at_the_start = float(future.path[0].max())
         largest = at_the_start if future.growing else max(at_the_start, float(future.path[-1].max()))
         if future.growing and largest <= LARGE_COUNT:  # the chains will bear that out, or not
+            return
+        if self._scout.simulator.resolution:  # no count is too large for it
             return
 
         firings = future.rates.sum() * min(future.relaxation(upstream) for upstream in study.links.groups)

@@ -57,9 +57,11 @@ class TransientPilot:
         start = simulator.timetable.initial_state
         simulator.check(start, 0.0)
         self.firings_per_run = float(simulator.network.propensities.at(start).sum() * edges[-1])
+        if simulator.resolution:  # the rate equations say nothing of its cost
+            self.firings_per_run = self._expected_firings = simulator.usual_work
 
         looks_short = self.firings_per_run < _FIRINGS_BEFORE_FORECAST and start.max(initial=0) < LARGE_COUNT
-        states = self._trial_runs(1, edges, looks_short)
+        states = self._trial_runs(1, edges, looks_short and not simulator.resolution)
         # The first run may have died out, where others grow without end.
         affordable = min(_TRIAL_FIRINGS / self.firings_per_run, self._planned_runs() / _RUNS_PER_TRIAL_RUN)
         if (runs := int(min(_MOST_TRIAL_RUNS, affordable))) > 1:

@@ -135,13 +135,13 @@ class TransientSampler(LikelihoodRatioSampler):
 
     def run_the_pilot(self) -> Planned:
         study = self.study
-        plain = study.question.plain
+        plain = study.question.plain or bool(self._simulator.resolution)
         edges = time_grid(study.times, fastest_rate=0.0)
         states = self._pilot.trial(edges)
         if not plain:
             jacobians, _ = Differences(study)(states, edges)
             edges = time_grid(study.times, fastest_rate=float(np.abs(jacobians).sum(axis=1).max(initial=0)))
-        if study.distribution or not plain:
+        if study.distribution or not study.question.plain:
             states = self._pilot.runs_for_a_fit(edges)
         self._weights, plan = plan_from_runs(self._weights, edges, states)
         plan = plan.fitted(self.study, states, with_controls=not plain, probe=self._pilot.probe)
@@ -181,7 +181,10 @@ class TransientSampler(LikelihoodRatioSampler):
 
     def survey(self) -> Survey:
         rate = self._firings_per_run / self._typical.duration
-        return Survey(typical=self._typical, rate=rate, departures=self._plan.departures)
+        in_a_row = self._simulator.row_cost / self._simulator.firing_cost * bool(self._simulator.resolution)
+        return Survey(
+            typical=self._typical, rate=rate, firings_in_a_row=in_a_row, departures=self._plan.departures
+        )
 
     @property
     def unit_seconds(self) -> float:
@@ -224,7 +227,8 @@ class TransientSampler(LikelihoodRatioSampler):
             runs = int(blocks.runs.sum())
             self._tally.add_all(blocks, len(blocks.runs))
             self._runs_with[self._plan] += runs
-            self._charge(blocks.checks.firings.sum(), runs)
+            is_exact = not self._simulator.resolution
+            self._charge(blocks.checks.firings.sum() if is_exact else runs * self._firings_per_run, runs)
 
     def end_runaway(self) -> None:
         """Only a shared pilot sets a limit."""

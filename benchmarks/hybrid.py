@@ -1,0 +1,136 @@
+"""Is the hybrid engine right within its errors, and how far does it reach?
+
+    python benchmarks/hybrid.py multiscale FOLDER [--seeds 10] [--max-seconds 60] [--workers 2]
+    python benchmarks/hybrid.py networks [--count 200] [--max-seconds 5]
+    python benchmarks/hybrid.py published FOLDER [--max-seconds 20] [--every 1]
+
+`multiscale` asks each question of an expected.csv at a precision of 3%. It fails if a row is beyond 5 errors.
+
+`networks` scales random networks up, so that some species are abundant, and compares with the native engine.
+It fails unless 93% of the rows are covered, and at most 1 in 500 is beyond 5 errors.
+
+`published` runs the models of an index.csv at their `system_size`. See published.py for when one is answered.
+"""
+
+import argparse
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from published import share_answered
+
+import ghostsens as gs
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import random_networks
+
+REFERENCE_ERROR = 0.002  # of the largest effect
+SIZES = (10, 30, 100)
+WILD = 5
+
+
+def analyse(model, horizon, **options):
+    options |= {"progress": False}
+    return gs.steady_state(model, **options) if np.isinf(horizon) else gs.transient(model, horizon, **options)
+
+
+def multiscale(options):
+    print("| model | time | seconds | worst error | rows trusted | largest miss, in errors |")
+    print("| --- | --- | --- | --- | --- | --- |")
+    work = {
+        "engine": "hybrid",
+        "precision": 0.03,
+        "max_seconds": options.max_seconds,
+        "workers": options.workers,
+    }
+    good = True
+    for (name, horizon), exact in pd.read_csv(options.folder / "expected.csv").groupby(["file", "time"]):
+        asked = {"observe": list(exact.observable.unique()), "parameters": list(exact.parameter.unique())}
+        results = [
+            analyse(options.folder / name, horizon, seed=seed, **asked | work)
+            for seed in range(options.seeds)
+        ]
+        rows = pd.concat(result.table for result in results)
+        rows = rows.merge(exact, on=["observable", "parameter"], suffixes=("", "_exact"))
+        largest = (rows.sensitivity_exact * rows.value).abs().groupby(rows.observable).transform("max")
+        errors = rows.stderr * rows.value / largest
+        misses = (rows.sensitivity - rows.sensitivity_exact).abs() * rows.value / largest
+        z = (misses / np.hypot(errors, REFERENCE_ERROR))[rows.status == "approximate"]
+        good &= not (z > WILD).any()
+        seconds = np.median([result.run["seconds"] for result in results])
+        figures = f"{seconds:.1f} | {errors.max():.1%} | {len(z)} of {len(rows)} | {z.max():.1f}"
+        print(f"| {Path(name).stem} | {horizon:g} | {figures} |", flush=True)
+    return good
+
+
+def networks(options):
+    tables = []
+    for seed in range(options.first, options.first + options.count):
+        problem = random_networks.problem(seed, most_states=2000)
+        asked = {
+            "observe": problem.observe,
+            "system_size": SIZES[seed % len(SIZES)],
+            "seed": seed,
+            "workers": 1,
+        }
+        asked["max_seconds"] = options.max_seconds
+        try:
+            exact = analyse(problem.sbml, problem.time, engine="native", precision=0.02, **asked).table
+        except gs.GhostsensError:
+            continue
+        found = analyse(problem.sbml, problem.time, engine="hybrid", **asked).table
+        rows = found.merge(exact, on=["observable", "parameter"], suffixes=("", "_exact"))
+        tables.append(rows.query("status_exact == 'ok' and sensitivity_exact != 0").assign(seed=seed))
+    rows = pd.concat(tables)
+    rows["z"] = (rows.sensitivity - rows.sensitivity_exact).abs() / np.hypot(rows.stderr, rows.stderr_exact)
+    trusted = rows[rows.status == "approximate"]
+    covered, wild = (trusted.z <= 1.96).mean(), (trusted.z > WILD).sum()
+    print(
+        f"{rows.seed.nunique()} networks, {len(trusted)} of {len(rows)} rows trusted, "
+        f"{covered:.1%} covered, {wild} beyond {WILD} errors"
+    )
+    print(trusted.nlargest(6, "z")[["seed", "observable", "parameter", "time", "z"]].to_string(index=False))
+    return covered >= 0.93 and wild <= len(trusted) / 500
+
+
+def published(options):
+    outcomes = Counter()
+    for model in pd.read_csv(options.folder / "index.csv").iloc[options.first :: options.every].itertuples():
+        size = None if np.isnan(model.system_size) else model.system_size
+        work = {"engine": "hybrid", "max_seconds": options.max_seconds, "workers": 1, "seed": 1}
+        began = time.time()
+        try:
+            share = share_answered(
+                analyse(options.folder / model.file, model.time, system_size=size, **work).table
+            )
+            outcome, detail = "answered" if share >= 0.5 else "not answered", f"{share:.0%} of the species"
+        except gs.GhostsensError as error:
+            outcome, detail = "refused", str(error)[:90]
+        outcomes[outcome] += 1
+        print(f"{model.file}: {outcome} in {time.time() - began:.0f} s; {detail}", flush=True)
+    print(dict(outcomes))
+    return True
+
+
+def main():
+    parts = {part.__name__: part for part in (multiscale, networks, published)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("what", choices=parts)
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--every", type=int, default=1)
+    parser.add_argument("--max-seconds", type=float, default=20)
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    return 0 if parts[options.what](options) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

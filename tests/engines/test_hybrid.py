@@ -1,0 +1,217 @@
+"""The hybrid engine, against formulas, the exact values of other tests, and properties of its runs."""
+
+import libsbml
+import numpy as np
+import pandas as pd
+import pytest
+import random_networks
+from sbml_builder import birth_death, document, sbml
+from scipy.stats import poisson
+from support import MODELS, analyse, assert_near, network_of, question
+
+import ghostsens as gs
+from ghostsens.engines.hybrid.simulator import HybridSimulator
+from ghostsens.engines.simulator import Quota, Resolution
+from ghostsens.model.weights import Weights
+
+pytestmark = pytest.mark.xdist_group("hybrid")  # so that the kernel is compiled only once
+
+OUTBREAK = sbml(
+    ["catch: S + I -> 2 I; b*S*I/1e6", "heal: I -> R; g*I"], {"S": 1e6, "I": 2, "R": 0}, {"b": 0.5, "g": 0.25}
+)
+# One or two molecules of enzyme come and go slowly, and each turns over 100,000 times in a unit of time.
+ENZYME = sbml(
+    [
+        "make: -> E; k",
+        "lose: E -> ; g*E",
+        "waste: C -> ; g*C",
+        "bind: E -> C; 1e6*E",
+        "turn: C -> E + P; 1e5*C",
+        "decay: P -> ; P",
+    ],
+    {"E": 0, "C": 0, "P": 0},
+    {"k": 1.5, "g": 1},
+)
+FAST_AND_FEW = ["make: -> S; 5e6*k", "decay: S -> ; 1e6*S", "react: -> R; 9e4/(S + K)", "lose: R -> ; R"]
+
+
+def hybrid(model, **options):
+    return analyse(model, engine="hybrid", **options)
+
+
+def runs_of(model, times, runs, **resolution):
+    network = network_of(model)
+    simulator = HybridSimulator(network, Weights.of(network, [])).resolved(Resolution(**resolution))
+    simulator.begin(1, Quota())
+    starts = simulator.timetable.draw_starts(runs, np.random.default_rng(1))
+    return simulator.sample(starts, 0.0, np.tile(times, (runs, 1)))
+
+
+def assert_right(table, exact, within):
+    """`exact` is df/dln k by parameter."""
+    assert set(table.status) == {"approximate"}
+    assert_near(
+        table.sensitivity * table.value, table.stderr * table.value, table.parameter.map(exact), within
+    )
+
+
+def test_one_infection_can_become_a_million():
+    """An outbreak dies out with the chance (g/b)^2."""
+    table = hybrid(OUTBREAK, times=400, observe="R > 10000", runs=24_000).table
+    assert_right(table, {"b": 0.5, "g": -0.5}, within=0.12)
+    assert_near(table["mean"], table.mean_stderr, 0.75, within=0.02)
+
+
+def test_a_hundred_million_cells_can_die_out():
+    model = sbml(["divide: X -> 2 X; b*X", "die: X -> ; d*X"], {"X": 1e8}, {"b": 0.4, "d": 1})
+    table = hybrid(model, times=30, observe="X == 0", runs=16_000).table
+
+    def cure(b, d):
+        return np.exp(-1e8 * (d - b) / (d * np.exp((d - b) * 30) - b))
+
+    exact = {"b": (cure(0.4004, 1) - cure(0.3996, 1)) * 500, "d": (cure(0.4, 1.001) - cure(0.4, 0.999)) * 500}
+    assert_right(table, exact, within=0.12)
+
+
+def test_a_scarce_enzyme_that_binds_fast():
+    table = hybrid(ENZYME, times=12, observe="P", runs=4000).table
+    mean = 1.5 * 1e5 * 10 / 11
+    assert_right(table, {"k": mean, "g": -mean}, within=0.1)
+    assert_near(table["mean"], table.mean_stderr, mean, within=0.03)
+
+
+def test_a_rate_is_averaged_over_a_scarce_species_that_is_too_fast_to_follow():
+    model = sbml(FAST_AND_FEW, {"S": 5, "R": 0}, {"k": 1, "K": 0.09})
+    table = hybrid(model, times=3, observe="R", runs=1500).table
+    count = np.arange(60)
+    rates = 9e4 * -np.expm1(-3) * poisson.pmf(count, 5) / (count + 0.09)
+    assert_right(table, {"k": rates @ (count - 5), "K": -0.09 * rates @ (1 / (count + 0.09))}, within=0.03)
+    assert_near(table["mean"], table.mean_stderr, rates.sum(), within=0.01)
+
+
+def test_it_declines_where_that_average_is_a_guess():
+    model = sbml(["make: -> 4 S; 1e6*k", *FAST_AND_FEW[1:]], {"S": 5, "R": 0}, {"k": 1, "K": 0.09})
+    result = hybrid(model, times=3, observe="R", runs=1000)
+    assert set(result.table.status) == {"unconverged"}
+    assert any("coarser runs give another result" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("mean", [5, 2000])
+def test_a_fast_species_has_all_its_variance(mean):
+    model = birth_death(start=mean, extra={"k": 1e5 * mean, "g": 1e5})
+    counts = runs_of(model, [1.0, 2.0], 3000, shows_noise=True).states.ravel()
+    assert (counts == np.round(counts)).all()
+    assert_near(counts.mean(), np.sqrt(mean / len(counts)), mean, within=0.01)
+    assert_near(counts.var(), mean * np.sqrt(2.2 / len(counts)), mean, within=0.03)
+
+
+def test_the_sensitivity_of_a_variance_in_a_steady_state():
+    table = hybrid(birth_death(start=300, extra={"k": 300}), observe="var(X)", events=1e7).table
+    assert_right(table, {"k": 300, "g": -300}, within=0.1)
+
+
+def test_a_distribution():
+    model = birth_death(extra={"k": 200})
+    bins = hybrid(model, times=1, distribution="X", parameters="k", runs=50_000).tables["distribution"]
+    bins = bins.query("status == 'approximate'")
+    mean = 200 * -np.expm1(-1)
+    exact = poisson.pmf(bins.q, mean) * (bins.q - mean) / 200
+    assert bins.probability.sum() > 0.95
+    assert (abs(bins.sensitivity - exact) < 4.5 * bins.stderr).all()
+    assert bins.stderr.max() < 0.3 * exact.max()
+
+
+def test_the_time_at_which_a_fluid_crosses_a_threshold():
+    model = sbml(["make: -> P; k", "decay: P -> ; g*P"], {"P": 0}, {"k": 2e6, "g": 1})
+    table = hybrid(model, times=5, observe="wait(P >= 1e6)", runs=1500).table
+    assert_right(table, {"k": -1, "g": 1 - np.log(2)}, within=0.04)
+    assert_near(table["mean"], table.mean_stderr, np.log(2), within=0.02)
+
+
+def test_the_size_of_a_burst():
+    """Each of k bursts adds m."""
+    model = document(["burst: -> X; k"], {"X": 0}, {"k": 1e6, "m": 5})
+    model.getModel().getReaction("burst").getProduct(0).setId("size")
+    assignment = model.getModel().createInitialAssignment()
+    assignment.setSymbol("size")
+    assignment.setMath(libsbml.parseL3Formula("m"))
+    table = hybrid(model, times=1, parameters="m", runs=600).table
+    assert_right(table, {"m": 5e6}, within=0.03)
+
+
+@pytest.mark.parametrize(
+    "name", ["kinds/growing_volume", "kinds/delayed_event", "kinds/extrinsic_noise", "reach/bolus"]
+)
+def test_rules_delays_draws_and_doses(name):
+    path = MODELS / f"{name}.xml"
+    exact = pd.read_csv(path.with_name("expected.csv")).query("file == @path.name")
+    table = hybrid(path, runs=6000, **question(exact)).table
+    assert_right(table, dict(zip(exact.parameter, exact.sensitivity * exact.value, strict=True)), within=0.1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_counts_are_whole_and_never_negative_and_totals_hold(seed):
+    random = np.random.default_rng(seed)
+    kon, koff, kcat, back = 10 ** random.uniform([-3, 0, 0, -1], [1, 5, 4, 1])
+    reactions = [f"a: E + S -> C; {kon}*E*S", f"b: C -> E + S; {koff}*C", f"c: C -> E + P; {kcat}*C"]
+    totals = np.round(10 ** random.uniform([0, 2], [3, 6]))
+    model = sbml([*reactions, f"d: P -> S; {back}*P"], {"E": totals[0], "S": totals[1], "C": 0, "P": 0}, {})
+    e, s, c, p = states = runs_of(model, np.linspace(0.2, 2, 5), 40).states
+    assert (states >= 0).all()
+    assert (states == np.round(states)).all()
+    assert (e + c == totals[0]).all()
+    assert (s + c + p == totals[1]).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_means_of_random_networks_at_large_counts_are_those_of_the_rate_equations(seed):
+    model = gs.load(random_networks.problem(seed, most_states=600).sbml, system_size=1e9)
+    found = hybrid(model, times=1, runs=600).table
+    both = found.merge(analyse(model, times=1, engine="lna").table, on=["observable", "parameter"])
+    both = both.query("status_x == 'approximate'")
+    assert len(both) > len(found) / 2
+    assert_near(both.mean_x, both.mean_stderr_x, both.mean_y, within=0.02)
+
+
+def test_the_work_does_not_grow_with_the_counts():
+    small, large = (runs_of(birth_death(extra={"k": k}), [5.0], 16).work for k in (1e5, 1e11))
+    assert large < 2 * small
+
+
+def test_a_check_is_coupled_to_its_run():
+    check = vars(Resolution().for_a_check)
+    fine, coarse = (runs_of(OUTBREAK, [400.0], 400, **each).ends[:, 2] > 1e4 for each in ({}, check))
+    assert 0.6 < fine.mean() < 0.9
+    assert (fine == coarse).mean() > 0.98
+
+
+def test_a_finer_resolution_is_nearer_to_the_truth():
+    model = sbml(["decay: X -> ; X"], {"X": 1e14}, {})
+    coarse, fine = (
+        runs_of(model, [10.0], 8, fineness=each).ends.mean() / 1e14 / np.exp(-10) for each in (2, 4)
+    )
+    assert 0 < 3 * abs(fine - 1) < abs(coarse - 1) < 0.1
+
+
+def test_a_seed_repeats_it_on_any_number_of_workers():
+    one, two = (hybrid(ENZYME, times=2, observe="P", runs=800, workers=each).table for each in (1, 2))
+    pd.testing.assert_frame_equal(one, two)
+
+
+def test_results_name_the_error_of_the_approximation_and_merge():
+    jobs = [hybrid(OUTBREAK, times=30, observe="I", runs=2000, seed=seed) for seed in (1, 2)]
+    merged = gs.merge(jobs)
+    assert (merged.tables["allowance"].approximation != 0).all()
+    assert (merged.table.stderr < np.maximum(*(job.table.stderr for job in jobs))).all()
+    assert "ok" not in set(merged.table.status)
+
+
+def test_what_needs_weights_is_refused():
+    with pytest.raises(gs.GhostsensError, match="need every reaction to fire"):
+        hybrid(OUTBREAK, times=1, hessian=True)
+
+
+def test_a_model_that_explodes_is_refused():
+    model = sbml(["grow: 2 X -> 3 X; k*X*X"], {"X": 1000}, {"k": 1})
+    with pytest.raises(gs.GhostsensError, match="without bound"):
+        hybrid(model, times=1, runs=100)
