@@ -59,16 +59,21 @@ class Visits:
     def in_a_job(self, work: float) -> "Visits":
         return Visits.during([(self, work)], work)
 
-    def ledger(
-        self, quantities: Quantities, means: np.ndarray, weight: np.ndarray | float = 1.0
-    ) -> dict[Term, np.ndarray]:
-        """What those of a whole job may add to the quantities, times the `weight` of a path with one."""
+    def ledger(self, quantities: Quantities, means: np.ndarray) -> dict[Term, np.ndarray]:
+        """What those of a whole job may add to the means of the quantities."""
         effects = quantities.changes(self.effects[..., None], means)
-        missed = missed_effect(self.rates, effects)
-        unseen = missed_effect(self.rates, effects, _HARDLY_ANY_VISITS)
+        missed, unseen = missed_effects(self.rates, effects, (MISSED_SAMPLES, _HARDLY_ANY_VISITS))
         with np.errstate(all="ignore"):
-            rare = np.sqrt(np.maximum(missed**2 - unseen**2, 0))
-            return {Term.RARE_STATES: rare * weight, Term.UNSEEN_STATES: unseen * weight}
+            return {
+                Term.RARE_STATES: np.sqrt(np.maximum(missed**2 - unseen**2, 0)),
+                Term.UNSEEN_STATES: unseen,
+            }
+
+
+def weighted(terms: dict[Term, np.ndarray], weight: np.ndarray | float) -> dict[Term, np.ndarray]:
+    """From what some paths add to a mean, and their weight, to what they add to a slope."""
+    with np.errstate(all="ignore"):
+        return {term: size * weight for term, size in terms.items()}
 
 
 def with_departures(
@@ -82,25 +87,29 @@ def with_departures(
     """With room for those that so much work may have missed. `means` are those of the functions."""
     if departures is None:
         return mean, slope
-    visits = departures.in_a_job(work)
-    return (
-        mean.allowing_for(visits.ledger(quantities, means)),
-        slope.allowing_for(visits.ledger(quantities, means, WEIGHT_OF_A_DEPARTURE)),
-    )
+    terms = departures.in_a_job(work).ledger(quantities, means)
+    return mean.allowing_for(terms), slope.allowing_for(weighted(terms, WEIGHT_OF_A_DEPARTURE))
 
 
-def missed_effect(expected: np.ndarray, effects: np.ndarray, visits: float = MISSED_SAMPLES) -> np.ndarray:
+def missed_effect(expected: np.ndarray, effects: np.ndarray) -> np.ndarray:
     """The sum of the effects of the few most telling visits that a run should have made.
 
     `expected` is the number of visits to each state, and `effects` has the states on its first axis.
     Where the residual is well sampled, this is far below its noise. Where it sits in states that the run
     is too short to meet, this is all of it.
     """
+    return missed_effects(expected, effects, [MISSED_SAMPLES])[0]
+
+
+def missed_effects(expected: np.ndarray, effects: np.ndarray, visits: Sequence[float]) -> list[np.ndarray]:
+    """The same for each of some numbers of visits."""
     sizes = np.abs(np.nan_to_num(effects, nan=0.0, posinf=HUGE, neginf=HUGE))
     largest_first = np.argsort(-sizes, axis=0)
-    visits_so_far = np.minimum(np.cumsum(expected[largest_first], axis=0), visits)
-    counted_visits = np.diff(visits_so_far, axis=0, prepend=0)
-    return (counted_visits * np.take_along_axis(sizes, largest_first, axis=0)).sum(axis=0)
+    sizes = np.take_along_axis(sizes, largest_first, axis=0)
+    visits_so_far = np.cumsum(expected[largest_first], axis=0)
+    return [
+        (np.diff(np.minimum(visits_so_far, most), axis=0, prepend=0) * sizes).sum(axis=0) for most in visits
+    ]
 
 
 def square_per_firing(weights: PathWeights, sums: CheckSums) -> np.ndarray:

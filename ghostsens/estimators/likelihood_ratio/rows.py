@@ -133,9 +133,10 @@ def _with_control(
         controlled = blend(controlled, Noisy.of(by_controlled_means))
 
     # Visits to rare states would add to the mean of the residual, and so to its covariance.
+    in_the_residual = unseen.visits.ledger(quantities, means)
     controlled = controlled.allowing_for(
         {
-            **unseen.visits.ledger(quantities, means, path_weight),
+            **allowances.weighted(in_the_residual, path_weight),
             Term.RARE_FIRINGS: quantities.allowance(unseen.flux_bias, means),
             Term.GRID: quantities.allowance(control.slope_grid_error, means),
         }
@@ -152,7 +153,7 @@ def _with_control(
     grid_error = quantities.allowance(np.asarray(control.gap_grid_error)[..., None], means)[..., :1]
     mean_gap = Noisy.of(quantities.changes(control.mean_gap[..., None], means)).allowing_for(
         {
-            **unseen.visits.ledger(quantities, means),
+            **in_the_residual,
             Term.RARE_FIRINGS: controlled.allowance.max(axis=2, keepdims=True),
             Term.GRID: grid_error,
         }
