@@ -126,8 +126,13 @@ class _Usual:
         """[watched variable, state]: from the pilot's mean. That of a count is at least one particle."""
         usual, own = (np.nan_to_num(each[self.watched], posinf=0) for each in (self._states, states))
         mean = usual.mean(axis=1, keepdims=True)
-        least = np.where(self._is_a_species[:, None], 1.0, _SLACK * (1 + np.abs(mean)))
+        least = _least_spread(self._is_a_species, mean)
         return np.abs(own - mean) / np.maximum(usual.std(axis=1, keepdims=True), least)
+
+
+def _least_spread(is_a_species: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """[watched variable, 1]: one particle for a count, and rounding for any other variable."""
+    return np.where(is_a_species[:, None], 1.0, _SLACK * (1 + np.abs(centre)))
 
 
 def _has_died_out(network: Network, states: np.ndarray, clock: float, duration: float) -> np.ndarray:
@@ -208,9 +213,7 @@ def _without_outliers(study: Study, states: np.ndarray) -> np.ndarray:
     centre = np.median(own, axis=1, keepdims=True)
     distances = np.abs(own - centre)
     ordinary = np.sort(distances, axis=1)[:, [-1 - _MOST_OUTLIERS]]
-    least = np.where(
-        np.array(watched)[:, None] < len(study.network.species), 1.0, _SLACK * (1 + np.abs(centre))
-    )
+    least = _least_spread(np.array(watched) < len(study.network.species), centre)
     is_ordinary = np.all(distances <= _OVER_THE_ORDINARY * np.maximum(ordinary, least), axis=0)
     return states[:, is_ordinary] if 2 * is_ordinary.sum() > len(is_ordinary) else states
 
@@ -233,9 +236,11 @@ def _dying_out(study: Study, edges: np.ndarray, states: np.ndarray) -> Iterator[
     network = study.network
     is_seen = np.asarray(states[: len(network.species)].any(axis=1))  # [species, edge]
     for edge, species in np.argwhere((is_seen[:, :-1] & ~is_seen[:, 1:]).T)[::-1]:
+        if species not in study.links.relevant:
+            continue
         makes = network.stoichiometry[:, species] > 0
         comes_back = network.propensities(states[:, :, edge + 1], edges[edge + 1])[makes].any()
-        if species in study.links.relevant and not comes_back:
+        if not comes_back:
             alive = states[species, :, edge] > 0
             last_seen = Survivors(states[:, alive, edge], edges[edge], alive.mean())
             yield species, last_seen, edges[edge + 1] - edges[edge]

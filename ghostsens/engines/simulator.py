@@ -108,6 +108,11 @@ class Simulator(ABC):
     def firing_cost(self) -> float:
         """Rough seconds for one firing. A formula, not a timing, so that a seed repeats a result."""
 
+    @property
+    def firings_in_a_row(self) -> float:
+        """So many cost as much as a stop at a row; 0 for an exact simulator, whose stops are cheap."""
+        return self.row_cost / self.firing_cost if self.resolution else 0.0
+
     def compile(self) -> None:  # noqa: B027
         """Does now any compilation that later calls will profit from, before a time limit begins to run."""
 

@@ -13,6 +13,7 @@ from ghostsens.estimators.coupled import design, phase
 from ghostsens.estimators.coupled.perturbation import Perturbation
 from ghostsens.estimators.coupled.sampler import PairSampler
 from ghostsens.estimators.coupled.twins import TwinEngines
+from ghostsens.model.weights import Weights
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.scouting import Scout
 from ghostsens.runner.survey import Survey, Surveyor
@@ -48,7 +49,7 @@ class Recruiter:
         self.is_demanded = policy is Pairs.ALWAYS
         self.is_a_rival = policy is Pairs.IF_FASTER
         self._budget = budget
-        self._engines = TwinEngines(Scout(simulator, budget, workers).simulator)
+        self._engines = TwinEngines(simulator.with_weights(Weights.of(simulator.network, [])))
         if simulator.resolution:  # the search for a rhythm has many rows, and needs no more than their means
             simulator = simulator.resolved(Resolution(is_whole=False))
         self._scout = Scout(simulator, budget, workers)

@@ -277,12 +277,12 @@ class SteadyPilot:
 
     def _rate_now(self) -> float:
         """Where nothing can fire for the moment, the rate rules set the pace."""
-        network = self._study.network
         simulator = self._scout.simulator
-        states = self.ends.T
-        rate = network.propensities(states, self.clock).sum(axis=0).mean()
         if simulator.resolution and (self.duration or self.elapsed):  # its work does not follow the firings
             return self.rate
+        network = self._study.network
+        states = self.ends.T
+        rate = network.propensities(states, self.clock).sum(axis=0).mean()
         return float(rate or np.abs(network.flows(states, self.clock) / (1 + np.abs(states))).max())
 
     def _run_from_the_start(self, until: float) -> None:

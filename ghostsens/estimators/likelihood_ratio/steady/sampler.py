@@ -241,9 +241,7 @@ class SteadySampler(LikelihoodRatioSampler):
         return Survey(
             typical=Typical(states=pilot.states, times=pilot.clock, duration=pilot.slowest),
             rate=pilot.rate,
-            firings_in_a_row=self._simulator.row_cost
-            / self._simulator.firing_cost
-            * bool(self._simulator.resolution),
+            firings_in_a_row=self._simulator.firings_in_a_row,
             relaxation=math.inf if np.isinf(pilot.relaxation).any() else pilot.slowest,
             departures=pilot.departures.excursions,
             clock=pilot.clock,

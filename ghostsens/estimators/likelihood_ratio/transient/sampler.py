@@ -181,9 +181,11 @@ class TransientSampler(LikelihoodRatioSampler):
 
     def survey(self) -> Survey:
         rate = self._firings_per_run / self._typical.duration
-        in_a_row = self._simulator.row_cost / self._simulator.firing_cost * bool(self._simulator.resolution)
         return Survey(
-            typical=self._typical, rate=rate, firings_in_a_row=in_a_row, departures=self._plan.departures
+            typical=self._typical,
+            rate=rate,
+            firings_in_a_row=self._simulator.firings_in_a_row,
+            departures=self._plan.departures,
         )
 
     @property
