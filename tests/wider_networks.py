@@ -203,7 +203,7 @@ def question(seed):
         asked["parameters"] = [str(random.choice(asked["parameters"]))]
     elif extra == "distribution" and name:
         asked |= {"distribution": name, "observe": [name]}
-    elif extra == "gain" and found.kind == "ordinary":
+    elif extra in ("gain", "none") and found.kind == "ordinary":  # the gains of one network go together
         asked["gain"] = ("B", "A")
     elif extra == "hessian" and name and found.kind != "dose":
         parameters = random.choice(asked["parameters"], 2, replace=False).tolist()

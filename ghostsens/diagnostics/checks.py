@@ -23,9 +23,11 @@ FEWEST_BLOCKS = 16  # with fewer, the error of an error is over a sixth
 _WEIGHT_TEST_LEVEL = 1e-6  # the chance that noise alone fails the check of a weight
 _ROUNDING_OF_AN_INTEGRAL = 1e-9  # relative, after up to some billions of firings
 _VARIANCE_SLACK = 0.1  # the expected variance of a weight is itself an estimate
-# Errors are widened by this times the square of the variance's relative error: at most by 16%. It is set
-# by the coverage of rare events in benchmarks/verify.py.
-_SKEW_WIDENING = 4
+# Errors are widened by a number times the square of a variance's relative error. For the mean of those very
+# samples, the Edgeworth expansion of Student's t gives 1 (Hall, 1992). Their product with a weight is more
+# skewed; its number is set by the coverage of rare events in benchmarks/verify.py.
+SKEW_OF_A_MEAN = 1
+_SKEW_WITH_A_WEIGHT = 4
 # Two expected samples of a kind are missed by one job in seven; ten, five times as many, by one in 20,000.
 MISSED_SAMPLES = 2.0
 
@@ -235,14 +237,14 @@ def missed_outliers(variance: Noisy) -> np.ndarray:
         return MISSED_SAMPLES * np.nan_to_num(variance.stderr / variance.value, posinf=1)[..., None]
 
 
-def skew_factor(variance: Noisy) -> np.ndarray:
+def skew_factor(variance: Noisy, widening: float = _SKEW_WITH_A_WEIGHT) -> np.ndarray:
     """What to widen the errors of each function by.
 
     What is rare is skewed: a run that saw it less often than usual also has too small an error.
     """
     with np.errstate(all="ignore"):
         relative_error = np.nan_to_num(variance.stderr / variance.value)
-    return 1 + _SKEW_WIDENING * np.minimum(relative_error, MOST_VARIANCE_ERROR) ** 2
+    return 1 + widening * np.minimum(relative_error, MOST_VARIANCE_ERROR) ** 2
 
 
 def check_events(study: Study, firings: np.ndarray, within_reach: np.ndarray | bool) -> Doubt:

@@ -16,6 +16,7 @@ from ghostsens.diagnostics.allowances import (
 )
 from ghostsens.diagnostics.checks import (
     MISSED_SAMPLES,
+    SKEW_OF_A_MEAN,
     check_functions,
     check_sample_size,
     missed_outliers,
@@ -412,9 +413,8 @@ class PairEstimator:
         return quantities.changes(by_function, self._means[0, self._windows], worst_case=True)
 
     def _skew(self) -> np.ndarray:
-        return skew_factor(
-            Noisy.of(ratio(self._sums.difference_squared, self._sums.pairs)[:, SMALL, self._windows])
-        )
+        mean_square = ratio(self._sums.difference_squared, self._sums.pairs)[:, SMALL, self._windows]
+        return skew_factor(Noisy.of(mean_square), SKEW_OF_A_MEAN)
 
     def _spread(self, own: np.ndarray) -> np.ndarray:
         """From the perturbation's parameters to all of the study, on the last axis."""
