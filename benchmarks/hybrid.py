@@ -2,25 +2,20 @@
 
     python benchmarks/hybrid.py multiscale FOLDER [--seeds 10] [--max-seconds 60] [--workers 2]
     python benchmarks/hybrid.py networks [--count 200] [--max-seconds 5]
-    python benchmarks/hybrid.py published FOLDER [--max-seconds 20] [--every 1]
 
-`multiscale` asks each question of an expected.csv at a precision of 3%. It fails if a row is beyond 5 errors.
+`multiscale` asks each question of an expected.csv at a precision of 3%, with no other option. It fails if
+a trusted row is beyond 5 errors, or if more than a tenth of the questions miss the precision.
 
 `networks` scales random networks up, so that some species are abundant, and compares with the native engine.
 It fails unless 93% of the rows are covered, and at most 1 in 500 is beyond 5 errors.
-
-`published` runs the models of an index.csv at their `system_size`. See published.py for when one is answered.
 """
 
 import argparse
 import sys
-import time
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from published import share_answered
 
 import ghostsens as gs
 
@@ -28,6 +23,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import random_networks
 
 REFERENCE_ERROR = 0.002  # of the largest effect
+PRECISION = 0.03
+SLACK = 0.1  # a job holds its errors to its own largest slope, and this script to the true one
 SIZES = (10, 30, 100)
 WILD = 5
 
@@ -38,17 +35,18 @@ def analyse(model, horizon, **options):
 
 
 def multiscale(options):
-    print("| model | time | seconds | worst error | rows trusted | largest miss, in errors |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    print("| model | time | engine | seconds | worst error | rows trusted | largest miss, in errors |")
+    print("| --- | --- | --- | --- | --- | --- | --- |")
     work = {
-        "engine": "hybrid",
-        "precision": 0.03,
+        "precision": PRECISION,
         "max_seconds": options.max_seconds,
         "workers": options.workers,
     }
     good = True
-    for (name, horizon), exact in pd.read_csv(options.folder / "expected.csv").groupby(["file", "time"]):
-        asked = {"observe": list(exact.observable.unique()), "parameters": list(exact.parameter.unique())}
+    precise = 0
+    questions = pd.read_csv(options.folder / "expected.csv").groupby(["file", "time", "observable"])
+    for (name, horizon, observable), exact in questions:
+        asked = {"observe": observable, "parameters": list(exact.parameter.unique())}
         results = [
             analyse(options.folder / name, horizon, seed=seed, **asked | work)
             for seed in range(options.seeds)
@@ -58,12 +56,14 @@ def multiscale(options):
         largest = (rows.sensitivity_exact * rows.value).abs().groupby(rows.observable).transform("max")
         errors = rows.stderr * rows.value / largest
         misses = (rows.sensitivity - rows.sensitivity_exact).abs() * rows.value / largest
-        z = (misses / np.hypot(errors, REFERENCE_ERROR))[rows.status == "approximate"]
+        z = (misses / np.hypot(errors, REFERENCE_ERROR))[rows.status.isin(["ok", "approximate"])]
+        precise += errors.max() <= PRECISION * (1 + SLACK) and len(z) == len(rows)
         good &= not (z > WILD).any()
         seconds = np.median([result.run["seconds"] for result in results])
         figures = f"{seconds:.1f} | {errors.max():.1%} | {len(z)} of {len(rows)} | {z.max():.1f}"
-        print(f"| {Path(name).stem} | {horizon:g} | {figures} |", flush=True)
-    return good
+        engines = " and ".join(sorted({result.run["engine"] for result in results}))
+        print(f"| {Path(name).stem}, {observable} | {horizon:g} | {engines} | {figures} |", flush=True)
+    return good and precise >= 0.9 * len(questions)
 
 
 def networks(options):
@@ -96,27 +96,8 @@ def networks(options):
     return covered >= 0.93 and wild <= len(trusted) / 500
 
 
-def published(options):
-    outcomes = Counter()
-    for model in pd.read_csv(options.folder / "index.csv").iloc[options.first :: options.every].itertuples():
-        size = None if np.isnan(model.system_size) else model.system_size
-        work = {"engine": "hybrid", "max_seconds": options.max_seconds, "workers": 1, "seed": 1}
-        began = time.time()
-        try:
-            share = share_answered(
-                analyse(options.folder / model.file, model.time, system_size=size, **work).table
-            )
-            outcome, detail = "answered" if share >= 0.5 else "not answered", f"{share:.0%} of the species"
-        except gs.GhostsensError as error:
-            outcome, detail = "refused", str(error)[:90]
-        outcomes[outcome] += 1
-        print(f"{model.file}: {outcome} in {time.time() - began:.0f} s; {detail}", flush=True)
-    print(dict(outcomes))
-    return True
-
-
 def main():
-    parts = {part.__name__: part for part in (multiscale, networks, published)}
+    parts = {part.__name__: part for part in (multiscale, networks)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -125,7 +106,6 @@ def main():
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--every", type=int, default=1)
     parser.add_argument("--max-seconds", type=float, default=20)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()

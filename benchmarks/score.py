@@ -7,7 +7,7 @@ The kind of folder is told from its files:
   refused/ must be refused.
 - expected.csv with a `stderr` column: references from central differences, with 5% of bias allowed.
 - numbered subfolders: the Discrete Stochastic Model Test Suite.
-- index.csv with a `file` column: published models; see published.py, or lna.py for --engine lna.
+- index.csv with a `file` column: published models, with --engine lna; see lna.py.
 - files that end in -results.csv: the SBML semantic test suite, with --engine lna.
 - any other index.csv: models that must run, with the suggested option if need be, or be refused in 10 s.
 The exit status is 1 if any model fails.
@@ -24,7 +24,6 @@ from pathlib import Path
 import lna
 import numpy as np
 import pandas as pd
-import published
 from joblib import Parallel, delayed
 
 import ghostsens as gs
@@ -169,9 +168,9 @@ def timed_cases(folder):
     return [(path.with_name(path.name.replace("-results.csv", ".xml")), None) for path in results]
 
 
-def by_outcome(judge, cases, jobs):
+def by_outcome(cases, jobs):
     """An outcome in capitals is a failure."""
-    found = Parallel(jobs, return_as="generator")(delayed(judge.outcome_of)(*case) for case in cases)
+    found = Parallel(jobs, return_as="generator")(delayed(lna.outcome_of)(*case) for case in cases)
     outcomes = Counter()
     for (path, _), (outcome, detail) in zip(cases, found, strict=True):
         outcomes[outcome] += 1
@@ -197,7 +196,7 @@ def main():
     options = vars(parser.parse_args())
     folder, only, jobs = (options.pop(name) for name in ("folder", "only", "jobs"))
     if cases := [case for case in timed_cases(folder) if any(text in case[0].stem for text in only)]:
-        return by_outcome(lna if options["engine"] == "lna" else published, cases, jobs)
+        return by_outcome(cases, jobs)
     if (folder / "expected.csv").exists():
         scorer = exact_cases if "mean" in pd.read_csv(folder / "expected.csv").columns else references
     else:

@@ -139,7 +139,7 @@ DEFAULT_ENGINE: str = _Unnamed(COPASI.name)
 class EngineChoice(Settings):
     engine: str = option(
         Choice(tuple(ENGINES)),
-        f"Default: {COPASI.name}, or {NATIVE.name} for what that cannot simulate.",
+        "Default: the first of copasi, native, hybrid and lna that can do the job in the time.",
         default=DEFAULT_ENGINE,
     )
     algorithm: str = option(

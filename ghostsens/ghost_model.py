@@ -99,6 +99,7 @@ def add_ghosts(
     intervals: int | None = None,
     set: Mapping[str, float] | None = None,
     system_size: float | None = None,
+    molecules: Mapping[str, float] | None = None,
     counts: bool = False,
     laws: str | None = None,
     one_way: Names = None,
@@ -107,21 +108,19 @@ def add_ghosts(
     """The model with ghosts and shadows for some parameters, to run in COPASI or any exact simulator.
 
     Args:
-        model: Anything that `load` takes; `set`, `system_size`, `counts`, `laws`, `one_way` and `two_way`
-            are passed to it.
+        model: Anything that `load` takes; `set`, `system_size`, `molecules`, `counts`, `laws`,
+            `one_way` and `two_way` are passed to it.
         parameters: Default: all that reach a propensity, or those of a model that already has ghosts.
         duration: Sets the file up for transient results up to this time. Default: for the steady state.
         intervals: The number of rows after the first. Default: chosen from the model.
     """
     asked = TimeCourse.of(duration=duration, intervals=intervals)
-    reading = Reading.of(
-        set=set, system_size=system_size, counts=counts, laws=laws, one_way=one_way, two_way=two_way
-    )
-    loaded = open_model(model, reading)
+    horizon = asked.duration or math.inf
+    loaded = open_model(model, Reading.among(locals()), horizon)
     try:
         return ghost_model_of(loaded, Question.of(parameters=parameters).parameters, asked)
     except WrongSize as error:
-        found = [offer for offer in offers(loaded, asked.duration or math.inf) if offer.simulates]
+        found = [offer for offer in offers(loaded, horizon) if offer.engine is None]
         label = loaded.document.label
         ways = offers_text(
             found,

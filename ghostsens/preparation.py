@@ -25,6 +25,7 @@ from ghostsens.model.timing.timetable import Timetable
 from ghostsens.model.validity import drains
 from ghostsens.model.weights import Weights
 from ghostsens.runner.budget import Budget
+from ghostsens.runner.probation import TooSlow
 from ghostsens.runner.scouting import Scout
 from ghostsens.runner.tasks import one_thread
 from ghostsens.runner.workers import Workers
@@ -47,7 +48,7 @@ def able_engine(
     """The chosen engine or, if it is unable and the user has not named it, another; and a note on that."""
     engine = choice.chosen
     why = lacking(engine, network)
-    seconds = work.max_seconds if work and not (work.runs or work.events) else None
+    seconds = work.max_seconds if work and not work.is_fixed else None
     share_of_the_time = min((seconds or DEFAULT_SECONDS) / DEFAULT_SECONDS, 1)
     # The time for loading goes as the square of the channels.
     if choice.is_left_open and len(network.channels) > engine.most_channels * math.sqrt(share_of_the_time):
@@ -89,13 +90,12 @@ def ready(network: Network, question: Question, choice: EngineChoice, places: in
     """The network that the engine is to run, with the notes that hold for that."""
     network = with_plain_events(network, places)
     if choice.chosen.in_particles:
-        return for_particles(network, math.inf if question.steady else network.lead + question.times[-1])
+        return for_particles(network, network.lead + question.horizon)
     notes = [note for note in network.notes if note.topic not in _ON_WHOLE_PARTICLES]
     notes += [
         Note(Topic.UNITS, each.if_ignored, warning=True) for each in network.obstacles if each.if_ignored
     ]
-    channels = tuple(replace(channel, propensity=channel.law) for channel in network.channels)
-    return replace(network, channels=channels, notes=tuple(notes))
+    return replace(network.by_the_laws, notes=tuple(notes))
 
 
 def with_plain_events(network: Network, places: int = PLACES[0]) -> Network:
@@ -118,7 +118,7 @@ def _staying_positive(network: Network, horizon: float) -> list[int]:
 
 
 def led_into_the_steady_state(
-    network: Network, question: Question, choice: EngineChoice, work: Work, places: int, started: float
+    network: Network, question: Question, choice: EngineChoice, budget: Budget, places: int
 ) -> tuple[Network, list[Doubt]]:
     """The network with a `lead` and a note on it, and any doubts that this is long enough.
 
@@ -135,7 +135,7 @@ def led_into_the_steady_state(
         if future.period or future.growing & study.links.relevant:
             raise _no_start("the rate equations oscillate, or grow without bound")
     else:
-        pilot = _settled_pilot(Study(for_particles(frozen, math.inf), study.question), choice, work, started)
+        pilot = _settled_pilot(Study(for_particles(frozen, math.inf), study.question), choice, budget)
         arrival = min(arrival, pilot.settled)
         relaxation = max(relaxation, pilot.slowest)
         # Where chance decides the steady state, runs from the initial state get it right.
@@ -169,27 +169,24 @@ def _steady_study(frozen: Network, asked: Study) -> Study:
     return Study(frozen, replace(question, observe=(*labels, *latecomers)))
 
 
-def _settled_pilot(study: Study, choice: EngineChoice, work: Work, started: float) -> SteadyPilot:
+def _settled_pilot(study: Study, choice: EngineChoice, budget: Budget) -> SteadyPilot:
     if choice.chosen.simulator is None:
         choice = EngineChoice(engine=NATIVE.name)
     choice, _ = able_engine(choice, study.network)
     simulator = choice.simulator(study.network, Weights.of(study.network, []))
-    own_work = Work(seed=work.seed, max_seconds=work.max_seconds, progress=False)
-    with closing(Budget(own_work, 1, started)) as budget, closing(Workers(1)) as workers, one_thread():
+    with closing(Workers(1)) as workers, one_thread():
         pilot = SteadyPilot(study, Scout(simulator, budget, workers), budget)
         try:
             pilot.settle(burn_in=None)
             pilot.look_beyond()
         except Overrun:
-            raise _no_start("the time ran out on the way there") from None
+            raise _no_start("the time ran out on the way there", TooSlow) from None
     if np.isinf(pilot.relaxation).any():
-        raise _no_start("the model relaxes too slowly for the time allowed, or not at all")
+        raise _no_start("the model relaxes too slowly for the time allowed, or not at all", TooSlow)
     for doubt in pilot.losses.doubts(study):
         raise _no_start(doubt.reason)
     return pilot
 
 
-def _no_start(why: str) -> GhostsensError:
-    return GhostsensError(
-        f"Runs cannot start in the steady state: {why}. Give --start initial, or allow more time."
-    )
+def _no_start(why: str, kind: type[GhostsensError] = GhostsensError) -> GhostsensError:
+    return kind(f"Runs cannot start in the steady state: {why}. Give --start initial, or allow more time.")

@@ -4,9 +4,10 @@ import math
 import time
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,15 +22,19 @@ from ghostsens.ghost_model import ghost_course
 from ghostsens.loading.model import Loaded, network_for, with_values
 from ghostsens.model.network import Network
 from ghostsens.model.rewrites.delays import PLACES
+from ghostsens.model.rewrites.lead_in import with_a_lead
 from ghostsens.model.timing.event_runner import NoPlaceLeft
 from ghostsens.output.provenance import assemble, command_line
 from ghostsens.output.result import Result
 from ghostsens.output.tables import main_arrays
 from ghostsens.preparation import able_engine, led_into_the_steady_state, ready
+from ghostsens.runner.budget import Budget
 from ghostsens.runner.call import Call, Neighbourhood
+from ghostsens.runner.probation import Probation
 from ghostsens.runner.scouting import refuse_obstacles
 from ghostsens.solvers.ode.mean_field import with_mean_field
 from ghostsens.study.study import Study
+from ghostsens.succession import Succession
 
 # The centres of neighbourhoods lie on a grid through the model's own values, this factor apart in each.
 _GRID_FACTOR = 4.0
@@ -50,6 +55,12 @@ class _Provenance:
     engine: str
     command: str
     seconds: float
+
+
+class _Attempt(NamedTuple):
+    choice: EngineChoice
+    study: Study
+    answer: Answer
 
 
 class Evaluation:
@@ -176,32 +187,46 @@ class Problem:
         question = self._question
         network = self._network(model)
         starts_steady = model.reading.start == STEADY_START and not question.steady
-        on_the_start: list[Doubt] = []
-        if starts_steady:
-            network, on_the_start = led_into_the_steady_state(
-                network, question, self._choice, work, places, started
+
+        def study_of(network: Network, choice: EngineChoice) -> Study:
+            study = Study(ready(network, question, choice, places), question)
+            return self._with_the_own_axes(study) if as_one_of_many else study
+
+        # For the choice of an engine, any lead will do.
+        as_it_stands = study_of(with_a_lead(network, 1.0) if starts_steady else network, self._choice)
+
+        def attempt(choice: EngineChoice, probation: Probation | None) -> _Attempt:
+            study = as_it_stands
+            on_the_start: list[Doubt] = []
+            if starts_steady:
+                budget = Budget(
+                    Work(seed=work.seed, max_seconds=work.max_seconds, progress=False), 1, started, probation
+                )
+                with closing(budget):
+                    led, on_the_start = led_into_the_steady_state(network, question, choice, budget, places)
+                if model.document.origin.starts_steady:
+                    led = replace(led, notes=(*led.notes, Note(Topic.START, _ON_COPASIS_START)))
+                study = study_of(led, choice)
+            elif choice.chosen.in_particles != self._choice.chosen.in_particles:
+                study = study_of(network, choice)
+            call = Call(
+                work=work,
+                steady=self._steady,
+                started=started,
+                estimator=choice.estimator,
+                simulator=choice.simulator,
+                faster_engine=choice.chosen.faster,
+                ghost_course=partial(ghost_course, model, study.question),
+                neighbourhood=self._neighbourhood(model) if as_one_of_many and not starts_steady else None,
+                probation=probation,
             )
-            if model.document.origin.starts_steady:
-                network = replace(network, notes=(*network.notes, Note(Topic.START, _ON_COPASIS_START)))
-        study = self._study(network, places)
-        if as_one_of_many:
-            study = self._with_the_own_axes(study)
-        choice, on_the_engine = able_engine(self._choice, study.network, work)
-        call = Call(
-            work=work,
-            steady=self._steady,
-            started=started,
-            estimator=choice.estimator,
-            simulator=choice.simulator,
-            faster_engine=choice.chosen.faster,
-            ghost_course=partial(ghost_course, model, study.question),
-            neighbourhood=self._neighbourhood(model) if as_one_of_many and not starts_steady else None,
-        )
+            answer = with_mean_field(choice.chosen.answer(study, call))
+            return _Attempt(choice, study, answer.with_doubts(on_the_start))
+
+        succession = Succession(model, as_it_stands, self._choice, work, self._steady, attempt)
+        (choice, study, answer), on_the_engine = succession.run()
         facts = {"algorithm": choice.algorithm} if choice.chosen.algorithms else {}
         facts |= {"start": STEADY_START} if starts_steady else {}
-        answer = with_mean_field(choice.chosen.answer(study, call)).with_remarks(on_the_engine, facts)
-        answer = answer.with_doubts(on_the_start)
-
         settings = [model.reading, study.question, choice, work, self._steady]
         provenance = _Provenance(
             model=model,
@@ -210,7 +235,7 @@ class Problem:
             command=command_line(question.verb, [model.document.label], settings),
             seconds=time.time() - started,
         )
-        return Evaluation(answer, provenance)
+        return Evaluation(answer.with_remarks(on_the_engine, facts), provenance)
 
     def _network(self, model: Loaded) -> Network:
         network = network_for(model, self._question.parameters)

@@ -33,6 +33,7 @@ LAYERS = [
     "output",
     "loading",
     "advice",
+    "succession",
     "ghost_model",
     "problem",
     "api",

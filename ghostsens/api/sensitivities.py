@@ -31,6 +31,7 @@ def steady_state(
     workers: int | None = None,
     set: Mapping[str, float] | None = None,
     system_size: float | None = None,
+    molecules: Mapping[str, float] | None = None,
     counts: bool = False,
     laws: str | None = None,
     one_way: Names = None,
@@ -54,12 +55,12 @@ def steady_state(
     """How the steady-state means of observables depend on parameters.
 
     Args:
-        model: Anything that `load` takes; `set`, `system_size`, `counts`, `laws`, `one_way` and `two_way`
-            are passed to it.
+        model: Anything that `load` takes; `set`, `system_size`, `molecules`, `counts`, `laws`,
+            `one_way` and `two_way` are passed to it.
         observe: Formulas such as "R", "R^2", "U-V>5", "[R]" or "var(R)". Default: all species that change.
         parameters: Ids, "reaction.local" or reaction ids. Default: all that reach a propensity.
-        engine: "copasi", "native", "hybrid", "fsp", "lna" or "basico". Default: COPASI, or native for what
-            that cannot simulate.
+        engine: "copasi", "native", "hybrid", "fsp", "lna" or "basico". Default: COPASI if it can reach the
+            precision in the time, and otherwise the first of native, hybrid and lna that can.
         precision: Stop when each error of df/dln k is at most this share of the observable's largest
             df/dln k. Default 0.05.
         max_seconds: Stop by then with what there is. Default 60.
@@ -101,6 +102,7 @@ def transient(
     workers: int | None = None,
     set: Mapping[str, float] | None = None,
     system_size: float | None = None,
+    molecules: Mapping[str, float] | None = None,
     counts: bool = False,
     laws: str | None = None,
     one_way: Names = None,
@@ -161,7 +163,7 @@ def problem_of(arguments: Mapping[str, Any]) -> tuple[Problem, Work]:
     work = Work.among(arguments)
     choice = EngineChoice.among(arguments)
     steady = Steady.among(arguments)
-    model = open_model(arguments["model"], Reading.among(arguments))
+    model = open_model(arguments["model"], Reading.among(arguments), question.horizon)
     return Problem(model, question, choice, work, steady), work
 
 

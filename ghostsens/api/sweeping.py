@@ -54,7 +54,7 @@ def sweep(
     choice = EngineChoice.among(settings)
     work = Work.among(settings).seeded()
     steady = Steady.among(settings)
-    loaded = open_model(model, Reading.among(settings))
+    loaded = open_model(model, Reading.among(settings), question.horizon)
     problem = Problem(loaded, question, choice, work, steady)
 
     def point_at(value: float, seed: int) -> _Point:

@@ -12,6 +12,7 @@ WARNING = "WARNING: "  # begins such a note in a result, which keeps its notes a
 class Topic(Enum):
     """What a note is about."""
 
+    SIZE = auto()  # that noise cannot matter at this one; it comes before all others
     FILE = auto()  # how the model was got out of the user's file
     SET_VALUE = auto()  # a value that the user changed
     UNITS = auto()  # how amounts became particles

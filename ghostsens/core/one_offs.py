@@ -14,6 +14,6 @@ def uncharged() -> Iterator[None]:
     _spans.append((began, time.time()))
 
 
-def seconds_since(started: float) -> float:
-    """How long such work has taken since a time."""
-    return sum(end - max(began, started) for began, end in _spans if end > started)
+def charged_from(started: float) -> float:
+    """When a call began, as time.time(), but later by as long as such work has taken since."""
+    return started + sum(end - max(began, started) for began, end in _spans if end > started)

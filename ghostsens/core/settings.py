@@ -1,5 +1,6 @@
 """Every option, declared once. The choice of an engine is beside the engines, in engine_table.py."""
 
+import math
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -42,6 +43,9 @@ class Reading(Settings):
         Assignments(), "Change a parameter or an initial value. Repeatable.", default={}, metavar="ID=VALUE"
     )
     system_size: float | None = option(Positive(), "Particles per unit of substance.", metavar="N")
+    molecules: Mapping[str, float] = option(
+        Assignments(), "The system size at which species X peaks at N particles.", default={}, metavar="X=N"
+    )
     counts: bool = option(Flag(), "The amounts are particle counts, whatever their unit.", default=False)
     laws: str | None = option(
         Choice(("auto", "deterministic", "stochastic")),
@@ -64,17 +68,26 @@ class Reading(Settings):
     )
 
     def __post_init__(self) -> None:
-        if self.system_size is not None and self.counts:
-            raise _excluding("--system-size", "--counts")
+        if len(self.size_flags) > 1:
+            raise _excluding(*self.size_flags[:2])
+        if len(self.molecules) > 1 or min(self.molecules.values(), default=1) <= 0:
+            raise GhostsensError("--molecules takes one species and a number above 0, as in X=500.")
+
+    @property
+    def size_flags(self) -> list[str]:
+        """The flags that are given, among those that say how many particles an amount is."""
+        given = {"--system-size": self.system_size, "--molecules": self.molecules, "--counts": self.counts}
+        return [flag for flag, value in given.items() if value]
 
     def updated(self, changes: "Reading") -> "Reading":
         """This reading with whatever the other one gives."""
-        size = changes if changes.system_size is not None or changes.counts else self
+        size = changes if changes.size_flags else self
         return Reading(
             # A change comes last, so that it also wins over another spelling of its id.
             set={name: value for name, value in self.set.items() if name not in changes.set}
             | dict(changes.set),
             system_size=size.system_size,
+            molecules=size.molecules,
             counts=size.counts,
             laws=changes.laws or self.laws,
             one_way=changes.one_way or self.one_way,
@@ -124,6 +137,11 @@ class Question(Settings):
         return not self.times
 
     @property
+    def horizon(self) -> float:
+        """The last time of interest; infinite for the steady state."""
+        return self.times[-1] if self.times else math.inf
+
+    @property
     def verb(self) -> str:
         """Of the command that asks it."""
         return "steady" if self.steady else "transient"
@@ -163,10 +181,14 @@ class Work(Settings):
         if self.events and self.runs:
             raise _excluding("--events", "--runs")
 
+    @property
+    def is_fixed(self) -> bool:
+        return bool(self.events or self.runs)
+
     def updated(self, changes: "Work") -> "Work":
         """This work with whatever the other gives. Its runs replace these events, and the other way round."""
         given = {name: value for name, value in vars(changes).items() if value is not None}
-        if changes.events or changes.runs:
+        if changes.is_fixed:
             given |= {"events": changes.events, "runs": changes.runs}
         return replace(self, **given)
 

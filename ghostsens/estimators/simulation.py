@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ghostsens.core import one_offs
 from ghostsens.core.doubts import ALL_ROWS, Cause, Doubt
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Stop, Topic
-from ghostsens.core.settings import Steady, Work
+from ghostsens.core.settings import Question, Steady, Work
 from ghostsens.diagnostics.answer import Answer, empty_answer
 from ghostsens.engines.simulator import Overrun, Resolution
 from ghostsens.estimators.coupled.recruiter import Pairs, Recruiter
@@ -41,7 +40,7 @@ _SECONDS_OF_A_SHARED_PILOT = 60
 
 def simulate_approximately(study: Study, call: Call) -> Answer:
     """On a simulator that has a resolution in place of weights."""
-    if study.question.plain or call.estimator == "reweighting" or _is_about_reweighting(study, call):
+    if needs_every_firing(study.question, call.steady, call.estimator):
         raise GhostsensError(
             "--plain, --hessian, --fisher, --reweight, --estimator reweighting and the options for the lag "
             "need every reaction to fire. Leave them out, or use --engine native."
@@ -54,8 +53,7 @@ def simulate_approximately(study: Study, call: Call) -> Answer:
     )
     answer = _sampled(study, call, None)
     reason = (
-        "abundant and fast species were not simulated particle by particle, and the errors "
-        "allow for that. For an exact result, give --engine native"
+        "abundant and fast species were not simulated particle by particle, and the errors allow for that"
     )
     return answer.with_doubts([Doubt(cause=Cause.APPROXIMATION, rows=ALL_ROWS, reason=reason)])
 
@@ -130,8 +128,7 @@ def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
         simulator.compile()
         if (work.events or 0) * simulator.firing_cost > _SECONDS_WORTH_WORKERS:
             workers.warm_up(type(simulator).__module__, __name__)
-        started = call.started + one_offs.seconds_since(call.started)
-        with closing(Budget(work, workers.count, started)) as budget:
+        with closing(Budget(work, workers.count, call.started, call.probation)) as budget:
 
             def likelihood_ratio(weights: PathWeights) -> Surveyor:
                 if study.question.steady:
@@ -169,14 +166,18 @@ def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
     return answer.with_remarks([*notes, *_notes_on_stop(stop, budget, call.faster_engine)], facts)
 
 
-def _is_about_reweighting(study: Study, call: Call) -> bool:
+def needs_every_firing(question: Question, steady: Steady, estimator: str) -> bool:
+    return question.plain or estimator == "reweighting" or _is_about_reweighting(question, steady)
+
+
+def _is_about_reweighting(question: Question, steady: Steady) -> bool:
     """Whether the options ask for what only that gives, or say how it is to be done."""
-    return study.question.needs_exact_weights or replace(call.steady, burn_in=None) != Steady()
+    return question.needs_exact_weights or replace(steady, burn_in=None) != Steady()
 
 
 def _use_of_pairs(study: Study, call: Call) -> Pairs:
     question = study.question
-    is_about_reweighting = _is_about_reweighting(study, call)
+    is_about_reweighting = _is_about_reweighting(question, call.steady)
     if call.estimator == "pairs":
         if question.plain or is_about_reweighting:
             raise GhostsensError(
@@ -207,7 +208,7 @@ def _notes_on_stop(stop: Stop, budget: Budget, faster_engine: str | None) -> lis
         faster = f", or --engine {faster_engine}, which is many times faster" if faster_engine else ""
         text = (
             f"The time limit of {budget.max_seconds:g} s came before {goal}. Try a larger "
-            f"--max-seconds{faster}. `check` offers commands, with the time that each needs."
+            f"--max-seconds{faster}."
         )
     else:
         return []

@@ -1,5 +1,6 @@
 """`load`: whatever holds a model, to a Model."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,15 +13,22 @@ from ghostsens.core.settings import Reading
 from ghostsens.core.wording import counted
 from ghostsens.ghosts.layout import Layout, read_layout, strip_ghosts
 from ghostsens.loading.sources import Document, former_sbml, open_document
-from ghostsens.model.names import matches
+from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Network, checksum
 from ghostsens.model.parameters import default_parameters
+from ghostsens.model.rewrites.delays import PLACES
 from ghostsens.model.sbml.documents import read_sbml
 from ghostsens.model.sbml.reader import Origin, Written, read_as_written, with_propensities
 from ghostsens.model.sbml.units import AVOGADRO
 from ghostsens.output.model_text import model_html
+from ghostsens.preparation import with_plain_events
+from ghostsens.solvers.ode.workload import peak_by_the_laws
 
 Names = str | Sequence[str] | None
+
+_TRIAL_SIZE = 1e9
+_SIZES_TRIED = 8  # the second is right, unless --set gives a count, which does not follow the size
+_NEAR_ENOUGH = 2e-3  # the rate equations are solved only roughly
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -90,6 +98,7 @@ def load(
     *,
     set: Mapping[str, float] | None = None,
     system_size: float | None = None,
+    molecules: Mapping[str, float] | None = None,
     counts: bool = False,
     laws: str | None = None,
     one_way: Names = None,
@@ -105,6 +114,8 @@ def load(
         set: New values for parameters, compartment sizes or initial values: "X" is a count and "[X]" a
             concentration.
         system_size: Particles per unit of substance, in place of what the unit says.
+        molecules: Such as {"X": 500}: the system size at which X peaks at so many particles, by the rate
+            equations. Here that is over all time, and in `transient` up to the last time of interest.
         counts: The amounts are particle counts, whatever the unit says.
         laws: "deterministic" turns A*A into A*(A-1) in every reaction of higher order, "stochastic" in none,
             and "auto" where the law needs it. The default is "auto", or the model type of a .cps file.
@@ -114,30 +125,56 @@ def load(
             state. The default is the latter, unless the time course of a .cps starts in the steady state.
         step: New values, as in `set`, that come into force at time 0, after the start.
     """
-    reading = Reading.of(
-        set=set,
-        system_size=system_size,
-        counts=counts,
-        laws=laws,
-        one_way=one_way,
-        two_way=two_way,
-        start=start,
-        step=step,
-    )
+    reading = Reading.among(locals())
     if isinstance(source, Model) and reading == Reading():
         return source
     return Model(open_model(source, reading))
 
 
-def open_model(source: Any, reading: Reading) -> Loaded:
-    """Takes all that `load` does. What `reading` gives is put on top of how the source is read by itself."""
+def open_model(source: Any, reading: Reading, horizon: float = math.inf) -> Loaded:
+    """Takes all that `load` does. What `reading` gives is put on top of how the source is read by itself.
+
+    `horizon` is the last time of interest, up to which the peak of `molecules` is sought.
+    """
     if isinstance(source, Model):
         earlier = source._loaded  # noqa: SLF001 (a Model hides it from users, not from this module)
+        document = earlier.document
         reading = earlier.reading.updated(reading)
-        return earlier if reading == earlier.reading else _read(earlier.document, reading, {})
+        if reading == earlier.reading:
+            return earlier
+    else:
+        document = open_document(source)
+        reading = document.reading.updated(reading)
+    return (
+        _with_so_many_molecules(document, reading, horizon)
+        if reading.molecules
+        else _read(document, reading, {})
+    )
 
-    document = open_document(source)
-    return _read(document, document.reading.updated(reading), {})
+
+def _with_so_many_molecules(document: Document, reading: Reading, horizon: float) -> Loaded:
+    """Its reading has the system size in their place, so that other values leave the size as it is."""
+    ((typed, wanted),) = reading.molecules.items()
+    size = _TRIAL_SIZE
+    for _ in range(_SIZES_TRIED):
+        loaded = _read(document, replace(reading, molecules={}, system_size=size), {})
+        network = loaded.network
+        name = resolve(typed, network.species, network.display_names, "species that takes part in a reaction")
+        peak = peak_by_the_laws(with_plain_events(network, PLACES[1]), name, horizon)
+        if math.isclose(peak, wanted, rel_tol=_NEAR_ENOUGH):
+            text = f"'{name}' peaks at {wanted:g} particles with --system-size {size:g}, which was used."
+            return replace(loaded, network=replace(network, notes=(Note(Topic.UNITS, text), *network.notes)))
+        if not 0 < peak < math.inf:
+            why = "grows without bound" if peak else "stays at 0"
+            raise GhostsensError(
+                f"'{name}' has no peak for --molecules: it {why}. Name another species, or give "
+                "--system-size."
+            )
+        size = float(f"{size * wanted / peak:.6g}")
+    raise GhostsensError(
+        f"No system size makes '{name}' peak at {wanted:g} particles, as when --set fixes its count. Name "
+        "another species in --molecules, or give --system-size."
+    )
 
 
 def network_for(model: Loaded, parameters: Sequence[str]) -> Network:
@@ -171,9 +208,7 @@ def _read(document: Document, reading: Reading, as_parameters: Mapping[str, floa
     layout = read_layout(model)
     if layout is not None:
         if reading.system_size is not None:
-            raise GhostsensError(
-                "A ghost model is already in particles. Give --system-size with the original."
-            )
+            raise GhostsensError("A ghost model is already in particles. Give the size with the original.")
         strip_ghosts(model, layout)
     own_reading, origin = _how_to_read(document, reading, layout)
     written = read_as_written(model, own_reading, replace(origin, as_parameters=as_parameters))

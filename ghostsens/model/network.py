@@ -262,6 +262,11 @@ class Network:
             return frozenset(range(len(self.species))) | (self.flowing - set(self.cycle.clocks))
         return frozenset(range(len(self.state))) - {*self.draws, *self.integrals, *self.tallies}
 
+    @property
+    def by_the_laws(self) -> "Network":
+        """With the deterministic rates in place of the propensities."""
+        return replace(self, channels=tuple(replace(each, propensity=each.law) for each in self.channels))
+
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Network":
         """With a change made to each formula of its channels, events and rate rules."""
         channels = [

@@ -50,13 +50,14 @@ def assemble(
     main = tables.pop(MAIN)
 
     on_the_run = [note for note in answer.notes if note.topic is Topic.RUN]
-    on_the_method = [note for note in answer.notes if note.topic is not Topic.RUN]
+    on_the_size = [note for note in answer.notes if note.topic is Topic.SIZE]
+    on_the_method = [note for note in answer.notes if note.topic not in (Topic.RUN, Topic.SIZE)]
     on_the_rows = [
         *_on_doubts(study, answer.rows),
         *_on_further_tables(answer),
         *_on_zeros(study, answer.rows),
     ]
-    notes = [*network.notes, *study.notes, *on_the_method, *on_the_rows, *on_the_run]
+    notes = [*on_the_size, *network.notes, *study.notes, *on_the_method, *on_the_rows, *on_the_run]
     if answer.mean_field and main["mean_field_sensitivity"].isna().any():
         notes.append(
             "Mean-field values are missing for statistics, draws and stoichiometries, and where the "

@@ -24,6 +24,7 @@ class Standing:
 
     spent: float  # its work so far, as a share of what is left of the budget
     errors: np.ndarray  # over the largest slope of each cell's observable; NaN where there is no number
+    quantities: np.ndarray  # the index of each cell's observable
     is_ok: np.ndarray
     is_hopeless: np.ndarray  # more work would not give it an ok row
     is_young: bool = False  # it has so few samples that its rows may be in doubt for that alone

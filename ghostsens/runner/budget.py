@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ghostsens.core import one_offs
 from ghostsens.core.settings import DEFAULT_PRECISION, DEFAULT_SECONDS, Work
 from ghostsens.engines.simulator import Quota
+from ghostsens.runner.probation import Probation, TooSlow
 
 TASK_SECONDS = 0.3  # short enough for Ctrl-C and the deadline, long enough to be worth sending
+USUAL_RUNS = 30_000  # what the default precision costs on published models, in bare runs
 _SEED_RANGE = 2**31 - 1  # a prime, and as many seeds as COPASI has
 _SAMPLING_SHARE = 0.96  # of the time limit; the rest is for working out the result
 _FIRST_SLOWNESS = 1.5  # until a round has been timed, assume a machine slower than the formulas for cost
@@ -55,18 +58,20 @@ class Budget:
         runs_done: The runs and pairs that are in the samplers' sums.
     """
 
-    def __init__(self, work: Work, workers: int, started: float) -> None:
+    def __init__(self, work: Work, workers: int, started: float, probation: Probation | None = None) -> None:
         """`started` is when the user's call began, as time.time()."""
+        self._probation = probation
+        self._made = time.time()
         self.firings = work.events
         self.runs = work.runs
-        self.fixed = work.events is not None or work.runs is not None
+        self.fixed = work.is_fixed
         self.precision = work.precision or (None if self.fixed else DEFAULT_PRECISION)
         self.max_seconds = work.max_seconds or (math.inf if self.fixed else DEFAULT_SECONDS)
         self.spent = 0.0
         self.runs_done = 0
         self._workers = workers
-        self._started = started
-        self._deadline = started + _SAMPLING_SHARE * self.max_seconds
+        self._started = one_offs.charged_from(started)
+        self._deadline = self._started + _SAMPLING_SHARE * self.max_seconds
         self._bar = progress_bar(work.progress)
 
         self._first_seed, stride, self._high_bits = (
@@ -84,6 +89,32 @@ class Budget:
     @property
     def seconds_left(self) -> float:
         return self._deadline - time.time()
+
+    @property
+    def share_of_the_time(self) -> float:
+        """That is gone, of what there was when this engine began."""
+        return 1 - self.seconds_left / (self._deadline - self._made)
+
+    @property
+    def probation(self) -> Probation | None:
+        """While another engine could take over."""
+        if self._probation and self._probation.is_over(self.share_of_the_time):
+            self._probation = None
+        return self._probation
+
+    def firings_for_a_run(self, firing_cost: float) -> float:
+        """On probation, the most that leave room for enough runs. Otherwise infinite."""
+        if self.probation and self.probation.has_a_successor():
+            return self.affordable(firing_cost) / self.probation.fewest_runs
+        return math.inf
+
+    def give_way_if_too_long(self, firings: float, firing_cost: float) -> None:
+        """Raises TooSlow if runs of so many firings fail the probation."""
+        probation = self.probation
+        if probation is None or firings * probation.fewest_runs <= self.affordable(firing_cost):
+            return
+        if probation.has_a_successor():
+            raise TooSlow(seconds=USUAL_RUNS * firings * firing_cost / self._workers)
 
     def quota(self, firings: float = math.inf) -> Quota:
         """For one task."""

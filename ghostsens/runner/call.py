@@ -9,6 +9,7 @@ from ghostsens.engines.simulator import Simulator
 from ghostsens.ghosts.layout import Layout
 from ghostsens.model.network import Network
 from ghostsens.model.weights import Weights
+from ghostsens.runner.probation import Probation
 from ghostsens.study.study import Study
 
 
@@ -48,3 +49,4 @@ class Call:
     faster_engine: str | None  # to suggest when the time runs out
     ghost_course: Callable[[], GhostCourse]
     neighbourhood: Neighbourhood | None = None
+    probation: Probation | None = None

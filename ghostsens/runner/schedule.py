@@ -31,6 +31,7 @@ _OVERSHOOT = 1.15
 _LEAST_GROWTH = 0.3  # stopping at the first lucky dip of an error would make errors too small
 _MOST_GROWTH = 8  # an early error is too rough to plan further ahead from
 _FIRST_SHARE = 0.06  # of the budget, for the first look at a sampler that others may turn out to beat
+_SHARE_ON_PROBATION = 0.15  # of the budget, for a round; a successor must not wait for a long one
 # Of all work, at least. The model's own runs give the means, and keep the check on biased estimators sharp.
 _SURVEYORS_SHARE = 0.08
 # The reserve is tried on all parameters if the first would still take this long, in predicted seconds on
@@ -146,10 +147,15 @@ class Schedule:
         wanted = self._start(self._recruits())
         wanted |= {sampler: self._first_work(sampler) for sampler in self._samplers if not sampler.work_done}
         wanted = {sampler: work for sampler, work in wanted.items() if sampler.work_left > 0}
-        if wanted:
+        if missing > 1 and budget.probation:
+            looked_at = [sampler for sampler in self._samplers if self._looks.get(sampler)]
+            all_have_tried = not wanted and not restarted
+            standings = self._standings(looked_at)
+            if math.isinf(self._surveyor().survey().relaxation):  # its errors then mean nothing
+                standings = []
+            budget.probation.judge(standings, budget.share_of_the_time, all_have_tried, budget.max_seconds)
+        if wanted or missing <= 1:
             return wanted
-        if missing <= 1:
-            return {}
 
         budget.show_progress(1 / missing / missing)
         wanted = self._shared_work() if len(self._samplers) > 1 else {self._first: self._own_work(missing)}
@@ -157,6 +163,8 @@ class Schedule:
         for sampler, work in wanted.items():
             if budget.precision and sampler.work_done:
                 sampler.expect(work)
+            if budget.probation:
+                wanted[sampler] = min(work, _SHARE_ON_PROBATION * sampler.work_left)
         return wanted
 
     def _start(self, samplers: Sequence[Sampler]) -> dict[Sampler, float]:
@@ -304,11 +312,13 @@ class Schedule:
     def _standings(self, samplers: Sequence[Sampler]) -> list[Standing]:
         sizes = self._sizes()
         by_part = []
+        quantities = []
         for part, best in enumerate(self._joined_looks()):
             of_bins = part > 0
             counted = best.counted(ALL_ROWS, sizes, of_bins)
             largest = best.largest_slopes(counted, sizes, of_bins)
             by_part.append((counted, sizes / np.maximum(largest, 1e-300)))
+            quantities.append(np.nonzero(counted)[1] * (not of_bins))
 
         standings = []
         for sampler in samplers:
@@ -326,6 +336,7 @@ class Schedule:
                     is_young=sampler.work_done < sampler.first_work,
                     spent=sampler.work_done / max(sampler.work_left, 1e-9 * sampler.work_done, 1e-9),
                     errors=np.concatenate(errors),
+                    quantities=np.concatenate(quantities),
                     is_ok=np.concatenate(is_ok),
                     is_hopeless=np.concatenate(is_hopeless),
                 )

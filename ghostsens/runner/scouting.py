@@ -14,6 +14,7 @@ from ghostsens.model.network import Network
 from ghostsens.model.validity import check_states
 from ghostsens.model.weights import Weights
 from ghostsens.runner.budget import TASK_SECONDS, Budget
+from ghostsens.runner.probation import TooSlow
 from ghostsens.runner.workers import Workers
 
 _ROW_SECONDS = 3e-7  # for keeping and checking one state
@@ -91,7 +92,7 @@ def out_of_work(budget: Budget, what: str) -> Exception:
     """When time is up, a run ends with what it has. Too few firings are a mistake in the call."""
     if budget.seconds_left <= 0:
         return Overrun()
-    return GhostsensError(
+    return TooSlow(
         f"The budget ran out before {what}. Allow more with --max-seconds or --events, try --engine native, "
         "or see what a run takes with `check`."
     )
@@ -126,10 +127,14 @@ def refuse_if_hopeless(
             "many times that. Give more, or leave it out."
         )
     if firings > min(capacity, MOST_FIRINGS_IN_A_RUN) or largest_count > LARGEST_COUNT:
-        propensities = np.nan_to_num(network.propensities.at(network.declared_state))
-        busiest = network.channels[int(np.argmax(propensities))].label
-        raise WrongSize(
-            f"The model is too large to simulate particle by particle: {what} takes about "
-            f"{roughly(firings, 1)} events, with up to {roughly(largest_count, 1)} particles of a species "
-            f"(the busiest reaction is '{busiest}')."
-        )
+        raise WrongSize(too_large(network, firings, largest_count, what))
+
+
+def too_large(network: Network, firings: float, largest_count: float, what: str) -> str:
+    propensities = np.nan_to_num(network.propensities.at(network.declared_state))
+    busiest = network.channels[int(np.argmax(propensities))].label
+    return (
+        f"The model is too large to simulate particle by particle: {what} takes about "
+        f"{roughly(firings, 1)} events, with up to {roughly(largest_count, 1)} particles of a species "
+        f"(the busiest reaction is '{busiest}')."
+    )

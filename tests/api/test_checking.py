@@ -20,7 +20,7 @@ def test_a_copasi_simulator_is_built_only_for_copasi(engine, uses_copasi, times,
 
 def test_a_model_that_is_too_large_is_still_listed(tmp_path):
     (tmp_path / "large.xml").write_text(birth_death())
-    done = cli("check", tmp_path / "large.xml", "--system-size", "1e20")
+    done = cli("check", tmp_path / "large.xml", "--system-size", "1e20", "--engine", "native")
     assert done.returncode == 2
     assert "One unit of substance is 1e20 particles." in done.stdout
     assert "too large" in done.stderr

@@ -18,6 +18,7 @@ OPTIONS = {option.name: option for group in GROUPS for option in group.options()
 
 # Between them they give every option that a command records.
 EXAMPLES = [
+    Reading.of(molecules={"X": 500}),
     Reading.of(set={"k": 0.1 + 0.2, "[X]": -1e-30, "a=b": 1}, system_size=6.02214076e23, laws="auto"),
     Reading.of(counts=True, one_way=["a", "b"], two_way="c", start="steady", step={"k": 2}),
     Question.of(times=[2, 0, 1e-7], observe=["-X", "cov(U, V)"], parameters=["make.k", "rate of making"]),

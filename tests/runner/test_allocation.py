@@ -14,6 +14,7 @@ def standing(spent, errors, is_ok=True, is_hopeless=False):
     return Standing(
         spent=spent,
         errors=errors,
+        quantities=np.arange(len(errors)),
         is_ok=np.broadcast_to(is_ok, errors.shape),
         is_hopeless=np.broadcast_to(is_hopeless, errors.shape),
     )

@@ -23,6 +23,9 @@ from ghostsens.study.study import Study
 _LARGE_SQUARE = 1e12  # below it, rounding costs less than the variance of one particle in a thousand runs
 # With this many times the plain error, a control variate has nothing to add.
 _USELESS_CONTROL = 10.0
+# A count of n can be far below its mean, and its root is then too small an error. With sqrt(n + 9) instead,
+# five errors are passed about once in a million times. That is 3 samples, or this many times those missed.
+_BEYOND_THE_MISSED = 1.5
 _CROSS_CHECK_LEVEL = 1e-6  # the chance that noise alone fails a cross-check
 
 
@@ -96,7 +99,8 @@ def _sampled_rows(estimates: LikelihoodRatioEstimates, of_bins: bool = False) ->
     doubts, mean, has_outliers = allowances.without_small_outliers(
         doubts, mean, slope, in_the_mean, in_the_slope, of_bins
     )
-    slope = slope.allowing_for({Term.OUTLIERS: np.where(has_outliers, in_the_slope, 0)})
+    of_few_samples = np.hypot(slope.noise, _BEYOND_THE_MISSED * in_the_slope)
+    slope = slope.allowing_for({Term.OUTLIERS: np.where(has_outliers, of_few_samples, 0)})
     mean, slope = allowances.with_departures(
         mean, slope, estimates.departures, estimates.work, quantities, means
     )

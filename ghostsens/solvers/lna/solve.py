@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ghostsens.core import one_offs
 from ghostsens.core.doubts import Cause, Doubt, out_of_reach
 from ghostsens.core.errors import GhostsensError, no_steady_state
 from ghostsens.core.notes import Note, Status, Topic
@@ -48,7 +49,7 @@ def answer_approximately(study: Study, call: Call) -> Answer:
             "The lna engine has no paths and no distribution. Leave out --hessian, --fisher, --reweight "
             "and --distribution, or use --engine native."
         )
-    deadline = call.started + (call.work.max_seconds or DEFAULT_SECONDS)
+    deadline = one_offs.charged_from(call.started) + (call.work.max_seconds or DEFAULT_SECONDS)
     with one_thread():
         answer = exact_answer(solve_linear_noise(study, deadline))
     rows = answer.rows

@@ -1,25 +1,19 @@
-"""What a run of a model takes by its rate equations, and the system size at which that is bearable."""
+"""What a run of a model takes by its rate equations, and how large its counts get."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ghostsens.model.algebra import number
 from ghostsens.model.network import Network
 from ghostsens.solvers.ode.mean_field import Forecast, forecast
-from ghostsens.solvers.ode.rate_equations import RateEquations
 
 _CYCLES = 4  # of an oscillator stand for its relaxation time, which the rate equations do not show
 
-# The choice of a size. With fewer particles runs are cheaper, but more of them are needed.
-_ENOUGH_PARTICLES = 20  # of...
-_SCARCE_SHARE = 0.3  # ...all but this share of the species
-_FEWEST_PARTICLES = 2  # of the median species, however many firings that takes
-_FIRINGS = (3e3, 3e4)  # in a run: fewer would save nothing, and more would leave too few runs in a minute
 _ABSENT = 1e-9  # of the largest amount; a species that starts with less is taken not to be there
-_COMPARED_TIMES = 8
-_TOLERATED_SHIFT = 0.15  # of a species' peak, beside one particle
+_NEVER_THERE = 1e-3  # particles; hardly any run has a species that peaks below this
+_RECOVERY = 1e3  # a count that grows by so much from a trough or its start has depended on that
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,49 +23,57 @@ class Workload:
     future: Forecast
     duration: float
     firings: float
+    horizon: float
+    species: int  # they come first in the state
 
     @classmethod
     def of(cls, network: Network, horizon: float) -> "Workload":
         future = forecast(network, horizon)
+        made = partial(cls, future=future, horizon=horizon, species=len(network.species))
         if math.isfinite(horizon) or future.growing:
-            return cls(future=future, duration=future.duration, firings=future.firings)
+            return made(duration=future.duration, firings=future.firings)
         if future.period:
             duration = _CYCLES * future.period
-            return cls(future=future, duration=duration, firings=future.firings * duration / future.duration)
+            return made(duration=duration, firings=future.firings * duration / future.duration)
         relaxation = future.relaxation(range(len(network.species)))
         firings = max(future.firings, relaxation * float(future.rates.sum()))
-        return cls(future=future, duration=max(future.duration, relaxation), firings=firings)
+        return made(duration=max(future.duration, relaxation), firings=firings)
+
+    @property
+    def grows_for_ever(self) -> bool:
+        """Then a run has no particular length, and a count no peak."""
+        return math.isinf(self.horizon) and bool(self.future.growing)
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """[species]"""
+        return np.asarray(self.future.path[:, : self.species].max(axis=0))
+
+    @property
+    def largest_count(self) -> float:
+        return float(self.peaks.max(initial=0))
+
+    @property
+    def least_count(self) -> float:
+        """The least that matters: the peak of a species, or a start or a trough from which it grows."""
+        counts = self.future.path[:, : self.species][:, self.peaks > _NEVER_THERE]
+        before = np.maximum.accumulate(counts)
+        after = np.maximum.accumulate(counts[::-1])[::-1]
+        is_a_trough = (before > _RECOVERY * counts) & (after > _RECOVERY * counts) & (counts > 0)
+        is_a_trough[0] = (counts[0] > 0) & (after[0] > _RECOVERY * counts[0])
+        return float(min(counts.max(axis=0).min(initial=math.inf), counts[is_a_trough].min(initial=math.inf)))
 
 
-def suitable_factor(network: Network, load: Workload) -> float:
-    """By how much to multiply all counts, so that there are enough particles and few enough firings."""
-    counts = load.future.path[:, : len(network.species)]
-    typical = np.sqrt(np.abs(counts.max(axis=0) * counts[-1]))
-    typical = typical[typical > _ABSENT * typical.max(initial=0)]
-    if not len(typical):
-        return 1.0
-    wanted = _ENOUGH_PARTICLES / np.quantile(typical, _SCARCE_SHARE)
-    if load.firings > 0:
-        wanted = np.clip(wanted, *np.array(_FIRINGS) / load.firings)
-    return float(max(wanted, _FEWEST_PARTICLES / np.median(typical)))
-
-
-def traces(network: Network, factor: float) -> list[int]:
-    """The species that are there at the start, but would round to nothing with all counts times a factor."""
+def traces(network: Network) -> list[int]:
+    """The species that are there at the start, but round to nothing."""
     starts = network.declared_state[: len(network.species)]
-    return np.flatnonzero((starts > _ABSENT * starts.max(initial=0)) & (factor * starts < 0.5)).tolist()
+    return np.flatnonzero((starts > _ABSENT * starts.max(initial=0)) & (starts < 0.5)).tolist()
 
 
-def bears_rounding(network: Network, load: Workload, factor: float) -> bool:
-    """Whether the rate equations stay as they are, if counts start whole and each trace as one particle."""
-    species = len(network.species)
-    counts = np.floor(factor * network.declared_state[:species] + 0.5)
-    counts[traces(network, factor)] = 1
-    rounded = replace(network, start=(*map(number, counts / factor), *network.start[species:]))
-    times = np.linspace(0, load.duration or 1.0, _COMPARED_TIMES + 1)[1:]
-    before, after = (
-        RateEquations(each).rough_solution(times.tolist()).at(times)[:, :species]
-        for each in (network, rounded)
-    )
-    tolerated = _TOLERATED_SHIFT * np.abs(load.future.path[:, :species]).max(axis=0) + 1 / factor
-    return bool((np.abs(after - before) <= tolerated).all())
+def peak_by_the_laws(network: Network, species: str, horizon: float) -> float:
+    """Of a count, at any size in proportion. It is infinite if the count grows without bound."""
+    position = network.species.index(species)
+    future = forecast(network.by_the_laws, horizon)
+    if math.isinf(horizon) and position in future.growing:
+        return math.inf
+    return max(float(future.path[:, position].max()), 0.0)

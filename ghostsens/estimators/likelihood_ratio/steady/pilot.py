@@ -53,6 +53,8 @@ _EXPLORATION_SHARE = 0.05  # of a small budget
 
 # What it may cost.
 _SHARE_OF_BUDGET = 0.4
+_SHARE_ON_PROBATION = 0.2
+_RELAXATIONS_FOR_A_RUN = 4  # tell about as much as a transient run does
 _SHARE_FOR_PROBES = 0.1  # of what is left
 _MOST_FIRINGS = 1e10
 _FIRINGS_BEFORE_FORECAST = 1e6  # under a second, which is what asking the rate equations can take
@@ -306,9 +308,17 @@ class SteadyPilot:
         if budget.firings:
             share = _SHARE_OF_BUDGET * budget.affordable(self._scout.simulator.firing_cost)
         most_spent = budget.spent + min(share, _MOST_FIRINGS)
-        reserved_seconds = (
-            (1 - _SHARE_OF_BUDGET) * budget.seconds_left if budget.seconds_left < math.inf else 0
-        )
+        at_first = budget.seconds_left if budget.seconds_left < math.inf else 0
+
+        def reserved_seconds() -> float:
+            for_a_successor = (1 - _SHARE_ON_PROBATION) * at_first
+            if (
+                budget.probation
+                and budget.seconds_left < for_a_successor
+                and budget.probation.has_a_successor()
+            ):
+                return for_a_successor
+            return (1 - _SHARE_OF_BUDGET) * at_first
 
         # Events can make firings far dearer than the formulas say. With fixed work, no timing may count.
         end_of_exploring = math.inf if budget.fixed else time.time() + _EXPLORATION_SHARE * budget.max_seconds
@@ -317,7 +327,7 @@ class SteadyPilot:
             began = time.time()
             if not self._stage(duration):
                 self._consult_forecast()
-                if budget.seconds_left <= reserved_seconds:
+                if budget.seconds_left <= reserved_seconds():
                     break
                 duration /= _SHORTENING
                 continue
@@ -341,7 +351,7 @@ class SteadyPilot:
             stage_seconds = time.time() - began
             if (
                 budget.spent + next_firings > most_spent
-                or budget.seconds_left - stage_seconds <= reserved_seconds
+                or budget.seconds_left - stage_seconds <= reserved_seconds()
             ):
                 break
 
@@ -433,6 +443,7 @@ class SteadyPilot:
         firings = future.rates.sum() * min(future.relaxation(upstream) for upstream in study.links.groups)
         if largest > LARGE_COUNT:  # the way there may be the costly part
             firings = max(firings, future.firings)
+        self._budget.give_way_if_too_long(_RELAXATIONS_FOR_A_RUN * firings, self._scout.simulator.firing_cost)
         refuse_if_hopeless(
             study.network,
             firings=firings,

@@ -67,6 +67,7 @@ class TransientPilot:
         if (runs := int(min(_MOST_TRIAL_RUNS, affordable))) > 1:
             states = self._trial_runs(runs, edges, looks_short=True)
         logger.info("A run takes about %.3g events.", self.firings_per_run)
+        self._budget.give_way_if_too_long(self.firings_per_run, self._firing_cost)
         return states
 
     def runs_for_a_fit(self, edges: np.ndarray) -> np.ndarray:
@@ -112,7 +113,8 @@ class TransientPilot:
                 self._expected_firings = self._consult_forecast(edges[-1])
             self.firings_per_run = self._expected_firings
             runaway = _RUNAWAY * max(self.firings_per_run, _LEAST_FORECAST)
-            states = self._run(runs, edges, min(runaway, MOST_FIRINGS_IN_A_RUN))
+            bearable = self._budget.firings_for_a_run(self._firing_cost)
+            states = self._run(runs, edges, min(runaway, MOST_FIRINGS_IN_A_RUN, bearable))
         if states is None:
             raise out_of_work(self._budget, "the first runs were complete")
         return states
@@ -137,6 +139,7 @@ class TransientPilot:
 
         simulator = self._scout.simulator
         future = forecast(simulator.network, horizon)
+        self._budget.give_way_if_too_long(future.firings, simulator.firing_cost)
         refuse_if_hopeless(
             simulator.network,
             firings=future.firings,
