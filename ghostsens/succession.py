@@ -31,7 +31,6 @@ logger = logging.getLogger(__name__)
 _FEWEST_RUNS = {COPASI.name: 1000, NATIVE.name: 300, HYBRID.name: 24}
 _FIRINGS_WORTH_STEPS = 3e4  # a shorter run is cheaper to fire than to step through
 _FINEST_APPROXIMATION = 0.02  # an exact result with this error is not given up for a finer one that is not
-_WORTH_AN_APPROXIMATION = 2  # by so much it must cut the typical error, if it misses the precision too
 _USELESS = 1.0  # a typical error as large as the slopes; the rate equations then say more
 _NOISELESS_COUNT = 1e7  # the noise of so many particles is far below any precision
 _LONGEST_WAIT = 30 * 86_400  # seconds
@@ -84,7 +83,7 @@ class Succession(Generic[Outcome]):
             return self._untried(LNA), self._notes(LNA, exact)
 
         exact_error = exact.outlook.typical if isinstance(exact, TooSlow) else math.inf
-        to_beat = exact_error / _WORTH_AN_APPROXIMATION if exact_error > self._precision else 0.0
+        to_beat = exact_error if exact_error > self._precision else 0.0
         exact_is_useful = exact_error < _USELESS
         bar = Outlook(self._precision, to_beat if exact_is_useful else _USELESS)
         outcome = self._tried(HYBRID, bar, lambda: exact_is_useful or self._has_rate_equations)

@@ -19,6 +19,7 @@ FEWEST_FIRINGS = 30
 
 # A variance known no better than this rests on too few independent happenings for an error bar to hold.
 MOST_VARIANCE_ERROR = 0.2
+_MOST_KURTOSIS = 5  # of samples without outliers; a normal law has 3
 FEWEST_BLOCKS = 16  # with fewer, the error of an error is over a sixth
 _WEIGHT_TEST_LEVEL = 1e-6  # the chance that noise alone fails the check of a weight
 _ROUNDING_OF_AN_INTEGRAL = 1e-9  # relative, after up to some billions of firings
@@ -197,17 +198,21 @@ def check_weights(weights: PathWeights, sums: CheckSums, route_noise: tuple[floa
     )
 
 
-def check_functions(study: Study, means: np.ndarray, variance: Noisy, weighted: np.ndarray) -> list[Doubt]:
+def check_functions(
+    study: Study, means: np.ndarray, variance: Noisy, weighted: np.ndarray, samples: float = math.inf
+) -> list[Doubt]:
     """Whether each function was seen to change often enough.
 
     `means` and `variance` are [time, function]. `weighted`, [function, parameter], marks the slopes that act
-    through the state, of which a function that never changed shows nothing.
+    through the state, of which a function that never changed shows nothing. If the number of `samples` is
+    given, a variance may be rough for their fewness alone.
     """
     can_change = study.links.varying & (study.times > 0)[:, None]
     # An integral of a constant differs from run to run by its rounding.
     rounding = _ROUNDING_OF_AN_INTEGRAL * means if study.network.paths else 0.0
     constant = can_change & ~(variance.value > rounding**2)
-    rare = can_change & ~constant & ~(variance.stderr <= MOST_VARIANCE_ERROR * variance.value)
+    tolerated = max(MOST_VARIANCE_ERROR, math.sqrt((_MOST_KURTOSIS - 1) / samples))
+    rare = can_change & ~constant & ~(variance.stderr <= tolerated * variance.value)
     # In a steady state, an outlier may be the first sign of a slow mode. A distribution always has some.
     may_be_slow = study.question.steady & ~np.isin(np.arange(len(study.functions)), study.functions.bins)
     reason = "too few independent samples saw the observable change"

@@ -119,6 +119,8 @@ def _fits(centre: Study, study: Study) -> bool:
 
 
 def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
+    if not (study.question.fisher or planned):  # that information is of whole paths
+        study = study.until_decided()
     pairs = _use_of_pairs(study, call)
     cells = np.ones((len(study.observables), len(study.parameters)), dtype=bool)
     weights = PathWeights(study, cells & (pairs is not Pairs.ALWAYS))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import sympy as sp
 
@@ -364,6 +365,7 @@ def _has_slope_at_zero_rate(propensity: Expr, influence: Influence, parameter: P
     return bool(basal_rate == ZERO and basal_slope != ZERO)
 
 
+@lru_cache(maxsize=100_000)  # rules that build on rules repeat the same parts many times over
 def jumps_with(expr: Expr, parameter: Parameter) -> bool:
     """Whether the parameter moves a discontinuity of the expression. A mere kink does not count."""
     if not (parameter.stands_in(expr) and al.nodes_in(expr, al.Above, al.AtLeast, al.Floor, al.Quantile)):

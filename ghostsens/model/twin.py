@@ -30,6 +30,7 @@ class Twin:
     The state of a twin is the species of both copies, then the variables of both.
 
     Attributes:
+        original: The network that it was made from.
         single: One copy. Its state is that of the original, then the values of those constants.
         side_by_side: Both copies, uncoupled: the channels of the first, then the same of the second.
         places: [copy, variable of `single`]: where that is in the state of a twin.
@@ -47,7 +48,7 @@ class Twin:
         A stoichiometry is the same in all runs, so each copy has its `shifts` of constants that set one.
         """
         self._shifts = shifts
-        self._original = network
+        self.original = network
         self._as_variables = {constant_symbol(name): state_symbol(f"value of {name}") for name in varied}
         kept = replace(network, channels=tuple(network.channels[index] for index in channels))
         starts = {f"value of {name}": constant_symbol(name) for name in varied}
@@ -92,7 +93,7 @@ class Twin:
 
         Both copies of a run get the same random numbers, so that they differ as little as they can.
         """
-        original = self._original
+        original = self.original
         runs = values.shape[1]
         counts = slice(len(original.species))
         rounding = random.random((runs, len(original.species)))

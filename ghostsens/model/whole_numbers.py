@@ -46,8 +46,7 @@ def one_particle(
     """
     by_start = {position: _slope(network.start[position], parameter, network) for position in starts}
     needs_whole_steps = burst_slopes(network, parameter)
-    for expr in [*observed, *formulas_of(network)]:
-        needs_whole_steps += _of_steps(expr, parameter, network)
+    needs_whole_steps += _of_steps([*observed, *formulas_of(network)], parameter, network)
     # A species is stepped by one particle of its own, whatever share of that the other counts follow by.
     of_starts = [1.0] if parameter.is_an_initial_count else by_start.values()
     doses = [value for position, value in network.assignments if position < len(network.species)]
@@ -128,21 +127,25 @@ def acting_on(network: Network, positions: Collection[int]) -> Network:
     )
 
 
-def _of_steps(expr: Expr, parameter: Parameter, network: Network) -> Iterator[float]:
-    """For each step in the expression that the parameter moves, the particles per unit of the parameter."""
-    if not jumps_with(expr, parameter):  # a mere kink leaves the mean smooth enough
-        return
-    if isinstance(expr, al.Floor) and not al.varies(expr):
-        yield _slope(expr, parameter, network)
-        return
-    if isinstance(expr, al.Above | al.AtLeast):
-        gap = expr.args[0] - expr.args[1]
-        slope = _of_a_threshold(gap, parameter, network)
-        is_curved = parameter.stands_in(parameter.derivative(gap)) or al.varies(parameter.derivative(gap))
-        if not is_curved or abs(slope * parameter.value) >= _FEWEST_ON_A_CURVE:
-            yield slope
-    for part in expr.args:
-        yield from _of_steps(part, parameter, network)
+def _of_steps(exprs: Sequence[Expr], parameter: Parameter, network: Network) -> Iterator[float]:
+    """For each step in the expressions that the parameter moves, the particles per unit of the parameter."""
+    seen = set()
+    pending = list(exprs)
+    while pending:
+        expr = pending.pop()
+        if expr in seen or not jumps_with(expr, parameter):  # a mere kink leaves the mean smooth enough
+            continue
+        seen.add(expr)
+        if isinstance(expr, al.Floor) and not al.varies(expr):
+            yield _slope(expr, parameter, network)
+            continue
+        if isinstance(expr, al.Above | al.AtLeast):
+            gap = expr.args[0] - expr.args[1]
+            slope = _of_a_threshold(gap, parameter, network)
+            is_curved = parameter.stands_in(parameter.derivative(gap)) or al.varies(parameter.derivative(gap))
+            if not is_curved or abs(slope * parameter.value) >= _FEWEST_ON_A_CURVE:
+                yield slope
+        pending += expr.args
 
 
 def _of_a_threshold(gap: Expr, parameter: Parameter, network: Network) -> float:

@@ -69,7 +69,7 @@ class Budget:
         self.max_seconds = work.max_seconds or (math.inf if self.fixed else DEFAULT_SECONDS)
         self.spent = 0.0
         self.runs_done = 0
-        self._workers = workers
+        self.workers = workers
         self._started = one_offs.charged_from(started)
         self._deadline = self._started + _SAMPLING_SHARE * self.max_seconds
         self._bar = progress_bar(work.progress)
@@ -114,7 +114,7 @@ class Budget:
         if probation is None or firings * probation.fewest_runs <= self.affordable(firing_cost):
             return
         if probation.has_a_successor():
-            raise TooSlow(seconds=USUAL_RUNS * firings * firing_cost / self._workers)
+            raise TooSlow(seconds=USUAL_RUNS * firings * firing_cost / self.workers)
 
     def quota(self, firings: float = math.inf) -> Quota:
         """For one task."""
@@ -137,7 +137,7 @@ class Budget:
 
         `slowness` is the measured seconds for each predicted one, if the caller knows its own.
         """
-        in_time = max(self.seconds_left, 0) * self._workers / (firing_cost * (slowness or _FIRST_SLOWNESS))
+        in_time = max(self.seconds_left, 0) * self.workers / (firing_cost * (slowness or _FIRST_SLOWNESS))
         return in_time if self.firings is None else min(in_time, self.firings - self.spent)
 
     def capacity(self, firing_cost: float) -> float:
@@ -145,7 +145,7 @@ class Budget:
 
         Less than the default time is no reason to call a model too large.
         """
-        return self.firings or max(self.max_seconds, DEFAULT_SECONDS) * self._workers / firing_cost
+        return self.firings or max(self.max_seconds, DEFAULT_SECONDS) * self.workers / firing_cost
 
     def spend(self, firings: float, runs: int = 0) -> None:
         self.spent += firings

@@ -12,7 +12,7 @@ from ghostsens.runner.allocation import Standing, growths
 # Shares of the time that an engine was given. At the first, its outlook is taken at its word. Past the
 # second, a successor would have too little left.
 _LATE = 0.2
-_TOO_LATE = 0.5
+_TOO_LATE = 0.7
 _EARLY_MARGIN = 2.0  # early errors fall faster than the root of the work, as steps and fits improve
 _ERROR_IN_DOUBT = 0.3  # what a row that is still in doubt when it is late counts as, at least
 

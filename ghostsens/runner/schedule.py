@@ -31,6 +31,7 @@ _OVERSHOOT = 1.15
 _LEAST_GROWTH = 0.3  # stopping at the first lucky dip of an error would make errors too small
 _MOST_GROWTH = 8  # an early error is too rough to plan further ahead from
 _FIRST_SHARE = 0.06  # of the budget, for the first look at a sampler that others may turn out to beat
+_ALL_FIRST_SHARES = 0.25
 _SHARE_ON_PROBATION = 0.15  # of the budget, for a round; a successor must not wait for a long one
 # Of all work, at least. The model's own runs give the means, and keep the check on biased estimators sharp.
 _SURVEYORS_SHARE = 0.08
@@ -146,6 +147,8 @@ class Schedule:
         logger.info("The worst error is %.3g times that wanted.", missing)
         wanted = self._start(self._recruits())
         wanted |= {sampler: self._first_work(sampler) for sampler in self._samplers if not sampler.work_done}
+        if wanted:
+            budget.quota().check(firings=0)
         wanted = {sampler: work for sampler, work in wanted.items() if sampler.work_left > 0}
         if missing > 1 and budget.probation:
             looked_at = [sampler for sampler in self._samplers if self._looks.get(sampler)]
@@ -184,7 +187,8 @@ class Schedule:
         if is_the_first and has_no_precision and not needs_others and seconds < _SECONDS_WORTH_RECRUITS:
             # In so little work, others get only what it can spare.
             return math.inf if seconds < _SECONDS_WORTH_A_LOOK else sampler.first_work
-        return min(sampler.first_work, _FIRST_SHARE * sampler.work_left)
+        share = min(_FIRST_SHARE, _ALL_FIRST_SHARES / len(self._samplers))
+        return min(sampler.first_work, share * sampler.work_left)
 
     def _own_work(self, missing: float) -> float:
         """For the first sampler, while it is the only one."""
@@ -257,7 +261,9 @@ class Schedule:
             spent = self._seconds_for(first, first.work_done)
             return spent > _SECONDS_IN_DOUBT and first.work_left > _LEFT_OVER_DONE * first.work_done
         still_needed = min(first.work_done * (missing * missing - 1), first.work_left)
-        return self._seconds_for(first, still_needed) > _SECONDS_WORTH_RECRUITS
+        # Setting up is not shared among the workers.
+        workers = 1 if self._budget.fixed else self._budget.workers
+        return self._seconds_for(first, still_needed) / workers > _SECONDS_WORTH_RECRUITS
 
     def _seconds_for(self, sampler: Sampler, work: float) -> float:
         """On one core. With fixed work no timing may count, or a seed would not repeat the result."""

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Survey:
     rate: float  # firings per time in one run
     departures: Visits | None = None  # in a run or, in a steady state, in a unit of time
     firings_in_a_row: float = 0.0  # so many cost as much as a stop does
+    controls: Any = None  # over time, the surveyor's control variate, which other estimators may use too
     # In a steady state:
     relaxation: float = 0.0  # the slowest; infinite while the pilot cannot tell
     clock: float = 0.0  # a time after all steps in time

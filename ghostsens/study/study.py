@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable, parse_observable, with_paths
 from ghostsens.model.parameters import notes_on_left_out, select_parameters, with_parameters
-from ghostsens.model.rewrites.paths import notes_on_paths, recording_events
+from ghostsens.model.rewrites.paths import notes_on_paths, recorded_positions, recording_events, until_decided
 from ghostsens.study.functions import DirectSlopes, Functions, Links
 
 # A pilot is short, so a distribution gets bins beyond what that saw: an eighth of its range to each side.
@@ -113,6 +114,21 @@ class Study:
         """The same question, with the same bins, at other values of some parameters."""
         question = replace(self.question, parameters=tuple(each.label for each in self.parameters))
         return Study(self.network.with_constants(values), question, self.support)
+
+    def until_decided(self) -> "Study":
+        """The same, with runs that stop firing once nothing can change their observables."""
+        # Otherwise each observable would come to depend on what is upstream of the others.
+        are_alike = (
+            len({upstream - recorded_positions(self.network) for upstream in self.links.upstream}) == 1
+        )
+        network = until_decided(self.network, self.functions.exprs)
+        if network is self.network or self.distribution or not are_alike:
+            return self
+        study = copy(self)
+        study.network = network
+        study.influence = Influence(network, self.horizon)
+        study.links = Links(network, study.influence, self.functions.exprs)
+        return study
 
     def with_support(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> "Study":
         """The study with a bin for each value that the distribution has in or near some states.

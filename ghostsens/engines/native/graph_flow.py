@@ -8,13 +8,10 @@ not flow, and an entry is a row of `KernelTables.flowing`.
 import numpy as np
 
 from ghostsens.engines.native.graph_arrays import CLOCK, FORMULA, NEXT_STEP, NOW, SLOT, KernelTables, Scratch
-from ghostsens.engines.native.graph_rates import NO_CHANNEL, compiled, evaluate, inlined, spliced, uniform
+from ghostsens.engines.native.graph_rates import compiled, evaluate, inlined, spliced
 from ghostsens.model.timing.stepping import JUST_AFTER
 
 _TOLERANCE = 1e-10  # of an integral of propensities, and so in firings
-# Rates count as straight lines within these shares of themselves. Their integral is then right to 1e-7.
-_MOST_RISE = 0.01
-_MOST_BENDING = 5e-7
 _MOST_NEWTON_STEPS = 100  # enough for bisection alone to use up the digits of a double
 # A piece that is much shorter than these shares of the time would be lost in its rounding.
 _LEAST_TRIED = 1e-15
@@ -110,27 +107,6 @@ def _firing_time(
     return time
 
 
-@spliced
-def _firing_if_linear(
-    tables: KernelTables, work: Scratch, steady: float, hazard: float, now: float, limit: float
-) -> float:
-    """The time of a firing before the limit, if the flowing rates are straight lines up to it; else infinity.
-
-    Where firings are many, nearly all are found so, with a tenth of the work.
-    """
-    first = total_at(tables, work, steady, now)
-    wait = hazard / first
-    if not now + 2 * wait < limit:
-        return np.inf
-    middle = total_at(tables, work, steady, now + wait / 2)
-    last = total_at(tables, work, steady, now + wait)
-    rise = (last - first) / first
-    bending = abs(first + last - 2 * middle)
-    if not (abs(rise) < _MOST_RISE and bending <= _MOST_BENDING * (first - steady)):
-        return np.inf
-    return now + 2 * wait / (1 + np.sqrt(1 + 2 * rise))
-
-
 @compiled
 def flow(
     tables: KernelTables, work: Scratch, steady: float, hazard: float, stop: float, longest_piece: float
@@ -140,13 +116,6 @@ def flow(
     Returns the time, and whether a firing is due. The time is NaN if a propensity was not finite.
     """
     now = work.moment[NOW]
-    soon = _firing_if_linear(tables, work, steady, hazard, now, min(stop, now + longest_piece))
-    if soon < stop:
-        for entry in range(len(tables.flowing)):
-            rate = _flowing_rate(tables, work, entry, (now + soon) / 2)
-            work.integral[tables.flowing[entry, SLOT]] += rate * (soon - now)
-        return soon, True
-
     length = longest_piece
     due = False
     while now < stop and not due:
@@ -165,16 +134,3 @@ def flow(
         now = end
         hazard -= gained
     return now, due
-
-
-@spliced
-def choose_flowing(tables: KernelTables, work: Scratch, steady: float, now: float) -> int:
-    """Draws the flowing channel that fires now; NO_CHANNEL if it is to be one of the others."""
-    total = total_at(tables, work, steady, now)
-    target = uniform(work.random) * total - steady
-    channel = NO_CHANNEL
-    for entry in range(tables.flowing_channels):
-        if target >= 0:
-            channel = tables.flowing[entry, SLOT]
-            target -= _flowing_rate(tables, work, entry, now)
-    return channel

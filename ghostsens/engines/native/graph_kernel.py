@@ -1,8 +1,8 @@
 """Gillespie's direct method for one run of any network, driven by tables, so that it is seldom compiled.
 
-`graph_arrays` describes the tables. The kernel's other parts are in `graph_rates`, `graph_flow`,
-`graph_rules` and `graph_events`. All of it is compiled by numba, and may allocate no array. A test such as
-`not x < np.inf` is written so that it catches NaN too.
+`graph_arrays` describes the tables. The kernel's other parts are in `graph_rates`, `graph_short_step`,
+`graph_flow`, `graph_rules` and `graph_events`. All of it is compiled by numba, and may allocate no array. A
+test such as `not x < np.inf` is written so that it catches NaN too.
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ from ghostsens.engines.native.graph_arrays import (
     Scratch,
 )
 from ghostsens.engines.native.graph_events import move_clock, settle
-from ghostsens.engines.native.graph_flow import choose_flowing, flow, within_stretch
+from ghostsens.engines.native.graph_flow import flow, within_stretch
 from ghostsens.engines.native.graph_rates import (
     NO_CHANNEL,
     channel_at,
@@ -42,6 +42,7 @@ from ghostsens.engines.native.graph_rates import (
     update_rate,
 )
 from ghostsens.engines.native.graph_rules import FIRING, NO_NUMBER, ON_THE_WAY, follow_rules
+from ghostsens.engines.native.graph_short_step import choose_flowing, short_step, take_the_rates_at_a_firing
 from ghostsens.model.timing.stepping import JUST_AFTER, JUST_AFTER_ZERO, SAME_MOMENT
 
 # Rounding builds up in the sums of the groups, so they are summed afresh after this many firings...
@@ -181,7 +182,13 @@ def _advance(
             return BAD_STATE
         hazard = 1.0 if preaverage else -np.log(1.0 - uniform(work.random))
         limit = min(stop, work.moment[NEXT_STEP])
-        if rules is not None:
+        now = np.inf
+        if (rules is not None or flowing is not None) and not len(tables.flowing_triggers):
+            now = short_step(tables, work, steady, hazard, min(limit, work.moment[NOW] + longest_piece))
+        was_short = now < np.inf
+        if was_short:
+            due = True
+        elif rules is not None:
             now, reason = follow_rules(tables, work, steady, hazard, limit, longest_piece)
             work.moment[NOW] = now
             if reason == NO_NUMBER:
@@ -202,6 +209,8 @@ def _advance(
 
         if due:
             work.moment[NOW] = now
+            if flowing is not None and not was_short:
+                take_the_rates_at_a_firing(tables, work, now)
             status = _fire(tables, work, queue, flowing, steady, now, stop)
             if status != FINISHED:
                 return status
@@ -268,7 +277,7 @@ def _fire(
     channel = NO_CHANNEL
     if flowing is not None:
         clock = max(clock, now)
-        channel = choose_flowing(tables, work, steady, now)
+        channel = choose_flowing(tables, work, steady)
     if channel < 0:
         channel = channel_at(tables, work, uniform(work.random) * steady)
     if channel < 0:  # the firing was due only to rounding in the sums

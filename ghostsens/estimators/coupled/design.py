@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
+from itertools import compress
 
 import numpy as np
 import sympy as sp
@@ -23,9 +24,13 @@ from ghostsens.study.scores import unreached_cells
 from ghostsens.study.study import Study
 
 LARGEST_STEP = 0.1  # in ln k; the large one then changes a parameter by a third
-# From a rate of 0, a step should add about this many firings to a run, or the usual share of the others.
+# From a rate of 0, a step should add about this many firings to a run, or the usual share of the others,
+# or move the species that it changes by the second share.
 _FIRINGS_FROM_ZERO = 0.3
+_SHARE_FROM_ZERO = 0.01
 _GROWTH_FROM_ZERO = 100  # that first step is only a guess
+_UNLIKE_STEPS = 3  # a step that is smaller by this has nine times the variance beside the others
+_MOST_GROUPS = 4
 _MOST_STARTS_ALONE = 3  # more parameters that move the start are faster together, though each has more noise
 _SMALL_PARTICLE = 0.005  # of a parameter; the difference by one particle is then its derivative
 
@@ -39,15 +44,24 @@ _DIFFERENCES = {
 
 def stepped_alone(study: Study, with_zeros: bool, all_unreached: bool = False) -> list[int]:
     """The parameters that need pairs of their own: most that reweighting cannot see, and perhaps zeros."""
-    unreached = {index: study.parameters[index] for _, index in unreached_cells(study)}
-    alone = set(unreached)
-    if not all_unreached:
-        alone -= {index for index, each in unreached.items() if each.unfollowed and _is_smooth(study, each)}
-        following = {index for index in alone if _only_moves_the_start(study, unreached[index])}
-        alone -= following if len(following) > _MOST_STARTS_ALONE else set()
+    alone = set(
+        (index for _, index in unreached_cells(study)) if all_unreached else _unlike_rate_constants(study)
+    )
     if with_zeros:
         alone |= {index for index, parameter in enumerate(study.parameters) if not parameter.value}
     return sorted(alone)
+
+
+@lru_cache(maxsize=2)
+def _unlike_rate_constants(study: Study) -> set[int]:
+    """Those that reweighting cannot see, and that cannot be stepped along with the others either."""
+    unreached = {index: study.parameters[index] for _, index in unreached_cells(study)}
+    alone = {index for index, each in unreached.items() if not (each.unfollowed and _is_smooth(study, each))}
+    moving_a_start = {index for index in alone if study.network.starts_with(unreached[index].tangents)}
+    if len(moving_a_start) <= _MOST_STARTS_ALONE:
+        return alone
+    following = {index for index in moving_a_start if _only_moves_the_start(study, unreached[index])}
+    return alone - following if len(following) > _MOST_STARTS_ALONE else alone
 
 
 def _is_smooth(study: Study, parameter: Parameter, network: Network | None = None) -> bool:
@@ -97,8 +111,11 @@ def _exponents_of_differences(study: Study) -> list[int]:
     ]
 
 
-def within_limits(study: Study, perturbation: Perturbation, typical: Typical) -> Perturbation:
-    """A perturbation of many parameters, with a limit on the step of each whose laws bend sharply."""
+def within_limits(study: Study, perturbation: Perturbation, typical: Typical) -> list[Perturbation]:
+    """A perturbation of many parameters, with a limit on the step of each whose laws bend sharply.
+
+    A slope has the noise of all steps, over its own. So parameters with far smaller ones are stepped apart.
+    """
     limits = []
     for index in perturbation.parameters:
         parameter = study.parameters[index]
@@ -106,7 +123,17 @@ def within_limits(study: Study, perturbation: Perturbation, typical: Typical) ->
         most = size * math.expm1(LARGE_OVER_SMALL * LARGEST_STEP)
         room = room_in_the_laws(study, parameter, typical, most, side=0)
         limits.append(math.log1p(room / size) / LARGE_OVER_SMALL)
-    return replace(perturbation, limits=tuple(limits))
+    smaller_by = np.log(perturbation.step / np.minimum(limits, perturbation.step)) / math.log(_UNLIKE_STEPS)
+    groups = np.minimum(smaller_by.astype(int), _MOST_GROUPS - 1)
+    found = []
+    for group in np.unique(groups):
+        own_limits = tuple(compress(limits, groups == group))
+        parameters = tuple(compress(perturbation.parameters, groups == group))
+        largest = min(perturbation.largest_step, max(own_limits))
+        found.append(
+            replace(perturbation, parameters=parameters, limits=own_limits, largest_step=largest).scaled(1)
+        )
+    return found
 
 
 def has_no_neighbours(study: Study, index: int) -> str | None:
@@ -253,6 +280,11 @@ def _step_from_zero(study: Study, parameter: Parameter, typical: Typical) -> flo
     if not firings_per_unit.any():
         return USUAL_STEP * typical.duration
     tolerated = _FIRINGS_FROM_ZERO + USUAL_STEP * rates.mean(axis=1) * typical.duration
+    # Among many particles, a few firings would be lost in the noise of the scarcest species that they change.
+    counts = typical.states[: len(network.species)].mean(axis=1)
+    is_changed = network.stoichiometry[:, : len(counts)] != 0
+    scarcest = np.where(is_changed & (counts > 0), counts, np.inf).min(axis=1, initial=np.inf)
+    tolerated += _SHARE_FROM_ZERO * np.where(np.isfinite(scarcest), scarcest, 0)
     changed = firings_per_unit > 0
     return float((tolerated[changed] / firings_per_unit[changed]).min())
 

@@ -15,6 +15,7 @@ from ghostsens.diagnostics.allowances import (
     without_small_outliers,
 )
 from ghostsens.diagnostics.checks import (
+    FEWEST_FIRINGS,
     MISSED_SAMPLES,
     SKEW_OF_A_MEAN,
     check_functions,
@@ -30,13 +31,11 @@ from ghostsens.estimators.coupled import bias
 from ghostsens.estimators.coupled.perturbation import LARGE, LARGE_OVER_SMALL, SMALL
 from ghostsens.estimators.coupled.plan import PairPlan
 from ghostsens.estimators.coupled.refinement import Evidence
+from ghostsens.estimators.coupled.regression import controlled_regressions
 from ghostsens.estimators.coupled.sums import PairSums
 from ghostsens.estimators.coupled.twins import watched_species
 from ghostsens.study.study import Study
 
-# With fewer pairs than this many times the parameters, and a few more, least squares is the noisier way.
-_PAIRS_PER_PARAMETER = 1.5
-_SPARE_PAIRS = 16
 # The share of a function's variance that its two copies do not have in common, beyond what the slopes
 # explain. Past this they are all but independent, and say nothing of whether the step is small.
 _UNCOUPLED = 0.7
@@ -85,7 +84,7 @@ class PairEstimator:
         self._windows = slice(plan.early, None)
         self._levels = [SMALL] if perturbation.is_exact else [SMALL, LARGE]
         self._offsets = ratio(sums.first, sums.pairs)  # [replicate, level, window, function]
-        self._differences = _regressions(sums)  # [replicate, level, window, function, parameter]
+        self._differences, self._variance_left = controlled_regressions(sums)
 
         scales = [
             1.0 if perturbation.together else study.parameters[index].scale
@@ -183,9 +182,9 @@ class PairEstimator:
         variance = Noisy.of(self._variances(SMALL)[:, self._windows, :count])
         mine = np.isin(np.arange(len(study.parameters)), self._perturbation.parameters)
         through_the_state = self._connected & ~study.direct_slopes.present
-        unchanging = check_functions(
-            study, self._plan.centre[self._windows, :count], variance, through_the_state
-        )
+        centre = self._plan.centre[self._windows, :count]
+        pairs = max(self._sums.pairs[TOTAL, SMALL], FEWEST_FIRINGS)
+        unchanging = check_functions(study, centre, variance, through_the_state, pairs)
         on_functions = [not_asked(~mine), *doubts, *unchanging, check_sample_size(len(slope.deviations))]
 
         connected = quantities.largest(self._connected)[0]
@@ -253,6 +252,7 @@ class PairEstimator:
             most_gaps.append(np.max(part.step_gap.most_share, where=counts & (not of_bins), initial=0))
             bends.append(np.max(part.bends, where=part.has_a_say, initial=0))
         separations, _ = self._shares_of_the_variance
+        members = np.concatenate(self._study.functions.members)
         return Evidence(
             error=np.concatenate(errors),
             step_bias=np.concatenate(step_biases),
@@ -263,9 +263,9 @@ class PairEstimator:
             lag_is_too_short=Cause.SHORT_LAG in causes,
             gap=max(gaps),
             most_gap=max(most_gaps),
-            separation=2
-            * float(separations[self._windows, np.concatenate(self._study.functions.members)].max()),
+            separation=2 * float(separations[self._windows, members].max()),
             bend=max(bends),
+            variance_left=float(self._variance_left[self._windows, members].min(axis=0).mean()),
         )
 
     def _extrapolated(self, by_level: list[np.ndarray]) -> np.ndarray:
@@ -421,19 +421,3 @@ class PairEstimator:
         spread = np.zeros((*own.shape[:-1], len(self._study.parameters)))
         spread[..., self._perturbation.parameters] = own
         return spread
-
-
-def _regressions(sums: PairSums) -> np.ndarray:
-    """The coefficient of each sign in D, [replicate, level, window, function, parameter]."""
-    replicates, _, count, *outcome_shape = sums.signed.shape
-    signed = sums.signed.reshape(replicates, 2, count, -1)
-    if sums.pairs[0, SMALL] >= _PAIRS_PER_PARAMETER * count + _SPARE_PAIRS:
-        small = np.linalg.pinv(sums.sign_products, hermitian=True) @ signed[:, SMALL]
-    else:  # the signs are independent, so this is unbiased too; but each slope is noise to the others
-        small = ratio(signed[:, SMALL], sums.pairs[:, SMALL])
-
-    # The large step has too few pairs for a regression of its own. They correct what the small one predicts.
-    predicted = LARGE_OVER_SMALL * small
-    large = predicted + ratio(signed[:, LARGE] - sums.large_sign_products @ predicted, sums.pairs[:, LARGE])
-    coefficients = np.stack([small, large], axis=1).reshape(replicates, 2, count, *outcome_shape)
-    return np.moveaxis(coefficients, 2, -1)

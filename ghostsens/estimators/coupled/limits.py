@@ -6,7 +6,7 @@ See "Steps" in docs/pairs.md.
 
 import math
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
@@ -25,7 +25,7 @@ from ghostsens.runner.survey import Typical
 from ghostsens.study.study import Study
 
 _HALVINGS = 24  # of the largest change that is tried; a limit below that is one at the very value
-_MOST_SAMPLES = 256
+_MOST_SAMPLES = 128
 # A law is near enough to linear while its slope changes by less than this share of itself, or the change
 # of slope moves the law by less than the second share.
 _MOST_BENDING = 0.7
@@ -46,15 +46,18 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
     `side` is as in `Perturbation`.
     """
     network = study.network
-    laws = [channel.propensity for channel in network.channels if parameter.stands_in(channel.propensity)]
-    comparisons = set().union(*(al.nodes_in(expr, Above, AtLeast) for expr in formulas_of(network)))
-    switches = [each for each in comparisons if parameter.stands_in(each) and not al.varies(each)]
+    channels = [network.channels[index] for index in network.channels_with(parameter.tangents)]
+    laws = [channel.propensity for channel in channels]
+    switches = [each for each in _switches(network) if parameter.stands_in(each)]
     # Where a law is cut off at zero, so is its slope.
     slopes = [al.Choose(AtLeast(law, ZERO), parameter.derivative(law), ZERO) for law in laws]
     value = al.state_symbol(" value")
     exprs = [*(al.Larger(law, ZERO) for law in laws), *slopes, *switches]
     exprs = [al.substitute(expr, {al.constant_symbol(parameter.name): value}) for expr in exprs]
-    program = compile_program(exprs, [*network.symbols, value], network.constants)
+    positions = sorted(network.positions_in(*exprs))
+    program = compile_program(
+        exprs, [*(network.symbols[each] for each in positions), value], network.constants
+    )
 
     states = typical.states[:, :: 1 + typical.states.shape[1] // _MOST_SAMPLES]
     if network.cycle and network.cycle.period:  # a phase that has built up does not matter to an average
@@ -64,27 +67,38 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
     if not study.question.steady:  # a regular grid could fall on the nodes of a wave
         times = np.random.default_rng(0).uniform(0, study.horizon, states.shape[1])
 
-    def at(change: float) -> list[np.ndarray]:
-        """The laws, their slopes and the switches, each [which, sample]."""
-        values = np.full(states.shape[1], parameter.value + change)
-        outputs = np.nan_to_num(program(np.vstack([states, values]), times), posinf=0, neginf=0)
-        return np.split(outputs, [len(laws), 2 * len(laws)])
-
-    rates, own_slopes, own_switches = at(0.0)
-
-    def is_smooth_up_to(change: float) -> bool:
-        _, other_slopes, other_switches = at(change)
-        bending = np.abs(other_slopes - own_slopes).mean(axis=1)
-        is_linear = bending <= _MOST_BENDING * np.abs(own_slopes).mean(axis=1)
-        is_negligible = bending * abs(change) <= _NEGLIGIBLE_BENDING * rates.mean(axis=1)
-        return bool((is_linear | is_negligible).all() and (other_switches == own_switches).all())
-
     # From below, since a wave may look the same again at a larger change.
-    directions = [side] if side else [1, -1]
-    for size in most * 0.5 ** np.arange(_HALVINGS, -1, -1):
-        if not all(is_smooth_up_to(direction * size) for direction in directions):
-            return float(size / 2)
-    return math.inf
+    sizes = most * 0.5 ** np.arange(_HALVINGS, -1, -1)
+    changes = np.append(0, np.outer(sizes, [side] if side else [1, -1]))
+    samples = states.shape[1]
+    variants = np.vstack(
+        [np.tile(states[positions], len(changes)), np.repeat(parameter.value + changes, samples)]
+    )
+    outputs = program(variants, np.tile(np.broadcast_to(times, samples), len(changes)))
+    outputs = np.nan_to_num(outputs, posinf=0, neginf=0).reshape(len(exprs), len(changes), samples)
+    rates, slopes_at, switches_at = np.split(outputs, [len(laws), 2 * len(laws)])
+
+    # One direction of a reaction may take over where the other is cut off, and the two are then smooth.
+    reactions = list(dict.fromkeys(channel.reaction for channel in channels))
+    directions = np.zeros((len(reactions), len(channels)))
+    for index, channel in enumerate(channels):
+        directions[reactions.index(channel.reaction), index] = -1 if channel.backward else 1
+    net_slopes = np.tensordot(directions, slopes_at, 1)  # [reaction, change, sample]
+    bending = np.abs(net_slopes - net_slopes[:, :1]).mean(axis=2)
+    own_slopes, own_rates = (
+        np.abs(directions) @ np.abs(each[:, :1]).mean(axis=2) for each in (slopes_at, rates)
+    )
+    is_linear = bending <= _MOST_BENDING * own_slopes
+    is_negligible = bending * np.abs(changes) <= _NEGLIGIBLE_BENDING * own_rates
+    is_smooth = (is_linear | is_negligible).all(axis=0) & (switches_at == switches_at[:, :1]).all(axis=(0, 2))
+    return float(np.abs(changes[~is_smooth]).min(initial=math.inf) / 2)
+
+
+@lru_cache(maxsize=2)
+def _switches(network: Network) -> list[Expr]:
+    """The comparisons among constants."""
+    comparisons = set[Expr]().union(*(al.nodes_in(expr, Above, AtLeast) for expr in formulas_of(network)))
+    return [each for each in comparisons if not al.varies(each)]
 
 
 def on_coarse_thresholds(study: Study, index: int, typical: Typical, reach: float) -> Doubt:

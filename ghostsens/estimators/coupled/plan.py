@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ghostsens.estimators.coupled.design import LARGEST_STEP
+from ghostsens.estimators.coupled.martingale import Martingale
 from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, Perturbation
 from ghostsens.estimators.likelihood_ratio.steady.relaxation import SHARE_OF_A_CYCLE
 from ghostsens.runner.survey import Survey
@@ -45,6 +46,7 @@ class PairPlan:
     owners: np.ndarray  # [row]: the window that it serves
     blur: float = 0.0  # each pair is seen later by a random time up to this
     drifts: np.ndarray | None = None  # [level, window, row]: the same shares, for a slope by ln t
+    martingale: Martingale | None = None
 
 
 def plan_over_time(study: Study, perturbation: Perturbation, centre: np.ndarray, survey: Survey) -> PairPlan:

@@ -8,6 +8,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from ghostsens.core.doubts import Doubt
 from ghostsens.engines.simulator import Resolution, Simulator
 from ghostsens.estimators.coupled import design, phase
 from ghostsens.estimators.coupled.perturbation import Perturbation
@@ -87,18 +88,21 @@ class Recruiter:
         study = surveyor().study
         survey = surveyor().survey()
         alone = self.needy + [index for index in self._zeros if is_unsupported[index]]
-        self._zeros = [index for index in self._zeros if not is_unsupported[index]]
-        perturbations = []
+        perturbations: list[tuple[Perturbation, list[Doubt]]] = []
         for index in alone:
+            self._budget.quota().check(firings=0)  # the algebra of a step can take seconds
             for perturbation, doubts in design.perturbations_alone(study, index, survey.typical):
                 # One particle is the step that defines such a sensitivity. Larger ones compete with it.
                 if perturbation.particle and not perturbation.is_exact:
                     perturbations.append((perturbation.scaled(0), doubts))
                 perturbations.append((perturbation, doubts))
         self.needy = []
+        self._zeros = [index for index in self._zeros if not is_unsupported[index]]
         if self._together and for_all:
-            together = design.within_limits(study, self._together, survey.typical)
-            perturbations.append((self._kept_in_phase(study, together, survey), []))
+            usual, *apart = design.within_limits(study, self._together, survey.typical)
+            # The most parameters come first, in case the time runs out.
+            together = [self._kept_in_phase(study, usual, survey), *apart]
+            perturbations[:0] = [(each, []) for each in together]
             self._together = None
         samplers = []
         for perturbation, doubts in perturbations:

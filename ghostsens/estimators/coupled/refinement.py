@@ -46,6 +46,7 @@ class Evidence:
     most_gap: float  # the largest that the noise leaves room for
     separation: float  # the largest mean of (f1 - f2)^2 at the small step, over twice the variance of f
     bend: float  # the step over the largest that the curvature of the means allows
+    variance_left: float = 1.0  # the share of a typical function's noise that the martingale leaves
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,6 +74,11 @@ class Outlook:
         if (room <= 0).any():
             return self.affordable
         return float(np.clip(self.done * ((self._variance / room).max() - 1), 0, self.affordable))
+
+    @property
+    def has_far_to_go(self) -> bool:
+        """Whether the pairs so far would be a small loss."""
+        return self._left > _OVER_THE_PAIRS_SO_FAR * self.done
 
     @property
     def _final_errors(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ghostsens.core.doubts import Doubt, out_of_reach
 from ghostsens.core.errors import GhostsensError
+from ghostsens.core.tolerances import TINY
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.answer import Answer, no_answer_for
 from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS
@@ -17,6 +18,7 @@ from ghostsens.diagnostics.rows import Rows
 from ghostsens.estimators.coupled import dormant
 from ghostsens.estimators.coupled.design import connected_cells, notes_on
 from ghostsens.estimators.coupled.estimates import PairEstimator
+from ghostsens.estimators.coupled.martingale import Martingale
 from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Perturbation
 from ghostsens.estimators.coupled.plan import plan_for_the_steady_state, plan_over_time
 from ghostsens.estimators.coupled.refinement import Outlook, shrunk
@@ -25,7 +27,7 @@ from ghostsens.estimators.coupled.twins import TwinEngine, watched_species
 from ghostsens.model.timing.event_runner import NoPlaceLeft
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.rounds import FULL_ROUND_SECONDS, Round, Sampler, up_to_a_round
-from ghostsens.runner.survey import Surveyor, about_the_model
+from ghostsens.runner.survey import Survey, Surveyor, about_the_model
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +41,8 @@ _SECONDS_PER_NUMBER = 1e-8
 _RUNAWAY = 100  # a task with this many times the expected firings has a copy that explodes
 _LEAST_RUNAWAY_FIRINGS = 1e7
 
+_USUAL_GAIN = 6.0
+_WORTH_A_NEW_START = 1.2  # in time times variance
 _AFTER_A_FAILURE = 1 / LARGE_OVER_SMALL**2  # the factor on the step
 _MOST_RESTARTS = 12
 _MOST_FAILURES = 2
@@ -60,7 +64,7 @@ class PairSampler(Sampler):
         super().__init__(budget)
         self._study = study = engine.study
         labels = [study.parameters[index].label for index in perturbation.parameters]
-        self.name = "Pairs" if perturbation.together else f"Pairs for {listed(labels)}"
+        self.name = f"Pairs for {listed(labels, most=2)}"
         self._perturbation = perturbation
         self._limit = max(perturbation.largest_step, LARGE_OVER_SMALL * perturbation.step)
         self._doubts = doubts
@@ -72,6 +76,7 @@ class PairSampler(Sampler):
         self._earlier_pairs = 0
         self._may_start_channels = not perturbation.together and bool(dormant.idle_channels(study))
         self._failure: Doubt | None = None
+        self._gain_by_the_martingale = _USUAL_GAIN  # in variance; `_cost_of_the_martingale` is in time
         self._failures = 0
         self._restarts = 0
 
@@ -108,7 +113,23 @@ class PairSampler(Sampler):
         self._firings_per_run = max(1.0, survey.rate * (self._plan.times[-1] - self._plan.start))
         if resolution := self._engine.simulator.resolution:  # two copies, and their check
             self._firings_per_run *= 1.5 * resolution.fineness
+        self._add_the_martingale(survey)
         self._clear_sums()
+
+    def _add_the_martingale(self, survey: Survey) -> None:
+        """Where that may repay its cost. It knows nothing of a copy whose channels make other steps."""
+        study = self._study
+        perturbation = self._perturbation
+        names = {study.parameters[index].name for index in perturbation.parameters}
+        if survey.controls is None or names & study.network.in_stoichiometry:
+            return
+        martingale = Martingale(survey.controls, self._engine.propensities, len(study.network.state))
+        plain = self._plan
+        without = self.unit_seconds
+        self._plan = replace(plain, martingale=martingale)
+        self._cost_of_the_martingale = self.unit_seconds / without
+        if self._cost_of_the_martingale > self._gain_by_the_martingale:
+            self._plan = plain
 
     def sizes(self) -> dict[int, float]:
         study = self._study
@@ -124,7 +145,11 @@ class PairSampler(Sampler):
     def unit_seconds(self) -> float:
         simulator = self._engine.simulator
         per_row = simulator.row_cost + _SECONDS_PER_NUMBER * self._engine.numbers_in_a_row
-        return _PAIR_SECONDS + self._firings_per_run * simulator.firing_cost + len(self._plan.times) * per_row
+        seconds = (
+            _PAIR_SECONDS + self._firings_per_run * simulator.firing_cost + len(self._plan.times) * per_row
+        )
+        martingale = self._plan.martingale
+        return seconds + martingale.seconds + martingale.nodes * per_row if martingale else seconds
 
     @property
     def parameters(self) -> tuple[int, ...]:
@@ -221,13 +246,20 @@ class PairSampler(Sampler):
         )
         perturbation = outlook.perturbation(self._perturbation, self._limit)
         resolution = self._engine.simulator.resolution
+        is_idle = False
+        if self._plan.martingale:
+            self._gain_by_the_martingale = 1 / max(self._evidence.variance_left, TINY)
+            logger.info(
+                "%s: the martingale leaves %.2g of the variance.", self.name, self._evidence.variance_left
+            )
+            is_idle = self._cost_of_the_martingale > _WORTH_A_NEW_START * self._gain_by_the_martingale
         if (lengthening := outlook.lengthening()) > 1:
             self._relaxation *= lengthening
         elif resolution and resolution.fineness < _MOST_FINENESS and outlook.calls_for_finer_runs():
             finer = replace(resolution, fineness=2 * resolution.fineness)
             self._engine = replace(self._engine, simulator=self._engine.simulator.resolved(finer))
             logger.info("%s: the fineness is %d.", self.name, finer.fineness)
-        elif perturbation.step == self._perturbation.step:
+        elif perturbation.step == self._perturbation.step and not (is_idle and outlook.has_far_to_go):
             return False
         if self._runs > self._earlier_pairs:
             self._earlier = self._look

@@ -18,6 +18,15 @@ _CHUNK_CELLS = 1_000_000  # numbers that are worked on at once: some megabytes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class MartingaleSums(Sums):
+    """Over the pairs of each level, with M half the difference of the copies' martingales."""
+
+    signed: np.ndarray  # [level, parameter, window, function]: of s M
+    squared: np.ndarray  # [level, window, function]: of M^2
+    with_the_difference: np.ndarray  # of M D
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class PairSums(Sums):
     """Over the pairs of each level. With f1 and f2 a function's outcomes in the two copies, D = (f1 - f2)/2.
 
@@ -35,6 +44,7 @@ class PairSums(Sums):
     second: np.ndarray  # of the mean of their squares
     fourth: np.ndarray  # of the mean of their fourth powers
     drift: np.ndarray | None  # with a phase speed, of the mean of their slopes by ln t
+    martingale: MartingaleSums | None
     check: "PairSums | None" = None  # the same pairs at a coarser resolution, if the simulator has one
 
 
@@ -49,8 +59,14 @@ def _centred(study: Study, values: np.ndarray, centre: np.ndarray) -> np.ndarray
     return values
 
 
-def _sums(plan: PairPlan, by_row: np.ndarray, levels: np.ndarray, signs: np.ndarray) -> PairSums:
-    """`by_row` is the centred functions, [copy, pair, row, function], and `signs` is [pair, parameter]."""
+def _sums(
+    plan: PairPlan, by_row: np.ndarray, martingale: np.ndarray | None, levels: np.ndarray, signs: np.ndarray
+) -> PairSums:
+    """Args:
+    by_row: The centred functions, [copy, pair, row, function].
+    martingale: M, [pair, window, function].
+    signs: [pair, parameter].
+    """
     outcomes = plan.windows @ by_row  # [copy, pair, window, function]
     in_level = 1.0 * (levels == np.array([[SMALL], [LARGE]]))  # [level, pair]
     signs_by_level = in_level[:, None] * signs.T  # [level, parameter, pair]
@@ -63,7 +79,15 @@ def _sums(plan: PairPlan, by_row: np.ndarray, levels: np.ndarray, signs: np.ndar
     if plan.drifts is not None:
         small, large = (shares @ by_row for shares in plan.drifts)
         drift = summed(np.where(levels[:, None, None] == SMALL, small, large).mean(axis=0))
+    of_the_martingale = None
+    if martingale is not None:
+        of_the_martingale = MartingaleSums(
+            signed=np.tensordot(signs_by_level, martingale, 1),
+            squared=summed(martingale**2),
+            with_the_difference=summed(martingale * difference),
+        )
     return PairSums(
+        martingale=of_the_martingale,
         pairs=in_level.sum(axis=1),
         sign_products=signs_by_level[SMALL] @ signs,
         large_sign_products=signs_by_level[LARGE] @ signs,
@@ -100,23 +124,28 @@ class PairJob:
 
         lanes = self.engine.simulator.lanes
         numbers_in_a_pair = len(self.plan.times) * self.engine.numbers_in_a_row
+        if martingale := self.plan.martingale:
+            numbers_in_a_pair += martingale.numbers + martingale.nodes * self.engine.twin.places.size
         size = lanes * max(1, _CHUNK_CELLS // (numbers_in_a_pair * lanes))
         by_block: dict[int, PairSums] = {}
         firings = 0.0
         for first in range(0, pairs, size):
             chunk = slice(first, first + size)
-            by_row, own_firings = self._functions(levels[chunk], signs[chunk], random)
+            by_row, martingales, own_firings = self._outcomes(levels[chunk], signs[chunk], random)
             firings += own_firings
             for block in np.unique(block_of_pair[chunk]):
                 members = block_of_pair[chunk] == block
-                sums = _sums(self.plan, by_row[:, members], levels[chunk][members], signs[chunk][members])
+                own = None if martingales is None else martingales[members]
+                sums = _sums(
+                    self.plan, by_row[:, members], own, levels[chunk][members], signs[chunk][members]
+                )
                 by_block[block] = by_block[block] + sums if block in by_block else sums
         return list(by_block.values()), firings
 
-    def _functions(
+    def _outcomes(
         self, levels: np.ndarray, signs: np.ndarray, random: np.random.Generator
-    ) -> tuple[np.ndarray, float]:
-        """The centred functions, [copy, pair, row, function], and the firings that they took."""
+    ) -> tuple[np.ndarray, np.ndarray | None, float]:
+        """The centred functions and the martingale, as `_sums` takes them, and the firings that they took."""
         plan = self.plan
         twin = self.engine.twin
         nominal = np.array([parameter.value for parameter in self.engine.study.parameters])
@@ -130,18 +159,39 @@ class PairJob:
         times = np.tile(plan.times, (len(levels), 1))
         if plan.blur:
             times += plan.blur * random.random((len(levels), 1))
-        samples = self.engine.simulator.sample(twin.joined(copies), plan.start, times)
+        nodes = plan.martingale.random_nodes(len(levels), random) if plan.martingale else times[:, :0]
+        states, firings = self._states_at(twin.joined(copies), np.hstack([times, nodes]))
+        at_rows, at_nodes = np.split(states, [times.shape[1]], axis=-1)
 
         outcomes = []
-        for places in twin.places:
+        for own in at_rows:
             # The smaller of two rates would hide one that is no number.
-            last = samples.states[places, :, -1]
-            check_states(twin.single, last, twin.single.propensities(last, times[:, -1]))
-            functions = self.engine.functions(samples.states[places].reshape(len(places), -1), times.ravel())
+            check_states(twin.single, own[..., -1], twin.single.propensities(own[..., -1], times[:, -1]))
+            functions = self.engine.functions(own.reshape(len(own), -1), times.ravel())
             self.engine.study.functions.refuse_unless_finite(functions)
             by_row = functions.T.reshape(*times.shape, -1)
             outcomes.append(_centred(self.engine.study, by_row, plan.centre[plan.owners]))
-        return np.array(outcomes), samples.total_firings
+        if plan.martingale is None:
+            return np.array(outcomes), None, firings
+
+        at_outputs = at_rows[..., plan.windows[plan.early :].argmax(axis=1)]
+        starts = copies.transpose(0, 2, 1)[..., None]
+        martingale = np.zeros((len(levels), *plan.centre.shape))
+        of_functions = plan.martingale.half_differences(starts, at_nodes, at_outputs, nodes)
+        martingale[:, plan.early :, : of_functions.shape[-1]] = of_functions
+        for product, (x, y) in self.engine.study.functions.products.items():  # as in `_centred`
+            martingale[..., product] -= plan.centre[:, x] * martingale[..., y]
+            martingale[..., product] -= plan.centre[:, y] * martingale[..., x]
+        return np.array(outcomes), martingale, firings
+
+    def _states_at(self, starts: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, float]:
+        """[copy, variable, pair, row], at times [pair, row] in any order; and the firings."""
+        order = np.argsort(times, axis=1, kind="stable")
+        samples = self.engine.simulator.sample(
+            starts, self.plan.start, np.take_along_axis(times, order, axis=1)
+        )
+        states = samples.states[:, np.arange(len(times))[:, None], np.argsort(order, axis=1)]
+        return states[self.engine.twin.places], samples.total_firings
 
 
 def divide(pairs: int, seconds: float, lanes: int) -> list[tuple[int, int]]:

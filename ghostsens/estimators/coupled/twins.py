@@ -1,13 +1,13 @@
 """The twin of a study's network, on a simulator."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ghostsens.engines.simulator import Simulator
 from ghostsens.estimators.coupled.perturbation import SMALL, Perturbation
-from ghostsens.model.algebra import constant_symbol
+from ghostsens.model.algebra import ZERO, Larger, constant_symbol
 from ghostsens.model.network import Network
 from ghostsens.model.program import Program
 from ghostsens.model.twin import Twin
@@ -36,6 +36,13 @@ class TwinEngine:
     twin: Twin
     functions: Program  # the study's and then the `watched_species`, on the state of one copy
     simulator: Simulator
+
+    @cached_property
+    def propensities(self) -> Program:
+        """Of all of the study's channels, on the state of one copy."""
+        return self.twin.compile(
+            [Larger(channel.propensity, ZERO) for channel in self.twin.original.channels]
+        )
 
     @property
     def numbers_in_a_row(self) -> int:

@@ -5,6 +5,8 @@ Each is then a function of the state like any other, and every estimator serves 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import mul
 
 import numpy as np
 
@@ -63,6 +65,19 @@ def recording_events(network: Network) -> list[Event]:
 def recorded_positions(network: Network) -> set[int]:
     """The variables that are there for path observables."""
     return assigned_by(recording_events(network)) | set(network.integrals)
+
+
+def until_decided(network: Network, functions: Sequence[Expr]) -> Network:
+    """If the functions only look at reached() and wait(), a network that stops once all are over."""
+    if not network.paths or any(kind not in ("reached", "wait") for kind, *_ in network.paths):
+        return network
+    if not network.positions_in(*functions) <= recorded_positions(network):
+        return network
+    latches = [value for (kind, *_), value in network.paths.items() if kind == "reached"]
+    latches += [latch for function in functions for latch in latches_of_waits(network, function)]
+    is_open = ONE - reduce(mul, dict.fromkeys(latches))
+    channels = [replace(channel.times(is_open), unguarded=None) for channel in network.channels]
+    return replace(network, channels=tuple(channels))
 
 
 def notes_on_paths(network: Network) -> list[Note]:

@@ -44,6 +44,8 @@ class TransientControls:
     """
 
     basis: Basis
+    edges: np.ndarray  # of the intervals, as times
+    outputs: np.ndarray  # the indices of the output times among those
     table: np.ndarray  # [interval, point, feature, target]
     ends: np.ndarray  # [output, feature, function]: u at the output time
     jumps: np.ndarray  # [channel, sample, target]: the change of u by a firing, in some states
@@ -94,6 +96,8 @@ def fit_transient_controls(
     ends = np.where(diverged.reshape(len(outputs), 1, -1), 0.0, projection.ends)
     return TransientControls(
         basis=basis,
+        edges=edges,
+        outputs=outputs,
         table=table,
         ends=ends,
         jumps=_sampled_jumps(study, basis, table, edges, states),

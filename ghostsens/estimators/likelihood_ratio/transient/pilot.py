@@ -73,6 +73,8 @@ class TransientPilot:
     def runs_for_a_fit(self, edges: np.ndarray) -> np.ndarray:
         """[variable, run, edge]"""
         wanted = self._pilot_runs_for(self._planned_runs(), edges)
+        if self._scout.simulator.resolution:  # it has no control variate to fit
+            wanted = min(wanted, FEWEST_PILOT_RUNS)
         # A trial can be far shorter than the usual run, so under a time limit the pilot goes in stages.
         stage = wanted if self._budget.fixed else min(wanted, max(2, self._scout.simulator.lanes))
         seconds = min(_PILOT_SECONDS, _PILOT_SHARE * self._budget.max_seconds)

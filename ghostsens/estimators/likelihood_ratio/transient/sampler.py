@@ -186,6 +186,7 @@ class TransientSampler(LikelihoodRatioSampler):
             rate=rate,
             firings_in_a_row=self._simulator.firings_in_a_row,
             departures=self._plan.departures,
+            controls=self._plan.controls,
         )
 
     @property

@@ -85,9 +85,7 @@ def transient_sums(
         final_control = by_block(plan.controls.ends.transpose(0, 2, 1) @ features)
         misfit = values - final_control
         scores_at_nodes = rule.at_nodes(scores.transpose(2, 0, 1))
-        integral, residual = _integrals(
-            weights, plan.edges, plan.controls, rule, nodes, rates, scores_at_nodes, blocks
-        )
+        integral, residual = _integrals(weights, plan.controls, rule, nodes, rates, scores_at_nodes, blocks)
         # By Dynkin's formula, u(T) is on average u(0) and the integral of the residual.
         expected_control = (runs * plan.controls.start + residual).reshape(values.shape[:-1])
         control = ControlSums(
@@ -138,7 +136,6 @@ def _nodes(weights: PathWeights, samples: Samples, rule: Quadrature) -> Nodes:
 
 def _integrals(
     weights: PathWeights,
-    edges: np.ndarray,
     controls: TransientControls,
     rule: Quadrature,
     nodes: Nodes,
@@ -156,7 +153,7 @@ def _integrals(
         That of (sum of da/dln k Du) + Cov(r, W), [*blocks, parameter, target], and that of r.
     """
     basis = controls.basis
-    coefficients, coefficient_rates = _coefficients_at(edges, controls, rule)
+    coefficients, coefficient_rates = _coefficients_at(controls, rule)
     targets = coefficients.shape[-1]
 
     def summed(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -188,9 +185,7 @@ def _integrals(
     return slope_integral, residual_integral
 
 
-def _coefficients_at(
-    edges: np.ndarray, controls: TransientControls, rule: Quadrature
-) -> tuple[np.ndarray, np.ndarray]:
+def _coefficients_at(controls: TransientControls, rule: Quadrature) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of u and of du/dt, [moment, feature, target], each times the width of its node."""
     table = controls.table
     pieces = table.shape[1] - 1  # in each interval, on which u is linear in time
@@ -201,6 +196,6 @@ def _coefficients_at(
     rise = table[intervals, piece + 1] - before
 
     widths = np.tile(rule.widths, rule.batches)[:, None, None]
-    piece_lengths = np.diff(edges)[intervals, None, None] / pieces
+    piece_lengths = np.diff(controls.edges)[intervals, None, None] / pieces
     along = (position - piece)[:, None, None]
     return widths * (before + along * rise), widths * rise / piece_lengths
