@@ -10,6 +10,7 @@ from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
+import sympy as sp
 
 from ghostsens.core.doubts import Doubt, out_of_reach
 from ghostsens.model import algebra as al
@@ -49,6 +50,8 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
     channels = [network.channels[index] for index in network.channels_with(parameter.tangents)]
     laws = [channel.propensity for channel in channels]
     switches = [each for each in _switches(network) if parameter.stands_in(each)]
+    if not switches and all(_is_a_multiple(law, parameter) for law in laws):
+        return math.inf
     # Where a law is cut off at zero, so is its slope.
     slopes = [al.Choose(AtLeast(law, ZERO), parameter.derivative(law), ZERO) for law in laws]
     value = al.state_symbol(" value")
@@ -92,6 +95,12 @@ def room_in_the_laws(study: Study, parameter: Parameter, typical: Typical, most:
     is_negligible = bending * np.abs(changes) <= _NEGLIGIBLE_BENDING * own_rates
     is_smooth = (is_linear | is_negligible).all(axis=0) & (switches_at == switches_at[:, :1]).all(axis=(0, 2))
     return float(np.abs(changes[~is_smooth]).min(initial=math.inf) / 2)
+
+
+def _is_a_multiple(law: Expr, parameter: Parameter) -> bool:
+    """Whether the law is the parameter times something else, and so cannot bend."""
+    factors = [factor for factor in sp.Mul.make_args(law) if parameter.stands_in(factor)]
+    return factors == [al.constant_symbol(parameter.name)] and parameter.value > 0
 
 
 @lru_cache(maxsize=2)

@@ -17,6 +17,7 @@ _MOST_SPECIES = 60  # the work goes as the cube of this
 _LEAST_RESPONSE = 1.5
 # The elasticities of a frequency add up to about 1. With far larger ones, the speed itself parts the copies.
 _LARGEST_PHASE_SPEED = 1.5
+_RUNS_FOR_A_RHYTHM = 7
 _NUDGE = 1e-4  # in ln k
 # On published oscillators, this step has a bias of up to the error that so many pairs give.
 _STEP = 0.055
@@ -40,13 +41,15 @@ def phase_speed(study: Study, perturbation: Perturbation, runs: np.ndarray) -> t
     # Each species counts by its relative changes.
     metric = 1 / (1 + (counts**2).mean(axis=(1, 2)))
     with np.errstate(all="ignore"):
-        products = _products_with_the_speed(study, perturbation, runs, metric)
-        response = np.sqrt(np.median(products[:, -1]) / (metric * (counts**2).mean(axis=(1, 2))).sum())
+        # Most models have no rhythm, which shows at far less cost without the parameters.
+        of_the_speed = _products_with_the_speed(study, (), runs[:, :_RUNS_FOR_A_RHYTHM], metric)
+        response = np.sqrt(np.median(of_the_speed) / (metric * (counts**2).mean(axis=(1, 2))).sum())
+        if not response > _LEAST_RESPONSE:
+            return ()
+        products = _products_with_the_speed(study, perturbation.parameters, runs, metric)
         # The median, since a linearisation along a noisy run now and then explodes.
         found = np.median(products[:, :-1] / products[:, -1:], axis=0)
-    if response > _LEAST_RESPONSE and np.linalg.norm(found) < _LARGEST_PHASE_SPEED:
-        return tuple(found.tolist())
-    return ()
+    return tuple(found.tolist()) if np.linalg.norm(found) < _LARGEST_PHASE_SPEED else ()
 
 
 def step_in_phase(pairs: float) -> float:
@@ -63,12 +66,12 @@ def _species(study: Study) -> list[int]:
 
 
 def _products_with_the_speed(
-    study: Study, perturbation: Perturbation, runs: np.ndarray, metric: np.ndarray
+    study: Study, indices: tuple[int, ...], runs: np.ndarray, metric: np.ndarray
 ) -> np.ndarray:
     """[run, parameter and then speed]: the mean over time of the product of its response with the speed's."""
     network = study.network
     species = _species(study)
-    parameters = [study.parameters[index] for index in perturbation.parameters]
+    parameters = [study.parameters[index] for index in indices]
     as_states = {constant_symbol(each.name): state_symbol(f"value of {each.name}") for each in parameters}
     laws = [substitute(Larger(channel.propensity, ZERO), as_states) for channel in network.channels]
     propensities = compile_program(laws, [*network.symbols, *as_states.values()], network.constants)

@@ -119,9 +119,9 @@ class Outlook:
             # A gap cannot pass 1, so one that is near it may stand for any step.
             by_the_gap = (best_gap * (1 - evidence.gap) / max(evidence.gap, TINY)) ** root
             by_the_bend = _SAFE_SHARE / max(evidence.bend, TINY)
-            return shrunk(
-                now, float(np.clip(min(by_the_gap, by_the_bend), _MOST_SHRINKING, _USUAL_SHRINKING))
-            )
+            has_shrunk_often = now.step < _USUAL_SHRINKING**2 * limit / LARGE_OVER_SMALL
+            least = _MOST_SHRINKING if has_shrunk_often else _USUAL_SHRINKING
+            return shrunk(now, float(np.clip(min(by_the_gap, by_the_bend), _MOST_SHRINKING, least)))
         if excess := self._excess(evidence.step_bias):
             return shrunk(now, max(excess**-root, _MOST_SHRINKING))
         if up_to_the_limit * _TOLERATED_EXCESS < 1 and self._left > self.done:

@@ -74,7 +74,9 @@ class PairSampler(Sampler):
         self._found_with = perturbation
         self._earlier: list[Rows] = []  # from the plan that had the most pairs, among those given up
         self._earlier_pairs = 0
-        self._may_start_channels = not perturbation.together and bool(dormant.idle_channels(study))
+        # A step to both sides keeps every 0 as it is, unless it is one of whole particles.
+        may_lift_a_zero = bool(perturbation.side or perturbation.particle)
+        self._may_start_channels = may_lift_a_zero and bool(dormant.idle_channels(study))
         self._failure: Doubt | None = None
         self._gain_by_the_martingale = _USUAL_GAIN  # in variance; `_cost_of_the_martingale` is in time
         self._failures = 0

@@ -160,7 +160,9 @@ class TransientSampler(LikelihoodRatioSampler):
         )
 
         self._simulator = self._simulator.with_weights(self._weights.summed)
-        if not study.question.needs_exact_weights:
+        if resolution := self._simulator.resolution:  # no other run starts from these
+            self._simulator = self._simulator.resolved(replace(resolution, is_whole=False))
+        elif not study.question.needs_exact_weights:
             self._simulator = self._simulator.tuned(
                 starts=self._simulator.timetable.initial_state[None],
                 start=0.0,
