@@ -9,12 +9,18 @@ from ghostsens.core.errors import GhostsensError
 if TYPE_CHECKING:
     from ghostsens.api.analyzing import analyze
     from ghostsens.api.checking import check
+    from ghostsens.api.fitting import LogLikelihood, fit, likelihood
     from ghostsens.api.merging import merge
+    from ghostsens.api.ranging import sobol
     from ghostsens.api.sensitivities import prepare, steady_state, transient
+    from ghostsens.api.simulating import simulate
     from ghostsens.api.sweeping import sweep
     from ghostsens.ghost_model import GhostModel, add_ghosts
     from ghostsens.loading.model import Model, load
+    from ghostsens.output.fit import Fit
+    from ghostsens.output.indices import Indices
     from ghostsens.output.result import Result, read_result
+    from ghostsens.output.runs import Runs
     from ghostsens.problem import Evaluation, Problem
 
 # Imported on first use, so that `ghostsens --help` and worker processes start quickly.
@@ -22,6 +28,12 @@ _HOMES = {
     "api.sensitivities": ("prepare", "steady_state", "transient"),
     "problem": ("Evaluation", "Problem"),
     "api.sweeping": ("sweep",),
+    "api.simulating": ("simulate",),
+    "output.runs": ("Runs",),
+    "api.ranging": ("sobol",),
+    "output.indices": ("Indices",),
+    "api.fitting": ("LogLikelihood", "fit", "likelihood"),
+    "output.fit": ("Fit",),
     "api.checking": ("check",),
     "ghost_model": ("GhostModel", "add_ghosts"),
     "api.analyzing": ("analyze",),
@@ -32,19 +44,27 @@ _HOMES = {
 
 __all__ = [
     "Evaluation",
+    "Fit",
     "GhostModel",
     "GhostsensError",
+    "Indices",
+    "LogLikelihood",
     "Model",
     "Problem",
     "Result",
+    "Runs",
     "__version__",
     "add_ghosts",
     "analyze",
     "check",
+    "fit",
+    "likelihood",
     "load",
     "merge",
     "prepare",
     "read_result",
+    "simulate",
+    "sobol",
     "steady_state",
     "sweep",
     "transient",

@@ -8,6 +8,7 @@ import logging
 import sys
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,18 @@ from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_output
 from ghostsens.core.options import Choice, Option, Settings, Switch
-from ghostsens.core.settings import Question, Reading, Steady, Sweep, TimeCourse, Work
+from ghostsens.core.settings import (
+    Conditions,
+    Fitting,
+    Question,
+    Reading,
+    Simulation,
+    Steady,
+    Sweep,
+    TimeCourse,
+    Variation,
+    Work,
+)
 from ghostsens.engine_table import EngineChoice
 from ghostsens.output.delivery import Delivery
 
@@ -27,6 +39,13 @@ _DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _HELP_WIDTH = 110
 _ON_THE_START = ("start", "step")
 _FROM_PATHS_ALONE = ("hessian", "fisher", "reweight")  # an export cannot give these
+# `--help` lists these apart.
+_RARE = {
+    *("plain", "gain", "mean_field", *_FROM_PATHS_ALONE, "algorithm", "estimator", "events", "scheduler"),
+    *("system_size", "counts", "laws", "one_way", "two_way", "step", "parameter_sets", "set_from"),
+    *("starts", "design_times", "design_conditions", "format", "full", "verbose"),
+    *(option.name for option in Steady.options()),
+}
 
 
 def _click_option(option: Option, required: bool) -> click.Option:
@@ -54,9 +73,12 @@ def _options(
     only: Collection[str] = (),
     without: Collection[str] = (),
     required: Collection[str] = (),
+    **helps: str,
 ) -> list[click.Parameter]:
+    """`helps` has the help of any option that means something else for this verb."""
     declared = [option for group in groups for option in group.options() if option.help]
     chosen = [each for each in declared if each.name not in without and (not only or each.name in only)]
+    chosen = [replace(each, help=helps.get(each.name, each.help)) for each in chosen]
     return [_click_option(option, option.name in required) for option in chosen]
 
 
@@ -80,17 +102,30 @@ _VERBOSE = click.Option(
     help="Show how the work is planned.",
 )
 _OUTPUT = [*_options(Delivery), _VERBOSE]
+_SET_FROM: list[click.Parameter] = [
+    click.Option(["--set-from"], metavar="FIT.json", help="Set the values that a saved fit has found.")
+]
 
 
 def _given(typed: dict[str, Any]) -> dict[str, Any]:
     """What was left out gets the default of the public function."""
-    return {name: value for name, value in typed.items() if value is not None}
+    given = {name: value for name, value in typed.items() if value is not None}
+    if path := given.pop("set_from", None):
+        saved = gs.read_result(path)
+        if not isinstance(saved, gs.Fit):
+            raise GhostsensError(
+                f"'{path}' holds no fit. Give --set-from a file from `fit --output FIT.json`."
+            )
+        given["set"] = saved.values | given.get("set", {})
+    return given
 
 
 def _deliver(compute: Callable[..., Any], inputs: Iterable[str], typed: dict[str, Any]) -> None:
     given = _given(typed)
     delivery = Delivery.among(given)
-    delivery.refuse_bad_destinations(list(inputs))  # before the work, not after it
+    delivery.refuse_bad_destinations(
+        [*inputs, *filter(None, [typed.get("set_from")])]
+    )  # before the work, not after it
     for option in Delivery.options():
         given.pop(option.name, None)
     with interrupts.listening():
@@ -110,11 +145,23 @@ class _Command(click.Command):
                 )
         return super().parse_args(ctx, args)
 
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = {
+            each.name: record for each in self.get_params(ctx) if (record := each.get_help_record(ctx))
+        }
+        for title, is_rare in (("Options", False), ("Rarely needed", True)):
+            if own := [record for name, record in records.items() if (name in _RARE) == is_rare]:
+                with formatter.section(title):
+                    formatter.write_dl(own)
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": _HELP_WIDTH})
 @click.version_option(gs.__version__, prog_name="ghostsens")
 def commands() -> None:
-    """How a stochastic model depends on its parameters, with error bars, from one simulation.
+    """How a stochastic model depends on its parameters, with error bars.
+
+    Look at the runs with `simulate`, find what controls an outcome with `transient` or `steady`, do so over
+    whole ranges with `sobol`, and fit counts in single cells with `fit`.
 
     MODEL is an SBML, .cps or .omex file, or one of the examples constitutive_expression,
     stochastic_focusing and toggle_switch.
@@ -127,7 +174,8 @@ def _verb(*groups: list[click.Parameter]) -> Callable[[Callable[..., None]], cli
 
 @_verb(
     _MODEL,
-    _options(Question, Steady, EngineChoice, Work, Reading, without=["times", *_ON_THE_START]),
+    _options(Question, Steady, EngineChoice, Work, Reading, Conditions, without=["times", *_ON_THE_START]),
+    _SET_FROM,
     _OUTPUT,
 )
 def steady(model: str, **typed: Any) -> None:
@@ -135,7 +183,12 @@ def steady(model: str, **typed: Any) -> None:
     _deliver(partial(gs.steady_state, model), [model], typed)
 
 
-@_verb(_MODEL, _options(Question, EngineChoice, Work, Reading, required=["times"]), _OUTPUT)
+@_verb(
+    _MODEL,
+    _options(Question, EngineChoice, Work, Reading, Conditions, required=["times"]),
+    _SET_FROM,
+    _OUTPUT,
+)
 def transient(model: str, **typed: Any) -> None:
     """Sensitivities at given times, from the initial state."""
     _deliver(partial(gs.transient, model), [model], typed)
@@ -143,7 +196,8 @@ def transient(model: str, **typed: Any) -> None:
 
 @_verb(
     _MODEL,
-    _options(Sweep, Question, Steady, EngineChoice, Work, Reading, required=["vary", "values"]),
+    _options(Sweep, Question, Steady, EngineChoice, Work, Reading, Conditions, required=["vary", "values"]),
+    _SET_FROM,
     _OUTPUT,
 )
 def sweep(model: str, **typed: Any) -> None:
@@ -154,7 +208,94 @@ def sweep(model: str, **typed: Any) -> None:
     _deliver(partial(gs.sweep, model), [model], typed)
 
 
-@_verb(_MODEL, _options(Question, only=["parameters"]), _options(TimeCourse, Reading, without=_ON_THE_START))
+@_verb(
+    _MODEL,
+    _options(
+        Question,
+        only=["times", "observe"],
+        times="Such as 0:300:10. Default: until the rate equations have settled.",
+        observe="Such as R, U-V, [R] or peak(R). Repeatable. Default: all species.",
+    ),
+    _options(
+        Simulation,
+        EngineChoice,
+        without=["estimator"],
+        engine="Default: the first of copasi, native and hybrid that is fast enough.",
+    ),
+    _options(
+        Work,
+        without=["precision", "events", "runs"],
+        max_seconds="Stop by then with the runs that are complete.",
+        seed="It repeats the runs.",
+    ),
+    _options(Reading, Conditions),
+    _SET_FROM,
+    _OUTPUT,
+)
+def simulate(model: str, **typed: Any) -> None:
+    """The runs themselves, each of which is one cell."""
+    _deliver(partial(gs.simulate, model), [model], typed)
+
+
+@_verb(
+    _MODEL,
+    _options(
+        Question, only=["times", "observe", "parameters"], times="Such as 10,50. Default: the steady state."
+    ),
+    _options(
+        Variation,
+        EngineChoice,
+        Work,
+        Reading,
+        Conditions,
+        without=["estimator"],
+        precision="Stop once each index has this error. Default: 0.02.",
+    ),
+    _SET_FROM,
+    _OUTPUT,
+)
+def sobol(model: str, **typed: Any) -> None:
+    """Which parameters matter over their whole ranges: Sobol indices."""
+    _deliver(partial(gs.sobol, model), [model], typed)
+
+
+@_verb(
+    [*_MODEL, click.Argument(["data"])],
+    _options(
+        Question,
+        only=["observe", "parameters"],
+        observe="Use only this column of counts. Repeatable.",
+        parameters="One to fit. Repeatable.",
+    ),
+    _options(
+        Fitting,
+        EngineChoice,
+        Work,
+        Reading,
+        without=["estimator", "algorithm", "precision", "events"],
+        engine="Default: fsp, for the exact likelihood, if the model is small enough; else native or hybrid.",
+        max_seconds="Stop by then with the best so far. Default: 300.",
+        runs="In a fit by simulation, the cells to simulate for each of the last steps.",
+        seed="It repeats the starts and any simulation.",
+    ),
+    _SET_FROM,
+    _OUTPUT,
+)
+def fit(model: str, data: str, **typed: Any) -> None:
+    """Fit parameters to counts in single cells.
+
+    DATA is a CSV file or a workbook with one row for each cell. Its columns are time, the measured species,
+    and any parameters that differ between conditions.
+    """
+    _deliver(partial(gs.fit, model, data), [model, data], typed)
+
+
+@_verb(
+    _MODEL,
+    _options(Question, only=["parameters"]),
+    _options(TimeCourse, Reading, without=[*_ON_THE_START, "cell_to_cell"]),
+    _SET_FROM,
+)
 @click.option("--output", required=True, metavar="FILE", help="The ghost model: .xml, or .cps ready to run.")
 def ghost(model: str, output: str, **typed: Any) -> None:
     """Write a ghost model to run yourself."""
@@ -185,6 +326,7 @@ def merge(results: tuple[str, ...], **typed: Any) -> None:
     _MODEL,
     _options(Question, EngineChoice, only=["times", "observe", "parameters", "engine"]),
     _options(Reading, without=_ON_THE_START),
+    _SET_FROM,
     _options(Delivery, only=["full"]),
 )
 def check(model: str, full: bool | None, **typed: Any) -> None:

@@ -27,9 +27,11 @@ DIRECT_METHOD = "direct"
 class Feature(Flag):
     """Something in a network that not every engine can follow. `preparation.lacking` finds and words them."""
 
-    FLOW = auto()  # rate rules, and rates that vary continuously with time
+    FLOW = auto()  # rate rules, and triggers whose moment no formula gives
+    TIMED_RATES = auto()  # those that vary continuously with time
+    FLOWING_PEAKS = auto()
     DRAWS = auto()
-    CHANCE_PATHS = auto()  # reached(), wait() and cycles()
+    CHANCE_PATHS = auto()  # reached() and cycles()
     CYCLE = auto()
     DELAYS = auto()
     FRACTIONS = auto()
@@ -88,13 +90,14 @@ NATIVE = Engine(
     title="the native engine",
     answer=_SIMULATE,
     simulator=_later("engines.native:native_simulator"),
+    lacks=Feature.FLOWING_PEAKS,
 )
 COPASI = Engine(
     name="copasi",
     title="COPASI",
     answer=_SIMULATE,
     simulator=_later("engines.copasi.simulator:CopasiSimulator"),
-    lacks=Feature.FLOW,
+    lacks=Feature.FLOW | Feature.TIMED_RATES | Feature.FLOWING_PEAKS,
     most_channels=500,  # they take four seconds to load, and their coupled pairs half a minute
     algorithms=(DIRECT_METHOD, "gibson-bruck"),
     faster=NATIVE.name,
@@ -113,7 +116,7 @@ FSP = Engine(
     title="the fsp engine",
     verb="follow",
     answer=_later("solvers.fsp.answer:answer_exactly"),
-    lacks=Feature.FLOW | Feature.DRAWS | Feature.CYCLE | Feature.DELAYS,
+    lacks=Feature.FLOW | Feature.FLOWING_PEAKS | Feature.DRAWS | Feature.CYCLE | Feature.DELAYS,
 )
 LNA = Engine(
     name="lna",

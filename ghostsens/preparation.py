@@ -11,7 +11,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import DEFAULT_SECONDS, Question, Work
 from ghostsens.core.wording import listed
-from ghostsens.engine_table import BASICO, NATIVE, Engine, EngineChoice, Feature
+from ghostsens.engine_table import BASICO, HYBRID, NATIVE, Engine, EngineChoice, Feature
 from ghostsens.engines.simulator import Overrun
 from ghostsens.estimators.likelihood_ratio.steady.pilot import SteadyPilot
 from ghostsens.model.network import Network
@@ -20,7 +20,6 @@ from ghostsens.model.rewrites.delays import PLACES, without_delays
 from ghostsens.model.rewrites.draws import with_redraws
 from ghostsens.model.rewrites.guards import with_guards
 from ghostsens.model.rewrites.lead_in import before_time_zero, with_a_lead
-from ghostsens.model.rewrites.paths import recording_events
 from ghostsens.model.timing.timetable import Timetable
 from ghostsens.model.validity import drains
 from ghostsens.model.weights import Weights
@@ -53,11 +52,12 @@ def able_engine(
     # The time for loading goes as the square of the channels.
     if choice.is_left_open and len(network.channels) > engine.most_channels * math.sqrt(share_of_the_time):
         why = why or f"The model has {len(network.channels):,} channels, which {engine.title} is slow to load"
+    stand_in = HYBRID if why and lacking(NATIVE, network) else NATIVE
     if why and choice.is_left_open:
-        note = Note(Topic.METHOD, f"{why}, so the native engine ran it.")
-        return replace(choice, engine=NATIVE.name), [note]
+        note = Note(Topic.METHOD, f"{why}, so {stand_in.title} ran it.")
+        return replace(choice, engine=stand_in.name), [note]
     if why:
-        raise GhostsensError(f"{why}. Use --engine {NATIVE.name}.")
+        raise GhostsensError(f"{why}. Use --engine {stand_in.name}.")
     if engine.distrust and (why := engine.distrust()):
         needs_a_simulator = lacking(BASICO, network) or choice.estimator != "auto"
         stand_in = NATIVE if needs_a_simulator else BASICO
@@ -68,19 +68,23 @@ def able_engine(
 
 def lacking(engine: Engine, network: Network) -> str | None:
     """Why an engine cannot run a network, as a sentence without its full stop; None if it can."""
-    if not engine.lacks:
+    if not engine.lacks or (engine.lacks is Feature.FLOWING_PEAKS and not network.paths):
         return None
     fractional = [channel.reaction for channel in network.channels if channel.share < 1]
+    timetable = Timetable(on_the_clock(network) if network.cycle else network)
     causes = {
         Feature.DRAWS: network.draws and "The model has random draws",
         Feature.DELAYS: network.due_times and "The model has events with a delay to remember",
         Feature.FRACTIONS: fractional and f"A stoichiometry of {listed(fractional)} is no whole number",
         Feature.PATHS: network.paths and "A path observable needs the state after every firing",
-        Feature.CHANCE_PATHS: recording_events(network)
-        and "reached(), wait() and cycles() count chance events",
+        Feature.CHANCE_PATHS: any(kind in ("reached", "cycles") for kind, *_ in network.paths)
+        and "reached() and cycles() count chance events",
+        Feature.FLOWING_PEAKS: any(network.events[index].creeps for index in timetable.flowing_triggers)
+        and "A peak is asked of something that changes between firings",
         Feature.LEAD: network.lead and "A run has to be led into its steady state",
         Feature.CYCLE: network.cycle and "The model goes on depending on time in its steady state",
-        Feature.FLOW: Timetable(on_the_clock(network) if network.cycle else network).what_flows(),
+        Feature.FLOW: timetable.what_flows(with_rates=False),
+        Feature.TIMED_RATES: timetable.what_flows(),
     }
     cause = next((cause for feature, cause in causes.items() if cause and feature in engine.lacks), None)
     return f"{cause}, which {engine.title} cannot {engine.verb}" if cause else None
@@ -118,11 +122,16 @@ def _staying_positive(network: Network, horizon: float) -> list[int]:
 
 
 def led_into_the_steady_state(
-    network: Network, question: Question, choice: EngineChoice, budget: Budget, places: int
+    network: Network,
+    question: Question,
+    choice: EngineChoice,
+    budget: Budget,
+    places: int,
+    slowdown: float = 1.0,
 ) -> tuple[Network, list[Doubt]]:
     """The network with a `lead` and a note on it, and any doubts that this is long enough.
 
-    `places` is as in `without_delays`.
+    `places` is as in `without_delays`, and `slowdown` is a factor on the lead.
     """
     frozen = with_plain_events(before_time_zero(network), places)
     study = _steady_study(frozen, Study(with_plain_events(network, places), question))
@@ -144,12 +153,19 @@ def led_into_the_steady_state(
                 reason = f"runs may not start in the true steady state, since {doubt.reason}"
                 doubts.append(replace(doubt, rows=ALL_ROWS, reason=reason))
 
-    lead = float(f"{arrival + _RELAXATIONS * relaxation:.2g}") or 1.0
+    lead = float(f"{slowdown * (arrival + _RELAXATIONS * relaxation):.2g}") or 1.0
     text = (
         f"Runs start in the steady state: each first runs for a time of {lead:g} from the initial state, "
         "while the model's clock stands at 0. A sensitivity includes the change of that start."
     )
     return replace(with_a_lead(network, lead), notes=(*network.notes, Note(Topic.START, text))), doubts
+
+
+def time_to_settle(network: Network) -> float:
+    """By the rate equations alone, while the model's clock stands at 0."""
+    frozen = with_plain_events(before_time_zero(network))
+    future = forecast(frozen)
+    return float(f"{future.duration + _RELAXATIONS * future.relaxation(range(len(frozen.state))):.2g}") or 1.0
 
 
 def _steady_study(frozen: Network, asked: Study) -> Study:

@@ -3,28 +3,30 @@
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, Generic
 
 import numpy as np
 
 from ghostsens.advice.offers import advising
 from ghostsens.core import interrupts
 from ghostsens.core.doubts import Doubt
-from ghostsens.core.notes import Note, Topic
+from ghostsens.core.notes import WARNING, Note, Topic
 from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, Work
 from ghostsens.diagnostics.answer import Answer
-from ghostsens.engine_table import EngineChoice
+from ghostsens.engine_table import Engine, EngineChoice
 from ghostsens.ghost_model import ghost_course
 from ghostsens.loading.model import Loaded, network_for, with_values
 from ghostsens.model.network import Network
 from ghostsens.model.rewrites.delays import PLACES
 from ghostsens.model.rewrites.lead_in import with_a_lead
+from ghostsens.model.sbml.reader import note_on_a_set_value
 from ghostsens.model.timing.event_runner import NoPlaceLeft
-from ghostsens.output.provenance import assemble, command_line
+from ghostsens.output.provenance import assemble, command_line, in_words, run_facts
 from ghostsens.output.result import Result
 from ghostsens.output.tables import main_arrays
 from ghostsens.preparation import able_engine, led_into_the_steady_state, ready
@@ -34,7 +36,7 @@ from ghostsens.runner.probation import Probation
 from ghostsens.runner.scouting import refuse_obstacles
 from ghostsens.solvers.ode.mean_field import with_mean_field
 from ghostsens.study.study import Study
-from ghostsens.succession import Succession
+from ghostsens.succession import Found, Job, Succession
 
 # The centres of neighbourhoods lie on a grid through the model's own values, this factor apart in each.
 _GRID_FACTOR = 4.0
@@ -47,20 +49,50 @@ _ON_COPASIS_START = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Provenance:
-    """What a result says of how it was made, beside its answer."""
+class Done(Generic[Found]):
+    """What a job has found, and how."""
 
+    found: Found
     model: Loaded
-    notes: tuple[Note, ...]  # on the network that was run
-    engine: str
+    study: Study
+    engine: Engine
+    on_the_engine: list[Note]
+    on_the_start: list[Doubt]
+    facts: dict[str, Any]
     command: str
     seconds: float
 
+    @property
+    def network(self) -> Network:
+        """As it was loaded, with the notes on the one that was run."""
+        return replace(self.model.network, notes=self.study.network.notes)
 
-class _Attempt(NamedTuple):
-    choice: EngineChoice
-    study: Study
-    answer: Answer
+    def without_notes_on(self, values: Iterable[str]) -> "Done[Found]":
+        """Those that the verb itself has set."""
+        obvious = {
+            note_on_a_set_value(name, value)
+            for name, value in self.model.reading.set.items()
+            if name in values
+        }
+        study = copy(self.study)
+        study.network = replace(
+            study.network, notes=tuple(each for each in study.network.notes if each not in obvious)
+        )
+        return replace(self, study=study)
+
+    def notes(self, own: Iterable[Note | str]) -> list[str]:
+        """For a verb that has no `Answer`."""
+        on_the_start = [f"{WARNING}{doubt.reason}." for doubt in self.on_the_start]
+        return in_words([*self.on_the_engine, *self.network.notes, *on_the_start, *own], self.network)
+
+    def run(self, own: Mapping[str, Any]) -> dict[str, Any]:
+        """Likewise."""
+        facts = {**self.facts, **own, "seconds": round(self.seconds, 3)}
+        return run_facts(self.network, self.model.checksums, self.engine.name, self.command, facts)
+
+
+def _sensitivities(study: Study, call: Call, engine: Engine) -> Answer:
+    return with_mean_field(engine.answer(study, call))
 
 
 class Evaluation:
@@ -71,9 +103,10 @@ class Evaluation:
         sensitivity, stderr, status: [time, observable, parameter]. A number that is missing is NaN.
     """
 
-    def __init__(self, answer: Answer, provenance: _Provenance) -> None:
+    def __init__(self, done: Done[Answer]) -> None:
+        answer = done.found.with_doubts(done.on_the_start).with_remarks(done.on_the_engine, done.facts)
         self._answer = answer
-        self._provenance = provenance
+        self._done = done
         arrays = main_arrays(answer)
         self.mean = arrays["mean"][..., 0]
         self.mean_stderr = arrays["mean_stderr"][..., 0]
@@ -83,15 +116,15 @@ class Evaluation:
 
     def result(self) -> Result:
         """With its tables and its notes, which say why any row is not ok."""
-        made = self._provenance
+        done = self._done
         return assemble(
-            replace(made.model.network, notes=made.notes),
+            done.network,
             self._answer,
-            checksums=made.model.checksums,
-            engine=made.engine,
-            command=made.command,
-            started=time.time() - made.seconds,
-            inputs=made.model.document.files,
+            checksums=done.model.checksums,
+            engine=done.engine.name,
+            command=done.command,
+            started=time.time() - done.seconds,
+            inputs=done.model.document.files,
         )
 
     def __repr__(self) -> str:
@@ -163,7 +196,20 @@ class Problem:
     def answer(
         self, values: Mapping[str, float], work: Work, started: float, as_one_of_many: bool = False
     ) -> Evaluation:
-        """What all verbs are built on; it is no part of the public interface.
+        """The sensitivities. Like `do`, it is no part of the public interface."""
+        return Evaluation(
+            self.do(Job(self._question.verb, _sensitivities), values, work, started, as_one_of_many)
+        )
+
+    def do(
+        self,
+        job: Job[Found],
+        values: Mapping[str, float],
+        work: Work,
+        started: float,
+        as_one_of_many: bool = False,
+    ) -> Done[Found]:
+        """What all verbs are built on.
 
         Args:
             started: When the time limit began, as time.time().
@@ -171,39 +217,44 @@ class Problem:
         """
         model = with_values(self._model, values)
         work = work.seeded()
-        with interrupts.listening(), advising(model, self._question, work, self._steady):
+        with (
+            interrupts.listening(),
+            advising(model, self._question, work, self._steady, job.verb, job.settings),
+        ):
             for places in PLACES:
                 try:
-                    return self._answer(model, work, started, places, as_one_of_many)
+                    return self._do(job, model, work, started, places, as_one_of_many)
                 except NoPlaceLeft:
                     if places == PLACES[-1]:
                         raise
         raise AssertionError("the last attempt returns or raises")
 
-    def _answer(
-        self, model: Loaded, work: Work, started: float, places: int, as_one_of_many: bool
-    ) -> Evaluation:
+    def _do(
+        self, job: Job[Found], model: Loaded, work: Work, started: float, places: int, as_one_of_many: bool
+    ) -> Done[Found]:
         interrupts.hold(False)
         question = self._question
         network = self._network(model)
         starts_steady = model.reading.start == STEADY_START and not question.steady
 
         def study_of(network: Network, choice: EngineChoice) -> Study:
-            study = Study(ready(network, question, choice, places), question)
+            study = Study(
+                ready(network, question, choice, places), question, has_parameters=job.has_parameters
+            )
             return self._with_the_own_axes(study) if as_one_of_many else study
 
         # For the choice of an engine, any lead will do.
         as_it_stands = study_of(with_a_lead(network, 1.0) if starts_steady else network, self._choice)
 
-        def attempt(choice: EngineChoice, probation: Probation | None) -> _Attempt:
+        def attempt(choice: EngineChoice, probation: Probation | None) -> Done[Found]:
             study = as_it_stands
             on_the_start: list[Doubt] = []
             if starts_steady:
-                budget = Budget(
-                    Work(seed=work.seed, max_seconds=work.max_seconds, progress=False), 1, started, probation
-                )
-                with closing(budget):
-                    led, on_the_start = led_into_the_steady_state(network, question, choice, budget, places)
+                for_the_pilot = Work(seed=work.seed, max_seconds=work.max_seconds, progress=False)
+                with closing(Budget(for_the_pilot, 1, started, probation)) as budget:
+                    led, on_the_start = led_into_the_steady_state(
+                        network, question, choice, budget, places, job.slowdown
+                    )
                 if model.document.origin.starts_steady:
                     led = replace(led, notes=(*led.notes, Note(Topic.START, _ON_COPASIS_START)))
                 study = study_of(led, choice)
@@ -217,25 +268,26 @@ class Problem:
                 simulator=choice.simulator,
                 faster_engine=choice.chosen.faster,
                 ghost_course=partial(ghost_course, model, study.question),
-                neighbourhood=self._neighbourhood(model) if as_one_of_many and not starts_steady else None,
+                neighbourhood=self._neighbourhood(model) if as_one_of_many else None,
                 probation=probation,
             )
-            answer = with_mean_field(choice.chosen.answer(study, call))
-            return _Attempt(choice, study, answer.with_doubts(on_the_start))
+            found = job.do(study, call, choice.chosen)
+            facts = {"algorithm": choice.algorithm} if choice.chosen.algorithms else {}
+            settings = [model.reading, study.question, *job.settings, choice, work, self._steady]
+            return Done(
+                found=found,
+                model=model,
+                study=study,
+                engine=choice.chosen,
+                on_the_engine=[],
+                on_the_start=on_the_start,
+                facts=facts | ({"start": STEADY_START} if starts_steady else {}),
+                command=command_line(job.verb, [model.document.label], settings),
+                seconds=time.time() - started,
+            )
 
-        succession = Succession(model, as_it_stands, self._choice, work, self._steady, attempt)
-        (choice, study, answer), on_the_engine = succession.run()
-        facts = {"algorithm": choice.algorithm} if choice.chosen.algorithms else {}
-        facts |= {"start": STEADY_START} if starts_steady else {}
-        settings = [model.reading, study.question, choice, work, self._steady]
-        provenance = _Provenance(
-            model=model,
-            notes=study.network.notes,
-            engine=str(choice.engine),
-            command=command_line(question.verb, [model.document.label], settings),
-            seconds=time.time() - started,
-        )
-        return Evaluation(answer.with_remarks(on_the_engine, facts), provenance)
+        done, notes = Succession(job, model, as_it_stands, self._choice, work, self._steady, attempt).run()
+        return replace(done, on_the_engine=notes)
 
     def _network(self, model: Loaded) -> Network:
         network = network_for(model, self._question.parameters)

@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from ghostsens.advice.offers import refuse_doubtful_units, to_a_cells_size
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
+from ghostsens.core.options import Settings
 from ghostsens.core.settings import DEFAULT_PRECISION, DEFAULT_SECONDS, Steady, Work
 from ghostsens.core.wording import roughly
 from ghostsens.engine_table import COPASI, HYBRID, LNA, NATIVE, Engine, EngineChoice
@@ -18,9 +19,9 @@ from ghostsens.loading.model import Loaded
 from ghostsens.model.rewrites.delays import PLACES
 from ghostsens.output.provenance import command_line
 from ghostsens.preparation import able_engine, lacking, with_plain_events
+from ghostsens.runner.call import Call
 from ghostsens.runner.probation import Outlook, Probation, TooSlow
 from ghostsens.runner.scouting import LARGEST_COUNT, WrongSize
-from ghostsens.solvers.ode.switches import switches_in
 from ghostsens.solvers.ode.workload import Workload
 from ghostsens.study.study import Study
 
@@ -35,7 +36,30 @@ _USELESS = 1.0  # a typical error as large as the slopes; the rate equations the
 _NOISELESS_COUNT = 1e7  # the noise of so many particles is far below any precision
 _LONGEST_WAIT = 30 * 86_400  # seconds
 
+Found = TypeVar("Found")
 Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True)
+class Job(Generic[Found]):
+    """What a verb wants of an engine.
+
+    Attributes:
+        do: If the call has a probation, this raises TooSlow where it would fail that.
+        settings: The verb's own, for its command.
+        goal: As in "COPASI would not ...". By default, it is to reach the precision.
+        has_parameters: Whether its study needs any.
+        may_solve: Whether the rate equations will do as a last resort.
+        slowdown: How many times slower the model may be at the other values that it is run at.
+    """
+
+    verb: str
+    do: Callable[[Study, Call, Engine], Found]
+    settings: tuple[Settings, ...] = ()
+    goal: str = ""
+    has_parameters: bool = True
+    may_solve: bool = True
+    slowdown: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +69,7 @@ class Succession(Generic[Outcome]):
     attempt: Does the job on an engine, which may be on probation.
     """
 
+    job: Job[Any]
     model: Loaded
     study: Study
     choice: EngineChoice
@@ -55,10 +80,10 @@ class Succession(Generic[Outcome]):
     def run(self) -> tuple[Outcome, list[Note]]:
         """With notes on the engine that ran."""
         first, notes = able_engine(self.choice, self.study.network, self.work)
-        if not self.choice.is_left_open or first.chosen.simulator is None:
+        if not self.choice.is_left_open or first.chosen not in (COPASI, NATIVE):
             return self.attempt(first, None), notes
         bar = Outlook(self._precision, 0.0)
-        if first.chosen is COPASI:
+        if first.chosen.faster:
             outcome = self._tried(COPASI, bar, lambda: True)
             if not isinstance(outcome, GhostsensError):
                 return outcome, notes
@@ -122,9 +147,8 @@ class Succession(Generic[Outcome]):
     def _fall_short(self) -> str:
         if self.work.is_fixed:
             return "never finish"
-        return (
-            f"not reach a precision of {self._precision:g} in {self.work.max_seconds or DEFAULT_SECONDS:g} s"
-        )
+        goal = self.job.goal or f"reach a precision of {self._precision:g}"
+        return f"not {goal} in {self.work.max_seconds or DEFAULT_SECONDS:g} s"
 
     @cached_property
     def _load(self) -> Workload:
@@ -141,12 +165,10 @@ class Succession(Generic[Outcome]):
     def _has_rate_equations(self) -> bool:
         """Whether those can answer all of the question. They know no probabilities."""
         study = self.study
-        asks_for_a_chance = study.distribution or any(
-            map(study.network.positions_in, switches_in(study.functions.exprs))
-        )
+        asks_for_a_chance = study.distribution or study.asks_for_a_chance.any()
         never_settles = study.question.steady and (self._load.future.period or study.network.cycle)
         is_unable = asks_for_a_chance or never_settles or lacking(LNA, study.network)
-        return not is_unable and self.choice.estimator == "auto"
+        return self.job.may_solve and not is_unable and self.choice.estimator == "auto"
 
     @property
     def _is_noiseless(self) -> bool:
@@ -162,7 +184,7 @@ class Succession(Generic[Outcome]):
                 f"{to_a_cells_size(self.model, self._load)}."
             )
             notes.append(Note(Topic.SIZE, text, warning=True))
-        simulating = "Firing every reaction" if engine is HYBRID else "Simulation"
+        simulating = "Firing every reaction" if engine.simulator else "Simulation"
         text = f"{simulating} would {self._fall_short}, so {engine.title} ran it."
         return [*notes, Note(Topic.METHOD, f"{text} {self._on_an_exact_result(exact)}")]
 
@@ -173,5 +195,5 @@ class Succession(Generic[Outcome]):
         limit = float(f"{2 * max(seconds, self.work.max_seconds or DEFAULT_SECONDS):.1g}")
         work = Work(precision=self.work.precision, max_seconds=limit)
         question = self.study.question
-        settings = [self.model.reading, question, self._on(NATIVE), work, self.steady]
-        return f"For an exact result: {command_line(question.verb, [self.model.document.label], settings)}"
+        settings = [self.model.reading, question, *self.job.settings, self._on(NATIVE), work, self.steady]
+        return f"For an exact result: {command_line(self.job.verb, [self.model.document.label], settings)}"

@@ -36,6 +36,9 @@ LAYERS = [
     "succession",
     "ghost_model",
     "problem",
+    "trajectories",
+    "fitting",
+    "ranges",
     "api",
     "cli",
 ]

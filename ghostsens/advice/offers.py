@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
+from ghostsens.core.options import Settings
 from ghostsens.core.settings import Question, Reading, Steady, Work
 from ghostsens.engine_table import DEFAULT_ENGINE, HYBRID, LNA, EngineChoice
 from ghostsens.loading.model import Loaded
@@ -36,21 +37,45 @@ class Offer:
 
 
 @contextmanager
-def advising(model: Loaded, question: Question, work: Work, steady: Steady) -> Iterator[None]:
-    """Adds commands that work to the refusal of a model's size."""
+def advising(
+    model: Loaded,
+    question: Question,
+    work: Work,
+    steady: Steady,
+    verb: str = "",
+    own: Sequence[Settings] = (),
+) -> Iterator[None]:
+    """Adds commands that work to the refusal of a model's size. Another verb may have its `own` settings."""
     try:
         yield
     except WrongSize as error:
-        raise GhostsensError(f"{error} {advice(model, question, work, steady)}") from None
+        raise GhostsensError(f"{error} {advice(model, question, work, steady, verb, own)}") from None
 
 
-def advice(model: Loaded, question: Question, work: Work, steady: Steady) -> str:
+def advice(
+    model: Loaded,
+    question: Question,
+    work: Work,
+    steady: Steady,
+    verb: str = "",
+    own: Sequence[Settings] = (),
+) -> str:
     def command(offer: Offer) -> str:
         choice = EngineChoice(engine=offer.engine or DEFAULT_ENGINE)
-        settings = [question, offer.reading, choice, Work(precision=work.precision, seed=work.seed), steady]
-        return command_line(question.verb, [model.document.label], settings)
+        settings = [
+            question,
+            *own,
+            offer.reading,
+            choice,
+            Work(precision=work.precision, seed=work.seed),
+            steady,
+        ]
+        return command_line(verb or question.verb, [model.document.label], settings)
 
-    return offers_text(offers(model, question.horizon), command)
+    found = offers(model, question.horizon)
+    return offers_text(
+        [each for each in found if not (verb == "simulate" and each.engine == LNA.name)], command
+    )
 
 
 def offers(model: Loaded, horizon: float) -> list[Offer]:

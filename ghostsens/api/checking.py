@@ -62,6 +62,7 @@ def check(
     laws: str | None = None,
     one_way: Names = None,
     two_way: Names = None,
+    cell_to_cell: Mapping[str, float] | None = None,
     full: bool = False,
 ) -> str:
     """A text that says how the model is read, what would be computed, and how many events a run needs.
@@ -75,6 +76,8 @@ def check(
     most_rows = sys.maxsize if full else _MOST_ROWS
     names = names_in(loaded.network)
     on_the_model = "\n".join(_on_the_model(loaded.network, most_rows))
+    if sets := loaded.document.parameter_sets:
+        on_the_model += f"\nParameter sets, for --parameter-set: {listed(sets, most_rows)}"
     try:
         with advising(loaded, question, Work(), Steady()):
             lines = _report(loaded, question, EngineChoice.of(engine=engine), most_rows)

@@ -17,13 +17,17 @@ from ghostsens.diagnostics.pooling import (
     MAIN,
     allowance_table_of,
     disagreeing_rows,
+    keys_of,
     pooled,
     split,
     with_allowances,
 )
 from ghostsens.estimators.likelihood_ratio.steady.lags import GIVEN_LAG_SLACK, needed_lag
 from ghostsens.model.network import BACKWARD
+from ghostsens.output.indices import Indices
+from ghostsens.output.outcome import Outcome
 from ghostsens.output.result import Result, read_result
+from ghostsens.ranges.merging import merged_indices
 
 _POOLED_TABLES = (MAIN, "distribution", "gain", "hessian", "fisher", "reweighted")
 _MUST_AGREE = {
@@ -31,21 +35,31 @@ _MUST_AGREE = {
     "start": "starts",
     "method": "methods",
     "estimator": "estimators",
+    "ranges": "ranges",
 }
 _MEASURES_OF_WORK = ("runs", "simulated_time", "events")  # the best first
 _FACTS_OF_ONE_RUN = ("stopped_by", "workers", "spacing", "pilot_runs")
 
 
-def merge(results: Iterable[Any]) -> Result:
+def merge(results: Iterable[Any]) -> Any:
     """Combines results, or the files that they were saved in, for instance from the jobs of a batch queue.
 
     Each counts in proportion to its work, not to its error: a run that missed a rare event has a small
     error, and must not count for more. A row is ok only if it is in every part.
     """
-    if isinstance(results, str | Result) or not isinstance(results, Iterable):
+    if isinstance(results, str | Outcome) or not isinstance(results, Iterable):
         raise GhostsensError("`merge` takes a list of results or of their files.")
-    parts = [part if isinstance(part, Result) else _opened(part) for part in results]
+    parts: list[Any] = [part if isinstance(part, Outcome) else _opened(part) for part in results]
+    if (kinds := set(map(type, parts))) - {Result} and kinds != {Indices}:
+        raise GhostsensError(
+            "Only sensitivities can be merged, or else only Sobol indices. Leave out the rest."
+        )
     _refuse_unless_repeats(parts)
+    if kinds == {Indices}:
+        run = _merged_facts(parts)
+        return merged_indices(
+            parts, run, f"Merged from {len(run['seeds'])} runs; the command is that of the first."
+        )
     parts, on_parameters = _with_common_defaults(parts)
     measure = next(key for key in _MEASURES_OF_WORK if _all_have(parts, key))
     work = np.array([part.run[measure] for part in parts], dtype=float)
@@ -58,6 +72,9 @@ def merge(results: Iterable[Any]) -> Result:
             whole = pooled([with_allowances(name, own[name], own.get(apart)) for own in of_parts], work)
             tables[name], tables[apart] = split(name, whole)
     table = tables.pop(MAIN)
+    if all("spread" in own for own in of_parts):
+        spreads = pd.concat([own["spread"] for own in of_parts])
+        tables["spread"] = spreads.groupby(keys_of(spreads), sort=False, as_index=False).mean()
 
     run = _merged_facts(parts)
     notes = [note for part in parts for note in part.notes] + on_parameters
@@ -72,13 +89,14 @@ def merge(results: Iterable[Any]) -> Result:
     return Result(table, tables, notes, run, [path for part in parts for path in part.inputs])
 
 
-def _opened(path: Any) -> Result:
+def _opened(path: Any) -> Any:
     if not isinstance(path, str | os.PathLike):
         raise GhostsensError(
             f"Cannot merge a {type(path).__name__}. Give results or the paths of saved ones."
         )
     saved = read_result(path)
-    return Result(saved.table, saved.tables, saved.notes, saved.run, inputs=[path])
+    saved.inputs = (path,)
+    return saved
 
 
 def _all_have(parts: Sequence[Result], fact: str) -> bool:

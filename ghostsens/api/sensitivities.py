@@ -1,17 +1,16 @@
 """The public functions that compute sensitivities."""
 
 import inspect
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ghostsens.core import interrupts
+from ghostsens.api.conditions import Asked, for_each_condition
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.options import Times
-from ghostsens.core.settings import Question, Reading, Steady, Work
+from ghostsens.core.settings import Conditions
 from ghostsens.core.wording import suggest
-from ghostsens.engine_table import DEFAULT_ENGINE, EngineChoice
-from ghostsens.loading.model import Names, open_model
+from ghostsens.engine_table import DEFAULT_ENGINE
+from ghostsens.loading.model import Names
 from ghostsens.output.result import Result
 from ghostsens.problem import Problem
 
@@ -36,6 +35,7 @@ def steady_state(
     laws: str | None = None,
     one_way: Names = None,
     two_way: Names = None,
+    cell_to_cell: Mapping[str, float] | None = None,
     distribution: str | None = None,
     gain: Sequence[str] | None = None,
     hessian: bool = False,
@@ -46,6 +46,8 @@ def steady_state(
     estimator: str = "auto",
     scheduler: Any = None,
     progress: bool | None = None,
+    conditions: Any = None,
+    parameter_sets: Names = None,
     lag: float | None = None,
     lag_steps: int | None = None,
     burn_in: float | None = None,
@@ -56,7 +58,7 @@ def steady_state(
 
     Args:
         model: Anything that `load` takes; `set`, `system_size`, `molecules`, `counts`, `laws`,
-            `one_way` and `two_way` are passed to it.
+            `one_way`, `two_way` and `cell_to_cell` are passed to it.
         observe: Formulas such as "R", "R^2", "U-V>5", "[R]" or "var(R)". Default: all species that change.
         parameters: Ids, "reaction.local" or reaction ids. Default: all that reach a propensity.
         engine: "copasi", "native", "hybrid", "fsp", "lna" or "basico". Default: COPASI if it can reach the
@@ -78,12 +80,15 @@ def steady_state(
         estimator: "reweighting", "pairs" (coupled pairs of runs), or "auto" for the better one in each row.
         scheduler: The address of a Dask scheduler, or a Dask client, to work on.
         progress: Whether to show a progress bar. Default: in a terminal or a notebook.
+        conditions: Such as {"control": {}, "drug": {"k": 2}}, or as texts, ["control", "drug: k=2"]. Each is
+            analysed, and the column `condition` tells them apart.
+        parameter_sets: The names of some that a .cps file has. Each is a condition.
         lag, lag_steps: The lag of the correlation function, in time or in firings. Default: from the data.
         burn_in: Time to discard before the pilot. Default: from the data.
         method: "time-average" along long runs, or "ensemble" with one sample from each run.
         preaverage: Replace waiting times by their means. Default: with the native engine, where valid.
     """
-    return _answered(time.time(), dict(locals()))
+    return for_each_condition("steady", _answered, dict(locals()))
 
 
 def transient(
@@ -107,6 +112,7 @@ def transient(
     laws: str | None = None,
     one_way: Names = None,
     two_way: Names = None,
+    cell_to_cell: Mapping[str, float] | None = None,
     distribution: str | None = None,
     gain: Sequence[str] | None = None,
     hessian: bool = False,
@@ -117,6 +123,8 @@ def transient(
     estimator: str = "auto",
     scheduler: Any = None,
     progress: bool | None = None,
+    conditions: Any = None,
+    parameter_sets: Names = None,
     start: str | None = None,
     step: Mapping[str, float] | None = None,
 ) -> Result:
@@ -126,7 +134,7 @@ def transient(
         start, step: As in `load`. The other options are those of `steady_state`.
     """
     times = Times().checked("--times", times)  # no times would be the steady state
-    return _answered(time.time(), dict(locals()))
+    return for_each_condition("transient", _answered, dict(locals()))
 
 
 def prepare(
@@ -145,7 +153,9 @@ def prepare(
     """
     refuse_unknown_options(times, options)
     given = {"model": model, "times": times, "observe": observe, "parameters": parameters, "engine": engine}
-    problem, _ = problem_of(given | options)
+    if Conditions.among(options) != Conditions():
+        raise GhostsensError("A problem is of one model. Give the values of a condition to `evaluate`.")
+    problem = Asked.of(given | options).problem()
     problem.refuse_if_faulty()
     return problem
 
@@ -157,17 +167,5 @@ def refuse_unknown_options(times: Any, options: Mapping[str, Any]) -> None:
         raise GhostsensError(f"`{analysis.__name__}` has no option '{name}'. {suggest(name, known)}")
 
 
-def problem_of(arguments: Mapping[str, Any]) -> tuple[Problem, Work]:
-    """From the arguments of a public function, by name."""
-    question = Question.among(arguments)
-    work = Work.among(arguments)
-    choice = EngineChoice.among(arguments)
-    steady = Steady.among(arguments)
-    model = open_model(arguments["model"], Reading.among(arguments), question.horizon)
-    return Problem(model, question, choice, work, steady), work
-
-
-def _answered(started: float, arguments: Mapping[str, Any]) -> Result:
-    problem, work = problem_of(arguments)
-    with interrupts.listening():
-        return problem.answer({}, work, started).result()
+def _answered(asked: Asked) -> Result:
+    return asked.problem().answer({}, asked.work, asked.started).result()

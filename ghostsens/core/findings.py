@@ -67,3 +67,8 @@ def as_shown(result: Findings) -> Findings:
 def is_as_claimed(table: pd.DataFrame) -> pd.Series:
     """Which rows are ok, or are an approximation that says so."""
     return table["status"].isin([Status.OK.label, Status.APPROXIMATE.label])
+
+
+def column_of(observable: str) -> str:
+    """Its title in a table of runs, whose other columns it must not hide."""
+    return f"{observable} (observable)" if observable in ("condition", "run", "time") else observable

@@ -66,3 +66,10 @@ class Stop(StrEnum):
     TIME = "time"
     INTERRUPT = "interrupt"
     LOST_CLUSTER = "lost cluster"
+
+
+WHY_IT_ENDED = {
+    Stop.TIME: "The time ran out",
+    Stop.INTERRUPT: "The work was interrupted",
+    Stop.LOST_CLUSTER: "The Dask cluster was lost",
+}

@@ -204,6 +204,72 @@ class Assignments(Kind):
         return [word for name, number in value.items() for word in (flag, f"{name}={_number_text(number)}")]
 
 
+class NamedAssignments(Kind):
+    """Conditions: each a name with `Assignments`. As text, "drug: k=2, X=5"."""
+
+    repeatable = True
+
+    def checked(self, flag: str, value: Any) -> dict[str, dict[str, float]]:
+        if not isinstance(value, Mapping):
+            try:
+                value = self.parsed(Names().checked(flag, value))
+            except ValueError as error:
+                raise GhostsensError(f"In {flag}, {error}") from None
+        if not all(isinstance(name, str) and name.strip() for name in value):
+            raise _refusal(flag, "names with values, as in {'drug': {'k': 2}}", value)
+        return {name: Assignments().checked(flag, values) for name, values in value.items()}
+
+    def parsed(self, typed: tuple[str, ...]) -> dict[str, dict[str, float]]:
+        conditions = {}
+        for text in typed:
+            name, colon, rest = text.rpartition(":")
+            if not colon:  # the values are their own name, or the name has none
+                name, rest = text, text * ("=" in text)
+            if (name := name.strip()) in conditions or not name:
+                raise ValueError('each needs a name of its own, as in "drug: k=2, X=5".')
+            conditions[name] = Assignments().parsed(tuple(filter(str.strip, rest.split(","))))
+        return conditions
+
+    def words(self, flag: str, value: Mapping[str, Mapping[str, float]]) -> list[str]:
+        texts = [
+            f"{name}: {', '.join(Assignments().words('', own)[1::2])}".strip() for name, own in value.items()
+        ]
+        return [word for text in texts for word in (flag, text)]
+
+
+class Ranges(Kind):
+    """Ids, each with a lower and an upper end above 0. As text, k=0.1:10."""
+
+    repeatable = True
+
+    def checked(self, flag: str, value: Any) -> dict[str, tuple[float, float]]:
+        def is_a_range(ends: Any) -> bool:
+            is_a_pair = isinstance(ends, tuple | list) and len(ends) == 2 and all(map(_is_number, ends))
+            return is_a_pair and 0 < ends[0] < ends[1]
+
+        if not (
+            isinstance(value, Mapping)
+            and all(isinstance(key, str) and is_a_range(value[key]) for key in value)
+        ):
+            raise _refusal(
+                flag, "ids with two rising numbers above 0, as in k=0.1:10 or {'k': (0.1, 10)}", value
+            )
+        return {name: (float(low), float(high)) for name, (low, high) in value.items()}
+
+    def parsed(self, typed: tuple[str, ...]) -> dict[str, tuple[float, ...]]:
+        ranges = {}
+        for word in typed:
+            name, equals, ends = word.rpartition("=")
+            if not equals or ends.count(":") != 1:
+                raise ValueError("write it as ID=LOW:HIGH, such as k=0.1:10.")
+            ranges[name.strip()] = tuple(map(_parsed_number, ends.split(":")))
+        return ranges
+
+    def words(self, flag: str, value: Mapping[str, tuple[float, float]]) -> list[str]:
+        texts = [f"{name}={':'.join(map(_number_text, ends))}" for name, ends in value.items()]
+        return [word for text in texts for word in (flag, text)]
+
+
 class Numbers(Kind):
     """One or more numbers. As text they have commas between them, and 0:300:10 is from, to and step."""
 

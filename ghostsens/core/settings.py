@@ -13,9 +13,11 @@ from ghostsens.core.options import (
     Choice,
     Flag,
     Formula,
+    NamedAssignments,
     Names,
     Numbers,
     Positive,
+    Ranges,
     ResponseAndSignal,
     Settings,
     Switch,
@@ -28,6 +30,9 @@ DEFAULT_PRECISION = 0.05
 DEFAULT_SECONDS = 60.0
 STEADY_START = "steady"
 FEWEST_RUNS = 8  # two slots of four runs, the least that has an error bar
+USUAL_FOLD = 3.0
+_USUAL_RUNS = 100
+_USUAL_STARTS = 4
 _DRAWN_SEEDS = 10**9  # short enough to type
 
 
@@ -57,6 +62,12 @@ class Reading(Settings):
     two_way: tuple[str, ...] = option(
         Names(), "Its negative terms run backward. Repeatable.", default=(), metavar="REACTION"
     )
+    cell_to_cell: Mapping[str, float] = option(
+        Assignments(),
+        "Each run draws this value anew, with this cv. Repeatable.",
+        default={},
+        metavar="ID=CV",
+    )
     start: str | None = option(
         Choice(("initial", STEADY_START)), "Where runs start. Default: the initial state, or as a .cps says."
     )
@@ -72,6 +83,8 @@ class Reading(Settings):
             raise _excluding(*self.size_flags[:2])
         if len(self.molecules) > 1 or min(self.molecules.values(), default=1) <= 0:
             raise GhostsensError("--molecules takes one species and a number above 0, as in X=500.")
+        if min(self.cell_to_cell.values(), default=0) < 0:
+            raise GhostsensError("--cell-to-cell takes a coefficient of variation from 0 up, as in k=0.25.")
 
     @property
     def size_flags(self) -> list[str]:
@@ -92,6 +105,7 @@ class Reading(Settings):
             laws=changes.laws or self.laws,
             one_way=changes.one_way or self.one_way,
             two_way=changes.two_way or self.two_way,
+            cell_to_cell={**self.cell_to_cell, **changes.cell_to_cell},
             start=changes.start or self.start,
             step={**self.step, **changes.step},
         )
@@ -106,7 +120,7 @@ class Question(Settings):
     )
     observe: tuple[str, ...] = option(
         Names(),
-        "Such as R, U-V>5, [R], var(R), average(R), reached(R>9), wait(R>9), cycles(R>9,R<3) or a reaction. "
+        "Such as R, U-V>5, [R], var(R), peak(R), reached(R>9), wait(R>9), given(R,U>0) or a reaction. "
         "Repeatable. Default: all species.",
         default=(),
         metavar="EXPR",
@@ -238,3 +252,83 @@ class TimeCourse(Settings):
         Positive(), "Set it up for transient results up to T. Default: steady state.", metavar="T"
     )
     intervals: int | None = option(Whole(1), "Default: chosen from the model.", metavar="N")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conditions(Settings):
+    """Variants of a model, each of which is analysed."""
+
+    conditions: Mapping[str, Mapping[str, float]] = option(
+        NamedAssignments(),
+        'Compare this condition with others, as in "drug: k=2, X=5". Repeatable.',
+        default={},
+        metavar="TEXT",
+        flag="--condition",
+    )
+    parameter_sets: tuple[str, ...] = option(
+        Names(),
+        "Likewise, for one of a .cps file. Repeatable.",
+        default=(),
+        metavar="NAME",
+        flag="--parameter-set",
+    )
+
+    def __post_init__(self) -> None:
+        if both := self.conditions.keys() & set(self.parameter_sets):
+            raise GhostsensError(f"'{both.pop()}' names a parameter set. Give the condition another name.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation(Settings):
+    """The runs that `simulate` is to give."""
+
+    runs: int = option(Whole(1), f"Default: {_USUAL_RUNS}.", default=_USUAL_RUNS, metavar="N")
+    histograms: tuple[float, ...] = option(
+        Numbers(), "--plot is to draw histograms at these times.", default=(), metavar="TIMES"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitting(Settings):
+    """How to fit, and what to consider measuring next."""
+
+    ranges: Mapping[str, tuple[float, float]] = option(
+        Ranges(), "Fit it within these bounds. Repeatable.", default={}, metavar="ID=LOW:HIGH", flag="--range"
+    )
+    efficiency: Mapping[str, float] = option(
+        Assignments(),
+        "The share of the molecules that are detected. To fit it, give --parameter efficiency.",
+        default={},
+        metavar="X=SHARE",
+    )
+    starts: int = option(
+        Whole(1), f"How many searches to begin. Default: {_USUAL_STARTS}.", default=_USUAL_STARTS, metavar="N"
+    )
+    design_times: tuple[float, ...] = option(
+        Times(), "Rank these times for a next experiment.", default=(), metavar="TIMES"
+    )
+    design_conditions: Mapping[str, Mapping[str, float]] = option(
+        NamedAssignments(),
+        "Likewise, as in dose=5. Repeatable.",
+        default={},
+        metavar="TEXT",
+        flag="--design-condition",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variation(Settings):
+    """The ranges over which `sobol` varies the parameters."""
+
+    fold: float | None = option(
+        Positive(), f"Each goes from value/F to value*F. Default: {USUAL_FOLD:g}.", metavar="F"
+    )
+    ranges: Mapping[str, tuple[float, float]] = option(
+        Ranges(), "One parameter's own range. Repeatable.", default={}, metavar="ID=LOW:HIGH", flag="--range"
+    )
+
+    def __post_init__(self) -> None:
+        if self.fold is not None and self.fold <= 1:
+            raise GhostsensError(
+                "--fold must be above 1. With 3, each parameter goes from a third to three times its value."
+            )

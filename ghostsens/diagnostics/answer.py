@@ -102,6 +102,7 @@ class Answer:
     mean_field: MeanField | None = None
     correlations: Correlations | None = None
     weight_checks: WeightChecks | None = None
+    spread: np.ndarray | None = None  # [time, function]: its variance from run to run
     covariance: np.ndarray | None = None  # [time, species, species]
     weight_variance: np.ndarray | None = None  # [time, parameter]
 

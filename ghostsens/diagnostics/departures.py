@@ -51,6 +51,7 @@ _SLACK = 1e-6  # relative, on a variable that only rounding moves
 RELAXATIONS_IN_A_PROBE = 4
 _STAGES = 5
 _ROWS_IN_A_STAGE = 32
+_FEWEST_EPISODES = 24  # without a species; one extinction makes several, since most returns fail
 
 
 class _Usual:
@@ -273,6 +274,8 @@ def departures_from_a_steady_state(
 ) -> SteadyDepartures:
     """`states`, [variable, state], are those of a pilot. The `most` probes run for a `stage` at a time."""
     usual = _Usual(study, states, clock)
+    if seldom_gone := _seldom_gone(study, states, clock, stage / RELAXATIONS_IN_A_PROBE) & set(usual.watched):
+        return SteadyDepartures(lasting=seldom_gone)
     starts, distances = usual.starts(tail_states, most)
     times = clock + stage * np.arange(1, _ROWS_IN_A_STAGE + 1) / _ROWS_IN_A_STAGE
     if not len(starts) or (courses := probe(starts.states.T, clock, times)) is None:
@@ -294,6 +297,15 @@ def departures_from_a_steady_state(
     lasting = np.array(usual.watched, dtype=int)[np.any(is_outside.all(axis=2), axis=1)]
     excursions = _visits(study, [(_fluxes(starts, stage) / stage, integrals)])
     return SteadyDepartures(excursions=excursions, lasting=frozenset(lasting.tolist()))
+
+
+def _seldom_gone(study: Study, states: np.ndarray, clock: float, relaxation: float) -> frozenset[int]:
+    """The species that died out in the pilot itself: for longer than it relaxes, but too seldom to show
+    that."""
+    is_gone = _has_died_out(study.network, states, clock, relaxation)
+    episodes = np.sum(is_gone[:, 1:] & ~is_gone[:, :-1], axis=1)
+    is_seldom = (episodes > 0) & (episodes < _FEWEST_EPISODES) & (is_gone.mean(axis=1) < 1 / 2)
+    return frozenset(np.flatnonzero(is_seldom).tolist())
 
 
 def _fluxes(starts: Occupancy, stretch: float) -> np.ndarray:

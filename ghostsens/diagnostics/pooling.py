@@ -13,6 +13,7 @@ from ghostsens.diagnostics.rows import ERROR_FLOOR, Estimator
 
 # The columns that say what a row is about.
 _KEYS = (
+    "condition",
     "swept",
     "swept_value",
     "observable",
@@ -72,7 +73,7 @@ def with_allowances(name: str, table: pd.DataFrame, allowances: pd.DataFrame | N
         return table
 
     # Of a result that was saved without, we know the floor.
-    groups = [table[key] for key in ("swept_value", "observable", "time") if key in table]
+    groups = [table[key] for key in ("condition", "swept_value", "observable", "time") if key in table]
     scale = table["value"].abs().replace(0, 1)
     slopes = (table["sensitivity"] * scale).abs()
     floor = ERROR_FLOOR * slopes.groupby(groups).transform("max")

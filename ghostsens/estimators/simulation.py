@@ -52,6 +52,8 @@ def simulate_approximately(study: Study, call: Call) -> Answer:
         call, estimator="pairs", simulator=lambda *arguments: make(*arguments).resolved(resolution)
     )
     answer = _sampled(study, call, None)
+    if not resolution.shows_noise:
+        answer = replace(answer, spread=None)
     reason = (
         "abundant and fast species were not simulated particle by particle, and the errors allow for that"
     )
@@ -69,7 +71,13 @@ def _shared_pilot(study: Study, call: Call) -> Planned | None:
     """That of the centre of the neighbourhood, if the job is so short that one of its own would slow it."""
     nearby = call.neighbourhood
     runs = call.work.runs or math.inf
-    if nearby is None or runs > _MOST_RUNS_TO_SHARE or study.question.steady or study.distribution:
+    if (
+        nearby is None
+        or runs > _MOST_RUNS_TO_SHARE
+        or study.question.steady
+        or study.distribution
+        or study.network.lead
+    ):
         return None
     if runs not in nearby.kept:
         try:

@@ -12,7 +12,7 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Reading
 from ghostsens.core.wording import counted
 from ghostsens.ghosts.layout import Layout, read_layout, strip_ghosts
-from ghostsens.loading.sources import Document, former_sbml, open_document
+from ghostsens.loading.sources import Document, former_sbml, open_document, with_parameter_set
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Network, checksum
 from ghostsens.model.parameters import default_parameters
@@ -103,6 +103,7 @@ def load(
     laws: str | None = None,
     one_way: Names = None,
     two_way: Names = None,
+    cell_to_cell: Mapping[str, float] | None = None,
     start: str | None = None,
     step: Mapping[str, float] | None = None,
 ) -> Model:
@@ -121,6 +122,8 @@ def load(
             and "auto" where the law needs it. The default is "auto", or the model type of a .cps file.
         one_way: Reactions whose law is cut off at zero where it is negative.
         two_way: Reactions whose negative terms are a backward reaction of their own.
+        cell_to_cell: Such as {"k": 0.25}: each run draws k once, lognormally, with its value as the mean and
+            this coefficient of variation.
         start: "steady" starts the runs of `transient` in the steady state, and "initial" in the initial
             state. The default is the latter, unless the time course of a .cps starts in the steady state.
         step: New values, as in `set`, that come into force at time 0, after the start.
@@ -200,6 +203,11 @@ def with_values(model: Loaded, values: Mapping[str, float]) -> Loaded:
     if written is None:
         return _read(model.document, reading, {})
     return _loaded(model.document, reading, written, model.layout)
+
+
+def in_parameter_set(model: Loaded, name: str) -> Loaded:
+    """With the values of one that its .cps file has. What the user has set stays."""
+    return _read(with_parameter_set(model.document, name), model.reading, {})
 
 
 def _read(document: Document, reading: Reading, as_parameters: Mapping[str, float]) -> Loaded:

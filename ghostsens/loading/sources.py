@@ -39,6 +39,8 @@ class Document:
     # values, which tell. Results that were saved then have its checksum.
     former_sbml: str | None = None
     probes: tuple[Probes, ...] = ()
+    project: str = ""  # the text of a .cps file
+    parameter_sets: tuple[str, ...] = ()  # the names of those in that
 
 
 def open_document(source: Any) -> Document:
@@ -66,6 +68,16 @@ def open_document(source: Any) -> Document:
     )
 
 
+def with_parameter_set(document: Document, name: str) -> Document:
+    if name not in document.parameter_sets:
+        known = suggest(name, document.parameter_sets) if document.project else "Only a .cps file has any."
+        raise GhostsensError(f"The model has no parameter set '{name}'. {known}")
+    index = document.parameter_sets.index(name)
+    return _from_project(
+        document.project, [], document.files, document.label, not document.origin.is_deterministic, index
+    )
+
+
 def former_sbml(document: Document) -> str | None:
     """What earlier releases read, if it was right but for the value of Avogadro's constant."""
     if document.former_sbml is None or not document.probes:
@@ -76,9 +88,14 @@ def former_sbml(document: Document) -> str | None:
 
 
 def _from_project(
-    text: str, notes: list[Note], files: tuple[Path, ...], label: str, is_live: bool
+    text: str,
+    notes: list[Note],
+    files: tuple[Path, ...],
+    label: str,
+    is_live: bool,
+    parameter_set: int | None = None,
 ) -> Document:
-    project, plain_export = open_project(text)
+    project, plain_export = open_project(text, parameter_set)
     sbml = shift_time(project.sbml, project.start_time)
     probes = tuple(project.probes)
     if found := _difference(sbml, Origin(avogadro=project.avogadro), probes):
@@ -107,6 +124,8 @@ def _from_project(
         label=label,
         former_sbml=plain_export and shift_time(plain_export, project.start_time),
         probes=probes,
+        project=text,
+        parameter_sets=tuple(project.parameter_sets),
     )
 
 

@@ -97,6 +97,8 @@ class Event:
     volumes: tuple[Expr, ...] = field(default=(), repr=False)
     delay: Expr = field(default=ZERO, repr=False)  # only in a model as it is read; see delays.py
     role: Role = field(default=Role.ORDINARY, repr=False)
+    # It records a peak. A value that flows would set it off all the time, so nothing seeks its moment.
+    creeps: bool = field(default=False, repr=False)
 
     @property
     def targets(self) -> set[int]:
@@ -111,6 +113,11 @@ class Event:
         """A concentration becomes a count only with the volume at the event's execution."""
         volumes = self.volumes or [ONE] * len(self.assignments)
         return [value / volume for value, volume in zip(self.values, volumes, strict=True)]
+
+    def also_assigning(self, values: Mapping[int, Expr]) -> "Event":
+        """With new values for some variables, by their positions."""
+        volumes = self.volumes and (*self.volumes, *[ONE] * len(values))
+        return replace(self, assignments=(*self.assignments, *values.items()), volumes=volumes)
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Event":
         """With a change made to each of its formulas."""
@@ -145,6 +152,14 @@ class Cycle:
     clocks: tuple[int, ...]  # the position of the variable that stands for the time; a twin has two
     period: float  # the longest that its formulas show; 0 if they show none
     last_step: float  # of those in time that do not repeat
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stamp:
+    """A variable that holds the time at which a record last changed. Both are given by positions."""
+
+    position: int
+    record: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +199,8 @@ class Network:
     paths: Mapping[tuple[str | Expr, ...], Expr] = field(default_factory=dict)
     integrals: tuple[int, ...] = ()  # their variables whose rate rule is constant between firings and events
     tallies: tuple[int, ...] = ()  # their counters in a steady state; a row shows the gain per time
+    stamps: tuple[Stamp, ...] = ()  # their times of peaks
+    is_deterministic: bool = False  # it is to be solved as rate equations
 
     @cached_property
     def state(self) -> tuple[str, ...]:
@@ -265,7 +282,8 @@ class Network:
     @property
     def by_the_laws(self) -> "Network":
         """With the deterministic rates in place of the propensities."""
-        return replace(self, channels=tuple(replace(each, propensity=each.law) for each in self.channels))
+        channels = tuple(replace(each, propensity=each.law) for each in self.channels)
+        return replace(self, channels=channels, is_deterministic=True)
 
     def rewritten(self, change: Callable[[Expr], Expr]) -> "Network":
         """With a change made to each formula of its channels, events and rate rules."""

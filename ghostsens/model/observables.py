@@ -11,16 +11,28 @@ import libsbml
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.wording import QUOTED_INPUT, counted, suggest
-from ghostsens.model.algebra import TIME, ZERO, Expr, number, substitute, symbols_in_all
+from ghostsens.model.algebra import (
+    TIME,
+    ZERO,
+    Condition,
+    Expr,
+    Floor,
+    nodes_in,
+    number,
+    substitute,
+    symbols_in_all,
+)
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Channel, Network
 from ghostsens.model.rewrites.lead_in import after_the_lead
 from ghostsens.model.rewrites.paths import PATHS, with_a_path
-from ghostsens.model.sbml.from_mathml import MathReader, calls_in, is_a_call, walk
+from ghostsens.model.sbml.from_mathml import MathReader, calls_in, walk
+from ghostsens.model.statistics import STATISTICS, Moment, Moments, moment_symbol
 
-# The number of arguments that each statistic takes.
-STATISTICS = {"var": 1, "sd": 1, "fano": 1, "cv": 1, "cov": 2}
-_EXTREMES = {libsbml.AST_FUNCTION_MAX: ("max", ">="), libsbml.AST_FUNCTION_MIN: ("min", "<=")}
+_EXTREMES = {
+    libsbml.AST_FUNCTION_MAX: ("max", "peak", ">="),
+    libsbml.AST_FUNCTION_MIN: ("min", "trough", "<="),
+}
 _BUILT_IN = {"time", "pi", "exponentiale", "avogadro", "true", "false"}
 _ON_CYCLES = (
     "A frequency is written as cycles(X > 90, X < 10), with a high and a low level. The period is 1 over "
@@ -37,12 +49,22 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Observable:
-    """A statistic of one or two expressions of the state."""
+    """A formula of the means and covariances of some expressions of the state."""
 
     label: str  # as typed
-    statistic: str  # "mean", or a key of STATISTICS
-    arguments: tuple[Expr, ...]
+    moments: tuple[Moment, ...]
+    formula: Expr  # in the `moment_symbol` of each
+    conditions: tuple[int, ...] = ()  # the moments that are the chance of a condition of `given`
     is_over_all_time: bool = False  # it is a path observable in a steady state
+
+    @property
+    def is_a_mean(self) -> bool:
+        """Whether it has a value in each run, that of its one argument."""
+        return self.formula == moment_symbol(0) and len(self.moments[0]) == 1
+
+    @property
+    def arguments(self) -> list[Expr]:
+        return list(dict.fromkeys(expr for moment in self.moments for expr in moment))
 
 
 def with_paths(network: Network, texts: Sequence[str], steady: bool) -> Network:
@@ -72,19 +94,27 @@ class _Reader:
         self._where = f"the observable '{text[:QUOTED_INPUT]}'"
         self._meanings: dict[str, Expr] = {}  # of the placeholders v0, v1 and so on
         self._has_a_path = False
+        self._moments = Moments()
         self._ids = network.quantity_ids
 
     def observable(self) -> Observable:
         typed = self._text.strip()
         if matches(typed, self._ids + self.network.reaction_ids, self.network.display_names):
-            statistic, arguments = "mean", [self._meaning_of(typed)]
+            formula = self._moments.mean(self._meaning_of(typed))
         else:
-            statistic, arguments = self._formula()
-        shifted = tuple(after_the_lead(self.network, argument) for argument in arguments)
-        return Observable(self._text, statistic, shifted, is_over_all_time=self._steady and self._has_a_path)
+            formula = self._formula()
+        return Observable(
+            label=self._text,
+            moments=tuple(
+                tuple(after_the_lead(self.network, x) for x in each) for each in self._moments.used
+            ),
+            formula=formula,
+            conditions=tuple(self._moments.conditions),
+            is_over_all_time=self._steady and self._has_a_path,
+        )
 
-    def _formula(self) -> tuple[str, list[Expr]]:
-        """The statistic and its arguments."""
+    def _formula(self) -> Expr:
+        """In the symbols of its moments."""
         if len(self._text) > limits.FORMULA_CHARACTERS or "\0" in self._text:
             raise GhostsensError(f"Cannot read {self._where}: it is too long, or is not text. Shorten it.")
         # Ids are swapped out before parsing, so that none is taken for a built-in such as Pi or Inf.
@@ -102,9 +132,28 @@ class _Reader:
         self._refuse_unknown_functions(tree)
         for call in calls_in(tree, PATHS):
             self._swap_out_a_path(call, is_alone=call is tree)
-        if is_a_call(tree, STATISTICS):
-            return tree.getName(), self._arguments(tree, STATISTICS)
-        return "mean", [self._read(tree)]
+        statistics = calls_in(tree, STATISTICS)
+        for call in statistics:
+            self._swap_out(call, self._moments.statistic(call.getName(), self._arguments(call, STATISTICS)))
+        formula = self._read(tree)
+        return self._of_moments_alone(formula) if statistics else self._moments.mean(formula)
+
+    def _of_moments_alone(self, formula: Expr) -> Expr:
+        """A parameter or the time beside a statistic becomes its own mean, and so gets its slopes."""
+        if counts := self.network.positions_in(formula):
+            name = self.network.state[min(counts)]
+            name = name if name in self.network.quantities else "X"
+            raise GhostsensError(
+                f"In {self._where}, a value of one run stands beside a statistic across runs. Write "
+                f"mean({name}) for its mean, as in var({name})/mean({name})."
+            )
+        if nodes_in(formula, Condition, Floor):
+            raise GhostsensError(
+                f"In {self._where}, a statistic is compared or rounded, and that has no slope. Observe the "
+                "statistic itself."
+            )
+        others = symbols_in_all([formula]).difference(map(moment_symbol, range(len(self._moments.used))))
+        return substitute(formula, {each: self._moments.mean(each) for each in sorted(others, key=str)})
 
     def _on_unquoted_names(self) -> str:
         """Advice, if the text has a name in it that reads as a formula."""
@@ -121,10 +170,10 @@ class _Reader:
         known = [*STATISTICS, *PATHS]
         for node in walk(tree):
             if node.getType() in _EXTREMES and node.getNumChildren() < 2:
-                name, comparison = _EXTREMES[node.getType()]
+                name, along_a_run, comparison = _EXTREMES[node.getType()]
                 raise GhostsensError(
                     f"In {self._where}, {name}() compares two or more values at one moment, as in {name}(X, "
-                    "Y). It does not look along a run, or across runs. For the chance that a run gets to a "
+                    f"Y). To look along a run, observe {along_a_run}(X). For the chance that a run gets to a "
                     f"level, observe reached(X {comparison} 10)."
                 )
             if node.getType() == libsbml.AST_FUNCTION and node.getName() not in known:
@@ -146,8 +195,8 @@ class _Reader:
     def _read(self, node: Any) -> Expr:
         if inner := calls_in(node, STATISTICS) + calls_in(node, PATHS):
             raise GhostsensError(
-                f"In {self._where}, {inner[0].getName()}() cannot stand inside of that. A statistic goes on "
-                "the very outside, and a path observable around a formula of the state, as in "
+                f"In {self._where}, {inner[0].getName()}() cannot stand inside of that. A path observable "
+                "goes around a formula of the state, and a statistic around those, as in "
                 "var(average(2*X))."
             )
         return MathReader().read(node, self._meanings.get, self._where)
@@ -160,13 +209,16 @@ class _Reader:
             self._refuse_without_a_steady_state(kind, arguments, is_alone)
         self.network, value = with_a_path(self.network, kind, arguments, self._steady)
         self._has_a_path = True
+        self._swap_out(call, value)
+
+    def _swap_out(self, call: Any, value: Expr) -> None:
         while call.getNumChildren():
             call.removeChild(0)
         call.setType(libsbml.AST_NAME)
         call.setName(self._placeholder(value))
 
     def _refuse_without_a_steady_state(self, kind: str, arguments: Sequence[Expr], is_alone: bool) -> None:
-        if kind in ("reached", "wait") or TIME in symbols_in_all(arguments):
+        if kind not in ("average", "cycles") or TIME in symbols_in_all(arguments):
             raise GhostsensError(
                 f"There is no steady state of {self._where}, since it depends on time. Use `transient`, "
                 "perhaps with --start steady."

@@ -55,13 +55,16 @@ class Program:
     def __call__(self, states: np.ndarray, times: np.ndarray | float = 0.0) -> np.ndarray:
         """The outputs, [output, row], for states given as [variable, row]."""
         rows = states.shape[1]
-        times = np.broadcast_to(times, rows)
+        is_one_time = np.size(times) == 1  # what depends on time alone is then worked out once
+        times = np.asarray(times, dtype=float).ravel()
         result = np.empty((len(self.outputs), rows))
         block_size = max(_SMALLEST_BLOCK, _CELLS_IN_CACHE // (len(self.steps) + 1))
         with np.errstate(all="ignore"):
             for start in range(0, rows, block_size):
                 block = slice(start, start + block_size)
-                outputs = self._on_arrays(states[:, block], times[block], self.constants)
+                outputs = self._on_arrays(
+                    states[:, block], times[0] if is_one_time else times[block], self.constants
+                )
                 for index, values in enumerate(outputs):
                     result[index, block] = values
         return result

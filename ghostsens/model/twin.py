@@ -52,7 +52,7 @@ class Twin:
         self._as_variables = {constant_symbol(name): state_symbol(f"value of {name}") for name in varied}
         kept = replace(network, channels=tuple(network.channels[index] for index in channels))
         starts = {f"value of {name}": constant_symbol(name) for name in varied}
-        self.single = _rewritten(kept, self._as_variables).with_variables(starts)
+        self.single = with_other_values(kept, self._as_variables).with_variables(starts)
         self._declared = self.compile(network.start)
         self._timetable = Timetable(self.single)
 
@@ -136,7 +136,9 @@ class Twin:
         events = []
         rules = []
         for mark, places, shifts in zip(_COPIES, self.places.tolist(), self._shifts, strict=True):
-            own = _rewritten(single, {state_symbol(name): state_symbol(name + mark) for name in single.state})
+            own = with_other_values(
+                single, {state_symbol(name): state_symbol(name + mark) for name in single.state}
+            )
             for channel in own.channels:
                 change = tuple((places[position], step) for position, step in channel.change_after(shifts))
                 channels.append(replace(channel, change=change))
@@ -163,7 +165,8 @@ class Twin:
         )
 
 
-def _rewritten(network: Network, symbols: Mapping[Expr, Expr]) -> Network:
+def with_other_values(network: Network, symbols: Mapping[Expr, Expr]) -> Network:
+    """With other expressions for some symbols, in all that happens during a run."""
     channels = []
     for channel in network.channels:
         # That a law cannot be negative was shown for the model's own values, and a sum may be so at others.

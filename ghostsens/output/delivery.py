@@ -18,7 +18,7 @@ from ghostsens.core.options import Anything, Choice, Flag, Settings, option
 from ghostsens.core.wording import listed, printable
 
 if TYPE_CHECKING:
-    from ghostsens.output.result import Result
+    from ghostsens.output.outcome import Outcome
 
 _PICTURE_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _DATA_FORMATS = ("csv", "json")
@@ -52,7 +52,7 @@ class Delivery(Settings):
         if self.report is not None:
             refuse_bad_report_name(self.report)
 
-    def deliver(self, result: "Result") -> None:
+    def deliver(self, result: "Outcome") -> None:
         """Notes go to standard error, so that a table can be piped. A part that fails stops no other."""
         text = self._text_of(result)
         failures: list[str] = []
@@ -80,7 +80,7 @@ class Delivery(Settings):
         if failures:
             raise GhostsensError(" ".join(failures))
 
-    def _notes(self, result: "Result") -> list[str]:
+    def _notes(self, result: "Outcome") -> list[str]:
         notes = list(result.notes)
         if self.table is not None and self.table not in result.tables:
             others = listed(result.tables) or "no others"
@@ -89,23 +89,23 @@ class Delivery(Settings):
             notes.append(f"'{self.output}' holds plain text. For a spreadsheet, end the name in .csv.")
         return notes
 
-    def _text_of(self, result: "Result") -> str:
+    def _text_of(self, result: "Outcome") -> str:
         from ghostsens.core.findings import as_shown
         from ghostsens.output.formats import as_csv, as_json
-        from ghostsens.output.text import readable, result_text, table_text
+        from ghostsens.output.text import readable, table_text
 
         chosen_format = self.format or _ending(self.output or "")
         table = result.tables.get(self.table or "")
         if chosen_format == "json":
-            return as_json(result)
+            return as_json(result, result.format)
         if chosen_format == "csv":
             return as_csv(result.table if table is None else table)
         if table is None:
-            return result_text(result, self._most_rows(result)) + "\n"
+            return result.text(self._most_rows(result)) + "\n"
         shown = as_shown(result)
         return table_text(readable(shown.tables[str(self.table)], shown.run)) + "\n"
 
-    def _most_rows(self, result: "Result") -> int | None:
+    def _most_rows(self, result: "Outcome") -> int | None:
         """What leaves room for the notes on the screen. A file or a pipe gets every row."""
         if self.full or self.output is not None or not sys.stdout.isatty():
             return None
@@ -126,7 +126,7 @@ def _print(text: str, stream: TextIO) -> str | None:
     return None
 
 
-def _save_picture(result: "Result", path: str) -> None:
+def _save_picture(result: "Outcome", path: str) -> None:
     from ghostsens.plots.style import picture
 
     write_atomically(path, picture(result.plot, _ending(path)), result.inputs)

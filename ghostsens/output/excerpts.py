@@ -30,6 +30,8 @@ def ranked(table: pd.DataFrame) -> pd.DataFrame:
     keys = [parameter_ranks(table), table["time"], observable_order]  # the last counts most
     if "swept_value" in table:
         keys.append(table["swept_value"])
+    if "condition" in table:
+        keys.append(pd.factorize(table["condition"])[0])
     return table.iloc[np.lexsort(keys)]
 
 
@@ -51,9 +53,10 @@ def excerpt(result: Findings, most_rows: int | None) -> tuple[pd.Index, str]:
         values = 1
         limits.append("at the last swept value")
 
+    values *= table["condition"].nunique() if "condition" in table else 1
     parameters = table["parameter"].nunique()
     shown_parameters = min(max(most_rows // (values * len(observables)), _FEWEST_PARAMETERS), parameters)
-    shown_observables = most_rows // (values * shown_parameters)
+    shown_observables = max(most_rows // (values * shown_parameters), 1)
     chosen = chosen[parameter_ranks(table)[chosen.index] < shown_parameters]
     chosen = chosen[chosen["observable"].isin(observables[:shown_observables])]
     if shown_observables < len(observables):

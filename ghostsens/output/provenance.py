@@ -5,13 +5,14 @@ import shlex
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 
 from ghostsens._version import __version__
 from ghostsens.core.doubts import Cause
 from ghostsens.core.files import FilePath
-from ghostsens.core.notes import Status, Topic
+from ghostsens.core.notes import Note, Status, Topic
 from ghostsens.core.options import Settings
 from ghostsens.core.wording import capitalized, each_of, listed
 from ghostsens.diagnostics.answer import Answer
@@ -57,7 +58,14 @@ def assemble(
         *_on_further_tables(answer),
         *_on_zeros(study, answer.rows),
     ]
-    notes = [*on_the_size, *network.notes, *study.notes, *on_the_method, *on_the_rows, *on_the_run]
+    notes: list[Note | str] = [
+        *on_the_size,
+        *network.notes,
+        *study.notes,
+        *on_the_method,
+        *on_the_rows,
+        *on_the_run,
+    ]
     if answer.mean_field and main["mean_field_sensitivity"].isna().any():
         notes.append(
             "Mean-field values are missing for statistics, draws and stoichiometries, and where the "
@@ -65,8 +73,24 @@ def assemble(
         )
 
     units = {parameter.label: network.units.get(parameter.name) for parameter in study.parameters}
-    names = names_in(network)
-    run = {
+    run = run_facts(
+        network,
+        checksums,
+        engine,
+        command,
+        {"units": {label: unit for label, unit in units.items() if unit}, **answer.facts},
+    )
+    if study.question.reweight:
+        run["reweight"] = dict(study.question.reweight)
+    run["seconds"] = round(time.time() - started, 3)
+    return Result(main, tables, in_words(notes, network), run, inputs)
+
+
+def run_facts(
+    network: Network, checksums: Mapping[str, str], engine: str, command: str, own: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What the result of any verb says of how it was made, with the verb's `own` facts."""
+    return {
         "model": network.name,
         **checksums,
         "versions": {
@@ -79,16 +103,18 @@ def assemble(
         "lag": None,
         "events": 0,
         "time_unit": network.time_unit,
-        "units": {label: unit for label, unit in units.items() if unit},
-        "names": names,
-        **answer.facts,
+        "units": {},
+        "names": names_in(network),
+        **own,
         "command": command,
         "reactions": model_tables(network)["Reactions"].to_numpy().tolist(),
     }
-    if study.question.reweight:
-        run["reweight"] = dict(study.question.reweight)
-    run["seconds"] = round(time.time() - started, 3)
-    return Result(main, tables, [with_names(str(note), names) for note in notes], run, inputs)
+
+
+def in_words(notes: Iterable[Note | str], network: Network) -> list[str]:
+    """With the model's own names."""
+    names = names_in(network)
+    return [with_names(str(note), names) for note in notes]
 
 
 def _on_doubts(study: Study, rows: Rows) -> Iterator[str]:

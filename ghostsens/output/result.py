@@ -2,15 +2,31 @@
 
 from typing import Any
 
-from ghostsens.core.files import FilePath, write_atomically
-from ghostsens.core.findings import Findings
-from ghostsens.core.wording import printable
-from ghostsens.output.delivery import refuse_bad_report_name
-from ghostsens.output.formats import as_csv, as_json, read_findings
+from ghostsens.core.files import FilePath
+from ghostsens.output.fit import Fit
+from ghostsens.output.formats import Format, read_findings
+from ghostsens.output.indices import Indices
+from ghostsens.output.outcome import Outcome
+from ghostsens.output.runs import Runs
 from ghostsens.output.text import result_html, result_text
 
+# Those that the main table of every result has.
+COLUMNS = (
+    "observable",
+    "parameter",
+    "time",
+    "value",
+    "mean",
+    "mean_stderr",
+    "sensitivity",
+    "stderr",
+    "elasticity",
+    "elasticity_stderr",
+    "status",
+)
 
-class Result(Findings):
+
+class Result(Outcome):
     """Sensitivities with their errors.
 
     Attributes:
@@ -21,32 +37,28 @@ class Result(Findings):
         inputs: The files that it was made from. Saving never overwrites one.
     """
 
-    def save(self, path: FilePath) -> None:
-        """Writes the whole result as JSON, or the table alone if the name ends in .csv."""
-        is_csv = str(path).lower().endswith(".csv")
-        write_atomically(path, as_csv(self.table) if is_csv else as_json(self), self.inputs)
+    format = Format(kind=None, version=1, columns=COLUMNS)
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the picture that fits the result, and returns its axes."""
-        from ghostsens.plots.pictures import default_picture  # matplotlib is slow to import
+        from ghostsens.plots.pictures import default_picture
 
         return default_picture(self, ax)
 
-    def report(self, path: FilePath) -> None:
-        """Writes one self-contained HTML page with results, plots and diagnostics."""
+    def text(self, most_rows: int | None = None) -> str:
+        return result_text(self, most_rows)
+
+    def _page(self) -> str:
         from ghostsens.output.report import report_html
 
-        refuse_bad_report_name(path)
-        write_atomically(path, report_html(self), self.inputs)
-
-    def __repr__(self) -> str:
-        return "\n".join([result_text(self), *(f"Note: {printable(note)}" for note in self.notes)])
+        return report_html(self)
 
     def _repr_html_(self) -> str:
         return result_html(self)
 
 
-def read_result(path: FilePath) -> Result:
-    """Opens a result that was saved as JSON."""
-    saved = read_findings(path)
-    return Result(saved.table, saved.tables, saved.notes, saved.run)
+def read_result(path: FilePath) -> Any:
+    """Opens what any verb has saved as JSON: a `Result`, `Runs`, `Fit` or `Indices`."""
+    classes: dict[Format, type[Outcome]] = {each.format: each for each in (Result, Runs, Fit, Indices)}
+    form, saved = read_findings(path, classes)
+    return classes[form](saved.table, saved.tables, saved.notes, saved.run)

@@ -1,7 +1,7 @@
 """The findings of a result in a few plain sentences."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -31,18 +31,26 @@ def warnings(result: Findings) -> list[str]:
             f"Do not quote a row whose status is not ok. That is {doubtful:,} of "
             f"{counted(len(table), 'row')} here, and the notes say why."
         )
-    for note in result.notes:
-        if WARNING in note:
-            place, _, text = note.partition(WARNING)
-            found.append(place + text if place else capitalized(text))
-    return found
+    return found + warnings_in(result.notes)
+
+
+def warnings_in(notes: Iterable[str]) -> list[str]:
+    parts = [note.partition(WARNING) for note in notes if WARNING in note]
+    return [place + text if place else capitalized(text) for place, _, text in parts]
 
 
 def findings(result: Findings) -> Iterator[str]:
     """A paragraph for each of the first observables, at the last time and the last swept value."""
-    table = result.table
+    if "condition" not in result.table:
+        yield from _findings(result, result.table, "")
+        return
+    for name, table in result.table.groupby("condition", sort=False):
+        yield from _findings(result, table, f", under the condition '{name}'")
+
+
+def _findings(result: Findings, table: pd.DataFrame, circumstance: str) -> Iterator[str]:
     table = table[table["time"] == table["time"].max()]
-    moment = _moment(table["time"].iloc[0], result.run)
+    moment = _moment(table["time"].iloc[0], result.run) + circumstance
     if "swept_value" in table:
         value = table["swept_value"].iloc[-1]
         table = table[table["swept_value"] == value]
@@ -55,7 +63,10 @@ def findings(result: Findings) -> Iterator[str]:
             yield f"{moment}, nothing can be said of {observable}, since none of its rows is ok."
             continue
         mean = estimates_text(rows, "mean", result.run)[0]
-        yield f"{moment}, {observable} comes to {mean}. {_on_the_parameters(rows)}"
+        yield (
+            f"{moment}, {observable} comes to {mean}{_on_the_spread(result, rows)}. "
+            f"{_on_the_parameters(rows)}"
+        )
     if others := max(len(observables) - _MOST_OBSERVABLES, 0):
         yield f"The table has {counted(others, 'more observable')}."
 
@@ -64,6 +75,13 @@ def _moment(time: float, run: Mapping[str, Any]) -> str:
     if math.isinf(time):
         return "In the steady state"
     return f"At time {time:g} {run.get('time_unit', '')}".strip()
+
+
+def _on_the_spread(result: Findings, rows: pd.DataFrame) -> str:
+    if "spread" not in result.tables:
+        return ""
+    spread = rows.head(1).merge(result.tables["spread"])["sd"]
+    return f", with a standard deviation of {roughly(spread.iloc[0])} between cells" if len(spread) else ""
 
 
 def _on_the_parameters(rows: pd.DataFrame) -> str:

@@ -19,7 +19,7 @@ _MAIN_ORDER = ("observable", "parameter", "time")
 _CLEAR_OF_ZERO = 4
 
 
-def _long_table(axes: dict[str, Any], order: Sequence[str], **columns: Any) -> pd.DataFrame:
+def long_table(axes: dict[str, Any], order: Sequence[str], **columns: Any) -> pd.DataFrame:
     """One row for each combination of the labels of some axes.
 
     Args:
@@ -114,7 +114,7 @@ class Tables:
         rows = self._rows
         sensitivity = rows.slope * (1 / self._scales)
         elasticity = rows.elasticity() * self._per_ln_k
-        return _long_table(
+        return long_table(
             self._axes(*_AXES),
             _MAIN_ORDER,
             value=self._values,
@@ -136,11 +136,13 @@ class Tables:
             tables["correlation"] = self._correlation(answer.correlations)
         if answer.weight_checks:
             tables["weights"] = self._weights(answer.weight_checks)
+        if answer.spread is not None:
+            tables["spread"] = self._spread(answer.spread)
         if answer.covariance is not None:
             tables["covariance"] = self._covariance(answer.covariance)
         if answer.weight_variance is not None:
             axes = self._axes("time", "parameter")
-            tables["weight_variance"] = _long_table(
+            tables["weight_variance"] = long_table(
                 axes, ["parameter", "time"], variance=answer.weight_variance
             )
         if answer.fisher:
@@ -153,7 +155,7 @@ class Tables:
     def _mean_field_columns(self, mean_field: MeanField) -> dict[str, np.ndarray]:
         functions = [members[0] for members in self._study.functions.members]
         # A variance has no deterministic counterpart.
-        is_mean = np.array([[observable.statistic == "mean"] for observable in self._study.observables])
+        is_mean = np.array([[observable.is_a_mean] for observable in self._study.observables])
         values = np.where(is_mean, mean_field.values[:, functions, None], np.nan)
         slopes = np.where(is_mean, mean_field.slopes[:, functions], np.nan)
         with np.errstate(all="ignore"):
@@ -166,7 +168,7 @@ class Tables:
 
     def _correlation(self, curves: Correlations) -> pd.DataFrame:
         study = self._study
-        shown = [index for index, each in enumerate(study.observables) if each.statistic == "mean"]
+        shown = [index for index, each in enumerate(study.observables) if each.is_a_mean]
         if not shown:
             return pd.DataFrame()
         functions = [study.functions.members[index][0] for index in shown]
@@ -181,10 +183,18 @@ class Tables:
         is_chosen = np.arange(len(curves.lags))[:, None] == curves.chosen[functions]
         observables = [study.observables[index].label for index in shown]
         axes = {"lag": curves.lags, "observable": observables} | self._axes("parameter")
-        return _long_table(axes, ["observable", "parameter", "lag"], **columns, chosen=is_chosen[..., None])
+        return long_table(axes, ["observable", "parameter", "lag"], **columns, chosen=is_chosen[..., None])
+
+    def _spread(self, variances: np.ndarray) -> pd.DataFrame:
+        study = self._study
+        has_one = [each.is_a_mean and not each.is_over_all_time for each in study.observables]
+        variances = variances[:, [members[0] for members in study.functions.members]]
+        sd = np.where(has_one, np.sqrt(np.maximum(variances, 0)), np.nan)
+        table = long_table(self._axes("time", "observable"), ["observable", "time"], sd=sd)
+        return table.dropna().reset_index(drop=True)
 
     def _weights(self, checks: WeightChecks) -> pd.DataFrame:
-        return _long_table(
+        return long_table(
             self._axes("parameter"),
             ["parameter"],
             firings=checks.firings,
@@ -195,12 +205,12 @@ class Tables:
 
     def _covariance(self, covariance: np.ndarray) -> pd.DataFrame:
         axes = self._axes("time", "species", "other_species")
-        return _long_table(axes, list(axes), covariance=covariance).dropna()
+        return long_table(axes, list(axes), covariance=covariance).dropna()
 
     def _distribution(self, bins: Rows) -> pd.DataFrame:
         sensitivity = bins.slope * (1 / self._scales)
         errors = error_columns(sensitivity)
-        table = _long_table(
+        table = long_table(
             self._axes("time", "q", "parameter"),
             ["parameter", "time", "q"],
             probability=bins.mean.value,
@@ -227,7 +237,7 @@ class Tables:
         status = np.where(np.isfinite(gain.value), Status.OK, Status.UNCONVERGED)
         status = np.max([status, rows.status[:, top], rows.status[:, bottom]], axis=0)
         moves_the_signal = rows.connected[bottom]
-        return _long_table(
+        return long_table(
             {"response": [response], "signal": [signal]} | self._axes("time", "parameter"),
             ["response", "signal", "parameter", "time"],
             gain=gain.value,
@@ -241,7 +251,7 @@ class Tables:
         shape = (len(self._study.times), -1, count, count)
         second = hessian.slope.mapped(lambda array: array.reshape(*array.shape[:-3], *shape))
         second *= 1 / np.outer(self._scales, self._scales)
-        return _long_table(
+        return long_table(
             self._axes(*_AXES, "other_parameter"),
             ["observable", "parameter", "other_parameter", "time"],
             hessian=second.value,
@@ -251,7 +261,7 @@ class Tables:
 
     def _fisher(self, fisher: Fisher) -> pd.DataFrame:
         axes = self._axes("time", "parameter", "other_parameter")
-        return _long_table(
+        return long_table(
             axes, list(axes), information=fisher.information.value, stderr=fisher.information.stderr
         )
 
@@ -260,7 +270,7 @@ class Tables:
         if not parameters:
             return pd.DataFrame()
         axes = self._axes("time") | {"direction": np.arange(len(parameters)) + 1, "parameter": parameters}
-        return _long_table(
+        return long_table(
             axes,
             list(axes),
             component=fisher.components,
@@ -270,7 +280,7 @@ class Tables:
         )
 
     def _reweighted(self, nearby: NearbyMeans) -> pd.DataFrame:
-        return _long_table(
+        return long_table(
             self._axes("time", "observable"),
             ["observable", "time"],
             mean=nearby.mean.value,

@@ -32,6 +32,10 @@ _ERROR_COLUMNS = {
     "gain": ("stderr",),
     "hessian": ("stderr",),
     "information": ("stderr",),
+    "estimate": ("stderr",),
+    "first_order": ("first_order_stderr",),
+    "total": ("total_stderr",),
+    "from_parameters": ("stderr",),
 }
 # The further tables that are shown with the main one, since a result has them only if the user asked.
 _TABLES_IN_A_NOTEBOOK = ("gain", "reweighted", "hessian", "directions")
@@ -71,7 +75,7 @@ def estimates_text(table: pd.DataFrame, column: str, run: Mapping[str, object]) 
     errors = table[_error_columns(table)[column]]
     scale = table["value"].abs().replace(0, 1) if column == "sensitivity" and "value" in table else 1.0
     sizes = (values * scale).abs()
-    groups = [table[key] for key in ("swept_value", "observable", "time") if key in table]
+    groups = [table[key] for key in ("condition", "swept_value", "observable", "time") if key in table]
     largest = sizes.groupby(groups).transform("max") if groups else sizes
     if column in ("sensitivity", "elasticity") and "mean" in table:
         # Where all slopes are 0, the mean sets the floor.
@@ -117,10 +121,10 @@ def _column_title(table: pd.DataFrame, name: str, run: Mapping[str, object]) -> 
     return name.replace("_", " ")
 
 
-def headline(result: Findings) -> str:
+def headline(result: Findings, kind: str = "") -> str:
     """One line that says what was analysed, and with how much work."""
     run = result.run
-    kind = "steady state" if np.isinf(result.table["time"]).all() else "transient"
+    kind = kind or ("steady state" if np.isinf(result.table["time"]).all() else "transient")
     facts = [f"engine {run.get('engine')}"]
     if run.get("events"):
         facts.append(f"{roughly(run['events'])} events")
@@ -140,6 +144,14 @@ def table_text(table: pd.DataFrame) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def cut_short(table: pd.DataFrame, most_rows: int | None) -> str:
+    """As `table_text`, with a line for the rows that are left out."""
+    text = table_text(table.iloc[:most_rows])
+    if most_rows and len(table) > most_rows:
+        text += f"\n... and {counted(len(table) - most_rows, 'more row')}, which --full shows."
+    return text
+
+
 def result_text(result: Findings, most_rows: int | None = None) -> str:
     """A result without its notes. With `most_rows`, long tables are cut short, and a line says so."""
     result = as_shown(result)
@@ -150,10 +162,10 @@ def result_text(result: Findings, most_rows: int | None = None) -> str:
         parts.append(f"{left_out} --full shows all of them, and --output FILE.csv saves them.")
     for name in _TABLES_IN_TEXT:
         if name in result.tables:
-            table = readable(result.tables[name], result.run)
-            parts += [f"\n{name.capitalize()}", table_text(table.iloc[:most_rows])]
-            if most_rows and len(table) > most_rows:
-                parts.append(f"... and {counted(len(table) - most_rows, 'more row')}, which --full shows.")
+            parts += [
+                f"\n{name.capitalize()}",
+                cut_short(readable(result.tables[name], result.run), most_rows),
+            ]
     return "\n".join(parts)
 
 
@@ -175,6 +187,10 @@ def notes_html(notes: Iterable[str]) -> str:
     """A list of the notes. Empty if there are none."""
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
     return f'<ul class="{_NO_MATHJAX}">{items}</ul>' if items else ""
+
+
+def preformatted_html(text: str) -> str:
+    return f'<pre class="{_NO_MATHJAX}">{escape(text)}</pre>'
 
 
 def heading_html(text: str) -> str:

@@ -7,6 +7,25 @@ is not `ok` is hollow or on grey, and one that is missing is marked, never drawn
 from ghostsens.plots.courses import over_time
 from ghostsens.plots.curves import distribution, sweep
 from ghostsens.plots.diagnostics import correlation, weights
-from ghostsens.plots.overviews import heat_map, ranked
+from ghostsens.plots.fits import correlations, fitted, profiles
+from ghostsens.plots.indices import indices, main_effects
+from ghostsens.plots.overviews import conditions, heat_map, ranked
+from ghostsens.plots.trajectories import histograms, runs
 
-__all__ = ["correlation", "distribution", "heat_map", "over_time", "ranked", "sweep", "weights"]
+__all__ = [
+    "conditions",
+    "correlation",
+    "correlations",
+    "distribution",
+    "fitted",
+    "heat_map",
+    "histograms",
+    "indices",
+    "main_effects",
+    "over_time",
+    "profiles",
+    "ranked",
+    "runs",
+    "sweep",
+    "weights",
+]

@@ -12,7 +12,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.plots import selection, style
 from ghostsens.plots.curves import draw_curves
-from ghostsens.plots.lettering import with_own_names
+from ghostsens.plots.lettering import of_one_condition, with_own_names
 from ghostsens.plots.selection import Measure
 
 _COLUMNS = 4  # of small panels
@@ -23,6 +23,7 @@ _LONGEST_PANEL_TITLE = 22  # characters in a line
 _MOSTLY = 0.8
 
 
+@of_one_condition
 @with_own_names
 def over_time(
     result: Findings, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
@@ -56,6 +57,7 @@ def over_time(
         trusted = selection.slopes_of(table).value.where(is_as_claimed(table))
         names = selection.strongest_of(table, "parameter", trusted, most)
         ax = _draw_panels(style.figure_for(ax), table, names, has_elasticities, time_label)
+        _draw_spread(ax, table[table["parameter"] == names[0]], result.tables.get("spread"))
     else:
         ax = style.axes_for(ax)
         measure = selection.elasticities_of(table) if has_elasticities else selection.slopes_of(table)
@@ -108,6 +110,19 @@ def _draw_panels(
     if measure.has_visible_errors:
         figure.supxlabel(key, fontsize="small", color="0.3")
     return top
+
+
+def _draw_spread(ax: Axes, course: pd.DataFrame, spread: pd.DataFrame | None) -> None:
+    if spread is None or not len(course := course.merge(spread).sort_values("time")):
+        return
+    low = course["mean"] - course["sd"]
+    if (course["mean"] >= 0).all():  # most likely a count
+        low = low.clip(lower=0)
+    label = "cells: mean ± sd"
+    ax.fill_between(
+        course["time"], low, course["mean"] + course["sd"], color="0.9", lw=0, zorder=0, label=label
+    )
+    ax.legend(frameon=False, fontsize="small")
 
 
 def _draw_one(panel: Axes, rows: pd.DataFrame, measure: Measure) -> None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.plots import selection, style
-from ghostsens.plots.lettering import with_own_names
+from ghostsens.plots.lettering import of_one_condition, with_own_names
 from ghostsens.plots.selection import Measure
 
 _LOGARITHMIC_RANGE = 10  # a sweep over at least this factor gets a logarithmic axis
@@ -17,6 +17,7 @@ _MOST_SEPARATE_BARS = 30  # between more, the gaps would look like stripes
 _MOST_MARKERS = 25  # on the curve of a distribution, so that they do not hide it
 
 
+@of_one_condition
 @with_own_names
 def sweep(
     result: Findings,
@@ -85,6 +86,7 @@ def draw_curves(ax: Axes, table: pd.DataFrame, x_column: str, measure: Measure, 
     return names
 
 
+@of_one_condition
 @with_own_names
 def distribution(
     result: Findings, ax: Any = None, *, parameters: Any = None, time: float | None = None, most: int = 4

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from ghostsens.core.findings import Findings
 from ghostsens.diagnostics.checks import FEWEST_FIRINGS
 from ghostsens.plots import selection, style
-from ghostsens.plots.lettering import with_own_names
+from ghostsens.plots.lettering import of_one_condition, with_own_names
 
 # The reported value is a broad, pale bar, so that the curve shows on top of it.
 _PLATEAU_LOOK: dict[str, Any] = {"lw": 3.5, "alpha": 0.45}
@@ -27,6 +27,7 @@ _NAMES_FOR_A_SMALLER_FONT = 40
 _MOST_NAMES = 120
 
 
+@of_one_condition
 @with_own_names
 def correlation(
     result: Findings, ax: Any = None, *, observable: str | None = None, parameters: Any = None, most: int = 7
@@ -77,6 +78,7 @@ def correlation(
     return ax
 
 
+@of_one_condition
 @with_own_names
 def weights(result: Findings, ax: Any = None) -> Any:
     """The two checks of each weight: its mean in standard errors, above its variance over the known value.

@@ -9,10 +9,29 @@ from matplotlib import font_manager
 from matplotlib.text import Text
 
 from ghostsens.core.findings import Findings, as_shown, own_names_of
+from ghostsens.plots.selection import only
 
 _Picture = TypeVar("_Picture", bound=Callable[..., Any])
 _UNDRAWABLE = "?"
 _NAMING_OPTIONS = ("observable", "parameters")
+
+
+def of_one_condition(draw: _Picture) -> _Picture:
+    """A picture that takes the option `condition`.
+
+    Of a result with several, it shows the first by default.
+    """
+
+    @functools.wraps(draw)
+    def chosen(result: Findings, ax: Any = None, *, condition: str | None = None, **options: Any) -> Any:
+        if "condition" in result.table:
+            name = result.table["condition"].iloc[0] if condition is None else condition
+            table = only(result.table, "condition", name)
+            tables = {key: each[each["condition"] == name] for key, each in result.tables.items()}
+            result = Findings(table, tables, result.notes, result.run)
+        return draw(result, ax, **options)
+
+    return cast(_Picture, chosen)
 
 
 def with_own_names(draw: _Picture) -> _Picture:

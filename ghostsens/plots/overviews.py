@@ -1,22 +1,26 @@
 """Many parameters and observables side by side, at one moment."""
 
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ghostsens.core.errors import GhostsensError
 from ghostsens.core.findings import Findings, is_as_claimed
 from ghostsens.core.notes import Status
 from ghostsens.plots import selection, style
-from ghostsens.plots.lettering import with_own_names
+from ghostsens.plots.lettering import of_one_condition, with_own_names
 from ghostsens.plots.selection import Measure
 
 RANKED_OBSERVABLES = 4  # more would crowd the row of a parameter
 _ROW_FILL = 0.7  # the share of that row over which its points are spread, which leaves a gap to the next
+_NUDGE = 0.15  # of a row, by which the points of a further result are moved
 _MOST_TICKS = 6  # long names leave the axis short, and more labels would touch
 _MEAN_FIELD_GREY = "0.35"
 
@@ -40,6 +44,7 @@ _DOT_POINTS_PER_INCH = 24
 _DOUBTFUL_GREY = "0.88"
 
 
+@of_one_condition
 @with_own_names
 def ranked(
     result: Findings, ax: Any = None, *, observable: Any = None, time: float | None = None, most: int = 15
@@ -56,18 +61,89 @@ def ranked(
     table = selection.one_moment(result.table, time)
     first_observables = list(table["observable"].unique()[:RANKED_OBSERVABLES])
     table = selection.only(table, "observable", observable, default=first_observables)
-    measure = selection.measure_of(table)
-    names = selection.strongest_of(table, "parameter", _clear_first(table, measure), most)
     observables = list(table["observable"].unique())
+    ax = style.axes_for(ax, height=_ranked_height(table, "observable", most))
+    _draw_ranked(ax, table, "observable", most)
+    title = style.model_text(result, table)
+    if len(observables) == 1:
+        title = f"{observables.pop()} in {title}"
+    style.set_title(ax, title, shown=len(ax.get_yticks()), total=table["parameter"].nunique())
+    return ax
+
+
+@with_own_names
+def conditions(
+    result: Findings,
+    ax: Any = None,
+    *,
+    observable: str | None = None,
+    time: float | None = None,
+    most: int = 12,
+) -> Any:
+    """The mean of one observable under each condition, beside its elasticities under each.
+
+    Args:
+        result: One with conditions or parameter sets.
+        ax: Axes that are given get the elasticities alone. Default: a new figure.
+        observable: Default: the first.
+        time: Default: the last.
+        most: How many parameters to draw, by the size of their effect.
+    """
+    if "condition" not in result.table:
+        raise GhostsensError("This result has no conditions. Give some with --condition or --parameter-set.")
+    table = selection.one_observable(selection.one_moment(result.table, time), observable)
+    means = table.drop_duplicates("condition")
+    if ax is None or isinstance(ax, Figure):
+        figure = style.figure_for(ax)
+        figure.set_size_inches(9, max(_ranked_height(table, "condition", most), 2.8))
+        left, ax = map(style.axes_for, figure.subplots(1, 2, width_ratios=[1, 2.5]))
+        for place in range(len(means)):
+            row = means.iloc[[place]]
+            look = style.style_of(place)
+            style.draw_points(left, look, [place], row["mean"], is_as_claimed(row), yerr=row["mean_stderr"])
+        left.set_xticks(range(len(means)), map(style.one_line, means["condition"]), rotation=30, ha="right")
+        left.set(xlim=(-0.5, len(means) - 0.5), ylabel="mean")
+        style.draw_level(left, 0)
+    _draw_ranked(style.axes_for(ax), table, "condition", most)
+    title = f"{table['observable'].iloc[0]} in {style.model_text(result, table)}"
+    style.set_title(ax, title, shown=len(ax.get_yticks()), total=table["parameter"].nunique())
+    return ax
+
+
+def _ranked_height(table: pd.DataFrame, series_column: str, most: int) -> float:
+    return 1.3 + min(table["parameter"].nunique(), most) * (0.16 + 0.12 * table[series_column].nunique())
+
+
+class _Drawn(NamedTuple):
+    """What the axes hold already, so that a further result gets the same rows and other styles."""
+
+    parameters: list[str]
+    series: list[str]
+
+
+_DRAWN: WeakKeyDictionary[Axes, _Drawn] = WeakKeyDictionary()
+
+
+def _draw_ranked(ax: Axes, table: pd.DataFrame, series_column: str, most: int) -> None:
+    if not ax.has_data():
+        _DRAWN[ax] = _Drawn([], [])
+    names, labels = _DRAWN.setdefault(ax, _Drawn([], []))
+    measure = selection.measure_of(table)
+    strongest = selection.strongest_of(table, "parameter", _clear_first(table, measure), most)
+    earlier_rows = len(names)
+    names += [name for name in strongest if name not in names]
     has_mean_field = "mean_field_elasticity" in table and measure.label == selection.ELASTICITY
 
-    row_height = 0.16 + 0.12 * len(observables)
-    ax = style.axes_for(ax, height=1.3 + len(names) * row_height)
-    for series, name in enumerate(observables):
-        look = style.style_of(series)
-        rows = (table["observable"] == name) & table["parameter"].isin(names)
-        offset = _ROW_FILL * ((series + 0.5) / len(observables) - 0.5)
-        places = table["parameter"][rows].map(names.index) + offset
+    own_series = table[series_column].unique()
+    is_a_further_result = bool(labels)
+    for index, name in enumerate(own_series):
+        look = style.style_of(len(labels))
+        offset = _ROW_FILL * ((index + 0.5) / len(own_series) - 0.5) + _NUDGE * is_a_further_result * len(
+            labels
+        )
+        labels.append(f"{name} ({len(labels) + 1})" if name in labels else name)
+        rows = (table[series_column] == name) & table["parameter"].isin(names)
+        places = table["parameter"][rows].map(names.index) + np.clip(offset, -_ROW_FILL / 2, _ROW_FILL / 2)
         values = measure.value[rows]
         style.draw_points(ax, look, values, places, is_as_claimed(table)[rows], xerr=measure.error[rows])
         missing = values.isna()
@@ -75,21 +151,15 @@ def ranked(
         if has_mean_field:
             ax.plot(table["mean_field_elasticity"][rows], places, "x", color=_MEAN_FIELD_GREY, ms=6, zorder=0)
 
-    _name_the_rows(ax, names)
+    style.name_the_rows(ax, names, first_new=earlier_rows)
     ax.locator_params(axis="x", nbins=_MOST_TICKS)
     ax.set(xlabel=measure.label_with("interval"))
     style.draw_level(ax, 0, vertical=True)
-    title = style.model_text(result, table)
-    if len(observables) == 1:  # a legend of one marker would pass for a further point
-        title = f"{observables.pop()} in {title}"
-    style.set_title(ax, title, shown=len(names), total=table["parameter"].nunique())
     extra = []
     if has_mean_field:
         extra.append(Line2D([], [], color=_MEAN_FIELD_GREY, marker="x", linestyle="", label="mean field"))
-    style.draw_legend(
-        ax, observables, lines=False, doubtful=selection.has_doubtful(table, measure), extra=extra
-    )
-    return ax
+    legend = labels if len(labels) > 1 else []  # one marker would pass for a further point
+    style.draw_legend(ax, legend, lines=False, doubtful=selection.has_doubtful(table, measure), extra=extra)
 
 
 def _is_clear(table: pd.DataFrame, measure: Measure) -> pd.Series:
@@ -117,14 +187,6 @@ def _say_why_missing(ax: Axes, look: style.Style, places: pd.Series, statuses: p
         )
 
 
-def _name_the_rows(ax: Axes, names: list[str]) -> None:
-    """Gives each name a row, from the top down, and shades every other one."""
-    for place in range(0, len(names), 2):
-        ax.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=-1, lw=0)
-    ax.set_yticks(range(len(names)), map(style.plain_text, names))
-    ax.set(ylim=(len(names) - 0.5, -0.5))
-
-
 class _Cells(NamedTuple):
     """What a heat map shows. The arrays are [observable, parameter], and NaN where a table has no row."""
 
@@ -135,6 +197,7 @@ class _Cells(NamedTuple):
     ok: np.ndarray  # 1 or 0
 
 
+@of_one_condition
 @with_own_names
 def heat_map(result: Findings, ax: Any = None, *, time: float | None = None, most: int = 120) -> Any:
     """Elasticities of all observables by all parameters, the strongest parameters first.

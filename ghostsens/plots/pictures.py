@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from ghostsens.core.findings import Findings
 from ghostsens.plots.courses import over_time
 from ghostsens.plots.curves import distribution, sweep
-from ghostsens.plots.overviews import RANKED_OBSERVABLES, heat_map, ranked
+from ghostsens.plots.overviews import RANKED_OBSERVABLES, conditions, heat_map, ranked
 
 
 def has_time_course(table: pd.DataFrame) -> bool:
@@ -19,6 +19,8 @@ def has_time_course(table: pd.DataFrame) -> bool:
 
 def fitting_picture(result: Findings, on_one_axes: bool = False) -> Callable[..., Any]:
     table = result.table
+    if "condition" in table:
+        return conditions
     if "swept_value" in table:
         return sweep
     if "distribution" in result.tables and not on_one_axes:

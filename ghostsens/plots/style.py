@@ -4,6 +4,7 @@ Sizes of figures are in inches. A colour such as "0.6" is a grey, from 0 for bla
 """
 
 import io
+import math
 import re
 import textwrap
 from collections.abc import Callable, Sequence
@@ -33,6 +34,7 @@ _LONGEST_LINE = 32  # characters
 _MOST_LINES = 2
 _MOST_TITLE_LINES = 4
 _CHARACTERS_PER_INCH = 11  # of a title, with room to spare
+_INCHES_FOR_A_KEY = 1.45  # of one entry in a legend below the panels
 _MOST_MARKERS = 12  # on a curve, so that they do not hide it
 _MARKER_SIZE = 5  # points
 
@@ -156,7 +158,9 @@ def observable_text(table: pd.DataFrame) -> str:
 
 def _caveat(table: pd.DataFrame) -> str:
     is_approximate = "status" in table and (table["status"] == Status.APPROXIMATE.label).any()
-    return ", approximate" if is_approximate else ""
+    has_one_condition = "condition" in table and table["condition"].nunique() == 1
+    condition = f", {table['condition'].iloc[0]}" if has_one_condition else ""
+    return condition + ", approximate" * bool(is_approximate)
 
 
 def with_time_unit(result: Findings, word: str) -> str:
@@ -239,6 +243,52 @@ def draw_legend(
         ax.legend(
             handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1)
         )
+
+
+def name_the_rows(ax: Axes, names: Sequence[str], first_new: int = 0) -> None:
+    """Gives each name a row, from the top down, and shades every other one."""
+    for place in range(first_new + first_new % 2, len(names), 2):
+        ax.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=-1, lw=0)
+    ax.set_yticks(range(len(names)), map(plain_text, names))
+    ax.set(ylim=(len(names) - 0.5, -0.5))
+
+
+def panels_for(ax: Any, count: int, inches: tuple[float, float], most_columns: int = 3) -> list[Axes]:
+    """So many small axes in a grid. `ax` is as in `axes_for`; if it holds fewer axes, those are all."""
+    if not (ax is None or isinstance(ax, Figure)):
+        return list(map(axes_for, np.ravel(ax)[:count]))
+    figure = figure_for(ax)
+    rows = math.ceil(count / most_columns)
+    columns = math.ceil(count / rows)
+    width, height = inches
+    figure.set_size_inches(1.2 + width * max(columns, 2), 0.8 + height * max(rows, 1.3))
+    return [axes_for(figure.add_subplot(rows, columns, place + 1)) for place in range(count)]
+
+
+def finished_panels(panels: list[Axes], given: Any, title: str, key: Sequence[Any] = ()) -> Any:
+    """Those of `panels_for`, as a picture returns them. A figure of the user's own gets no title."""
+    if given is None or isinstance(given, Figure):
+        figure: Any = panels[0].figure
+        width = int(_CHARACTERS_PER_INCH * figure.get_figwidth())
+        figure.suptitle(plain_text(title, width), x=0.01, ha="left", fontsize="medium")
+        if key:
+            columns = min(len(key), int(figure.get_figwidth() / _INCHES_FOR_A_KEY))
+            figure.legend(
+                handles=key, frameon=False, fontsize="small", loc="outside lower center", ncols=columns
+            )
+    elif key:
+        panels[0].legend(handles=key, frameon=False, fontsize="small")
+    return panels[0] if len(panels) == 1 else np.array(panels)
+
+
+def bin_edges(values: Any, most: int) -> np.ndarray:
+    """For a histogram. Each bar of whole numbers holds equally many of them."""
+    low = np.min(values)
+    high = np.max(values)
+    if (np.round(values) != values).any():
+        return np.histogram_bin_edges(values, most)
+    width = math.ceil((high - low + 1) / most)
+    return np.asarray(low - 0.5 + width * np.arange(math.ceil((high - low + 1) / width) + 1))
 
 
 def draw_level(ax: Axes, level: float, vertical: bool = False) -> None:

@@ -16,6 +16,7 @@ from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable
 from ghostsens.model.parameters import Parameter
 from ghostsens.model.rewrites.paths import latches_of_waits
+from ghostsens.model.statistics import Moment
 
 
 class Functions:
@@ -23,7 +24,8 @@ class Functions:
 
     Attributes:
         exprs: The expressions. A function is named by its index in this list.
-        members: For each observable, its functions: x for a mean; x, y and their product for a statistic.
+        members: For each observable, all its functions. The products behind its covariances come last.
+        moments: For each observable, the function of each of its moments.
         products: For each function that is such a product, its x and y.
         derivatives: For a Hessian, the function that is the derivative of another, by
             (function, parameter) or (function, parameter, parameter). Those that are 0 are left out.
@@ -45,7 +47,8 @@ class Functions:
         self.exprs: list[Expr] = []
         self._places: dict[Expr, int] = {}
         self.products: dict[int, tuple[int, int]] = {}
-        self.members = [self._add_members(observable) for observable in observables]
+        self.moments = [tuple(map(self._add_moment, observable.moments)) for observable in observables]
+        self.members = list(map(self._members, self.moments))
         self.derivatives = self._add_derivatives(hessian_parameters)
         self.latches = [
             [self._add(latch) for each in observable.arguments for latch in latches_of_waits(network, each)]
@@ -89,21 +92,22 @@ class Functions:
             self.exprs.append(expr)
         return self._places[expr]
 
-    def _add_members(self, observable: Observable) -> tuple[int, ...]:
-        first = observable.arguments[0]
-        second = observable.arguments[-1]
+    def _add_moment(self, moment: Moment) -> int:
+        if len(moment) == 1:
+            return self._add(moment[0])
+        first, second = moment
         factors = self._add(first), self._add(second)
-        if observable.statistic == "mean":
-            return factors[:1]
-
         for product, known in self.products.items():
             if known == factors:
-                return (*factors, product)
+                return product
         # A product is no observable's mean, so that exact solvers can take it about the means instead.
-        product = len(self)
-        self.products[product] = factors
+        self.products[len(self)] = factors
         self.exprs.append(first * second)
-        return (*factors, product)
+        return len(self) - 1
+
+    def _members(self, moments: tuple[int, ...]) -> tuple[int, ...]:
+        means = [factor for each in moments for factor in self.products.get(each, (each,))]
+        return (*dict.fromkeys(means), *(each for each in moments if each in self.products))
 
     def _add_derivatives(self, parameters: Sequence[Parameter]) -> dict[tuple[int, ...], int]:
         count = len(parameters)

@@ -13,6 +13,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.settings import Question
 from ghostsens.core.tolerances import ROUNDING
+from ghostsens.model.algebra import ZERO, Above, AtLeast, Floor, nodes_in, substitute
 from ghostsens.model.influence import Influence
 from ghostsens.model.network import Network
 from ghostsens.model.observables import Observable, parse_observable, with_paths
@@ -44,7 +45,9 @@ class Study:
         links: What is upstream of each of those.
     """
 
-    def __init__(self, network: Network, question: Question, support: Sequence[int] = ()) -> None:
+    def __init__(
+        self, network: Network, question: Question, support: Sequence[int] = (), has_parameters: bool = True
+    ) -> None:
         if not network.state:
             raise GhostsensError(_NOTHING_CHANGES)
         self.network_as_loaded = network
@@ -52,9 +55,9 @@ class Study:
         self.shown_times = np.array(question.times or [math.inf])
         self.times = network.lead + self.shown_times
         # A path may hold a reaction's rate, with its factor, and may itself need derivatives.
-        network, names = with_parameters(network, question.parameters)
+        network, names = with_parameters(network, question.parameters) if has_parameters else (network, {})
         network = with_paths(network, question.named, question.steady)
-        self.network, self.parameters = select_parameters(network, list(names))
+        self.network, self.parameters = select_parameters(network, list(names)) if names else (network, ())
         self.influence = Influence(self.network, self.horizon)
         self.observables = [
             parse_observable(text, self.network, question.steady) for text in self._observed()
@@ -69,8 +72,8 @@ class Study:
             raise GhostsensError("An observable that depends on time has no steady state. Use `transient`.")
         if question.mean_field and recording_events(self.network):
             raise GhostsensError(
-                "The rate equations have no chance of reaching anything, so reached(), wait() and cycles() "
-                "have no mean field. Leave out --mean-field."
+                "The rate equations have no chance of reaching anything, so reached(), wait(), cycles() and "
+                "peaks have no mean field. Leave out --mean-field."
             )
         self.links = Links(self.network, self.influence, self.functions.exprs)
 
@@ -87,6 +90,20 @@ class Study:
     @cached_property
     def direct_slopes(self) -> DirectSlopes:
         return DirectSlopes(self.network, self.functions, self.parameters)
+
+    @property
+    def asks_for_a_chance(self) -> np.ndarray:
+        """[function]: whether it has a step in the state, which the rate equations know nothing of."""
+        network = self.network
+        # The time of a peak has one, but is a time like any other. Its noise is not that of a crossing.
+        times = {value: ZERO for (kind, *_), value in network.paths.items() if kind == "peak_time"}
+        steps = [
+            nodes_in(
+                expr if index in self.functions.products else substitute(expr, times), Above, AtLeast, Floor
+            )
+            for index, expr in enumerate(self.functions.exprs)
+        ]
+        return np.array([bool(network.positions_in(*own)) for own in steps])
 
     @property
     def notes(self) -> list[Note]:
@@ -177,7 +194,7 @@ class Study:
                 f"In a steady state, '{distribution.label}' has no noise, and so no distribution. Use "
                 "`transient --start steady`."
             )
-        if distribution.statistic != "mean":
+        if not distribution.is_a_mean:
             raise GhostsensError(
                 "--distribution takes an expression of the state, such as U-V, not a statistic."
             )

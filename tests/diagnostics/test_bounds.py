@@ -32,9 +32,9 @@ def test_an_epidemic_that_dies_out_in_a_few_runs():
     reactions = ["infect: S + I -> 2 I; b*S*I/100", "recover: I -> ; g*I"]
     model = sbml(reactions, {"S": 400, "I": 3}, {"b": 3, "g": 1})
     options = {"times": 4, "observe": "400 - S - I"}
-    result = analyse(model, runs=7000, **options, **ALONE)
+    result = analyse(model, runs=9000, **options, **ALONE)
     assert (result.table.status == "ok").all()
     assert_near(result.table.sensitivity, result.table.stderr, EPIDEMIC_SLOPES, within=0.1)
-    # Three cases, each with a chance of 1 in 12, die out in 4 of the runs. Those carry most of the variance.
+    # Three cases, each with a chance of 1 in 12, die out in 5 of the runs. Those carry most of the variance.
     mean = result.table["mean"][0]
     assert mean**2 / 12**3 > 5 * (400 - mean)

@@ -30,7 +30,7 @@ def test_precision_is_met(times):
 
 
 def test_running_out_of_time_mentions_the_native_engine():
-    result = analyse(path_of("nanomolar"), precision=1e-6, max_seconds=3)
+    result = analyse(path_of("nanomolar"), precision=1e-6, max_seconds=3, engine="copasi")
     assert result.run["stopped_by"] == "time"
     assert said(result, "--engine native")
 

@@ -41,7 +41,7 @@ def fill_in_paths(network: Network, times: np.ndarray, states: np.ndarray) -> No
             rows[targets] = values[:, None]
             due = np.flatnonzero(trigger(rows)[0])
             if len(due):
-                values = rows[targets, due[0]] = new_values.at(rows[:, due[0]])
+                values = rows[targets, due[0]] = new_values.at(rows[:, due[0]], times[row + due[0]])
             row += due[0] + 1 if len(due) else _ROWS_AT_ONCE
 
     integrals = list(network.integrals)

@@ -1,18 +1,9 @@
 """A table of numbers from text, a spreadsheet or a DataFrame, however it was saved."""
 
-import bz2
-import csv
-import gzip
 import io
-import lzma
 import math
-import re
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,38 +11,22 @@ import pandas as pd
 
 from ghostsens.core import limits
 from ghostsens.core.errors import GhostsensError
-from ghostsens.core.files import checked_input, marked_encoding
+from ghostsens.core.files import checked_input
+from ghostsens.core.table_files import (
+    BLANK,
+    COMMENT,
+    LINES_BEFORE_HEADER,
+    SEPARATORS,
+    IsHeader,
+    cells_of,
+    table_text,
+    without_comment_marks,
+)
 
-IsHeader = Callable[[Sequence[str]], bool]  # whether the cells of a line are the titles of the columns
-
-_HEAD_BYTES = 65536  # the kind of a file and its encoding are told from so many
-_ZIP_SIGNATURE = b"PK\x03\x04"  # an .xlsx workbook is a zip archive
-_COMPRESSED: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_LINES_BEFORE_HEADER = 200  # room for a preamble, without searching all of a file that has no header
 _CHUNK_CHARACTERS = 4_000_000  # larger chunks take more memory, and one odd line slows a whole chunk down
 _QUOTED_CHARACTERS = 40  # of a cell in a message
-_SEPARATORS = "\t;,| "  # in the order in which they are tried
 _DECIMAL_MARKS = ".,"
 _DOS_END_OF_FILE = "\x1a"
-# A comment mark, but not a spreadsheet's #DIV/0!
-_COMMENT = re.compile(r"""^[\s"']*(#|%|//|```\w*)+(?!N/A|[A-Z/0]+[!?])\s*""")
-_BLANK = re.compile(r"""^[\s,;|"']*$""")
-# What zipfile, openpyxl and the XML parser raise on a damaged workbook.
-_WORKBOOK_ERRORS = (
-    OSError,
-    ValueError,
-    KeyError,
-    TypeError,
-    SyntaxError,
-    EOFError,
-    RuntimeError,
-    zlib.error,
-    zipfile.BadZipFile,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,36 +55,8 @@ def read_table(source: Any, is_header: IsHeader) -> Table:
         raise GhostsensError(f"An export must be a path or a DataFrame, not a {type(source).__name__}.")
 
     path = checked_input(source, limits.EXPORT_BYTES, "export")
-    try:
-        with _unpacked(path) as stream:
-            head = stream.read(_HEAD_BYTES)
-        if head.startswith(_ZIP_SIGNATURE):
-            return _from_text(path.name, io.StringIO(_workbook_as_text(path, is_header)), is_header)
-        with io.TextIOWrapper(_unpacked(path), encoding=_encoding(head), errors="replace") as text:
-            return _from_text(path.name, text, is_header)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise GhostsensError(f"Cannot unpack '{path.name}': {error}. Copy or pack it again.") from None
-
-
-def _unpacked(path: Path) -> Any:
-    """A binary stream of the file's content, whether that is compressed or not."""
-    with open(path, "rb") as stream:
-        head = stream.read(max(map(len, _COMPRESSED)))
-    opener = next((opener for start, opener in _COMPRESSED.items() if head.startswith(start)), open)
-    return opener(path, "rb")
-
-
-def _encoding(head: bytes) -> str:
-    """The likely encoding of a text file that starts with these bytes."""
-    if marked := marked_encoding(head):
-        return marked
-    whole_lines = head[: head.rfind(b"\n") + 1]  # the head may end within a character
-    try:
-        whole_lines.decode("utf-8")
-    except UnicodeError:
-        # Only names can differ between code pages, and a wrong one matches no species.
-        return "cp1252"
-    return "utf-8"
+    with table_text(path, is_header) as text:
+        return _from_text(path.name, text, is_header)
 
 
 def _without_empty_rows(values: np.ndarray) -> np.ndarray:
@@ -131,68 +78,15 @@ def _from_frame(frame: pd.DataFrame, is_header: IsHeader) -> Table:
     return Table(name="the DataFrame", columns=columns, values=values)
 
 
-def _workbook_as_text(path: Path, is_header: IsHeader) -> str:
-    """The one sheet that has a header, with tabs between its cells. Empty if there is none."""
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            expanded = sum(member.file_size for member in archive.infolist())
-        if expanded > limits.SPREADSHEET_BYTES:
-            raise GhostsensError(
-                f"'{path.name}' expands past the limit of {limits.SPREADSHEET_BYTES / 1e6:.0f} MB. Save "
-                "it as text."
-            )
-        with open(path, "rb") as stream:
-            workbook = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            texts = [_sheet_as_text(sheet, is_header) for sheet in workbook.worksheets]
-    except _WORKBOOK_ERRORS:
-        raise GhostsensError(
-            f"'{path.name}' is no readable .xlsx workbook. Save the table as text."
-        ) from None
-    found = [text for text in texts if text]
-    if len(found) > 1:
-        raise GhostsensError(
-            f"'{path.name}' has time series on several sheets. Save each as a file of its own."
-        )
-    return found[0] if found else ""
-
-
-def _sheet_as_text(sheet: Any, is_header: IsHeader) -> str:
-    """A sheet with tabs between its cells. Empty if it has no header."""
-    sheet.reset_dimensions()  # the size that a file states may be wrong
-    rows = (["" if cell is None else str(cell) for cell in row] for row in sheet.iter_rows(values_only=True))
-    first_rows = list(islice(rows, _LINES_BEFORE_HEADER))
-    if not any(is_header(_without_comment_marks(row)) for row in first_rows):
-        return ""
-    return "".join("\t".join(row) + "\n" for row in chain(first_rows, rows))
-
-
-def _without_comment_marks(cells: Sequence[str]) -> list[str]:
-    return [_COMMENT.sub("", cell) for cell in cells]
-
-
-def _split(line: str, separator: str) -> list[str]:
-    """The cells of a line, unquoted and stripped. Empty if the line cannot be split."""
-    line = line.strip("\r\n").replace("\0", "\ufffd")
-    if separator == " ":
-        line = line.strip()
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-    return [cell.strip() for cell in cells]
-
-
 def _from_text(name: str, text: io.TextIOBase, is_header: IsHeader) -> Table:
     """Finds the header, and with it the separator, and then reads the rest."""
-    for line_number in range(1, _LINES_BEFORE_HEADER):
+    for line_number in range(1, LINES_BEFORE_HEADER):
         line = text.readline(_CHUNK_CHARACTERS).lstrip("\ufeff")
         # A header may be written as a comment. A mark within quotes must wait for the split.
         if not line.lstrip().startswith('"'):
-            line = _COMMENT.sub("", line)
-        for separator in _SEPARATORS:
-            columns = _without_comment_marks(_split(line, separator))
+            line = COMMENT.sub("", line)
+        for separator in SEPARATORS:
+            columns = without_comment_marks(cells_of(line, separator))
             if is_header(columns):
                 while not columns[-1]:
                     columns.pop()
@@ -280,9 +174,9 @@ class _Body:
 
     def _data_cells(self, line: str, where: str) -> list[str] | None:
         """The cells of a line. None if it is blank, a comment, all NaN, or the header again."""
-        if _BLANK.match(line.replace(_DOS_END_OF_FILE, "")):
+        if BLANK.match(line.replace(_DOS_END_OF_FILE, "")):
             return None
-        cells = _split(_COMMENT.sub("", line), self._separator)
+        cells = cells_of(COMMENT.sub("", line), self._separator)
         if self._is_header(cells):
             titles = [cell.lower() for cell in cells[: len(self._columns)]]
             if titles != [column.lower() for column in self._columns]:
@@ -291,7 +185,7 @@ class _Body:
                 )
             return None
         is_all_nan = cells and all(cell.lower() in ("", "nan", "-nan") for cell in cells)
-        return None if is_all_nan or _COMMENT.match(line) else cells
+        return None if is_all_nan or COMMENT.match(line) else cells
 
     def _check_length(self, cells: list[str], where: str) -> None:
         """Refuses a line with fewer or more values than the header has titles."""

@@ -24,6 +24,7 @@ from ghostsens.model.weights import Weights
 # At a fineness of 1, which only checks have. The first grows as its power 1.5, the second in proportion.
 _ABUNDANT = 24
 _FAST = 24
+_LOOKS_FOR_A_PEAK = 100  # in a run
 _SECONDS_BETWEEN_CHECKS = 0.05
 _STREAM = 2  # sets the kernel's random numbers apart from others that come from the same seed
 
@@ -88,6 +89,21 @@ class HybridSimulator(Simulator):
         self._work = 0.0
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
+        seeds = self._random.bit_generator.random_raw(len(starts))
+        if not any(event.creeps for event in self._single.events):
+            return self._sample(starts, seeds, start, times)
+        # The peak of a fluid is seen at the ends of steps, which further rows keep short. Their places are
+        # random, or the time of a peak would follow a parameter in stairs.
+        looks = _LOOKS_FOR_A_PEAK * int(self._tuning.fineness)
+        shares = (np.arange(looks) + self._random.random((len(starts), 1))) / looks
+        first = np.minimum(max(start, self._single.lead), times[:, -1:])
+        all_times = np.hstack([times, first + shares * (times[:, -1:] - first)])
+        order = np.argsort(all_times, axis=1, kind="stable")
+        samples = self._sample(starts, seeds, start, np.take_along_axis(all_times, order, axis=1))
+        rows = np.arange(len(starts))[:, None], np.argsort(order, axis=1)[:, : times.shape[1]]
+        return replace(samples, times=times, states=samples.states[:, *rows], weights=samples.weights[rows])
+
+    def _sample(self, starts: np.ndarray, seeds: np.ndarray, start: float, times: np.ndarray) -> Samples:
         tables, ir = graph_tables.lay_out(_for_the_events(self._single), ())
         tables = tables._replace(function=entry_point(ir))
         work = new_scratch(self._single, tables, np.zeros(RANDOM_WORDS, np.uint64))
@@ -100,7 +116,7 @@ class HybridSimulator(Simulator):
             work,
             new_queue(self._single),
             np.array(starts[:, self._places], float, order="C"),
-            self._random.bit_generator.random_raw(len(starts)),
+            seeds,
             float(start),
             np.array(times, float, order="C"),
             1 + int(_SECONDS_BETWEEN_CHECKS / (self.lanes * self._step_work * self.firing_cost)),

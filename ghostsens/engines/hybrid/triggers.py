@@ -6,7 +6,7 @@ import numpy as np
 
 from ghostsens.engines.hybrid.arrays import Sheet
 from ghostsens.engines.hybrid.firings import copy_lane
-from ghostsens.engines.native.graph_arrays import CLOCK, NEXT_STEP, KernelTables, Scratch
+from ghostsens.engines.native.graph_arrays import CLOCK, CREEPS, NEXT_STEP, KernelTables, Scratch
 from ghostsens.engines.native.graph_events import move_clock, settle
 from ghostsens.engines.native.graph_rates import compiled, evaluate, inlined
 from ghostsens.model.timing.stepping import JUST_AFTER
@@ -54,6 +54,8 @@ def run_events(
 @inlined
 def _any_flips(sheet: Sheet, tables: KernelTables, work: Scratch, lane: int, time: float) -> bool:
     for event in range(len(tables.triggers)):
+        if tables.event_flags[event, CREEPS]:
+            continue
         if evaluate(tables, work, tables.triggers[event], time) != sheet.triggered[lane, event]:
             return True
     return False

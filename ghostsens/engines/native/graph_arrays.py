@@ -31,6 +31,7 @@ FORMULA = 1
 PERSISTENT = 0
 USES_TRIGGER_VALUES = 1
 CONTESTED = 2  # its order among events of equal priority can matter
+CREEPS = 3
 
 # The places in `Scratch.moment`.
 NOW = 0  # the time that the run has reached

@@ -201,11 +201,12 @@ class _TableBuilder:
         for index, event in enumerate(events):
             for volume in event.volumes or [ONE] * len(event.assignments):
                 volumes.append(self._formula(volume) if varies(volume) else arrays.FIXED_VOLUME)
-            flags.append([event.persistent, event.uses_trigger_values, index in self._timetable.contested])
+            is_contested = index in self._timetable.contested
+            flags.append([event.persistent, event.uses_trigger_values, is_contested, event.creeps])
         return {
             "triggers": triggers,
             "priorities": priorities,
-            "event_flags": np.array(flags, dtype=bool).reshape(-1, 3),
+            "event_flags": np.array(flags, dtype=bool).reshape(-1, 4),
             "assignment_start": _starts(assignments, np.int64),
             "assignment_position": np.array([position for position, _ in _joined(assignments)], np.int64),
             "assignment_formula": values,

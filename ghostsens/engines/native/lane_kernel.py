@@ -274,6 +274,8 @@ class KernelWriter(LaneEmitter):
         name, args = self._structure.steps[index]
         if name == "state":
             return self._get(args[0])
+        if name == "time":  # only records have it, which are made just after a firing
+            return self._get(self._fields.time)
         if name == "constant":
             return self.broadcast(self.load("%constants", args[0]))
         for table, (step, position) in enumerate(self._structure.tables):

@@ -210,7 +210,11 @@ class PairEstimator:
             mean=mean.widened(inflation),
             slope=slope.widened(inflation).zero_unless(connected),
             connected=connected,
-            doubts=[*on_quantities, *(each.within(connected) for each in own_doubts)],
+            doubts=[
+                *on_quantities,
+                quantities.rare_conditions(means),
+                *(each.within(connected) for each in own_doubts),
+            ],
         )
 
     def _work(self) -> float:
@@ -349,7 +353,7 @@ class PairEstimator:
 
     def _reach(self, quantities: Quantities) -> np.ndarray:
         """[time, quantity, 1]: the step over the largest that the noise allows for a statistic or a bin."""
-        is_statistic = np.array([[quantity.statistic != "mean"] for quantity in quantities.each])
+        is_statistic = np.array([[bool(quantity.products)] for quantity in quantities.each])
         most = np.where(is_statistic & self._perturbation.together, _MOST_IN_A_STATISTIC, np.inf)
         _, explained = self._shares_of_the_variance
         return np.sqrt(
@@ -366,9 +370,9 @@ class PairEstimator:
         return (gap.share > bias.MOST_GAP[self._perturbation.order]) | is_blind
 
     def _of_factors(self, quantities: Quantities, values: np.ndarray) -> np.ndarray:
-        """From [time, function] to [time, quantity, 1]: the largest among the observable's x and y."""
-        members = self._study.functions.members
-        factors = [list(members[quantity.observable][:2]) for quantity in quantities.each]
+        """From [time, function] to [time, quantity, 1]: the largest among the observable's factors."""
+        of_observables = Quantities(self._study).each
+        factors = [of_observables[quantity.observable].factors for quantity in quantities.each]
         return np.stack([values[:, own].max(axis=1, keepdims=True) for own in factors], axis=1)
 
     def _mean(self, quantities: Quantities) -> Noisy:

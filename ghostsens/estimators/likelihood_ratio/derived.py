@@ -67,7 +67,7 @@ def hessian_of(estimates: LikelihoodRatioEstimates, rows: Rows) -> Rows:
             {term: WEIGHT_OF_A_DEPARTURE**2 * size[..., None] for term, size in terms.items()}
         )
 
-    is_mean = np.array([observable.statistic == "mean" for observable in study.observables])
+    is_mean = np.array([observable.is_a_mean for observable in study.observables])
     acts_directly = np.array([not parameter.acts_through_variables for parameter in study.parameters])
     has_a_kink = np.array([moves_a_continuous_kink(study.network, each) for each in study.parameters])
     reason = "second derivatives are not carried through events, nor through a statistic such as var()"

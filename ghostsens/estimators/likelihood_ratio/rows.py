@@ -43,6 +43,7 @@ def likelihood_ratio_answer(estimates: LikelihoodRatioEstimates) -> Answer:
         facts={"estimator": "plain" if question.plain else "control variate", **estimates.facts},
         correlations=estimates.correlations,
         weight_checks=estimates.weight_checks,
+        spread=estimates.variance.value,
     )
 
 
@@ -69,6 +70,7 @@ def _sampled_rows(estimates: LikelihoodRatioEstimates, of_bins: bool = False) ->
     slope = Noisy.of(quantities.changes(estimates.slopes, estimates.means))
     path_weight = quantities.largest(estimates.path_weight)
     doubts = quantities.doubts([_lost_in_rounding(study, means), *estimates.doubts])
+    doubts.append(quantities.rare_conditions(estimates.means))
     connected = quantities.largest(estimates.connected)[0]
 
     # What a few more outliers would add to a variance. It counts where the noise of a statistic cancels.
@@ -88,7 +90,7 @@ def _sampled_rows(estimates: LikelihoodRatioEstimates, of_bins: bool = False) ->
         doubts.append(_failed_control(study, quantities, disagrees & trusted, connected))
         bound = quantities.allowance(control.unseen.slope_bound, means)
 
-    through_a_variance = quantities.through_the_variance(in_a_variance, estimates.slopes[TOTAL], means)
+    through_a_variance = quantities.through_the_variance(in_errors, estimates.slopes[TOTAL], estimates.means)
     slope = slope.allowing_for({Term.OUTLIERS: through_a_variance})
     mean = mean.allowing_for({Term.OUTLIERS: in_a_variance})
     doubts, slope = allowances.without_small_reactions(doubts, slope.zero_unless(connected | plain), bound)

@@ -21,10 +21,12 @@ def with_draws(network: Network, names: Sequence[str]) -> Network:
     assignments = tuple((position, value) for position, value in enumerate(network.start) if varies(value))
     events = network.events
     if assignments:
-        events += (Event(id="random start", trigger=ZERO, assignments=assignments, role=Role.RANDOM_START),)
+        start = Event(id="random start", trigger=ZERO, assignments=assignments, role=Role.RANDOM_START)
+        # Earlier draws may be made from these values.
+        events = (start, *events) if network.draws else (*events, start)
     network = replace(network, start=tuple(substitute(value, medians) for value in network.start))
     network = network.with_variables(dict.fromkeys(names, _MEDIAN))
-    return replace(network, events=events, draws=tuple(range(first, len(network.state))))
+    return replace(network, events=events, draws=(*network.draws, *range(first, len(network.state))))
 
 
 def with_redraws(network: Network) -> Network:
@@ -32,9 +34,6 @@ def with_redraws(network: Network) -> Network:
     events = []
     for event in network.events:
         used = network.positions_in(event.priority, *event.values)
-        redraws = [(at, Scramble(network.symbols[at])) for at in network.draws if at in used]
-        if redraws and event.role is not Role.RANDOM_START:
-            volumes = event.volumes and (*event.volumes, *[number(1)] * len(redraws))
-            event = replace(event, assignments=(*event.assignments, *redraws), volumes=volumes)
-        events.append(event)
+        redraws = {at: Scramble(network.symbols[at]) for at in network.draws if at in used}
+        events.append(event if event.role is Role.RANDOM_START else event.also_assigning(redraws))
     return replace(network, events=tuple(events))

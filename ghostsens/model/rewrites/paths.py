@@ -14,14 +14,15 @@ from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import listed
 from ghostsens.model import algebra as al
 from ghostsens.model.algebra import ONE, TIME, ZERO, Expr
-from ghostsens.model.network import Event, Network, Role, assigned_by
+from ghostsens.model.network import Event, Network, Role, Stamp, assigned_by
 from ghostsens.model.rewrites.lead_in import after_the_lead
 
 # The number of arguments that each takes.
-PATHS = {"average": 1, "reached": 1, "wait": 1, "cycles": 2}
+PATHS = {"average": 1, "reached": 1, "wait": 1, "cycles": 2, "peak": 1, "trough": 1, "peak_time": 1}
 
 _FIRST = al.number(1e300)  # a priority; a record must see a state before the model's own events change it
 _HAS_BEGUN = "the lead is over"  # no id has a space
+_CLEARLY = 1e-6  # a later turning point is higher if by this share; less may be the error of the solver
 _HALF = al.number(0.5)  # a variable is compared with what lies between its whole values
 # Two conditions are tried in states whose counts are spread evenly on a log scale.
 _TRIED_STATES = 4000
@@ -100,6 +101,16 @@ def notes_on_paths(network: Network) -> list[Note]:
     return [Note(Topic.METHOD, text, warning=True)]
 
 
+def _velocity(network: Network, value: Expr) -> Expr:
+    """The derivative by time along the rate equations."""
+    velocities = {TIME: ONE} | {network.symbols[position]: rate for position, rate in network.rate_rules}
+    for channel in network.channels:
+        for position, step in channel.change:
+            symbol = network.symbols[position]
+            velocities[symbol] = velocities.get(symbol, ZERO) + al.number(step) * channel.law
+    return al.derivative(value, velocities)
+
+
 class _Recorder:
     """Adds the variables of one path observable to `network`. There is a method for each of PATHS."""
 
@@ -148,13 +159,75 @@ class _Recorder:
             self.network = replace(self.network, tallies=(*self.network.tallies, count_position))
         return count
 
+    def peak(self, value: Expr) -> Expr:
+        if self.network.is_deterministic:
+            return al.Larger(self._turning_points(value)[0], value)
+        return self._highest(value)[0]
+
+    def trough(self, value: Expr) -> Expr:
+        return -self.peak(-value)
+
+    def peak_time(self, value: Expr) -> Expr:
+        if self.network.is_deterministic:
+            highest, when = self._turning_points(value)
+            return al.Choose(al.Above(value, highest), TIME, when)
+        return self._highest(value, is_timed=True)[1]
+
+    def _highest(self, value: Expr, is_timed: bool = False) -> tuple[Expr, Expr]:
+        """The variables for the highest value so far and, if it is timed, for when that was first reached."""
+        value = after_the_lead(self.network, value)
+        set_position, is_set = self._variable("start")
+        position, highest = self._variable("height")
+        is_higher = al.Either(al.Above(_HALF, is_set), al.Above(value, highest))
+        is_higher = al.Both(self._has_begun(), is_higher) if self.network.lead else is_higher
+        assignments = {
+            set_position: al.Choose(is_higher, ONE, is_set),
+            position: al.Choose(is_higher, value, highest),
+        }
+        when = ZERO
+        if is_timed:
+            time_position, when = self._variable("time")
+            assignments[time_position] = al.Choose(is_higher, TIME - al.number(self.network.lead), when)
+            stamp = Stamp(position=time_position, record=(set_position, position))
+            self.network = replace(self.network, stamps=(*self.network.stamps, stamp))
+        self._record(is_higher, assignments, creeps=True)
+        return highest, when
+
+    def _turning_points(self, value: Expr) -> tuple[Expr, Expr]:
+        """The same by the rate equations, in which a value is highest where it turns, or at an event.
+
+        The variables leave out a rise that is still going on.
+        """
+        value = after_the_lead(self.network, value)
+        set_position, is_set = self._variable("start")
+        position, highest = self._variable("height")
+        time_position, when = self._variable("time")
+        is_first = al.Above(_HALF, is_set)
+        is_higher = al.Either(
+            is_first, al.Above(value, highest + al.number(_CLEARLY) * al.Magnitude(highest))
+        )
+        is_higher = al.Both(self._has_begun(), is_higher) if self.network.lead else is_higher
+        assignments = {
+            set_position: al.Choose(is_higher, ONE, is_set),
+            position: al.Choose(is_higher, value, highest),
+            time_position: al.Choose(is_higher, TIME - al.number(self.network.lead), when),
+        }
+        events = [
+            event.also_assigning(assignments) if event.role is Role.ORDINARY else event
+            for event in self.network.events
+        ]
+        self.network = replace(self.network, events=tuple(events))
+        has_turned = al.AtLeast(ZERO, _velocity(self.network, value))
+        self._record(al.Both(is_higher, al.Either(is_first, has_turned)), assignments)
+        return highest, when
+
     def _variable(self, what: str) -> tuple[int, Expr]:
         """A new one that starts at 0: its position and its symbol."""
         name = f"{what} of {self._name}"
         self.network = self.network.with_variables({name: ZERO})
         return len(self.network.state) - 1, al.state_symbol(name)
 
-    def _record(self, trigger: Expr, assignments: dict[int, Expr]) -> None:
+    def _record(self, trigger: Expr, assignments: dict[int, Expr], creeps: bool = False) -> None:
         event = Event(
             id=self._name,
             trigger=trigger,
@@ -162,6 +235,7 @@ class _Recorder:
             starts_true=False,
             priority=_FIRST,
             role=Role.RECORDING,
+            creeps=creeps,
         )
         self.network = replace(self.network, events=(*self.network.events, event))
 

@@ -17,8 +17,10 @@ from ghostsens.core.wording import QUOTED_INPUT, capitalized, each_of, listed, r
 from ghostsens.model.algebra import Expr, state_symbol, symbols_in
 from ghostsens.model.laws.channels import make_channels
 from ghostsens.model.laws.kinetics import LawRules
+from ghostsens.model.laws.totals import notes_on_drifting_totals
 from ghostsens.model.names import matches, resolve
 from ghostsens.model.network import Network, Obstacle
+from ghostsens.model.rewrites.cell_to_cell import with_cell_to_cell
 from ghostsens.model.rewrites.draws import with_draws
 from ghostsens.model.rewrites.fractions import with_whole_steps
 from ghostsens.model.sbml import units
@@ -75,7 +77,9 @@ def with_propensities(written: Written, reading: Reading, origin: Origin) -> Net
     network = replace(written.network, channels=channels)
     notes = (*origin.notes, *_notes_on_set_values(reading), *network.notes, *on_laws, *on_fractions)
     notes += tuple(remarks_on_counts(network))
-    return replace(network, notes=notes, obstacles=(*network.obstacles, *obstacles_at_the_start(network)))
+    notes += notes_on_drifting_totals(written.network)
+    network = replace(network, notes=notes, obstacles=(*network.obstacles, *obstacles_at_the_start(network)))
+    return with_cell_to_cell(network, reading.cell_to_cell)
 
 
 def read_as_written(model: Any, reading: Reading, origin: Origin) -> Written:

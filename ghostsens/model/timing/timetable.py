@@ -83,7 +83,7 @@ class Timetable:
         if what := self.what_flows():
             raise GhostsensError(f"{what}, which {engine} cannot simulate exactly. Use --engine native.")
 
-    def what_flows(self) -> str | None:
+    def what_flows(self, with_rates: bool = True) -> str | None:
         """What changes between firings and steps in time, as a clause; None if nothing does."""
         network = self._network
         if flowing := sorted(network.flowing - set(network.integrals)):
@@ -91,7 +91,7 @@ class Timetable:
             if quantities:
                 return f"A rate rule changes {listed(quantities)} continuously"
             return "An observable integrates something that changes with time"
-        if self.continuous:
+        if self.continuous and with_rates:
             names = each_of((network.channels[index].reaction for index in self.continuous), "reaction")
             return f"The rate of {names} varies continuously with time"
         if self.flowing_triggers:

@@ -142,12 +142,15 @@ class Lister:
         network = study.network
         self.timetable = Timetable(network)
         self._network = network
+        # These variables would take ever new values, so they stay out of the states.
+        self.left_out = [*network.tallies, *(stamp.position for stamp in network.stamps)]
         self._limit = limit
         self._kept = kept
         feeding = [c for c in sorted(study.influence.live_channels) if study.links.feeds[c].any()]
         self._channels = np.array(feeding, dtype=int)
         is_relevant = np.isin(np.arange(len(network.state)), list(study.links.relevant))
         self._steps = network.stoichiometry[self._channels] * is_relevant
+        self._continuous = np.flatnonzero(np.isin(self._channels, self.timetable.continuous))
 
     def __call__(self, starts: np.ndarray, clock: float, box: Box) -> Listing:
         """`starts` is [variable, start]. Laws and triggers are taken at the time `clock`."""
@@ -157,7 +160,13 @@ class Lister:
         events = tuple(
             event.rewritten(lambda expr: fold(expr, network.constants)) for event in network.events
         )
-        key = (clock, events, self._channels.tobytes(), self._steps.tobytes())
+        key = (
+            clock if events else 0.0,
+            self.varies_continuously(clock),
+            events,
+            self._channels.tobytes(),
+            self._steps.tobytes(),
+        )
         known = self._kept.get(key)
         if known and self._fires_alike(known, clock) and (part := known.within(box, starts)):
             check_states(network, part.states, network.propensities(part.states, clock))
@@ -179,7 +188,22 @@ class Lister:
         rates = self._network.propensities(listing.states, clock)
         fired = np.zeros(rates.shape, dtype=bool)
         fired[listing.channels, listing.sources] = True
-        return np.array_equal(fired[self._channels], rates[self._channels] != 0)
+        return np.array_equal(fired[self._channels], self._can_fire(listing.states, rates, clock))
+
+    def varies_continuously(self, clock: float) -> bool:
+        """Whether any rate that matters does so in the stretch that begins at this clock."""
+        return bool(len(self._continuous)) and clock > self._network.lead
+
+    def _can_fire(self, states: np.ndarray, rates: np.ndarray, clock: float) -> np.ndarray:
+        """[channel that matters, state].
+
+        One whose rate varies may fire later wherever it has its reactants.
+        """
+        can_fire = rates[self._channels] != 0
+        for index in self._continuous if self.varies_continuously(clock) else ():
+            consumed = self._steps[index] < 0
+            can_fire[index] |= (states[consumed] >= -self._steps[index, consumed, None]).all(axis=0)
+        return np.asarray(can_fire)
 
     def _search(self, starts: np.ndarray, clock: float, box: Box) -> Listing:
         network = self._network
@@ -202,7 +226,7 @@ class Lister:
             rates = network.propensities(front, clock)
             check_states(network, front, rates)
 
-            fired, sources = np.nonzero(rates[channels])
+            fired, sources = np.nonzero(self._can_fire(front, rates, clock))
             before = front[:, sources]
             triggers = timetable.triggers(before, clock)
             outcomes, origins, own_chances = run_events(
@@ -210,7 +234,7 @@ class Lister:
             )
             check_states(network, outcomes, rates)
             gains.append(outcomes[tallies])
-            outcomes[tallies] = 0  # they would grow for ever, so they stay out of the states
+            outcomes[self.left_out] = 0
 
             targets, front = numbering.admit(outcomes)
             own_channels = channels[fired[origins]]

@@ -5,7 +5,7 @@ sparse matrix [to state, from state]. See "The exact engine" in docs/method.md.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ _RATE_MARGIN = 1.02  # over the fastest exit, so that every state has a positive
 # The series goes on past the expected jumps by so many standard deviations, and then so many terms.
 _TAIL_DEVIATIONS = 8
 _TAIL_TERMS = 30
-_NEGLIGIBLE_CHANCE = 1e-18  # below the rounding of a total of 1
+_NUMBERS_AT_ONCE = 50_000  # so many are summed together, and still fit in a cache
 
 # An L-stable rational approximation of exp, with one pole.
 _ORDER = 4
@@ -164,23 +164,44 @@ class _Propagator:
 
         The probabilities are sums of positive terms, and so exact to rounding.
         """
-        change_per_jump = self._generator.tocsr() / rate
         expected = rate * duration
         jumps = np.arange(int(expected + _TAIL_DEVIATIONS * math.sqrt(expected) + _TAIL_TERMS))
         chances = poisson.pmf(jumps, expected)
         chances_of_more = poisson.sf(jumps, expected)
 
-        result = np.zeros_like(solution)
+        jump = self._jump(rate)
+        chain = solution.T.ravel()  # the probabilities come first
+        result = np.zeros_like(chain)
         time_spent = np.zeros(len(solution))
-        for chance, chance_of_more in zip(chances, chances_of_more, strict=True):
-            if chance > _NEGLIGIBLE_CHANCE:
-                result += chance * solution
-            time_spent += chance_of_more / rate * solution[:, 0]
-            change = change_per_jump @ solution
-            change[:, 1:] += self._sources(solution[:, 0]) / rate
-            solution = solution + change
+        together = max(1, _NUMBERS_AT_ONCE // chain.size)
+        for first in range(0, len(jumps), together):
+            own = slice(first, first + together)
+            links = np.empty((len(jumps[own]), chain.size))
+            for link in links:
+                link[:] = chain
+                chain = jump(chain)
+            result += chances[own] @ links
+            time_spent += chances_of_more[own] @ links[:, : len(solution)] / rate
             self._limit.heed("solving")
-        return result, time_spent
+        return result.reshape(-1, len(solution)).T, time_spent
+
+    def _jump(self, rate: float) -> Callable[[np.ndarray], np.ndarray]:
+        """One jump of the chain, on the columns of a solution one after the other."""
+        count = self._generator.shape[0]
+        alone = sparse.csr_array(sparse.eye_array(count) + self._generator / rate)
+        sources = self._stacked_slopes / rate
+        if count * (1 + self._parameters) < _NUMBERS_AT_ONCE:  # one product has the least overhead
+            joint = sparse.kron(sparse.eye_array(1 + self._parameters), alone, format="csr")
+            entries = sources.tocoo()
+            joint += sparse.csr_array((entries.data, (entries.row + count, entries.col)), shape=joint.shape)
+            return lambda chain: joint @ chain
+
+        def jump(chain: np.ndarray) -> np.ndarray:
+            after = np.concatenate([alone @ column for column in chain.reshape(-1, count)])
+            after[count:] += sources @ chain[:count]
+            return after
+
+        return jump
 
     def by_halving_steps(
         self, solution: np.ndarray, duration: float, watched: np.ndarray, most_steps: float

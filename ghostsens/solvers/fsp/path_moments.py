@@ -3,6 +3,8 @@
 An integral I has no finite list of values. But its moments in each state x, M_n = <I^n; x>, obey the master
 equation with a source: dM_n/dt = Q M_n + n f M_(n-1), where f is its rate. A solution then has one block of
 columns for each moment, and the first block is the probability.
+
+The age of a peak is such an integral, with the rate 1. A transition to a new peak does not pass it on.
 """
 
 from typing import Any
@@ -22,7 +24,8 @@ class PathMoments:
 
     def __init__(self, study: Study) -> None:
         self._network = network = study.network
-        self._positions = [*network.integrals, *network.tallies]
+        self._stamps = network.stamps
+        self._positions = [*network.integrals, *network.tallies, *(each.position for each in network.stamps)]
         exprs = list(study.functions.exprs)
         exprs += [
             parameter.derivative(expr) for parameter in study.parameters for expr in exprs if self._positions
@@ -52,16 +55,31 @@ class PathMoments:
             if slope != ZERO:
                 self._add_powers(found, slope, (*powers[:index], powers[index] + 1, *powers[index + 1 :]))
 
-    def on_each_block(self, matrix: Any) -> Any:
-        """From a matrix on states to one on (state, block)."""
-        return sparse.kron(matrix, sparse.eye_array(len(self)), format="csc") if len(self) > 1 else matrix
+    def passed_on(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """[transition, block]: whether a moment survives a transition. States are [variable, transition]."""
+        survives = np.ones((before.shape[1], len(self)), dtype=bool)
+        for stamp in self._stamps:
+            is_renewed = (before[list(stamp.record)] != after[list(stamp.record)]).any(axis=0)
+            survives &= ~np.outer(is_renewed, self._powers[:, self._positions.index(stamp.position)] > 0)
+        return survives
+
+    def on_each_block(self, matrix: Any, states: np.ndarray) -> Any:
+        """From a matrix on some states, [to state, from state], to one on (state, block)."""
+        if len(self) == 1:
+            return matrix
+        entries = sparse.coo_array(matrix)
+        values = entries.data[:, None] * self.passed_on(states[:, entries.col], states[:, entries.row])
+        rows, columns = (np.add.outer(each * len(self), np.arange(len(self))) for each in entries.coords)
+        size = len(self) * matrix.shape[0]
+        return sparse.csc_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size))
 
     def generator(self, of_states: Any, states: np.ndarray, clock: float) -> Any:
         """On (state, block), from the generator on the states, [variable, state]."""
-        generator = self.on_each_block(of_states)
+        generator = self.on_each_block(of_states, states)
         if len(self) == 1:
             return generator
         rates = self._network.flows(states, clock)[self._positions]
+        rates[len(rates) - len(self._stamps) :] = 1
         if not np.isfinite(rates).all():
             raise GhostsensError("What is averaged is not a number in some states. Guard its denominator.")
         steps = self._powers[:, None] - self._powers  # [to block, from block, integral]
@@ -83,7 +101,9 @@ class PathMoments:
             blocks.append(block)
         return np.hstack(blocks)
 
-    def as_points(self, states: np.ndarray, solution: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def as_points(
+        self, states: np.ndarray, solution: np.ndarray, time: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """States with values for the integrals, and a solution of one block for those.
 
         Each state becomes a few points, with weights that give it the right moments. So the mean of any of
@@ -103,11 +123,13 @@ class PathMoments:
 
         points = np.repeat(states, len(self), axis=1)
         points[self._positions] = np.tile((self._powers * scales).T, count)
+        for stamp in self._stamps:
+            points[stamp.position] = time - self._network.lead - points[stamp.position]
         return points, weights.reshape(count * len(self), -1)
 
 
 def _no_polynomial() -> GhostsensError:
     return GhostsensError(
-        "The fsp engine has only the moments of average() and wait(): their sums, products and variances. "
-        "Use --engine copasi or native."
+        "The fsp engine has only the moments of average(), wait() and peak_time(): their sums, products "
+        "and variances. Use --engine copasi or native."
     )

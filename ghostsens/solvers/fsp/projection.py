@@ -4,12 +4,15 @@ See "The exact engine" in docs/method.md.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ghostsens.model.timing.stepping import reach
+from ghostsens.core.errors import GhostsensError, no_steady_state
+from ghostsens.model.timing.stepping import just_after, just_before, reach
+from ghostsens.solvers.fsp.changing_rates import ChangingRates
 from ghostsens.solvers.fsp.listing import OUTSIDE, Box, Lister, run_events
 from ghostsens.solvers.fsp.master_equation import propagate, stationary
 from ghostsens.solvers.fsp.path_moments import PathMoments
@@ -19,6 +22,9 @@ from ghostsens.study.scores import PathWeights
 from ghostsens.study.study import Study
 
 _MOST_VALUES_AT_ONCE = 2_000_000  # of functions in states; it bounds the memory
+_TOLERANCE = 1e-6  # of a step in time
+_SETTLED = 1e-7  # the change of a start in the steady state, when the way there is made twice as long
+_MOST_DOUBLINGS = 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,18 +50,28 @@ class Projection:
         leaks: [low or high, variable]: what leaves through each face of the box.
         size: The most states in any stretch.
         alarms: [alarm], counted over the states.
-        slack: Of an iterated steady state; see linear_systems.Solver.
+        slack: Of an iterated steady state (see linear_systems.Solver), or of steps in time.
     """
 
     def __init__(
-        self, weights: PathWeights, lister: Lister, box: Box, centre: np.ndarray, limit: TimeLimit
+        self,
+        weights: PathWeights,
+        lister: Lister,
+        box: Box,
+        centre: np.ndarray,
+        limit: TimeLimit,
+        tolerance: float = _TOLERANCE,
     ) -> None:
-        """`centre` is a state near which a steady state is likely, [variable]."""
+        """`centre` is a state near which a steady state is likely, [variable].
+
+        `tolerance` is for varying rates.
+        """
+        self._tolerance = tolerance
         self._weights = weights
         self._study = study = weights.study
         self._lister = lister
         self._timetable = timetable = lister.timetable
-        self._box = box
+        self.box = box
         self._centre = centre
         self._limit = limit
         self._steady = math.isinf(study.times[-1])
@@ -63,6 +79,7 @@ class Projection:
 
         starts = timetable.possible_starts()
         self._states = np.array([state for state, _ in starts]).T
+        self._states[lister.left_out] = 0
         self._moments = PathMoments(study)
         # As in a `Distribution`, but with a block of columns for each moment.
         self._solution = np.zeros((len(starts), len(self._moments) * (1 + len(study.parameters))))
@@ -76,12 +93,12 @@ class Projection:
         self._now = 0.0
         self._settled_until = 0.0
         # Its states, its generator, and the slopes of that. None while there is nothing to propagate.
-        self._stretch: tuple[StateSpace, Any, list[Any]] | None = None
+        self._stretch: tuple[StateSpace, Any, list[Any]] | ChangingRates | None = None
 
         self.distributions = []
         for time in study.times:
             reach(self, time)
-            states, solution = self._moments.as_points(self._states, self._solution)
+            states, solution = self._moments.as_points(self._states, self._solution, time)
             self.distributions.append(Distribution(time=time, states=states, solution=solution))
         self._stretch = None  # its matrices would take memory beside those of the next box
 
@@ -130,14 +147,41 @@ class Projection:
 
     def advance(self, time: float) -> None:
         end = min(time, self.next_step)
-        if self._stretch is not None and end > self._now:
-            space, generator, slopes = self._stretch
-            by_block = self._solution.reshape(len(self._solution) * len(self._moments), -1)
-            watched = self._watched(end)
-            by_block, visits = propagate(generator, slopes, by_block, end - self._now, watched, self._limit)
-            self._solution = by_block.reshape(self._solution.shape)
-            self.leaks += space.leaks(visits[:: len(self._moments)])
+        if isinstance(self._stretch, ChangingRates) and just_before(end) > just_after(self._now):
+            self._solution, leaks = self._stretch.advance(self._solution, just_after(self._now), end)
+            self.leaks += leaks
+            self.slack = max(self.slack, self._tolerance)
+        elif isinstance(self._stretch, tuple) and end > self._now:
+            if self._now == 0 and self._study.network.lead and len(self._moments) == 1:
+                self._lead_in(self._stretch, end)
+            else:
+                self.leaks += self._propagate(self._stretch, end - self._now, self._watched(end))
         self._now = end
+
+    def _propagate(
+        self, stretch: tuple[StateSpace, Any, list[Any]], duration: float, watched: np.ndarray
+    ) -> np.ndarray:
+        """Returns the leaks."""
+        space, generator, slopes = stretch
+        by_block = self._solution.reshape(len(self._solution) * len(self._moments), -1)
+        by_block, visits = propagate(generator, slopes, by_block, duration, watched, self._limit)
+        self._solution = by_block.reshape(self._solution.shape)
+        return space.leaks(visits[:: len(self._moments)])
+
+    def _lead_in(self, stretch: tuple[StateSpace, Any, list[Any]], lead: float) -> None:
+        """To the stationary distribution or, where chance decides among several, to their mixture."""
+        space = stretch[0]
+        with suppress(GhostsensError):
+            self._solution, self.slack = stationary(space, self._weights.scores, self._centre, self._limit)
+            self.leaks += lead * space.leaks(self._solution[:, 0])
+            return
+        for doubling in range(_MOST_DOUBLINGS):
+            before = self._solution
+            leaks = self._propagate(stretch, lead * 2**doubling, self._watched(lead)[:0])
+            self.leaks += leaks
+            if np.abs(self._solution - before)[:, 0].sum() < _SETTLED + 2 * leaks.sum():
+                return
+        raise no_steady_state("it is still changing after thousands of relaxation times")
 
     def _watched(self, time: float) -> np.ndarray:
         """The functions in each state; none if they take too much memory, or need moments of a path."""
@@ -164,22 +208,38 @@ class Projection:
             self.next_step = math.inf
         else:
             self.next_step = self._earliest_step(clock)
-            if not self._steady:  # a steady state forgets how likely each earlier state was
+            if self._lister.varies_continuously(clock):
+                self._stretch = self._with_changing_rates(space)
+            elif not self._steady:  # a steady state forgets how likely each earlier state was
                 slopes = space.generator_slopes(self._weights.scores)
                 generator = self._moments.generator(space.generator(), space.states, clock)
-                self._stretch = (space, generator, [self._moments.on_each_block(slope) for slope in slopes])
+                self._stretch = (
+                    space,
+                    generator,
+                    [self._moments.on_each_block(slope, space.states) for slope in slopes],
+                )
+
+    def _with_changing_rates(self, space: StateSpace) -> ChangingRates:
+        if len(self._moments) > 1:
+            raise GhostsensError(
+                "The fsp engine cannot follow average(), wait() or peak_time() while a rate varies "
+                "continuously with time. Use --engine native."
+            )
+        return ChangingRates(self._study.network, space, self._weights.scores, self._limit, self._tolerance)
 
     def _run_events(self, clock: float) -> None:
         """Runs those that have come due by this clock."""
         before = self._timetable.triggers(self._states, self._settled_until)
-        self._states, origins, chances = run_events(self._timetable, self._states, before, clock)
-        self._states[list(self._study.network.tallies)] = 0
-        self._solution = self._solution[origins] * chances[:, None]
+        states, origins, chances = run_events(self._timetable, self._states, before, clock)
+        states[self._lister.left_out] = 0
+        shares = chances[:, None] * self._moments.passed_on(self._states[:, origins], states)
+        self._solution = self._solution[origins] * np.repeat(shares, 1 + len(self._study.parameters), axis=1)
+        self._states = states
         self._settled_until = clock
 
     def _spread_out(self, clock: float) -> StateSpace:
         """Moves the solution to the states that can be reached from the present ones, inside the box."""
-        box = self._box
+        box = self.box
         listing = self._lister(self._states, clock, box)
         space = StateSpace(self._study.network, listing, clock)
         self._limit.show(len(space))

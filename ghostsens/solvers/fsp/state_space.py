@@ -67,11 +67,23 @@ class StateSpace:
         """The places of the states from which the box can be left, once for each way."""
         return self._listing.sources[self._listing.targets == OUTSIDE]
 
+    def moves(self) -> sparse.coo_array:
+        """[state, (channel, state)]: it turns the firings in each state into the change of the
+        probabilities."""
+        listing = self._listing
+        flows = listing.channels.astype(np.int64) * len(self) + listing.sources
+        inside = listing.targets != OUTSIDE
+        entries = (np.append(listing.targets[inside], listing.sources), np.append(flows[inside], flows))
+        values = np.append(listing.chances[inside], -listing.chances)
+        return sparse.coo_array((values, entries), shape=(len(self), self._rates.size))
+
     def leaks(self, probabilities: np.ndarray) -> np.ndarray:
         """The flow out through each face of the box, [low or high, variable], from probabilities [state]."""
+        return self.leaks_by(self._rates * np.abs(probabilities))
+
+    def leaks_by(self, firings: np.ndarray) -> np.ndarray:
+        """The same from [channel, state]."""
         listing = self._listing
         leaving = listing.targets == OUTSIDE
-        sources = listing.sources[leaving]
-        rates = self._rates[listing.channels[leaving], sources] * listing.chances[leaving]
-        flows = rates * np.abs(probabilities[sources])
+        flows = firings[listing.channels[leaving], listing.sources[leaving]] * listing.chances[leaving]
         return listing.box.beyond(listing.exits) @ flows

@@ -89,9 +89,7 @@ def solve_linear_noise(study: Study, deadline: float) -> ExactEstimates:
     names = [parameter.name for parameter in study.parameters]
     columns = [1 + list(scales).index(name) for name in names]
     slopes = solution.values[..., columns]
-    has_a_step = np.array(
-        [[any(map(network.positions_in, switches_in([expr])))] for expr in study.functions.exprs]
-    )
+    has_a_step = study.asks_for_a_chance[:, None]
     reason = "the approximation has no probabilities. Observe the count itself, or use another engine"
     in_stoichiometry = np.array([name in network.in_stoichiometry for name in names])
     on_stoichiometry = "it sets a stoichiometry, which the lna engine holds fixed. Use another engine"

@@ -42,6 +42,7 @@ _SETTLED_TIME_RATIO = 3
 class Forecast:
     """What the rate equations say about a run."""
 
+    times: np.ndarray  # [step]
     path: np.ndarray  # [step, variable]
     firings: float  # up to the horizon, or until the equations settle
     duration: float  # the same, in time
@@ -86,6 +87,7 @@ def forecast(network: Network, horizon: float = math.inf) -> Forecast:
         duration = trajectory.times[arrival]
         firings = trajectory.firings[arrival]
     return Forecast(
+        times=trajectory.times,
         path=trajectory.states,
         firings=float(firings),
         duration=float(duration),

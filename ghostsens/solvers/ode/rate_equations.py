@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,8 @@ class RateEquations:
     """The equations, with the laws as written. Their `values` are the state, then the firings so far."""
 
     def __init__(self, network: Network) -> None:
+        if any(event.creeps for event in network.events):
+            network = replace(network, events=tuple(event for event in network.events if not event.creeps))
         self.network = network
         self.timetable = Timetable(network)
         # A rate rule is like a channel that moves its variable by one, and never counts as a firing.

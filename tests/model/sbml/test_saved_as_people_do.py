@@ -81,8 +81,8 @@ def test_the_advice_on_units_works(name, when, advice, options, mean):
     assert analyse(FILES / name, counts=True, engine="fsp", **options, **when).table["mean"][
         0
     ] == pytest.approx(mean)
-    size = float(re.search(r"--system-size (\S+)", str(refusal.value))[1])
-    assert not said(gs.load(FILES / name, system_size=size), "WARNING")
+    species, count = re.search(r"--molecules (\w+)=([\d.e+]*\d)", str(refusal.value)).groups()
+    assert not said(gs.load(FILES / name, molecules={species: float(count)}), "WARNING")
 
 
 def test_faults_in_a_drawing_do_not_matter():

@@ -12,7 +12,13 @@ from ghostsens.core.files import write_atomically
 from ghostsens.engines.copasi.bindings import MESSAGE_CHARACTERS, STOCHASTIC
 from ghostsens.engines.copasi.projects.export import faithful_sbml, plain_sbml, sbml_ids
 from ghostsens.engines.copasi.projects.probing import probed
-from ghostsens.engines.copasi.projects.project import OUTCOME_FILE, PLAIN_EXPORT_FILE, PROJECT_FILE, Project
+from ghostsens.engines.copasi.projects.project import (
+    CHOICE_FILE,
+    OUTCOME_FILE,
+    PLAIN_EXPORT_FILE,
+    PROJECT_FILE,
+    Project,
+)
 
 _ON_A_VARYING_VOLUME = "SBML (52)"  # a needless warning on rate rules, whose export is right
 
@@ -44,6 +50,7 @@ def _converted(path: Path) -> Project:
     complaints = _complaints()
     original = _loaded(path)
     model = original.getModel()
+    sets = model.getModelParameterSets()
     return Project(
         sbml=sbml,
         stochastic=model.getModelType() == STOCHASTIC,
@@ -51,6 +58,7 @@ def _converted(path: Path) -> Project:
         start_time=model.getInitialTime(),
         starts_steady=bool(original.getTask("Time-Course").getProblem().getStartInSteadyState()),
         complaints=complaints,
+        parameter_sets=[sets.get(index).getObjectName() for index in range(sets.size())],
         probes=probed(model, sbml_ids(exported.getModel())),
     )
 
@@ -59,6 +67,10 @@ def _loaded(path: Path) -> Any:
     data_model = COPASI.CRootContainer.addDatamodel()
     if not data_model.loadModel(str(path)):
         raise RuntimeError("it gave no reason")
+    if (index := pickle.loads(path.with_name(CHOICE_FILE).read_bytes())) is not None:
+        model = data_model.getModel()
+        model.getModelParameterSets().get(index).updateModel()
+        model.applyInitialValues()
     return data_model
 
 

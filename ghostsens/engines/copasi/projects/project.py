@@ -20,6 +20,7 @@ _CONVERT = (
 )
 # The files in that folder.
 PROJECT_FILE = "in.cps"
+CHOICE_FILE = "parameter set"  # pickled
 OUTCOME_FILE = "outcome"  # a pickled Project, or the reason why there is none
 PLAIN_EXPORT_FILE = "plain.xml"
 
@@ -60,13 +61,18 @@ class Project:
     starts_steady: bool  # its time course is set to start in the steady state
     complaints: list[str]  # the errors that COPASI queued while it loaded and exported the model
     probes: list[Probes]
+    parameter_sets: list[str]
 
 
-def open_project(text: str) -> tuple[Project, str | None]:
-    """The model in a .cps text, and the SBML that COPASI exports by itself, if it does."""
+def open_project(text: str, parameter_set: int | None = None) -> tuple[Project, str | None]:
+    """The model in a .cps text, and the SBML that COPASI exports by itself, if it does.
+
+    With the index of one of the file's parameter sets, the model has the values of that.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / PROJECT_FILE).write_text(text, encoding="utf-8")
+        (folder / CHOICE_FILE).write_bytes(pickle.dumps(parameter_set))
         command = [sys.executable, "-P", "-c", _CONVERT, name, *sys.path]
         try:
             subprocess.run(command, capture_output=True, timeout=_SECONDS_TO_CONVERT, check=False)

@@ -1,0 +1,175 @@
+"""The means and covariances of what is measured: in the data, and in simulated cells."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ghostsens.core.errors import GhostsensError
+from ghostsens.core.notes import Stop
+from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, Work
+from ghostsens.engine_table import EngineChoice
+from ghostsens.fitting.data import Group
+from ghostsens.fitting.experiments import Experiment, experiments_of
+from ghostsens.fitting.unknowns import Unknowns
+from ghostsens.loading.model import Loaded, Model, open_model
+from ghostsens.problem import Problem
+from ghostsens.succession import Job
+from ghostsens.trajectories import simulate_runs
+
+_FEWEST_FOR_A_COVARIANCE = 30  # cells; that of fewer is far from normal
+
+Moment = tuple[int, ...]  # the places among what is measured: one for a mean, and two for a covariance
+
+
+def moments_of(group: Group) -> list[Moment]:
+    places = range(len(group.measured))
+    pairs = combinations_with_replacement(places, 2) if group.size >= _FEWEST_FOR_A_COVARIANCE else ()
+    return [*((place,) for place in places), *pairs]
+
+
+def contributions(counts: np.ndarray, cells: np.ndarray, moments: Sequence[Moment]) -> np.ndarray:
+    """[outcome, moment], whose mean over the cells is the unbiased estimate of each moment."""
+    size = cells.sum()
+    deviations = (counts - cells @ counts / size) * np.sqrt(size / max(size - 1, 1))
+    return np.column_stack(
+        [counts[:, each[0]] if len(each) == 1 else deviations[:, each].prod(axis=1) for each in moments]
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulated:
+    """Cells of the model at one point. The moments of all groups stand in one row."""
+
+    counts: list[np.ndarray]  # for each group, [run, measured]
+    moments: np.ndarray
+    noise: np.ndarray  # [moment, moment]: their covariance, from the finite number of runs
+    scatter: list[np.ndarray]  # for each group, the covariance of one cell's contributions
+
+
+class Simulations:
+    """Those of the model under each condition of some groups."""
+
+    def __init__(
+        self,
+        model: Loaded,
+        groups: Sequence[Group],
+        unknowns: Unknowns,
+        choice: EngineChoice,
+        work: Callable[[int], Work],
+    ) -> None:
+        """`work` gives that for so many runs, with a new seed each time."""
+        self._unknowns = unknowns
+        self._choice = choice
+        self._work = work
+        self._experiments = experiments_of(model, groups, unknowns.of_the_model)
+        self.groups = [group for experiment in self._experiments for group in experiment.groups]
+        self._for_cells = [self._problem_for_cells(each) for each in self._experiments]
+        self._for_slopes = [self._problem_for_slopes(each) for each in self._experiments]
+        self.firings = 0.0
+        self.notes: list[str] = []
+
+    def _problem_for_cells(self, experiment: Experiment) -> Problem:
+        model = experiment.model
+        question = Question(times=experiment.question.times, observe=experiment.question.observe)
+        if question.steady:  # a cell is where a run has been led into the steady state
+            model = open_model(Model(model), Reading(start=STEADY_START))
+            question = replace(question, times=(0.0,))
+        return Problem(model, question, self._choice, Work(), Steady())
+
+    def _problem_for_slopes(self, experiment: Experiment) -> Problem:
+        labels = [_label(group, moment) for group in experiment.groups for moment in moments_of(group)]
+        question = replace(experiment.question, observe=tuple(dict.fromkeys(labels)))
+        return Problem(experiment.model, question, self._choice, Work(), Steady())
+
+    def cells(self, point: np.ndarray, runs: int) -> Simulated:
+        values = self._unknowns.in_the_model(point)
+        job = Job("fit", partial(simulate_runs, runs), has_parameters=False, may_solve=False)
+        counts, moments, noises, scatters = [], [], [], []
+        for experiment, problem in zip(self._experiments, self._for_cells, strict=True):
+            work = replace(self._work(runs), runs=None)
+            done = problem.do(job, values, work, time.time())
+            if done.found.stop is not Stop.WORK:
+                raise GhostsensError("The time ran out while simulating. Give a larger --max-seconds.")
+            self.firings += done.found.firings
+            self.notes = done.without_notes_on(values).notes([])
+            random = np.random.default_rng(work.seed)
+            own = []
+            for group in experiment.groups:
+                places = [experiment.question.observe.index(name) for name in group.measured]
+                true = done.found.values[:, experiment.time_index(group), places]
+                counts.append(self._detected(true, group, point, random))
+                own.append(contributions(counts[-1], np.ones(runs), moments_of(group)))
+                scatters.append(np.atleast_2d(np.cov(own[-1].T)))
+            moments.append(np.hstack(own).mean(axis=0))
+            noises.append(np.cov(np.hstack(own).T) / runs)  # all times are seen in the same runs
+        return Simulated(
+            counts=counts, moments=np.concatenate(moments), noise=block_diag(*noises), scatter=scatters
+        )
+
+    def _detected(
+        self, true: np.ndarray, group: Group, point: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        seen = true.copy()
+        for place, name in enumerate(group.measured):
+            if (efficiency := self._unknowns.efficiency(name, point)[0]) < 1:
+                seen[:, place] = random.binomial(
+                    np.maximum(np.round(true[:, place]), 0).astype(np.int64), efficiency
+                )
+        return seen
+
+    def slopes(self, point: np.ndarray, runs: int, simulated: Simulated) -> tuple[np.ndarray, np.ndarray]:
+        """[moment, unknown], and the errors of those."""
+        unknowns = self._unknowns
+        count = len(unknowns.of_the_model)
+        slopes = np.zeros((len(simulated.moments), len(unknowns)))
+        errors = np.zeros_like(slopes)
+        first = 0
+        for experiment, problem in zip(self._experiments, self._for_slopes, strict=True):
+            if count:
+                found = problem.answer(
+                    unknowns.in_the_model(point), self._work(runs), time.time(), as_one_of_many=True
+                )
+                # A slope without a number has met too few events to be told from 0.
+                both = (
+                    np.nan_to_num([found.sensitivity, found.stderr], posinf=0)
+                    * unknowns.values(point)[:count]
+                )
+            for group in experiment.groups:
+                own = slice(first, first := first + len(moments_of(group)))
+                by_the_truth, slopes[own, count:] = self._detection(group, point, simulated.moments[own])
+                if count:
+                    rows = [problem.observables.index(_label(group, moment)) for moment in moments_of(group)]
+                    slopes[own, :count], errors[own, :count] = (
+                        by_the_truth @ both[:, experiment.time_index(group), rows]
+                    )
+        return slopes, errors
+
+    def _detection(self, group: Group, point: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes of the moments that are seen: by the true ones, and by the efficiencies that are fitted.
+
+        A mean is e m, a covariance e e' c, and a variance has e (1 - e) m on top.
+        """
+        unknowns = self._unknowns
+        moments = moments_of(group)
+        by_the_truth = np.eye(len(moments))
+        by_efficiencies = np.zeros((len(moments), len(unknowns)))
+        for row, moment in enumerate(moments):
+            for place in moment:
+                efficiency, fitted = unknowns.efficiency(group.measured[place], point)
+                is_a_variance = moment == (place, place)
+                by_the_truth[row, row] *= efficiency
+                if is_a_variance:
+                    by_the_truth[row, place] = efficiency * (1 - efficiency)
+                if fitted is not None:
+                    by_efficiencies[row, fitted] += seen[row] - is_a_variance * seen[place] / 2
+        return by_the_truth, by_efficiencies[:, len(unknowns.of_the_model) :]
+
+
+def _label(group: Group, moment: Moment) -> str:
+    names = [group.measured[place] for place in moment]
+    return names[0] if len(names) == 1 else f"cov({names[0]}, {names[1]})"
