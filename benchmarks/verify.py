@@ -87,6 +87,13 @@ def kind(estimator, model, engines=("copasi", "native")):
 RARE = {"observe": "X>=17", "precision": 0.2}
 SLOW = {"observe": "X", "precision": 0.2}
 PAIRS = {"estimator": "pairs", "precision": 0.1}
+PEAKS_AND_CONDITIONS = {
+    "path: peak": "peak(X)",
+    "path: time of a peak": "peak_time(X)",
+    "a condition": "given(X, peak(X) >= 5)",
+    "a correlation": "corr(X, peak(X))",
+    "a formula of statistics": "cv(X)^2",
+}
 PATHS = {
     "average": "average(X)",
     "reached": "reached(X >= 14)",
@@ -158,6 +165,10 @@ CASES = [
     *(
         Case(f"path: {name}", "paths", {"times": 3, "observe": observable, "precision": 0.1})
         for name, observable in PATHS.items()
+    ),
+    *(
+        Case(name, "birth and death", {"times": 1, "observe": observable, "precision": 0.1})
+        for name, observable in PEAKS_AND_CONDITIONS.items()
     ),
     Case("path: cycles, steady", "paths", {"observe": PATHS["cycles"], "precision": 0.1}),
     Case("basico", "dimer", {"times": 50, "observe": "P2", "runs": 600}, engines=("basico",)),

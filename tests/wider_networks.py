@@ -213,6 +213,8 @@ def question(seed):
         mean = gs.transient(found.sbml, course, observe=name, engine="lna").table["mean"].max()
         level = math.ceil(mean + random.uniform(0.5, 5) * math.sqrt(mean + 1))
         paths = [f"average({name})", f"wait({name}>={level})", f"{name}+100*reached({name}>={level})"]
+        if mean < 30:  # the exact engine lists every pair of a count and its peak
+            paths += [f"peak({name})", f"peak_time({name})", f"given({name},peak({name})>={math.ceil(mean)})"]
         asked["observe"] = [str(random.choice(paths))]
     return replace(found, asked=asked)
 

@@ -15,10 +15,10 @@ from ghostsens.core.notes import WHY_IT_ENDED
 from ghostsens.core.settings import Fitting, Question, Reading, Work
 from ghostsens.core.wording import listed
 from ghostsens.engine_table import DEFAULT_ENGINE, FSP, HYBRID, NATIVE, EngineChoice
-from ghostsens.fitting.data import Data, read_data
+from ghostsens.fitting.data import Data, Impossible, read_data
 from ghostsens.fitting.estimates import Estimates
 from ghostsens.fitting.exact_fit import ExactFit
-from ghostsens.fitting.likelihood import Impossible, Likelihood
+from ghostsens.fitting.likelihood import Likelihood
 from ghostsens.fitting.simulated_fit import SimulatedFit
 from ghostsens.fitting.tables import FitTables, candidates_for
 from ghostsens.fitting.unknowns import Unknowns, unknowns_of

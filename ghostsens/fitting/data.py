@@ -23,7 +23,6 @@ from ghostsens.core.table_files import (
     SEPARATORS,
     cells_of,
     table_text,
-    without_comment_marks,
 )
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.core.wording import QUOTED_INPUT, counted, listed, suggest
@@ -80,6 +79,17 @@ class Data:
     @property
     def measured(self) -> list[str]:
         return measured_in(self.groups)
+
+
+class Impossible(GhostsensError):
+    """The model cannot make some of the data."""
+
+
+def cannot_be_made(row: str) -> Impossible:
+    return Impossible(
+        f"{row} has counts that the model cannot make at that time. Correct the row, or the model's initial "
+        "state; for cells that were already running at time 0, give --start steady."
+    )
 
 
 def measured_in(groups: Sequence[Group]) -> list[str]:
@@ -153,7 +163,7 @@ def _from_file(path: Path, meaning: _Meaning) -> tuple[list[str], Iterator[Row]]
     best: tuple[int, int, str, list[str]] | None = None
     for place, (_, line) in enumerate(filled[:LINES_BEFORE_HEADER]):
         for separator in SEPARATORS:
-            titles = without_comment_marks(cells_of(line, separator))
+            titles = cells_of(COMMENT.sub("", line) if line[0] != '"' else line, separator)
             known = [column for column, title in enumerate(titles) if meaning(title)]
             below = [cells_of(each, separator) for _, each in filled[place + 1 :][:_LINES_UNDER_A_HEADER]]
             fits = any(_has_numbers(cells, known) for cells in below) or not below

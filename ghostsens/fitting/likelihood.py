@@ -15,7 +15,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import STEADY_START
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.engine_table import FSP, EngineChoice
-from ghostsens.fitting.data import Group
+from ghostsens.fitting.data import Group, Impossible, cannot_be_made
 from ghostsens.fitting.experiments import Experiment, experiments_of
 from ghostsens.fitting.unknowns import Unknowns
 from ghostsens.loading.model import Loaded, with_values
@@ -46,10 +46,6 @@ _STEP = 1e-3  # of a log, for a parameter that no derivative of the rates shows
 # Of steps in time, where rates vary. The probabilities are some twenty times more precise.
 _SEARCH_TOLERANCE = 1e-3
 _FINE_TOLERANCE = 1e-5
-
-
-class Impossible(GhostsensError):
-    """The model cannot make some of the data."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -202,11 +198,7 @@ class _Solver:
                     self._box = box if projection.leak > _NEEDLESSLY_LARGE or for_the_data else None
                 return projection, self._marginals(study, projection)
             elif (for_the_data := for_the_data + 1) > _GROWTHS_FOR_THE_DATA:
-                raise Impossible(
-                    f"{row} has counts that the model cannot make at that time. Correct the row, or the "
-                    "model's initial state; for cells that were already running at time 0, give --start "
-                    "steady."
-                )
+                raise cannot_be_made(row)
             else:
                 box = grown(box, np.ones((2, len(box.low))), 0.0)
         raise too_many_states("probability keeps leaving the truncation as that grows")

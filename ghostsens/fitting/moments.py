@@ -13,7 +13,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Stop
 from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, Work
 from ghostsens.engine_table import EngineChoice
-from ghostsens.fitting.data import Group
+from ghostsens.fitting.data import Group, cannot_be_made
 from ghostsens.fitting.experiments import Experiment, experiments_of
 from ghostsens.fitting.unknowns import Unknowns
 from ghostsens.loading.model import Loaded, Model, open_model
@@ -22,6 +22,8 @@ from ghostsens.succession import Job
 from ghostsens.trajectories import simulate_runs
 
 _FEWEST_FOR_A_COVARIANCE = 30  # cells; that of fewer is far from normal
+_ERROR_OF_ONE_RUN = 3.0  # in a slope, as a share of the largest
+_SHARE_FOR_STEADY_SLOPES = 0.05  # of the time that is left; one noisy covariance must not take it all
 
 Moment = tuple[int, ...]  # the places among what is measured: one for a mean, and two for a covariance
 
@@ -103,6 +105,8 @@ class Simulations:
                 places = [experiment.question.observe.index(name) for name in group.measured]
                 true = done.found.values[:, experiment.time_index(group), places]
                 counts.append(self._detected(true, group, point, random))
+                if group.time == 0 and experiment.model.reading.start != STEADY_START:
+                    _refuse_another_start(group, counts[-1])
                 own.append(contributions(counts[-1], np.ones(runs), moments_of(group)))
                 scatters.append(np.atleast_2d(np.cov(own[-1].T)))
             moments.append(np.hstack(own).mean(axis=0))
@@ -126,38 +130,44 @@ class Simulations:
         """[moment, unknown], and the errors of those."""
         unknowns = self._unknowns
         count = len(unknowns.of_the_model)
-        slopes = np.zeros((len(simulated.moments), len(unknowns)))
-        errors = np.zeros_like(slopes)
+        both = np.zeros((2, len(simulated.moments), len(unknowns)))
         first = 0
         for experiment, problem in zip(self._experiments, self._for_slopes, strict=True):
             if count:
-                found = problem.answer(
-                    unknowns.in_the_model(point), self._work(runs), time.time(), as_one_of_many=True
-                )
-                # A slope without a number has met too few events to be told from 0.
-                both = (
-                    np.nan_to_num([found.sensitivity, found.stderr], posinf=0)
-                    * unknowns.values(point)[:count]
-                )
-            for group in experiment.groups:
-                own = slice(first, first := first + len(moments_of(group)))
-                by_the_truth, slopes[own, count:] = self._detection(group, point, simulated.moments[own])
-                if count:
-                    rows = [problem.observables.index(_label(group, moment)) for moment in moments_of(group)]
-                    slopes[own, :count], errors[own, :count] = (
-                        by_the_truth @ both[:, experiment.time_index(group), rows]
+                values = unknowns.in_the_model(point)
+                work = self._work(runs)
+                if experiment.question.steady:  # a time average has no runs
+                    seconds = _SHARE_FOR_STEADY_SLOPES * (work.max_seconds or 0)
+                    work = replace(
+                        work, runs=None, precision=_ERROR_OF_ONE_RUN / runs**0.5, max_seconds=seconds
                     )
-        return slopes, errors
+                found = problem.answer(values, work, time.time(), as_one_of_many=True)
+                # A slope without a number has met too few events to be told from 0.
+                slopes = np.nan_to_num([found.sensitivity, found.stderr], posinf=0) * list(values.values())
+                means = np.nan_to_num([found.mean, found.mean_stderr], posinf=0)
+            for group in experiment.groups:
+                own = slice(first, first + len(moments_of(group)))
+                first = own.stop
+                by_the_truth, by_efficiencies = self._detection(group, point)
+                seen = np.array([simulated.moments[own], np.sqrt(np.diag(simulated.noise)[own])])
+                if count:  # noise that two calls had in common would pass for information
+                    rows = [problem.observables.index(_label(group, moment)) for moment in moments_of(group)]
+                    both[:, own, :count] = by_the_truth @ slopes[:, experiment.time_index(group), rows]
+                    seen = means[:, experiment.time_index(group), rows] @ by_the_truth.T
+                both[:, own, count:] = np.einsum("mus,bs->bmu", by_efficiencies, seen)
+        return both[0], both[1]
 
-    def _detection(self, group: Group, point: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes of the moments that are seen: by the true ones, and by the efficiencies that are fitted.
+    def _detection(self, group: Group, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A mean that is seen is e m, a covariance is e e' c, and a variance has e (1 - e) m on top.
 
-        A mean is e m, a covariance e e' c, and a variance has e (1 - e) m on top.
+        Returns:
+            The moments that are seen from the true ones, [moment, moment].
+            Their slopes by the fitted efficiencies, from themselves, [moment, efficiency, moment].
         """
         unknowns = self._unknowns
         moments = moments_of(group)
         by_the_truth = np.eye(len(moments))
-        by_efficiencies = np.zeros((len(moments), len(unknowns)))
+        by_efficiencies = np.zeros((len(moments), len(unknowns), len(moments)))
         for row, moment in enumerate(moments):
             for place in moment:
                 efficiency, fitted = unknowns.efficiency(group.measured[place], point)
@@ -166,8 +176,16 @@ class Simulations:
                 if is_a_variance:
                     by_the_truth[row, place] = efficiency * (1 - efficiency)
                 if fitted is not None:
-                    by_efficiencies[row, fitted] += seen[row] - is_a_variance * seen[place] / 2
+                    by_efficiencies[row, fitted, row] += 1
+                    by_efficiencies[row, fitted, place] -= is_a_variance / 2
         return by_the_truth, by_efficiencies[:, len(unknowns.of_the_model) :]
+
+
+def _refuse_another_start(group: Group, simulated: np.ndarray) -> None:
+    is_fixed = (simulated == simulated[0]).all(axis=0)
+    for row, counts in zip(group.rows, group.counts, strict=True):
+        if (is_fixed & (counts != simulated[0])).any():
+            raise cannot_be_made(row)
 
 
 def _label(group: Group, moment: Moment) -> str:

@@ -119,6 +119,7 @@ class SimulatedFit:
         )
         self._slope_runs = _SLOPE_RUNS
         self._evaluations = 0
+        self._failures: list[str] = []
         self._stop = Stop.PRECISION
         self._best: tuple[float, Estimates] | None = None
 
@@ -158,8 +159,11 @@ class SimulatedFit:
     def estimates(self, starts: Sequence[np.ndarray], candidates: Sequence[Group]) -> Estimates:
         try:
             for point, simulated in self._ranked(starts):
-                with suppress(GhostsensError):
+                try:
                     self._finish(self._approached(point, simulated))
+                except GhostsensError as error:
+                    if self._budget.seconds_left > 0:
+                        self._failures.append(f"A search ended early. {error}")
                 assert self._best is not None
                 found = self._best[1]
                 is_good = not (found.doubt or found.test.fails)
@@ -183,7 +187,10 @@ class SimulatedFit:
         lacked_time = self._stop is Stop.PRECISION and self._budget.seconds_left <= 0
         facts = {"log_likelihood": None, "evaluations": self._evaluations, "runs": self._runs}
         return replace(
-            found, stop=Stop.TIME if lacked_time else self._stop, facts=facts, notes=self._simulations.notes
+            found,
+            stop=Stop.TIME if lacked_time else self._stop,
+            facts=facts,
+            notes=[*self._simulations.notes, *self._failures[:1]],
         )
 
     def _rough_residuals(self, simulated: Simulated) -> np.ndarray:

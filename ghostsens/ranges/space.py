@@ -3,7 +3,10 @@
 import math
 import warnings
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -38,9 +41,14 @@ class Space:
         return self.values((np.arange(BINS)[:, None] + 0.5) / BINS)
 
 
+@lru_cache(maxsize=64)  # scrambling takes as long as some hundreds of short runs
+def _scrambled(dimensions: int, seed: int) -> Any:
+    return qmc.Sobol(dimensions, seed=seed)
+
+
 def quasi_random(dimensions: int, seed: int, first: int, count: int) -> np.ndarray:
     """[point, dimension]: a part of one scrambled Sobol sequence."""
-    sequence = qmc.Sobol(dimensions, seed=seed)
+    sequence = copy(_scrambled(dimensions, seed)).reset()
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # on counts that are no power of 2
         return np.asarray((sequence.fast_forward(first) if first else sequence).random(count))
 

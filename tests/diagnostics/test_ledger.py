@@ -72,7 +72,8 @@ def test_a_term_for_missed_samples_counts_only_beyond_the_noise():
 def test_many_small_jobs_of_pairs_are_as_good_as_one_large():
     model = gs.load(LEAK)
     asked = {"times": 2, "parameters": ["k", "g", "c"]}
-    options = asked | {"engine": "native", "estimator": "pairs"}
+    # Without a control variate, which only the large job could afford to fit.
+    options = asked | {"engine": "native", "estimator": "pairs", "plain": True}
     merged = gs.merge([analyse(model, runs=600, seed=seed, **options) for seed in range(16)]).table
     assert_agrees(merged, analyse(model, engine="fsp", **asked).table, within=0.08)
     assert (merged.stderr < 1.5 * analyse(model, runs=16 * 600, seed=16, **options).table.stderr).all()
