@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import textwrap
 
 import matplotlib.pyplot as plt
@@ -34,10 +35,14 @@ def estimates_in(text):
 )
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "docs").mkdir()
+    shutil.copy(ROOT / "docs/counts.csv", tmp_path / "docs")
     for line in re.findall(r"^\$ ghostsens (.*)", "".join(blocks(page, "console")), re.M):
         if line.startswith("analyze"):
             run_project(tmp_path / "ghost.cps")
-        unseeded = line.startswith(("steady", "transient")) and "--seed" not in line
+        unseeded = (
+            line.startswith(("steady", "transient", "simulate", "sobol", "fit")) and "--seed" not in line
+        )
         done = cli(*shlex.split(line), *["--seed", "1"] * unseeded)
         assert done.returncode == 0, done.stderr
         assert "unconverged" not in done.stdout

@@ -157,7 +157,7 @@ class Budget:
     def show_progress(self, share_done: float) -> None:
         """The bar never goes back, so it shows whichever end is nearest."""
         percent = min(100, round(100 * share_done))
-        self._bar.set_postfix_str(f"{self.spent:.2g} events", refresh=False)
+        self._bar.set_postfix_str(f"{self.spent:.2g} events" if self.spent else "", refresh=False)
         self._bar.update(max(0, percent - self._bar.n))
 
     def close(self) -> None:
