@@ -65,6 +65,7 @@ class Engine:
         most_channels: With more, it is too slow to load them in the default time, unless it is named.
         in_particles: Whether it counts whole particles, where the others follow the laws as written.
         is_exact: Whether its simulator fires every reaction, and so can sum weights.
+        gives_a_likelihood: Whether `fit` can have the probability of every count from it.
         algorithms: What `--algorithm` may choose among. Empty if there is no choice.
         faster: The name of an engine to suggest when the time runs out.
         distrust: Says why the installed version of an outside program cannot be relied on, if it cannot.
@@ -79,6 +80,7 @@ class Engine:
     most_channels: float = math.inf
     in_particles: bool = True
     is_exact: bool = True
+    gives_a_likelihood: bool = False
     algorithms: tuple[str, ...] = ()
     faster: str | None = None
     distrust: Callable[[], str | None] | None = None
@@ -117,6 +119,7 @@ FSP = Engine(
     verb="follow",
     answer=_later("solvers.fsp.answer:answer_exactly"),
     lacks=Feature.FLOW | Feature.FLOWING_PEAKS | Feature.DRAWS | Feature.CYCLE | Feature.DELAYS,
+    gives_a_likelihood=True,
 )
 LNA = Engine(
     name="lna",

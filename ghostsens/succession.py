@@ -80,7 +80,7 @@ class Succession(Generic[Outcome]):
     def run(self) -> tuple[Outcome, list[Note]]:
         """With notes on the engine that ran."""
         first, notes = able_engine(self.choice, self.study.network, self.work)
-        if not self.choice.is_left_open or first.chosen not in (COPASI, NATIVE):
+        if not self.choice.is_left_open or not (first.chosen.simulator and first.chosen.is_exact):
             return self.attempt(first, None), notes
         bar = Outlook(self._precision, 0.0)
         if first.chosen.faster:

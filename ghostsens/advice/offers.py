@@ -11,7 +11,7 @@ import numpy as np
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.options import Settings
 from ghostsens.core.settings import Question, Reading, Steady, Work
-from ghostsens.engine_table import DEFAULT_ENGINE, HYBRID, LNA, EngineChoice
+from ghostsens.engine_table import DEFAULT_ENGINE, ENGINES, HYBRID, LNA, EngineChoice
 from ghostsens.loading.model import Loaded
 from ghostsens.model.algebra import symbols_in_all
 from ghostsens.model.rewrites.delays import PLACES
@@ -73,9 +73,9 @@ def advice(
         return command_line(verb or question.verb, [model.document.label], settings)
 
     found = offers(model, question.horizon)
-    return offers_text(
-        [each for each in found if not (verb == "simulate" and each.engine == LNA.name)], command
-    )
+    if verb == "simulate":
+        found = [each for each in found if not each.engine or ENGINES[each.engine].simulator]
+    return offers_text(found, command)
 
 
 def offers(model: Loaded, horizon: float) -> list[Offer]:

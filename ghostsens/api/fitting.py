@@ -14,7 +14,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import WHY_IT_ENDED
 from ghostsens.core.settings import Fitting, Question, Reading, Work
 from ghostsens.core.wording import listed
-from ghostsens.engine_table import DEFAULT_ENGINE, FSP, HYBRID, NATIVE, EngineChoice
+from ghostsens.engine_table import DEFAULT_ENGINE, HYBRID, NATIVE, EngineChoice
 from ghostsens.fitting.data import Data, Impossible, read_data
 from ghostsens.fitting.estimates import Estimates
 from ghostsens.fitting.exact_fit import ExactFit
@@ -145,7 +145,7 @@ def _estimates(
     """With a note on the way of fitting."""
     starts = unknowns.starts(fitting.starts if len(unknowns) else 1, work.seed)
     why = ""
-    if choice.is_left_open or choice.chosen is FSP:
+    if choice.is_left_open or choice.chosen.gives_a_likelihood:
         trial = max(budget.max_seconds / _EVALUATIONS_TO_AFFORD, _LEAST_TRIAL)
         try:
             exact = ExactFit(

@@ -112,7 +112,8 @@ def read_data(source: Any, network: Network, observe: Sequence[str] = ()) -> Dat
 
 
 def _meaning_of(title: str, network: Network, observe: Sequence[str]) -> tuple[_Kind, str] | None:
-    for text in (title, _UNIT.sub("", title)):
+    in_another_case = [name for name in network.quantity_ids if name.lower() == title.lower()]
+    for text in (title, _UNIT.sub("", title), *in_another_case * (len(in_another_case) == 1)):
         if not text or _number(text) is not None:
             continue
         is_an_id = bool(matches(text, network.quantity_ids, network.display_names))

@@ -169,6 +169,7 @@ SAVED = {
     "plain": "time,X\n0.5,2\n2,4\n2,1\n",
     "German": "Time (min);X;Bemerkung\r\n0,5;2,0;gut\r\n\r\n2;4;\r\n2;1;\r\n;;\r\n",
     "title": "Counts of X at each time\n\ntime\tX\nmin\tmolecules\n0.5\t2\n2\t4\n2\t1\n2\tNA",
+    "another case": "TIME,x\n0.5,2\n2,4\n2,1\n",
     "from R": '"","time","X"\n"1",0.5,2\n"2",2,4\n"3",2,1\n',
     "comments": "\ufeff# time X cells\n0.5 2 1\n# a note\n2 4 1\n2 1 1\n2 9 0\n",
 }

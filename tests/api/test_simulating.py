@@ -124,3 +124,24 @@ def test_the_first_version_of_each_format_opens(name, kind, tmp_path):
     saved.report(tmp_path / "report.html")
     saved.save(tmp_path / "again.json")
     assert gs.read_result(tmp_path / "again.json").table.equals(saved.table)
+
+
+def test_the_parameter_sets_of_a_copasi_file(tmp_path):
+    import basico
+
+    model = basico.import_sbml(MODEL)
+    basico.add_parameter_set("as it is", model=model)
+    basico.set_parameters("k", initial_value=2, model=model)
+    basico.add_parameter_set("with a drug", model=model)
+    basico.set_parameters("k", initial_value=5, model=model)
+    basico.save_model(str(tmp_path / "m.cps"), model=model)
+    basico.remove_datamodel(model)
+
+    loaded = gs.load(tmp_path / "m.cps")
+    assert "with a drug" in gs.check(loaded, times=3)
+    table = analyse(
+        loaded, times=3, parameters="g", parameter_sets=["as it is", "with a drug"], engine="fsp"
+    ).table
+    assert table["mean"].to_numpy() == pytest.approx([mean_at(3), mean_at(3, k=2)])
+    with pytest.raises(gs.GhostsensError, match="no parameter set 'drug'"):
+        gs.simulate(loaded, 3, parameter_sets="drug")

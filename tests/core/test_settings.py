@@ -8,17 +8,18 @@ from sbml_builder import birth_death
 from support import cli
 
 import ghostsens as gs
-from ghostsens.core.settings import Question, Reading, Steady, Sweep, TimeCourse, Work
+from ghostsens.core.settings import Conditions, Question, Reading, Steady, Sweep, TimeCourse, Work
 from ghostsens.engine_table import EngineChoice
 
-ANALYSIS = [Reading, Question, EngineChoice, Work]
+ANALYSIS = [Reading, Question, EngineChoice, Work, Conditions]
 GROUPS = [*ANALYSIS, Steady, Sweep, TimeCourse]
 ON_THE_START = {"start", "step"}
 OPTIONS = {option.name: option for group in GROUPS for option in group.options()}
 
 # Between them they give every option that a command records.
 EXAMPLES = [
-    Reading.of(molecules={"X": 500}),
+    Reading.of(molecules={"X": 500}, cell_to_cell={"k": 0.25}),
+    Conditions.of(conditions={"control": {}, "a drug": {"k": 1 / 3, "[X]": 5}}, parameter_sets=["set: 1"]),
     Reading.of(set={"k": 0.1 + 0.2, "[X]": -1e-30, "a=b": 1}, system_size=6.02214076e23, laws="auto"),
     Reading.of(counts=True, one_way=["a", "b"], two_way="c", start="steady", step={"k": 2}),
     Question.of(times=[2, 0, 1e-7], observe=["-X", "cov(U, V)"], parameters=["make.k", "rate of making"]),
@@ -114,7 +115,7 @@ def test_lists_of_numbers_are_read_back_with_every_digit(settings, monkeypatch, 
         ("steady_state", names_in(*ANALYSIS, Steady) - {"times", *ON_THE_START}),
         ("transient", names_in(*ANALYSIS)),
         ("load", names_in(Reading)),
-        ("add_ghosts", names_in(Reading, TimeCourse) - ON_THE_START | {"parameters"}),
+        ("add_ghosts", names_in(Reading, TimeCourse) - ON_THE_START - {"cell_to_cell"} | {"parameters"}),
         ("check", names_in(Reading) - ON_THE_START | {"times", "observe", "parameters", "engine", "full"}),
         ("analyze", names_in(Question) - {"hessian", "fisher", "reweight"} | {"lag", "burn_in"}),
         ("sweep", names_in(Sweep) | {"times"}),

@@ -10,6 +10,7 @@ import ghostsens as gs
 from ghostsens.diagnostics.jackknife import Noisy
 from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.pooling import error_columns, pooled
+from ghostsens.estimators.coupled.sampler import PairSampler
 
 
 def job(term, size):
@@ -69,11 +70,12 @@ def test_a_term_for_missed_samples_counts_only_beyond_the_noise():
     assert biased.net_of_the_noise().stderr == pytest.approx(np.full(3, np.sqrt(2)))
 
 
-def test_many_small_jobs_of_pairs_are_as_good_as_one_large():
+def test_many_small_jobs_of_pairs_are_as_good_as_one_large(monkeypatch):
     model = gs.load(LEAK)
     asked = {"times": 2, "parameters": ["k", "g", "c"]}
-    # Without a control variate, which only the large job could afford to fit.
-    options = asked | {"engine": "native", "estimator": "pairs", "plain": True}
+    # Only the large job could afford to fit this control.
+    monkeypatch.setattr(PairSampler, "_add_the_martingale", lambda *_: None)
+    options = asked | {"engine": "native", "estimator": "pairs"}
     merged = gs.merge([analyse(model, runs=600, seed=seed, **options) for seed in range(16)]).table
     assert_agrees(merged, analyse(model, engine="fsp", **asked).table, within=0.08)
     assert (merged.stderr < 1.5 * analyse(model, runs=16 * 600, seed=16, **options).table.stderr).all()

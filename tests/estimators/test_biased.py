@@ -275,3 +275,12 @@ def test_a_search_that_runs_out_of_time_does_not_undo_an_earlier_one(monkeypatch
     with pytest.raises(Overrun):
         pilot.look_beyond()
     assert pilot.departures.lasting
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_extinction_that_the_pilot_has_seen_a_few_times(seed):
+    """The time without infection is 0.6% of all, and makes a tenth of the slope, which is 61.3."""
+    reactions = ["catch: S + I -> 2 I; b*S*I/121", "heal: I -> S; I", "enter: S -> I; 0.000179*S"]
+    model = sbml(reactions, {"S": 101, "I": 20}, {"b": 1.54})
+    found = analyse(model, observe="I", events=2e7, seed=seed, **NATIVE).table.iloc[0]
+    assert found.status == "unconverged" or abs(found.sensitivity - 61.32) < 3 * found.stderr

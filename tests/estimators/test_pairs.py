@@ -313,3 +313,23 @@ def test_a_rate_constant_of_one_is_not_taken_for_a_count(engine):
     # The mean is 8 Y (1 - exp(-6 g))/g, and Y follows g on average.
     exact = [8 * (1 - np.exp(-6)), 48 * np.exp(-6)]
     assert_near(found.sensitivity * found.value, found.stderr * found.value, exact, 0.12)
+
+
+def test_the_martingale_lowers_the_error_and_adds_no_bias(engine, monkeypatch):
+    reactions = ["make: -> A; k", "turn: 2 A -> B; c*A*(A - 1)", "lose: B -> ; g*B"]
+    model = sbml(reactions, {"A": 0, "B": 0}, {"k": 400, "c": 0.005, "g": 0.3})
+    options = {"times": 3, "observe": "B", "engine": engine, "estimator": "pairs", "runs": 4000}
+    controlled = analyse(model, **options).table
+    limit = analyse(model, times=3, observe="B", engine="lna").table  # it is within 0.1% at these counts
+    assert_near(controlled.elasticity, controlled.elasticity_stderr + 3e-4, limit.elasticity, within=0.02)
+    monkeypatch.setattr(PairSampler, "_add_the_martingale", lambda *_: None)
+    plain = analyse(model, **options).table
+    assert (controlled.stderr < 0.7 * plain.stderr).all()
+
+
+def test_a_run_stops_once_it_is_decided(engine):
+    """Left to itself it would grow to e^40. By the gambler's ruin, it gets to 5 with a chance of 16 in 31."""
+    model = sbml(["split: I -> 2 I; b*I", "die: I -> ; I"], {"I": 1}, {"b": 2})
+    table = analyse(model, times=40, observe="reached(I >= 5)", engine=engine, runs=20_000).table
+    assert_near(table["mean"], table.mean_stderr, 16 / 31, within=0.02)
+    assert_near(table.sensitivity, table.stderr, 208 / 961, within=0.08)
