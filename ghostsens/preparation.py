@@ -163,9 +163,21 @@ def led_into_the_steady_state(
 
 def time_to_settle(network: Network) -> float:
     """By the rate equations alone, while the model's clock stands at 0."""
-    frozen = with_plain_events(before_time_zero(network))
-    future = forecast(frozen)
-    return float(f"{future.duration + _RELAXATIONS * future.relaxation(range(len(frozen.state))):.2g}") or 1.0
+    return _time_to_settle(with_plain_events(before_time_zero(network)))
+
+
+def time_to_settle_again(network: Network) -> float:
+    """From a start in the steady state, after the model's last change in time."""
+    if not network.uses_time:
+        return 0.0
+    plain = with_plain_events(network)
+    return Timetable(plain).steady_clock() + _time_to_settle(plain)
+
+
+def _time_to_settle(network: Network) -> float:
+    future = forecast(network)
+    relaxation = future.relaxation(range(len(network.state)))
+    return float(f"{future.duration + _RELAXATIONS * relaxation:.2g}") or 1.0
 
 
 def _steady_study(frozen: Network, asked: Study) -> Study:

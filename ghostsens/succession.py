@@ -176,10 +176,11 @@ class Succession(Generic[Outcome]):
 
     def _notes(self, engine: Engine, exact: GhostsensError) -> list[Note]:
         notes = []
-        if self._is_noiseless:
+        if self._is_noiseless or (not self.job.may_solve and self._load.least_count > _NOISELESS_COUNT):
             text = (
-                "these are the sensitivities of the rate equations: with "
-                f"{roughly(self._load.least_count, 1)} particles or more of each species, noise cannot "
+                f"these are the {'sensitivities' if self.job.may_solve else 'courses'} of the rate "
+                f"equations: with {roughly(self._load.least_count, 1)} particles or more of each species, "
+                "noise cannot "
                 "matter. To see its effect in a cell, say how many molecules that holds, as in "
                 f"{to_a_cells_size(self.model, self._load)}."
             )

@@ -24,8 +24,7 @@ from ghostsens.trajectories import Trajectories, simulate_runs, telling_times
 
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _ON_THE_HYBRID_ENGINE = (
-    "These runs are approximate: abundant and fast species were not simulated particle by particle. For "
-    "exact runs, give --engine native."
+    "These runs are approximate: abundant and fast species were not simulated particle by particle."
 )
 
 

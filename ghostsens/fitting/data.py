@@ -33,6 +33,7 @@ from ghostsens.model.observables import parse_observable
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>", "-", "--", "?", ".", "nd", "n.d."}
 _UNIT = re.compile(r"\s+\(.*\)$|\s*\[.*\]$|(?<=^time)\s*[(_/].*$", re.IGNORECASE)  # as in "Time (min)"
 _LINES_UNDER_A_HEADER = 3  # the first numbers may come after a line of units
+_NAMES_OF_A_CELL = {"run", "track", "trajectory"}
 _LARGEST_COUNT = 1e15
 
 Row = tuple[str, Sequence[str]]  # what a message calls it, and its cells
@@ -116,14 +117,17 @@ def _meaning_of(title: str, network: Network, observe: Sequence[str]) -> tuple[_
     for text in (title, _UNIT.sub("", title), *in_another_case * (len(in_another_case) == 1)):
         if not text or _number(text) is not None:
             continue
-        is_an_id = bool(matches(text, network.quantity_ids, network.display_names))
+        ids = matches(text, network.quantity_ids, network.display_names)
+        is_an_id = bool(ids)
         if text.lower() == "time" or (text.lower() in ("t", "times", "timepoint") and not is_an_id):
             return _Kind.TIME, "time"
         if text.lower() == "cells" and not is_an_id:
             return _Kind.CELLS, "cells"
-        quoted = f'"{text}"' if is_an_id and not text.isidentifier() else text
+        # A parameter that an event or a step changes is part of the state, and still no count.
+        if any(name in network.variables and name not in network.particles_per_unit for name in ids):
+            return _Kind.CONDITION, text
         try:
-            observable = parse_observable(quoted, network)
+            observable = parse_observable(as_a_formula(text, network), network)
         except GhostsensError:
             continue
         if observable.is_a_mean and network.positions_in(*observable.arguments):
@@ -131,6 +135,11 @@ def _meaning_of(title: str, network: Network, observe: Sequence[str]) -> tuple[_
         if is_an_id:
             return _Kind.CONDITION, text
     return None
+
+
+def as_a_formula(title: str, network: Network) -> str:
+    is_a_name = matches(title, network.quantity_ids, network.display_names) and not title.isidentifier()
+    return f'"{title}"' if is_a_name else title
 
 
 def _number(cell: str) -> float | None:
@@ -274,6 +283,11 @@ def _notes(
     kinds = {kind for kind, _ in columns.values()}
     if unused := [title for place, title in enumerate(titles) if title and place not in columns]:
         yield f"These columns of the data were not used: {listed(title[:QUOTED_INPUT] for title in unused)}."
+    if _Kind.TIME in kinds and _NAMES_OF_A_CELL.intersection(map(str.lower, unused)):
+        yield (
+            f"{WARNING}each row was taken for a cell of its own. If the same cell was measured at several "
+            "times, the errors are too small. Keep one time for each."
+        )
     if _Kind.TIME not in kinds:
         yield WARNING * bool(unused) + "The data have no column 'time', so they are taken as a steady state."
     for place, (kind, name) in columns.items():

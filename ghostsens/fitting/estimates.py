@@ -11,6 +11,8 @@ from ghostsens.fitting.data import Group
 from ghostsens.fitting.search import Profile
 from ghostsens.fitting.uncertainty import Information
 
+AS_GOOD = 6.0  # in chi-square; the data cannot choose between two fits that are nearer
+_APART = 4  # errors
 MISFIT = 1e-3  # the p value below which the model is said not to describe the data
 
 
@@ -39,8 +41,13 @@ class Estimates:
     engine: str
     is_exact: bool
     doubt: str = ""  # why this may not be the best fit, as a clause
+    rivals: Sequence[np.ndarray] = ()  # other tops that are about as high
     stop: Stop = Stop.PRECISION
     profiles: Sequence[Profile] = ()
     candidates: dict[Group, np.ndarray] = field(default_factory=dict)  # the information of one more cell
     notes: Sequence[str] = ()
     facts: dict[str, Any] = field(default_factory=dict)
+
+    def differs_in(self, point: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """[unknown]: whether another point lies well outside its interval, and more than `slack` further."""
+        return np.asarray(np.abs(point - self.point) > _APART * np.sqrt(np.diag(self.covariance)) + slack)

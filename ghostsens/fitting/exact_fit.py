@@ -9,7 +9,6 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from scipy.stats import chi2
 
 from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
@@ -18,8 +17,9 @@ from ghostsens.core.wording import counted
 from ghostsens.engine_table import FSP
 from ghostsens.engines.simulator import Quota
 from ghostsens.fitting.data import Group
-from ghostsens.fitting.estimates import Estimates, TestOfFit
+from ghostsens.fitting.estimates import AS_GOOD, Estimates
 from ghostsens.fitting.likelihood import Likelihood, Solution
+from ghostsens.fitting.pearson import pearsons_test
 from ghostsens.fitting.search import Climb, Profile, Searcher, Trial
 from ghostsens.fitting.uncertainty import Information
 from ghostsens.loading.model import Loaded
@@ -41,8 +41,6 @@ _RESERVE = 8  # evaluations, whose time is kept for what follows the search
 _EVALUATIONS_FOR_A_SIDE = 4  # of a profile, as a rule
 _HESSIAN_STEP = 0.1  # of the error that an unknown would have alone
 _TRUNCATION = 0.2  # errors; so much would not change how often an interval holds
-_FEWEST_EXPECTED = 10  # cells in a bin of the test of fit
-_MOST_BINS = 20
 
 
 class ExactFit:
@@ -64,6 +62,7 @@ class ExactFit:
         self._workers = workers
         self._evaluations = 1
         self._failures = 0
+        self._rivals: list[np.ndarray] = []
         self._stop = Stop.PRECISION
         self._first = first
         self._best = Trial.of(self._unknowns.start, first) if math.isfinite(first.log_likelihood) else None
@@ -154,12 +153,14 @@ class ExactFit:
                     finished.append(trial)
                 elif trial is self._best or self._may_overtake(trial, pace):
                     going.append(trial)
+        highest = self._best.log_likelihood if self._best else math.inf
+        self._rivals = [trial.point for trial in finished if trial.log_likelihood > highest - AS_GOOD / 2]
         return any(trial is self._best for trial in finished)
 
     def _fits_badly(self) -> bool:
         assert self._best is not None
         self._evaluations += 1
-        return _test_of_fit(self._likelihood.at(self._best.point)).fails
+        return pearsons_test(self._likelihood.at(self._best.point)).fails
 
     def _absorb(self, climb: Climb) -> None:
         self._evaluations += climb.evaluations
@@ -172,7 +173,10 @@ class ExactFit:
         assert best is not None
         gap = trial.point - best.point
         has_joined = gap @ best.curvature @ gap < _SAME_TOP
-        return not has_joined and trial.log_likelihood + _ROUNDS_TO_CATCH_UP * pace > best.log_likelihood
+        return (
+            not has_joined
+            and trial.log_likelihood + _ROUNDS_TO_CATCH_UP * pace > best.log_likelihood - AS_GOOD / 2
+        )
 
     def _at(self, best: Trial, solution: Solution) -> Estimates:
         information = Information.of(solution.information)
@@ -185,10 +189,11 @@ class ExactFit:
             point=best.point,
             information=information,
             covariance=information.covariance,
-            test=_test_of_fit(solution),
+            test=pearsons_test(solution),
             histograms=histograms,
             engine=FSP.name,
             is_exact=True,
+            rivals=self._rivals,
             facts={
                 "log_likelihood": solution.log_likelihood,
                 "states": solution.states,
@@ -259,29 +264,3 @@ class ExactFit:
             self._evaluations += 1
             return dict(zip(solution.groups, solution.informations(), strict=True))
         return {}
-
-
-def _test_of_fit(solution: Solution) -> TestOfFit:
-    """Pearson's, on bins of neighbouring outcomes.
-
-    The unknowns take no degrees of freedom, which is cautious.
-    """
-    statistic = 0.0
-    degrees = 0
-    for group, table in zip(solution.groups, solution.tables, strict=True):
-        expected = group.size * np.maximum(table[..., 0].ravel(), 0)
-        least = max(_FEWEST_EXPECTED, group.size / _MOST_BINS)
-        totals = np.cumsum(expected)
-        ends: list[int] = []  # the last outcome of each bin but the last
-        while (end := int(np.searchsorted(totals, (totals[ends[-1]] if ends else 0) + least))) < len(totals):
-            if totals[-1] - totals[end] < _FEWEST_EXPECTED:
-                break
-            ends.append(end)
-        outcomes = np.ravel_multi_index(tuple(group.counts.T), table.shape[:-1])
-        seen = np.bincount(np.searchsorted(ends, outcomes), group.cells, len(ends) + 1)
-        due = np.diff([0, *totals[ends], group.size])
-        statistic += float(np.sum((seen - due) ** 2 / due))
-        degrees += len(ends)
-    return TestOfFit(
-        chi_square=statistic, degrees_of_freedom=degrees, p_value=float(chi2.sf(statistic, degrees))
-    )

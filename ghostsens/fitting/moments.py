@@ -4,26 +4,27 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations_with_replacement
+from itertools import chain, combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Stop
-from ghostsens.core.settings import STEADY_START, Question, Reading, Steady, Work
+from ghostsens.core.settings import STEADY_START, Reading, Steady, Work
 from ghostsens.engine_table import EngineChoice
-from ghostsens.fitting.data import Group, cannot_be_made
+from ghostsens.fitting.data import Group, as_a_formula, cannot_be_made
 from ghostsens.fitting.experiments import Experiment, experiments_of
 from ghostsens.fitting.unknowns import Unknowns
-from ghostsens.loading.model import Loaded, Model, open_model
+from ghostsens.loading.model import Loaded, Model, open_model, with_values
+from ghostsens.model.network import Network
+from ghostsens.preparation import time_to_settle_again
 from ghostsens.problem import Problem
 from ghostsens.succession import Job
 from ghostsens.trajectories import simulate_runs
 
 _FEWEST_FOR_A_COVARIANCE = 30  # cells; that of fewer is far from normal
-_ERROR_OF_ONE_RUN = 3.0  # in a slope, as a share of the largest
-_SHARE_FOR_STEADY_SLOPES = 0.05  # of the time that is left; one noisy covariance must not take it all
 
 Moment = tuple[int, ...]  # the places among what is measured: one for a mean, and two for a covariance
 
@@ -70,31 +71,24 @@ class Simulations:
         self._work = work
         self._experiments = experiments_of(model, groups, unknowns.of_the_model)
         self.groups = [group for experiment in self._experiments for group in experiment.groups]
-        self._for_cells = [self._problem_for_cells(each) for each in self._experiments]
-        self._for_slopes = [self._problem_for_slopes(each) for each in self._experiments]
         self.firings = 0.0
         self.notes: list[str] = []
 
-    def _problem_for_cells(self, experiment: Experiment) -> Problem:
-        model = experiment.model
-        question = Question(times=experiment.question.times, observe=experiment.question.observe)
-        if question.steady:  # a cell is where a run has been led into the steady state
+    def _problem(self, experiment: Experiment, point: np.ndarray, **asked: Any) -> Problem:
+        model = with_values(experiment.model, self._unknowns.in_the_model(point))
+        question = replace(experiment.question, **asked)
+        if question.steady:  # a cell is a run that has settled, and has done so again after any timed change
             model = open_model(Model(model), Reading(start=STEADY_START))
-            question = replace(question, times=(0.0,))
+            question = replace(question, times=(time_to_settle_again(model.network),))
         return Problem(model, question, self._choice, Work(), Steady())
-
-    def _problem_for_slopes(self, experiment: Experiment) -> Problem:
-        labels = [_label(group, moment) for group in experiment.groups for moment in moments_of(group)]
-        question = replace(experiment.question, observe=tuple(dict.fromkeys(labels)))
-        return Problem(experiment.model, question, self._choice, Work(), Steady())
 
     def cells(self, point: np.ndarray, runs: int) -> Simulated:
         values = self._unknowns.in_the_model(point)
         job = Job("fit", partial(simulate_runs, runs), has_parameters=False, may_solve=False)
         counts, moments, noises, scatters = [], [], [], []
-        for experiment, problem in zip(self._experiments, self._for_cells, strict=True):
+        for experiment in self._experiments:
             work = replace(self._work(runs), runs=None)
-            done = problem.do(job, values, work, time.time())
+            done = self._problem(experiment, point, parameters=()).do(job, {}, work, time.time())
             if done.found.stop is not Stop.WORK:
                 raise GhostsensError("The time ran out while simulating. Give a larger --max-seconds.")
             self.firings += done.found.firings
@@ -132,16 +126,20 @@ class Simulations:
         count = len(unknowns.of_the_model)
         both = np.zeros((2, len(simulated.moments), len(unknowns)))
         first = 0
-        for experiment, problem in zip(self._experiments, self._for_slopes, strict=True):
+        for experiment in self._experiments:
+            network = experiment.model.network
+            labels = {
+                group: [_label(network, group, each) for each in moments_of(group)]
+                for group in experiment.groups
+            }
+            observe = tuple(dict.fromkeys(chain(*labels.values())))
             if count:
                 values = unknowns.in_the_model(point)
-                work = self._work(runs)
-                if experiment.question.steady:  # a time average has no runs
-                    seconds = _SHARE_FOR_STEADY_SLOPES * (work.max_seconds or 0)
-                    work = replace(
-                        work, runs=None, precision=_ERROR_OF_ONE_RUN / runs**0.5, max_seconds=seconds
-                    )
-                found = problem.answer(values, work, time.time(), as_one_of_many=True)
+                found = self._problem(experiment, point, observe=observe).answer(
+                    {}, self._work(runs), time.time()
+                )
+                for label in np.array(list(values))[np.isnan(found.sensitivity).all(axis=(0, 1))]:
+                    raise GhostsensError(f"No effect of '{label}' could be estimated; `transient` says why.")
                 # A slope without a number has met too few events to be told from 0.
                 slopes = np.nan_to_num([found.sensitivity, found.stderr], posinf=0) * list(values.values())
                 means = np.nan_to_num([found.mean, found.mean_stderr], posinf=0)
@@ -151,7 +149,7 @@ class Simulations:
                 by_the_truth, by_efficiencies = self._detection(group, point)
                 seen = np.array([simulated.moments[own], np.sqrt(np.diag(simulated.noise)[own])])
                 if count:  # noise that two calls had in common would pass for information
-                    rows = [problem.observables.index(_label(group, moment)) for moment in moments_of(group)]
+                    rows = list(map(observe.index, labels[group]))
                     both[:, own, :count] = by_the_truth @ slopes[:, experiment.time_index(group), rows]
                     seen = means[:, experiment.time_index(group), rows] @ by_the_truth.T
                 both[:, own, count:] = np.einsum("mus,bs->bmu", by_efficiencies, seen)
@@ -188,6 +186,8 @@ def _refuse_another_start(group: Group, simulated: np.ndarray) -> None:
             raise cannot_be_made(row)
 
 
-def _label(group: Group, moment: Moment) -> str:
-    names = [group.measured[place] for place in moment]
-    return names[0] if len(names) == 1 else f"cov({names[0]}, {names[1]})"
+def _label(network: Network, group: Group, moment: Moment) -> str:
+    titles = [group.measured[place] for place in moment]
+    return (
+        titles[0] if len(titles) == 1 else f"cov({', '.join(as_a_formula(each, network) for each in titles)})"
+    )

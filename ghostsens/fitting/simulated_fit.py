@@ -18,7 +18,7 @@ from ghostsens.core.notes import Stop
 from ghostsens.core.settings import Work
 from ghostsens.engine_table import EngineChoice
 from ghostsens.fitting.data import Group
-from ghostsens.fitting.estimates import Estimates, TestOfFit
+from ghostsens.fitting.estimates import AS_GOOD, Estimates, TestOfFit
 from ghostsens.fitting.moments import Simulated, Simulations, contributions, moments_of
 from ghostsens.fitting.uncertainty import Information
 from ghostsens.fitting.unknowns import Unknowns
@@ -32,6 +32,7 @@ _ROUGH_RUNS = 512
 _MOST_APPROACHES = 25
 _LONGEST_STEP = 1.0  # in the log of any unknown
 _ARRIVED = 0.08
+_ROUGHLY = 0.4  # an approach that ends so near an earlier fit is on its way there
 _ROUGHNESS = 0.05  # no moment counts as known better than this share, since its slopes are not
 _SHARE_FOR_OTHER_STARTS = 0.4  # of the time; after that, no further one is begun
 # The last steps.
@@ -119,6 +120,7 @@ class SimulatedFit:
         )
         self._slope_runs = _SLOPE_RUNS
         self._evaluations = 0
+        self._finished: list[Estimates] = []
         self._failures: list[str] = []
         self._stop = Stop.PRECISION
         self._best: tuple[float, Estimates] | None = None
@@ -160,19 +162,16 @@ class SimulatedFit:
         try:
             for point, simulated in self._ranked(starts):
                 try:
-                    self._finish(self._approached(point, simulated))
+                    near = self._approached(point, simulated)
+                    if all(each.differs_in(near, _ROUGHLY).any() for each in self._finished):
+                        self._finish(near)
                 except GhostsensError as error:
                     if self._budget.seconds_left > 0:
                         self._failures.append(f"A search ended early. {error}")
-                assert self._best is not None
-                found = self._best[1]
-                is_good = not (found.doubt or found.test.fails)
-                if (
-                    is_good
-                    or not len(self._unknowns)
-                    or self._budget.share_of_the_time > _SHARE_FOR_OTHER_STARTS
-                ):
+                if self._budget.share_of_the_time > _SHARE_FOR_OTHER_STARTS:
                     break
+            assert self._best is not None
+            found = self._best[1]
             if candidates and not found.doubt:
                 with suppress(GhostsensError):
                     more = self._informations(found.point, candidates)
@@ -184,6 +183,10 @@ class SimulatedFit:
         interrupts.hold()
         assert self._best is not None
         found = self._best[1]
+        rivals = [
+            each.point for each in self._finished if each.test.chi_square < found.test.chi_square + AS_GOOD
+        ]
+        found = replace(found, rivals=rivals)
         lacked_time = self._stop is Stop.PRECISION and self._budget.seconds_left <= 0
         facts = {"log_likelihood": None, "evaluations": self._evaluations, "runs": self._runs}
         return replace(
@@ -312,6 +315,7 @@ class SimulatedFit:
                 self._slope_runs *= 4
                 self._best = self._best and (math.inf, self._best[1])  # the next is better, however far
             elif is_short:
+                self._finished.append(found)
                 return
             point = point + step
 

@@ -21,7 +21,8 @@ MISFIT = "misfit"
 _MOST_BARS = 50
 _TAIL = 1e-3  # of the model's distribution, which a histogram leaves out beyond the data
 _AT_A_BOUND = 1e-3  # in the log
-_WIDEST_BY_CURVATURE = 0.35  # an error in the log; a wider interval is seldom a parabola's
+_TIED = 0.5  # a correlation
+_WIDEST_BY_CURVATURE = 0.25  # an error in the log; a wider interval is seldom a parabola's
 _OTHER_TIMES = (1 / 2, 2)  # factors on the first and the last time of the data
 
 
@@ -80,17 +81,37 @@ class FitTables:
         return np.asarray((np.minimum(self._profile_ends, self._room) > WIDEST_INTERVAL).any(axis=0))
 
     @cached_property
+    def _has_a_rival(self) -> np.ndarray:
+        return np.asarray(
+            np.any([self.found.differs_in(each) for each in (self.found.point, *self.found.rivals)], axis=0)
+        )
+
+    @cached_property
     def _is_undetermined(self) -> np.ndarray:
         is_known = ~np.isnan(self._errors)
         is_wide = Z95 * self._errors > WIDEST_INTERVAL
         return np.asarray(
-            is_known & (self.found.information.undetermined | is_wide | self._is_open | self._is_at_a_bound)
+            is_known
+            & (
+                self.found.information.undetermined
+                | is_wide
+                | self._is_open
+                | self._is_at_a_bound
+                | self._has_a_rival
+            )
         )
 
     @cached_property
     def _is_rough(self) -> np.ndarray:
         lacks_a_profile = np.isnan(self._profile_ends).any(axis=0)
-        return np.asarray(lacks_a_profile & (self._errors > _WIDEST_BY_CURVATURE) & ~self._is_undetermined)
+        # One that is tied to a wide one bends with it, and has a small error just where it is far off.
+        is_tied = np.abs(self._correlation_matrix) > _TIED
+        is_wide = is_tied[:, self._errors > _WIDEST_BY_CURVATURE].any(axis=1)
+        return np.asarray(lacks_a_profile & is_wide & ~self._is_undetermined)
+
+    @cached_property
+    def _correlation_matrix(self) -> np.ndarray:
+        return np.asarray(self.found.covariance / np.outer(self._errors, self._errors))
 
     def main(self) -> pd.DataFrame:
         found = self.found
@@ -99,6 +120,7 @@ class FitTables:
         distances = np.minimum(np.where(has_a_profile, self._profile_ends, Z95 * self._errors), self._room)
         # Of an undetermined one, only an end that a profile has found is worth anything.
         distances[self._is_undetermined & ~(has_a_profile & np.isfinite(self._profile_ends))] = np.nan
+        distances[:, self._has_a_rival] = np.nan
         ends = unknowns.values(found.point + distances * [[-1], [1]])
         low, high = np.where(unknowns.signs > 0, ends, ends[::-1])
         estimates = unknowns.values(found.point)
@@ -107,8 +129,8 @@ class FitTables:
             len(unknowns), (Status.OK if found.is_exact else Status.APPROXIMATE).label, dtype=object
         )
         status[self._is_rough] = Status.APPROXIMATE.label
-        status[:] = MISFIT if found.test.fails else status
         status[self._is_undetermined] = UNDETERMINED
+        status[:] = MISFIT if found.test.fails else status
         status[:] = Status.UNCONVERGED.label if found.doubt else status
         return pd.DataFrame(
             {
@@ -118,7 +140,9 @@ class FitTables:
                 "low": low,
                 "high": high,
                 "status": status,
-                "interval": np.where(has_a_profile, "profile", np.where(np.isnan(low), "none", "curvature")),
+                "interval": np.where(
+                    np.isnan(distances).all(axis=0), "none", np.where(has_a_profile, "profile", "curvature")
+                ),
             }
         )
 
@@ -163,11 +187,10 @@ class FitTables:
 
     def _correlations(self) -> pd.DataFrame:
         labels = np.array(self.unknowns.labels)
-        correlations = self.found.covariance / np.outer(self._errors, self._errors)
         columns = {
             "parameter": np.repeat(labels, len(labels)),
             "other_parameter": np.tile(labels, len(labels)),
-            "correlation": correlations.ravel(),
+            "correlation": self._correlation_matrix.ravel(),
         }
         return pd.DataFrame(columns).dropna()
 
@@ -219,9 +242,13 @@ class FitTables:
                 f"Undetermined: {each_of(labels[at_a_bound].tolist())} ended at a bound. See if --range "
                 "allows enough."
             )
-        if (in_the_open := self._is_undetermined & ~self._is_at_a_bound).any():
+        for rival in [each for each in found.rivals if found.differs_in(each).any()][:1]:
+            values = zip(labels, self.unknowns.values(rival), strict=True)
+            other = ", ".join(f"'{label}' = {value:.3g}" for label, value in values)
+            yield f"Undetermined: another fit is about as good, with {other}. --range chooses between them."
+        if (in_the_open := self._is_undetermined & ~self._is_at_a_bound & ~self._has_a_rival).any():
             combinations = found.information.combinations(labels.tolist(), in_the_open)
-            known = f" They determine only {listed(combinations)}." if combinations else ""
+            known = f" They determine only {', and '.join(combinations)}." if combinations else ""
             yield (
                 f"Undetermined: the data leave {listed(labels[in_the_open].tolist(), most=len(labels))} "
                 f"open by more than a factor of 10.{known} Fix one with --set, or see --table design."

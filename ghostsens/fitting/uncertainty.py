@@ -61,7 +61,7 @@ class Information:
 
 def _product_text(names: Sequence[str], exponents: np.ndarray) -> str:
     def factor(name: str, exponent: float) -> str:
-        return name if abs(exponent - 1) < _LEAST_EXPONENT else f"{name}^{exponent:.2g}"
+        return f"'{name}'" + f"^{exponent:.2g}" * int(abs(exponent - 1) > _LEAST_EXPONENT)
 
     above = [
         factor(name, each) for name, each in zip(names, exponents, strict=True) if each > _LEAST_EXPONENT
@@ -69,4 +69,4 @@ def _product_text(names: Sequence[str], exponents: np.ndarray) -> str:
     below = [
         factor(name, -each) for name, each in zip(names, exponents, strict=True) if each < -_LEAST_EXPONENT
     ]
-    return "/".join(["*".join(above), *below])
+    return " / ".join([" * ".join(above), *below])

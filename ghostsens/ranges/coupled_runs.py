@@ -42,6 +42,7 @@ class Sums:
 
     samples: np.ndarray  # [parameter]
     products: np.ndarray  # [variant, first order, total or variance, time, observable, parameter]
+    unsteady: np.ndarray  # [difference or spread, time, observable, parameter]: their variance by chance
     differing: np.ndarray  # [time, observable, parameter]: the products that were not 0
     chance: np.ndarray  # [time, observable]
     in_bins: np.ndarray  # [time, observable, parameter, bin]: of the observable
@@ -229,8 +230,12 @@ class CoupledRuns:
         levels = outcomes[:, :, :, :, :, 0].mean(axis=4)
         at_a, at_b = np.moveaxis(changes.mean(axis=2), 2, 0)
         both_halves = changes.prod(axis=2)
-        spread = np.diff(levels, axis=3).prod(axis=2).sum(axis=1) / 2
+        spreads = np.diff(levels, axis=3)
+        spread = spreads.prod(axis=2).sum(axis=1) / 2
         own = [-(at_a * at_b).sum(axis=1) / 2, both_halves.sum(axis=(1, 2)) / 4, spread]
+
+        def by_chance(array: np.ndarray) -> np.ndarray:
+            return np.asarray(np.sum((array[0, :, 0] - array[0, :, 1]) ** 2, axis=0) / 2)
 
         def for_all(array: np.ndarray) -> np.ndarray:
             """From [..., varied, time, observable] to [..., time, observable, parameter]."""
@@ -244,6 +249,9 @@ class CoupledRuns:
         return Sums(
             samples=len(points) * np.isin(np.arange(len(self.space)), self.varied),
             products=for_all(np.stack(np.broadcast_arrays(*own), axis=1)),
+            unsteady=for_all(
+                np.array(np.broadcast_arrays(by_chance(changes).mean(axis=0), by_chance(spreads)))
+            ),
             differing=for_all(np.count_nonzero(both_halves[0], axis=(0, 1))),
             chance=chance.sum(axis=0),
             in_bins=np.tensordot(levels[0].mean(axis=1), is_in_a_bin, axes=((0, 1), (0, 1))),

@@ -13,7 +13,7 @@ import numpy as np
 from ghostsens.core import interrupts
 from ghostsens.core.notes import Stop
 from ghostsens.diagnostics.jackknife import Noisy
-from ghostsens.diagnostics.ledger import Term
+from ghostsens.diagnostics.ledger import Kind, Term, in_all
 from ghostsens.engines.simulator import Resolution
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights
@@ -49,6 +49,8 @@ _MOST_REPEATS = 4096
 _MOST_RESTARTS = 5
 _RESTART_BY = 0.5  # of the time
 _VARIANCE_KNOWN = 0.15  # its relative error; with more, a ratio by it has no normal error
+_NOISE_OF_A_PRODUCT = np.array([1 / 4, 8**-0.5])  # for each order, from the variance of one difference
+_USELESS = 0.2  # an error of an index
 _FEW_UNDEFINED = 0.002  # of the samples
 _MISSED_SAMPLES = 2.0  # each of the size of the variance, where none has differed so far
 # What is left of a bias in the estimate, as a share of its gap from a variant.
@@ -69,7 +71,7 @@ def indices_by_simulation(space: Space, study: Study, call: Call) -> Found:
     ):
         network = study.network
         simulator = call.simulator(network, Weights.of(network, []))
-        survey = surveyed(space, study)
+        survey = surveyed(space, study, budget)
         needed = upstream_symbols(network, study.functions.exprs)
         channels = [
             index
@@ -109,7 +111,8 @@ def _is_negligible(indices: Noisy) -> np.ndarray:
 
     The allowance for a missed sample would hide that while there are few.
     """
-    return np.asarray(np.nan_to_num(np.abs(indices.value) + 2 * indices.noise).max(axis=0) < _NEGLIGIBLE)
+    noise = np.hypot(indices.noise, indices.ledger[Term.RARE_STATES])
+    return np.asarray(np.nan_to_num(np.abs(indices.value) + 2 * noise).max(axis=0) < _NEGLIGIBLE)
 
 
 def _settling_for(job: CoupledRuns, settling: float) -> CoupledRuns:
@@ -244,7 +247,7 @@ class _Sampler:
         samples = self._tally.drawn.sum()
         if samples >= _FEWEST_TO_DROP and self._starts_again(found):
             return None
-        if not self._precision or (found.variance.noise > _VARIANCE_KNOWN * found.variance.value).any():
+        if not self._precision or (found.variance.stderr > _VARIANCE_KNOWN * found.variance.value).any():
             return None
 
         def worst(array: np.ndarray) -> np.ndarray:
@@ -254,8 +257,12 @@ class _Sampler:
         is_cheap = self._is_by_default and 2 * self._predicted < _CHEAP * self._budget.max_seconds
         wanted = self._precision / _SAFETY if is_cheap else self._precision
         # Bias does not fall with more samples, so the noise is never asked to make up for much of it.
-        for_the_noise = np.sqrt(np.maximum(wanted**2 - worst(indices.allowance) ** 2, (wanted / 2) ** 2))
-        is_done = (worst(indices.noise) <= for_the_noise) & (samples >= _FEWEST_SAMPLES)
+        bias = in_all(
+            [0 * indices.value, *(size for term, size in indices.ledger.items() if term.kind is Kind.BIAS)]
+        )
+        is_done = (worst(indices.stderr) <= np.hypot(worst(bias), wanted / 2).clip(min=wanted)) & (
+            samples >= _FEWEST_SAMPLES
+        )
         if samples >= _FEWEST_TO_DROP and not is_cheap:
             is_done |= _is_negligible(indices).all(axis=(0, 1)) & (worst(indices.stderr) <= wanted)
         logger.info("After %d samples, the errors are %s.", samples, worst(indices.stderr).round(3))
@@ -298,18 +305,28 @@ class _Sampler:
         most = int(np.argmax(samples))
         with np.errstate(all="ignore"):
             ratios = sums.products[:, :, :2] / sums.products[:, :, 2:]  # [replicate, variant, order, ...]
-            allowances = {Term.OUTLIERS: _MISSED_SAMPLES / samples / np.sqrt(1 + sums.differing[0])}
+            indices = Noisy.of(ratios[:, 0]).widened(STUDENT)
+            # A product shows a rare event only if both halves have it. Each half alone says how noisy it is.
+            of_a_difference, of_the_spread = sums.unsteady[0] / np.sqrt(samples)
+            least_noise = np.multiply.outer(
+                _NOISE_OF_A_PRODUCT, of_a_difference / np.abs(sums.products[0, 0, 2])
+            )
+            allowances = {
+                Term.OUTLIERS: _MISSED_SAMPLES / samples / np.sqrt(1 + sums.differing[0]),
+                Term.RARE_STATES: np.sqrt(np.maximum(least_noise**2 - indices.noise**2, 0)),
+            }
             for place, variant in enumerate(self._job.variants[1:], 1):
                 gap = Noisy.of(ratios[:, place] - ratios[:, 0])
                 term, share = _LEFT[variant]
                 allowances[term] = share * np.sqrt(np.maximum(gap.value**2 - (2 * gap.noise) ** 2, 0))
             per_sample = 1 / sums.samples[:, most, None, None]
             variance = Noisy.of(sums.products[:, 0, 2, ..., most] * per_sample).widened(STUDENT)
+            unseen = np.maximum((of_the_spread[..., most] / 2 / samples[most]) ** 2 - variance.noise**2, 0)
+            variance = variance.allowing_for({Term.RARE_STATES: np.sqrt(unseen)})
             found = Found(
-                indices=Noisy.of(ratios[:, 0])
-                .widened(STUDENT)
-                .allowing_for(allowances)
-                .mapped(lambda each: np.where(self._is_reached, each, 0)),
+                indices=indices.allowing_for(allowances).mapped(
+                    lambda each: np.where(self._is_reached, each, 0)
+                ),
                 effects=Noisy.of(sums.in_bins / sums.points_in_bins[:, None, None]).widened(STUDENT),
                 variance=variance,
                 chance=Noisy.of(sums.chance * per_sample).widened(STUDENT),
@@ -325,10 +342,11 @@ class _Sampler:
     def _doubts(self, found: Found, samples: np.ndarray) -> list[Reason]:
         tally = self._tally
         is_negligible = _is_negligible(found.indices)
-        is_unknown = ~(found.variance.noise < _VARIANCE_KNOWN * found.variance.value)
+        is_unknown = ~(found.variance.stderr < _VARIANCE_KNOWN * found.variance.value)
         doubts: list[Reason] = [
             (
-                samples < np.where(is_negligible, _FEWEST_TO_DROP, _FEWEST_SAMPLES),
+                (samples < np.where(is_negligible, _FEWEST_TO_DROP, _FEWEST_SAMPLES))
+                | (found.indices.stderr > _USELESS).any(axis=0),
                 "there were too few samples. Allow more --max-seconds, or name fewer parameters",
             ),
             (

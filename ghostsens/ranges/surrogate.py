@@ -4,9 +4,8 @@ In Legendre polynomials, each index is a sum of squares of coefficients.
 """
 
 import math
-import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -36,6 +35,10 @@ _SLOPE_WEIGHT = 0.3  # of a slope by half the range, beside a value; slopes are 
 _STUDENT = 2.36 / 1.96  # for so few folds
 _POOR = 0.1  # a polynomial that misses this share of the variance says little
 
+_CORNERS = 16
+_FAR_OUT = 3  # standard deviations
+
+_Solved = tuple[np.ndarray, np.ndarray, np.ndarray]  # a point, the observables there, and their slopes
 Solve = Callable[[np.ndarray, float], Answer]  # at some values, within so many seconds
 
 
@@ -43,41 +46,41 @@ def indices_by_solving(space: Space, study: Study, call: Call, solve: Solve) -> 
     work = call.work
     precision = work.precision or DEFAULT_PRECISION
     half_widths = np.log(space.ends[1] / space.ends[0]) / 2
-    solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    solved: list[_Solved] = []
+    corners: list[_Solved] = []
     failed = []
     why = ""
     found = None
     stop = Stop.WORK
     with closing(Budget(replace(work, runs=None, events=None), 1, call.started)) as budget:
         points = quasi_random(len(space), budget.next_seed(), 0, min(work.runs or _MOST_POINTS, _MOST_POINTS))
+
+        def at(point: np.ndarray) -> _Solved:
+            values = space.values(point)
+            arrays = main_arrays(solve(values, max(budget.seconds_left, 1e-3)))
+            if not np.isfinite(arrays["mean"]).all() or (arrays["status"] == Status.UNCONVERGED.label).all():
+                raise GhostsensError("The engine has no answer that it trusts")
+            return point, arrays["mean"][..., 0], arrays["sensitivity"] * values * half_widths
+
         try:
             for count, point in enumerate(points, 1):
-                values = space.values(point)
                 try:
-                    arrays = main_arrays(solve(values, max(budget.seconds_left, 1e-3)))
-                    if (
-                        not np.isfinite(arrays["mean"]).all()
-                        or (arrays["status"] == Status.UNCONVERGED.label).all()
-                    ):
-                        raise GhostsensError("The engine has no answer that it trusts")
-                    solved.append(
-                        (point, arrays["mean"][..., 0], arrays["sensitivity"] * values * half_widths)
-                    )
+                    solved.append(at(point))
                 except GhostsensError as error:
                     if budget.seconds_left > 0:
                         failed.append(point)
                         why = str(error).rstrip(".")
                 budget.spend(0)
-                if time.time() > budget.quota().deadline or interrupts.was_interrupted():
+                if budget.seconds_left <= 0 or interrupts.was_interrupted():
                     stop = Stop.INTERRUPT if interrupts.was_interrupted() else Stop.TIME
                     break
-                if (
-                    count >= _FIRST_POINTS
-                    and count.bit_count() == 1
-                    and len(solved) >= 2 * _FOLDS
-                    and not work.runs
-                ):
-                    found = _fitted(study, solved)
+                if not corners and len(solved) == 2 * _FOLDS:
+                    for corner in _telling_corners(solved):
+                        with suppress(GhostsensError):
+                            corners += [at(corner)] if budget.seconds_left > 0 else []
+                is_time_to_look = count >= _FIRST_POINTS and count.bit_count() == 1 and not work.runs
+                if is_time_to_look and len(solved) >= 2 * _FOLDS:
+                    found = _fitted(study, solved, corners)
                     if not np.nanmax(found.indices.stderr, initial=0) > precision / 2:
                         stop = Stop.PRECISION
                         break
@@ -87,7 +90,7 @@ def indices_by_solving(space: Space, study: Study, call: Call, solve: Solve) -> 
     if len(solved) < 2 * _FOLDS:
         reason = f" {why}." if why else " Allow more --max-seconds."
         raise GhostsensError(f"The model was solved at only {len(solved)} points of the ranges.{reason}")
-    found = found if found and stop is Stop.PRECISION else _fitted(study, solved)
+    found = found if found and stop is Stop.PRECISION else _fitted(study, solved, corners)
     tried = len(solved) + len(failed)
     doubts = [*found.doubts]
     if failed:
@@ -100,6 +103,14 @@ def indices_by_solving(space: Space, study: Study, call: Call, solve: Solve) -> 
         )
     facts = {"samples": len(solved), "points": tried}
     return replace(found, doubts=doubts, failed=np.reshape(failed, (-1, len(space))), stop=stop, facts=facts)
+
+
+def _telling_corners(solved: list[_Solved]) -> np.ndarray:
+    """[corner, parameter]: where each observable is likely to be highest and lowest, and then any others."""
+    slopes = np.nan_to_num([each[2][-1] for each in solved]).sum(axis=0)  # [observable, parameter]
+    others = quasi_random(slopes.shape[1], 0, 0, _CORNERS) > 1 / 2
+    extremes = np.stack([slopes > 0, slopes <= 0], axis=1).reshape(-1, slopes.shape[1])
+    return np.array(list(dict.fromkeys(map(tuple, [*extremes, *others])))[:_CORNERS], dtype=float)
 
 
 def _degrees(ranking: np.ndarray, most_terms: float) -> np.ndarray:
@@ -125,7 +136,7 @@ def _polynomials(shares: np.ndarray, order: int = 0) -> np.ndarray:
     return np.moveaxis(legendre.legval(2 * shares - 1, legendre.legder(scaled, order)), 0, -1)
 
 
-def _fitted(study: Study, solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> Found:
+def _fitted(study: Study, solved: list[_Solved], corners: list[_Solved]) -> Found:
     points, values, slopes = map(np.array, zip(*solved, strict=True))
     count, parameters = points.shape
     shape = values.shape[1:]
@@ -166,6 +177,13 @@ def _fitted(study: Study, solved: list[tuple[np.ndarray, np.ndarray, np.ndarray]
         np.sum((by_value[fold] @ own - values[fold]) ** 2, axis=0)
         for fold, own in zip(folds, coefficients[1:], strict=True)
     )
+
+    # A corner that the polynomial knows nothing of may be as large as the gap between two points.
+    for corner, value, _ in corners:
+        predicted = _polynomials(corner)[columns, degrees].prod(axis=1) @ coefficients[0]
+        miss = np.abs(value.ravel() - predicted)
+        usual = np.maximum(np.abs(predicted - values.mean(axis=0)), _FAR_OUT * values.std(axis=0))
+        missed += np.where(miss > usual, miss**2, 0)
 
     squares = coefficients[:, 1:] ** 2
     is_in = degrees[1:] > 0

@@ -22,6 +22,7 @@ from ghostsens.study.study import Study
 
 _PROBES = 32  # of a steady state; over time, the first samples show all that matters
 _RELAXATIONS = 4  # after the slowest probe has arrived; an earlier window checks that this is enough
+_SHARE_OF_THE_TIME = 0.1
 _SLOW = 0.95  # the quantile of the probes that counts as the slowest
 
 
@@ -57,15 +58,20 @@ class Survey:
         return replace(self, settling=settling, doubts=(*self.doubts, *unexplored))
 
 
-def surveyed(space: Space, study: Study) -> Survey:
+def surveyed(space: Space, study: Study, budget: Budget) -> Survey:
     middle = Workload.of(study.network, study.horizon)
     if not study.question.steady:
         return Survey(firings=max(middle.firings, 1.0))
 
     species = study.links.relevant.intersection(range(len(study.network.species)))
     points = quasi_random(len(space), 0, 0, _PROBES)
-    times, rates, growing, switching = [], [], [], []
+    times: list[float] = []
+    rates, growing, switching = [], [], []
+    probed = 0
     for point in points:
+        if times and budget.share_of_the_time > _SHARE_OF_THE_TIME:
+            break
+        probed += 1
         values = dict(
             zip((each.name for each in study.parameters), space.values(point).tolist(), strict=True)
         )
@@ -90,7 +96,7 @@ def surveyed(space: Space, study: Study) -> Survey:
     doubts = [
         (
             True,
-            f"in about {len(found) / _PROBES:.0%} of the ranges{where_in(labels, np.array(found))}, "
+            f"in about {len(found) / probed:.0%} of the ranges{where_in(labels, np.array(found))}, "
             f"{what}. Narrow the ranges, or give --times",
         )
         for found, what in (

@@ -78,7 +78,7 @@ def test_a_redundant_parameter_is_named_with_its_combination(engine):
     table = fit.table.set_index("parameter")
     assert list(table.status) == ["undetermined", "ok", "undetermined"]
     assert table.loc["k", ["stderr", "low", "high"]].isna().all()
-    assert said(fit, "only 'k*efficiency")
+    assert said(fit, "only 'k' * 'efficiency'")
 
 
 @pytest.mark.parametrize("engine", ["fsp", "native"])
@@ -122,7 +122,8 @@ def test_a_model_that_is_too_large_goes_to_simulation():
 def test_a_bound_gets_no_tidy_interval():
     fit = gs.fit(MODEL, DATA, ranges={"k": (1, 4)}, set={"g": 0.5}, **SEEDED)
     assert fit.table.estimate[0] == pytest.approx(4, rel=1e-3)
-    assert list(fit.table.status) == ["undetermined"]
+    assert list(fit.table.status) == ["misfit"]
+    assert fit.table.stderr.isna().all()
     assert said(fit, "bound")
 
 
@@ -211,3 +212,53 @@ def test_refusals(text, options, message, tmp_path):
     (tmp_path / "data").write_text(text)
     with pytest.raises(gs.GhostsensError, match=message):
         gs.fit(MODEL, tmp_path / "data", workers=1, **options)
+
+
+@pytest.mark.parametrize("engine", ["fsp", "native"])
+def test_a_steady_state_is_that_after_the_last_change(engine):
+    model = birth_death(make="k*piecewise(2, time > 50, 1)", extra={"k": 5, "g": 1})
+    data = pd.DataFrame({"X": np.random.default_rng(1).poisson(6, 500)})
+    table = gs.fit(model, data, parameters="k", engine=engine, **QUICK).table
+    assert_near(table.estimate, table.stderr, 3, within=0.03)
+
+
+def test_a_steady_state_of_cells_that_differ():
+    random = np.random.default_rng(1)
+    spread = np.log(1.25) ** 0.5
+    data = pd.DataFrame({"X": random.poisson(8 * random.lognormal(-(spread**2) / 2, spread, 1000))})
+    table = gs.fit(MODEL, data, parameters="k", cell_to_cell={"k": 0.5}, **QUICK).table
+    assert list(table.status) == ["ok"]
+    assert_near(table.estimate, table.stderr, 8, within=0.03)
+
+
+def test_a_condition_that_is_a_step_at_time_zero():
+    model = birth_death(make="k*dose", extra={"k": 2, "g": 1, "dose": 1})
+    data = pd.DataFrame({"dose": [3, 5], "time": 1, "X": [4, 6]})
+    exact = poisson.logpmf(data.X, 2 * (data.dose - (data.dose - 1) / np.e)).sum()
+    assert gs.likelihood(model, data, start="steady", step={"dose": 9})() == pytest.approx(exact)
+
+
+def test_names_with_spaces_in_a_fit_by_simulation():
+    model = MODEL.replace('id="X"', 'name="my mRNA" id="X"')
+    table = gs.fit(
+        model, DATA.rename(columns={"X": "my mRNA"}), parameters=["k", "g"], engine="native", **QUICK
+    ).table
+    assert_near(table.estimate / [8, 0.5], table.stderr / [8, 0.5], 1, within=0.06)
+
+
+@pytest.mark.parametrize("engine", ["fsp", "native"])
+def test_two_fits_that_are_equally_good(engine):
+    """Two steps in a row take as long in either order."""
+    model = sbml(["one: A -> B; a*A", "two: B -> C; b*B"], {"A": 10, "B": 0, "C": 0}, {"a": 0.5, "b": 2})
+    time = np.repeat([0.3, 1, 2, 4], 400)
+    done = 1 - (3 * np.exp(-0.6 * time) - 0.6 * np.exp(-3 * time)) / 2.4
+    data = pd.DataFrame({"time": time, "C": np.random.default_rng(1).binomial(10, done)})
+    fit = gs.fit(model, data, ranges={"a": (0.1, 10), "b": (0.1, 10)}, engine=engine, starts=6, **SEEDED)
+    assert set(fit.table.status) == {"undetermined"}
+    assert said(fit, "another fit is about as good")
+
+
+def test_cells_at_scattered_times_are_tested_together():
+    random = np.random.default_rng(1)
+    data = pd.DataFrame({"time": np.linspace(2, 6, 60), "X": random.geometric(1 / 15, 60)})
+    assert list(gs.fit(MODEL, data, parameters="k", **QUICK).table.status) == ["misfit"]

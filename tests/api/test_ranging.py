@@ -153,3 +153,25 @@ def test_the_parts_of_a_sequence_join():
 def test_refusals(options, message):
     with pytest.raises(gs.GhostsensError, match=message):
         gs.sobol(MAKING, 1, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rare_large_bursts_are_not_taken_for_no_effect(seed):
+    model = sbml(["make: -> X; k", "burst: -> 100000 X; r"], {"X": 0}, {"k": 50, "r": 1e-4})
+    found = gs.sobol(
+        model,
+        1,
+        ranges={"k": (20, 200), "r": (1e-5, 3e-3)},
+        engine="native",
+        runs=40_000,
+        seed=seed,
+        workers=1,
+    )
+    assert set(found.table.status) == {"unconverged"}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_solver_looks_into_the_corners(seed):
+    model = birth_death(make="k + 1000*(k/g/38)^60/(1 + (k/g/38)^60)", extra={"k": 5, "g": 1})
+    found = gs.sobol(model, 2, engine="lna", runs=32, seed=seed)
+    assert set(found.table.status) == {"unconverged"}
