@@ -19,6 +19,7 @@ from ghostsens.loading.model import Loaded
 from ghostsens.model.rewrites.delays import PLACES
 from ghostsens.output.provenance import command_line
 from ghostsens.preparation import able_engine, lacking, with_plain_events
+from ghostsens.runner.budget import USUAL_RUNS
 from ghostsens.runner.call import Call
 from ghostsens.runner.probation import Outlook, Probation, TooSlow
 from ghostsens.runner.scouting import LARGEST_COUNT, WrongSize
@@ -34,6 +35,7 @@ _FIRINGS_WORTH_STEPS = 3e4  # a shorter run is cheaper to fire than to step thro
 _FINEST_APPROXIMATION = 0.02  # an exact result with this error is not given up for a finer one that is not
 _USELESS = 1.0  # a typical error as large as the slopes; the rate equations then say more
 _NOISELESS_COUNT = 1e7  # the noise of so many particles is far below any precision
+_SECONDS_FOR_A_FIRING = 2.5e-8  # natively, in a model of usual size
 _LONGEST_WAIT = 30 * 86_400  # seconds
 
 Found = TypeVar("Found")
@@ -191,6 +193,8 @@ class Succession(Generic[Outcome]):
 
     def _on_an_exact_result(self, exact: GhostsensError) -> str:
         seconds = exact.seconds if isinstance(exact, TooSlow) else math.inf
+        if isinstance(exact, TooSlow) and math.isinf(seconds):  # its trial had no error yet to judge by
+            seconds = USUAL_RUNS * self._load.firings * _SECONDS_FOR_A_FIRING
         if seconds > _LONGEST_WAIT:
             return "No exact engine, not even --engine native, would finish at this size."
         limit = float(f"{2 * max(seconds, self.work.max_seconds or DEFAULT_SECONDS):.1g}")
