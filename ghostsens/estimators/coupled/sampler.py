@@ -32,6 +32,9 @@ from ghostsens.runner.survey import Survey, Surveyor, about_the_model
 logger = logging.getLogger(__name__)
 
 _FIRST_PAIRS = 4 * JACKKNIFE_BLOCKS
+# A step from 0 makes few pairs differ. With fewer, the room for those that were missed is most of the error.
+_FIRST_PAIRS_TO_ONE_SIDE = 6000
+_CHEAP_SECONDS = 0.3
 _FEWEST_PAIRS = 32  # in a first round: four of them have the large step
 _MOST_IN_A_ROUND = 1.5  # times the pairs so far: a look may show that all of them have the wrong step
 _WORTHWHILE_SHARE = 0.02  # of the pairs so far; a smaller last round would change no error
@@ -141,7 +144,10 @@ class PairSampler(Sampler):
 
     @property
     def first_work(self) -> float:
-        return _FIRST_PAIRS + 2 * len(self._perturbation.parameters)
+        usual = _FIRST_PAIRS + 2 * len(self._perturbation.parameters)
+        if self._perturbation.side and not self._budget.fixed:
+            return max(usual, min(_FIRST_PAIRS_TO_ONE_SIDE, _CHEAP_SECONDS / self.unit_seconds))
+        return usual
 
     @property
     def unit_seconds(self) -> float:
