@@ -14,6 +14,7 @@ import logging
 import sys
 import tempfile
 import time
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -117,17 +118,14 @@ def against_abc(folder, times_as_long):
     with tempfile.TemporaryDirectory() as scratch:
         abc.new(f"sqlite:///{scratch}/abc.db", summary(rows.M for _, rows in data.groupby(["dose", "time"])))
         began = time.perf_counter()
-        while (spent := time.perf_counter() - began) < times_as_long * seconds:
-            history = abc.run(max_nr_populations=1)
-            sample, weights = history.get_distribution()
-            spread = np.sqrt(np.diag(np.cov(sample[names].T, aweights=weights)))
-            ratios = 2 * 1.96 * spread / widths
-            spent = time.perf_counter() - began
-            print(
-                f"After {spent / seconds:.1f} times our {seconds:.1f} s, its intervals over ours are "
-                f"{ratios.round(1)}.",
-                flush=True,
-            )
+        history = abc.run(max_walltime=timedelta(seconds=times_as_long * seconds))
+        spent = time.perf_counter() - began
+        sample, weights = history.get_distribution()
+        spread = np.sqrt(np.diag(np.cov(sample[names].T, aweights=weights)))
+        print(
+            f"pyABC took {spent / seconds:.0f} times our {seconds:.1f} s, in {history.n_populations} rounds."
+        )
+        print(f"Its intervals over ours are {(2 * 1.96 * spread / widths).round(1)}.")
     return True
 
 

@@ -271,10 +271,15 @@ def departures_from_a_steady_state(
     clock: float,
     stage: float,
     most: float,
+    spacing: float,
 ) -> SteadyDepartures:
-    """`states`, [variable, state], are those of a pilot. The `most` probes run for a `stage` at a time."""
+    """`states`, [variable, state], are the rows of a pilot, `spacing` apart in time.
+
+    The `most` probes run for a `stage` at a time.
+    """
     usual = _Usual(study, states, clock)
-    if seldom_gone := _seldom_gone(study, states, clock, stage / RELAXATIONS_IN_A_PROBE) & set(usual.watched):
+    relaxation = stage / RELAXATIONS_IN_A_PROBE
+    if seldom_gone := _seldom_gone(study, states, clock, relaxation, spacing) & set(usual.watched):
         return SteadyDepartures(lasting=seldom_gone)
     starts, distances = usual.starts(tail_states, most)
     times = clock + stage * np.arange(1, _ROWS_IN_A_STAGE + 1) / _ROWS_IN_A_STAGE
@@ -299,13 +304,16 @@ def departures_from_a_steady_state(
     return SteadyDepartures(excursions=excursions, lasting=frozenset(lasting.tolist()))
 
 
-def _seldom_gone(study: Study, states: np.ndarray, clock: float, relaxation: float) -> frozenset[int]:
+def _seldom_gone(
+    study: Study, states: np.ndarray, clock: float, relaxation: float, spacing: float
+) -> frozenset[int]:
     """The species that died out in the pilot itself: for longer than it relaxes, but too seldom to show
     that."""
     is_gone = _has_died_out(study.network, states, clock, relaxation)
     episodes = np.sum(is_gone[:, 1:] & ~is_gone[:, :-1], axis=1)
     is_seldom = (episodes > 0) & (episodes < _FEWEST_EPISODES) & (is_gone.mean(axis=1) < 1 / 2)
-    return frozenset(np.flatnonzero(is_seldom).tolist())
+    is_long = spacing * is_gone.sum(axis=1) > relaxation * episodes  # a rate of 0 may rise by itself
+    return frozenset(np.flatnonzero(is_seldom & is_long).tolist())
 
 
 def _fluxes(starts: Occupancy, stretch: float) -> np.ndarray:

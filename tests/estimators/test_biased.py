@@ -284,3 +284,9 @@ def test_an_extinction_that_the_pilot_has_seen_a_few_times(seed):
     model = sbml(reactions, {"S": 101, "I": 20}, {"b": 1.54})
     found = analyse(model, observe="I", events=2e7, seed=seed, **NATIVE).table.iloc[0]
     assert found.status == "unconverged" or abs(found.sensitivity - 61.32) < 3 * found.stderr
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_count_that_is_zero_at_the_low_of_a_cycle_has_not_died_out(seed):
+    result = analyse(MODELS / "kinds/periodic_drive.xml", precision=0.12, seed=seed, **NATIVE)
+    assert set(result.table.status) == {"ok"}

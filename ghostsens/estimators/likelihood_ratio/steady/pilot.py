@@ -256,7 +256,14 @@ class SteadyPilot:
             most = _SHARE_FOR_PROBES * self._budget.affordable(self._scout.simulator.firing_cost) / firings
             probe = partial(self._scout.probe, firings=firings)
             found = departures_from_a_steady_state(
-                study, self.states, tail_states, probe, self.clock, stage, most
+                study,
+                self.states,
+                tail_states,
+                probe,
+                self.clock,
+                stage,
+                most,
+                self.duration / self.trace.shape[2],
             )
             if self._budget.seconds_left <= 0:  # probes that were cut short have found nothing
                 raise Overrun
