@@ -146,9 +146,8 @@ class _Command(click.Command):
         return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = {
-            each.name: record for each in self.get_params(ctx) if (record := each.get_help_record(ctx))
-        }
+        options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        records = {each.name: record for each in options if (record := each.get_help_record(ctx))}
         for title, is_rare in (("Options", False), ("Rarely needed", True)):
             if own := [record for name, record in records.items() if (name in _RARE) == is_rare]:
                 with formatter.section(title):

@@ -267,7 +267,7 @@ class Conditions(Settings):
     )
     parameter_sets: tuple[str, ...] = option(
         Names(),
-        "Likewise, for one of a .cps file. Repeatable.",
+        "Compare the parameter sets of a .cps file. Repeatable.",
         default=(),
         metavar="NAME",
         flag="--parameter-set",

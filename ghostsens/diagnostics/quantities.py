@@ -60,7 +60,7 @@ class Quantity:
         if self.formula is None:
             return {self.moments[0]: np.ones((*means.shape[:-1], 1))}
         _, *by_moment = self._evaluated(means)
-        gradient = dict.fromkeys(self.functions, 0 * by_moment[0])
+        gradient = dict.fromkeys(self.functions, np.zeros_like(by_moment[0]))
         with np.errstate(all="ignore"):
             for function, slope in zip(self.moments, by_moment, strict=True):
                 gradient[function] = gradient[function] + slope

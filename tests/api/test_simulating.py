@@ -101,6 +101,8 @@ def test_cells_that_differ(when):
 def test_a_total_that_drifts_gets_a_warning():
     reactions = ["lose: A -> ; k*A", "gain: -> B; k*A"]
     assert said(gs.load(sbml(reactions, {"A": 100, "B": 0}, {"k": 1})), "WARNING")
+    scaled = ["lose: A -> ; k*A", "gain: -> B; k*ratio*A"]
+    assert said(gs.load(sbml(scaled, {"A": 100, "B": 0}, {"k": 1, "ratio": 5})), "WARNING")
     assert not said(gs.load(sbml(["turn: A -> B; k*A"], {"A": 100, "B": 0}, {"k": 1})), "WARNING")
 
 

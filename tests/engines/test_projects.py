@@ -118,8 +118,8 @@ def test_a_reference_that_has_no_meaning_here_is_refused_by_name():
     ],
 )
 def test_the_comparison_with_copasi_catches_each_fault_of_the_plain_export(name, found, monkeypatch):
-    def unmended(text):
-        project, plain = open_project(text)
+    def unmended(*arguments):
+        project, plain = open_project(*arguments)
         return replace(project, sbml=plain, avogadro=6.02214076e23), plain
 
     monkeypatch.setattr(sources, "open_project", unmended)

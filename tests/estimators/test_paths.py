@@ -138,7 +138,7 @@ def test_an_export_on_a_grid_has_no_paths():
         ({"observe": "cycles(X > 3)", "times": 1}, "takes 2 arguments"),
         ({"observe": "reached(average(X) > 3)", "times": 1}, "cannot stand inside"),
         ({"observe": "average(X) > 3", "times": 1, "engine": "fsp"}, "only the moments"),
-        ({"observe": "wait(X > 3)", "times": 1, "engine": "lna"}, "chance events"),
+        ({"observe": "reached(X > 3)", "times": 1, "engine": "lna"}, "chance events"),
         ({"observe": "wait(X > 3)", "times": 1, "engine": "basico"}, "every firing"),
         ({"observe": "wait(X > 3)", "times": 1, "mean_field": True}, "no mean field"),
     ],

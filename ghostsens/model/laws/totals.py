@@ -22,7 +22,8 @@ _MOST_TRIED = 16  # of the reactions that share a term; each takes a linear prog
 
 def notes_on_drifting_totals(written: Network) -> tuple[Note, ...]:
     """`written` has one channel for each reaction, with its law as the file has it."""
-    sizes = {name: value for name, value in written.constants.items() if name not in written.parameters}
+    rates = set(written.parameters) - _conversion_factors(written.channels, frozenset(written.parameters))
+    sizes = {name: value for name, value in written.constants.items() if name not in rates}
     found = _drifting_total(written.channels, len(written.species), tuple(sizes.items()))
     if found is None:
         return ()
@@ -33,6 +34,22 @@ def notes_on_drifting_totals(written: Network) -> tuple[Note, ...]:
         "noise that the model may not mean. If they are one step, write them as one reaction."
     )
     return (Note(Topic.LAWS, text, warning=True),)
+
+
+@lru_cache(maxsize=4)
+def _conversion_factors(channels: tuple[Channel, ...], parameters: frozenset[str]) -> set[str]:
+    """The parameters by which a gain from nothing differs from a loss with its rate, as by a ratio of
+    volumes."""
+    losses = defaultdict(list)
+    gains = []
+    for channel in channels:
+        states = frozenset(al.states_in(channel.law))
+        own = parameters.intersection(symbol.name for symbol in al.symbols_in(channel.law) - states)
+        if all(step < 0 for _, step in channel.change):
+            losses[states].append(own)
+        elif all(step > 0 for _, step in channel.change):
+            gains.append((states, own))
+    return {name for states, gain in gains for loss in losses[states] if gain & loss for name in gain ^ loss}
 
 
 @lru_cache(maxsize=4)  # other values of the parameters leave it as it is
@@ -49,8 +66,9 @@ def _drifting_total(
         for position, step in channel.change:
             steps[index, position] = step
     # A total is conserved by the rate equations if no term of a law changes it.
-    by_term = np.array([sum(share * steps[index] for index, share in own.items()) for own in terms])
-    by_term /= np.array([[max(map(abs, own.values()))] for own in terms])
+    by_term = np.array(
+        [np.array([*own.values()]) / max(map(abs, own.values())) @ steps[[*own]] for own in terms]
+    )
     cancelling = [
         index
         for own, net in zip(terms, by_term, strict=True)
