@@ -43,8 +43,10 @@ _MOST_BAND_ENTRIES = 5e7
 _SCAN_POINTS = 257
 _SCAN_DEGREE = 10
 _SCAN_STATES = 8
-_SMOOTH = 1e-4  # of a rate's largest value in a piece
-_NEGLIGIBLE_FIRINGS = 1e-6
+# In tolerances: of a rate's largest value in a piece, and in firings. A slope jumps at a corner, so a step
+# that passes one by a little is off by as much.
+_SMOOTH = 0.1
+_NEGLIGIBLE_FIRINGS = 1e-3
 _NARROWEST_PIECE = 1e-8  # of the stretch
 _GRID = np.linspace(0, 1, _SCAN_POINTS)
 _POLYNOMIALS = np.linalg.qr(np.polynomial.legendre.legvander(2 * _GRID - 1, _SCAN_DEGREE))[0]
@@ -159,7 +161,7 @@ class ChangingRates:
             rates = self._network.propensities(states, clocks).reshape(-1, _SCAN_POINTS)
             misses = np.abs(rates - rates @ _POLYNOMIALS @ _POLYNOMIALS.T).max(axis=1)
             allowed = _SMOOTH * np.abs(rates).max(axis=1) + _NEGLIGIBLE_FIRINGS / (high - low)
-            return not (misses > allowed).any()
+            return not (misses > self._tolerance * allowed).any()
 
         ends = [start]
         while ends[-1] < end and not is_smooth(ends[-1], end):
