@@ -33,8 +33,11 @@ from ghostsens.runner.workers import Workers
 from ghostsens.solvers.ode.workload import Workload
 
 DEFAULT_SECONDS = 300.0
-_EVALUATIONS_TO_AFFORD = 75  # the time must hold so many like the first, which also lists the states
-_LEAST_TRIAL = 2.0  # seconds for that one
+# With no engine named, the likelihood is exact if its first solution keeps within these. That one also finds
+# the box and lists the states, and so takes several times as long as the others.
+_MOST_STATES = 50_000
+_SHARE_FOR_A_TRIAL = 0.1  # of the time
+_LEAST_TRIAL = 5.0  # seconds
 _FIRINGS_IN_A_SECOND = 1e3  # of one run, for each second of a fit by exact runs: it takes some 1e5 of them
 
 
@@ -146,10 +149,10 @@ def _estimates(
     starts = unknowns.starts(fitting.starts if len(unknowns) else 1, work.seed)
     why = ""
     if choice.is_left_open or choice.chosen.gives_a_likelihood:
-        trial = max(budget.max_seconds / _EVALUATIONS_TO_AFFORD, _LEAST_TRIAL)
+        trial = max(_SHARE_FOR_A_TRIAL * budget.max_seconds, _LEAST_TRIAL)
         try:
             exact = ExactFit(
-                Likelihood(model, data.groups, unknowns),
+                Likelihood(model, data.groups, unknowns, _MOST_STATES if choice.is_left_open else math.inf),
                 trial if choice.is_left_open else budget.seconds_left,
                 budget,
                 workers,

@@ -101,7 +101,10 @@ class Solution:
 class Likelihood:
     """It keeps its boxes and lists of states from one point to the next."""
 
-    def __init__(self, model: Loaded, groups: Sequence[Group], unknowns: Unknowns) -> None:
+    def __init__(
+        self, model: Loaded, groups: Sequence[Group], unknowns: Unknowns, most_states: float = math.inf
+    ) -> None:
+        self._most_states = most_states
         self.unknowns = unknowns
         experiments = experiments_of(model, groups, unknowns.of_the_model)
         self.groups = [group for experiment in experiments for group in experiment.groups]
@@ -113,7 +116,9 @@ class Likelihood:
 
         `closely` takes a larger box and finer steps, to show the error of the usual ones.
         """
-        with closing(TimeLimit(time.time(), seconds, progress=False)) as limit:
+        # Only the first solution is held to that size; the fit may well need more.
+        most_states, self._most_states = self._most_states, math.inf
+        with closing(TimeLimit(time.time(), seconds, False, most_states)) as limit:
             solved = [solver.tables(point, limit, closely) for solver in self._solvers]
         return Solution(
             groups=self.groups,

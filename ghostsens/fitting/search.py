@@ -16,6 +16,7 @@ from ghostsens.fitting.uncertainty import Z95
 
 AT_THE_TOP = 1e-3  # of log likelihood left to gain; the estimates are then within 5% of their errors
 _LARGEST_GAIN = 1e9  # that a search can make; a larger bound would cost digits
+_LONGEST_STEP = 1.2  # in any log; a leap may land where the box is huge, and cost as much as a whole search
 _RIDGE = 1e-2  # on the curvature: a gain that needs factors far beyond e^10 does not count
 _NEAR_THE_RIDGE = 0.1  # left to gain at a point of a profile, where the parabola gives the rest
 _EVALUATIONS_FOR_A_POINT = 8  # of a profile
@@ -126,6 +127,8 @@ class Searcher:
             if np.abs(shift).max() > 1e-8:
                 point = first.point.copy()
                 point[free] += shift
+                if np.abs(point - climb.best.point).max() > _LONGEST_STEP:
+                    return np.full(len(shift) + 1, np.inf)  # scipy then tries a shorter one
                 trial = self.trial(quota, point)
                 climb = replace(
                     climb, evaluations=climb.evaluations + 1, failures=climb.failures + (trial is None)

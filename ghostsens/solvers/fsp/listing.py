@@ -242,7 +242,7 @@ class Lister:
             indices.append(np.array([own_channels, own_sources, targets], dtype=np.int32))
             chances.append(own_chances)
             exits.append(outcomes[:, targets == OUTSIDE])
-            if len(numbering) > MOST_STATES or len(layers) > _MOST_LAYERS:
+            if len(numbering) > min(MOST_STATES, self._limit.most_states) or len(layers) > _MOST_LAYERS:
                 raise too_many_states(f"there are more than {len(numbering):,}")
             if front.shape[1] > _WIDEST_FRONT and len(layers) > 1:
                 raise too_many_states("too many species vary independently")

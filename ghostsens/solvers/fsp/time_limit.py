@@ -1,5 +1,6 @@
 """How the exact engine gives up, and shows meanwhile that it is at work."""
 
+import math
 import time
 
 from ghostsens.core.errors import GhostsensError
@@ -20,7 +21,10 @@ def too_many_states(why: str) -> GhostsensError:
 class TimeLimit:
     """Its progress bar shows the share of the time that is used, since the work is not known beforehand."""
 
-    def __init__(self, started: float, seconds: float, progress: bool | None) -> None:
+    def __init__(
+        self, started: float, seconds: float, progress: bool | None, most_states: float = math.inf
+    ) -> None:
+        self.most_states = most_states
         self._started = started
         self._seconds = seconds
         self._bar = progress_bar(progress)
