@@ -118,8 +118,9 @@ class Searcher:
 
         def residuals(shift: np.ndarray) -> np.ndarray:
             nonlocal climb
-            assert climb.best is not None
-            if climb.best.best_step(free, unknowns.low, unknowns.high)[1] < enough:
+            best = climb.best
+            assert best is not None
+            if best.best_step(free, unknowns.low, unknowns.high)[1] < enough:
                 climb = replace(climb, is_over=True)
             if climb.is_over or climb.evaluations >= most or time.time() > quota.deadline:
                 raise _Stop
@@ -127,7 +128,7 @@ class Searcher:
             if np.abs(shift).max() > 1e-8:
                 point = first.point.copy()
                 point[free] += shift
-                if np.abs(point - climb.best.point).max() > _LONGEST_STEP:
+                if np.abs(point - best.point).max() > _LONGEST_STEP:
                     return np.full(len(shift) + 1, np.inf)  # scipy then tries a shorter one
                 trial = self.trial(quota, point)
                 climb = replace(
@@ -136,7 +137,7 @@ class Searcher:
             if trial is None:
                 return np.full(len(shift) + 1, np.inf)
             trials.append(trial)
-            if climb.best is None or trial.log_likelihood > climb.best.log_likelihood:
+            if trial.log_likelihood > best.log_likelihood:
                 climb = replace(climb, best=trial)
             own = trial.as_least_squares(free)[1]
             return np.append(own, math.sqrt(max(2 * (ceiling - trial.log_likelihood) - own @ own, 0)))
