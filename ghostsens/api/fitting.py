@@ -152,8 +152,9 @@ def _estimates(
         trial = max(_SHARE_FOR_A_TRIAL * budget.max_seconds, _LEAST_TRIAL)
         try:
             exact = ExactFit(
-                Likelihood(model, data.groups, unknowns, _MOST_STATES if choice.is_left_open else math.inf),
+                Likelihood(model, data.groups, unknowns),
                 trial if choice.is_left_open else budget.seconds_left,
+                _MOST_STATES if choice.is_left_open else math.inf,
                 budget,
                 workers,
             )

@@ -16,7 +16,7 @@ import numpy as np
 from ghostsens.diagnostics.ledger import MISSED, Term, in_all
 
 TOTAL = 0  # the replicate that leaves no block out
-_NORMAL_QUANTILE = 1.96  # of a 95% interval, which is how users read an error
+Z95 = 1.96  # of a 95% interval, which is how users read an error
 
 # With this many blocks an error is known to 9%, and a tally is still small.
 JACKKNIFE_BLOCKS = 64
@@ -143,7 +143,7 @@ def student(blocks: int, chance: float) -> float:
 
 def small_sample_factor(blocks: int) -> float:
     """What an error from so few blocks must be multiplied by, for 1.96 of it to cover 95% of the time."""
-    return student(blocks, 0.05) / _NORMAL_QUANTILE
+    return student(blocks, 0.05) / Z95
 
 
 def weighted_sum(parts: Sequence[Noisy], shares: np.ndarray) -> Noisy:
@@ -208,6 +208,11 @@ S = TypeVar("S", bound=Sums)
 
 def added(parts: Iterable[S]) -> S:
     return reduce(add, parts)
+
+
+def replicates_of(blocks: Sequence[S]) -> S:
+    """As `Tally.replicates`, for blocks that cannot be dealt in turn."""
+    return _field_by_field(leave_one_out, blocks)
 
 
 def _field_by_field(combine: Callable[[Sequence[np.ndarray]], np.ndarray], records: Sequence[Any]) -> Any:

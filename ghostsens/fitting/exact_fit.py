@@ -45,14 +45,19 @@ _TRUNCATION = 0.2  # errors; so much would not change how often an interval hold
 
 class ExactFit:
     def __init__(
-        self, likelihood: Likelihood, trial_seconds: float, budget: Budget, workers: Workers
+        self,
+        likelihood: Likelihood,
+        trial_seconds: float,
+        trial_states: float,
+        budget: Budget,
+        workers: Workers,
     ) -> None:
         """Raises a GhostsensError unless the likelihood at the start can be had within the
-        `trial_seconds`."""
+        `trial_seconds` and `trial_states`. The fit may well need more later."""
         began = time.time()
         if len(likelihood.unknowns):
             workers.warm_up(Searcher.__module__)
-        first = likelihood.at(likelihood.unknowns.start, trial_seconds)
+        first = likelihood.at(likelihood.unknowns.start, trial_seconds, most_states=trial_states)
         seconds = time.time() - began
         self._likelihood = likelihood
         self._unknowns = likelihood.unknowns

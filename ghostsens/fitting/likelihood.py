@@ -101,23 +101,24 @@ class Solution:
 class Likelihood:
     """It keeps its boxes and lists of states from one point to the next."""
 
-    def __init__(
-        self, model: Loaded, groups: Sequence[Group], unknowns: Unknowns, most_states: float = math.inf
-    ) -> None:
-        self._most_states = most_states
+    def __init__(self, model: Loaded, groups: Sequence[Group], unknowns: Unknowns) -> None:
         self.unknowns = unknowns
         experiments = experiments_of(model, groups, unknowns.of_the_model)
         self.groups = [group for experiment in experiments for group in experiment.groups]
         most_leak = _LOST_CELLS / max(sum(group.size for group in groups), _FEWEST_CELLS)
         self._solvers = [_Solver(experiment, unknowns, most_leak) for experiment in experiments]
 
-    def at(self, point: np.ndarray, seconds: float = math.inf, closely: bool = False) -> Solution:
+    def at(
+        self,
+        point: np.ndarray,
+        seconds: float = math.inf,
+        closely: bool = False,
+        most_states: float = math.inf,
+    ) -> Solution:
         """Raises a GhostsensError if the model cannot be solved there, or not within the seconds.
 
         `closely` takes a larger box and finer steps, to show the error of the usual ones.
         """
-        # Only the first solution is held to that size; the fit may well need more.
-        most_states, self._most_states = self._most_states, math.inf
         with closing(TimeLimit(time.time(), seconds, False, most_states)) as limit:
             solved = [solver.tables(point, limit, closely) for solver in self._solvers]
         return Solution(

@@ -71,7 +71,6 @@ class Simulations:
         self._work = work
         self._experiments = experiments_of(model, groups, unknowns.of_the_model)
         self.groups = [group for experiment in self._experiments for group in experiment.groups]
-        self.firings = 0.0
         self.notes: list[str] = []
 
     def _problem(self, experiment: Experiment, point: np.ndarray, **asked: Any) -> Problem:
@@ -91,7 +90,6 @@ class Simulations:
             done = self._problem(experiment, point, parameters=()).do(job, {}, work, time.time())
             if done.found.stop is not Stop.WORK:
                 raise GhostsensError("The time ran out while simulating. Give a larger --max-seconds.")
-            self.firings += done.found.firings
             self.notes = done.without_notes_on(values).notes([])
             random = np.random.default_rng(work.seed)
             own = []

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
 from ghostsens.core.errors import GhostsensError
+from ghostsens.diagnostics.jackknife import Z95
 from ghostsens.engines.simulator import Quota
 from ghostsens.fitting.likelihood import Likelihood, Solution
-from ghostsens.fitting.uncertainty import Z95
 
 AT_THE_TOP = 1e-3  # of log likelihood left to gain; the estimates are then within 5% of their errors
 _LARGEST_GAIN = 1e9  # that a search can make; a larger bound would cost digits

@@ -224,8 +224,9 @@ class SimulatedFit:
                 distance,
             )
 
-        if self._best is None or rank(self._distance(simulated), found) <= rank(*self._best):
-            self._best = (self._distance(simulated), found)
+        candidate = (self._distance(simulated), found)
+        if self._best is None or rank(*candidate) <= rank(*self._best):
+            self._best = candidate
 
     def _ranked(self, starts: Sequence[np.ndarray]) -> list[tuple[np.ndarray, Simulated]]:
         tried = [(starts[0], self._cells(starts[0], _ROUGH_RUNS))]

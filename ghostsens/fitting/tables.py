@@ -11,9 +11,10 @@ import pandas as pd
 from ghostsens.core.notes import WARNING, Status
 from ghostsens.core.settings import Fitting
 from ghostsens.core.wording import capitalized, each_of, listed
+from ghostsens.diagnostics.jackknife import Z95
 from ghostsens.fitting.data import Group, measured_in
 from ghostsens.fitting.estimates import Estimates
-from ghostsens.fitting.uncertainty import WIDEST_INTERVAL, Z95
+from ghostsens.fitting.uncertainty import WIDEST_INTERVAL
 from ghostsens.fitting.unknowns import Unknowns
 
 UNDETERMINED = "undetermined"

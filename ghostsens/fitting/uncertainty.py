@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import null_space, qr
 
-Z95 = 1.96
+from ghostsens.diagnostics.jackknife import Z95
+
 WIDEST_INTERVAL = math.log(10)  # to one side; a parameter that is known less well is undetermined
 _LEAST_INFORMATION = 1e-4  # an error of e^100, which is none at all
 _INVOLVED = 0.1  # the part that an unknown must have in a direction, to be named with it

@@ -5,12 +5,13 @@ value from B, and the other way round. All of this is done twice, so that each s
 independent halves, and chance drops out of its mean.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
 
 from ghostsens.core.errors import GhostsensError
+from ghostsens.diagnostics.jackknife import Sums
 from ghostsens.diagnostics.quantities import Quantities
 from ghostsens.engines.simulator import Overrun, Quota, Simulator
 from ghostsens.model.program import Program
@@ -37,7 +38,7 @@ class Variant(Enum):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Sums:
+class IndexSums(Sums):
     """Over some samples. A parameter has only those for which it was varied."""
 
     samples: np.ndarray  # [parameter]
@@ -48,15 +49,10 @@ class Sums:
     in_bins: np.ndarray  # [time, observable, parameter, bin]: of the observable
     points_in_bins: np.ndarray  # [parameter, bin]
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
-            **{each.name: getattr(self, each.name) + getattr(other, each.name) for each in fields(self)}
-        )
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Batch:
-    sums: Sums
+    sums: IndexSums
     firings: float
     tried: int  # samples
     undefined: int  # those at which a statistic had no value
@@ -224,7 +220,7 @@ class CoupledRuns:
         with np.errstate(invalid="ignore"):
             return 2 * whole - sum(map(of, np.split(functions, 2, axis=-3))) / 2, whole
 
-    def _sums(self, points: np.ndarray, outcomes: np.ndarray, chance: np.ndarray) -> Sums:
+    def _sums(self, points: np.ndarray, outcomes: np.ndarray, chance: np.ndarray) -> IndexSums:
         # Each of the following is [variant, sample, half, A or B, ...].
         changes = outcomes[:, :, :, :, :, 1] - outcomes[:, :, :, :, :, 0]
         levels = outcomes[:, :, :, :, :, 0].mean(axis=4)
@@ -246,7 +242,7 @@ class CoupledRuns:
         is_in_a_bin = (points * BINS).astype(int)[..., None] == np.arange(
             BINS
         )  # [sample, A or B, parameter, bin]
-        return Sums(
+        return IndexSums(
             samples=len(points) * np.isin(np.arange(len(self.space)), self.varied),
             products=for_all(np.stack(np.broadcast_arrays(*own), axis=1)),
             unsteady=for_all(

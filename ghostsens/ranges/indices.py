@@ -11,7 +11,6 @@ from ghostsens.diagnostics.jackknife import Noisy
 
 DEFAULT_PRECISION = 0.02
 BLOCKS = 32  # independent sequences of points; their scatter gives the errors
-STUDENT = 2.04 / 1.96  # an error from so few blocks is widened by this, so that a 95% interval holds
 
 Reason = tuple[np.ndarray | bool, str]  # the rows, [time, observable, parameter], and a clause
 

@@ -3,22 +3,21 @@
 import logging
 import math
 from contextlib import closing
-from dataclasses import dataclass, field, fields, replace
-from functools import reduce
+from dataclasses import dataclass, field, replace
 from itertools import product
-from operator import add
 
 import numpy as np
 
 from ghostsens.core import interrupts
 from ghostsens.core.notes import Stop
-from ghostsens.diagnostics.jackknife import Noisy
+from ghostsens.diagnostics.checks import MISSED_SAMPLES
+from ghostsens.diagnostics.jackknife import Noisy, replicates_of, small_sample_factor
 from ghostsens.diagnostics.ledger import Kind, Term, in_all
 from ghostsens.engines.simulator import Resolution
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights
-from ghostsens.ranges.coupled_runs import Batch, CoupledRuns, Sums, Variant
-from ghostsens.ranges.indices import BLOCKS, DEFAULT_PRECISION, STUDENT, Found, Reason
+from ghostsens.ranges.coupled_runs import Batch, CoupledRuns, IndexSums, Variant
+from ghostsens.ranges.indices import BLOCKS, DEFAULT_PRECISION, Found, Reason
 from ghostsens.ranges.space import Space, reach, upstream_symbols
 from ghostsens.ranges.survey import Survey, surveyed
 from ghostsens.runner.budget import Budget
@@ -52,7 +51,6 @@ _VARIANCE_KNOWN = 0.15  # its relative error; with more, a ratio by it has no no
 _NOISE_OF_A_PRODUCT = np.array([1 / 4, 8**-0.5])  # for each order, from the variance of one difference
 _USELESS = 0.2  # an error of an index
 _FEW_UNDEFINED = 0.002  # of the samples
-_MISSED_SAMPLES = 2.0  # each of the size of the variance, where none has differed so far
 # What is left of a bias in the estimate, as a share of its gap from a variant.
 _LEFT = {
     Variant.BIASED: (Term.STEP, 0.5),
@@ -139,28 +137,28 @@ def _give_way_if_too_slow(job: CoupledRuns, call: Call, budget: Budget) -> None:
 class _Tally:
     """The batches of one plan."""
 
-    blocks: dict[int, Sums] = field(default_factory=dict)
+    blocks: dict[int, IndexSums] = field(default_factory=dict)
     drawn: np.ndarray = field(default_factory=lambda: np.zeros(BLOCKS, dtype=int))
-    batches: list[Batch] = field(default_factory=list)
+    failed: list[np.ndarray] = field(default_factory=list)  # these four are as in a `Batch`
+    undefined: int = 0
+    lost: int = 0
+    why: str = ""
 
     def add(self, block: int, batch: Batch) -> None:
         self.blocks[block] = self.blocks[block] + batch.sums if block in self.blocks else batch.sums
-        self.batches.append(replace(batch, sums=self.batches[0].sums if self.batches else batch.sums))
         self.drawn[block] += batch.tried
+        self.failed.append(batch.failed)
+        self.undefined += batch.undefined
+        self.lost += batch.lost
+        self.why = self.why or batch.why
 
-    def replicates(self) -> Sums:
-        """Each array gains a first axis: all blocks, and then all but each."""
-        total = reduce(add, self.blocks.values())
-        arrays = {}
-        for name in (each.name for each in fields(Sums)):
-            whole = getattr(total, name)
-            arrays[name] = np.array(
-                [whole, *(whole - getattr(block, name) for block in self.blocks.values())]
-            )
-        return Sums(**arrays)
+    @property
+    def share_undefined(self) -> float:
+        return float(self.undefined / self.drawn.sum())
 
-    def share(self, name: str) -> float:
-        return float(sum(getattr(batch, name) for batch in self.batches) / self.drawn.sum())
+    @property
+    def share_lost(self) -> float:
+        return float(self.lost / self.drawn.sum())
 
 
 class _Sampler:
@@ -240,7 +238,7 @@ class _Sampler:
         firings_left = (budget.firings or math.inf) - budget.spent
         runs_left = min(budget.runs_left, firings_left / self._job.firings)
         affordable = runs_left / self._job.runs_in_a_sample / BLOCKS
-        return int(min(each, max(affordable, not self._tally.batches)))
+        return int(min(each, max(affordable, not self._tally.blocks)))
 
     def _next_step(self, found: Found) -> Stop | None:
         """Starts again with less bias, or leaves out the parameters that are done."""
@@ -280,7 +278,7 @@ class _Sampler:
         if self._restarts >= _MOST_RESTARTS or self._budget.share_of_the_time > _RESTART_BY:
             return False
         if job.repeats < _MOST_REPEATS and (
-            is_biased(Variant.BIASED) or self._tally.share("undefined") > _FEW_UNDEFINED
+            is_biased(Variant.BIASED) or self._tally.share_undefined > _FEW_UNDEFINED
         ):
             job = replace(job, repeats=4 * job.repeats)
         elif is_biased(Variant.EARLY):
@@ -300,19 +298,21 @@ class _Sampler:
 
     def _found(self) -> Found:
         tally = self._tally
-        sums = tally.replicates()
+        sums = replicates_of(list(tally.blocks.values()))
+        inflation = small_sample_factor(BLOCKS)
         samples = sums.samples[0]
         most = int(np.argmax(samples))
         with np.errstate(all="ignore"):
             ratios = sums.products[:, :, :2] / sums.products[:, :, 2:]  # [replicate, variant, order, ...]
-            indices = Noisy.of(ratios[:, 0]).widened(STUDENT)
+            indices = Noisy.of(ratios[:, 0]).widened(inflation)
             # A product shows a rare event only if both halves have it. Each half alone says how noisy it is.
             of_a_difference, of_the_spread = sums.unsteady[0] / np.sqrt(samples)
             least_noise = np.multiply.outer(
                 _NOISE_OF_A_PRODUCT, of_a_difference / np.abs(sums.products[0, 0, 2])
             )
             allowances = {
-                Term.OUTLIERS: _MISSED_SAMPLES / samples / np.sqrt(1 + sums.differing[0]),
+                # Each missed sample is of the size of the variance, where none has differed so far.
+                Term.OUTLIERS: MISSED_SAMPLES / samples / np.sqrt(1 + sums.differing[0]),
                 Term.RARE_STATES: np.sqrt(np.maximum(least_noise**2 - indices.noise**2, 0)),
             }
             for place, variant in enumerate(self._job.variants[1:], 1):
@@ -320,17 +320,17 @@ class _Sampler:
                 term, share = _LEFT[variant]
                 allowances[term] = share * np.sqrt(np.maximum(gap.value**2 - (2 * gap.noise) ** 2, 0))
             per_sample = 1 / sums.samples[:, most, None, None]
-            variance = Noisy.of(sums.products[:, 0, 2, ..., most] * per_sample).widened(STUDENT)
+            variance = Noisy.of(sums.products[:, 0, 2, ..., most] * per_sample).widened(inflation)
             unseen = np.maximum((of_the_spread[..., most] / 2 / samples[most]) ** 2 - variance.noise**2, 0)
             variance = variance.allowing_for({Term.RARE_STATES: np.sqrt(unseen)})
             found = Found(
                 indices=indices.allowing_for(allowances).mapped(
                     lambda each: np.where(self._is_reached, each, 0)
                 ),
-                effects=Noisy.of(sums.in_bins / sums.points_in_bins[:, None, None]).widened(STUDENT),
+                effects=Noisy.of(sums.in_bins / sums.points_in_bins[:, None, None]).widened(inflation),
                 variance=variance,
-                chance=Noisy.of(sums.chance * per_sample).widened(STUDENT),
-                failed=np.concatenate([batch.failed for batch in tally.batches]),
+                chance=Noisy.of(sums.chance * per_sample).widened(inflation),
+                failed=np.concatenate(tally.failed),
                 facts={
                     "samples": int(samples.max()),
                     "points": 2 * int(tally.drawn.sum()),
@@ -355,16 +355,15 @@ class _Sampler:
                 "more --max-seconds, or change the ranges",
             ),
         ]
-        if lost := tally.share("lost"):
-            why = next(batch.why for batch in tally.batches if batch.lost)
+        if lost := tally.share_lost:
             doubts.append(
                 (
                     True,
                     f"the model could not be run in {lost:.1%} of the samples, which are left out. "
-                    f"{why.rstrip('.')}. Narrow the ranges",
+                    f"{tally.why.rstrip('.')}. Narrow the ranges",
                 )
             )
-        if (undefined := tally.share("undefined")) > _FEW_UNDEFINED:
+        if (undefined := tally.share_undefined) > _FEW_UNDEFINED:
             doubts.append(
                 (
                     True,

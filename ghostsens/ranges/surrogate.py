@@ -16,7 +16,7 @@ from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import Status, Stop
 from ghostsens.diagnostics.answer import Answer
-from ghostsens.diagnostics.jackknife import Noisy
+from ghostsens.diagnostics.jackknife import Noisy, small_sample_factor
 from ghostsens.diagnostics.ledger import Term
 from ghostsens.output.tables import main_arrays
 from ghostsens.ranges.indices import DEFAULT_PRECISION, Found, Reason
@@ -32,7 +32,6 @@ _MOST_TERMS = 700
 _HIGHEST_DEGREE = 10
 _EQUATIONS_FOR_A_TERM = 4
 _SLOPE_WEIGHT = 0.3  # of a slope by half the range, beside a value; slopes are rougher
-_STUDENT = 2.36 / 1.96  # for so few folds
 _POOR = 0.1  # a polynomial that misses this share of the variance says little
 
 _CORNERS = 16
@@ -201,6 +200,7 @@ def _fitted(study: Study, solved: list[_Solved], corners: list[_Solved]) -> Foun
     )  # [bin, term, parameter]
     effects = coefficients[:, 0, :, None, None] + np.einsum("rto,btp->ropb", coefficients[:, 1:], in_bins)
     is_reached = reach(study)
+    inflation = small_sample_factor(_FOLDS)
     doubts: list[Reason] = [
         (
             unexplained > _POOR,
@@ -210,10 +210,10 @@ def _fitted(study: Study, solved: list[_Solved], corners: list[_Solved]) -> Foun
     ]
     return Found(
         indices=Noisy.of(indices.reshape(-1, 2, *shape, parameters))
-        .widened(_STUDENT)
+        .widened(inflation)
         .allowing_for({Term.APPROXIMATION: unexplained})
         .mapped(lambda each: np.where(is_reached, each, 0)),
-        effects=Noisy.of(effects.reshape(-1, *shape, parameters, BINS)).widened(_STUDENT),
+        effects=Noisy.of(effects.reshape(-1, *shape, parameters, BINS)).widened(inflation),
         variance=Noisy.of(variance.reshape(-1, *shape)),
         doubts=doubts,
     )
