@@ -136,3 +136,27 @@ def test_the_projection_follows_a_rare_jump_far_out_of_its_box():
     found, before = row(analyse(model, engine="fsp", times=5), "X", "k"), 1 - np.exp(-3)
     by_the_jump = 1000 * np.exp(-2) * poisson.pmf(22, 8 * before) * before
     assert_near(found.sensitivity, found.stderr, 1 - np.exp(-5) + by_the_jump, 1e-4)
+
+
+def two_wells(half, top):
+    """A gene with positive feedback, and its exact steady mean."""
+    model = sbml(
+        ["make: -> X; b + v*X^4/(K^4 + X^4)", "decay: X -> ; X"],
+        {"X": 0},
+        {"b": half / 10, "v": top, "K": half},
+    )
+    counts = np.arange(2000.0)
+    births = half / 10 + top * counts**4 / (half**4 + counts**4)
+    logs = np.append(0, np.cumsum(np.log(births / (counts + 1)))[:-1])
+    return model, np.average(counts, weights=np.exp(logs - logs.max()))
+
+
+def test_a_steady_state_is_found_in_a_deep_well_far_from_the_start():
+    model, mean = two_wells(40, 160)
+    assert analyse(model, engine="fsp").table["mean"].iloc[0] == pytest.approx(mean, rel=1e-5)
+
+
+@pytest.mark.parametrize(("half", "top"), [(100, 260), (200, 800)])
+def test_two_wells_that_rounding_cannot_weigh_are_refused(half, top):
+    with pytest.raises(gs.GhostsensError, match="all but never switches"):
+        analyse(two_wells(half, top)[0], engine="fsp")

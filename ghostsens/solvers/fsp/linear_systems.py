@@ -17,6 +17,7 @@ _GREATEST_WIDTH = 3000
 # States in a plane number about the square of their width, or more. Up to this factor they count as such.
 _PLANAR_FACTOR = 8
 
+_SOME_ROUNDINGS = 1e-15
 _TOLERANCE = 1e-6  # on the proven error of an iterated solution, relative to the sum of its sizes
 _RESIDUAL = 1e-13  # relative; near rounding, since the proven error is the residual times a long time
 # The mean times to leave only give a bound, so their equations, whose right side is 1, may be off by this...
@@ -48,7 +49,10 @@ def factorise(matrix: Any, width: int | None = None) -> Any:
         width = width_of(matrix)
     if width > _GREATEST_WIDTH:
         raise too_many_states("the model has very slow and fast modes, and its species vary too widely")
-    return _lu(matrix, "MMD_AT_PLUS_A")
+    try:
+        return _lu(matrix, "MMD_AT_PLUS_A")
+    except RuntimeError:  # a pivot is 0, where it might as well have been a rounding error
+        return _lu(matrix + sparse.diags_array(_SOME_ROUNDINGS * matrix.diagonal()), "MMD_AT_PLUS_A")
 
 
 class Solver:
@@ -89,6 +93,16 @@ class Solver:
         if self._factors is None:
             self._factors = factorise(self._matrix, self._width)
         return self._factors.solve(sources)
+
+    def lost_to_rounding(self) -> np.ndarray:
+        """[state]: the share of a solution that rounding may spoil, by the firings that it takes to leave.
+
+        An iterated solution has its `slack` instead.
+        """
+        if self._factors is None:
+            return np.zeros(self._matrix.shape[0])
+        stays = self._factors.solve(np.ones(self._matrix.shape[0]), "T")
+        return np.finfo(float).eps * np.abs(stays) * self._matrix.diagonal()
 
     def _bound_on_the_inverse(self) -> float:
         """A bound on the 1-norm of the inverse, which turns a residual into a bound on the error.

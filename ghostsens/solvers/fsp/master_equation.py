@@ -14,7 +14,7 @@ from scipy.linalg import pascal
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.stats import poisson
 
-from ghostsens.core.errors import no_steady_state
+from ghostsens.core.errors import GhostsensError, no_steady_state
 from ghostsens.core.tolerances import TINY
 from ghostsens.model.weights import Weights
 from ghostsens.solvers.fsp.linear_systems import Solver, factorise, width_of
@@ -23,6 +23,7 @@ from ghostsens.solvers.fsp.time_limit import TimeLimit, too_many_states
 
 # The steady state is solved relative to one pinned state. An unlikely one makes that ill-conditioned.
 _MOST_ODDS_AGAINST_THE_PIN = 100
+_MOST_LOST_TO_ROUNDING = 1e-5  # as much as the truncation may change
 _MOST_PINS = 8  # each one that is tried costs a solve
 _LEAST_RETURNING_SHARE = 0.8  # of the states must lead to the pin; the box may cut a few off from it
 
@@ -61,7 +62,8 @@ def stationary(
     distances = (offsets**2 / (1 + np.abs(near[:, None]))).sum(axis=0)
     pin = members[np.argmin(distances)]
 
-    # The pin has the weight 1, and moves for as long as another state is far more likely.
+    # The pin has the weight 1. It moves for as long as another state is far more likely, or lies in a well
+    # so deep that rounding decides how likely it is.
     for _ in range(_MOST_PINS):
         others = members[members != pin]
         solver = Solver(-generator[others][:, others], limit)
@@ -69,11 +71,18 @@ def stationary(
         weights[pin] = 1
         weights[others] = solver.solve(generator[:, [pin]].toarray()[others, 0])
         likeliest = int(np.argmax(np.abs(np.nan_to_num(weights))))
-        if abs(weights[likeliest]) < _MOST_ODDS_AGAINST_THE_PIN:
+        lost = solver.lost_to_rounding()
+        if abs(weights[likeliest]) > _MOST_ODDS_AGAINST_THE_PIN:
+            pin = likeliest
+        elif lost.max(initial=0) > _MOST_LOST_TO_ROUNDING:
+            pin = others[np.argmax(lost)]
+        else:
             break
-        pin = likeliest
     else:
-        raise too_many_states("its steady state is too ill-conditioned to solve for")
+        raise GhostsensError(
+            "The steady state cannot be solved for: the model has stable states between which it all but "
+            "never switches. Ask for sensitivities at given times with `transient`."
+        )
 
     returning = breadth_first_order(generator, pin, return_predecessors=False)
     if len(returning) < _LEAST_RETURNING_SHARE * len(members):
