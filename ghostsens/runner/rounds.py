@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 FULL_ROUND_SECONDS = JACKKNIFE_BLOCKS * TASK_SECONDS  # predicted, on one core: a task for each block
 SHORT_ROUND_SECONDS = FULL_ROUND_SECONDS / 4  # for a first round, whose plan may have to be dropped
-_FEWEST_TASKS = 4  # so that even a short round can be shared among workers
+FEWEST_TASKS = 4  # so that even a short round can be shared among workers
 _STRETCH = 1.5  # a round is lengthened by up to this, sooner than leave a short one after it
 
 
@@ -172,7 +172,7 @@ def up_to_a_round(wanted: float, left: float, longest: float) -> float:
     return min(wanted, longest if left > _STRETCH * longest else left)
 
 
-def task_count(seconds: float, most: int, fewest: int = _FEWEST_TASKS) -> int:
+def task_count(seconds: float, most: int, fewest: int = FEWEST_TASKS) -> int:
     """For a round of so many predicted seconds."""
     # Half of the usual length, so that the last task does not keep the other workers waiting long.
     return int(min(max(2 * seconds / TASK_SECONDS, fewest), most))

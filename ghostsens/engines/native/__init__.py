@@ -11,7 +11,7 @@ from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights
 
 # Side by side, every lane works out every propensity at every step; past this a dependency graph wins.
-MOST_CHANNELS_IN_LANES = 64
+MOST_CHANNELS_IN_LANES = 100
 # In a twin that graph has three channels for one, each with the formulas of both copies, so it wins later.
 MOST_COUPLED_CHANNELS_IN_LANES = 200
 

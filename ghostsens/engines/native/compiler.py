@@ -40,6 +40,11 @@ def processor() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
+def has_wide_vectors() -> bool:
+    """Those of 512 bits, which come with twice as many registers."""
+    return "+avx512f" in processor()[1]
+
+
 @cache
 def target_of_the_code() -> tuple[str, ...]:
     """All that machine code is made for. A home folder, and so the cache, may be shared between systems."""

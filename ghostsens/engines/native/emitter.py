@@ -24,18 +24,25 @@ CALLBACKS = {name: f"ghostsens_{name}" for name in QUANTILES}
 _ARITHMETIC = {"add": "fadd", "multiply": "fmul", "divide": "fdiv", "both": "fmul"}
 
 
+def bits_of(value: float) -> str:
+    """A double as LLVM reads it, so that nothing is rounded."""
+    return "0x" + struct.pack(">d", value).hex().upper()
+
+
 class Emitter:
     """Collects the instructions of one function. Most methods append some, and return their result's name.
 
     Attributes:
         width: The number of lanes in a vector; 1 for single numbers.
         lines: The instructions so far.
+        block: The label of the last of them.
         real, whole, flag: The LLVM types of a double, a 64-bit integer and a truth value in every lane.
     """
 
     def __init__(self, width: int = 1) -> None:
         self.width = width
         self.lines: list[str] = []
+        self.block = ""
         self.real = self.vector_of("double")
         self.whole = self.vector_of("i64")
         self.flag = self.vector_of("i1")
@@ -70,6 +77,7 @@ class Emitter:
     def label(self, name: str) -> None:
         """Starts a block. The one before it must have ended in a jump, a branch or a return."""
         self.do(f"{name}:")
+        self.block = name
 
     def jump(self, label: str) -> None:
         self.do(f"br label %{label}")
@@ -81,8 +89,8 @@ class Emitter:
         return text if self.width == 1 else f"splat ({kind} {text})"
 
     def number(self, value: float) -> str:
-        """A double in every lane. It is written as its bits, so that nothing is rounded."""
-        return self._splat("double", "0x" + struct.pack(">d", value).hex().upper())
+        """A double in every lane."""
+        return self._splat("double", bits_of(value))
 
     def real_op(self, operation: str, a: str, b: str) -> str:
         return self.value(f"{operation} {self.real} {a}, {b}")
@@ -121,7 +129,11 @@ class Emitter:
         )
 
     def evaluate(
-        self, steps: Sequence[Step], outputs: Sequence[int], leaf: Callable[[int], str | None]
+        self,
+        steps: Sequence[Step],
+        outputs: Sequence[int],
+        leaf: Callable[[int], str | None],
+        computed: dict[int, str] | None = None,
     ) -> list[str]:
         """Computes some outputs of a program, with only the steps that they need.
 
@@ -130,7 +142,9 @@ class Emitter:
             outputs: The indices of the steps that are wanted.
             leaf: Given the index of a step, returns its value if that comes from elsewhere, as a count or a
                 constant does, and None if it is to be computed here. It is asked once about each needed step.
+            computed: The steps of earlier calls, which are not computed again. It gains those of this one.
         """
+        computed = {} if computed is None else computed
         values: dict[int, str] = {}
         needed: set[int] = set()
         pending = list(outputs)
@@ -139,7 +153,7 @@ class Emitter:
             if index in needed:
                 continue
             needed.add(index)
-            given = leaf(index)
+            given = computed.get(index) or leaf(index)
             if given is None:
                 _, args = steps[index]
                 pending += args
@@ -148,7 +162,7 @@ class Emitter:
 
         for index in sorted(needed - values.keys()):
             name, args = steps[index]
-            values[index] = self.operation(name, [values[arg] for arg in args])
+            values[index] = computed[index] = self.operation(name, [values[arg] for arg in args])
         return [values[index] for index in outputs]
 
     def operation(self, name: str, args: Sequence[str]) -> str:

@@ -2,37 +2,47 @@
 
 This module writes the LLVM IR of the function
 
-    entry(work, random, constants, tables, control, stops, out)
+    entry(work, random, places, control, constants, tables, starts, seeds, stops, out)
 
     work        [field, lane], with the fields of `Fields`
     random      [word, lane], the state of each lane's generator
+    places      [lane], the row of `stops` and `out` that each lane is on its way to, counted over all runs
+    control     integers, in the places named below
     constants   [constant], of the structure's program
     tables      [table, count], the values of the tabulated steps
-    control     integers, in the places named below
-    stops       [row, lane] of times, or [row] of strides
-    out         [row, field, lane], a copy of `work` at the end of each row
+    starts      [run, field], and `seeds`, [run, word]: what a lane takes when it begins a run
+    stops       [run, row] of times, or of strides
+    out         [run, row, field], a copy of the lane's first fields at the end of each row
 
+Each lane goes through its rows at its own pace, and then takes the next run, so none waits for another.
 It returns after the last row, when its steps are used up, or when a count outgrows the tables. Called again,
 it goes on.
 """
 
 import math
-from functools import partial
-from itertools import accumulate, pairwise
+from itertools import count
 
 from ghostsens.engines.native.base import RANDOM_WORDS
+from ghostsens.engines.native.compiler import has_wide_vectors
+from ghostsens.engines.native.emitter import bits_of
 from ghostsens.engines.native.lane_math import LaneEmitter
 from ghostsens.engines.native.lane_structure import Structure
 
-ARGUMENTS = ("work", "random", "constants", "tables", "control", "stops", "out")
+ARGUMENTS = ("work", "random", "places", "control", "constants", "tables", "starts", "seeds", "stops", "out")
 
 # The places in `control`.
-ROW = 0  # the row that is under way
-ROWS = 1
-STEPS_IN_ROW = 2  # done so far; counted only where rows are strides apart
-STEPS_LEFT = 3  # before the kernel must return
-TABLE_LENGTH = 4
-CONTROL_SIZE = 5
+ROWS = 0  # of a run
+RUNS = 1
+NEXT_RUN = 2  # the first that no lane has taken
+ROWS_LEFT = 3  # of all runs
+STEPS_LEFT = 4  # before the kernel must return
+TABLE_LENGTH = 5
+CONTROL_SIZE = 6
+
+_FEW_CHANNELS = 16  # of all copies; their numbers fit in the registers
+# From here on, it is faster to fire one lane at a time than to try each channel in all. Vectors of twice the
+# width put that off twice as long.
+_MANY_CHANNELS = 20
 
 # Without these, LLVM keeps to 256 bits on many processors that have 512.
 _WIDE_VECTORS = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
@@ -43,152 +53,191 @@ class KernelWriter(LaneEmitter):
 
     def __init__(self, structure: Structure, width: int, by_steps: bool, preaverage: bool) -> None:
         """`by_steps` says that `stops` holds strides, and `preaverage` that each wait is its mean."""
-        super().__init__(width)
+        self._channels = len(structure.changes) // (1 + structure.coupled)  # of one copy
+        self._beginnings = len(structure.changes)  # where those are in the array `numbers`
+        super().__init__(width, fits_the_registers=len(structure.changes) <= _FEW_CHANNELS)
         self._structure = structure
         self._fields = structure.fields
         self._by_steps = by_steps
         self._preaverage = preaverage
-        self._locals: list[tuple[str, str, str, int]] = []  # (address, kind, argument, index in that)
-        self._field_at = self._add_locals("%f", self.real, "%work", len(self._fields))
-        self._random_at = self._add_locals("%r", self.whole, "%random", RANDOM_WORDS)
-        self._control_at = self._add_locals("%c", "i64", "%control", CONTROL_SIZE)
+        self._computed: dict[int, str] = {}  # the steps of the program so far
+        self._random_at = [self.element("%random", word, self.whole) for word in range(RANDOM_WORDS)]
 
     def text(self) -> str:
         """The whole module."""
-        for address, kind, array, index in self._locals:
-            self.do(f"{address} = alloca {kind}")
-            self.do(f"store {kind} {self.load(array, index, kind)}, ptr {address}")
-        self._loop_over_rows()
-        for address, kind, array, index in self._locals:
-            self.store(self.value(f"load {kind}, ptr {address}"), array, index, kind)
-        arguments = ", ".join(f"ptr noalias %{name}" for name in ARGUMENTS)
-        head = f"define void @entry({arguments}) {_WIDE_VECTORS} {{"
-        return "\n".join([*self.declarations, head, *self.lines, "ret void", "}"])
-
-    # The local copies, which LLVM keeps in registers as far as it can
-
-    def _add_locals(self, prefix: str, kind: str, array: str, size: int) -> list[str]:
-        """Plans a copy of each element of an argument, and returns their addresses."""
-        addresses = [f"{prefix}{index}" for index in range(size)]
-        self._locals += [(address, kind, array, index) for index, address in enumerate(addresses)]
-        return addresses
-
-    def _get(self, field: int) -> str:
-        return self.value(f"load {self.real}, ptr {self._field_at[field]}")
-
-    def _set(self, field: int, value: str) -> None:
-        self.do(f"store {self.real} {value}, ptr {self._field_at[field]}")
-
-    def _add_where(self, mask: str, field: int, amount: str) -> None:
-        value = self._get(field)
-        self._set(field, self.select(mask, self.real_op("fadd", value, amount), value))
-
-    def _control(self, place: int) -> str:
-        return self.value(f"load i64, ptr {self._control_at[place]}")
-
-    def _set_control(self, place: int, value: str) -> None:
-        self.do(f"store i64 {value}, ptr {self._control_at[place]}")
-
-    def _add_to_control(self, place: int, change: int) -> str:
-        """Returns the new value."""
-        value = self.value(f"add i64 {self._control(place)}, {change}")
-        self._set_control(place, value)
-        return value
-
-    # The loops
-
-    def _loop_over_rows(self) -> None:
-        self.jump("row")
-
-        self.label("row")
-        rows_remain = self.value(f"icmp slt i64 {self._control(ROW)}, {self._control(ROWS)}")
-        self.branch(rows_remain, if_true="begin", if_false="leave")
-
-        self.label("begin")
-        stop = self.load("%stops", self._control(ROW), "i64" if self._by_steps else self.real)
         self.jump("guard")
 
         self.label("guard")
         self.branch(self._must_return(), if_true="leave", if_false="step")
 
         self.label("step")
-        row_goes_on = self._step(stop)
-        self.branch(row_goes_on, if_true="guard", if_false="record")
+        arrived = self.bits(self._step())
+        self.branch(self.value(f"icmp eq i64 {arrived}, 0"), if_true="guard", if_false="serve")
 
-        self.label("record")
-        self._record_row()
-        self.jump("row")
+        self._serve_lanes(arrived)
+        self.branch(
+            self.value(f"icmp eq i64 {self._control(ROWS_LEFT)}, 0"), if_true="leave", if_false="guard"
+        )
 
         self.label("leave")
+        arguments = ", ".join(f"ptr noalias %{name}" for name in ARGUMENTS)
+        head = f"define void @entry({arguments}) {_WIDE_VECTORS} {{"
+        count_zeros = "declare i64 @llvm.cttz.i64(i64, i1)"
+        return "\n".join([*self.declarations, *self.tables, count_zeros, head, *self.lines, "ret void", "}"])
+
+    def _get(self, field: int) -> str:
+        return self.recall("%work", field)
+
+    def _set(self, field: int, value: str) -> None:
+        self.keep(value, "%work", field)
+
+    def _add_where(self, mask: str, field: int, amount: str) -> None:
+        step = self.select(mask, amount, self.number(0))
+        self._set(field, self.real_op("fadd nsz", self._get(field), step))
+
+    def _control(self, place: int) -> str:
+        return self.load("%control", place, "i64")
+
+    def _add_to_control(self, place: int, change: int) -> str:
+        """Returns the new value."""
+        value = self.value(f"add i64 {self._control(place)}, {change}")
+        self.store(value, "%control", place, "i64")
+        return value
 
     def _must_return(self) -> str:
         """Uses up a step. Returns whether there was none left, or a count has outgrown the tables."""
         steps_left = self._add_to_control(STEPS_LEFT, -1)
         must_return = self.value(f"icmp slt i64 {steps_left}, 0")
         length = self.broadcast(self.value(f"sitofp i64 {self._control(TABLE_LENGTH)} to double"))
-        positions = sorted({position for _, position in self._structure.tables})
-        outgrown = [self._any(self.compare("oge", self._get(position), length)) for position in positions]
-        for reason in outgrown:
-            must_return = self.value(f"or i1 {must_return}, {reason}")
+        for position in sorted({position for _, position in self._structure.tables}):
+            outgrown = self.any(self.compare("oge", self._get(position), length))
+            must_return = self.value(f"or i1 {must_return}, {outgrown}")
         return must_return
 
-    def _record_row(self) -> None:
-        """Copies the fields to `out`, and moves on to the next row."""
-        first = self.value(f"mul i64 {self._control(ROW)}, {len(self._fields)}")
-        for field in range(len(self._fields)):
-            self.store(self._get(field), self.element("%out", first, self.real), field, self.real)
-        self._add_to_control(ROW, 1)
-        self._set_control(STEPS_IN_ROW, "0")
+    # The lanes that have come to a stop, one at a time
 
-    def _any(self, mask: str) -> str:
-        """Whether the mask is true in some lane."""
-        bits = self.value(f"bitcast {self.flag} {mask} to i{self.width}")
-        return self.value(f"icmp ne i{self.width} {bits}, 0")
+    def _serve_lanes(self, arrived: str) -> None:
+        """Records the row of each lane in these bits, and sends it on to its next row, or run."""
+        before = self.block
+        self.label("serve")
+        self.do(f"%waiting = phi i64 [{arrived}, %{before}], [%still_waiting, %served]")
+        lane = self.value("call i64 @llvm.cttz.i64(i64 %waiting, i1 true)")
+        work = self.element("%work", lane)
+        place = self.load("%places", lane, "i64")
+        kept = self._fields.stop
+        self._copy(kept, self._row_of("%out", place, kept), 1, source=work, source_stride=self.width)
+        self._add_to_control(ROWS_LEFT, -1)
+        following = self.value(f"add i64 {place}, 1")
+        row = self.value(f"urem i64 {following}, {self._control(ROWS)}")
+        self.branch(self.value(f"icmp eq i64 {row}, 0"), if_true="ended", if_false="go_on")
+
+        self.label("ended")
+        run = self._control(NEXT_RUN)
+        self.branch(
+            self.value(f"icmp slt i64 {run}, {self._control(RUNS)}"), if_true="begin", if_false="idle"
+        )
+
+        self.label("idle")
+        self.store(bits_of(math.nan), work, self._fields.stop * self.width)
+        self.jump("served")
+
+        self.label("begin")
+        self._add_to_control(NEXT_RUN, 1)
+        size = len(self._fields)
+        self._copy(size, work, self.width, source=self._row_of("%starts", run, size), source_stride=1)
+        seed = self._row_of("%seeds", run, RANDOM_WORDS)
+        self._copy(RANDOM_WORDS, self.element("%random", lane), self.width, source=seed, source_stride=1)
+        first = self.value(f"mul i64 {run}, {self._control(ROWS)}")
+        self.jump("go_on")
+
+        self.label("go_on")
+        place = self.value(f"phi i64 [{following}, %serve], [{first}, %begin]")
+        self.store(place, "%places", lane, "i64")
+        self.store(self.load("%stops", place), work, self._fields.stop * self.width)
+        self.jump("served")
+
+        self.label("served")
+        self.do(f"%still_waiting = and i64 %waiting, {self.value('sub i64 %waiting, 1')}")
+        self.branch(self.value("icmp eq i64 %still_waiting, 0"), if_true="all_served", if_false="serve")
+
+        self.label("all_served")
+
+    def _row_of(self, array: str, row: str, size: int) -> str:
+        return self.element(array, self.value(f"mul i64 {row}, {size}"))
+
+    def _copy(self, count: int, target: str, stride: int, *, source: str, source_stride: int) -> None:
+        """So many words of 64 bits."""
+        for index in range(count):
+            self.store(self.load(source, index * source_stride, "i64"), target, index * stride, "i64")
 
     # One step of the direct method
 
-    def _step(self, stop: str) -> str:
-        """Makes one firing in each lane, and returns whether the row goes on.
+    def _step(self) -> str:
+        """Makes one firing in each lane, and returns a mask of those that have come to their stop.
 
         A lane with a negative count or a NaN rate has a total that is NaN, so it fires no more and shows its
-        state.
+        state. One that has no run left has a stop that is NaN, and neither fires nor arrives.
         """
         structure = self._structure
-        channels = len(structure.changes)
-        values = self.evaluate(structure.steps, structure.outputs, self._leaf)
+        first_record = len(structure.outputs) - len(structure.recorded)
         # A row at a time ends with a step in which nothing fires, so its records are up to date.
-        first_record = len(values) - len(structure.recorded)
-        for position, value in zip(structure.recorded, values[first_record:], strict=True):
-            self._set(position, value)
-        general = values[channels:first_record]
-        propensities = [
-            self._at_least_zero(value) if signed else value
-            for value, signed in zip(values[:channels], structure.signed, strict=True)
-        ]
-        widths = self._larger_of_the_copies(propensities) if structure.coupled else propensities
-        partial_sums = list(accumulate(widths, partial(self.real_op, "fadd")))
+        records = [self._output(index) for index in range(first_record, len(structure.outputs))]
+        total = self._add_up()
         # A law such as X (X - 1) is -0 at X = 0, and the wait would then be minus infinity.
-        total = self._nan_where_drained(self.intrinsic("fabs", partial_sums[-1]))
+        total = self._nan_where_drained(self.intrinsic("fabs", total))
 
         hazard = self.number(1) if self._preaverage else self.exponential(self._random_at)
         wait = self.real_op("fdiv", hazard, total)
         target = self.real_op("fmul", self.uniform(self._random_at), total)
+        stop = self._get(self._fields.stop)
+        is_busy = self.compare("ord", stop, stop)
         if self._by_steps:
-            steps_done = self._add_to_control(STEPS_IN_ROW, 1)
-            row_goes_on = self.value(f"icmp slt i64 {steps_done}, {stop}")
+            fires = is_busy
+            self._set(self._fields.stop, self.real_op("fsub", stop, self.number(1)))
+            arrived = self.compare("ole", stop, self.number(1))
         else:
             fires, wait = self._wait_until(stop, wait)
-            target = self.select(fires, target, self.number(math.inf))  # no channel is chosen by infinity
-            row_goes_on = self._any(fires)
+            arrived = self.value(f"xor {self.flag} {is_busy}, {fires}")
+        target = self.select(fires, target, self.number(math.inf))  # no channel is chosen by infinity
 
-        if structure.coupled:  # its terms are integrals, which have no jumps
-            self._add_to_terms(propensities, general, wait, fired=["zeroinitializer"] * channels)
-            self._fire_coupled(target, partial_sums, propensities)
-            return row_goes_on
-        fired = self._choose(target, partial_sums)
-        self._add_to_terms(propensities, general, wait, fired)
-        self._fire(fired)
-        return row_goes_on
+        self._add_to_terms(target, wait)
+        if structure.coupled:
+            self._add_where(self.compare("olt", target, total), self._fields.firings[0], self.number(1))
+        for position, value in zip(structure.recorded, records, strict=True):
+            self._set(position, value)
+        if self._channels < _MANY_CHANNELS * (2 if has_wide_vectors() else 1):
+            self._fire(target)
+        else:
+            self._fire_lane_by_lane(target)
+        return arrived
+
+    def _output(self, index: int) -> str:
+        structure = self._structure
+        return self.evaluate(structure.steps, [structure.outputs[index]], self._leaf, self._computed)[0]
+
+    def _add_up(self) -> str:
+        """Returns the total. The array `numbers` gets all propensities, and then where each channel begins.
+
+        In two coupled copies, a channel takes up max(a, b) of the total. It fires in the first if the target
+        is within a of its beginning, and in the second if within b: so in both at the rate min(a, b).
+        """
+        structure = self._structure
+        self.lines.insert(0, f"%numbers = alloca [{self._beginnings + self._channels + 1} x {self.real}]")
+        total = self.number(0)
+        self.keep(total, "%numbers", self._beginnings)
+        for channel in range(self._channels):
+            propensities = []
+            for own in self._in_each_copy(channel):
+                value = self._output(own)
+                propensities.append(self._at_least_zero(value) if structure.signed[own] else value)
+                self.keep(propensities[-1], "%numbers", own)
+            a, b = propensities[0], propensities[-1]
+            total = self.real_op("fadd", total, self.select(self.compare("ogt", a, b), a, b))
+            self.keep(total, "%numbers", self._beginnings + channel + 1)
+        return total
+
+    def _in_each_copy(self, channel: int) -> range:
+        return range(channel, len(self._structure.changes), self._channels)
 
     def _at_least_zero(self, value: str) -> str:
         """Zero in place of a negative value. NaN stays NaN."""
@@ -213,58 +262,68 @@ class KernelWriter(LaneEmitter):
         self._set(self._fields.time, self.select(fires, later, stop))
         return fires, waited
 
-    def _choose(self, target: str, partial_sums: list[str]) -> list[str]:
-        """For each channel, a mask of the lanes where its partial sum is the first above the target."""
-        below = [self.compare("olt", target, partial_sum) for partial_sum in partial_sums]
-        return [below[0], *(self.value(f"xor {self.flag} {this}, {last}") for last, this in pairwise(below))]
+    def _has_begun(self, target: str, channel: int) -> str:
+        return self.compare("oge", target, self.recall("%numbers", self._beginnings + channel))
 
-    def _add_to_terms(self, propensities: list[str], general: list[str], wait: str, fired: list[str]) -> None:
-        """Adds to each term's integral and jumps. The jumps of a count are its channel's firings.
+    def _fires(self, target: str, own: int) -> str:
+        """A mask of the lanes in which a channel of a copy fires."""
+        channel = own % self._channels
+        if not self._structure.coupled:
+            this, following = self._has_begun(target, channel), self._has_begun(target, channel + 1)
+            return self.value(f"xor {self.flag} {this}, {following}")
+        offset = self.real_op("fsub", target, self.recall("%numbers", self._beginnings + channel))
+        within = self.compare("olt", offset, self.recall("%numbers", own))
+        return self.value(f"and {self.flag} {self.compare('oge', offset, self.number(0))}, {within}")
 
-        Args:
-            general: The rate and then the jump of each term that is not a count.
-        """
-        general_rates = iter(general[::2])
-        general_jumps = iter(general[1::2])
+    def _add_to_terms(self, target: str, wait: str) -> None:
+        """Adds to each term's integral and jumps. The jumps of a count are its channel's firings."""
+        general_outputs = count(len(self._structure.changes))
         jump_fields = iter(self._fields.jumps)
         for integral, (channel, counted) in zip(self._fields.integrals, self._structure.terms, strict=True):
-            rate = propensities[channel] if counted else next(general_rates)
+            rate = self.recall("%numbers", channel) if counted else self._output(next(general_outputs))
             self._set(integral, self.multiply_add(rate, wait, self._get(integral)))
             if not counted:
-                self._add_where(fired[channel], next(jump_fields), next(general_jumps))
+                jump = self._output(next(general_outputs))
+                self._add_where(self._fires(target, channel), next(jump_fields), jump)
 
-    def _fire(self, fired: list[str]) -> None:
-        """Counts the firings, and changes the state by them."""
-        for mask, firings, change in zip(fired, self._fields.firings, self._structure.changes, strict=True):
-            self._add_where(mask, firings, self.number(1))
-            for position, amount in change:
-                self._add_where(mask, position, self.number(amount))
+    def _fire(self, target: str) -> None:
+        for channel in range(self._channels):
+            for own in self._in_each_copy(channel):
+                fires = self._fires(target, own)
+                for field, amount in self._structure.field_changes[own]:
+                    self._add_where(fires, field, self.number(amount))
 
-    # Two coupled copies. A channel takes up max(a, b) of the total. It fires in the first copy if the target
-    # is within a of its beginning, and in the second if within b: so in both at the rate min(a, b).
+    def _fire_lane_by_lane(self, target: str) -> None:
+        """The same from a table of changes, at a cost that hardly grows with the channels."""
+        chosen = "zeroinitializer"
+        for channel in range(1, self._channels):
+            has_begun = self.value(f"zext {self.flag} {self._has_begun(target, channel)} to {self.whole}")
+            chosen = self.whole_op("add", chosen, has_begun)
 
-    def _larger_of_the_copies(self, propensities: list[str]) -> list[str]:
-        count = len(propensities) // 2
-        pairs = zip(propensities[:count], propensities[count:], strict=True)
-        return [self.select(self.compare("ogt", a, b), a, b) for a, b in pairs]
+        # [channel of a copy, change], filled up with changes by 0.
+        by_channel = self._structure.field_changes
+        most = max(map(len, by_channel))
+        changes = [each for own in by_channel for each in (*own, *[(0, 0.0)] * (most - len(own)))]
+        self.table("@fields", "i64", [str(field * self.width) for field, _ in changes])
+        self.table("@amounts", "double", [bits_of(amount) for _, amount in changes])
 
-    def _fire_coupled(self, target: str, partial_sums: list[str], propensities: list[str]) -> None:
-        """All firings are counted as those of the first channel."""
-        zero = self.number(0)
-        count = len(partial_sums)
-        self._add_where(
-            self.compare("olt", target, partial_sums[-1]), self._fields.firings[0], self.number(1)
-        )
-        for channel, beginning in enumerate([zero, *partial_sums[:-1]]):
-            offset = self.real_op("fsub", target, beginning)
-            has_begun = self.compare("oge", offset, zero)
-            for own in (channel, channel + count):
-                within = self.compare("olt", offset, propensities[own])
-                fires = self.value(f"and {self.flag} {has_begun}, {within}")
-                for position, amount in self._structure.changes[own]:
-                    step = self.select(fires, self.number(abs(amount)), zero)
-                    self._set(
-                        position, self.real_op("fadd" if amount > 0 else "fsub", self._get(position), step)
+        for lane in range(self.width):
+            row = self.value(f"extractelement {self.whole} {chosen}, i32 {lane}")
+            numbers = self.element(self._row_of("%numbers", row, self.width), lane)
+            beginning = self.load(numbers, self._beginnings * self.width)
+            own_target = self.value(f"extractelement {self.real} {target}, i32 {lane}")
+            offset = self.value(f"fsub double {own_target}, {beginning}")
+            work = self.element("%work", lane)
+            fields = self._row_of("@fields", row, most)
+            amounts = self._row_of("@amounts", row, most)
+            for first in self._in_each_copy(0):
+                within = self.value(f"fcmp olt double {offset}, {self.load(numbers, first * self.width)}")
+                firings = self.value(f"select i1 {within}, double 1.0, double 0.0")
+                for index in range(first * most, (first + 1) * most):
+                    field = self.load(fields, index, "i64")
+                    step = self.value(f"fmul contract double {firings}, {self.load(amounts, index)}")
+                    self.store(
+                        self.value(f"fadd contract double {step}, {self.load(work, field)}"), work, field
                     )
 
     # The inputs of the program
@@ -278,6 +337,8 @@ class KernelWriter(LaneEmitter):
             return self._get(self._fields.time)
         if name == "constant":
             return self.broadcast(self.load("%constants", args[0]))
+        if index in self._structure.fixed:
+            return self._get(self._fields.fixed[self._structure.fixed.index(index)])
         for table, (step, position) in enumerate(self._structure.tables):
             if step == index:
                 return self._look_up(table, position)

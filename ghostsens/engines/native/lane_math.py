@@ -20,10 +20,30 @@ _BITS_OF_TWO_TO_THE_52 = (_BIAS + _FRACTION_BITS) << _FRACTION_BITS
 _LOG_POWER = 17
 _EXP_POWER = 12
 _LARGEST_EXPONENT = 708.0  # e to this power, or to minus this, is still an ordinary double
+_SELDOM = '!prof !{!"branch_weights", i32 1, i32 1000}'  # of a branch
+_MINUS_LOG_OF_ZERO = 1e300  # finite, so that 0^0 is 1
 
 
 class LaneEmitter(Emitter):
     """An emitter for vectors. Its functions are right to about 1e-15 times the size of the exponent."""
+
+    def __init__(self, width: int, fits_the_registers: bool = True) -> None:
+        super().__init__(width)
+        # Otherwise LLVM would load each vector once, and then have to copy it to the stack.
+        self._volatile = "" if fits_the_registers else "volatile"
+        self.tables: list[str] = []  # the lines that define them
+
+    def table(self, name: str, kind: str, values: Sequence[str]) -> None:
+        entries = ", ".join(f"{kind} {value}" for value in values)
+        self.tables.append(f"{name} = private constant [{len(values)} x {kind}] [{entries}]")
+
+    def keep(self, vector: str, array: str, index: int) -> None:
+        address = self.element(array, index, self.real)
+        self.do(f"store {self._volatile} {self.real} {vector}, ptr {address}, align 8")
+
+    def recall(self, array: str, index: int) -> str:
+        address = self.element(array, index, self.real)
+        return self.value(f"load {self._volatile} {self.real}, ptr {address}, align 8")
 
     def operation(self, name: str, args: Sequence[str]) -> str:
         if name == "log":
@@ -47,11 +67,20 @@ class LaneEmitter(Emitter):
         k, m = self._split(u)
         s = self.real_op("fdiv", self.real_op("fsub", m, one), self.real_op("fadd", m, one))
         square = self.real_op("fmul", s, s)
-        series = self.number(-2 / _LOG_POWER)
-        for power in range(_LOG_POWER - 2, 0, -2):
-            series = self.multiply_add(series, square, self.number(-2 / power))
+        series = self._polynomial(square, [-2 / power for power in range(1, _LOG_POWER + 1, 2)])
         minus_log_m = self.real_op("fmul", s, series)
         return self.multiply_add(k, self.number(-math.log(2)), minus_log_m)
+
+    def _polynomial(self, x: str, coefficients: list[float]) -> str:
+        """From the lowest power up, by Estrin's scheme. In Horner's, each step would wait for the last."""
+        terms = [self.number(coefficient) for coefficient in coefficients]
+        while len(terms) > 1:
+            pairs = [
+                self.multiply_add(high, x, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
+            ]
+            terms = pairs + terms[2 * len(pairs) :]
+            x = self.real_op("fmul", x, x)
+        return terms[0]
 
     def _as_bits(self, value: str) -> str:
         return self.value(f"bitcast {self.real} {value} to {self.whole}")
@@ -84,9 +113,7 @@ class LaneEmitter(Emitter):
         shift = self.number(_TWO_TO_THE_52 + _BIAS)
         shifted = self.real_op("fadd", self.real_op("fmul", a, self.number(1 / math.log(2))), shift)
         r = self.multiply_add(self.real_op("fsub", shifted, shift), self.number(-math.log(2)), a)
-        series = self.number(1 / math.factorial(_EXP_POWER))
-        for power in reversed(range(_EXP_POWER)):
-            series = self.multiply_add(series, r, self.number(1 / math.factorial(power)))
+        series = self._polynomial(r, [1 / math.factorial(power) for power in range(_EXP_POWER + 1)])
         two_to_the_k = self._as_real(self.whole_op("shl", self._as_bits(shifted), _FRACTION_BITS))
         result = self.real_op("fmul", series, two_to_the_k)
         result = self.select(self.compare("olt", a, self.number(-_LARGEST_EXPONENT)), self.number(0), result)
@@ -95,18 +122,33 @@ class LaneEmitter(Emitter):
         )
 
     def _power(self, base: str, exponent: str) -> str:
+        """The C library takes over where a base is negative or not finite, which is seldom."""
         zero = self.number(0)
-        one = self.number(1)
-        logarithm = self._log(self.operation("magnitude", [base]))
-        size = self._exp(self.real_op("fmul", exponent, logarithm))
+        is_zero = self.compare("oeq", base, zero)
+        minus_log = self.select(is_zero, self.number(_MINUS_LOG_OF_ZERO), self._minus_log(base))
+        usual = self._exp(self.real_op("fmul", minus_log, self.value(f"fneg {self.real} {exponent}")))
+        is_negative = self.compare("olt", base, zero)
+        is_not_finite = self.compare("uge", base, self.number(math.inf))
+        is_odd = self.any(self.value(f"or {self.flag} {is_negative}, {is_not_finite}"))
 
-        # A negative base has a power only for a whole exponent.
-        halves = self.intrinsic("floor", self.real_op("fmul", exponent, self.number(0.5)))
-        remainder = self.multiply_add(halves, self.number(-2), exponent)
-        if_not_even = self.select(self.compare("oeq", remainder, one), self.number(-1), self.number(math.nan))
-        sign = self.select(self.compare("oeq", remainder, zero), one, if_not_even)
-        result = self.select(self.compare("olt", base, zero), self.real_op("fmul", sign, size), size)
-        return self.select(self.compare("oeq", exponent, zero), one, result)
+        before = self.block
+        by_the_library = f"library{len(self.lines)}"
+        after = f"after_{by_the_library}"
+        self.do(f"br i1 {is_odd}, label %{by_the_library}, label %{after}, {_SELDOM}")
+        self.label(by_the_library)
+        odd = super().operation("power", [base, exponent])
+        self.jump(after)
+        self.label(after)
+        return self.value(f"phi {self.real} [{usual}, %{before}], [{odd}, %{by_the_library}]")
+
+    def bits(self, mask: str) -> str:
+        """An integer with a bit for each lane."""
+        bits = self.value(f"bitcast {self.flag} {mask} to i{self.width}")
+        return self.value(f"zext i{self.width} {bits} to i64")
+
+    def any(self, mask: str) -> str:
+        """Whether the mask is true in some lane."""
+        return self.value(f"icmp ne i64 {self.bits(mask)}, 0")
 
     # Each lane has a generator. `words` are the addresses of the four vectors that hold their states.
 
@@ -125,7 +167,7 @@ class LaneEmitter(Emitter):
 
     def _next_bits(self, words: Sequence[str]) -> str:
         """One step of xoshiro256+ (Blackman and Vigna), which gives 64 random bits."""
-        s = [self.value(f"load {self.whole}, ptr {address}") for address in words]
+        s = [self.value(f"load {self.whole}, ptr {address}, align 8") for address in words]
         bits = self.whole_op("add", s[0], s[3])
         shifted = self.whole_op("shl", s[1], 17)
         s[2] = self.whole_op("xor", s[2], s[0])
@@ -135,5 +177,5 @@ class LaneEmitter(Emitter):
         s[2] = self.whole_op("xor", s[2], shifted)
         s[3] = self.whole_op("or", self.whole_op("shl", s[3], 45), self.whole_op("lshr", s[3], 19))
         for word, address in zip(s, words, strict=True):
-            self.do(f"store {self.whole} {word}, ptr {address}")
+            self.do(f"store {self.whole} {word}, ptr {address}, align 8")
         return bits

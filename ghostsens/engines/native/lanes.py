@@ -1,10 +1,6 @@
-"""The native simulator for small networks without events: trajectories side by side in vector lanes.
-
-The runs are dealt into blocks of one run for each lane, and the kernel takes one block at a time.
-"""
+"""The native simulator for small networks without events: trajectories side by side in vector lanes."""
 
 import ctypes
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property
@@ -14,9 +10,9 @@ import numpy as np
 from ghostsens.core.samples import Samples
 from ghostsens.engines.native import lane_kernel
 from ghostsens.engines.native.base import NativeSimulator, general_terms
-from ghostsens.engines.native.compiler import entry_point
+from ghostsens.engines.native.compiler import entry_point, has_wide_vectors
 from ghostsens.engines.native.emitter import LIBRARY
-from ghostsens.engines.native.lane_structure import Structure, tabulated
+from ghostsens.engines.native.lane_structure import Structure, fixed_steps, tabulated
 from ghostsens.model.algebra import Expr
 from ghostsens.model.program import Program
 from ghostsens.model.validity import drains
@@ -25,7 +21,8 @@ from ghostsens.model.validity import drains
 _LANES = 16
 _LANES_WITH_FEW_CHANNELS = 32
 _FEW_CHANNELS = 8
-_FEWEST_LANES = 8  # the doubles in 512 bits; so few runs would leave a wider kernel mostly idle
+_FEWEST_LANES = 8  # the doubles in 512 bits; best with narrower vectors, and for so few runs
+_WORDS_IN_A_LINE = 8  # of the cache
 
 _STEPS_BETWEEN_CHECKS = 500_000  # more would be slower to notice a spent quota, a bad state or an interrupt
 _SHORTEST_TABLE = 256  # small counts then never stop the kernel for longer tables
@@ -45,6 +42,15 @@ def _kernel(structure: Structure, width: int, by_steps: bool, preaverage: bool) 
     """The compiled kernel, which takes the addresses of its arrays."""
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(lane_kernel.ARGUMENTS))
     return signature(entry_point(lane_kernel.KernelWriter(structure, width, by_steps, preaverage).text()))
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that begins on a line of the cache. A vector that lies across two lines is slow to load."""
+    room = np.empty(array.size + _WORDS_IN_A_LINE, array.dtype)
+    offset = -room.ctypes.data // array.itemsize % _WORDS_IN_A_LINE
+    aligned = room[offset : offset + array.size].reshape(array.shape)
+    aligned[...] = array
+    return aligned
 
 
 class LaneSimulator(NativeSimulator):
@@ -72,17 +78,17 @@ class LaneSimulator(NativeSimulator):
         return 1e-9 * nanoseconds
 
     def sample(self, starts: np.ndarray, start: float, times: np.ndarray) -> Samples:
-        return self._collect(*self._simulate(starts, start, times), times)
+        return self._collect(self._simulate(starts, start, times), times)
 
     def sample_blocks(self, starts: np.ndarray, start: float, times: np.ndarray, blocks: int) -> Samples:
-        return self._collect(*self._simulate(starts, start, times), times, (blocks,))
+        return self._collect(self._simulate(starts, start, times), times, (blocks,))
 
     def sample_steps(
         self, starts: np.ndarray, start: float, strides: np.ndarray, preaverage: bool
     ) -> Samples:
-        times = np.broadcast_to(start, (len(starts), len(strides)))
-        work, out = self._simulate(starts, start, times, strides.astype(np.int64), preaverage)
-        return self._collect(work, out, times)
+        stops = np.tile(strides, (len(starts), 1))
+        out = self._simulate(starts, start, stops, by_steps=True, preaverage=preaverage)
+        return self._collect(out, np.broadcast_to(start, stops.shape))
 
     @cached_property
     def _program(self) -> Program:
@@ -99,6 +105,7 @@ class LaneSimulator(NativeSimulator):
     @cached_property
     def _structure(self) -> Structure:
         network = self.network
+        changing = {position for channel in network.channels for position, _ in channel.change}
         return Structure(
             steps=self._program.steps,
             outputs=self._program.outputs,
@@ -109,6 +116,7 @@ class LaneSimulator(NativeSimulator):
             drained=tuple(sorted(drains(network))),
             recorded=tuple(self._records),
             tables=tabulated(self._program, len(network.species)),
+            fixed=fixed_steps(self._program, changing | set(self._records)),
         )
 
     @cached_property
@@ -117,7 +125,7 @@ class LaneSimulator(NativeSimulator):
         fields = self._structure.fields
         weights = self.weights
         counted_firings = fields.firings.start + weights.channels[weights.counted]
-        mixing = np.zeros((len(fields), len(weights)))
+        mixing = np.zeros((fields.stop, len(weights)))
         mixing[fields.integrals] = -weights.mixing
         mixing[fields.jumps] = weights.mixing[~weights.counted]
         mixing[counted_firings] = weights.mixing[weights.counted]
@@ -125,69 +133,67 @@ class LaneSimulator(NativeSimulator):
 
     def _simulate(
         self,
-        starts: np.ndarray,
+        states: np.ndarray,
         start: float,
-        times: np.ndarray,
-        strides: np.ndarray | None = None,
+        stops: np.ndarray,
+        *,
+        by_steps: bool = False,
         preaverage: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Deals the runs into blocks, and takes each through its rows: after `strides`, or else at `times`.
-
-        Returns the kernel's `work`, [block, field, lane], and its `out`, [block, row, field, lane].
-        """
+    ) -> np.ndarray:
+        """The kernel's `out`, [run, row, field], for runs from the `states`. `stops` is [run, row]."""
         fields = self._structure.fields
-        runs, rows = times.shape
-        width = _FEWEST_LANES if runs <= _FEWEST_LANES else self.lanes
-        blocks = math.ceil(runs / width)
-        # [block, lane]. Spare lanes repeat the last run's start.
-        run_in_lane = np.minimum(np.arange(blocks * width), runs - 1).reshape(blocks, width)
+        runs, rows = stops.shape
+        stops = np.ascontiguousarray(stops, dtype=float)
+        starts = np.zeros((runs, len(fields)))
+        starts[:, fields.state] = states
+        starts[:, fields.time] = start
+        starts[:, fields.stop] = stops[:, 0]
+        starts[:, fields.fixed] = replace(self._program, outputs=self._structure.fixed)(states.T).T
+        seeds = np.ascontiguousarray(self.random_state(runs).T)
+        out = np.zeros((runs, rows, fields.stop))
 
-        work = np.zeros((blocks, len(fields), width))
-        work[:, : fields.state.stop] = starts[run_in_lane].transpose(0, 2, 1)
-        work[:, fields.time] = start
-        # [block, word, lane]
-        random = np.ascontiguousarray(self.random_state(blocks, width).transpose(1, 0, 2))
-        by_steps = strides is not None
-        # [block, row, lane] of times, or [row] of strides for all blocks.
-        stops = np.ascontiguousarray(times[run_in_lane].transpose(0, 2, 1)) if strides is None else strides
-        out = np.empty((blocks, rows, len(fields), width))
+        # Each lane begins with a run. Spare ones hold the state of the last, and are idle.
+        width = self._width(runs)
+        first_runs = np.minimum(np.arange(width), runs - 1)
+        work = _aligned(starts[first_runs].T)
+        work[fields.stop, runs:] = np.nan
+        random = _aligned(seeds[first_runs].T)
+        places = first_runs * rows
         control = np.zeros(lane_kernel.CONTROL_SIZE, dtype=np.int64)
-        structure, tables = self._tables_for(starts.T)
-        kernel = _kernel(structure, width, by_steps, preaverage)
+        control[lane_kernel.ROWS] = rows
+        control[lane_kernel.RUNS] = runs
+        control[lane_kernel.NEXT_RUN] = width
+        control[lane_kernel.ROWS_LEFT] = runs * rows
 
-        # Asking numpy for addresses in every block would be slow beside a short run.
-        constants_at = self._program.constants.ctypes.data
-        control_at = control.ctypes.data
-        work_at = work.ctypes.data
-        random_at = random.ctypes.data
-        stops_at = stops.ctypes.data
-        out_at = out.ctypes.data
-        for block in work:
-            control[:] = 0
-            control[lane_kernel.ROWS] = rows
-            while True:
-                control[lane_kernel.STEPS_LEFT] = _STEPS_BETWEEN_CHECKS
-                control[lane_kernel.TABLE_LENGTH] = tables.shape[1]
-                kernel(work_at, random_at, constants_at, tables.ctypes.data, control_at, stops_at, out_at)
-                if control[lane_kernel.ROW] == rows:
-                    break
-                self._check_block(block, runs)
-                structure, tables = self._tables_for(block)
-                kernel = _kernel(structure, width, by_steps, preaverage)
-            work_at += work.strides[0]
-            random_at += random.strides[0]
-            out_at += out.strides[0]
-            if not by_steps:
-                stops_at += stops.strides[0]
-        return work, out
+        structure, tables = self._tables_for(states.T)
+        while True:
+            control[lane_kernel.STEPS_LEFT] = _STEPS_BETWEEN_CHECKS
+            control[lane_kernel.TABLE_LENGTH] = tables.shape[1]
+            arrays = (
+                work,
+                random,
+                places,
+                control,
+                self._program.constants,
+                tables,
+                starts,
+                seeds,
+                stops,
+                out,
+            )
+            _kernel(structure, width, by_steps, preaverage)(*(array.ctypes.data for array in arrays))
+            if not control[lane_kernel.ROWS_LEFT]:
+                return out
+            busy = work[:, ~np.isnan(work[fields.stop])]
+            for state, clock in zip(busy[fields.state].T, busy[fields.time], strict=True):
+                self.check(state, clock)
+            self.check_quota(busy[fields.firings].sum() + out[:, -1, fields.firings].sum())
+            if structure.tables:
+                structure, tables = self._tables_for(work)
 
-    def _check_block(self, work: np.ndarray, runs: int) -> None:
-        """Raises if an unfinished block, [field, lane], has a bad state or has used up the quota."""
-        fields = self._structure.fields
-        for state, clock in zip(work[: fields.state.stop].T, work[fields.time], strict=True):
-            self.check(state, clock)
-        share_in_use = min(1, runs / work.shape[1])
-        self.check_quota(work[fields.firings].sum() * share_in_use)
+    def _width(self, runs: int) -> int:
+        """The lanes of the kernel. Each run has its own random numbers, so this changes no result."""
+        return self.lanes if runs > _FEWEST_LANES and has_wide_vectors() else _FEWEST_LANES
 
     def _tables_for(self, states: np.ndarray) -> tuple[Structure, np.ndarray]:
         """Tables that reach past the counts in `states`, [position, run], and the structure that uses them.
@@ -207,29 +213,19 @@ class LaneSimulator(NativeSimulator):
             tables = self._tables = program(counts)
         return structure, tables
 
-    def _collect(
-        self, work: np.ndarray, out: np.ndarray, times: np.ndarray, apart: tuple[int, ...] = ()
-    ) -> Samples:
-        """The samples of finished blocks, without their spare lanes. Charges their firings to the quota.
+    def _collect(self, out: np.ndarray, times: np.ndarray, apart: tuple[int, ...] = ()) -> Samples:
+        """The samples of finished runs. Charges their firings to the quota.
 
         `apart` may have a number of equal groups of runs, whose firings are to be counted apart.
         """
         fields = self._structure.fields
-        variables = len(fields.state)
-        runs, rows = times.shape
-        all_lanes = work.shape[0] * work.shape[2]
-
-        firings = work[:, fields.firings].transpose(0, 2, 1)  # [block, lane, channel]
-        by_run = firings.reshape(all_lanes, len(fields.firings))[:runs]
-        firings = by_run.reshape(*apart, -1, len(fields.firings)).sum(axis=-2)
+        firings = out[:, -1, fields.firings].reshape(*apart, -1, len(fields.firings)).sum(axis=-2)
         self.charge(firings.sum())
-
-        states = out[:, :, :variables].transpose(2, 0, 3, 1)  # [variable, block, lane, row]
-        weights = (self._mixing.T @ out).transpose(0, 3, 1, 2)  # [block, lane, row, weight]
+        weights = out.reshape(-1, fields.stop) @ self._mixing
         return Samples(
             times=times,
-            states=states.reshape(variables, -1, rows)[:, :runs],
-            weights=weights.reshape(all_lanes, rows, -1)[:runs],
+            states=np.ascontiguousarray(out[:, :, : fields.state.stop].transpose(2, 0, 1)),
+            weights=weights.reshape(*times.shape, -1),
             firings=firings,
         )
 

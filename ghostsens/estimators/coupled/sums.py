@@ -11,10 +11,11 @@ from ghostsens.estimators.coupled.perturbation import LARGE, SMALL
 from ghostsens.estimators.coupled.plan import PairPlan
 from ghostsens.estimators.coupled.twins import TwinEngine
 from ghostsens.model.validity import check_states
-from ghostsens.runner.rounds import task_count
+from ghostsens.runner.rounds import FEWEST_TASKS, task_count
 from ghostsens.study.study import Study
 
 _CHUNK_CELLS = 1_000_000  # numbers that are worked on at once: some megabytes
+_PAIRS_IN_A_LANE = 4  # one after another, in a task; the other lanes are idle while the last one ends
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -197,7 +198,8 @@ class PairJob:
 def divide(pairs: int, seconds: float, lanes: int) -> list[tuple[int, int]]:
     """(blocks, pairs) for each task of a round. A simulator likes whole multiples of its `lanes`."""
     vectors = math.ceil(pairs / lanes)
-    tasks = task_count(seconds, most=min(JACKKNIFE_BLOCKS, vectors))
+    most_tasks = vectors if lanes == 1 else max(vectors // _PAIRS_IN_A_LANE, min(vectors, FEWEST_TASKS))
+    tasks = task_count(seconds, most=min(JACKKNIFE_BLOCKS, most_tasks))
     sizes = [lanes * len(part) for part in np.array_split(np.arange(vectors), tasks)]
     sizes[0] -= vectors * lanes - pairs
     return [(min(size, math.ceil(JACKKNIFE_BLOCKS * size / pairs)), size) for size in sizes]
