@@ -28,6 +28,9 @@ _MOST_TRIAL_RUNS = 32
 _TRIAL_FIRINGS = 3e4
 _RUNS_PER_TRIAL_RUN = 30
 _RUNS_PER_PILOT_RUN = 12  # the pilot's runs give no samples, so they are a small part of all
+# A small job gets more, if they take next to no time. Its control variate is then nearly that of a large one.
+_RUNS_FOR_A_GOOD_FIT = 200
+_CHEAP_PILOT_SECONDS = 0.01
 _MOST_PILOT_RUNS = 2000  # a fit gains nothing from more
 _MOST_PILOT_CELLS = 4e6  # numbers that come back from the workers
 _PILOT_SECONDS = 1.5  # or this share of the time limit, so that a first table comes soon
@@ -124,7 +127,9 @@ class TransientPilot:
     def _pilot_runs_for(self, job: float, edges: np.ndarray) -> int:
         numbers_in_a_run = len(edges) * len(self._scout.simulator.network.state)
         most = min(_MOST_PILOT_RUNS, _MOST_PILOT_CELLS // numbers_in_a_run)
-        return int(np.clip(max(job / _RUNS_PER_PILOT_RUN, min(job / 2, FEWEST_PILOT_RUNS)), 2, most))
+        cheap = _CHEAP_PILOT_SECONDS / (self.firings_per_run * self._firing_cost)
+        least = min(job / 2, np.clip(cheap, FEWEST_PILOT_RUNS, _RUNS_FOR_A_GOOD_FIT))
+        return int(np.clip(max(job / _RUNS_PER_PILOT_RUN, least), 2, most))
 
     def _run(self, runs: int, edges: np.ndarray, most_firings: float = math.inf) -> np.ndarray | None:
         starts = self._scout.simulator.timetable.draw_starts(runs, np.random.default_rng(runs))

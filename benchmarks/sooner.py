@@ -1,0 +1,102 @@
+"""Seconds times variance of exact answers, side by side with an earlier version.
+
+    python benchmarks/sooner.py classics FOLDER --released CHECKOUT [--seconds 20]
+    python benchmarks/sooner.py rough FOLDER --released CHECKOUT [--seconds 20]
+
+`classics` takes the folder of classics.py. `rough` takes that of published.py, for the models of
+rough_sizes.csv: those that version 1.1 answered too roughly, at the sizes that it advised.
+
+Each version has one core, and both run at the same time, natively and with all parameters. A model's variance
+is the square of the worst error as a share of the largest df/dln k, for its median observable. It fails if
+the geometric mean of the gains is under 3 for the classics or 10 for the others, or any gain is under 1/1.5.
+"""
+
+import argparse
+import io
+import json
+import os
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+WANTED_GAIN = {"classics": 3, "rough": 10}
+LEAST_GAIN = 1 / 1.5
+UNREACHABLE = 1e-4
+HOPELESS = 1.0  # the most that an error counts as, and what one counts as that is missing
+
+
+def classics(folder):
+    for row in pd.read_csv(folder / "expected.csv").fillna("").drop_duplicates("file").itertuples():
+        words = shlex.split(row.options)
+        size = float(words[words.index("--system-size") + 1]) if "--system-size" in words else None
+        reading = {"counts": "--counts" in words, "system_size": size}
+        yield row.file, {"times": row.time, "observe": row.observable} | reading
+
+
+def rough(_):
+    for row in pd.read_csv(Path(__file__).with_name("rough_sizes.csv")).fillna("").itertuples():
+        values = dict.fromkeys(row.set_to_one.split(), 1.0)
+        yield row.file, {"times": row.time, "system_size": row.system_size, "set": values}
+
+
+def answer(asked):
+    """Prints the table, in a process that has the one version or the other on its path."""
+    import ghostsens as gs
+
+    began = time.time()
+    table = gs.transient(**asked).table
+    table.assign(seconds=time.time() - began).to_csv(sys.stdout)
+
+
+def started(checkout, asked):
+    command = [sys.executable, __file__, json.dumps(asked)]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def typical_error(table, largest):
+    errors = (table.stderr * table.value).abs().fillna(np.inf).groupby(table.observable).max()
+    return min((errors / largest).median(), HOPELESS)
+
+
+def main():
+    parts = {part.__name__: part for part in (classics, rough)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("what", choices=parts)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--released", type=Path, required=True)
+    parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--only", nargs="+", default=[""])
+    options = parser.parse_args()
+    work = {"engine": "native", "workers": 1, "seed": options.seed, "precision": UNREACHABLE}
+    work["max_seconds"] = options.seconds
+
+    print("| model | error before | error now | gain |\n| --- | --- | --- | --- |")
+    gains = []
+    for file, asked in parts[options.what](options.folder):
+        if not any(text in file for text in options.only):
+            continue
+        asked |= work | {"model": str(options.folder / file)}
+        processes = [started(checkout, asked) for checkout in (options.released, Path(__file__).parents[1])]
+        tables = [pd.read_csv(io.StringIO(process.communicate()[0])) for process in processes]
+        # Noise adds to the largest slope, so the smaller of the two is nearer the truth.
+        slopes = [(each.sensitivity * each.value).abs().groupby(each.observable).max() for each in tables]
+        largest = np.fmin(*slopes).loc[lambda each: each > 0]
+        before, now = (typical_error(table, largest) for table in tables)
+        gains.append(before**2 * tables[0].seconds[0] / (now**2 * tables[1].seconds[0]))
+        print(f"| {file[-8:-4]} | {before:.2%} | {now:.2%} | {gains[-1]:.3g} |", flush=True)
+    mean = np.exp(np.mean(np.log(gains)))
+    print(f"The geometric mean of the gains is {mean:.2g}, and the least is {min(gains):.2g}.")
+    return 0 if mean >= WANTED_GAIN[options.what] and min(gains) >= LEAST_GAIN else 1
+
+
+if __name__ == "__main__":
+    sys.exit(answer(json.loads(sys.argv[1])) if sys.argv[1].startswith("{") else main())
