@@ -56,7 +56,7 @@ class Probation:
         is_late = share_of_the_time > _LATE
         if not (is_late or all_have_tried):
             return
-        outlook = _outlook(standings, with_doubts=is_late)
+        outlook = _outlook(standings, self.bar.worst / _EARLY_MARGIN, with_doubts=is_late)
         margin = 1.0 if is_late else _EARLY_MARGIN
         meets_the_bar = (
             outlook.worst <= margin * self.bar.worst or outlook.typical <= margin * self.bar.typical
@@ -66,16 +66,16 @@ class Probation:
             raise TooSlow(outlook=outlook, seconds=seconds * ratio * ratio)
 
 
-def _outlook(standings: Sequence[Standing], with_doubts: bool) -> Outlook:
+def _outlook(standings: Sequence[Standing], precision: float, with_doubts: bool) -> Outlook:
     if not standings:
         return Outlook()
     errors = np.array([standing.errors for standing in standings])  # [sampler, cell]
     is_ok = np.array([standing.is_ok for standing in standings])
     if not errors.size:
         return Outlook(0.0, 0.0)
-    spent = np.array([[standing.spent] for standing in standings])
-    shared_out = errors / np.sqrt(1 + growths(standings, None))[:, None]
-    with_all_the_time = errors * np.sqrt(spent / (1 + spent))
+    planned = zip(standings, growths(standings, precision), strict=True)
+    shared_out = np.array([standing.errors_after(growth) for standing, growth in planned])
+    with_all_the_time = np.array([standing.errors_at_best for standing in standings])
 
     def best(by_sampler: np.ndarray) -> np.ndarray:
         """[cell]. One that has no number yet may just be rare, which a later look tells."""

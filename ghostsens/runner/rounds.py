@@ -47,11 +47,13 @@ class Sampler(ABC):
 
     Attributes:
         name: What the log calls it.
+        most_growth: Times its work so far, in one round. An early error is too rough to plan further from.
         rounds: The complete ones. A sampler that starts again may set this back.
         pace: How its rounds have compared with its predictions.
     """
 
     name: str
+    most_growth = 8.0
 
     def __init__(self, budget: Budget) -> None:
         self.rounds = 0

@@ -17,6 +17,7 @@ from ghostsens.core.settings import DEFAULT_PRECISION
 from ghostsens.core.tolerances import HUGE, TINY
 from ghostsens.diagnostics.answer import Answer, no_answer_for
 from ghostsens.diagnostics.joining import joined, joined_rows
+from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.runner.allocation import GROWTH_IN_DOUBT, Standing, growths
 from ghostsens.runner.budget import Budget
@@ -29,7 +30,6 @@ logger = logging.getLogger(__name__)
 # Errors fall as the root of the work. Aiming a little past the precision saves a further round.
 _OVERSHOOT = 1.15
 _LEAST_GROWTH = 0.3  # stopping at the first lucky dip of an error would make errors too small
-_MOST_GROWTH = 8  # an early error is too rough to plan further ahead from
 _FIRST_SHARE = 0.06  # of the budget, for the first look at a sampler that others may turn out to beat
 _ALL_FIRST_SHARES = 0.25
 _SHARE_ON_PROBATION = 0.15  # of the budget, for a round; a successor must not wait for a long one
@@ -40,7 +40,7 @@ _SURVEYORS_SHARE = 0.08
 _SECONDS_WORTH_RECRUITS = 2.0
 # From this much fixed work on, it is tried if the first would miss the usual precision.
 _SECONDS_WORTH_A_LOOK = 0.25
-_SECONDS_IN_DOUBT = 0.5  # of the first, after which rows that are still in doubt count as slow...
+_SECONDS_IN_DOUBT = 0.5  # of work, after which rows that are still in doubt count as slow...
 _LEFT_OVER_DONE = 1.5  # ...if this many times its work so far is left, in which others could do better
 
 
@@ -196,7 +196,7 @@ class Schedule:
             return math.inf
         if math.isinf(missing):
             return self._first.work_done * GROWTH_IN_DOUBT
-        growth = np.clip(_OVERSHOOT * missing * missing - 1, _LEAST_GROWTH, _MOST_GROWTH)
+        growth = np.clip(_OVERSHOOT * missing * missing - 1, _LEAST_GROWTH, self._first.most_growth)
         return self._first.work_done * float(growth)
 
     def _shared_work(self) -> dict[Sampler, float]:
@@ -212,16 +212,22 @@ class Schedule:
         largest = max(by_sampler.values(), default=0)
         if largest <= 0:  # the errors are those of estimates that disagree, or of allowances
             by_sampler = dict.fromkeys(samplers, 1.0)
+        # All keep pace with the one that is furthest from its plan, whose next look may change that.
+        pace = min(1, *(sampler.most_growth / max(growth, TINY) for sampler, growth in by_sampler.items()))
+        by_sampler = {
+            sampler: pace * growth if pace == 1 or pace * growth > _LEAST_GROWTH else 0
+            for sampler, growth in by_sampler.items()
+        }
         if surveyor in standings:
-            in_all = sum(
-                standings[each].spent * (1 + min(by_sampler[each], _MOST_GROWTH)) for each in samplers
-            )
+            in_all = sum(standings[each].spent * (1 + by_sampler[each]) for each in samplers)
             due = _SURVEYORS_SHARE * in_all / max(standings[surveyor].spent, TINY) - 1
             by_sampler[surveyor] = max(by_sampler[surveyor], due if due > _LEAST_GROWTH else 0)
         wanted = {}
         for sampler, growth in by_sampler.items():
             if growth > 0:
-                wanted[sampler] = sampler.work_done * float(np.clip(growth, _LEAST_GROWTH, _MOST_GROWTH))
+                wanted[sampler] = sampler.work_done * float(
+                    np.clip(growth, _LEAST_GROWTH, sampler.most_growth)
+                )
                 logger.info("%s is to grow by a factor of %.3g.", sampler.name, 1 + growth)
         return wanted or {self._first: self._first.first_work}
 
@@ -258,7 +264,7 @@ class Schedule:
             return self._seconds_for(first, first.work_left) > least
         missing = self._shortfall(look, self._budget.precision, wanted)
         if math.isinf(missing):
-            spent = self._seconds_for(first, first.work_done)
+            spent = sum(self._seconds_for(sampler, sampler.work_done) for sampler in self._samplers)
             return spent > _SECONDS_IN_DOUBT and first.work_left > _LEFT_OVER_DONE * first.work_done
         still_needed = min(first.work_done * (missing * missing - 1), first.work_left)
         # Setting up is not shared among the workers.
@@ -328,13 +334,15 @@ class Schedule:
 
         standings = []
         for sampler in samplers:
-            errors, is_ok, is_hopeless = [], [], []
+            errors, outliers, is_ok, is_hopeless = [], [], [], []
             for rows, (counted, factor) in zip(self._looks[sampler], by_part, strict=False):
                 on_the_model = about_the_model(rows.doubts)
                 own = [doubt for doubt in rows.doubts if doubt not in on_the_model]
                 hopeless = [each for each in own if each.final or each.cause is Cause.NOT_ASKED]
                 with np.errstate(over="ignore"):
                     errors.append(np.minimum(rows.stderr * factor, HUGE)[counted])
+                    missed = np.abs(rows.slope.ledger.get(Term.OUTLIERS, 0.0))
+                    outliers.append(np.minimum(missed * factor + np.zeros(counted.shape), HUGE)[counted])
                 is_ok.append(~rows_in_doubt(own, counted.shape)[counted])
                 is_hopeless.append(rows_in_doubt(hopeless, counted.shape)[counted])
             standings.append(
@@ -342,6 +350,7 @@ class Schedule:
                     is_young=sampler.work_done < sampler.first_work,
                     spent=sampler.work_done / max(sampler.work_left, 1e-9 * sampler.work_done, 1e-9),
                     errors=np.concatenate(errors),
+                    outliers=np.concatenate(outliers),
                     quantities=np.concatenate(quantities),
                     is_ok=np.concatenate(is_ok),
                     is_hopeless=np.concatenate(is_hopeless),

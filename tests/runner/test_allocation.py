@@ -14,7 +14,7 @@ def standing(spent, errors, is_ok=True, is_hopeless=False):
     return Standing(
         spent=spent,
         errors=errors,
-        quantities=np.arange(len(errors)),
+        quantities=np.zeros(len(errors), dtype=int),
         is_ok=np.broadcast_to(is_ok, errors.shape),
         is_hopeless=np.broadcast_to(is_hopeless, errors.shape),
     )
@@ -66,3 +66,19 @@ def test_a_young_sampler_with_small_errors_gets_the_work():
     young = standing(0.01, [0.1], is_ok=False)
     assert growths([young, standing(0.01, [0.4])], 0.05)[0] == 0
     assert growths([replace(young, is_young=True), standing(0.01, [0.4])], 0.05) == pytest.approx([3, 0])
+
+
+def test_a_hopeless_observable_does_not_take_all_from_the_others():
+    rivals = [standing(0.01, [20, 3]), standing(0.01, [40, 0.3])]
+    for_the_hopeless, for_the_other = growths(
+        [replace(each, quantities=np.arange(2)) for each in rivals], 0.01
+    )
+    assert for_the_hopeless == pytest.approx(50, rel=0.01)
+    assert for_the_other == pytest.approx(50, rel=0.01)
+
+
+def test_room_for_outliers_shrinks_sooner_than_noise():
+    mostly_outliers = replace(standing(0.001, [0.5]), outliers=np.array([0.499]))
+    growth, of_the_rival = growths([mostly_outliers, standing(0.001, [0.3])], 0.05)
+    assert of_the_rival == 0
+    assert mostly_outliers.errors_after(growth) == pytest.approx(0.05)

@@ -36,7 +36,6 @@ _FIRST_PAIRS = 4 * JACKKNIFE_BLOCKS
 _FIRST_PAIRS_TO_ONE_SIDE = 6000
 _CHEAP_SECONDS = 0.3
 _FEWEST_PAIRS = 32  # in a first round: four of them have the large step
-_MOST_IN_A_ROUND = 1.5  # times the pairs so far: a look may show that all of them have the wrong step
 _WORTHWHILE_SHARE = 0.02  # of the pairs so far; a smaller last round would change no error
 # Rough seconds for starting and analysing a pair, and for each number in one of its rows.
 _PAIR_SECONDS = 2e-6
@@ -45,7 +44,7 @@ _RUNAWAY = 100  # a task with this many times the expected firings has a copy th
 _LEAST_RUNAWAY_FIRINGS = 1e7
 
 _USUAL_GAIN = 6.0
-_WORTH_A_NEW_START = 1.2  # in time times variance
+_LEAST_PROFIT = 1.1  # of the martingale, in time times variance; less may be noise in its measure
 _AFTER_A_FAILURE = 1 / LARGE_OVER_SMALL**2  # the factor on the step
 _MOST_RESTARTS = 12
 _MOST_FAILURES = 2
@@ -54,6 +53,8 @@ _MOST_FINENESS = 16  # an error that is left there comes from what no step can m
 
 class PairSampler(Sampler):
     """Each of its runs is a pair."""
+
+    most_growth = 1.5  # a look may show that all pairs have the wrong step
 
     def __init__(
         self,
@@ -133,8 +134,12 @@ class PairSampler(Sampler):
         without = self.unit_seconds
         self._plan = replace(plain, martingale=martingale)
         self._cost_of_the_martingale = self.unit_seconds / without
-        if self._cost_of_the_martingale > self._gain_by_the_martingale:
+        if not self._martingale_pays:
             self._plan = plain
+
+    @property
+    def _martingale_pays(self) -> bool:
+        return self._gain_by_the_martingale > _LEAST_PROFIT * self._cost_of_the_martingale
 
     def sizes(self) -> dict[int, float]:
         study = self._study
@@ -178,7 +183,7 @@ class PairSampler(Sampler):
         if left < max(2, _WORTHWHILE_SHARE * self._runs):
             return None
         if self._runs:
-            wanted = min(wanted, _MOST_IN_A_ROUND * self._runs)
+            wanted = min(wanted, self.most_growth * self._runs)
         longest = max(FULL_ROUND_SECONDS / self.unit_seconds, JACKKNIFE_BLOCKS)
         pairs = up_to_a_round(max(wanted, _FEWEST_PAIRS), left, longest)
         pairs = int(min(lanes * math.ceil(pairs / lanes), left))
@@ -260,7 +265,7 @@ class PairSampler(Sampler):
             logger.info(
                 "%s: the martingale leaves %.2g of the variance.", self.name, self._evidence.variance_left
             )
-            is_idle = self._cost_of_the_martingale > _WORTH_A_NEW_START * self._gain_by_the_martingale
+            is_idle = not self._martingale_pays
         if (lengthening := outlook.lengthening()) > 1:
             self._relaxation *= lengthening
         elif resolution and resolution.fineness < _MOST_FINENESS and outlook.calls_for_finer_runs():
