@@ -186,12 +186,18 @@ def departures_over_time(
     # The pilot's runs give no samples, so one of them that has departed may be the only one.
     some = states[:, : int(_MOST_CELLS / len(outputs) / len(study.functions))]
     seen = {moment: some[:, :, moment] for moment in outputs[judged]}
-    found = [(np.full(some.shape[1], 1 / runs), effects_of(seen, np.zeros(some.shape[1]), 0.0))]
+    found = [
+        _as_one_departure(np.full(some.shape[1], 1 / runs), effects_of(seen, np.zeros(some.shape[1]), 0.0))
+    ]
     for moment in np.union1d(launches, outputs[judged]):
         starts, distances = usual(moment).starts(tail_states.select(tail_states.moments == moment), most)
-        if len(starts):
-            fluxes = _fluxes(starts, study.horizon / len(launches) * (moment in launches))
-            found.append((fluxes, effects_from(starts.states, edges[moment], distances, moment in launches)))
+        if not len(starts):
+            continue
+        effects = effects_from(starts.states, edges[moment], distances, moment in launches)
+        if moment in launches:
+            found.append(_as_one_departure(_fluxes(starts, study.horizon / len(launches)), effects))
+        else:
+            found.append((starts.probabilities, effects))
 
     dying = islice(_dying_out(study, edges, states), int(min(most, _PROBES[1]) // _PROBES_OF_SURVIVORS))
     for species, last_seen, span in dying:
@@ -202,7 +208,7 @@ def departures_over_time(
             effects = effects_from(clones, stage.clock, np.zeros(_PROBES_OF_SURVIVORS), True)
             if not (share := np.mean(effects.any(axis=(1, 2)))):
                 break
-            likeliest = [(np.full(_PROBES_OF_SURVIVORS, stage.chance * share), effects)]
+            likeliest = [_as_one_departure(np.full(_PROBES_OF_SURVIVORS, stage.chance * share), effects)]
         found += likeliest
     return _visits(study, found)
 
@@ -279,9 +285,12 @@ def departures_from_a_steady_state(
     """
     usual = _Usual(study, states, clock)
     relaxation = stage / RELAXATIONS_IN_A_PROBE
-    if seldom_gone := _seldom_gone(study, states, clock, relaxation, spacing) & set(usual.watched):
-        return SteadyDepartures(lasting=seldom_gone)
     starts, distances = usual.starts(tail_states, most)
+    # A probe from there may come back soon by luck, and so is no guide.
+    can_die_out = (_has_died_out(study.network, starts.states, clock, stage) & (usual.low > 0)).any(axis=1)
+    is_seldom_gone = _is_seldom_gone(study, states, clock, relaxation, spacing)
+    if dying := frozenset(np.flatnonzero(can_die_out | is_seldom_gone).tolist()) & set(usual.watched):
+        return SteadyDepartures(lasting=dying)
     times = clock + stage * np.arange(1, _ROWS_IN_A_STAGE + 1) / _ROWS_IN_A_STAGE
     if not len(starts) or (courses := probe(starts.states.T, clock, times)) is None:
         return SteadyDepartures()
@@ -300,20 +309,19 @@ def departures_from_a_steady_state(
         ):
             break
     lasting = np.array(usual.watched, dtype=int)[np.any(is_outside.all(axis=2), axis=1)]
-    excursions = _visits(study, [(_fluxes(starts, stage) / stage, integrals)])
+    excursions = _visits(study, [_as_one_departure(_fluxes(starts, stage) / stage, integrals)])
     return SteadyDepartures(excursions=excursions, lasting=frozenset(lasting.tolist()))
 
 
-def _seldom_gone(
+def _is_seldom_gone(
     study: Study, states: np.ndarray, clock: float, relaxation: float, spacing: float
-) -> frozenset[int]:
-    """The species that died out in the pilot itself: for longer than it relaxes, but too seldom to show
-    that."""
+) -> np.ndarray:
+    """[variable]: whether it died out in the pilot for longer than that relaxes, but only a few times."""
     is_gone = _has_died_out(study.network, states, clock, relaxation)
     episodes = np.sum(is_gone[:, 1:] & ~is_gone[:, :-1], axis=1)
     is_seldom = (episodes > 0) & (episodes < _FEWEST_EPISODES) & (is_gone.mean(axis=1) < 1 / 2)
     is_long = spacing * is_gone.sum(axis=1) > relaxation * episodes  # a rate of 0 may rise by itself
-    return frozenset(np.flatnonzero(is_seldom & is_long).tolist())
+    return np.asarray(is_seldom & is_long)
 
 
 def _fluxes(starts: Occupancy, stretch: float) -> np.ndarray:
@@ -323,18 +331,21 @@ def _fluxes(starts: Occupancy, stretch: float) -> np.ndarray:
     return np.asarray(starts.probabilities * chances)
 
 
+def _as_one_departure(fluxes: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One departure passes through many tail states, so a single flux stands for that of a group of probes.
+
+    It is the second largest, since an ordinary probe may have gone far by chance.
+    """
+    departs = effects.any(axis=(1, 2)) & (fluxes > 0)
+    if not departs.any():
+        return 0 * fluxes, effects
+    rates = departs * np.minimum(fluxes, np.sort(fluxes[departs])[-2:].min())
+    return rates * (rates.max() / rates.sum()), effects
+
+
 def _visits(study: Study, found: list[tuple[np.ndarray, np.ndarray]]) -> Visits | None:
-    """From the fluxes and the effects of some groups of probes."""
-    all_rates = []
-    all_effects = []
-    for fluxes, effects in found:
-        if (departs := effects.any(axis=(1, 2)) & (fluxes > 0)).any():
-            # One departure passes through many tail states, so a single flux stands for that of a group. It
-            # is the second largest, since an ordinary probe may have gone far by chance.
-            rates = np.minimum(fluxes[departs], np.sort(fluxes[departs])[-2:].min())
-            all_rates.append(rates * (rates.max() / rates.sum()))
-            all_effects.append(effects[departs])
-    if not all_rates:
-        return None
+    """From the rates and the effects of some groups of states."""
+    rates, effects = map(np.concatenate, zip(*found, strict=True))
+    departs = effects.any(axis=(1, 2)) & (rates > 0)
     no_flux = np.zeros(len(study.network.channels))
-    return Visits(rates=np.concatenate(all_rates), effects=np.concatenate(all_effects), flux=no_flux)
+    return Visits(rates=rates[departs], effects=effects[departs], flux=no_flux) if departs.any() else None

@@ -88,9 +88,10 @@ def test_a_rare_large_term_of_the_last_state_is_inside_the_error_of_pairs():
     options = {"times": 5, "observe": "X + 1e6*(X >= 28)", "parameters": "k"}
     model = BIASED / "rare_path_term.xml"
     exact = analyse(model, engine="fsp", **options).table.sensitivity[0]
-    found = analyse(model, estimator="pairs", runs=3000, **options, **NATIVE).table.iloc[0]
-    assert exact > 4 * abs(found.sensitivity)
-    assert abs(found.sensitivity - exact) < 3 * found.stderr
+    for seed in range(4):
+        found = analyse(model, estimator="pairs", runs=3000, seed=seed, **options, **NATIVE).table.iloc[0]
+        assert exact > 4 * abs(found.sensitivity)
+        assert abs(found.sensitivity - exact) < 2 * found.stderr < 10 * exact
 
 
 @pytest.mark.parametrize("when", [{"events": 3e5}, {"times": 1, "start": "steady", "runs": 600}], ids=str)
@@ -152,10 +153,16 @@ def test_a_lag_in_firings_is_long_enough_for_a_gene_that_is_seldom_on():
 
 @pytest.mark.parametrize("runs", [8, 11, 20])
 def test_the_mean_of_a_few_runs_has_about_the_usual_error(runs, engine):
-    table = analyse(birth_death(), times=1, observe=["X", "X^2"], runs=runs, engine=engine).table
-    first, second = table.drop_duplicates("observable")["mean"]
-    assert 1 < table.mean_stderr[0] / np.sqrt((second - first**2) / (runs - 1)) < 1.5
-    assert set(table.status) == {"unconverged"}
+    ratios = []
+    for seed in range(3):
+        table = analyse(
+            birth_death(), times=1, observe=["X", "X^2"], runs=runs, engine=engine, seed=seed
+        ).table
+        first, second = table.drop_duplicates("observable")["mean"]
+        ratios.append(table.mean_stderr[0] / np.sqrt((second - first**2) / (runs - 1)))
+        assert set(table.status) == {"unconverged"}
+    assert 1 < np.median(ratios) < 1.5
+    assert max(ratios) < 2
 
 
 @pytest.mark.parametrize("engine", ["native", "fsp"])
@@ -169,6 +176,14 @@ def test_a_wait_that_many_runs_never_end_has_a_note(level, engine):
 
 def test_the_fisher_information_says_what_it_is_of():
     assert said(analyse(birth_death(), times=1, fisher=True, runs=500), "that of whole paths")
+
+
+def test_an_extinction_is_not_cleared_by_a_probe_that_comes_back():
+    """The infection is gone for half a percent of the time, which makes 8% of the slopes."""
+    asked = wider_networks.question(108)
+    assert asked.kind == "epidemic"
+    for seed in range(6):
+        assert set(asked.solve(seed=seed, workers=1, events=1e6, **NATIVE).table.status) == {"unconverged"}
 
 
 def test_random_questions_of_the_wider_kind_agree_with_their_exact_answers():

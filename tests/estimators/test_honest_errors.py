@@ -42,7 +42,7 @@ def test_a_residual_in_rare_states_leaves_the_errors_honest(name):
     path, rows = trap(name)
     model = gs.load(path)
     tables = [
-        analyse(model, engine="native", seed=seed, events=1e5, **question(rows)).table for seed in range(8)
+        analyse(model, engine="native", seed=seed, events=4e5, **question(rows)).table for seed in range(12)
     ]
     both = pd.concat(tables).merge(rows, on=["observable", "parameter"], suffixes=("", "_exact"))
     z = (both.sensitivity - both.sensitivity_exact) / both.stderr

@@ -115,3 +115,11 @@ def test_constant_columns_conservation_and_huge_counts():
     )
     found = row(analyse(model, observe="C", events=1e5), "C", "k")
     assert_near(found.sensitivity, found.stderr, 10 / 9, 0.01)
+
+
+def test_disjoint_windows_of_an_even_lag_see_both_phases_of_a_periodic_chain():
+    rows = expected("dimer_squared_odd_start", True)
+    options = {"plain": True, "events": 1e6, "preaverage": True, "lag_steps": 14, "engine": "native"}
+    for seed in range(4):
+        result = analyse(path_of("dimer_squared_odd_start"), seed=seed, **question(rows), **options)
+        assert_agrees(result.table, rows, 0.08)

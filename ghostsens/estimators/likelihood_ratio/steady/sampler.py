@@ -71,7 +71,7 @@ class SteadyJob:
             sums = [added(chains.lone_sample() for _ in range(rows)) for _ in range(blocks)]
         else:
             chains.fill_history()
-            sums = [chains.block(rows, first_row=block * rows) for block in range(blocks)]
+            sums = [chains.block(rows) for _ in range(blocks)]
         return sums, chains.states, chains.firings
 
 
@@ -95,7 +95,11 @@ class _Chains:
         for done in range(0, lead, self._chunk_rows):
             self._advance(min(self._chunk_rows, lead - done))
 
-    def block(self, rows: int, first_row: int) -> SteadySums:
+    def block(self, rows: int) -> SteadySums:
+        # Disjoint windows begin anywhere. Otherwise all of them might end on one phase of a periodic chain.
+        first_row = (
+            int(self._random.integers(_MOST_ROWS_AT_ONCE)) if self._job.weights.study.question.plain else 0
+        )
         chunks = range(0, rows, self._chunk_rows)
         return added(self._sums(min(self._chunk_rows, rows - done), first_row + done) for done in chunks)
 
