@@ -25,6 +25,7 @@ LAYERS = [
     "runner",
     "estimators.likelihood_ratio",
     "estimators.coupled",
+    "solvers.lna",
     "estimators",
     "solvers",
     "engine_table",

@@ -15,6 +15,9 @@ from ghostsens.diagnostics.ledger import Term
 # No error is given as less than this share of the observable's largest sensitivity: rounding sets in.
 ERROR_FLOOR = 1e-6
 # Nearer to zero than this many errors, a mean is no fit divisor: the ratio has no normal error.
+# Of a precision. A little more work makes the room for outliers needless, so a job goes on until that is
+# less.
+MOST_FOR_OUTLIERS = 0.1
 _CLEAR_OF_ZERO = 3
 
 
@@ -62,6 +65,11 @@ class Rows:
         """As the numbers of `Status`."""
         return statuses(self.doubts, self.slope.value.shape)
 
+    @cached_property
+    def outliers(self) -> np.ndarray:
+        """The part of `stderr` that is room for them."""
+        return np.broadcast_to(np.abs(self.slope.ledger.get(Term.OUTLIERS, 0.0)), self.stderr.shape)
+
     def elasticity(self) -> Noisy:
         """The slope over the mean. NaN where the mean is too near zero to divide by."""
         is_clear = np.abs(self.mean.value) > _CLEAR_OF_ZERO * self.mean.stderr
@@ -91,7 +99,10 @@ class Rows:
             return np.inf
         tolerated = np.maximum(precision * self.largest_slopes(counted, sizes, together), TINY)
         with np.errstate(over="ignore"):
-            return float(np.max(self.stderr * sizes / tolerated, where=counted, initial=0))
+            # It falls as the work, and the rest as its root.
+            by_outliers = np.sqrt(self.outliers * sizes / (MOST_FOR_OUTLIERS * tolerated))
+            by_row = np.fmax(self.stderr * sizes / tolerated, by_outliers)
+            return float(np.max(by_row, where=counted, initial=0))
 
 
 def finished_rows(

@@ -17,8 +17,7 @@ from ghostsens.core.settings import DEFAULT_PRECISION
 from ghostsens.core.tolerances import HUGE, TINY
 from ghostsens.diagnostics.answer import Answer, no_answer_for
 from ghostsens.diagnostics.joining import joined, joined_rows
-from ghostsens.diagnostics.ledger import Term
-from ghostsens.diagnostics.rows import Rows
+from ghostsens.diagnostics.rows import MOST_FOR_OUTLIERS, Rows
 from ghostsens.runner.allocation import GROWTH_IN_DOUBT, Standing, growths
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.rounds import Sampler
@@ -139,7 +138,8 @@ class Schedule:
 
         for sampler in self._working:
             self._looks[sampler] = sampler.look()
-        if restarted := [sampler for sampler in self._working if sampler.start_again_if_needed()]:
+        lacking = [sampler for sampler in self._working if not self._is_good_enough(sampler)]
+        if restarted := [sampler for sampler in lacking if sampler.start_again_if_needed()]:
             self._looks = {sampler: look for sampler, look in self._looks.items() if sampler not in restarted}
         missing = self._shortfall(self._joined_looks(), budget.precision or 0.0)
         if self._first.has_further_doubts():
@@ -169,6 +169,13 @@ class Schedule:
             if budget.probation:
                 wanted[sampler] = min(work, _SHARE_ON_PROBATION * sampler.work_left)
         return wanted
+
+    def _is_good_enough(self, sampler: Sampler) -> bool:
+        """For the job, whose largest slopes may be far larger than any that this sampler knows of."""
+        if not (self._budget.precision and sampler.parameters and self._looks[sampler]):
+            return False
+        (own,) = self._standings([sampler])
+        return bool((own.is_hopeless | (own.is_ok & (own.errors < self._budget.precision))).all())
 
     def _start(self, samplers: Sequence[Sampler]) -> dict[Sampler, float]:
         for sampler in samplers:
@@ -211,7 +218,9 @@ class Schedule:
 
         largest = max(by_sampler.values(), default=0)
         if largest <= 0:  # the errors are those of estimates that disagree, or of allowances
-            by_sampler = dict.fromkeys(samplers, 1.0)
+            most = MOST_FOR_OUTLIERS * (precision or 0)
+            by_sampler = {each: 1.0 * np.any(standings[each].outliers > most) for each in samplers}
+            by_sampler = by_sampler if any(by_sampler.values()) else dict.fromkeys(samplers, 1.0)
         # All keep pace with the one that is furthest from its plan, whose next look may change that.
         pace = min(1, *(sampler.most_growth / max(growth, TINY) for sampler, growth in by_sampler.items()))
         by_sampler = {
@@ -341,8 +350,7 @@ class Schedule:
                 hopeless = [each for each in own if each.final or each.cause is Cause.NOT_ASKED]
                 with np.errstate(over="ignore"):
                     errors.append(np.minimum(rows.stderr * factor, HUGE)[counted])
-                    missed = np.abs(rows.slope.ledger.get(Term.OUTLIERS, 0.0))
-                    outliers.append(np.minimum(missed * factor + np.zeros(counted.shape), HUGE)[counted])
+                    outliers.append(np.minimum(rows.outliers * factor, HUGE)[counted])
                 is_ok.append(~rows_in_doubt(own, counted.shape)[counted])
                 is_hopeless.append(rows_in_doubt(hopeless, counted.shape)[counted])
             standings.append(

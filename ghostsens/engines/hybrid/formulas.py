@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 
 from ghostsens.engines.hybrid.arrays import LANES
 from ghostsens.engines.native.emitter import Emitter
+from ghostsens.engines.native.lane_math import LaneEmitter
 from ghostsens.model.program import Program
 
 _CURVED = 2  # stands for any degree above 1
@@ -38,7 +39,8 @@ def rates_ir(program: Program, inputs: Sequence[Sequence[int]]) -> str:
 
     It writes each output of the program, and then the slope of each of the first outputs by its `inputs`.
     """
-    emitter = Emitter(LANES)
+    emitter = LaneEmitter(LANES)
+    emitter.label("rates")
 
     def leaf(index: int) -> str | None:
         name, args = program.steps[index]

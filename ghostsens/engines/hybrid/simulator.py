@@ -103,6 +103,11 @@ class HybridSimulator(Simulator):
         rows = np.arange(len(starts))[:, None], np.argsort(order, axis=1)[:, : times.shape[1]]
         return replace(samples, times=times, states=samples.states[:, *rows], weights=samples.weights[rows])
 
+    def sample_blocks(self, starts: np.ndarray, start: float, times: np.ndarray, blocks: int) -> Samples:
+        """All at once, to fill the lanes. Without weights, it does not matter which block had the firings."""
+        samples = self.sample(starts, start, times)
+        return replace(samples, firings=np.tile(samples.firings / blocks, (blocks, 1)))
+
     def _sample(self, starts: np.ndarray, seeds: np.ndarray, start: float, times: np.ndarray) -> Samples:
         tables, ir = graph_tables.lay_out(_for_the_events(self._single), ())
         tables = tables._replace(function=entry_point(ir))

@@ -31,7 +31,7 @@ from ghostsens.estimators.coupled import bias
 from ghostsens.estimators.coupled.perturbation import LARGE, LARGE_OVER_SMALL, SMALL
 from ghostsens.estimators.coupled.plan import PairPlan
 from ghostsens.estimators.coupled.refinement import Evidence
-from ghostsens.estimators.coupled.regression import controlled_regressions
+from ghostsens.estimators.coupled.regression import regression
 from ghostsens.estimators.coupled.sums import PairSums
 from ghostsens.estimators.coupled.twins import watched_species
 from ghostsens.study.study import Study
@@ -84,13 +84,15 @@ class PairEstimator:
         self._windows = slice(plan.early, None)
         self._levels = [SMALL] if perturbation.is_exact else [SMALL, LARGE]
         self._offsets = ratio(sums.first, sums.pairs)  # [replicate, level, window, function]
-        self._differences, self._variance_left = controlled_regressions(sums)
 
         scales = [
             1.0 if perturbation.together else study.parameters[index].scale
             for index in perturbation.parameters
         ]
         self._half_spans = perturbation.half_spans / scales  # [level, parameter], per `Parameter.scale`
+        guess = None if plan.guess is None else np.moveaxis(plan.guess * self._half_spans[SMALL], -1, 0)
+        self._regression = regression(sums, guess)
+        self._differences = self._regression.coefficients
         by_level = [self._moments(self._offsets[:, level]) for level in self._levels]
         self._means = self._extrapolated(by_level)  # [replicate, window, function]
         self._check = sums.check and PairEstimator(study, plan, connected, sums.check, None)
@@ -226,7 +228,7 @@ class PairEstimator:
 
     def _evidence(self, parts: list[_Judged]) -> Evidence:
         errors, step_biases, lag_biases, resolution_biases = [], [], [], []
-        gaps, most_gaps, bends = [], [], []
+        gaps, most_gaps, bends, too_large = [], [], [], []
         causes = set()
         for part, of_bins in zip(parts, (False, True), strict=False):
             rows = part.rows
@@ -237,6 +239,8 @@ class PairEstimator:
             ]
             is_known = rows.connected & np.isfinite(rows.stderr)
             causes |= {doubt.cause for doubt in own if (doubt.rows & is_known).any()}
+            of_the_step = [doubt for doubt in own if doubt.cause is Cause.LARGE_STEP]
+            too_large.append((rows_in_doubt(of_the_step, is_known.shape) & is_known).any(axis=(0, 2)))
             largest = np.maximum(rows.largest_slopes(is_known, np.ones(1), of_bins), TINY)
             is_trusted = (rows.status == Status.OK) | rows_in_doubt(own, is_known.shape)
             counts = (is_trusted & is_known).any(axis=2, keepdims=True) & part.has_a_say
@@ -263,13 +267,13 @@ class PairEstimator:
             lag_bias=np.concatenate(lag_biases),
             resolution_bias=np.concatenate(resolution_biases),
             is_too_coarse=Cause.COARSE in causes,
-            step_is_too_large=Cause.LARGE_STEP in causes,
+            step_is_too_large=np.concatenate(too_large),
             lag_is_too_short=Cause.SHORT_LAG in causes,
             gap=max(gaps),
             most_gap=max(most_gaps),
             separation=2 * float(separations[self._windows, members].max()),
             bend=max(bends),
-            variance_left=float(self._variance_left[self._windows, members].min(axis=0).mean()),
+            variance_left=float(self._regression.variance_left[self._windows, members].min(axis=0).mean()),
         )
 
     def _extrapolated(self, by_level: list[np.ndarray]) -> np.ndarray:
@@ -311,13 +315,8 @@ class PairEstimator:
     @cached_property
     def _shares_of_the_variance(self) -> tuple[np.ndarray, np.ndarray]:
         """[window, function], at the small step: the mean of D^2, and the part that the slopes explain."""
-        sums = self._sums
-        pairs = sums.pairs[0, SMALL]
-        count = len(self._perturbation.parameters)
-        total = sums.difference_squared[0, SMALL] / pairs
-        fitted = (self._differences[0, SMALL] ** 2).sum(axis=-1)
-        # Even pure noise gives each fitted slope a square of about 1/pairs of it.
-        explained = np.clip((fitted * pairs - count * total) / max(pairs - count, 1), 0, total)
+        total = self._sums.difference_squared[TOTAL, SMALL] / self._sums.pairs[TOTAL, SMALL]
+        explained = self._regression.explained
         with np.errstate(all="ignore"):
             shares = np.nan_to_num([total, explained] / self._variances(SMALL)[0], posinf=0, neginf=0)
         return shares[0], shares[1]
@@ -410,6 +409,10 @@ class PairEstimator:
             # The root of the fourth moment over the second is the size of the values that carry a variance.
             function_size = np.sqrt(sums.fourth[0].sum(axis=0) / sums.second[0].sum(axis=0))
             difference_size = np.sqrt(sums.difference_fourth[0, SMALL] / sums.difference_squared[0, SMALL])
+            # What the slopes explain is no outlier. Among many particles, that is nearly all.
+            total, explained = self._shares_of_the_variance
+            function_size *= np.sqrt(np.maximum(1 - explained, 0))
+            difference_size *= np.sqrt(np.maximum(1 - explained / total, 0))
         size = np.nan_to_num(np.fmax(function_size / 2, difference_size))[self._windows]
         by_function = (
             MISSED_SAMPLES * size[..., None] / (sums.pairs[0, SMALL] * np.abs(self._half_spans[SMALL]))

@@ -47,6 +47,7 @@ class PairPlan:
     blur: float = 0.0  # each pair is seen later by a random time up to this
     drifts: np.ndarray | None = None  # [level, window, row]: the same shares, for a slope by ln t
     martingale: Martingale | None = None
+    guess: np.ndarray | None = None  # at the slopes, [window, function, stepped parameter]
 
 
 def plan_over_time(study: Study, perturbation: Perturbation, centre: np.ndarray, survey: Survey) -> PairPlan:

@@ -40,7 +40,7 @@ class Evidence:
     lag_bias: np.ndarray
     resolution_bias: np.ndarray
     is_too_coarse: bool
-    step_is_too_large: bool
+    step_is_too_large: np.ndarray
     lag_is_too_short: bool
     gap: float  # the largest between the levels that is clear of noise, as a share of the slopes
     most_gap: float  # the largest that the noise leaves room for
@@ -90,6 +90,15 @@ class Outlook:
         excess = float((bias / self._final_errors).max()) / _BIAS_SHARE
         return excess if excess > _TOLERATED_EXCESS and self._left > self.done else 0.0
 
+    @property
+    def _others_can_spare_the_step(self) -> bool:
+        """A few quantities stay in doubt, if the step that they need would cost most others the precision."""
+        is_content = (self.evidence.error > 0) & ~self.evidence.step_is_too_large
+        if not self.precision or is_content.sum() <= self.evidence.step_is_too_large.sum():
+            return True
+        pairs = self.done * np.median(self._variance[is_content]) / self.precision**2
+        return bool(pairs / _MOST_SHRINKING < self.affordable)
+
     def calls_for_finer_runs(self) -> bool:
         """Those of an approximate simulator, which cost about twice as much."""
         is_affordable = self.affordable > _OVER_THE_PAIRS_SO_FAR * self.done
@@ -115,7 +124,9 @@ class Outlook:
         best_gap = min(gap_for_the_error, _SAFE_SHARE * MOST_GAP[now.order])
         up_to_the_limit = limit * math.sqrt(final_error / _ERROR_AT_THE_LIMIT) / now.step
 
-        if evidence.step_is_too_large:
+        if evidence.step_is_too_large.any():
+            if not self._others_can_spare_the_step:
+                return now
             # A gap cannot pass 1, so one that is near it may stand for any step.
             by_the_gap = (best_gap * (1 - evidence.gap) / max(evidence.gap, TINY)) ** root
             by_the_bend = _SAFE_SHARE / max(evidence.bend, TINY)

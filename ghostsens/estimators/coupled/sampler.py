@@ -22,19 +22,18 @@ from ghostsens.estimators.coupled.martingale import Martingale
 from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Perturbation
 from ghostsens.estimators.coupled.plan import plan_for_the_steady_state, plan_over_time
 from ghostsens.estimators.coupled.refinement import Outlook, shrunk
+from ghostsens.estimators.coupled.regression import needs_a_guess
 from ghostsens.estimators.coupled.sums import PairJob, PairSums, divide
 from ghostsens.estimators.coupled.twins import TwinEngine, watched_species
 from ghostsens.model.timing.event_runner import NoPlaceLeft
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.rounds import FULL_ROUND_SECONDS, Round, Sampler, up_to_a_round
 from ghostsens.runner.survey import Survey, Surveyor, about_the_model
+from ghostsens.study.study import Study
 
 logger = logging.getLogger(__name__)
 
 _FIRST_PAIRS = 4 * JACKKNIFE_BLOCKS
-# A step from 0 makes few pairs differ. With fewer, the room for those that were missed is most of the error.
-_FIRST_PAIRS_TO_ONE_SIDE = 6000
-_CHEAP_SECONDS = 0.3
 _FEWEST_PAIRS = 32  # in a first round: four of them have the large step
 _WORTHWHILE_SHARE = 0.02  # of the pairs so far; a smaller last round would change no error
 # Rough seconds for starting and analysing a pair, and for each number in one of its rows.
@@ -43,12 +42,16 @@ _SECONDS_PER_NUMBER = 1e-8
 _RUNAWAY = 100  # a task with this many times the expected firings has a copy that explodes
 _LEAST_RUNAWAY_FIRINGS = 1e7
 
+_SHARE_FOR_A_GUESS = 0.4  # of the time that is left, at most
 _USUAL_GAIN = 6.0
 _LEAST_PROFIT = 1.1  # of the martingale, in time times variance; less may be noise in its measure
 _AFTER_A_FAILURE = 1 / LARGE_OVER_SMALL**2  # the factor on the step
 _MOST_RESTARTS = 12
 _MOST_FAILURES = 2
 _MOST_FINENESS = 16  # an error that is left there comes from what no step can mend
+
+# From a study and the seconds that it may take, to rough slopes, [time, function, parameter], if any.
+Guesser = Callable[[Study, float], np.ndarray | None]
 
 
 class PairSampler(Sampler):
@@ -63,6 +66,7 @@ class PairSampler(Sampler):
         engine: TwinEngine,
         surveyor: Callable[[], Surveyor],
         budget: Budget,
+        guesser: Guesser | None = None,
     ) -> None:
         """`doubts` are on rows that no step can answer. `surveyor` gives the sampler of unperturbed runs."""
         super().__init__(budget)
@@ -74,6 +78,8 @@ class PairSampler(Sampler):
         self._doubts = doubts
         self._engine = engine
         self._surveyor = surveyor
+        self._guesser = guesser
+        self._guess: np.ndarray | None = None
         self._connected = connected_cells(study, perturbation)
         self._found_with = perturbation
         self._earlier: list[Rows] = []  # from the plan that had the most pairs, among those given up
@@ -120,7 +126,21 @@ class PairSampler(Sampler):
         if resolution := self._engine.simulator.resolution:  # two copies, and their check
             self._firings_per_run *= 1.5 * resolution.fineness
         self._add_the_martingale(survey)
+        self._add_a_guess()
         self._clear_sums()
+
+    def _add_a_guess(self) -> None:
+        """Where the budget holds only a few pairs for each of many parameters."""
+        perturbation = self._perturbation
+        stepped = list(perturbation.parameters)
+        if self._guesser and not perturbation.phase_speed and needs_a_guess(self.work_left, len(stepped)):
+            seconds = math.inf if self._budget.fixed else _SHARE_FOR_A_GUESS * self._budget.seconds_left
+            slopes = self._guesser(self._study, seconds)
+            self._guesser = None
+            if slopes is not None:
+                self._guess = np.zeros((*self._plan.centre.shape, len(stepped)))
+                self._guess[:, : slopes.shape[1]] = slopes[..., stepped]
+        self._plan = replace(self._plan, guess=self._guess)
 
     def _add_the_martingale(self, survey: Survey) -> None:
         """Where that may repay its cost. It knows nothing of a copy whose channels make other steps."""
@@ -149,10 +169,7 @@ class PairSampler(Sampler):
 
     @property
     def first_work(self) -> float:
-        usual = _FIRST_PAIRS + 2 * len(self._perturbation.parameters)
-        if self._perturbation.side and not self._budget.fixed:
-            return max(usual, min(_FIRST_PAIRS_TO_ONE_SIDE, _CHEAP_SECONDS / self.unit_seconds))
-        return usual
+        return _FIRST_PAIRS + 2 * len(self._perturbation.parameters)
 
     @property
     def unit_seconds(self) -> float:

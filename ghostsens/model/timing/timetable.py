@@ -1,7 +1,7 @@
 """Time in a model: when its steps come, and the state that it starts in."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -175,11 +175,8 @@ def _steps_by_the_clock(expr: Expr, network: Network) -> tuple[list[Expr], bool]
     if TIME not in al.symbols_in(expr):
         return [], False
     candidates: list[Expr] = []
-    goes_on = flows(expr)
-    for node in sorted(al.nodes_in(expr, al.Above, al.AtLeast, al.Floor), key=str):
-        if not any(map(flows, node.args)):
-            continue
-        found = crossings(node)
+    goes_on, steps = _crossings_in(expr)
+    for node, found in steps:
         # A time that depends on a count would move with every firing.
         positions = network.positions_in(node)
         moves = any(position < len(network.species) or position in network.flowing for position in positions)
@@ -188,6 +185,13 @@ def _steps_by_the_clock(expr: Expr, network: Network) -> tuple[list[Expr], bool]
         else:
             candidates += found
     return candidates, goes_on
+
+
+@lru_cache(maxsize=1024)
+def _crossings_in(expr: Expr) -> tuple[bool, list[tuple[Expr, list[Expr] | None]]]:
+    """Whether time flows through it; and each step that time flows into, with the times at which it comes."""
+    nodes = [node for node in al.nodes_in(expr, al.Above, al.AtLeast, al.Floor) if any(map(flows, node.args))]
+    return flows(expr), [(node, crossings(node)) for node in sorted(nodes, key=str)]
 
 
 def contested_events(network: Network) -> frozenset[int]:
