@@ -2,12 +2,15 @@
 
     python benchmarks/hybrid.py multiscale FOLDER [--seeds 10] [--max-seconds 60] [--workers 2]
     python benchmarks/hybrid.py networks [--count 200] [--max-seconds 5]
+    python benchmarks/hybrid.py classics FOLDER [--max-seconds 20]
 
 `multiscale` asks each question of an expected.csv at a precision of 3%, with no other option. It fails if
 a trusted row is beyond 5 errors, or if more than a tenth of the questions miss the precision.
 
 `networks` scales random networks up, so that some species are abundant, and compares with the native engine.
 It fails unless 93% of the rows are covered, and at most 1 in 500 is beyond 5 errors.
+
+`classics` does the same for all parameters of the models of classics.py.
 """
 
 import argparse
@@ -16,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from classics import cases, load
 
 import ghostsens as gs
 
@@ -66,38 +70,50 @@ def multiscale(options):
     return good and precise >= 0.9 * len(questions)
 
 
+def beside_native(model, horizon, options, **asked):
+    """The rows of the hybrid engine for which the native one has an ok row that is not 0."""
+    asked |= {"max_seconds": options.max_seconds, "workers": 1}
+    exact = analyse(model, horizon, engine="native", precision=0.02, **asked).table
+    found = analyse(model, horizon, engine="hybrid", **asked).table
+    rows = found.merge(exact, on=["observable", "parameter"], suffixes=("", "_exact"))
+    return rows.query("status_exact == 'ok' and sensitivity_exact != 0")
+
+
 def networks(options):
     tables = []
     for seed in range(options.first, options.first + options.count):
         problem = random_networks.problem(seed, most_states=2000)
-        asked = {
-            "observe": problem.observe,
-            "system_size": SIZES[seed % len(SIZES)],
-            "seed": seed,
-            "workers": 1,
-        }
-        asked["max_seconds"] = options.max_seconds
+        asked = {"observe": problem.observe, "system_size": SIZES[seed % len(SIZES)], "seed": seed}
         try:
-            exact = analyse(problem.sbml, problem.time, engine="native", precision=0.02, **asked).table
-        except gs.GhostsensError:
-            continue
-        found = analyse(problem.sbml, problem.time, engine="hybrid", **asked).table
-        rows = found.merge(exact, on=["observable", "parameter"], suffixes=("", "_exact"))
-        tables.append(rows.query("status_exact == 'ok' and sensitivity_exact != 0").assign(seed=seed))
-    rows = pd.concat(tables)
+            tables.append(beside_native(problem.sbml, problem.time, options, **asked).assign(model=seed))
+        except gs.GhostsensError as error:
+            print(f"{seed} is refused: {error}", flush=True)
+    return is_covered(pd.concat(tables))
+
+
+def classics(options):
+    tables = []
+    for reference in cases(options.folder, [""]):
+        row = reference.iloc[0]
+        rows = beside_native(load(options.folder, row), row.time, options, observe=row.observable, seed=1)
+        tables.append(rows.assign(model=row.file))
+    return is_covered(pd.concat(tables))
+
+
+def is_covered(rows):
     rows["z"] = (rows.sensitivity - rows.sensitivity_exact).abs() / np.hypot(rows.stderr, rows.stderr_exact)
     trusted = rows[rows.status == "approximate"]
     covered, wild = (trusted.z <= 1.96).mean(), (trusted.z > WILD).sum()
     print(
-        f"{rows.seed.nunique()} networks, {len(trusted)} of {len(rows)} rows trusted, "
+        f"{rows.model.nunique()} models, {len(trusted)} of {len(rows)} rows trusted, "
         f"{covered:.1%} covered, {wild} beyond {WILD} errors"
     )
-    print(trusted.nlargest(6, "z")[["seed", "observable", "parameter", "time", "z"]].to_string(index=False))
+    print(trusted.nlargest(6, "z")[["model", "observable", "parameter", "time", "z"]].to_string(index=False))
     return covered >= 0.93 and wild <= len(trusted) / 500
 
 
 def main():
-    parts = {part.__name__: part for part in (multiscale, networks)}
+    parts = {part.__name__: part for part in (multiscale, networks, classics)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

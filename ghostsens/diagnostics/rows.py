@@ -15,10 +15,9 @@ from ghostsens.diagnostics.ledger import Term
 # No error is given as less than this share of the observable's largest sensitivity: rounding sets in.
 ERROR_FLOOR = 1e-6
 # Nearer to zero than this many errors, a mean is no fit divisor: the ratio has no normal error.
-# Of a precision. A little more work makes the room for outliers needless, so a job goes on until that is
-# less.
-MOST_FOR_OUTLIERS = 0.1
 _CLEAR_OF_ZERO = 3
+# Of a precision. A job goes on while the room for outliers is more, since a little work makes it needless.
+MOST_FOR_OUTLIERS = 0.1
 
 
 class Estimator(IntFlag):
