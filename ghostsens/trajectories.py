@@ -17,11 +17,10 @@ from ghostsens.model.rewrites.paths import recorded_positions
 from ghostsens.model.weights import Weights
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.call import Call
-from ghostsens.runner.cluster import ClusterLost
 from ghostsens.runner.probation import TooSlow
 from ghostsens.runner.scouting import Scout, refuse_if_hopeless
 from ghostsens.runner.tasks import one_thread
-from ghostsens.runner.workers import Workers
+from ghostsens.runner.workers import ENDINGS, Workers
 from ghostsens.solvers.ode.rate_equations import RateEquations
 from ghostsens.solvers.ode.workload import Workload
 from ghostsens.study.study import Study
@@ -141,13 +140,10 @@ def _in_batches(
             values = study.functions.evaluate(states, np.tile(study.times, runs))[functions]
             parts.append(values.T.reshape(runs, len(study.times), -1))
             budget.spend(0, runs)
-    except KeyboardInterrupt:
-        workers.abandon()
-        if not parts:
+    except ENDINGS as error:
+        stop = workers.stopped_by(error)
+        if stop is Stop.INTERRUPT and not parts:
             raise
-        stop = Stop.INTERRUPT
-    except ClusterLost:
-        stop = Stop.LOST_CLUSTER
     if not parts:
         raise GhostsensError(
             "The work ended before the first runs were complete. Give a larger --max-seconds, an earlier "

@@ -24,8 +24,7 @@ from ghostsens.fitting.search import Climb, Profile, Searcher, Trial
 from ghostsens.fitting.uncertainty import Information
 from ghostsens.loading.model import Loaded
 from ghostsens.runner.budget import Budget
-from ghostsens.runner.cluster import ClusterLost
-from ghostsens.runner.workers import Workers
+from ghostsens.runner.workers import ENDINGS, Workers
 
 logger = logging.getLogger(__name__)
 
@@ -115,9 +114,8 @@ class ExactFit:
     def _keeping_the_work(self) -> Iterator[None]:
         try:
             yield
-        except (KeyboardInterrupt, ClusterLost) as error:
-            self._workers.abandon()
-            self._stop = Stop.LOST_CLUSTER if isinstance(error, ClusterLost) else Stop.INTERRUPT
+        except ENDINGS as error:
+            self._stop = self._workers.stopped_by(error)
 
     def _has_time_for(self, evaluations: float) -> bool:
         return evaluations * self._seconds < self._budget.seconds_left

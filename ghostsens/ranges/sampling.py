@@ -22,10 +22,9 @@ from ghostsens.ranges.space import Space, reach, upstream_symbols
 from ghostsens.ranges.survey import Survey, surveyed
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.call import Call
-from ghostsens.runner.cluster import ClusterLost
 from ghostsens.runner.probation import TooSlow
 from ghostsens.runner.tasks import one_thread
-from ghostsens.runner.workers import Workers
+from ghostsens.runner.workers import ENDINGS, Workers
 from ghostsens.study.study import Study
 
 logger = logging.getLogger(__name__)
@@ -183,9 +182,8 @@ class _Sampler:
         try:
             while (stop := self._round()) is None:
                 pass
-        except (KeyboardInterrupt, ClusterLost) as error:
-            self._workers.abandon()
-            stop = Stop.LOST_CLUSTER if isinstance(error, ClusterLost) else Stop.INTERRUPT
+        except ENDINGS as error:
+            stop = self._workers.stopped_by(error)
             if len(self._tally.blocks) < 2 and not self._earlier:
                 raise
         interrupts.hold()

@@ -20,9 +20,8 @@ from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, Tally
 from ghostsens.diagnostics.rows import Rows
 from ghostsens.engines.simulator import Overrun
 from ghostsens.runner.budget import TASK_SECONDS, Budget, Pace
-from ghostsens.runner.cluster import ClusterLost
 from ghostsens.runner.tasks import Job
-from ghostsens.runner.workers import Workers
+from ghostsens.runner.workers import ENDINGS, Workers
 
 logger = logging.getLogger(__name__)
 
@@ -184,11 +183,8 @@ def sample_in_rounds(schedule: Scheduler, budget: Budget, workers: Workers) -> S
     """Samples as the schedule says, and returns why that ended. The samplers then hold all that was done."""
     try:
         stop = _until_done(schedule, budget, workers)
-    except KeyboardInterrupt:
-        stop = Stop.INTERRUPT
-        workers.abandon()
-    except ClusterLost:
-        stop = Stop.LOST_CLUSTER
+    except ENDINGS as error:
+        stop = workers.stopped_by(error)
     except Overrun:
         stop = Stop.TIME
     interrupts.hold()

@@ -19,9 +19,12 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from ghostsens.core.errors import GhostsensError
+from ghostsens.core.notes import Stop
 from ghostsens.engines.simulator import Quota
-from ghostsens.runner.cluster import Cluster
+from ghostsens.runner.cluster import Cluster, ClusterLost
 from ghostsens.runner.tasks import Job, attempt, run_packed
+
+ENDINGS = (KeyboardInterrupt, ClusterLost)  # after which the work so far is kept
 
 _WORTH_SENDING = 0.05  # seconds of work that outweigh packing and sending, once the processes are up
 _WORTH_STARTING = 1.0  # seconds of work: about what starting the processes takes
@@ -164,6 +167,11 @@ class Workers:
         """Ends whatever the local processes are doing."""
         if self._cluster is None and self.count > 1:
             _Pool.stop()
+
+    def stopped_by(self, error: BaseException) -> Stop:
+        """Abandons the work after one of the `ENDINGS`, and says which that was."""
+        self.abandon()
+        return Stop.LOST_CLUSTER if isinstance(error, ClusterLost) else Stop.INTERRUPT
 
     def warm_up(self, *modules: str) -> None:
         """Starts the processes in the background, and has them import the modules that they will need."""

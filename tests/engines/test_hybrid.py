@@ -178,6 +178,18 @@ def test_the_work_does_not_grow_with_the_counts():
     assert large < 2 * small
 
 
+def test_fewer_pairs_than_parameters_lean_on_the_rate_equations():
+    """Each step of a cascade multiplies the steady count by k/g, so every elasticity is 1 or -1."""
+    steps = range(30)
+    reactions = [f"make{i}: -> X{i}; k{i}*{f'X{i - 1}' if i else 1e6}" for i in steps]
+    reactions += [f"lose{i}: X{i} -> ; g{i}*X{i}" for i in steps]
+    model = sbml(reactions, {f"X{i}": 1e6 for i in steps}, {f"{kind}{i}": 1 for kind in "kg" for i in steps})
+    table = analyse(model, engine="hybrid", times=100, observe="X29", runs=180).table
+    exact = np.where(table.parameter.str.startswith("k"), 1e6, -1e6)
+    # Without them, each slope would have the noise of the other 59, which is about its own size.
+    assert_near(table.sensitivity, table.stderr, exact, 0.1)
+
+
 def test_a_check_is_coupled_to_its_run():
     check = vars(Resolution().for_a_check)
     fine, coarse = (runs_of(OUTBREAK, [400.0], 400, **each).ends[:, 2] > 1e4 for each in ({}, check))

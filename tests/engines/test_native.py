@@ -5,11 +5,17 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
+import random_networks
 from sbml_builder import birth_death
 from scipy.integrate import quad
-from support import MODELS, analyse, assert_matches_fsp, assert_near, row
+from support import MODELS, analyse, assert_matches_fsp, assert_near, network_of, row
 
 import ghostsens as gs
+from ghostsens.engines.native import lane_kernel, lanes, native_pairs, native_simulator
+from ghostsens.engines.simulator import Quota
+from ghostsens.model.twin import Twin
+from ghostsens.model.weights import Weights
 
 
 def test_rates_that_vary_with_time():
@@ -34,6 +40,40 @@ def test_a_parameter_inside_a_function_of_time():
 def test_counts_that_outgrow_the_tables():
     model = birth_death("k*(1 + X)^p", extra={"p": 0.5})
     assert_matches_fsp(gs.load(model, set={"k": 30}), 0.02, engine="native", times=4, runs=600)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_runs_are_the_same_in_any_number_of_lanes_and_by_either_way_of_firing(seed, monkeypatch):
+    network = network_of(random_networks.problem(seed, most_states=600).sbml)
+    random = np.random.default_rng(seed)
+    times = np.sort(random.exponential(20, (37, 5)), axis=1)
+    if seed % 2:
+        twin = Twin(network, ["kA"], range(len(network.channels)))
+        simulator = native_pairs(twin)
+        values = network.constants["kA"] * random.uniform(0.5, 2, (2, len(times), 1))
+        starts = twin.joined(twin.initial_states(values, random))
+    else:
+        simulator = native_simulator(network, Weights.of(network, []))
+        starts = simulator.timetable.draw_starts(len(times), random)
+
+    found = []
+    for width, many in [(8, 1000), (16, 1000), (8, 0)]:
+        monkeypatch.setattr(lanes.LaneSimulator, "_width", lambda *_, width=width: width)
+        monkeypatch.setattr(lanes, "_kernel", lanes._kernel.__wrapped__)
+        monkeypatch.setattr(lane_kernel, "_MANY_CHANNELS", many)
+        simulator.begin(seed, Quota())
+        found.append(simulator.sample(starts, 0.0, times))
+        monkeypatch.undo()
+    assert found[0].total_firings > 100
+    for other in found[1:]:
+        assert np.array_equal(other.states, found[0].states)
+        assert np.array_equal(other.firings, found[0].firings)
+
+
+def test_a_power_of_none_or_of_a_negative_number():
+    model = birth_death("k*X^p + (X - 3)^n + X^z", extra={"p": 0.5, "n": 2, "z": 0})
+    options = {"times": 0.1, "parameters": ["k", "p"], "estimator": "pairs", "runs": 20_000}
+    assert_matches_fsp(model, 0.1, engine="native", **options)
 
 
 def test_kernels_are_cached_by_structure_and_survive_damage(tmp_path):
