@@ -10,12 +10,13 @@ from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt, statuses
 from ghostsens.core.notes import Status
 from ghostsens.core.tolerances import SUM_ROUNDING, TINY
 from ghostsens.diagnostics.jackknife import Noisy
-from ghostsens.diagnostics.ledger import Term
+from ghostsens.diagnostics.ledger import MISSED, Term, in_all
 
 # No error is given as less than this share of the observable's largest sensitivity: rounding sets in.
 ERROR_FLOOR = 1e-6
 # Nearer to zero than this many errors, a mean is no fit divisor: the ratio has no normal error.
 _CLEAR_OF_ZERO = 3
+_CLEAR_FOR_A_GAIN = 4  # more, since many parameters have next to no effect on its signal
 # Of a precision. A job goes on while the room for outliers is more, since a little work makes it needless.
 MOST_FOR_OUTLIERS = 0.1
 
@@ -66,13 +67,19 @@ class Rows:
 
     @cached_property
     def outliers(self) -> np.ndarray:
-        """The part of `stderr` that is room for them."""
-        return np.broadcast_to(np.abs(self.slope.ledger.get(Term.OUTLIERS, 0.0)), self.stderr.shape)
+        """The part of `stderr` that is room for samples that may have been missed."""
+        missed = [size for term, size in self.slope.ledger.items() if term in MISSED]
+        return in_all([np.zeros(self.stderr.shape), *missed])
 
     def elasticity(self) -> Noisy:
         """The slope over the mean. NaN where the mean is too near zero to divide by."""
         is_clear = np.abs(self.mean.value) > _CLEAR_OF_ZERO * self.mean.stderr
         return self.slope / self.mean.missing_unless(is_clear)
+
+    def as_a_signal(self) -> Noisy:
+        """The elasticity, or NaN where it is too near zero to divide a gain by."""
+        elasticity = self.elasticity()
+        return elasticity.missing_unless(np.abs(elasticity.value) > _CLEAR_FOR_A_GAIN * elasticity.stderr)
 
     def counted(self, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> np.ndarray:
         """The rows that count towards a precision.
@@ -91,7 +98,9 @@ class Rows:
         slopes = np.abs(np.nan_to_num(self.slope.value)) * sizes
         return np.max(slopes, axis=(0, 1, 2) if together else (0, 2), where=counted, initial=0, keepdims=True)
 
-    def shortfall(self, precision: float, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> float:
+    def shortfall(
+        self, precision: np.ndarray | float, wanted: np.ndarray, sizes: np.ndarray, together: bool
+    ) -> float:
         """By what factor the errors are above the precision. Infinite while more work could clear a doubt."""
         counted = self.counted(wanted, sizes, together)
         if (counted & (self.status != Status.OK)).any():

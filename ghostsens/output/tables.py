@@ -15,9 +15,6 @@ from ghostsens.diagnostics.rows import Estimator, Rows
 _AXES = ("time", "observable", "parameter")  # of the arrays of the main table
 _MAIN_ORDER = ("observable", "parameter", "time")
 
-# Nearer to zero than this many errors, the signal's elasticity is no fit divisor.
-_CLEAR_OF_ZERO = 4
-
 
 def long_table(axes: dict[str, Any], order: Sequence[str], **columns: Any) -> pd.DataFrame:
     """One row for each combination of the labels of some axes.
@@ -228,10 +225,7 @@ class Tables:
         """dln response / dln signal as each parameter changes: the ratio of their elasticities."""
         rows = self._rows
         top, bottom = map(self._study.observable_index, (response, signal))
-        elasticity = rows.elasticity()
-        of_signal = elasticity[:, bottom]
-        is_clear = np.abs(of_signal.value) > _CLEAR_OF_ZERO * of_signal.stderr
-        gain = elasticity[:, top] / of_signal.missing_unless(is_clear)  # [time, parameter]
+        gain = rows.elasticity()[:, top] / rows.as_a_signal()[:, bottom]  # [time, parameter]
         errors = error_columns(gain)
 
         status = np.where(np.isfinite(gain.value), Status.OK, Status.UNCONVERGED)

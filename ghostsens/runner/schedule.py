@@ -29,6 +29,7 @@ logger = logging.getLogger(__name__)
 # Errors fall as the root of the work. Aiming a little past the precision saves a further round.
 _OVERSHOOT = 1.15
 _LEAST_GROWTH = 0.3  # stopping at the first lucky dip of an error would make errors too small
+_FINER_FOR_A_GAIN = 10  # a parameter with a still smaller effect on the signal is not waited for
 _FIRST_SHARE = 0.06  # of the budget, for the first look at a sampler that others may turn out to beat
 _ALL_FIRST_SHARES = 0.25
 _SHARE_ON_PROBATION = 0.15  # of the budget, for a round; a successor must not wait for a long one
@@ -325,10 +326,20 @@ class Schedule:
     def _shortfall(self, look: list[Rows], precision: float, wanted: np.ndarray = ALL_ROWS) -> float:
         """By what factor the worst row is above the precision. `wanted` may choose some parameters."""
         by_part = [
-            rows.shortfall(precision, wanted, self._sizes(), together=of_bins)
+            rows.shortfall(
+                precision if of_bins else self._by_row(precision, rows), wanted, self._sizes(), of_bins
+            )
             for rows, of_bins in zip(look, (False, True), strict=False)
         ]
         return max(by_part, default=math.inf)
+
+    def _by_row(self, precision: float, rows: Rows) -> np.ndarray:
+        """A gain needs a slope of its signal that is clear of zero, and gets some more work for that."""
+        by_row = np.full(rows.stderr.shape, precision)
+        if gain := self._study.question.gain:
+            signal = self._study.observable_index(gain[1])
+            by_row[:, signal] /= np.where(np.isnan(rows.as_a_signal().value[:, signal]), _FINER_FOR_A_GAIN, 1)
+        return by_row
 
     def _standings(self, samplers: Sequence[Sampler]) -> list[Standing]:
         sizes = self._sizes()

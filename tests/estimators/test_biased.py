@@ -305,3 +305,23 @@ def test_an_extinction_that_the_pilot_has_seen_a_few_times(seed):
 def test_a_count_that_is_zero_at_the_low_of_a_cycle_has_not_died_out(seed):
     result = analyse(MODELS / "kinds/periodic_drive.xml", precision=0.12, seed=seed, **NATIVE)
     assert set(result.table.status) == {"ok"}
+
+
+def test_rare_pauses_are_sampled_by_time():
+    """By firings, a run of this length would have about one row in which the infection is gone."""
+    asked = wider_networks.question(50270)
+    exact = asked.exact_tables(max_seconds=300)
+    results = [asked.solve(seed=seed, workers=1, events=1e7, **NATIVE) for seed in range(4)]
+    assert not any(result.run["preaveraged"] for result in results)
+    rows = pd.concat(wider_networks.compared(result, exact) for result in results).query("status == 'ok'")
+    assert len(rows) >= 4
+    assert_near(rows.found, rows.stderr, rows.true, 0.02)
+
+
+def test_a_few_visits_to_another_stable_state_are_not_enough():
+    asked = wider_networks.question(50017)
+    short, long = (asked.solve(seed=1, workers=1, events=events, **NATIVE) for events in (5e6, 1e8))
+    assert said(short, "went there too seldom")
+    rows = wider_networks.compared(long, asked.exact_tables(max_seconds=300))
+    assert set(rows.status) == {"ok"}
+    assert_near(rows.found * rows.value, rows.stderr * rows.value, rows.true * rows.value, 0.02)

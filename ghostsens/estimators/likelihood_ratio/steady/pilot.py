@@ -47,6 +47,9 @@ _RELAXATIONS_IN_A_STAGE = 16  # a shorter stage cannot tell its slowest mode fro
 _STAGE_MARGIN = 1.3  # the next stage aims past that, since its relaxation time will come out different
 _ELAPSED_OVER_STAGE = 1.4  # the last stage must not hold the way from the start
 _FEWEST_ARRIVALS = 8  # at each stable state
+_FEWEST_ARRIVALS_IN_A_RUN = (
+    80  # of the real run; a few brief ones can carry much of a slope, with a long tail
+)
 # However settled it looks, a short pilot can miss a mode that a moment more would have shown.
 _EXPLORATION_FIRINGS = 2e5
 _EXPLORATION_SHARE = 0.05  # of a small budget
@@ -270,9 +273,12 @@ class SteadyPilot:
             self.departures = found
         return tail_states
 
-    def doubts(self) -> list[Doubt]:
+    def doubts(self, length: float = math.inf) -> list[Doubt]:
+        """For a run of this length, in time."""
         doubts = [*self.losses.doubts(self._study), *self._left_to_chance, self.departures.doubt(self._study)]
-        if unvisited := self._unvisited():
+        as_many_stages = length / (CHAINS * self.duration)
+        fewest = max(_FEWEST_ARRIVALS, _FEWEST_ARRIVALS_IN_A_RUN / as_many_stages)
+        if unvisited := self._unvisited(fewest):
             function, attractor = next(iter(unvisited.items()))
             named = sorted(self._study.links.upstream[function])[:_NAMED_SPECIES]
             place = ", ".join(f"'{self._study.network.state[i]}' = {attractor[i]:.0f}" for i in named)
@@ -406,7 +412,7 @@ class SteadyPilot:
         """[function]: those for which the last stage was not even half as long as it should be."""
         return _RELAXATIONS_IN_A_STAGE * self.relaxation / 2 > self.duration
 
-    def _unvisited(self) -> dict[int, np.ndarray]:
+    def _unvisited(self, fewest: float = _FEWEST_ARRIVALS) -> dict[int, np.ndarray]:
         """A stable state that the last stage came to too rarely, for each function that it matters to.
 
         One visit shows that the state is there, but neither its weight nor how long it lasts.
@@ -417,7 +423,7 @@ class SteadyPilot:
         for upstream, functions in self._study.links.groups.items():
             trace = self.trace[sorted(upstream)]
             points = self._attractors[:, sorted(upstream)]
-            rare = arrivals(trace, points) < _FEWEST_ARRIVALS
+            rare = arrivals(trace, points) < fewest
             if rare.any():
                 farthest = np.argmax(distances(points[rare].T, trace.mean(axis=(1, 2))))
                 for function in set(functions) - self.losses.functions:

@@ -7,13 +7,16 @@ import numpy as np
 
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.settings import Steady
+from ghostsens.core.tolerances import SUM_ROUNDING
 from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS
+from ghostsens.diagnostics.occupancy import Occupancy
 from ghostsens.engines.simulator import Simulator
 from ghostsens.estimators.likelihood_ratio.steady.lags import lag_ladder
 from ghostsens.estimators.likelihood_ratio.steady.pilot import CHAINS, SteadyPilot
 from ghostsens.estimators.likelihood_ratio.steady.plan import SteadyPlan
 from ghostsens.runner.budget import Budget
 from ghostsens.study.scores import PathWeights
+from ghostsens.study.study import Study
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +38,10 @@ _ROWS_IN_THE_LONGEST_LAG = (2, 8192)
 _LAGS_IN_A_CHAIN = 6
 _LAGS_IN_A_BLOCK = 5
 _ENDLESS_FIRINGS = 1e15  # stands in for a budget with no limit on firings
+# A pause has so many times fewer firings than usual. It is rare if it takes less than this share of the time.
+_SLOWER_IN_A_PAUSE = 10
+_RARE_SHARE = 0.1
+_TELLING_VARIANCE = 0.02  # that pauses add to the weight of a row by firings, whose mean is 1
 # The trial that chooses the route for the weights.
 _TRIAL_RELAXATIONS = 40
 _MOST_TRIAL_FIRINGS = 20_000
@@ -79,6 +86,17 @@ def choose_scheme(weights: PathWeights, settings: Steady, simulator: Simulator, 
     return Scheme(
         by_firings=by_firings, preaveraged=preaveraged, exact_weights=by_firings or needs_exact_weights
     )
+
+
+def has_rare_pauses(study: Study, pilot: SteadyPilot, tail_states: Occupancy) -> bool:
+    """Whether it now and then all but stands still. Rows by firings would skip that, or weigh it hugely."""
+    sampled = np.full(pilot.states.shape[1], 1 / pilot.states.shape[1])
+    probabilities = np.concatenate([sampled, tail_states.probabilities])
+    states = np.hstack([pilot.states, tail_states.states])
+    rates = np.nan_to_num(study.network.propensities(states, pilot.clock).sum(axis=0), nan=np.inf)
+    weights = pilot.rate / np.maximum(rates, pilot.rate * SUM_ROUNDING)
+    in_a_pause = probabilities * (weights > _SLOWER_IN_A_PAUSE)
+    return bool(in_a_pause.sum() < _RARE_SHARE and in_a_pause @ weights > _TELLING_VARIANCE)
 
 
 def fastest_route(simulator: Simulator, pilot: SteadyPilot, budget: Budget) -> Simulator:

@@ -13,6 +13,7 @@ from ghostsens.core.samples import Samples
 from ghostsens.core.settings import Steady
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.diagnostics.jackknife import JACKKNIFE_BLOCKS, added
+from ghostsens.diagnostics.occupancy import Occupancy
 from ghostsens.engines.simulator import Quota, Simulator, StrideSimulator
 from ghostsens.estimators.likelihood_ratio.control_variate.steady import SteadyControls
 from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
@@ -192,8 +193,16 @@ class SteadySampler(LikelihoodRatioSampler):
         simulator = self._simulator.with_weights(weights.summed)
         if not self._scheme.exact_weights:
             simulator = planner.fastest_route(simulator, pilot, self._budget)
+        tail_states = pilot.look_beyond()
+        is_our_choice = self._settings.preaverage is None and self._settings.lag_steps is None
+        if (
+            is_our_choice
+            and self._scheme.by_firings
+            and planner.has_rare_pauses(self.study, pilot, tail_states)
+        ):
+            self._scheme = replace(self._scheme, by_firings=False, preaveraged=False)
         plan = planner.make_plan(weights, simulator, pilot, self._budget, self._settings, self._scheme)
-        plan = self._fitted(plan)
+        plan = self._fitted(plan, tail_states)
 
         self._clear_sums()
         self._plan = plan
@@ -202,9 +211,9 @@ class SteadySampler(LikelihoodRatioSampler):
         self._firing_cost = simulator.firing_cost + share_of_a_row
         self._log_the_plan(len(plan.controls.basis) if plan.controls else 0)
 
-    def _fitted(self, plan: SteadyPlan) -> SteadyPlan:
+    def _fitted(self, plan: SteadyPlan, tail_states: Occupancy) -> SteadyPlan:
         pilot = self._pilot
-        plan = plan.fitted(self.study, pilot.trace, pilot.look_beyond())
+        plan = plan.fitted(self.study, pilot.trace, tail_states)
         return replace(plan, departures=pilot.departures.excursions)
 
     @property
@@ -313,7 +322,7 @@ class SteadySampler(LikelihoodRatioSampler):
         }
         if settings.ensemble:
             facts["runs"] = int(sum(self._rows_with.values()))
-        doubts = [*self._pilot.doubts(), *found.doubts]
+        doubts = [*self._pilot.doubts(self._firings / self._pilot.rate), *found.doubts]
         return replace(found, doubts=doubts, facts=found.facts | facts)
 
     def start_again_if_needed(self) -> bool:
@@ -345,4 +354,6 @@ class SteadySampler(LikelihoodRatioSampler):
             logger.info("The longer pilot found a slower mode, so the run starts again.")
             self._make_plan()
         else:
-            self._plan = self._fitted(replace(self._plan, relaxation=pilot.relaxation.copy()))
+            self._plan = self._fitted(
+                replace(self._plan, relaxation=pilot.relaxation.copy()), pilot.look_beyond()
+            )
