@@ -106,13 +106,13 @@ def test_a_fast_species_has_all_its_variance(mean):
 
 
 def test_the_sensitivity_of_a_variance_in_a_steady_state():
-    table = hybrid(birth_death(start=300, extra={"k": 300}), observe="var(X)", events=1e7).table
+    table = hybrid(birth_death(start=300, extra={"k": 300}), observe="var(X)", events=1.6e7).table
     assert_right(table, {"k": 300, "g": -300}, within=0.1)
 
 
 def test_a_distribution():
     model = birth_death(extra={"k": 200})
-    bins = hybrid(model, times=1, distribution="X", parameters="k", runs=50_000).tables["distribution"]
+    bins = hybrid(model, times=1, distribution="X", parameters="k", runs=70_000).tables["distribution"]
     bins = bins.query("status == 'approximate'")
     mean = 200 * -np.expm1(-1)
     exact = poisson.pmf(bins.q, mean) * (bins.q - mean) / 200

@@ -276,8 +276,8 @@ class SteadyPilot:
     def doubts(self, length: float = math.inf) -> list[Doubt]:
         """For a run of this length, in time."""
         doubts = [*self.losses.doubts(self._study), *self._left_to_chance, self.departures.doubt(self._study)]
-        as_many_stages = length / (CHAINS * self.duration)
-        fewest = max(_FEWEST_ARRIVALS, _FEWEST_ARRIVALS_IN_A_RUN / as_many_stages)
+        stage_over_run = CHAINS * self.duration / max(length, 1 / self.rate)
+        fewest = max(_FEWEST_ARRIVALS, _FEWEST_ARRIVALS_IN_A_RUN * stage_over_run)
         if unvisited := self._unvisited(fewest):
             function, attractor = next(iter(unvisited.items()))
             named = sorted(self._study.links.upstream[function])[:_NAMED_SPECIES]
