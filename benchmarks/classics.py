@@ -27,10 +27,14 @@ REFERENCE_BIAS = 0.05
 UNREACHABLE = 1e-4
 
 
-def load(folder, row):
+def reading(row):
     words = shlex.split(row.options)
     size = float(words[words.index("--system-size") + 1]) if "--system-size" in words else None
-    return gs.load(folder / row.file, counts="--counts" in words, system_size=size)
+    return {"counts": "--counts" in words, "system_size": size}
+
+
+def load(folder, row):
+    return gs.load(folder / row.file, **reading(row))
 
 
 def cases(folder, only):

@@ -15,7 +15,6 @@ import argparse
 import io
 import json
 import os
-import shlex
 import subprocess
 import sys
 import time
@@ -23,19 +22,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from classics import UNREACHABLE, cases, reading
+
+import ghostsens as gs
 
 WANTED_GAIN = {"classics": 3, "rough": 10}
 LEAST_GAIN = 1 / 1.5
-UNREACHABLE = 1e-4
 HOPELESS = 1.0  # the most that an error counts as, and what one counts as that is missing
 
 
 def classics(folder):
-    for row in pd.read_csv(folder / "expected.csv").fillna("").drop_duplicates("file").itertuples():
-        words = shlex.split(row.options)
-        size = float(words[words.index("--system-size") + 1]) if "--system-size" in words else None
-        reading = {"counts": "--counts" in words, "system_size": size}
-        yield row.file, {"times": row.time, "observe": row.observable} | reading
+    for rows in cases(folder, [""]):
+        row = rows.iloc[0]
+        yield row.file, {"times": float(row.time), "observe": row.observable} | reading(row)
 
 
 def rough(_):
@@ -46,8 +45,6 @@ def rough(_):
 
 def answer(asked):
     """Prints the table, in a process that has the one version or the other on its path."""
-    import ghostsens as gs
-
     began = time.time()
     table = gs.transient(**asked).table
     table.assign(seconds=time.time() - began).to_csv(sys.stdout)

@@ -6,6 +6,7 @@ take for that sampler to bring any cell to any target. See "Where the time goes"
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Standing:
         by_the_noise = self._variances / targets**2
         return (by_the_noise + np.hypot(by_the_noise, 2 * self.outliers / targets)) / 2 - 1
 
-    @property
+    @cached_property
     def _variances(self) -> np.ndarray:
         return np.maximum(self.errors**2 - self.outliers**2, 0)
 
@@ -69,8 +70,9 @@ def growths(standings: Sequence[Standing], precision: float | None) -> np.ndarra
     def needed(over_the_best: float) -> np.ndarray:
         return _for_targets(standings, np.maximum(over_the_best * best, finest), for_doubts)
 
-    if needed(0) @ spent <= 1:
-        return needed(0)
+    for_the_precision = needed(0)
+    if for_the_precision @ spent <= 1:
+        return for_the_precision
     fine, coarse = 1 / _MOST_OVER_THE_BEST, _MOST_OVER_THE_BEST
     for _ in range(_BISECTIONS):
         middle = np.sqrt(fine * coarse)

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ghostsens.engines.native.base import ALIGNMENT
+
 LANES = 8  # doubles in the widest vector of today's processors
 COPIES = 2  # at most
 
@@ -21,13 +23,12 @@ STUCK = 5  # a failure beside those of the graph kernel: no step is short enough
 
 _VECTOR = ("f8", (LANES,))
 _SPAN = ("i8", (2,))
-_ALIGNMENT = 8 * LANES  # in bytes; a vector across two cache lines takes twice as long
 
 
 def _record(**fields: str | tuple[str, tuple[int, ...]]) -> np.dtype:
     """The vectors come first, so that all are aligned."""
     packed = np.dtype(sorted(fields.items(), key=lambda field: field[1] != _VECTOR))
-    unit = _ALIGNMENT if _VECTOR in fields.values() else 8
+    unit = ALIGNMENT if _VECTOR in fields.values() else 8
     places: Any = packed.fields
     offsets = [places[name][1] for name in fields]
     size = unit * math.ceil(packed.itemsize / unit)
@@ -138,13 +139,6 @@ RUN = _record(
     goal="f8",  # the time at the end of the step
     is_cut="i8",  # its discrete firings are done, and ended it early
 )
-
-
-def aligned_zeros(shape: int | tuple[int, ...], dtype: np.dtype | type = float) -> np.ndarray:
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    room = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
-    first = -room.ctypes.data % _ALIGNMENT
-    return room[first : first + size].view(dtype).reshape(shape)
 
 
 class Tuning(NamedTuple):

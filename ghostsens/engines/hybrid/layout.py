@@ -8,9 +8,9 @@ from itertools import chain, product
 import numpy as np
 
 from ghostsens.engines.hybrid import arrays
-from ghostsens.engines.hybrid.arrays import COPIES, LANES, Sheet, Tuning, aligned_zeros
+from ghostsens.engines.hybrid.arrays import COPIES, LANES, Sheet, Tuning
 from ghostsens.engines.hybrid.formulas import degrees, rates_ir
-from ghostsens.engines.native.base import RANDOM_WORDS
+from ghostsens.engines.native.base import RANDOM_WORDS, aligned_copy, aligned_zeros
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_tables import formulas_ir
 from ghostsens.model.algebra import ZERO, Larger
@@ -38,8 +38,7 @@ class Layout:
     def new_sheet(self, tuning: Tuning) -> Sheet:
         tables = dict(self.tables)
         for name in ("positions", "processes", "changes", "movers"):
-            tables[name] = aligned_zeros(len(tables[name]), tables[name].dtype)
-            tables[name][:] = self.tables[name]
+            tables[name] = aligned_copy(tables[name])
         size = len(tables["positions"])
         runs = np.zeros(LANES // tuning.copies, arrays.RUN)
         runs["index"] = -1

@@ -11,6 +11,20 @@ from ghostsens.model.weights import Term, Weights
 
 RANDOM_WORDS = 4  # the state of the generator xoshiro256+ is this many words of 64 bits
 _STREAM = 2  # sets the kernels' random numbers apart from others that come from the same seed
+ALIGNMENT = 64  # bytes in a line of the cache; a vector across two lines takes twice as long
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: np.dtype | type = float) -> np.ndarray:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    room = np.zeros(size + ALIGNMENT, dtype=np.uint8)
+    first = -room.ctypes.data % ALIGNMENT
+    return room[first : first + size].view(dtype).reshape(shape)
+
+
+def aligned_copy(array: np.ndarray) -> np.ndarray:
+    copy = aligned_zeros(array.shape, array.dtype)
+    copy[...] = array
+    return copy
 
 
 def general_terms(weights: Weights) -> list[Term]:

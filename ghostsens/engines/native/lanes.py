@@ -9,7 +9,7 @@ import numpy as np
 
 from ghostsens.core.samples import Samples
 from ghostsens.engines.native import lane_kernel
-from ghostsens.engines.native.base import NativeSimulator, general_terms
+from ghostsens.engines.native.base import NativeSimulator, aligned_copy, general_terms
 from ghostsens.engines.native.compiler import entry_point, has_wide_vectors
 from ghostsens.engines.native.emitter import LIBRARY
 from ghostsens.engines.native.lane_structure import Structure, fixed_steps, tabulated
@@ -22,7 +22,6 @@ _LANES = 16
 _LANES_WITH_FEW_CHANNELS = 32
 _FEW_CHANNELS = 8
 _FEWEST_LANES = 8  # the doubles in 512 bits; best with narrower vectors, and for so few runs
-_WORDS_IN_A_LINE = 8  # of the cache
 
 _STEPS_BETWEEN_CHECKS = 500_000  # more would be slower to notice a spent quota, a bad state or an interrupt
 _SHORTEST_TABLE = 256  # small counts then never stop the kernel for longer tables
@@ -42,15 +41,6 @@ def _kernel(structure: Structure, width: int, by_steps: bool, preaverage: bool) 
     """The compiled kernel, which takes the addresses of its arrays."""
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(lane_kernel.ARGUMENTS))
     return signature(entry_point(lane_kernel.KernelWriter(structure, width, by_steps, preaverage).text()))
-
-
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """A copy that begins on a line of the cache. A vector that lies across two lines is slow to load."""
-    room = np.empty(array.size + _WORDS_IN_A_LINE, array.dtype)
-    offset = -room.ctypes.data // array.itemsize % _WORDS_IN_A_LINE
-    aligned = room[offset : offset + array.size].reshape(array.shape)
-    aligned[...] = array
-    return aligned
 
 
 class LaneSimulator(NativeSimulator):
@@ -155,9 +145,9 @@ class LaneSimulator(NativeSimulator):
         # Each lane begins with a run. Spare ones hold the state of the last, and are idle.
         width = self._width(runs)
         first_runs = np.minimum(np.arange(width), runs - 1)
-        work = _aligned(starts[first_runs].T)
+        work = aligned_copy(starts[first_runs].T)
         work[fields.stop, runs:] = np.nan
-        random = _aligned(seeds[first_runs].T)
+        random = aligned_copy(seeds[first_runs].T)
         places = first_runs * rows
         control = np.zeros(lane_kernel.CONTROL_SIZE, dtype=np.int64)
         control[lane_kernel.ROWS] = rows
