@@ -96,7 +96,8 @@ def main():
         if options.rivals and np.isfinite(cost):
             import rivals  # it needs this version's internals
 
-            theirs = rivals.costs(model, first.observable, float(first.time), options.engine, table) / cost
+            asked = (model, first.observable, float(first.time), options.engine)
+            theirs = rivals.costs(*asked, table, seconds * options.workers) / cost
         print(
             f"| {first.file[-8:-4]} | {(table.status == 'ok').sum()} of {len(table)} | {worst:.2%} "
             f"| {cost:.2g} | {from_pairs} | {seconds:.0f} "

@@ -5,7 +5,7 @@
 Exact values come from the fsp engine or from formulas. Rows that an estimator gets exactly are not counted.
 A slow case stops after --seconds, with fewer seeds, but has at least 40. With 200 rows, chance alone puts a
 true 95% outside the range once in 30 lines. So a line that is outside gets more seeds, up to 1,000 or ten
-times --seconds, and is judged on all of them.
+times the time, and is judged on all of them.
 The exit status is 1 if a coverage is outside 92 to 98%, if a run that is too short gives wrong rows as ok,
 or if the control, whose weight is 3% too large, goes unnoticed.
 """
@@ -315,8 +315,9 @@ def main():
                     map(run, range(len(tables), min(len(tables) + SEEDS_AT_A_TIME, args.seeds)))
                 )
             good, line = verdict(case, pd.concat(tables).merge(exact))
+            deadline = began + LONGER * max(args.seconds, time.time() - began)
             while not good and case.expect == "coverage" and len(tables) < MOST_SEEDS:
-                if time.time() - began > LONGER * args.seconds:
+                if time.time() > deadline:
                     break
                 tables += parallel(map(run, range(len(tables), min(len(tables) + MORE_SEEDS, MOST_SEEDS))))
                 good, line = verdict(case, pd.concat(tables).merge(exact))

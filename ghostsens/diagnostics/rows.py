@@ -76,11 +76,6 @@ class Rows:
         is_clear = np.abs(self.mean.value) > _CLEAR_OF_ZERO * self.mean.stderr
         return self.slope / self.mean.missing_unless(is_clear)
 
-    def as_a_signal(self) -> Noisy:
-        """The elasticity, or NaN where it is too near zero to divide a gain by."""
-        elasticity = self.elasticity()
-        return elasticity.missing_unless(np.abs(elasticity.value) > _CLEAR_FOR_A_GAIN * elasticity.stderr)
-
     def counted(self, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> np.ndarray:
         """The rows that count towards a precision.
 
@@ -98,9 +93,7 @@ class Rows:
         slopes = np.abs(np.nan_to_num(self.slope.value)) * sizes
         return np.max(slopes, axis=(0, 1, 2) if together else (0, 2), where=counted, initial=0, keepdims=True)
 
-    def shortfall(
-        self, precision: np.ndarray | float, wanted: np.ndarray, sizes: np.ndarray, together: bool
-    ) -> float:
+    def shortfall(self, precision: float, wanted: np.ndarray, sizes: np.ndarray, together: bool) -> float:
         """By what factor the errors are above the precision. Infinite while more work could clear a doubt."""
         counted = self.counted(wanted, sizes, together)
         if (counted & (self.status != Status.OK)).any():
@@ -111,6 +104,11 @@ class Rows:
             by_outliers = np.sqrt(self.outliers * sizes / (MOST_FOR_OUTLIERS * tolerated))
             by_row = np.fmax(self.stderr * sizes / tolerated, by_outliers)
             return float(np.max(by_row, where=counted, initial=0))
+
+
+def is_fit_for_a_signal(elasticity: Noisy) -> np.ndarray:
+    """Whether it is far enough from zero to divide a gain by."""
+    return np.asarray(np.abs(elasticity.value) > _CLEAR_FOR_A_GAIN * elasticity.stderr)
 
 
 def finished_rows(

@@ -154,14 +154,7 @@ def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
             schedule = Schedule(
                 study,
                 likelihood_ratio(weights),
-                Recruiter(
-                    study,
-                    pairs,
-                    simulator,
-                    budget,
-                    workers,
-                    _by_the_rate_equations if simulator.resolution else None,
-                ),
+                Recruiter(study, pairs, simulator, budget, workers),
                 budget,
                 on_a_faster_route=of_rate_constants if is_slowed else None,
             )
@@ -181,19 +174,6 @@ def _sampled(study: Study, call: Call, planned: Planned | None) -> Answer:
         facts["runs"] = budget.runs_done
     notes = notes_on_guards(study.network, *((typical.states, typical.times) if typical else (None,)))
     return answer.with_remarks([*notes, *_notes_on_stop(stop, budget, call.faster_engine)], facts)
-
-
-def _by_the_rate_equations(study: Study, seconds: float) -> np.ndarray | None:
-    """A `Guesser`. Among many particles, it is nearly right."""
-    from ghostsens.solvers.lna.solve import solve_linear_noise  # its solvers take a second to import
-
-    if study.question.steady or study.functions.products or study.network.draws or study.network.paths:
-        return None
-    try:
-        slopes = solve_linear_noise(study, time.time() + seconds).slopes
-    except GhostsensError:
-        return None
-    return np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
 def needs_every_firing(question: Question, steady: Steady, estimator: str) -> bool:

@@ -10,7 +10,7 @@ from ghostsens.core.notes import Status
 from ghostsens.diagnostics.answer import Answer, Correlations, Fisher, MeanField, NearbyMeans
 from ghostsens.diagnostics.checks import WeightChecks
 from ghostsens.diagnostics.pooling import MAIN, allowance_table_of, error_columns, split
-from ghostsens.diagnostics.rows import Estimator, Rows
+from ghostsens.diagnostics.rows import Estimator, Rows, is_fit_for_a_signal
 
 _AXES = ("time", "observable", "parameter")  # of the arrays of the main table
 _MAIN_ORDER = ("observable", "parameter", "time")
@@ -225,7 +225,9 @@ class Tables:
         """dln response / dln signal as each parameter changes: the ratio of their elasticities."""
         rows = self._rows
         top, bottom = map(self._study.observable_index, (response, signal))
-        gain = rows.elasticity()[:, top] / rows.as_a_signal()[:, bottom]  # [time, parameter]
+        elasticity = rows.elasticity()
+        divisor = elasticity.missing_unless(is_fit_for_a_signal(elasticity))
+        gain = elasticity[:, top] / divisor[:, bottom]  # [time, parameter]
         errors = error_columns(gain)
 
         status = np.where(np.isfinite(gain.value), Status.OK, Status.UNCONVERGED)

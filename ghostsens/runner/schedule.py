@@ -17,7 +17,7 @@ from ghostsens.core.settings import DEFAULT_PRECISION
 from ghostsens.core.tolerances import HUGE, TINY
 from ghostsens.diagnostics.answer import Answer, no_answer_for
 from ghostsens.diagnostics.joining import joined, joined_rows
-from ghostsens.diagnostics.rows import MOST_FOR_OUTLIERS, Rows
+from ghostsens.diagnostics.rows import MOST_FOR_OUTLIERS, Rows, is_fit_for_a_signal
 from ghostsens.runner.allocation import GROWTH_IN_DOUBT, Standing, growths
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.rounds import Sampler
@@ -138,7 +138,7 @@ class Schedule:
             return {self._first: math.inf}
 
         for sampler in self._working:
-            self._looks[sampler] = sampler.look()
+            self._looks[sampler] = self._awaiting_the_signal(sampler.look())
         lacking = [sampler for sampler in self._working if not self._is_good_enough(sampler)]
         if restarted := [sampler for sampler in lacking if sampler.start_again_if_needed()]:
             self._looks = {sampler: look for sampler, look in self._looks.items() if sampler not in restarted}
@@ -326,20 +326,23 @@ class Schedule:
     def _shortfall(self, look: list[Rows], precision: float, wanted: np.ndarray = ALL_ROWS) -> float:
         """By what factor the worst row is above the precision. `wanted` may choose some parameters."""
         by_part = [
-            rows.shortfall(
-                precision if of_bins else self._by_row(precision, rows), wanted, self._sizes(), of_bins
-            )
+            rows.shortfall(precision, wanted, self._sizes(), of_bins)
             for rows, of_bins in zip(look, (False, True), strict=False)
         ]
         return max(by_part, default=math.inf)
 
-    def _by_row(self, precision: float, rows: Rows) -> np.ndarray:
-        """A gain needs a slope of its signal that is clear of zero, and gets some more work for that."""
-        by_row = np.full(rows.stderr.shape, precision)
-        if gain := self._study.question.gain:
-            signal = self._study.observable_index(gain[1])
-            by_row[:, signal] /= np.where(np.isnan(rows.as_a_signal().value[:, signal]), _FINER_FOR_A_GAIN, 1)
-        return by_row
+    def _awaiting_the_signal(self, look: list[Rows]) -> list[Rows]:
+        """A gain needs a slope of its signal that is clear of zero. Until then, it counts as in doubt."""
+        gain = self._study.question.gain
+        if not (gain and look and self._budget.precision):
+            return look
+        rows, *bins = look
+        is_signal = np.arange(len(rows.connected)) == self._study.observable_index(gain[1])
+        elasticity = rows.elasticity()
+        may_emerge = elasticity.stderr > self._budget.precision / _FINER_FOR_A_GAIN
+        awaited = is_signal[:, None] & may_emerge & ~is_fit_for_a_signal(elasticity)
+        doubt = Doubt(cause=Cause.UNDEFINED, rows=awaited, reason="it is too near zero to divide a gain by")
+        return [rows.with_doubts([doubt]), *bins]
 
     def _standings(self, samplers: Sequence[Sampler]) -> list[Standing]:
         sizes = self._sizes()

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from support import MODELS, analyse, assert_matches_fsp, assert_near, network_of, row
 
 import ghostsens as gs
-from ghostsens.engines.native import lane_kernel, lanes, native_pairs, native_simulator
+from ghostsens.engines.native import lane_step, lanes, native_pairs, native_simulator
 from ghostsens.engines.simulator import Quota
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights
@@ -60,7 +60,7 @@ def test_runs_are_the_same_in_any_number_of_lanes_and_by_either_way_of_firing(se
     for width, many in [(8, 1000), (16, 1000), (8, 0)]:
         monkeypatch.setattr(lanes.LaneSimulator, "_width", lambda *_, width=width: width)
         monkeypatch.setattr(lanes, "_kernel", lanes._kernel.__wrapped__)
-        monkeypatch.setattr(lane_kernel, "_MANY_CHANNELS", many)
+        monkeypatch.setattr(lane_step, "_MANY_CHANNELS", many)
         simulator.begin(seed, Quota())
         found.append(simulator.sample(starts, 0.0, times))
         monkeypatch.undo()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sbml_builder import sbml
 from support import CASES, analyse, assert_agrees, assert_near, expected, path_of, question, row, slow_if
 
 FIRINGS = {"constitutive_expression": 1.2e7, "stochastic_focusing": 2e6, "toggle_switch": 1e7}
@@ -49,3 +50,14 @@ def test_stochastic_focusing_doubles_the_gain_of_mean_field_theory():
     assert_near(gain.gain, gain.stderr, -1.156113 * 500 / 290.3844, 0.01)
     assert response.mean_field_mean == pytest.approx(900 / 5.09, rel=1e-6)
     assert response.mean_field_elasticity == pytest.approx(-5 / 5.09, rel=1e-5)
+
+
+def test_a_gain_waits_for_a_weak_effect_on_its_signal():
+    # Only the rare C represses A, so K moves A by a thousandth. B follows A in proportion.
+    reactions = ["make: -> A; k/(1 + C/K)", "lose: A -> ; A", "report: -> B; 2*A", "fade: B -> ; B"]
+    reactions += ["arrive: -> C; 0.01", "leave: C -> ; C"]
+    model = sbml(reactions, {"A": 0, "B": 0, "C": 0}, {"k": 2, "K": 5})
+    result = analyse(model, engine="native", gain=("B", "A"), observe=["A", "B"], precision=0.05)
+    gain = result.tables["gain"]
+    assert (gain.status == "ok").all()
+    assert_near(gain.gain, gain.stderr, [1, 1], 0.15)

@@ -12,7 +12,7 @@ from ghostsens.core.doubts import Doubt
 from ghostsens.engines.simulator import Resolution, Simulator
 from ghostsens.estimators.coupled import design, phase
 from ghostsens.estimators.coupled.perturbation import Perturbation
-from ghostsens.estimators.coupled.sampler import Guesser, PairSampler
+from ghostsens.estimators.coupled.sampler import PairSampler
 from ghostsens.estimators.coupled.twins import TwinEngines
 from ghostsens.model.weights import Weights
 from ghostsens.runner.budget import Budget
@@ -45,15 +45,8 @@ class Recruiter:
     """Keeps the parameters that have no pairs yet, and may come to need them. It is a `schedule.Reserve`."""
 
     def __init__(
-        self,
-        study: Study,
-        policy: Pairs,
-        simulator: Simulator,
-        budget: Budget,
-        workers: Workers,
-        guesser: Guesser | None = None,
+        self, study: Study, policy: Pairs, simulator: Simulator, budget: Budget, workers: Workers
     ) -> None:
-        self._guesser = guesser
         self.is_demanded = policy is Pairs.ALWAYS
         self.is_a_rival = policy is Pairs.IF_FASTER
         self._budget = budget
@@ -115,8 +108,7 @@ class Recruiter:
         for perturbation, doubts in perturbations:
             if design.connected_cells(study, perturbation).any():
                 engine = self._engines.for_perturbation(study, perturbation)
-                guesser = self._guesser if perturbation.together else None
-                samplers.append(PairSampler(perturbation, doubts, engine, surveyor, self._budget, guesser))
+                samplers.append(PairSampler(perturbation, doubts, engine, surveyor, self._budget))
         return samplers
 
     def _kept_in_phase(self, study: Study, perturbation: Perturbation, survey: Survey) -> Perturbation:

@@ -2,8 +2,10 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +31,6 @@ from ghostsens.model.timing.event_runner import NoPlaceLeft
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.rounds import FULL_ROUND_SECONDS, Round, Sampler, up_to_a_round
 from ghostsens.runner.survey import Survey, Surveyor, about_the_model
-from ghostsens.study.study import Study
 
 logger = logging.getLogger(__name__)
 
@@ -50,9 +51,6 @@ _MOST_RESTARTS = 12
 _MOST_FAILURES = 2
 _MOST_FINENESS = 16  # an error that is left there comes from what no step can mend
 
-# From a study and the seconds that it may take, to rough slopes, [time, function, parameter], if any.
-Guesser = Callable[[Study, float], np.ndarray | None]
-
 
 class PairSampler(Sampler):
     """Each of its runs is a pair."""
@@ -66,7 +64,6 @@ class PairSampler(Sampler):
         engine: TwinEngine,
         surveyor: Callable[[], Surveyor],
         budget: Budget,
-        guesser: Guesser | None = None,
     ) -> None:
         """`doubts` are on rows that no step can answer. `surveyor` gives the sampler of unperturbed runs."""
         super().__init__(budget)
@@ -78,8 +75,6 @@ class PairSampler(Sampler):
         self._doubts = doubts
         self._engine = engine
         self._surveyor = surveyor
-        self._guesser = guesser
-        self._guess: np.ndarray | None = None
         self._connected = connected_cells(study, perturbation)
         self._found_with = perturbation
         self._earlier: list[Rows] = []  # from the plan that had the most pairs, among those given up
@@ -126,21 +121,35 @@ class PairSampler(Sampler):
         if resolution := self._engine.simulator.resolution:  # two copies, and their check
             self._firings_per_run *= 1.5 * resolution.fineness
         self._add_the_martingale(survey)
-        self._add_a_guess()
+        if self._lacks_pairs_among_many_particles:
+            self._plan = replace(self._plan, guess=self._guess)
         self._clear_sums()
 
-    def _add_a_guess(self) -> None:
-        """Where the budget holds only a few pairs for each of many parameters."""
+    @property
+    def _lacks_pairs_among_many_particles(self) -> bool:
+        """Whether the budget holds only a few pairs for each parameter, and the rate equations can help."""
         perturbation = self._perturbation
-        stepped = list(perturbation.parameters)
-        if self._guesser and not perturbation.phase_speed and needs_a_guess(self.work_left, len(stepped)):
-            seconds = math.inf if self._budget.fixed else _SHARE_FOR_A_GUESS * self._budget.seconds_left
-            slopes = self._guesser(self._study, seconds)
-            self._guesser = None
-            if slopes is not None:
-                self._guess = np.zeros((*self._plan.centre.shape, len(stepped)))
-                self._guess[:, : slopes.shape[1]] = slopes[..., stepped]
-        self._plan = replace(self._plan, guess=self._guess)
+        is_plain = perturbation.together and not perturbation.phase_speed
+        is_approximate = self._engine.simulator.resolution is not None
+        return is_plain and is_approximate and needs_a_guess(self.work_left, len(perturbation.parameters))
+
+    @cached_property
+    def _guess(self) -> np.ndarray | None:
+        """The slopes of the rate equations, for `PairPlan.guess`, if they can be had in time."""
+        from ghostsens.solvers.lna.solve import solve_linear_noise  # its solvers take a second to import
+
+        study = self._study
+        if study.question.steady or study.functions.products or study.network.draws or study.network.paths:
+            return None
+        seconds = math.inf if self._budget.fixed else _SHARE_FOR_A_GUESS * self._budget.seconds_left
+        try:
+            slopes = solve_linear_noise(study, time.time() + seconds).slopes
+        except GhostsensError:
+            return None
+        stepped = list(self._perturbation.parameters)
+        guess = np.zeros((*self._plan.centre.shape, len(stepped)))
+        guess[:, : slopes.shape[1]] = np.nan_to_num(slopes[..., stepped], posinf=0, neginf=0)
+        return guess
 
     def _add_the_martingale(self, survey: Survey) -> None:
         """Where that may repay its cost. It knows nothing of a copy whose channels make other steps."""
