@@ -15,15 +15,18 @@ class Samples:
     weights: np.ndarray  # [run, row, weight], summed from the start of the run
     firings: np.ndarray  # [channel], over all runs, or [block, channel]; NaN where an export has none
     work: float | None = None  # of an approximate simulator, as so many single firings
+    acts: np.ndarray | None = None  # [event]: how often it changed something, if the engine counts that
 
     @classmethod
     def joined(cls, blocks: Sequence["Samples"]) -> "Samples":
+        acts = [block.acts for block in blocks if block.acts is not None]
         return cls(
             times=np.concatenate([block.times for block in blocks]),
             states=np.concatenate([block.states for block in blocks], axis=1),
             weights=np.concatenate([block.weights for block in blocks]),
             firings=np.array([block.firings for block in blocks]),
             work=blocks[0].work and sum(block.total_firings for block in blocks),
+            acts=np.sum(acts, axis=0) if acts else None,
         )
 
     @property

@@ -151,6 +151,19 @@ def no_answer_for(study: Study, doubt: Doubt) -> Answer:
     return replace(answer, rows=replace(answer.rows, connected=np.zeros_like(answer.rows.connected)))
 
 
+def zeros_for(study: Study, parameters: np.ndarray, estimator: Estimator) -> Answer:
+    """Likewise, for those of the parameters, as booleans, from which nothing leads to any observable."""
+    answer = no_answer_for(study, not_asked(~parameters))
+    zeros = np.zeros(answer.rows.status.shape)
+    rows = replace(
+        answer.rows,
+        slope=Noisy.between(zeros, zeros).missing_unless(parameters),
+        doubts=Quantities(study).doubts([not_asked(~parameters)]),
+        estimator=np.full(zeros.shape, estimator),
+    )
+    return replace(answer, rows=rows)
+
+
 def _exact_rows(estimates: ExactEstimates, of_bins: bool) -> Rows:
     quantities = Quantities(estimates.study, of_bins=of_bins, central=True)
     other_means = estimates.means + estimates.mean_errors

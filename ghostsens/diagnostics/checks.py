@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ghostsens.core.doubts import Cause, Doubt
+from ghostsens.core.samples import Samples
 from ghostsens.core.tolerances import ROUNDING
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, Sums, ratio
 from ghostsens.diagnostics.rare_events import count_events
@@ -74,7 +75,9 @@ class CheckSums(Sums):
     scatter: np.ndarray  # [time, parameter]: the sum of their squares
     general_variance: np.ndarray  # [parameter]: the scatter to expect from terms that are no plain counts
     alarms: np.ndarray  # [alarm]
-    event_firings: np.ndarray  # [event that waits for a count], as the flux across its trigger
+    # [event that waits for a count]. Among many particles, few samples are one firing from a trigger.
+    event_flux: np.ndarray  # across its trigger
+    event_acts: np.ndarray  # as far as the engine counts them
 
     # The properties are for the replicates of a tally.
 
@@ -82,6 +85,11 @@ class CheckSums(Sums):
     def known_firings(self) -> np.ndarray:
         """[replicate, channel]: as counted, or else as expected."""
         return np.where(np.isnan(self.firings), self.flux, self.firings)
+
+    @property
+    def event_firings(self) -> np.ndarray:
+        """[event that waits for a count], in all."""
+        return np.asarray(np.maximum(self.event_flux, self.event_acts)[TOTAL])
 
     @property
     def poorly_sampled(self) -> np.ndarray:
@@ -93,16 +101,16 @@ def check_sums(
     weights: PathWeights,
     nodes: Nodes,
     rates: np.ndarray,
+    samples: Samples,
     *,
-    firings: np.ndarray,
     drift: np.ndarray,
     scatter: np.ndarray,
 ) -> CheckSums:
     """`rates` are the `score_rates` at the nodes. The keywords are fields that the caller has at hand.
 
-    If those have a first axis of blocks, the nodes are dealt to the blocks in equal runs.
+    If those and the firings have a first axis of blocks, the nodes are dealt to the blocks in equal runs.
     """
-    blocks = firings.shape[:-1]
+    blocks = samples.firings.shape[:-1]
 
     def summed(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """From [what, node] and [node] to [*blocks, what]."""
@@ -123,16 +131,17 @@ def check_sums(
     times = np.broadcast_to(nodes.times, len(nodes.exposure))
     events = count_events(weights.study)
     return CheckSums(
-        firings=firings,
+        firings=samples.firings,
         flux=summed(nodes.propensities, nodes.exposure),
         flux_squared=summed((nodes.propensities * nodes.dwell) ** 2, nodes.repeats),
         drift=drift,
         scatter=scatter,
         general_variance=summed(growth, nodes.exposure) @ scores.mixing[general] ** 2,
         alarms=shared_out(weights.alarms.count(nodes.states, nodes.times)),
-        event_firings=shared_out(
+        event_flux=shared_out(
             events.expected_firings(nodes.states, times, nodes.propensities, nodes.exposure)
         ),
+        event_acts=shared_out(events.counted(samples.acts)),
     )
 
 

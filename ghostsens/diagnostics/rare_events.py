@@ -128,6 +128,14 @@ class CountEvents:
             firings[index] = outcome.expected(states, times, exposure)
         return firings
 
+    def counted(self, acts: np.ndarray | None) -> np.ndarray:
+        """[event], from `Samples.acts`. It is 0 for a choice or an outcome."""
+        firings = np.zeros(len(self.events))
+        for index, compiled in enumerate(self._compiled):
+            if acts is not None and not compiled.is_a_choice:
+                firings[index] = acts[self._study.network.events.index(compiled.event)]
+        return firings
+
     def within_reach(self, sample: Occupancy, tail_states: Occupancy, clocks: np.ndarray) -> np.ndarray:
         """[event]: whether it would fire in some state that is not far beyond a sample.
 

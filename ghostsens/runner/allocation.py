@@ -18,6 +18,7 @@ _GOOD_ERROR = 0.01  # an observable that is better than this leaves the work to 
 _MOST_OVER_THE_BEST = 1e3  # times the error that an observable could have with all of the budget
 # A cell in doubt has no error to plan from. Its sampler gets this many times its work so far.
 GROWTH_IN_DOUBT = 2.0
+_SHARES_FOR_DOUBTS = (0.1, 0.5)  # the least and the most
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,9 +60,8 @@ def growths(standings: Sequence[Standing], precision: float | None) -> np.ndarra
     """
     spent = np.array([standing.spent for standing in standings])
     for_doubts = _for_doubts(standings)
-    # Cells in doubt may stay so for ever, and must leave the others at least half.
     if any(standing.is_ok.any() for standing in standings):
-        for_doubts *= min(1.0, 0.5 / max(for_doubts @ spent, TINY))
+        for_doubts *= min(1.0, _share_for_doubts(standings) / max(for_doubts @ spent, TINY))
 
     finest = precision or _FINEST_TARGET
     best = np.maximum(_best_errors(standings), finest)
@@ -90,6 +90,14 @@ def _best_errors(standings: Sequence[Standing]) -> np.ndarray:
     by_quantity = np.zeros(quantities.max(initial=0) + 1)
     np.fmax.at(by_quantity, quantities, np.fmin.reduce(by_sampler))
     return by_quantity[quantities]
+
+
+def _share_for_doubts(standings: Sequence[Standing]) -> float:
+    """Of the budget, as that of the observables with a cell in doubt. Those may stay so for ever."""
+    quantities = standings[0].quantities
+    in_doubt = ~np.any([standing.is_ok for standing in standings], axis=0)
+    share = len(np.unique(quantities[in_doubt])) / len(np.unique(quantities))
+    return float(np.clip(share, *_SHARES_FOR_DOUBTS))
 
 
 def _for_doubts(standings: Sequence[Standing]) -> np.ndarray:

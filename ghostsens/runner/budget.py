@@ -26,7 +26,8 @@ _MEMORY = 0.5  # the weight of earlier rounds in a pace
 class Pace:
     """Measured seconds on one core for each that a sampler predicted."""
 
-    def __init__(self) -> None:
+    def __init__(self, guess: float | None = None) -> None:
+        self._guess = guess
         self._predicted = 0.0
         self._measured = 0.0
         self._rounds = 0
@@ -40,9 +41,9 @@ class Pace:
 
     @property
     def slowness(self) -> float | None:
-        """None until enough was timed."""
+        """The guess, until enough was timed."""
         if self._measured < _SHORTEST_TIMING:
-            return None
+            return self._guess
         slowness = self._measured / self._predicted
         return slowness if self._rounds > 1 else min(slowness, _MOST_FIRST_SLOWNESS)
 

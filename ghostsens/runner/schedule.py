@@ -78,6 +78,9 @@ class Reserve(Protocol):
             for_all: Whether to recruit for the `optional` parameters too.
         """
 
+    def on_the_rest(self, study: Study) -> list[Answer]:
+        """On the parameters that were left to it, and that need no sampler or can have none."""
+
 
 class Schedule:
     """Holds the samplers of one study."""
@@ -110,7 +113,7 @@ class Schedule:
         for sampler in self._samplers:
             if sampler not in answers:
                 waiting += sampler.parameters
-        found = joined(list(answers.values()))
+        found = joined([*answers.values(), *self._reserve.on_the_rest(self._first.study)])
         is_waiting = np.isin(np.arange(len(self._study.parameters)), waiting)
         is_waiting &= (found.rows.status == Status.UNSUPPORTED).any(axis=(0, 1))
         if not is_waiting.any():

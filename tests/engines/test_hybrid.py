@@ -227,3 +227,11 @@ def test_a_model_that_explodes_is_refused():
     model = sbml(["grow: 2 X -> 3 X; k*X*X"], {"X": 1000}, {"k": 1})
     with pytest.raises(gs.GhostsensError, match="without bound"):
         hybrid(model, times=1, runs=100)
+
+
+def test_an_event_that_every_run_has_is_not_rare_among_many_particles():
+    # X is reset at t = 1, so that X(1.5) = 1.5 k - 1e6. Hardly any sample is one firing from the trigger.
+    model = sbml(["make: -> X; k"], {"X": 0}, {"k": 1e6}, events=[("X >= 1e6", {"X": "0"})])
+    table = analyse(model, engine="hybrid", times=1.5, runs=400).table
+    assert table.status.tolist() == ["approximate"]
+    assert_near(table.sensitivity, table.stderr, 1.5, 0.02)

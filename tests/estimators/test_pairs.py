@@ -333,3 +333,17 @@ def test_a_run_stops_once_it_is_decided(engine):
     table = analyse(model, times=40, observe="reached(I >= 5)", engine=engine, runs=20_000).table
     assert_near(table["mean"], table.mean_stderr, 16 / 31, within=0.02)
     assert_near(table.sensitivity, table.stderr, 208 / 961, within=0.08)
+
+
+@pytest.mark.parametrize(
+    "options", [{"engine": "native", **PAIRS}, {"engine": "hybrid"}], ids=["pairs", "hybrid"]
+)
+def test_parameters_that_get_no_pairs_still_get_their_answer(options):
+    reactions = ["make: -> A; k", "lose: A -> ; A", "bind: A + B -> ; z*A*B", "other: -> D; y"]
+    values = {"k": 5, "z": 0, "y": 0, "n": 2}
+    model = sbml([*reactions, "more: -> A; 0.1*(A - 2)^n"], {"A": 0, "B": 0, "D": 0}, values)
+    result = analyse(model, times=0.5, observe="A", runs=500, **options)
+    table = result.table.set_index("parameter")
+    assert table.sensitivity[["z", "y"]].tolist() == [0, 0]
+    assert table.status.tolist() == [table.status["k"]] * 3 + ["unsupported"]
+    assert said(result, "exponent of a number that may be negative")

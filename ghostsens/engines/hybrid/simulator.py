@@ -141,9 +141,8 @@ class HybridSimulator(Simulator):
             sheet.channels, len(sheet.runs), copies
         )
         firings = np.maximum(firings.sum(axis=1).T.ravel(), 0)
-        return Samples(
-            times, joined, np.zeros((*times.shape, len(self.weights))), firings, self._work_on(sheet)
-        )
+        no_weights = np.zeros((*times.shape, len(self.weights)))
+        return Samples(times, joined, no_weights, firings, work=self._work_on(sheet), acts=work.acts)
 
     @cached_property
     def _layout(self) -> Layout:

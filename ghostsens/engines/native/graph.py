@@ -105,6 +105,7 @@ class GraphSimulator(NativeSimulator):
             states=np.moveaxis(states, 2, 0),
             weights=self.weights.mixed(terms[:, :, self._slot_of_each_term()]),
             firings=work.firings,
+            acts=work.acts,
         )
 
     def _slot_of_each_term(self) -> np.ndarray:
@@ -144,6 +145,7 @@ def new_scratch(network: Network, tables: arrays.KernelTables, random: np.ndarra
         firings=np.zeros(channels),
         groups=np.zeros((channels >> arrays.GROUP_BITS) + 1),
         triggered=np.zeros(len(network.events)),
+        acts=np.zeros(len(network.events)),
         before=np.zeros(rules),
         peaks=np.zeros(rules),
         slopes=np.zeros((arrays.STAGES, rules + len(tables.flowing))),

@@ -114,6 +114,7 @@ class Scratch(NamedTuple):
     firings: np.ndarray  # [channel], over all runs
     groups: np.ndarray  # [group]: the sum of its channels' rates
     triggered: np.ndarray  # [event]: the last value of its trigger
+    acts: np.ndarray  # [event]: how often it has changed something, over all runs
     before: np.ndarray  # [rule]: its variable at the start of a step
     peaks: np.ndarray  # [rule]: the largest size of its variable in this run
     slopes: np.ndarray  # [stage, rule and then flowing entry]

@@ -92,13 +92,17 @@ def _execute(
     # All volumes are read before any assignment can change one.
     for i in range(first, end):
         queue[line, FIRST_VALUE + i - first] *= _volume(tables, work, i, clock)
+    has_acted = False
     for i in range(first, end):
         value = queue[line, FIRST_VALUE + i - first]
         position = tables.assignment_position[i]
         is_count = position < tables.species
         if not abs(value) < np.inf or (is_count and value < LOWEST_COUNT):
             return BAD_ASSIGNMENT
+        before = work.state[position]
         work.state[position] = _rounded(value, work.random) if is_count else value
+        has_acted |= work.state[position] != before
+    work.acts[event] += has_acted
     return FINISHED
 
 

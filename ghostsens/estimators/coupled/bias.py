@@ -3,6 +3,7 @@
 See "What keeps it honest" in docs/pairs.md.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +41,7 @@ _UPPER_ERRORS = 1.5  # an upper bound on a gap is so many errors above it
 class Gap:
     """Between two estimates of the same slopes. All but the value are [time, quantity, 1]."""
 
-    value: np.ndarray  # [time, quantity, parameter]
+    value: np.ndarray  # [time, quantity, parameter], without what is plainly noise
     size: np.ndarray  # that of a slope, as far as it is clear of noise
     share: np.ndarray  # of the slopes' norm; 0 where noise could explain the gap
     most_share: np.ndarray  # an upper bound on that; 0 where the slopes are all 0
@@ -79,18 +80,33 @@ def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy, together: b
         cosine = np.nan_to_num(np.abs(inner(gap, slope)) / np.sqrt(square * slope_square), nan=1)
         cosine = np.clip(cosine, 1 / _MOST_FOR_A_CROSSWISE_GAP, 1)
         share = np.minimum(np.sqrt(square / slope_square) / cosine, 1) * is_clear
-        most_share = np.maximum(np.sqrt((square + _UPPER_ERRORS * square_error) / slope_square), share)
+        most_square = square + _UPPER_ERRORS * square_error
+        most_share = np.maximum(np.sqrt(most_square / slope_square), share)
 
     beyond_noise = gap.differs_from_zero(_GAP_TEST_LEVEL) & (not together)
     typical = np.sqrt(square * square.size / gap.value.size) * is_clear
     size = np.max(np.abs(gap.value), axis=2, keepdims=True, where=beyond_noise, initial=0)
     moves = (np.nan_to_num(slope.value) != 0).any(axis=2, keepdims=True)
     return Gap(
-        value=gap.value,
+        value=gap.value if together else _within_its_norm(gap, slope.value, most_square),
         size=np.maximum(size, typical),
         share=np.broadcast_to(share, size.shape),
         most_share=np.where(moves, most_share, 0.0),
     )
+
+
+def _within_its_norm(gap: Noisy, slopes: np.ndarray, most_square: np.ndarray) -> np.ndarray:
+    """Among many parameters, noise alone makes some gaps large, though the norm of all shows no bias.
+
+    So each is cut to its share of the bound on that norm: an even one, or that of its slope. What stands out
+    above the universal threshold (Donoho and Johnstone, 1994) is added.
+    """
+    variances, squares = np.nan_to_num([gap.noise**2, slopes**2], posinf=0)
+    with np.errstate(all="ignore"):
+        even, by_slope = (each / each.sum(axis=2, keepdims=True) for each in (variances, squares))
+        standing_out = np.maximum(gap.value**2 - 2 * math.log(slopes.shape[2]) * variances, 0)
+        limit = np.sqrt(most_square * np.fmax(even, by_slope) + standing_out)
+    return np.where(np.abs(gap.value) > limit, np.copysign(limit, gap.value), gap.value)
 
 
 def left_by_the_resolution(gap: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -87,14 +87,14 @@ def _only_moves_the_start(study: Study, parameter: Parameter) -> bool:
 
 def perturbation_together(study: Study) -> Perturbation | None:
     """A parameter that moves a step is left out: it would bias the others, however small its own step."""
-    left_out = {*stepped_alone(study, with_zeros=True), *_exponents_of_differences(study)}
+    left_out = {*stepped_alone(study, with_zeros=True), *exponents_of_differences(study)}
     parameters = tuple(index for index in range(len(study.parameters)) if index not in left_out)
     if not parameters:
         return None
     return Perturbation(parameters=parameters, step=USUAL_STEP, together=True, largest_step=LARGEST_STEP)
 
 
-def _exponents_of_differences(study: Study) -> list[int]:
+def exponents_of_differences(study: Study) -> list[int]:
     """A negative number has a power only for a whole exponent, so a step of one would spoil all pairs."""
     network = study.network
     ranges = variable_ranges(network)

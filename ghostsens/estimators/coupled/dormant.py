@@ -10,6 +10,7 @@ from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.wording import listed
 from ghostsens.diagnostics.checks import FEWEST_FIRINGS
 from ghostsens.estimators.coupled.perturbation import SMALL, Perturbation
+from ghostsens.model.influence import Influence
 from ghostsens.study.study import Study
 
 _OVERDUE_FIRINGS = 0.01  # a firing that one sample in a hundred would have had is worth waiting for
@@ -45,6 +46,8 @@ def expected_firings(study: Study, perturbation: Perturbation, duration: float) 
     firings = np.zeros(len(channels))
     for value in perturbation.values(nominal, np.array([SMALL]), np.ones((1, 1)))[:, 0, index]:
         network = study.network.with_constants({study.parameters[index].name: value})
+        if Influence(network, study.horizon).live_channels.isdisjoint(channels):
+            continue
         stops = np.linspace(0, duration, _STOPS + 1)[1:].tolist()
         course = RateEquations(network).rough_solution(stops)
         rates = np.nan_to_num(network.propensities(course.states.T, course.times)[channels], posinf=0)

@@ -8,7 +8,9 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ghostsens.core.doubts import Doubt
+from ghostsens.core.doubts import Doubt, out_of_reach
+from ghostsens.diagnostics.answer import Answer, no_answer_for, zeros_for
+from ghostsens.diagnostics.rows import Estimator
 from ghostsens.engines.simulator import Resolution, Simulator
 from ghostsens.estimators.coupled import design, phase
 from ghostsens.estimators.coupled.perturbation import Perturbation
@@ -50,6 +52,7 @@ class Recruiter:
         self.is_demanded = policy is Pairs.ALWAYS
         self.is_a_rival = policy is Pairs.IF_FASTER
         self._budget = budget
+        self._without_effect: list[int] = []
         self._engines = TwinEngines(simulator.with_weights(Weights.of(simulator.network, [])))
         if simulator.resolution:  # the search for a rhythm has many rows, and needs no more than their means
             simulator = simulator.resolved(Resolution(is_whole=False))
@@ -109,7 +112,21 @@ class Recruiter:
             if design.connected_cells(study, perturbation).any():
                 engine = self._engines.for_perturbation(study, perturbation)
                 samplers.append(PairSampler(perturbation, doubts, engine, surveyor, self._budget))
+            else:
+                self._without_effect += perturbation.parameters
         return samplers
+
+    def on_the_rest(self, study: Study) -> list[Answer]:
+        if not self.is_demanded:  # reweighting has answered them
+            return []
+        indices = np.arange(len(study.parameters))
+        answers = []
+        if self._without_effect:
+            answers.append(zeros_for(study, np.isin(indices, self._without_effect), Estimator.PAIRS))
+        if exponents := design.exponents_of_differences(study):
+            reason = "it is the exponent of a number that may be negative, and so cannot be stepped"
+            answers.append(no_answer_for(study, out_of_reach(np.isin(indices, exponents), reason)))
+        return answers
 
     def _kept_in_phase(self, study: Study, perturbation: Perturbation, survey: Survey) -> Perturbation:
         if not phase.can_be_kept_in_phase(study):

@@ -21,7 +21,8 @@ _LEAST_SHARE_OF_THE_WORST = 0.25
 _ERROR_AT_THE_LIMIT = 0.05
 _MOST_SHRINKING = 1 / LARGE_OVER_SMALL
 _USUAL_SHRINKING = 0.6  # if nothing says by how much the step is too large
-_MOST_GROWTH = 2.5  # the new small step stays below the large one that has been seen
+# The new small step stays below the large one that has been seen or, up to the second, its copies stay close.
+_MOST_GROWTH = (2.5, 10.0)
 _SAFE_SHARE = 0.75  # of a limit, which a step aims at no more than, so that noise does not take it past
 _WORTHWHILE_GAIN = 1.3  # in the variance at the end, from a larger step
 _CLOSE_COPIES = 0.03  # a separation below which the step is tiny beside the noise, and so surely linear
@@ -138,7 +139,9 @@ class Outlook:
         if up_to_the_limit * _TOLERATED_EXCESS < 1 and self._left > self.done:
             return shrunk(now, max(up_to_the_limit, _MOST_SHRINKING))
 
-        factor = min(_MOST_GROWTH, up_to_the_limit, _SAFE_SHARE / max(evidence.bend, TINY))
+        still_close = math.sqrt(_CLOSE_COPIES / max(evidence.separation, TINY))
+        most = float(np.clip(still_close, *_MOST_GROWTH))
+        factor = min(most, up_to_the_limit, _SAFE_SHARE / max(evidence.bend, TINY))
         if evidence.separation > _CLOSE_COPIES:
             factor = min(factor, (best_gap / max(evidence.most_gap, TINY)) ** root)
         larger = now.scaled(factor)

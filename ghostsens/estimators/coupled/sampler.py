@@ -28,7 +28,7 @@ from ghostsens.estimators.coupled.regression import needs_a_guess
 from ghostsens.estimators.coupled.sums import PairJob, PairSums, divide
 from ghostsens.estimators.coupled.twins import TwinEngine, watched_species
 from ghostsens.model.timing.event_runner import NoPlaceLeft
-from ghostsens.runner.budget import Budget
+from ghostsens.runner.budget import Budget, Pace
 from ghostsens.runner.rounds import FULL_ROUND_SECONDS, Round, Sampler, up_to_a_round
 from ghostsens.runner.survey import Survey, Surveyor, about_the_model
 
@@ -67,6 +67,7 @@ class PairSampler(Sampler):
     ) -> None:
         """`doubts` are on rows that no step can answer. `surveyor` gives the sampler of unperturbed runs."""
         super().__init__(budget)
+        self.pace = Pace(guess=surveyor().pace.slowness)
         self._study = study = engine.study
         labels = [study.parameters[index].label for index in perturbation.parameters]
         self.name = f"Pairs for {listed(labels, most=2)}"

@@ -44,6 +44,7 @@ class Integration(ABC):
     """
 
     largest = math.inf  # an unknown that gets to this has exploded
+    finds_brief_switches = True  # those that change and change back within one step of the solver
 
     def __init__(self, timetable: Timetable, vector: np.ndarray, horizon: float, deadline: float) -> None:
         """`vector` is from before the events of time 0, and `deadline` is as time.time()."""
@@ -171,7 +172,7 @@ class Integration(ABC):
         """One step of the solver, which ends early if a switch changes in it."""
         if wall.time() > self._deadline:
             raise OutOfTime("the time ran out. Try a larger --max-seconds, or fewer parameters")
-        first = self._watch(self._state(self.vector)[:, None], np.array([self._clock(self._time)]))
+        sides = self._sides_at(self.vector, self._time)
         while not self._try_step():
             if self.slack >= _MOST_SLACK:
                 raise Unsolved(
@@ -180,8 +181,13 @@ class Integration(ABC):
             self.slack *= _SLACK_GROWTH
             self._start_anew()
         self._known_until = self._solver.t
-        if first is not None and (bracket := self._bracket(first[0][:, 0])):
+        if len(sides) and (bracket := self._bracket(sides)):
             self._before_switch, self._known_until = bracket
+
+    def _sides_at(self, vector: np.ndarray, time: float) -> np.ndarray:
+        """[switch]: its value."""
+        watched = self._watch(self._state(vector)[:, None], np.array([self._clock(time)]))
+        return watched[0][:, 0] if watched else np.zeros(0)
 
     def ease_off(self) -> None:
         """Takes the slack back by one failure."""
@@ -198,8 +204,10 @@ class Integration(ABC):
 
     def _bracket(self, sides: np.ndarray) -> tuple[float, float] | None:
         """Times just before and just after the first change of a switch in the solver's last step, if any."""
-        vector_at = self._solver.dense_output()
         end = self._solver.t
+        if not self.finds_brief_switches and np.array_equal(self._sides_at(self._solver.y, end), sides):
+            return None
+        vector_at = self._solver.dense_output()
         states_at = interpolated(lambda time: self._state(vector_at(time)), self._time, end)
 
         def watch(times: np.ndarray) -> Any:

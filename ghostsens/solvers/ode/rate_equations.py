@@ -79,8 +79,8 @@ class RateEquations:
         rates = self._laws.at(state, clock)
         if not np.isfinite(rates.sum()):  # the solver may step a little below zero, where a root is no number
             from_zero = self._laws.at(np.maximum(state, self._lowest_state), clock)
-            rates = np.where(np.isfinite(rates), rates, from_zero)
-        return np.nan_to_num(rates, posinf=_EXPLODED)
+            rates = np.nan_to_num(np.where(np.isfinite(rates), rates, from_zero), posinf=_EXPLODED)
+        return rates
 
     def drift(self, values: np.ndarray, clock: float) -> np.ndarray:
         """The derivative of the values by time."""
@@ -137,6 +137,7 @@ class _RateIntegration(Integration):
         self._equations = equations
         self._tolerance = tolerance
         self._most_steps = most_steps
+        self.finds_brief_switches = tolerance < _ROUGH_TOLERANCE  # that search takes most of the time
         super().__init__(
             equations.timetable, np.append(equations.network.declared_state, 0.0), horizon, math.inf
         )

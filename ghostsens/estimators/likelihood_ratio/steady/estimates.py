@@ -159,7 +159,7 @@ def steady_estimates(
             *lag_doubts,
             _short_run(relaxation, length),
             _unexplored(study, plan, sums.checks),
-            check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
+            check_events(study, sums.checks.event_firings, plan.events_in_reach),
             *checks.doubts,
             *check_functions(study, means[TOTAL], variance, weights.weighted),
             check_sample_size(len(tally)),

@@ -83,7 +83,7 @@ def steady_sums(
         weights,
         nodes,
         rates,
-        firings=samples.firings,
+        samples,
         drift=increments.sum(axis=0)[None],
         scatter=np.einsum("rp,rp->p", increments, increments)[None],
     )

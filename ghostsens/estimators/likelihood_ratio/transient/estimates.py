@@ -88,7 +88,7 @@ def transient_estimates(
         doubts=[
             *weights.declined,
             _never_started(study, plan, sums.checks),
-            check_events(study, sums.checks.event_firings[TOTAL], plan.events_in_reach),
+            check_events(study, sums.checks.event_firings, plan.events_in_reach),
             *checks.doubts,
             *check_functions(study, offsets[TOTAL] + plan.centre.T, variance, weights.weighted),
             check_sample_size(min(len(tally), runs / _RUNS_IN_A_BLOCK)),

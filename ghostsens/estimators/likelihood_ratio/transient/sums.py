@@ -106,7 +106,7 @@ def transient_sums(
             weights,
             nodes,
             rates,
-            firings=samples.firings,
+            samples,
             drift=final_scores.sum(axis=-2),
             scatter=np.cumsum(squares, axis=-2)[..., rule.output_rows, :],
         ),
