@@ -58,9 +58,9 @@ class Probation:
             return
         outlook = _outlook(standings, self.bar.worst / _EARLY_MARGIN, with_doubts=is_late)
         margin = 1.0 if is_late else _EARLY_MARGIN
-        meets_the_bar = (
-            outlook.worst <= margin * self.bar.worst or outlook.typical <= margin * self.bar.typical
-        )
+        # The rival that set the typical error would have to start again, with only the time that is left.
+        to_beat = self.bar.typical / math.sqrt(max(1 - share_of_the_time, 1 - _TOO_LATE))
+        meets_the_bar = outlook.worst <= margin * self.bar.worst or outlook.typical <= margin * to_beat
         if not meets_the_bar and self.has_a_successor():
             ratio = outlook.worst / self.bar.worst
             raise TooSlow(outlook=outlook, seconds=seconds * ratio * ratio)
