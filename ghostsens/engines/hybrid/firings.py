@@ -47,7 +47,7 @@ def copy_lane(sheet: Sheet, lane: int, state: np.ndarray) -> None:
 
 @inlined
 def formula_in(sheet: Sheet, formula: int, state: np.ndarray, time: float) -> float:
-    return call_formula(sheet.formula_function, formula, state, time, sheet.constants)  # type: ignore[call-arg]
+    return call_formula(sheet.formula_function, formula, state, time, sheet.constants, None)  # type: ignore[call-arg]
 
 
 @inlined
@@ -106,7 +106,7 @@ def fire_within(
             if not channel.may_be_fast:
                 for event in range(len(triggers)):
                     holds = call_formula(
-                        function, triggers[event], sheet.single[copy], control.times[lane], constants
+                        function, triggers[event], sheet.single[copy], control.times[lane], constants, None
                     )  # type: ignore[call-arg]
                     is_cut |= holds != sheet.triggered[lane, event]
 

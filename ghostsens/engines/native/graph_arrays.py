@@ -22,6 +22,7 @@ ENDLESS_EVENTS = 4
 MASS_ACTION = -1
 FLOWING = -2
 FIXED_VOLUME = -1
+ALL_SLOPES = -1  # a whole row of `Scratch.slopes`
 
 # The columns of `KernelTables.flowing` and `KernelTables.jump`.
 SLOT = 0
@@ -66,7 +67,7 @@ class KernelTables(NamedTuple):
     dependents of a channel c are `dependent[dependent_start[c] : dependent_start[c + 1]]`.
     """
 
-    function: int  # the address of the model's function, `entry(formula, state, time, constants)`
+    function: int  # the address of the model's function, which `graph_tables.formulas_ir` writes
     constants: np.ndarray
     channels: int
     species: int  # so many positions at the start of the state are counts
@@ -99,7 +100,6 @@ class KernelTables(NamedTuple):
     step_times: np.ndarray  # formulas of the candidates for the next step in time
 
     rule_position: np.ndarray  # [rule]
-    rule_formula: np.ndarray  # [rule]
     flowing_triggers: np.ndarray  # the events whose trigger can change between firings and steps in time
 
 

@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 from ghostsens.engines.native.cached_kernel import NUMBA_OPTIONS
 from ghostsens.engines.native.graph_arrays import (
+    ALL_SLOPES,
     CLOCK,
     FLOWING,
     GROUP_BITS,
@@ -36,25 +37,35 @@ spliced = numba.njit(**_PART_OPTIONS, inline="always")
 
 
 @intrinsic
-def call_formula(_: Any, address: Any, formula: Any, state: Any, time: Any, constants: Any) -> Any:
-    """Calls the function at an address, as `entry(formula, state, time, constants)`."""
+def call_formula(
+    _: Any, address: Any, formula: Any, state: Any, time: Any, constants: Any, slopes: Any
+) -> Any:
+    """Calls the function at an address with the other arguments. Arrays go as pointers, and None as null."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address_value, formula_value, state_value, time_value, constants_value = values
-        state_data = context.make_array(state)(context, builder, state_value).data
-        constants_data = context.make_array(constants)(context, builder, constants_value).data
-        arguments = [formula_value, state_data, time_value, constants_data]
+        address_value, *arguments = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, numba.types.Array)
+            else value
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
         function_type = ir.FunctionType(ir.DoubleType(), [argument.type for argument in arguments])
         function = builder.inttoptr(address_value, function_type.as_pointer())
         return builder.call(function, arguments)
 
-    return numba.float64(numba.int64, numba.int64, state, numba.float64, constants), generate
+    return numba.float64(numba.int64, numba.int64, state, numba.float64, constants, slopes), generate
 
 
 @inlined
 def evaluate(tables: KernelTables, work: Scratch, formula: int, time: float) -> float:
     """The value of one of the model's formulas in the present state."""
-    return call_formula(tables.function, formula, work.state, time, tables.constants)  # type: ignore[call-arg]
+    return call_formula(tables.function, formula, work.state, time, tables.constants, None)  # type: ignore[call-arg]
+
+
+@inlined
+def evaluate_slopes(tables: KernelTables, work: Scratch, stage: int, time: float) -> None:
+    """Fills a row of the slopes with all rate rules and flowing rates in the present state."""
+    call_formula(tables.function, ALL_SLOPES, work.state, time, tables.constants, work.slopes[stage])  # type: ignore[call-arg]
 
 
 @inlined

@@ -9,7 +9,6 @@ import numpy as np
 
 from ghostsens.core.tolerances import TINY
 from ghostsens.engines.native.graph_arrays import (
-    FORMULA,
     NOW,
     RULE_STEPS,
     SLOT,
@@ -19,7 +18,7 @@ from ghostsens.engines.native.graph_arrays import (
     Scratch,
 )
 from ghostsens.engines.native.graph_flow import total_at, within_stretch
-from ghostsens.engines.native.graph_rates import compiled, evaluate, spliced
+from ghostsens.engines.native.graph_rates import compiled, evaluate, evaluate_slopes, spliced
 
 # Why `follow_rules` ends.
 AT_THE_STOP = 0
@@ -112,11 +111,7 @@ def _try_step(tables: KernelTables, work: Scratch, now: float, length: float) ->
             for earlier in range(stage):
                 slope += _COEFFICIENTS[stage, earlier] * work.slopes[earlier, rule]
             work.state[tables.rule_position[rule]] = work.before[rule] + length * slope
-        clock = within_stretch(work.moment, now + _NODES[stage] * length)
-        for rule in range(rules):
-            work.slopes[stage, rule] = evaluate(tables, work, tables.rule_formula[rule], clock)
-        for entry in range(len(tables.flowing)):
-            work.slopes[stage, rules + entry] = evaluate(tables, work, tables.flowing[entry, FORMULA], clock)
+        evaluate_slopes(tables, work, stage, within_stretch(work.moment, now + _NODES[stage] * length))
 
     error = 0.0  # a sum, which passes NaN on
     gained = 0.0

@@ -7,9 +7,9 @@ of the work of `graph_flow` and `graph_rules`. A column of the slopes is a rule 
 
 import numpy as np
 
-from ghostsens.engines.native.graph_arrays import FORMULA, NOW, SLOT, KernelTables, Scratch
+from ghostsens.engines.native.graph_arrays import NOW, SLOT, KernelTables, Scratch
 from ghostsens.engines.native.graph_flow import within_stretch
-from ghostsens.engines.native.graph_rates import NO_CHANNEL, evaluate, inlined, spliced, uniform
+from ghostsens.engines.native.graph_rates import NO_CHANNEL, evaluate_slopes, inlined, spliced, uniform
 
 # The rows of `Scratch.slopes`.
 _START = 0
@@ -28,15 +28,11 @@ _SHARE_OF_PEAK = 1e-3  # below this, a variable's error need not shrink with it
 @inlined
 def _take_slopes(tables: KernelTables, work: Scratch, stage: int, time: float) -> float:
     """Returns the total of the flowing propensities."""
+    evaluate_slopes(tables, work, stage, within_stretch(work.moment, time))
     rules = len(tables.rule_position)
-    clock = within_stretch(work.moment, time)
-    for rule in range(rules):
-        work.slopes[stage, rule] = evaluate(tables, work, tables.rule_formula[rule], clock)
     total = 0.0
-    for entry in range(len(tables.flowing)):
-        rate = evaluate(tables, work, tables.flowing[entry, FORMULA], clock)
-        work.slopes[stage, rules + entry] = rate
-        total += rate if entry < tables.flowing_channels else 0.0
+    for entry in range(tables.flowing_channels):
+        total += work.slopes[stage, rules + entry]
     return total
 
 

@@ -25,8 +25,11 @@ def lay_out(network: Network, general_terms: tuple[Term, ...]) -> tuple[arrays.K
     return _TableBuilder(network, general_terms).layout()
 
 
-def formulas_ir(program: Program) -> str:
-    """The IR of `entry(formula, state, time, constants)`, which gives one output of the program."""
+def formulas_ir(program: Program, columns: Sequence[int] = ()) -> str:
+    """The IR of `entry(formula, state, time, constants, slopes)`, which gives one output of the program.
+
+    For ALL_SLOPES it stores those that `columns` lists. They mostly share a costly part, such as a sine.
+    """
     emitter = Emitter()
 
     def leaf(index: int) -> str | None:
@@ -38,14 +41,17 @@ def formulas_ir(program: Program) -> str:
         return None
 
     cases = " ".join(f"i64 {formula}, label %formula{formula}" for formula in range(len(program)))
-    emitter.do(f"switch i64 %formula, label %none [{cases}]")
-    emitter.label("none")
+    emitter.do(f"switch i64 %formula, label %all_slopes [{cases}]")
+    emitter.label("all_slopes")
+    outputs = [program.outputs[formula] for formula in columns]
+    for column, value in enumerate(emitter.evaluate(program.steps, outputs, leaf)):
+        emitter.store(value, "%slopes", column)
     emitter.do("ret double 0.0")
     for formula, output in enumerate(program.outputs):
         emitter.label(f"formula{formula}")
         (value,) = emitter.evaluate(program.steps, [output], leaf)
         emitter.do(f"ret double {value}")
-    head = "define double @entry(i64 %formula, ptr %state, double %time, ptr %constant) {"
+    head = "define double @entry(i64 %formula, ptr %state, double %time, ptr %constant, ptr %slopes) {"
     return "\n".join([*emitter.declarations, head, *emitter.lines, "}"])
 
 
@@ -69,7 +75,7 @@ class _TableBuilder:
         in_terms = [time for term in self._general_terms for time in steps_in(term.rate, self._network)[0]]
         step_times = self._numbered(dict.fromkeys([*self._timetable.step_times, *in_terms]))
         rules = self._network.rate_rules
-        rule_formula = self._numbered(rate for _, rate in rules)
+        columns = [*self._numbered(rate for _, rate in rules), *of_slots["flowing"][:, arrays.FORMULA]]
 
         program = self._network.compile(self._formulas)
         tables = arrays.KernelTables(
@@ -79,13 +85,12 @@ class _TableBuilder:
             species=len(self._network.species),
             step_times=step_times,
             rule_position=np.array([position for position, _ in rules], dtype=np.int64),
-            rule_formula=rule_formula,
             flowing_triggers=np.array(self._timetable.flowing_triggers, dtype=np.int64),
             **of_slots,
             **of_channels,
             **of_events,
         )
-        return tables, formulas_ir(program)
+        return tables, formulas_ir(program, columns)
 
     def _formula(self, expr: Expr) -> int:
         """Adds an expression to the model's function, and returns its number there."""
