@@ -21,6 +21,7 @@ from ghostsens.runner.probation import TooSlow
 from ghostsens.runner.scouting import Scout, refuse_if_hopeless
 from ghostsens.runner.tasks import one_thread
 from ghostsens.runner.workers import ENDINGS, Workers
+from ghostsens.solvers.ode.escapes import escaping_on_the_way
 from ghostsens.solvers.ode.rate_equations import RateEquations
 from ghostsens.solvers.ode.workload import Workload
 from ghostsens.study.study import Study
@@ -48,6 +49,7 @@ class Trajectories:
     firings: float
     workers: int
     stop: Stop
+    escaping: set[int]  # the species whose rare large swings an approximate engine would miss
 
 
 def telling_times(network: Network) -> list[float]:
@@ -101,6 +103,7 @@ def simulate_runs(runs: int, study: Study, call: Call, engine: Engine) -> Trajec
         firings=budget.spent,
         workers=workers.count,
         stop=stop,
+        escaping=escaping_on_the_way(network, study.horizon) if simulator.resolution else set(),
     )
 
 

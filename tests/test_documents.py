@@ -10,7 +10,7 @@ import nbformat
 import pytest
 from exporting import run_project
 from nbclient import NotebookClient
-from support import ROOT, cli
+from support import ROOT, cli, slow_if
 
 from ghostsens.cli import commands
 
@@ -75,7 +75,12 @@ def test_the_reference_has_every_option():
     assert [flag for flag in flags if flag.startswith("--") and flag not in text] == []
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+@pytest.mark.parametrize(
+    "path", [slow_if(path != NOTEBOOKS[0], path) for path in NOTEBOOKS], ids=lambda path: path.stem
+)
 def test_the_notebooks_run(path):
     def figures(notebook):
         return sum(

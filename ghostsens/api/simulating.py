@@ -9,7 +9,7 @@ import pandas as pd
 
 from ghostsens.api.conditions import Asked, for_each_condition
 from ghostsens.core.findings import column_of
-from ghostsens.core.notes import WHY_IT_ENDED, Stop
+from ghostsens.core.notes import WHY_IT_ENDED, Note, Stop, Topic
 from ghostsens.core.settings import Question, Reading, Simulation
 from ghostsens.engine_table import DEFAULT_ENGINE
 from ghostsens.loading.model import Names, open_model
@@ -19,6 +19,7 @@ from ghostsens.model.rewrites.paths import notes_on_paths
 from ghostsens.output.runs import Runs
 from ghostsens.preparation import with_plain_events
 from ghostsens.problem import Done
+from ghostsens.solvers.ode.escapes import on_escapes
 from ghostsens.succession import Job
 from ghostsens.trajectories import Trajectories, simulate_runs, telling_times
 
@@ -92,6 +93,8 @@ def _simulated(simulation: Simulation, asked: Asked) -> Runs:
     notes: list[Any] = [*notes_on_paths(network), *notes_on_guards(network, None)]
     if not done.engine.is_exact:
         notes.append(_ON_THE_HYBRID_ENGINE)
+    if found.escaping:
+        notes.append(Note(Topic.METHOD, f"{on_escapes(network, found.escaping)}.", warning=True))
     if found.stop is not Stop.WORK:
         notes.append(f"{WHY_IT_ENDED[found.stop]} after {len(found.values):,} of {simulation.runs:,} runs.")
     facts: dict[str, Any] = {

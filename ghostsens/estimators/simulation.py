@@ -17,7 +17,7 @@ from ghostsens.engines.simulator import Overrun, Resolution
 from ghostsens.estimators.coupled.recruiter import Pairs, Recruiter
 from ghostsens.estimators.likelihood_ratio.steady.sampler import SteadySampler
 from ghostsens.estimators.likelihood_ratio.transient.sampler import Planned, TransientSampler, UnlikeThePilot
-from ghostsens.model.algebra import polynomial_degree
+from ghostsens.model.algebra import ONE, TIME, ZERO, Above, polynomial_degree, substitute
 from ghostsens.model.rewrites.guards import notes_on_guards
 from ghostsens.runner.budget import Budget
 from ghostsens.runner.call import Call
@@ -45,7 +45,8 @@ def simulate_approximately(study: Study, call: Call) -> Answer:
             "--plain, --hessian, --fisher, --reweight, --estimator reweighting and the options for the lag "
             "need every reaction to fire. Leave them out, or use --engine native."
         )
-    is_curved = [polynomial_degree(expr) > 1 for expr in study.functions.exprs]
+    after_the_start = {Above(TIME, ZERO): ONE}  # only before that is an average the value itself
+    is_curved = [polynomial_degree(substitute(expr, after_the_start)) > 1 for expr in study.functions.exprs]
     resolution = Resolution(shows_noise=any(is_curved) or bool(study.distribution))
     make = call.simulator
     call = replace(

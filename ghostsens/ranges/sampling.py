@@ -93,6 +93,8 @@ def indices_by_simulation(space: Space, study: Study, call: Call) -> Found:
         )
         _give_way_if_too_slow(job, call, budget)
         survey = survey.with_a_pilot(study, simulator, budget, workers)
+        if coupled.resolution:
+            survey = survey.with_escapes(space, study, budget)
         coupled.compile()
         return _Sampler(
             _settling_for(job, survey.settling), survey, budget, workers, not work.precision

@@ -9,6 +9,7 @@ from ghostsens.core.doubts import Cause
 from ghostsens.core.errors import GhostsensError, no_steady_state
 from ghostsens.engines.simulator import Overrun, Simulator
 from ghostsens.estimators.likelihood_ratio.steady.pilot import SteadyPilot
+from ghostsens.model.network import Network
 from ghostsens.model.timing.stepping import just_after
 from ghostsens.ranges.indices import Reason
 from ghostsens.ranges.space import Space, quasi_random, where_in
@@ -17,6 +18,7 @@ from ghostsens.runner.probation import TooSlow
 from ghostsens.runner.scouting import Scout
 from ghostsens.runner.workers import Workers
 from ghostsens.solvers.ode.attractors import attractors
+from ghostsens.solvers.ode.escapes import escaping_on_the_way, on_escapes
 from ghostsens.solvers.ode.workload import Workload
 from ghostsens.study.study import Study
 
@@ -32,6 +34,18 @@ class Survey:
     settling: float = 0.0
     slowdown: float = 1.0  # of the slow end of the ranges, against their middle
     doubts: tuple[Reason, ...] = ()
+
+    def with_escapes(self, space: Space, study: Study, budget: Budget) -> "Survey":
+        """For an approximate engine, whose long steps may hide a switch in some part of the ranges."""
+        for point in quasi_random(len(space), 0, 0, _PROBES):
+            network = _network_at(point, space, study)
+            with suppress(GhostsensError):
+                escaping = escaping_on_the_way(network, self.settling or study.horizon)
+                if escaping := escaping & study.links.relevant:
+                    return replace(self, doubts=(*self.doubts, (True, on_escapes(network, escaping))))
+            if budget.share_of_the_time > 2 * _SHARE_OF_THE_TIME:
+                break
+        return self
 
     def with_a_pilot(self, study: Study, simulator: Simulator, budget: Budget, workers: Workers) -> "Survey":
         """Runs at the model's own values show what is slow by chance, such as a switch."""
@@ -58,6 +72,11 @@ class Survey:
         return replace(self, settling=settling, doubts=(*self.doubts, *unexplored))
 
 
+def _network_at(point: np.ndarray, space: Space, study: Study) -> Network:
+    names = (each.name for each in study.parameters)
+    return study.network.with_constants(dict(zip(names, space.values(point).tolist(), strict=True)))
+
+
 def surveyed(space: Space, study: Study, budget: Budget) -> Survey:
     middle = Workload.of(study.network, study.horizon)
     if not study.question.steady:
@@ -72,10 +91,7 @@ def surveyed(space: Space, study: Study, budget: Budget) -> Survey:
         if times and budget.share_of_the_time > _SHARE_OF_THE_TIME:
             break
         probed += 1
-        values = dict(
-            zip((each.name for each in study.parameters), space.values(point).tolist(), strict=True)
-        )
-        network = study.network.with_constants(values)
+        network = _network_at(point, space, study)
         with suppress(GhostsensError):  # the runs will fail there too, and say why
             load = Workload.of(network, study.horizon)
             future = load.future

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import random_networks
 from sbml_builder import birth_death, sbml
-from support import assert_near, calls_of
+from support import assert_near, calls_of, slow_if
 
 import ghostsens as gs
 from ghostsens.loading import model as loading
@@ -40,7 +40,7 @@ def assert_same(first, second, **tolerance):
     np.testing.assert_allclose(first[NUMBERS], second[NUMBERS], **tolerance)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [slow_if(seed > 1, seed) for seed in range(4)])
 @pytest.mark.parametrize(
     ("options", "tolerance"),
     [({"engine": "fsp"}, 1e-8), ({"engine": "native", "events": 3e4, "seed": 5, "workers": 1}, 0)],

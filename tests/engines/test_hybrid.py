@@ -6,13 +6,15 @@ import pandas as pd
 import pytest
 import random_networks
 from sbml_builder import birth_death, document, sbml
+from scipy.linalg import expm
 from scipy.stats import poisson
-from support import MODELS, analyse, assert_near, network_of, question
+from support import MODELS, analyse, assert_near, network_of, question, said
 
 import ghostsens as gs
 from ghostsens.engines.hybrid.simulator import HybridSimulator
 from ghostsens.engines.simulator import Quota, Resolution
 from ghostsens.model.weights import Weights
+from ghostsens.solvers.ode.escapes import escaping_species
 
 pytestmark = pytest.mark.xdist_group("hybrid")  # so that the kernel is compiled only once
 
@@ -94,6 +96,98 @@ def test_it_declines_where_that_average_is_a_guess():
     result = hybrid(model, times=3, observe="R", runs=1000)
     assert set(result.table.status) == {"unconverged"}
     assert any("coarser runs give another result" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("mean", "half"), [(40, 20), (700, 400)])
+def test_a_steep_law_is_averaged_over_many_particles_too(mean, half):
+    reactions = ["make: -> A; 1e4*k", "lose: A -> ; 1e4*A", f"react: -> R; 1e6/(1 + (A/{half})^8)"]
+    table = hybrid(sbml(reactions, {"A": mean, "R": 0}, {"k": mean}), times=10, observe="R", runs=1500).table
+    count = np.arange(3 * mean)
+    made = 1e7 * poisson.pmf(count, mean) / (1 + (count / half) ** 8)
+    assert_right(table, {"k": made @ (count - mean)}, within=0.03)
+
+
+@pytest.mark.parametrize(
+    ("inside", "mean", "by_ln_k"), [("X^2", 30, 55), ("X > 7", poisson.sf(7, 5), 5 * poisson.pmf(7, 5))]
+)
+def test_an_average_over_time_has_the_noise_that_steps_damp(inside, mean, by_ln_k):
+    model = birth_death(start=5, extra={"k": 5})
+    table = hybrid(model, times=1e4, observe=f"average({inside})", runs=1000).table
+    assert_right(table, {"k": by_ln_k, "g": -by_ln_k}, within=0.01)
+    assert_near(table["mean"], table.mean_stderr, mean, within=0.01)
+
+
+BURSTS = ["copy: -> M; 2", "cut: M -> ; M", "make: -> P; 1000*M", "lose: P -> ; P"]
+
+
+def test_a_rate_is_averaged_over_bursts_from_upstream():
+    """The variance of P is 501 times its mean."""
+    model = sbml([*BURSTS, "react: -> R; 1e-6*P^2"], {"M": 2, "P": 2000, "R": 0}, {})
+    run, check = (
+        runs_of(model, [1e5], 16, **each).ends[:, 2].mean() / 1e5
+        for each in ({}, vars(Resolution().for_a_check))
+    )
+    assert run == pytest.approx(5.002, rel=0.02)
+    assert check == pytest.approx(4, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("reactions", "species"),
+    [
+        ([*BURSTS, "react: -> R; c*M*P"], {"M": 2, "P": 2000}),
+        (
+            ["a: -> A; 5", "b: A -> ; A", "d: -> B; 5", "e: B -> ; B", "r: -> R; c/(1 + A^4)/(1 + B^4)"],
+            {"A": 5, "B": 5},
+        ),
+    ],
+    ids=["covariance", "interaction"],
+)
+def test_it_declines_where_the_noise_of_two_species_acts_together(reactions, species):
+    result = hybrid(sbml(reactions, species | {"R": 0}, {"c": 1e3}), times=1e5, observe="R", runs=200)
+    assert set(result.table.status) == {"unconverged"}
+    assert said(result, "coarser runs give another result")
+
+
+@pytest.mark.parametrize(("people", "status"), [(200, "unconverged"), (2000, "approximate")])
+def test_it_declines_where_damped_noise_could_end_an_infection(people, status):
+    """Among 200 it is over after two million time units, in most runs. Among 2,000 it never is."""
+    reactions = [f"catch: S + I -> 2 I; b*S*I/{people}", "heal: I -> S; I"]
+    model = sbml(reactions, {"S": 0.6 * people, "I": 0.4 * people}, {"b": 1.5})
+    result = hybrid(model, times=2e6, observe="I", runs=400)
+    assert set(result.table.status) == {status}
+    options = {"observe": "I", "engine": "hybrid", "seed": 1, "workers": 1}
+    runs = gs.simulate(model, times=[2e6], runs=8, **options)
+    indices = gs.sobol(model, 2e6, fold=1.1, runs=600, **options)
+    for each in (result, runs, indices):
+        assert bool(said(each, "long steps miss that")) == (status == "unconverged")
+
+
+@pytest.mark.parametrize(("size", "escaping"), [(1, {0, 1}), (100, set())])
+def test_only_a_small_switch_is_flipped_by_its_noise(size, escaping):
+    network = network_of(gs.load("toggle_switch", system_size=size))
+    assert escaping_species(network, np.array([50.0, 0.0]) * size, 0.0, 1e6) & {0, 1} == escaping
+
+
+def test_a_short_pulse_is_not_stepped_over():
+    model = sbml(["make: -> X; 1000 + a*exp(-((time - 37)/0.05)^2)"], {"X": 0}, {"a": 1e6})
+    table = hybrid(model, times=100, runs=400).table
+    assert_right(table, {"a": 5e4 * np.sqrt(np.pi)}, within=0.02)
+
+
+def test_a_trigger_that_is_one_firing_away():
+    """The wait is exponential, with a rate of 1."""
+    model = sbml(["decay: X -> ; g*X"], {"X": 1000}, {"g": 1e-3})
+    table = hybrid(model, times=20, observe="wait(X < 1000)", runs=12_000).table
+    assert_right(table, {"g": -1}, within=0.1)
+
+
+def test_noise_crosses_a_threshold_as_often_as_it_should():
+    model = birth_death(start=200, extra={"k": 200, "hit": 0}, events=[("X > 229", {"hit": "1"})])
+    hits = runs_of(model, [5.0], 4000).ends[:, 1]
+    count = np.arange(100.0, 230)
+    generator = np.diag(np.full(129, 200.0), 1) + np.diag(count[1:], -1) - np.diag(200 + count)
+    exact = 1 - expm(5 * generator)[100].sum()
+    assert_near(hits.mean(), hits.std() / np.sqrt(len(hits)), exact, within=0.03)
 
 
 @pytest.mark.parametrize("mean", [5, 2000])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import random_networks
 from sbml_builder import sbml
-from support import TRAPS, analyse, assert_agrees, assert_near, question
+from support import TRAPS, analyse, assert_agrees, assert_near, question, slow_if
 
 import ghostsens as gs
 
@@ -50,7 +50,7 @@ def test_a_residual_in_rare_states_leaves_the_errors_honest(name):
     assert 0.4 < np.sqrt(np.mean(z**2)) < 1.6
 
 
-@pytest.mark.parametrize("seeds", [range(1, 7), range(7, 13)], ids=str)
+@pytest.mark.parametrize("seeds", [range(1, 7), slow_if(True, range(7, 13))], ids=str)
 def test_random_networks_agree_with_the_exact_engine(seeds):
     tables = []
     for seed in seeds:

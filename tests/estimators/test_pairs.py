@@ -7,7 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from sbml_builder import LEAK, QUEUE, ROTOR, SWITCH, birth_death, document, sbml
-from support import MODELS, analyse, assert_agrees, assert_matches_fsp, assert_near, question, row, said
+from support import (
+    MODELS,
+    analyse,
+    assert_agrees,
+    assert_matches_fsp,
+    assert_near,
+    question,
+    row,
+    said,
+    slow_if,
+)
 
 import ghostsens as gs
 from ghostsens.estimators.coupled import design, phase
@@ -147,7 +157,7 @@ def exact_table(model, time):
     return analyse(model, engine="fsp", times=time).table
 
 
-@pytest.mark.parametrize("step", [0.1, 0.3, 0.6])
+@pytest.mark.parametrize("step", [slow_if(True, 0.1), 0.3, 0.6])
 @pytest.mark.parametrize(
     ("model", "time", "in_phase"),
     [(ROTOR, 8, False), (ROTOR, 8, True), (QUEUE, 200, False)],
@@ -181,7 +191,7 @@ def test_the_step_shrinks_until_it_is_small_enough(monkeypatch):
     assert_agrees(result.table, exact_table(ROTOR, 8), within=0.05)
 
 
-@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize("seed", [slow_if(seed > 3, seed) for seed in range(1, 7)])
 def test_a_step_that_tips_a_switch_is_not_kept(seed):
     """The gene is on 2% of the time. The usual step turns it on in many copies, and so does the large one."""
     model = sbml(

@@ -55,6 +55,8 @@ POSITION = _record(
     decay=_VECTOR,  # the rate at which the continuous processes undo a change of it
     diffusion=_VECTOR,  # the variance that they add in a unit of time
     damped=_VECTOR,  # the share of its variance that the rates do not see in a step
+    bursts=_VECTOR,  # a further such variance, which it has from upstream, over the square of its count
+    steepness=_VECTOR,  # the largest square of an elasticity among the rates that are curved in it
     # Of the step that is being tried:
     drift=_VECTOR,  # at its start
     middle_drift=_VECTOR,
@@ -79,7 +81,8 @@ PROCESS = _record(
     counted=_VECTOR,  # its discrete firings since that was last judged
     counted_for=_VECTOR,  # and the time since then
     fraction=_VECTOR,  # of a firing, beyond the whole ones that the state holds
-    factor=_VECTOR,  # its rate over its law
+    factor=_VECTOR,  # its rate is its law times this...
+    offset=_VECTOR,  # ...plus this, which serves where a law can be 0
     is_averaged=_VECTOR,  # over the damped noise of its inputs, so that its propensity is no guide
     clock=_VECTOR,  # the integral of its hazard up to its next firing, which the copies of a pair share
     firings=_VECTOR,  # over all runs
@@ -100,7 +103,7 @@ PROCESS = _record(
     is_listed="i8",  # among those that may be due in this step
 )
 CHANGE = _record(position="i8", process="i8", amount=_VECTOR)  # the copies of a pair may differ in a burst
-INPUT = _record(position="i8", is_curved="i8")
+INPUT = _record(position="i8", is_curved="i8", jumps="i8")
 PRODUCT = _record(entry="i8", input="i8", change="i8")  # a slope times a change, and its place in `matrix`
 
 # What steps all lanes together.
@@ -146,6 +149,7 @@ class Tuning(NamedTuple):
 
     copies: int
     fineness: float  # the steps in one macro step
+    fewest_steps: float  # macro steps in a run
     abundant: float  # particles, from which a species may flow
     fast: float  # firings in a step, from which a channel may
     shows_noise: bool  # whether rows have the whole variance of abundant species

@@ -58,7 +58,7 @@ def _rate_in(sheet: Sheet, index: int, lane: int, state: np.ndarray) -> float:
     formula = process.law if is_averaged else process.propensity
     rate = formula_in(sheet, formula, state, sheet.control[0].times[lane])
     if is_averaged:
-        rate *= process.factor[lane]
+        rate = rate * process.factor[lane] + process.offset[lane]
     return 0.0 if process.is_channel and rate < 0 else rate
 
 

@@ -11,12 +11,14 @@ from ghostsens.engines.native.emitter import Emitter
 from ghostsens.engines.native.lane_math import LaneEmitter
 from ghostsens.model.program import Program
 
-_CURVED = 2  # stands for any degree above 1
+CURVED = 2  # stands for any degree above 1
+JUMPING = 3
+_WITH_A_JUMP = ("above", "atleast", "floor")
 _SELECTING = ("larger", "smaller", "choose", "finite")
 
 
 def degrees(program: Program, moving: Collection[int]) -> list[dict[int, int]]:
-    """For each output, 1 or 2 for each moving position that it reads: whether it is linear in that."""
+    """For each output, by each moving position that it reads: 1 if it is linear, CURVED or JUMPING."""
     by_step: list[dict[int, int]] = []
     for name, args in program.steps:
         own: dict[int, int] = {}
@@ -28,8 +30,9 @@ def degrees(program: Program, moving: Collection[int]) -> list[dict[int, int]]:
                 is_linear |= name == "choose" and place > 0
                 for position, degree in by_step[arg].items():
                     before = own.get(position, 0)
-                    joined = before + degree if name == "multiply" else max(before, degree)
-                    own[position] = min(joined, _CURVED) if is_linear else _CURVED
+                    is_curved = not is_linear or (name == "multiply" and before)
+                    least = JUMPING if name in _WITH_A_JUMP else CURVED if is_curved else 1
+                    own[position] = max(before, degree, least)
         by_step.append(own)
     return [by_step[output] for output in program.outputs]
 

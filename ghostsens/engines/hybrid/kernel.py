@@ -17,12 +17,11 @@ from ghostsens.engines.hybrid.firings import (
 )
 from ghostsens.engines.hybrid.partition import mend_negative_counts, note_the_pace, round_to_particles, split
 from ghostsens.engines.hybrid.rosenbrock import take_step, try_step
-from ghostsens.engines.hybrid.triggers import room_before_a_trigger, run_events, within_stretch
+from ghostsens.engines.hybrid.triggers import is_premature, room_before_a_trigger, run_events, within_stretch
 from ghostsens.engines.native.graph_arrays import BAD_STATE, FINISHED, PAUSED, KernelTables, Scratch
 from ghostsens.engines.native.graph_rates import compiled, evaluate, spliced
 from ghostsens.model.timing.stepping import JUST_AFTER, JUST_AFTER_ZERO, SAME_MOMENT
 
-_FEWEST_MACRO_STEPS = 8  # in a run; longer ones could miss a pulse
 _FIRST_MACRO_STEP = 1e-2  # of the longest
 _MACRO_STEPS_BETWEEN_TRIES = 2
 _LEAST_SHARE_OF_A_STEP = 0.1  # that a short one counts as toward those
@@ -98,8 +97,8 @@ def simulate(
         for lane in range(len(control.now)):
             if control.is_accepted[lane]:
                 control.now[lane] = sheet.runs[lane // copies].goal
-                if has_events:
-                    clock = within_stretch(sheet, lane, control.now[lane])
+                clock = within_stretch(sheet, lane, control.now[lane])
+                if has_events and not is_premature(sheet, tables, work, lane, clock):
                     status = run_events(sheet, tables, work, queue, lane, clock, True)
                     if status != FINISHED:
                         return status
@@ -178,7 +177,7 @@ def _begin_run(
     run = sheet.runs[slot]
     run.index = control.next_run
     control.next_run += 1
-    longest = (times[run.index, -1] - start) / _FEWEST_MACRO_STEPS
+    longest = (times[run.index, -1] - start) / sheet.tuning.fewest_steps
     run.row = 0
     run.last_step = 0
     run.setbacks = 0
@@ -200,6 +199,7 @@ def _begin_run(
             own.state[lane] = sheet.point[position, lane] = work.state[position] = value
             own.peak[lane] = abs(value)
             own.is_fluid[lane] = not own.is_count
+            own.bursts[lane] = own.damped[lane] = 0
         for process in sheet.processes:
             process.is_continuous[lane] = not process.is_channel
             process.pace[lane] = process.fraction[lane] = 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from ghostsens.engines.hybrid import arrays
 from ghostsens.engines.hybrid.arrays import COPIES, LANES, Sheet, Tuning
-from ghostsens.engines.hybrid.formulas import degrees, rates_ir
+from ghostsens.engines.hybrid.formulas import CURVED, JUMPING, degrees, rates_ir
 from ghostsens.engines.native.base import RANDOM_WORDS, aligned_copy, aligned_zeros
 from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph_tables import formulas_ir
@@ -109,9 +109,9 @@ def lay_out(network: Network, by_copy: tuple[tuple[Change, ...], ...]) -> Layout
     processes["changes"] = _spans(changes)
     processes["inputs"] = _spans(inputs)
     processes["dependents"] = _spans(dependents)
+    read = [(each, curvature[process].get(each, 1)) for process in range(count) for each in inputs[process]]
     all_inputs = np.array(
-        [(each, curvature[process].get(each, 1) > 1) for process in range(count) for each in inputs[process]],
-        dtype=arrays.INPUT,
+        [(each, degree >= CURVED, degree == JUMPING) for each, degree in read], arrays.INPUT
     )
 
     positions = np.zeros(len(network.state), arrays.POSITION)

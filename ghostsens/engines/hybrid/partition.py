@@ -30,7 +30,6 @@ from ghostsens.engines.native.graph_rates import compiled, inlined
 _TO_GO_ON = 0.7
 _TO_FOLLOW = 0.3
 _BY_CHANCE = 4  # so many firings in a short time do not show that a channel is fast
-_LONGEST_IN_A_RUN = 8  # steps
 _WHOLE = 1e-4  # a count that is nearer to a whole number is off by rounding alone
 _MOST_REPAIRS = 64
 
@@ -103,9 +102,11 @@ def split(sheet: Sheet) -> None:
             meets_a_fluid = larger(meets_a_fluid, load(own.is_fluid) * (share < 1.0))
         pace = load(channel.pace)
         if tuning.shows_noise:  # a few firings in all are far from normal
-            plenty = smaller(plenty, pace * load(control.longest) * (_LONGEST_IN_A_RUN / tuning.abundant))
+            plenty = smaller(plenty, pace * load(control.longest) * (tuning.fewest_steps / tuning.abundant))
         if channel.may_be_fast:  # each firing that moves a scarce fluid costs a step, so those flow sooner
             plenty = larger(plenty, pace * load(control.length) * (1.0 + meets_a_fluid) * (1 / tuning.fast))
+        else:  # a trigger may be only a few firings from the start
+            plenty = smaller(plenty, pace * load(control.now) * (1 / tuning.abundant))
 
         flowed = load(channel.is_continuous)
         flows = (_either(sheet, plenty) > where(_either(sheet, flowed), _TO_GO_ON, 1.0)) * (

@@ -12,7 +12,7 @@ so that conserved totals hold to rounding.
 import numpy as np
 
 from ghostsens.engines.hybrid.arrays import Sheet
-from ghostsens.engines.hybrid.averaging import average_rates, measure_the_damping
+from ghostsens.engines.hybrid.averaging import average_rates, measure_the_damping, measure_the_steepness
 from ghostsens.engines.hybrid.vectors import (
     Vector,
     call_rates,
@@ -67,14 +67,15 @@ def _evaluate(sheet: Sheet, share: float, with_slopes: int) -> None:
 def _flow(sheet: Sheet, index: int) -> Vector:
     """Of a process at `point`; 0 if it is discrete."""
     process = sheet.processes[index]
-    return where(load(process.is_continuous), load(process.factor) * load(sheet.rates[index]), 0.0)
+    rate = load(process.factor) * load(sheet.rates[index]) + load(process.offset)
+    return where(load(process.is_continuous), rate, 0.0)
 
 
 @inlined
 def _rate(sheet: Sheet, index: int) -> Vector:
     """The twin of `firings.rate_in`."""
     process = sheet.processes[index]
-    averaged = load(process.factor) * load(sheet.rates[index])
+    averaged = load(process.factor) * load(sheet.rates[index]) + load(process.offset)
     rate = where(load(process.is_averaged), averaged, load(sheet.rates[len(sheet.processes) + index]))
     return larger(0.0, rate) if process.is_channel else rate
 
@@ -91,8 +92,8 @@ def _add_up_the_drift(sheet: Sheet) -> None:
 
 
 @inlined
-def _factorise(sheet: Sheet) -> Vector:
-    """Makes the matrix, and then its LU factors with inverse pivots. Returns the least pivot."""
+def _differentiate(sheet: Sheet) -> None:
+    """Fills the matrix with -J."""
     matrix = sheet.matrix
     slopes = sheet.rates[2 * len(sheet.processes) :]
     for process in sheet.processes:
@@ -108,6 +109,12 @@ def _factorise(sheet: Sheet) -> Vector:
     for position in sheet.order:
         own = sheet.positions[position]
         store(own.decay, load(matrix[own.lower[0] - 1]))
+
+
+@inlined
+def _factorise(sheet: Sheet) -> Vector:
+    """From -J to the LU factors of W, with inverse pivots. Returns the least pivot."""
+    matrix = sheet.matrix
     step = _GAMMA * load(sheet.control[0].step)
     for entry in range(len(matrix)):
         store(matrix[entry], step * load(matrix[entry]))
@@ -160,8 +167,10 @@ def try_step(sheet: Sheet) -> None:
     for position in sheet.order:
         store(sheet.point[position], load(sheet.positions[position].state))
     _evaluate(sheet, 0.0, 1)
-    least_pivot = _factorise(sheet)
+    measure_the_steepness(sheet)
+    _differentiate(sheet)
     is_averaged = measure_the_damping(sheet)
+    least_pivot = _factorise(sheet)
     is_unsettled = splat(0.0)
     if is_averaged:
         _add_up_the_drift(sheet)

@@ -18,12 +18,15 @@ from ghostsens.engines.native.compiler import entry_point
 from ghostsens.engines.native.graph import event_failure, new_queue, new_scratch
 from ghostsens.engines.simulator import Quota, Resolution, Simulator
 from ghostsens.model.network import Network
+from ghostsens.model.timing.timetable import steps_by_the_clock
 from ghostsens.model.twin import Twin
 from ghostsens.model.weights import Weights
 
 # At a fineness of 1, which only checks have. The first grows as its power 1.5, the second in proportion.
 _ABUNDANT = 24
 _FAST = 24
+_FEWEST_STEPS = 8  # macro steps in a run
+_FEWEST_STEPS_IF_DRIVEN = 256  # where time itself moves a rate; longer ones could miss a short pulse
 _LOOKS_FOR_A_PEAK = 100  # in a run
 _SECONDS_BETWEEN_CHECKS = 0.05
 _STREAM = 2  # sets the kernel's random numbers apart from others that come from the same seed
@@ -162,12 +165,19 @@ class HybridSimulator(Simulator):
         return Tuning(
             copies=len(self._places),
             fineness=float(resolution.fineness),
+            fewest_steps=float(_FEWEST_STEPS_IF_DRIVEN if self._is_driven else _FEWEST_STEPS),
             abundant=_ABUNDANT * resolution.fineness**1.5,
             fast=float(_FAST * resolution.fineness),
             shows_noise=bool(resolution.shows_noise),
             is_whole=resolution.shows_noise or resolution.is_whole,
             is_a_check=resolution.is_a_check,
         )
+
+    @cached_property
+    def _is_driven(self) -> bool:
+        network = self._single
+        rates = [*(channel.law for channel in network.channels), *dict(network.rate_rules).values()]
+        return any(steps_by_the_clock(rate, network)[1] for rate in rates)
 
     @cached_property
     def _step_work(self) -> float:

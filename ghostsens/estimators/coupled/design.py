@@ -12,7 +12,7 @@ import sympy as sp
 from ghostsens.core.doubts import Cause, Doubt, not_asked
 from ghostsens.core.notes import Note, Topic
 from ghostsens.core.wording import listed, roughly
-from ghostsens.estimators.coupled.limits import on_coarse_thresholds, room_in_the_laws, room_in_time
+from ghostsens.estimators.coupled.limits import on_coarse_thresholds, room_in_the_laws
 from ghostsens.estimators.coupled.perturbation import LARGE_OVER_SMALL, USUAL_STEP, Perturbation
 from ghostsens.model.algebra import Expr, nodes_in, number
 from ghostsens.model.network import Network
@@ -20,6 +20,7 @@ from ghostsens.model.parameters import Parameter, hidden_effects, is_a_switch, j
 from ghostsens.model.ranges import range_of, variable_ranges
 from ghostsens.model.whole_numbers import Particle, acting_on, burst_slopes, formulas_of, one_particle
 from ghostsens.runner.survey import Typical
+from ghostsens.study.corners import room_in_time
 from ghostsens.study.scores import unreached_cells
 from ghostsens.study.study import Study
 

@@ -65,7 +65,7 @@ class Timetable:
         """The time after which nothing depends on time any more; infinite if there is none."""
         network = self._network
         formulas = [*network.rates, *(event.trigger for event in network.events)]
-        goes_on = any(_steps_by_the_clock(formula, network)[1] for formula in formulas)
+        goes_on = any(steps_by_the_clock(formula, network)[1] for formula in formulas)
         if goes_on or any(map(al.varies, self.step_times)):
             return math.inf
         times = self._compiled_step_times.at(self.initial_state)
@@ -166,11 +166,11 @@ class Timetable:
 
 def steps_in(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
     """Candidates for the next step in time, and whether the expression is constant between them."""
-    candidates, goes_on = _steps_by_the_clock(expr, network)
+    candidates, goes_on = steps_by_the_clock(expr, network)
     return candidates, not (goes_on or network.flowing & network.positions_in(expr))
 
 
-def _steps_by_the_clock(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
+def steps_by_the_clock(expr: Expr, network: Network) -> tuple[list[Expr], bool]:
     """Those candidates, and whether time changes the expression between them."""
     if TIME not in al.symbols_in(expr):
         return [], False

@@ -15,7 +15,6 @@ from ghostsens.core.settings import DEFAULT_SECONDS
 from ghostsens.core.wording import each_of, listed, roughly
 from ghostsens.diagnostics.answer import Answer, ExactEstimates, exact_answer
 from ghostsens.diagnostics.rows import Estimator
-from ghostsens.estimators.coupled.limits import room_in_time
 from ghostsens.model.network import Network, assigned_by
 from ghostsens.model.timing.stepping import just_after, reach
 from ghostsens.model.timing.timetable import Timetable, contested_events
@@ -28,6 +27,7 @@ from ghostsens.solvers.ode.driver import OutOfTime, Unsolved
 from ghostsens.solvers.ode.mean_field import forecast
 from ghostsens.solvers.ode.oscillation import period_of
 from ghostsens.solvers.ode.switches import switches_in
+from ghostsens.study.corners import room_in_time
 from ghostsens.study.study import Study
 
 _MOST_UNKNOWNS = 4e6  # the solver holds some thirty copies of them: 1 GB

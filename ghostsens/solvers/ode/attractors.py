@@ -52,8 +52,8 @@ def _search(network: Network, state: bytes, clock: float) -> np.ndarray:
     spreads = np.linspace(0, _WIDEST_SCATTER, _TRIALS)
     factors = np.exp(normals * spreads[:, None])
     with np.errstate(all="ignore"):
-        scattered, _, _ = _relax(network, np.tile(start, (_TRIALS, 1)), factors, clock, _ITERATIONS // 2)
-        ends, settled, jacobians = _relax(network, scattered, np.ones_like(factors), clock, _ITERATIONS)
+        scattered, _, _ = relax(network, np.tile(start, (_TRIALS, 1)), factors, clock, _ITERATIONS // 2)
+        ends, settled, jacobians = relax(network, scattered, np.ones_like(factors), clock, _ITERATIONS)
 
     found: list[np.ndarray] = []
     for end, jacobian in zip(ends[settled], jacobians[settled], strict=True):
@@ -96,8 +96,13 @@ def arrivals(trace: np.ndarray, points: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _relax(
-    network: Network, states: np.ndarray, factors: np.ndarray, clock: float, iterations: int
+def relax(
+    network: Network,
+    states: np.ndarray,
+    factors: np.ndarray,
+    clock: float,
+    iterations: int,
+    duration: float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Implicit Euler steps, each as long as changes its state only moderately. Conservation laws are kept.
 
@@ -106,17 +111,19 @@ def _relax(
         factors: [trial, channel]: what each rate is multiplied by.
 
     Returns:
-        The last states, whether each has settled, and the Jacobians before the last step.
+        The last states, whether each has settled or lasted the duration, and the last Jacobians.
     """
     trials, variables = states.shape
     settled = np.zeros(trials, dtype=bool)
+    time_left = np.full(trials, duration)
     for iteration in range(iterations):
-        drifts, jacobians = _linearise(network, states, factors, clock)
+        drifts, jacobians = linearise(network, states, factors, clock)
         if iteration == 0:  # a step in which neither the fastest mode nor any variable gets far
             fastest_mode = np.abs(jacobians).sum(axis=2).max(axis=1)
             fastest_change = np.abs(drifts / (states + 1)).max(axis=1)
             lengths = 1 / (_LEAST_RATE + fastest_mode + fastest_change)
             longest = _LONGEST_STEP * lengths
+        lengths = np.where(time_left > 0, np.minimum(lengths, time_left), lengths)
         matrices = np.eye(variables) / lengths[:, None, None] - jacobians
         try:
             changes = np.linalg.solve(matrices, drifts[:, :, None])[..., 0]
@@ -127,9 +134,10 @@ def _relax(
         proposed = states + changes
         moves = np.abs(changes / (np.abs(states) + 1)).max(axis=1)
         least_counts = proposed[:, : len(network.species)].min(axis=1, initial=0)
-        taken = (moves < _LARGEST_MOVE) & (least_counts > _LEAST_COUNT)
+        taken = (moves < _LARGEST_MOVE) & (least_counts > _LEAST_COUNT) & (time_left > 0)
         states = np.where(taken[:, None], proposed, states)
-        settled = taken & (moves < _SETTLED_MOVE) & (lengths >= longest)
+        time_left -= lengths * taken
+        settled = (time_left <= 0) | (taken & (moves < _SETTLED_MOVE) & (lengths >= longest))
         if settled.all():
             break
         growth = np.select(
@@ -141,7 +149,7 @@ def _relax(
     return states, settled, jacobians
 
 
-def _linearise(
+def linearise(
     network: Network, states: np.ndarray, factors: np.ndarray, clock: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The drift, [trial, variable], and its Jacobian by differences, [trial, variable, by variable]."""

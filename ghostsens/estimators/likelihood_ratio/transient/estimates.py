@@ -87,6 +87,7 @@ def transient_estimates(
         weight_checks=checks,
         doubts=[
             *weights.declined,
+            *plan.doubts,
             _never_started(study, plan, sums.checks),
             check_events(study, sums.checks.event_firings, plan.events_in_reach),
             *checks.doubts,

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 
+from ghostsens.core.doubts import Cause, Doubt
 from ghostsens.core.settings import FEWEST_RUNS
 from ghostsens.diagnostics.departures import FEWEST_PILOT_RUNS
 from ghostsens.engines.simulator import Overrun
@@ -17,6 +18,7 @@ from ghostsens.runner.scouting import (
     out_of_work,
     refuse_if_hopeless,
 )
+from ghostsens.study.study import Study
 
 logger = logging.getLogger(__name__)
 
@@ -164,3 +166,17 @@ class TransientPilot:
         if budget.firings:
             return budget.firings / self.firings_per_run
         return min(_USUAL_RUNS, _USUAL_SECONDS / (self.firings_per_run * self._firing_cost))
+
+
+def damped_escapes(study: Study, edges: np.ndarray, states: np.ndarray) -> Doubt:
+    """For an approximate simulator. `states`, [variable, run, edge], are those of its pilot."""
+    from ghostsens.solvers.ode import escapes  # its solvers take a second to import
+
+    network = study.network
+    escaping: set[int] = set()
+    for edge in np.searchsorted(edges, escapes.SHARES_OF_A_RUN * study.horizon) if study.horizon else ():
+        busiest = network.propensities(states[:, :, edge], edges[edge]).sum(axis=0).argmax()
+        escaping |= escapes.escaping_species(network, states[:, busiest, edge], edges[edge], study.horizon)
+    reason = escapes.on_escapes(network, escaping)
+    rows = study.links.downstream_of(escaping) & (study.times > 0)[:, None]
+    return Doubt(cause=Cause.UNEXPLORED, rows=rows[..., None], reason=reason, final=True)

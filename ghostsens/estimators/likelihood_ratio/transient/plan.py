@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from ghostsens.core.doubts import Doubt
 from ghostsens.diagnostics.allowances import Visits
 from ghostsens.diagnostics.departures import departures_over_time
 from ghostsens.diagnostics.occupancy import Occupancy
@@ -34,6 +35,7 @@ class TransientPlan:
     controls: TransientControls | None = None
     events_in_reach: np.ndarray | bool = True  # of those that wait for a count
     departures: Visits | None = None
+    doubts: tuple[Doubt, ...] = ()  # that the pilot has raised
 
     def fitted(
         self, study: Study, states: np.ndarray, with_controls: bool, probe: Probe | None = None

@@ -15,7 +15,7 @@ from ghostsens.estimators.likelihood_ratio.control_variate.backward import Diffe
 from ghostsens.estimators.likelihood_ratio.estimates import LikelihoodRatioEstimates
 from ghostsens.estimators.likelihood_ratio.sampler import LikelihoodRatioSampler
 from ghostsens.estimators.likelihood_ratio.transient.estimates import transient_estimates
-from ghostsens.estimators.likelihood_ratio.transient.pilot import TransientPilot
+from ghostsens.estimators.likelihood_ratio.transient.pilot import TransientPilot, damped_escapes
 from ghostsens.estimators.likelihood_ratio.transient.plan import (
     TransientPlan,
     nodes_at,
@@ -145,6 +145,8 @@ class TransientSampler(LikelihoodRatioSampler):
             states = self._pilot.runs_for_a_fit(edges)
         self._weights, plan = plan_from_runs(self._weights, edges, states)
         plan = plan.fitted(self.study, states, with_controls=not plain, probe=self._pilot.probe)
+        if self._simulator.resolution:
+            plan = replace(plan, doubts=(damped_escapes(self.study, edges, states),))
         return Planned(plan=plan, states=states, firings_per_run=self._pilot.firings_per_run)
 
     def prepare(self) -> None:
