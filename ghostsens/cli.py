@@ -20,6 +20,7 @@ from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import checked_output
 from ghostsens.core.options import Choice, Option, Settings, Switch
 from ghostsens.core.settings import (
+    SIZE_OPTIONS,
     Conditions,
     Fitting,
     Question,
@@ -117,6 +118,8 @@ def _given(typed: dict[str, Any]) -> dict[str, Any]:
                 f"'{path}' holds no fit. Give --set-from a file from `fit --output FIT.json`."
             )
         given["set"] = saved.values | given.get("set", {})
+        if not any(given.get(name) for name in SIZE_OPTIONS):  # the values hold only at the size of the fit
+            given |= saved.run.get("size", {})
     return given
 
 

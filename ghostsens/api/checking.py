@@ -141,7 +141,7 @@ def _on_the_question(weights: PathWeights, most_rows: int) -> Iterator[str]:
     yield f"Parameters: {listed(labels, most_rows)}"
     if (general := weights.scores.general).any():
         names = listed(compress(labels, general), most_rows)
-        yield f"No plain factor on a rate, and so slower to estimate: {names}"
+        yield f"Slower to estimate, as they do not simply multiply a rate: {names}"
     reasons = {index: reason for (_, index), reason in unreached_cells(study).items()}
     for index, reason in reasons.items():
         if why_not := has_no_neighbours(study, index):

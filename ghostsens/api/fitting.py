@@ -12,7 +12,7 @@ import numpy as np
 from ghostsens.core import interrupts
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.notes import WHY_IT_ENDED
-from ghostsens.core.settings import Fitting, Question, Reading, Work
+from ghostsens.core.settings import SIZE_OPTIONS, Fitting, Question, Reading, Work
 from ghostsens.core.wording import listed
 from ghostsens.engine_table import DEFAULT_ENGINE, HYBRID, NATIVE, EngineChoice
 from ghostsens.fitting.data import Data, Impossible, read_data
@@ -119,6 +119,7 @@ def fit(
         **vars(found.test),
         "units": {label: unit for label in unknowns.labels if (unit := loaded.network.units.get(label))},
         "values": unknowns.in_the_model(found.point),
+        "size": {name: value for name in SIZE_OPTIONS if (value := getattr(loaded.reading, name))},
         "stopped_by": found.stop.value,
         "seconds": round(time.time() - started, 3),
     }

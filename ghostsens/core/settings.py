@@ -27,6 +27,7 @@ from ghostsens.core.options import (
 )
 
 DEFAULT_PRECISION = 0.05
+SIZE_OPTIONS = ("counts", "system_size", "molecules")  # the ways to say what a particle is
 DEFAULT_SECONDS = 60.0
 STEADY_START = "steady"
 FEWEST_RUNS = 8  # two slots of four runs, the least that has an error bar

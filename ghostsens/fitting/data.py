@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -203,6 +204,12 @@ def _grouped(
     _refuse_bad_titles(titles, list(columns.values()), network, observe)
     outcomes: dict[tuple[Condition, float, tuple[str, ...]], dict[tuple[float, ...], list[Any]]] = {}
     skipped = []
+    labels = [
+        place
+        for place, title in enumerate(titles)
+        if place not in columns and title.lower() in _NAMES_OF_A_CELL
+    ]
+    times_of_a_cell: dict[tuple[Any, ...], set[float]] = defaultdict(set)
     for where, cells in rows:
         is_a_line_of_units = not outcomes and all(_number(cell) is None for cell in cells if cell)
         if not any(cells) or is_a_line_of_units or list(cells) == titles:
@@ -225,10 +232,18 @@ def _grouped(
                 tuple(counts),
             )
             outcomes.setdefault(key, {}).setdefault(tuple(counts.values()), [0, where])[0] += multiplicity
+            if label := [cells[place] for place in labels if place < len(cells)]:
+                times_of_a_cell[key[0], *label].add(key[1])
     if not outcomes:
         raise GhostsensError("The data have no cells. Give one row for each cell, with its counts.")
     groups = [_group(key, outcomes[key]) for key in sorted(outcomes)]
-    return groups, list(_notes(titles, columns, skipped, network))
+    notes = list(_notes(titles, columns, skipped, network))
+    if followed := sum(len(times) > 1 for times in times_of_a_cell.values()):
+        notes.append(
+            f"{WARNING}each row was taken for a cell of its own, but the data seem to follow "
+            f"{counted(followed, 'cell')} over time. The errors are then too small. Keep one time for each."
+        )
+    return groups, notes
 
 
 def _group(
@@ -283,11 +298,6 @@ def _notes(
     kinds = {kind for kind, _ in columns.values()}
     if unused := [title for place, title in enumerate(titles) if title and place not in columns]:
         yield f"These columns of the data were not used: {listed(title[:QUOTED_INPUT] for title in unused)}."
-    if _Kind.TIME in kinds and _NAMES_OF_A_CELL.intersection(map(str.lower, unused)):
-        yield (
-            f"{WARNING}each row was taken for a cell of its own. If the same cell was measured at several "
-            "times, the errors are too small. Keep one time for each."
-        )
     if _Kind.TIME not in kinds:
         yield WARNING * bool(unused) + "The data have no column 'time', so they are taken as a steady state."
     for place, (kind, name) in columns.items():

@@ -104,7 +104,7 @@ class ExactFit:
         if self._failures:
             notes.append(
                 f"At {counted(self._failures, 'point')} of the search, the model could not be solved, or "
-                "gave the data no chance. The search went round them."
+                "gave the data no chance. That does no harm, unless a better fit lies beyond."
             )
         return replace(
             found, stop=self._stop, notes=notes, facts=found.facts | {"evaluations": self._evaluations}

@@ -49,10 +49,17 @@ def own_names(ids: Collection[str], display_names: Mapping[str, str]) -> dict[st
     names = {name: _own_name(name, display_names) for name in ids}
     uses = Counter(names.values())
     return {
-        name: shown if uses[shown] == 1 and shown not in ids else f"{shown} ({name})"
+        name: shown if uses[shown] == 1 and shown not in ids else f"{shown} (id {name})"
         for name, shown in names.items()
         if shown != name
     }
+
+
+def others_named(typed: str, ids: Collection[str], display_names: Mapping[str, str]) -> list[str]:
+    """If the text is an id, the others that have it as their name, and that the user may have meant."""
+    if typed not in ids:
+        return []
+    return sorted(name for name in ids if name != typed and _own_name(name, display_names) == typed)
 
 
 def _own_name(name: str, display_names: Mapping[str, str]) -> str:

@@ -17,7 +17,7 @@ _ON_THE_INDICES = (
 )
 _ON_THE_EFFECTS = "The outcome along the range of each leading parameter, averaged over all the others."
 _ON_THE_VARIATION = (
-    "If cells differed in their parameters over these ranges, so much of their variance would be"
+    "If cells differed in their parameters over these ranges, their variance would divide like this"
 )
 
 

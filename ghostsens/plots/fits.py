@@ -60,15 +60,16 @@ def fitted(
         panel.plot(
             middles, rows["expected"], color=colour, lw=1.4, marker="." if len(rows) < _MOST_NUMBERED else ""
         )
-        highest, second = np.append(np.sort(rows["cells"])[::-1], np.inf)[:2]
-        if highest > _TOWERING * second:
-            panel.set_yscale("symlog", linthresh=1, linscale=0.3)
         where = [style.moment_text(result, rows), *(rows["condition"][:1] if "condition" in rows else ())]
         panel.set_title(style.plain_text(", ".join(where)), loc="left", fontsize="small")
         panel.set(xlabel=style.plain_text(rows["observable"].iloc[0]), ylim=(0, None))
         panel.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         if panel.get_subplotspec() is None or panel.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             panel.set_ylabel("cells")
+        highest, second = np.append(np.sort(rows["cells"])[::-1], np.inf)[:2]
+        if highest > _TOWERING * second:
+            panel.set_yscale("symlog", linthresh=1, linscale=0.3)
+            panel.set(ylabel="cells (log scale)", ylim=(0, 2 * max(highest, rows["expected"].max())))
     title = str(result.run.get("model"))
     if len(panels) < len(every):
         title += f" ({len(panels)} of {len(every)} histograms)"

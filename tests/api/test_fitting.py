@@ -166,6 +166,21 @@ def test_a_saved_fit_sets_the_values_of_another_command(tmp_path):
     assert cli("fit", "m.xml", "d.csv", "--output", "d.csv", cwd=tmp_path).returncode == 2
 
 
+def test_and_its_size(tmp_path):
+    (tmp_path / "m.xml").write_text(MODEL)
+    fit = gs.fit(tmp_path / "m.xml", DATA, parameters=["k", "g"], system_size=2, starts=1, workers=1)
+    fit.save(tmp_path / "f.json")
+    cli("steady", "m.xml", "--set-from", "f.json", "--engine", "fsp", "--output", "s.json", cwd=tmp_path)
+    mean = gs.read_result(tmp_path / "s.json").table["mean"][0]
+    assert mean == pytest.approx(2 * fit.values["k"] / fit.values["g"])
+
+
+@pytest.mark.parametrize(("runs", "warns"), [([1, 2, 3], False), ([1, 1, 2], True)])
+def test_only_a_cell_that_is_followed_over_time_gets_a_warning(runs, warns):
+    data = pd.DataFrame({"run": runs, "time": [1, 2, 2], "X": [3, 5, 4]})
+    assert bool(said(gs.fit(MODEL, data, workers=1), "follow 1 cell over time")) == warns
+
+
 SAVED = {
     "plain": "time,X\n0.5,2\n2,4\n2,1\n",
     "German": "Time (min);X;Bemerkung\r\n0,5;2,0;gut\r\n\r\n2;4;\r\n2;1;\r\n;;\r\n",

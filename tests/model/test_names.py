@@ -82,3 +82,11 @@ def test_random_observables_raise_only_our_own_error(tmp_path):
             outcomes.add(type(error))
     assert outcomes == {gs.Result, gs.GhostsensError}
     assert not list(tmp_path.iterdir())
+
+
+def test_an_id_that_is_also_the_name_of_another_gets_a_warning():
+    crossed = birth_death().replace('id="k"', 'id="k" name="g"').replace('id="g"', 'id="g" name="k"')
+    result = analyse(crossed, engine="fsp", set={"k": 2})
+    assert row(result, "X", "k")["mean"] == pytest.approx(2)
+    assert result.run["names"]["k"] == "g (id k)"
+    assert said(result, "If you meant what has that name, type g.")

@@ -18,7 +18,7 @@ from ghostsens.model.algebra import Expr, state_symbol, symbols_in
 from ghostsens.model.laws.channels import make_channels
 from ghostsens.model.laws.kinetics import LawRules
 from ghostsens.model.laws.totals import notes_on_drifting_totals
-from ghostsens.model.names import matches, resolve
+from ghostsens.model.names import matches, others_named, resolve
 from ghostsens.model.network import Network, Obstacle
 from ghostsens.model.rewrites.cell_to_cell import with_cell_to_cell
 from ghostsens.model.rewrites.draws import with_draws
@@ -75,7 +75,7 @@ def with_propensities(written: Written, reading: Reading, origin: Origin) -> Net
     channels, on_laws = make_channels(written.network, _law_rules(written, reading, origin))
     channels, on_fractions = with_whole_steps(channels)
     network = replace(written.network, channels=channels)
-    notes = (*origin.notes, *_notes_on_set_values(reading), *network.notes, *on_laws, *on_fractions)
+    notes = (*origin.notes, *_notes_on_set_values(reading, network), *network.notes, *on_laws, *on_fractions)
     notes += tuple(remarks_on_counts(network))
     notes += notes_on_drifting_totals(written.network)
     network = replace(network, notes=notes, obstacles=(*network.obstacles, *obstacles_at_the_start(network)))
@@ -200,8 +200,12 @@ def note_on_a_set_value(typed: str, value: float) -> Note:
     return Note(Topic.SET_VALUE, f"{typed} was set to {value:g}.")
 
 
-def _notes_on_set_values(reading: Reading) -> list[Note]:
+def _notes_on_set_values(reading: Reading, network: Network) -> list[Note]:
     notes = [note_on_a_set_value(typed, value) for typed, value in reading.set.items()]
+    for typed in [*reading.set, *reading.step]:
+        for other in others_named(typed, network.quantity_ids, network.display_names):
+            text = f"{typed} was taken as an id. If you meant what has that name, type {other}."
+            notes.append(Note(Topic.SET_VALUE, text, warning=True))
     for typed, value in reading.step.items():
         text = f"{typed} steps to {value:g} at time 0. A sensitivity to it is to its value before the step."
         notes.append(Note(Topic.SET_VALUE, text))
