@@ -10,6 +10,7 @@ import numpy as np
 
 from ghostsens.core.tolerances import TINY
 from ghostsens.diagnostics.jackknife import Noisy, student
+from ghostsens.estimators.coupled.perturbation import Perturbation
 
 # Of Richardson's correction. For a smooth mean, less than that is left while the gap between the levels is
 # under a quarter of the slopes; and twice that if only the large step passes a corner.
@@ -39,9 +40,10 @@ _UPPER_ERRORS = 1.5  # an upper bound on a gap is so many errors above it
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Gap:
-    """Between two estimates of the same slopes. All but the value are [time, quantity, 1]."""
+    """Between two estimates of the same slopes. All but the value and its noise are [time, quantity, 1]."""
 
     value: np.ndarray  # [time, quantity, parameter], without what is plainly noise
+    noise: np.ndarray  # of that
     size: np.ndarray  # that of a slope, as far as it is clear of noise
     share: np.ndarray  # of the slopes' norm; 0 where noise could explain the gap
     most_share: np.ndarray  # an upper bound on that; 0 where the slopes are all 0
@@ -89,6 +91,7 @@ def gap_between(first: np.ndarray, second: np.ndarray, slope: Noisy, together: b
     moves = (np.nan_to_num(slope.value) != 0).any(axis=2, keepdims=True)
     return Gap(
         value=gap.value if together else _within_its_norm(gap, slope.value, most_square),
+        noise=gap.noise,
         size=np.maximum(size, typical),
         share=np.broadcast_to(share, size.shape),
         most_share=np.where(moves, most_share, 0.0),
@@ -107,6 +110,18 @@ def _within_its_norm(gap: Noisy, slopes: np.ndarray, most_square: np.ndarray) ->
         standing_out = np.maximum(gap.value**2 - 2 * math.log(slopes.shape[2]) * variances, 0)
         limit = np.sqrt(most_square * np.fmax(even, by_slope) + standing_out)
     return np.where(np.abs(gap.value) > limit, np.copysign(limit, gap.value), gap.value)
+
+
+def left_by_the_step(gap: Gap, perturbation: Perturbation) -> np.ndarray:
+    """With the gap's sign, [time, quantity, parameter].
+
+    For a step to one side, the gap's noise is mostly that of the slope itself. It is taken off, or the error
+    would grow just when the slope is off by chance, and so hold far too often.
+    """
+    size = np.abs(gap.value)
+    if perturbation.side:
+        size = np.maximum(size - gap.noise, 0)
+    return LEFT_BY_EXTRAPOLATION * perturbation.extrapolation * np.copysign(size, gap.value)
 
 
 def left_by_the_resolution(gap: np.ndarray, values: np.ndarray) -> np.ndarray:

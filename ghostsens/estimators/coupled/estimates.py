@@ -145,7 +145,7 @@ class PairEstimator:
             too_coarse = resolution_gap.share > bias.MOST_RESOLUTION_GAP
             own_doubts.append(Doubt(cause=Cause.COARSE, rows=too_coarse, reason=reason))
         if not perturbation.is_exact:
-            terms[Term.STEP] = bias.LEFT_BY_EXTRAPOLATION * perturbation.extrapolation * step_gap.value
+            terms[Term.STEP] = bias.left_by_the_step(step_gap, perturbation)
             too_large = (bends > 1) | self._gap_is_no_guide(quantities, step_gap)
             too_large |= self._shifts_the_mean(quantities, own_mean)
             reason = "the step between the copies of a pair is too large for it"
