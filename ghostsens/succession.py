@@ -36,6 +36,7 @@ _FINEST_APPROXIMATION = 0.02  # an exact result with this error is not given up 
 _USELESS = 1.0  # a typical error as large as the slopes; the rate equations then say more
 _NOISELESS_COUNT = 1e7  # the noise of so many particles is far below any precision
 _SECONDS_FOR_A_FIRING = 2.5e-8  # natively, in a model of usual size
+_MOST_NATIVE_GAIN = 100  # over COPASI, in speed
 _LONGEST_WAIT = 30 * 86_400  # seconds
 
 Found = TypeVar("Found")
@@ -85,6 +86,7 @@ class Succession(Generic[Outcome]):
         if not self.choice.is_left_open or not (first.chosen.simulator and first.chosen.is_exact):
             return self.attempt(first, None), notes
         bar = Outlook(self._precision, 0.0)
+        outcome: Outcome | GhostsensError | None = None
         if first.chosen.faster:
             outcome = self._tried(COPASI, bar, lambda: True)
             if not isinstance(outcome, GhostsensError):
@@ -96,11 +98,20 @@ class Succession(Generic[Outcome]):
             notes = [Note(Topic.METHOD, text)]
 
         bar = Outlook(max(self._precision, _FINEST_APPROXIMATION), 0.0)
-        outcome = self._tried(NATIVE, bar, self._is_worth_steps)
+        is_hopeless = isinstance(outcome, TooSlow) and self._is_hopeless_natively_too(outcome)
+        outcome = TooSlow() if is_hopeless else self._tried(NATIVE, bar, self._is_worth_steps)
         if not isinstance(outcome, GhostsensError):
             return outcome, notes
         refuse_doubtful_units(self.model, self._load)
         return self._approximately(outcome) or (self._untried(NATIVE), notes)
+
+    def _is_hopeless_natively_too(self, in_copasi: TooSlow) -> bool:
+        """By the length of a run alone. Setting the native engine up for a trial can take many seconds."""
+        seconds = in_copasi.seconds / _MOST_NATIVE_GAIN * _FEWEST_RUNS[NATIVE.name] / USUAL_RUNS
+        is_by_length = math.isinf(in_copasi.outlook.worst) and math.isfinite(seconds)
+        return (
+            is_by_length and seconds > (self.work.max_seconds or DEFAULT_SECONDS) and self._is_worth_steps()
+        )
 
     def _approximately(self, exact: GhostsensError) -> tuple[Outcome, list[Note]] | None:
         """None if the native engine is the best after all. `exact` says why that gave way."""

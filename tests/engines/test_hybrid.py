@@ -117,6 +117,20 @@ def test_an_average_over_time_has_the_noise_that_steps_damp(inside, mean, by_ln_
     assert_near(table["mean"], table.mean_stderr, mean, within=0.01)
 
 
+def test_a_species_that_saturation_holds_tightly_is_not_averaged_across_a_pole():
+    """The law has a pole 100 particles above the total, which Poisson's law would reach."""
+    reactions = [
+        "on: -> A; 1e6*(1e4 - A)/(1.01e4 - A)",
+        "off: A -> ; 2e4*A/(100 + A)",
+        "count: -> R; 1e4 - A",
+    ]
+    ends = runs_of(sbml(reactions, {"A": 9998, "R": 0}, {}), [100.0], 16).ends
+    # The free sites are a chain of births and deaths.
+    free = np.arange(1, 60)
+    chances = np.cumprod(2e4 * (1e4 - free + 1) / (1.01e4 - free + 1) / (1e6 * free / (100 + free)))
+    assert ends[:, 1].mean() == pytest.approx(100 * free @ chances / (1 + chances.sum()), rel=0.06)
+
+
 BURSTS = ["copy: -> M; 2", "cut: M -> ; M", "make: -> P; 1000*M", "lose: P -> ; P"]
 
 

@@ -56,6 +56,7 @@ POSITION = _record(
     diffusion=_VECTOR,  # the variance that they add in a unit of time
     damped=_VECTOR,  # the share of its variance that the rates do not see in a step
     bursts=_VECTOR,  # a further such variance, which it has from upstream, over the square of its count
+    narrowness=_VECTOR,  # its own variance over Poisson's, if that is less, as near a saturation
     steepness=_VECTOR,  # the largest square of an elasticity among the rates that are curved in it
     # Of the step that is being tried:
     drift=_VECTOR,  # at its start

@@ -119,6 +119,8 @@ def measure_the_damping(sheet: Sheet) -> bool:
             )
         store(own.diffusion, diffusion)
         decay = larger(load(own.decay), 0.0)
+        store(own.narrowness, smaller(diffusion / (2.0 * decay * load(own.state)), 1.0))
+        store(own.steepness, larger(load(own.steepness) * load(own.narrowness), 1.0))
         relaxations = decay * load(control.step)
         store(own.damped, 1.0 - 1.0 / (1.0 + relaxations * (1.0 + 0.5 * relaxations)))
         if sheet.tuning.shows_noise:
@@ -213,10 +215,10 @@ def _average_in(sheet: Sheet, lane: int) -> None:
                 for earlier in range(process.inputs[0], i):
                     if _matters(sheet, earlier, lane):
                         other = sheet.inputs[earlier].position
-                        both = _interaction(sheet, process.propensity, position, other, time)
+                        both = _interaction(sheet, process.propensity, position, other, lane, time)
                         rate += own.damped[lane] * sheet.positions[other].damped[lane] * both
             if share:
-                rate += share * (_poisson_mean(sheet, process.propensity, position, time) - unaveraged)
+                rate += share * (_poisson_mean(sheet, process.propensity, position, lane, time) - unaveraged)
         if process.is_averaged[lane]:
             law = formula_in(sheet, process.law, state, time)
             factor = max(rate, 0.0) / law
@@ -226,13 +228,15 @@ def _average_in(sheet: Sheet, lane: int) -> None:
 
 
 @inlined
-def _poisson_quantile(mean: float, normal: float) -> float:
-    """By the expansion of Cornish and Fisher, which has the skew."""
-    return max(mean + normal * math.sqrt(mean) + (normal * normal - 1) / 6, 0.0) if mean else 0.0
+def _quantile(sheet: Sheet, position: int, lane: int, mean: float, normal: float) -> float:
+    """Of a count. The expansion of Cornish and Fisher gives it Poisson's skew."""
+    narrowness = sheet.positions[position].narrowness[lane]
+    skew = narrowness * (normal * normal - 1) / 6
+    return max(mean + normal * math.sqrt(max(narrowness, 0.0) * mean) + skew, 0.0) if mean else 0.0
 
 
 @inlined
-def _poisson_mean(sheet: Sheet, formula: int, position: int, time: float) -> float:
+def _poisson_mean(sheet: Sheet, formula: int, position: int, lane: int, time: float) -> float:
     """Of a formula, while one count of `single[0]` varies about its value."""
     state = sheet.single[0]
     mean = state[position]
@@ -246,14 +250,14 @@ def _poisson_mean(sheet: Sheet, formula: int, position: int, time: float) -> flo
     else:
         rule = _RULE_OF_A_CHECK if sheet.tuning.is_a_check else _RULE
         for point in range(len(rule)):
-            state[position] = _poisson_quantile(mean, rule[point, 0])
+            state[position] = _quantile(sheet, position, lane, mean, rule[point, 0])
             total += rule[point, 1] * formula_in(sheet, formula, state, time)
     state[position] = mean
     return total
 
 
 @inlined
-def _interaction(sheet: Sheet, formula: int, first: int, second: int, time: float) -> float:
+def _interaction(sheet: Sheet, formula: int, first: int, second: int, lane: int, time: float) -> float:
     """Roughly, what the noise of two counts together adds to a formula, beyond that of each."""
     state = sheet.single[0]
     one, other = state[first], state[second]
@@ -261,13 +265,13 @@ def _interaction(sheet: Sheet, formula: int, first: int, second: int, time: floa
     total = len(_SIDES) ** 2 * centre
     for side in _SIDES:
         state[first] = one
-        state[second] = _poisson_quantile(other, side)
+        state[second] = _quantile(sheet, second, lane, other, side)
         total -= len(_SIDES) * formula_in(sheet, formula, state, time)
-        state[first] = _poisson_quantile(one, side)
+        state[first] = _quantile(sheet, first, lane, one, side)
         state[second] = other
         total -= len(_SIDES) * formula_in(sheet, formula, state, time)
         for other_side in _SIDES:
-            state[second] = _poisson_quantile(other, other_side)
+            state[second] = _quantile(sheet, second, lane, other, other_side)
             total += formula_in(sheet, formula, state, time)
     state[first], state[second] = one, other
     return _WEIGHT_OF_A_SIDE**2 * total

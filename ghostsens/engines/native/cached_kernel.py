@@ -7,7 +7,6 @@ source has a folder of its own. It is filled in private, and comes into place wh
 
 import hashlib
 import inspect
-import logging
 import shutil
 import sys
 import tempfile
@@ -21,11 +20,8 @@ import numba
 
 from ghostsens import core
 from ghostsens._version import __version__
-from ghostsens.core import one_offs
-from ghostsens.engines.native.compiler import cache_folder, target_of_the_code
+from ghostsens.engines.native.compiler import cache_folder, compiling, target_of_the_code
 from ghostsens.model import timing
-
-logger = logging.getLogger(__name__)
 
 # Division by zero gives inf or NaN, as in numpy. Without reference counts, passing arrays costs nothing.
 NUMBA_OPTIONS = {"error_model": "numpy", "_nrt": False}
@@ -57,12 +53,7 @@ def _load_or_compile(function: Callable[..., int], signature: tuple[Any, ...]) -
     folder = _folder_for(function, signature)
     if _is_intact(folder):
         return _compile_in(folder, function, signature)
-    logger.warning(
-        "Compiling the %s engine for this kind of model. That takes a little while, is done only once, and "
-        "does not count toward the time limit.",
-        Path(inspect.getfile(function)).parent.name,
-    )
-    with one_offs.uncharged():
+    with compiling(f"the {Path(inspect.getfile(function)).parent.name} engine for this kind of model"):
         return _compile_and_keep(folder, function, signature)
 
 

@@ -6,9 +6,10 @@ damaged or cannot be written costs only a compilation.
 
 import ctypes
 import hashlib
+import logging
 import os
 import platform
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,15 @@ import llvmlite
 import llvmlite.binding as llvm
 from platformdirs import user_cache_dir
 
+from ghostsens.core import one_offs
 from ghostsens.core.errors import GhostsensError
 from ghostsens.core.files import write_atomically
 from ghostsens.engines.native.emitter import CALLBACKS
 from ghostsens.model.quantiles import QUANTILES
 
+logger = logging.getLogger(__name__)
+
+_LONG_IR = 1_000_000  # characters, which take some seconds to compile
 _CHECKSUM_BYTES = hashlib.sha256().digest_size  # a file is the checksum of the code, then the code
 
 _engines: list[Any] = []  # the code lives only as long as its engine
@@ -30,6 +35,16 @@ _engines: list[Any] = []  # the code lives only as long as its engine
 def cache_folder() -> Path:
     """Where compiled kernels are kept. The folder may not exist yet."""
     return Path(os.environ.get("GHOSTSENS_CACHE") or user_cache_dir("ghostsens"))
+
+
+def compiling(what: str) -> AbstractContextManager[None]:
+    """For a compilation that the user would notice."""
+    logger.warning(
+        "Compiling %s. That takes a little while, is done only once, and does not count toward the time "
+        "limit.",
+        what,
+    )
+    return one_offs.uncharged()
 
 
 @cache
@@ -64,7 +79,8 @@ def entry_point(ir: str) -> int:
         checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(code).digest() == checksum:
             return _load(code)
-    code = _compile(ir)
+    with compiling("this model") if len(ir) > _LONG_IR else nullcontext():
+        code = _compile(ir)
     with suppress(OSError, GhostsensError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         write_atomically(path, hashlib.sha256(code).digest() + code)

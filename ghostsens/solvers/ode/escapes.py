@@ -57,8 +57,12 @@ def escaping_species(network: Network, state: np.ndarray, clock: float, horizon:
         ends, is_done = relaxed(np.vstack([centre, centre + kicks]))
     trials = np.arange(len(species))
     left = np.abs(ends[1:] - ends[0])[trials, species]
-    stays_away = left > np.maximum(np.abs(kicks[trials, species]) / 2, _FEWEST_PARTICLES)
-    return set(species[stays_away & is_done[1:] & is_done[0]].tolist())
+    half_kicks = np.abs(kicks[trials, species]) / 2
+    least = np.maximum(_WIDE_KICK * ends[0, species], _FEWEST_PARTICLES)
+    stays_away = left > np.maximum(half_kicks, least)
+    # On a path that is still moving fast, a kick may just have shifted the timing.
+    is_at_rest = np.abs(ends[0] - centre)[species] < half_kicks
+    return set(species[stays_away & is_at_rest & is_done[1:] & is_done[0]].tolist())
 
 
 def _kicks(
