@@ -2,7 +2,7 @@
 
     python benchmarks/honesty.py traps [--seeds 40] [--only TEXT]
     python benchmarks/honesty.py biased [--seeds 20] [--only TEXT]
-    python benchmarks/honesty.py networks [--first 0] [--count 400] [--estimator pairs]
+    python benchmarks/honesty.py networks [--first 0] [--count 400] [--estimator pairs] [--table gain]
     python benchmarks/honesty.py shrinking
 
 `traps` runs each model of tests/models/traps on both sampling engines. It fails if an ok row is beyond 5
@@ -13,6 +13,8 @@ errors, or if a row is ok in no more than half of the seeds, apart from the mode
 `networks` compares random questions with their exact answers, in COPASI and natively by turns, and at two
 precisions. Those that the exact engine cannot solve in time are passed over. It fails unless, in every table,
 93 to 98% of the ok rows are covered, at most 1 in 2,000 is beyond 5 errors, and at least 85% of rows are ok.
+Only some 30 networks have a given further table, and their rows go together, so chance alone often puts
+one outside. Such a table is judged anew on the first 120 networks that have it, as with --table.
 
 `shrinking` fails unless 100 times the work makes every error at least 4 times smaller, and each sensitivity
 of 50 merged jobs has at most 1.5 times the error that one job of their size gives it. For a control variate
@@ -42,6 +44,7 @@ from scipy.stats import poisson  # noqa: E402
 ENGINES = ("copasi", "native")
 MAY_DECLINE = {"rare_trigger", "rare_mutant", "lasting_dose", "overflow", "early_variance"}
 MAY_DECLINE |= {"rare_escape", "fade_out", "hessian_rare", "rare_path_term"}
+FOR_ONE_TABLE = 120  # networks
 WILD = 5  # standard errors
 COVERED = 1.96
 BIASED = TESTS / "models/biased"
@@ -99,7 +102,7 @@ def on_known_models(questions, options, parallel):
     print("| model | engine | rows ok | covered | largest miss, in errors |\n| --- | --- | --- | --- | --- |")
     by_model = {}
     for path, asked, exact in questions:
-        if options.only in path.name:
+        if any(text in path.name for text in options.only):
             for engine in [asked["engine"]] if "engine" in asked else options.engines:
                 by_model.setdefault((path.stem, engine), []).append((path, asked, exact, engine))
     good = True
@@ -147,32 +150,48 @@ def one_network(seed, options):
     return pd.concat(parts).assign(seed=seed, engine=engine, kind=question.kind)
 
 
-def networks(options, parallel):
-    seeds, tables, tried = count(options.first), [], 0
-    while missing := options.count - len(tables):
+def compared_networks(seeds, wanted, options, parallel):
+    tables, tried = [], 0
+    while missing := wanted - len(tables):
         found = parallel(delayed(one_network)(seed, options) for seed in islice(seeds, missing))
         tables += [table for table in found if table is not None]
         tried += missing
-    rows = pd.concat(tables)
-    if options.output:
-        rows.to_csv(options.output, index=False)
     print(f"{len(tables)} networks of {tried} tried, from seed {options.first}")
     print("| | networks | rows | ok | covered | beyond 5 errors |\n| --- | --- | --- | --- | --- | --- |")
-    good = True
-    main_rows = rows[rows.table == "main"]
-    for by, group in [("table", rows), ("kind", main_rows), ("engine", main_rows), ("estimator", main_rows)]:
-        for title, part in group.groupby(by):
-            ok = part[part.status == "ok"]
-            share, covered, wild = len(ok) / len(part), (ok.z <= COVERED).mean(), (ok.z > WILD).sum()
-            print(
-                f"| {title} | {part.seed.nunique()} | {len(part):,} | {share:.1%} | {covered:.1%} | {wild} |"
-            )
-            good &= by != "table" or (share >= 0.85 and 0.93 <= covered <= 0.98 and wild <= len(ok) / 2000)
+    return pd.concat(tables)
+
+
+def is_honest(title, rows):
+    """Prints its figures too."""
+    ok = rows[rows.status == "ok"]
+    share, covered, wild = len(ok) / len(rows), (ok.z <= COVERED).mean(), (ok.z > WILD).sum()
+    print(f"| {title} | {rows.seed.nunique()} | {len(rows):,} | {share:.1%} | {covered:.1%} | {wild} |")
+    return share >= 0.85 and 0.93 <= covered <= 0.98 and wild <= len(ok) / 2000
+
+
+def one_table(table, options, parallel):
+    seeds = (seed for seed in count(options.first) if wider_networks.question(seed).asked.get(table))
+    rows = compared_networks(seeds, FOR_ONE_TABLE, options, parallel)
+    if options.output:
+        rows.to_csv(Path(options.output).with_suffix(f".{table}.csv"), index=False)
+    return is_honest(table, rows[rows.table == table])
+
+
+def networks(options, parallel):
+    if options.table:
+        return one_table(options.table, options, parallel)
+    rows = compared_networks(count(options.first), options.count, options, parallel)
+    if options.output:
+        rows.to_csv(options.output, index=False)
+    failed = [table for table, part in rows.groupby("table") if not is_honest(table, part)]
+    for by in ("kind", "engine", "estimator"):
+        for title, part in rows[rows.table == "main"].groupby(by):
+            is_honest(title, part)
     worst = rows[rows.status == "ok"].nlargest(8, "z")
     print(
         worst[["seed", "kind", "table", "observable", "parameter", "estimator", "z"]].to_string(index=False)
     )
-    return good
+    return "main" not in failed and all(one_table(table, options, parallel) for table in failed)
 
 
 # Each with the work of one job, natively.
@@ -219,9 +238,10 @@ def main():
     )
     parser.add_argument("what", choices=PARTS)
     parser.add_argument("--seeds", type=int, default=40)
-    parser.add_argument("--only", default="")
+    parser.add_argument("--only", nargs="+", default=[""])
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=400)
+    parser.add_argument("--table", choices=["distribution", "gain", "hessian"])
     parser.add_argument("--engines", nargs="+", default=ENGINES)
     parser.add_argument("--output", help="A CSV file for all rows that were compared.")
     parser.add_argument("--max-seconds", type=float, default=5)

@@ -343,7 +343,8 @@ class Schedule:
         is_signal = np.arange(len(rows.connected)) == self._study.observable_index(gain[1])
         elasticity = rows.elasticity()
         may_emerge = elasticity.stderr > self._budget.precision / _FINER_FOR_A_GAIN
-        awaited = is_signal[:, None] & may_emerge & ~is_fit_for_a_signal(elasticity)
+        moves_the_response = rows.connected[self._study.observable_index(gain[0])]
+        awaited = is_signal[:, None] & moves_the_response & may_emerge & ~is_fit_for_a_signal(elasticity)
         doubt = Doubt(cause=Cause.UNDEFINED, rows=awaited, reason="it is too near zero to divide a gain by")
         return [rows.with_doubts([doubt]), *bins]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sbml_builder import SWITCH, birth_death
+from sbml_builder import SWITCH, birth_death, sbml
 from scipy.stats import poisson
 from support import ALL_ENGINES, WHEN, analyse, assert_matches_fsp, assert_near, path_of, row, said
 
@@ -126,3 +126,11 @@ def test_a_variance_that_rounding_would_spoil_gets_advice_that_works():
     assert result.table.status.tolist() == ["unconverged", "unconverged", "ok"]
     assert_near(result.table.sensitivity[2], result.table.stderr[2], 0.01, 0.05)
     assert said(result, "var(X - 3e8)")
+
+
+def test_a_gain_is_zero_if_a_parameter_cannot_reach_the_response():
+    """The effect of `leak` on the signal is far too small to be seen."""
+    reactions = ["a: -> A; 5", "leak: -> A; leak", "lose: A -> ; A", "b: -> B; 5", "decay: B -> ; B"]
+    model = sbml(reactions, {"A": 5, "B": 5}, {"leak": 0.05})
+    result = analyse(model, times=1, gain=("B", "A"), runs=4000, plain=True, engine="native")
+    assert result.tables["gain"][["gain", "status"]].to_numpy().tolist() == [[0, "ok"]]
