@@ -130,7 +130,7 @@ def test_a_variance_that_rounding_would_spoil_gets_advice_that_works():
 
 def test_a_gain_is_zero_if_a_parameter_cannot_reach_the_response():
     """The effect of `leak` on the signal is far too small to be seen."""
-    reactions = ["a: -> A; 5", "leak: -> A; leak", "lose: A -> ; A", "b: -> B; 5", "decay: B -> ; B"]
+    reactions = ["a: -> A; 5", "drip: -> A; leak", "lose: A -> ; A", "b: -> B; 5", "decay: B -> ; B"]
     model = sbml(reactions, {"A": 5, "B": 5}, {"leak": 0.05})
     result = analyse(model, times=1, gain=("B", "A"), runs=4000, plain=True, engine="native")
     assert result.tables["gain"][["gain", "status"]].to_numpy().tolist() == [[0, "ok"]]
