@@ -5,6 +5,7 @@ from enum import IntFlag, auto
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ghostsens.core.doubts import Cause, Doubt, rows_in_doubt, statuses
 from ghostsens.core.notes import Status
@@ -12,6 +13,9 @@ from ghostsens.core.tolerances import SUM_ROUNDING, TINY
 from ghostsens.diagnostics.jackknife import Noisy
 from ghostsens.diagnostics.ledger import MISSED, Term, in_all
 
+_NEIGHBOURS = 4  # of a bin, to each side
+_OF_THE_NEIGHBOURS = 0.9  # a smaller dip in the noise is its usual scatter
+_MOST_BY_THE_NEIGHBOURS = 3  # a deeper one is real, as where a model makes mostly even counts
 # No error is given as less than this share of the observable's largest sensitivity: rounding sets in.
 ERROR_FLOOR = 1e-6
 # Nearer to zero than this many errors, a mean is no fit divisor: the ratio has no normal error.
@@ -109,6 +113,18 @@ class Rows:
 def is_fit_for_a_signal(elasticity: Noisy) -> np.ndarray:
     """Whether it is far enough from zero to divide a gain by."""
     return np.asarray(np.abs(elasticity.value) > _CLEAR_FOR_A_GAIN * elasticity.stderr)
+
+
+def like_their_neighbours(bins: Noisy) -> Noisy:
+    """For [time, bin, parameter]. A bin that chance gave too few visits has too small an error as well.
+
+    A median is the bin's own noise wherever that rises or falls steadily, so only dips are filled.
+    """
+    noise = np.nan_to_num(bins.noise, posinf=0)
+    padded = np.pad(noise, [(0, 0), (_NEIGHBOURS, _NEIGHBOURS), (0, 0)], mode="edge")
+    usual = np.median(sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1), axis=-1)
+    factor = np.divide(_OF_THE_NEIGHBOURS * usual, noise, out=np.ones_like(noise), where=noise > 0)
+    return bins.widened(np.clip(factor, 1, _MOST_BY_THE_NEIGHBOURS))
 
 
 def finished_rows(

@@ -7,6 +7,7 @@ import pytest
 from support import assert_near
 
 from ghostsens.diagnostics.jackknife import Noisy, blend, leave_one_out, ratio
+from ghostsens.diagnostics.rows import like_their_neighbours
 
 
 def test_the_jackknife_of_a_mean_is_its_standard_error():
@@ -34,3 +35,12 @@ def test_a_blend_with_a_wild_estimate_keeps_the_good_one(scale):
     )
     mixed = blend(good, wild)
     assert_near(mixed.value, mixed.stderr, 5, 0.03)
+
+
+def test_only_a_dip_in_the_noise_of_bins_is_filled():
+    def noise_after(noise):
+        noise = np.array(noise, dtype=float)[None, :, None]
+        return like_their_neighbours(Noisy(0 * noise, noise[None])).noise.ravel().tolist()
+
+    assert noise_after([10] * 5 + [5] + [10] * 5) == pytest.approx([10] * 5 + [9] + [10] * 5)
+    assert noise_after([100, 30, 9, 2, 1, 0]) == pytest.approx([100, 30, 9, 2, 1, 0])

@@ -26,7 +26,7 @@ from ghostsens.diagnostics.checks import (
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, ratio, small_sample_factor
 from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.quantities import Quantities
-from ghostsens.diagnostics.rows import ERROR_FLOOR, Estimator, Rows, finished_rows
+from ghostsens.diagnostics.rows import ERROR_FLOOR, Estimator, Rows, finished_rows, like_their_neighbours
 from ghostsens.estimators.coupled import bias
 from ghostsens.estimators.coupled.perturbation import LARGE, LARGE_OVER_SMALL, SMALL
 from ghostsens.estimators.coupled.plan import PairPlan
@@ -204,6 +204,8 @@ class PairEstimator:
         mean = mean.allowing_for({Term.OUTLIERS: in_errors * quantities.noise_of_the_variance(means)})
         mean, slope = with_departures(mean, slope, self._departures, self._work(), quantities, means[TOTAL])
 
+        if quantities.are_bins:
+            mean, slope = like_their_neighbours(mean), like_their_neighbours(slope)
         inflation = (
             small_sample_factor(len(slope.deviations)) * self._skew()[:, quantities.last_functions, None]
         )

@@ -15,7 +15,7 @@ from ghostsens.diagnostics.checks import missed_outliers
 from ghostsens.diagnostics.jackknife import TOTAL, Noisy, blend
 from ghostsens.diagnostics.ledger import Term
 from ghostsens.diagnostics.quantities import Quantities
-from ghostsens.diagnostics.rows import Estimator, Rows, error_floor, finished_rows
+from ghostsens.diagnostics.rows import Estimator, Rows, error_floor, finished_rows, like_their_neighbours
 from ghostsens.estimators.likelihood_ratio.control_variate.basis import usable_species
 from ghostsens.estimators.likelihood_ratio.estimates import Controlled, LikelihoodRatioEstimates
 from ghostsens.study.study import Study
@@ -107,6 +107,8 @@ def _sampled_rows(estimates: LikelihoodRatioEstimates, of_bins: bool = False) ->
         mean, slope, estimates.departures, estimates.work, quantities, means
     )
 
+    if quantities.are_bins:
+        mean, slope = like_their_neighbours(mean), like_their_neighbours(slope)
     inflation = estimates.inflation[:, quantities.last_functions, None]
     return finished_rows(
         estimator=Estimator.REWEIGHTING,
