@@ -51,11 +51,16 @@ def test_a_ratio_carries_the_terms_of_both_its_parts():
 
 
 def test_the_terms_of_every_table_add_up_to_its_allowance():
-    extras = {"distribution": "X", "gain": ("X^2", "X"), "hessian": True}
-    tables = analyse(birth_death(), times=1, engine="native", runs=300, **extras).tables
+    extras = {"distribution": "X", "gain": ("X^2", "X"), "times": 1, "engine": "native"}
+    reweighted = analyse(birth_death(), runs=300, hessian=True, **extras).tables
+    paired = analyse(birth_death(), runs=3000, estimator="pairs", **extras).tables
+    names = ("allowance", "distribution_allowance", "gain_allowance")
     named = set()
-    for name in ("allowance", "distribution_allowance", "gain_allowance", "hessian_allowance"):
-        table = tables[name].dropna(subset="stderr")
+    for table in [
+        reweighted["hessian_allowance"],
+        *(each[name] for each in (reweighted, paired) for name in names),
+    ]:
+        table = table.dropna(subset="stderr")
         terms = table[[term.value for term in Term if term.value in table]]
         assert np.linalg.norm(terms, axis=1) == pytest.approx(table.stderr)
         named |= set(terms)
