@@ -281,6 +281,12 @@ def test_the_means_of_random_networks_at_large_counts_are_those_of_the_rate_equa
     assert_near(both.mean_x, both.mean_stderr_x, both.mean_y, within=0.02)
 
 
+def test_a_hill_law_of_a_fluid_that_runs_out_stays_a_number():
+    problem = random_networks.problem(1035, most_states=2000)
+    result = hybrid(problem.sbml, observe=problem.observe, system_size=10, seed=1035, events=5e6)
+    assert np.isfinite(result.table["mean"]).all()
+
+
 def test_the_work_does_not_grow_with_the_counts():
     small, large = (runs_of(birth_death(extra={"k": k}), [5.0], 16).work for k in (1e5, 1e11))
     assert large < 2 * small

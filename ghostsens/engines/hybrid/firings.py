@@ -59,7 +59,8 @@ def _rate_in(sheet: Sheet, index: int, lane: int, state: np.ndarray) -> float:
     rate = formula_in(sheet, formula, state, sheet.control[0].times[lane])
     if is_averaged:
         rate = rate * process.factor[lane] + process.offset[lane]
-    return 0.0 if process.is_channel and rate < 0 else rate
+    # A firing may leave a fluid below 0 until it is refilled, and a root of that is no number.
+    return 0.0 if process.is_channel and not rate > 0 else rate
 
 
 @compiled

@@ -284,6 +284,7 @@ def _hold_the_hazards(sheet: Sheet) -> Vector:
         process = sheet.processes[index]
         rate = _rate(sheet, index)
         store(process.rate, rate)
+        error = _worse(error, 0.0 * rate)  # a root has no value if the mean of a count is a little below 0
         is_continuous = load(process.is_continuous)
         hazard = where(is_continuous, 0.0, rate)
         last = load(process.last_rate)
