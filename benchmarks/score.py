@@ -36,6 +36,10 @@ WITHIN = 0.15  # of the observable's largest df/dln k
 def run_case(path, rows, **options):
     """The result for some rows of an expected.csv, which are all steady or all transient, beside them."""
     options |= {"observe": list(rows.observable.unique()), "parameters": list(rows.parameter.unique())}
+    flags = rows.options.iloc[0] if "options" in rows else ""
+    if str(flags).startswith("--cell-to-cell"):
+        name, spread = flags.split()[1].split("=")
+        options["cell_to_cell"] = {name: float(spread)}
     if np.isinf(rows.time).all():
         result = gs.steady_state(path, **options)
     else:
