@@ -228,7 +228,6 @@ class Tables:
         elasticity = rows.elasticity()
         divisor = elasticity.missing_unless(is_fit_for_a_signal(elasticity))
         gain = elasticity[:, top] / divisor[:, bottom]  # [time, parameter]
-        moves_the_signal = rows.connected[bottom]
         # If nothing leads to the response, the gain is 0, however weak the effect on the signal is.
         has_an_effect = np.abs(elasticity.value[:, bottom]) > 0
         gain = gain.zero_unless(rows.connected[top] | ~has_an_effect)
@@ -236,6 +235,7 @@ class Tables:
 
         status = np.where(np.isfinite(gain.value), Status.OK, Status.UNCONVERGED)
         status = np.max([status, rows.status[:, top], rows.status[:, bottom]], axis=0)
+        moves_the_signal = rows.connected[bottom]
         return long_table(
             {"response": [response], "signal": [signal]} | self._axes("time", "parameter"),
             ["response", "signal", "parameter", "time"],

@@ -175,9 +175,7 @@ class HybridSimulator(Simulator):
 
     @cached_property
     def _is_driven(self) -> bool:
-        network = self._single
-        rates = [*(channel.law for channel in network.channels), *dict(network.rate_rules).values()]
-        return any(steps_by_the_clock(rate, network)[1] for rate in rates)
+        return any(steps_by_the_clock(rate, self._single)[1] for rate in self._single.rates)
 
     @cached_property
     def _step_work(self) -> float:
